@@ -1,0 +1,1 @@
+"""Everything that runs outside QGIS. `api` is the one door."""

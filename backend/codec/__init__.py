@@ -1,0 +1,1 @@
+"""Codecs: from the samples of one tile to bytes and back."""

@@ -1,0 +1,130 @@
+"""The lossy codec: CDF 9/7 in space, a KLT across bands, trellis quantisation under a learned context model.
+
+Images here are float64 (bands, height, width) of whole numbers, in 1/UNIT of the quantiser's step.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..entropy.adaptive import Numbers
+from ..entropy.ans import Stream
+from ..entropy.context import limit
+from ..entropy.engine import Engine, LevelCoder, hint_for
+from ..entropy.layout import GUIDES, UNIT
+from ..entropy.passes import Subband
+from ..entropy.trellis import RATE_WEIGHT
+from ..errors import ArchiveError
+from ..jit import kernel
+from .lifting import ORIENTATIONS, analyse, level_shapes, low_pass_gain, subband_shape, synthesise
+from .parts import HINTED_SIZE, part_of
+from .spectral import Basis, BasisCoder, bits_saved, fit_bases
+
+_NO_BASE, _NO_MASK = np.empty((0, 0)), np.empty((0, 0), np.bool_)
+
+
+@kernel
+def _guides(low: np.ndarray, down: int, right: int, height: int, width: int) -> np.ndarray:
+    """Curvatures and slopes of the low-pass image at the positions of one subband."""
+    rows, columns = low.shape
+    around = np.empty((height + 2, width + 2), np.int64)
+    for y in range(height + 2):
+        upper, lower = low[min(max(y - 1, 0), rows - 1)], low[min(max(y - 1 + down, 0), rows - 1)]
+        for x in range(width + 2):
+            a, b = np.uint64(min(max(x - 1, 0), columns - 1)), np.uint64(min(max(x - 1 + right, 0), columns - 1))
+            around[y, x] = np.int64(upper[a] + upper[b] + lower[a] + lower[b]) >> 3
+    guides = np.empty((GUIDES, height, width), np.int32)
+    for y in range(height):
+        above, middle, below = around[y], around[y + 1], around[y + 2]
+        for x in range(width):
+            guides[0, y, x] = limit(middle[x] + middle[x + 2] - 2 * middle[x + 1])
+            guides[1, y, x] = limit(above[x + 1] + below[x + 1] - 2 * middle[x + 1])
+        for x in range(width):
+            guides[2, y, x] = limit(below[x + 2] - above[x])
+            guides[3, y, x] = limit(below[x] - above[x + 2])
+        for x in range(width):
+            guides[4, y, x] = limit(middle[x + 2] - middle[x])
+            guides[5, y, x] = limit(below[x + 1] - above[x + 1])
+    return guides
+
+
+class WaveletTile:
+    """One tile, coded coarse to fine. `streams` has one stream for each part that is to be coded."""
+
+    def __init__(self, engine: Engine, streams: list[Stream], bands: int, shape: tuple[int, int]) -> None:
+        self._engine, self._streams, self._bands = engine, streams, bands
+        self._shapes = level_shapes(shape)
+        self._basis_coder, self._flags, self._hints = BasisCoder(bands), Numbers(), Numbers()
+
+    def encode(self, image: np.ndarray) -> np.ndarray:
+        """Write `image`, and return what a decoder will make of it."""
+        pyramid = []
+        for _ in self._shapes[1:]:
+            image, details = analyse(image)
+            pyramid.append(details)
+        parts: dict[int, list[np.ndarray]] = {}
+        for level, details in enumerate(pyramid):
+            parts.setdefault(part_of(level), []).extend(details)
+        bases = dict(zip(parts, fit_bases(list(parts.values()))))
+        del parts
+        return self._walk(0, image[:, 0, 0], pyramid, bases)
+
+    def decode(self, level: int) -> np.ndarray:
+        """The image at 1 / 2**level of its size."""
+        level = min(level, len(self._shapes) - 1)
+        image = self._walk(level, np.zeros(self._bands), [], {})
+        return image / low_pass_gain(self._shapes, level) if level else image
+
+    def _walk(
+        self, stop: int, means: np.ndarray, pyramid: list[list[np.ndarray]], bases: dict[int, Basis]
+    ) -> np.ndarray:
+        steps = Numbers().many(self._streams[0], self._bands, np.diff(np.rint(means / UNIT), prepend=0))
+        low = (steps.cumsum() * float(UNIT)).reshape(-1, 1, 1)
+        basis, part = None, -1
+        for level in range(len(self._shapes) - 2, stop - 1, -1):
+            stream = self._streams[part_of(level)]
+            if basis is None or part != part_of(level):
+                part = part_of(level)
+                if basis is None or self._flags.one(stream, bases.get(part) is not basis):
+                    basis = self._basis_coder.code(stream, bases.get(part))
+            details = self._level(stream, level, basis, low, pyramid.pop() if pyramid else None)
+            low = synthesise(low, details, self._shapes[level])
+        return low
+
+    def _level(
+        self, stream: Stream, level: int, basis: Basis, low: np.ndarray, details: list[np.ndarray] | None
+    ) -> list[np.ndarray]:
+        count = len(basis.reflections)
+        if details is None:
+            subbands = [np.zeros((count, *subband_shape(self._shapes[level], o))) for o in ORIENTATIONS]
+        else:
+            subbands = [basis.analyse(detail) for detail in details]
+        hints = self._code_hints(stream, subbands, low[0].size >= HINTED_SIZE)
+        coder = LevelCoder(self._engine, stream, self._shapes[level + 1], level)
+        for component, coarse in enumerate(basis.project(low)):
+            for orientation, (down, right) in enumerate(ORIENTATIONS):
+                values, hint = subbands[orientation][component], int(hints[component, orientation])
+                if hint < 0 or values.size == 0:
+                    values[:] = 0
+                    continue
+                band = Subband(values, _NO_BASE, _NO_MASK, 0, RATE_WEIGHT)
+                coder.code(orientation, band, _guides(coarse, down, right, *values.shape), hint)
+            if hints[component + 1 :].max(initial=-1) >= 0:
+                coder.next_component(keep_first=True)
+        return [basis.synthesise(subband) for subband in subbands]
+
+    def _code_hints(self, stream: Stream, subbands: list[np.ndarray], hinted: bool) -> np.ndarray:
+        """(components, 3): each subband's hint; 0 in small levels, and −1 where a subband is left out as empty."""
+        hints = np.zeros((len(subbands[0]), 3), np.int64)
+        if not hinted:
+            return hints
+        if stream.writing:
+            for orientation, subband in enumerate(subbands):
+                flat = subband.reshape(len(subband), subband.shape[1] * subband.shape[2])
+                for component in np.flatnonzero(bits_saved(flat) > 12):
+                    hints[component, orientation] = hint_for(np.abs(flat[component]).mean())
+        steps = self._hints.many(stream, hints.size, np.diff(hints, axis=0, prepend=0).ravel())
+        hints = steps.reshape(-1, 3).cumsum(0)
+        if hints.size and not 0 <= hints.min() <= hints.max() <= 40:
+            raise ArchiveError("a subband's hint is out of range")
+        return np.where(hints == 0, -1, hints)

@@ -1,0 +1,1 @@
+"""Integer context networks, probability tables and the ANS coder."""

@@ -1,0 +1,166 @@
+"""A range ANS coder with a 63-bit state and 32-bit words.
+
+ANS decodes in the reverse order of encoding. So the writer only notes each interval on a tape, and `finish`
+runs the tape backwards. Both sides keep a checksum of the symbols; it is the writer's first state, and
+therefore has to be the reader's last.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import ArchiveError
+from ..jit import inline, kernel
+from .layout import DIRECT, PRECISION, TOTAL
+
+WRITING, POSITION, STATE, CHECKSUM = range(4)  # the registers
+LOW = 1 << 31
+SEARCH_BITS = 6  # `first_token` has 2**SEARCH_BITS entries a table
+
+
+@inline
+def mix(checksum: int, value: int) -> int:
+    return (checksum * 16777619 + (value & 0xFFFFFFFF) + 1) & (LOW - 1)
+
+
+@inline
+def advance(tape: np.ndarray, position: int, state: int, start: int, size: int) -> tuple[int, int]:
+    """Take the interval [start, start + size) out of the reader's state."""
+    state = size * (state >> PRECISION) + (state & (TOTAL - 1)) - start
+    if state < LOW:
+        state = (state << 32) | (tape[position] if position < len(tape) else 0)
+        position += 1
+    return position, state
+
+
+@inline
+def fold(symbol: int) -> int:
+    """0, 1, −1, 2, −2, … become 0, 1, 2, 3, 4, …"""
+    return 2 * symbol - 1 if symbol > 0 else -2 * symbol
+
+
+@inline
+def tokenise(folded: int) -> tuple[int, int]:
+    """The token of a folded symbol, and how many of its low bits follow raw."""
+    if folded < DIRECT:
+        return folded, 0
+    raw = 3
+    while folded >> raw >= 8:
+        raw += 1
+    return DIRECT + 4 * (raw - 3) + (folded >> raw) - 4, raw
+
+
+@inline
+def next_state(state: int, symbol: int) -> int:
+    """Ungerboeck's eight-state trellis, driven by the symbol's parity. Odd states use the odd quantiser."""
+    return (state >> 1) ^ (5 * (state & 1)) ^ (2 * (symbol & 1))
+
+
+@kernel
+def write_symbols(
+    tape: np.ndarray, registers: np.ndarray, cdf: np.ndarray, tables: np.ndarray, symbols: np.ndarray
+) -> None:
+    position, checksum = registers[POSITION], registers[CHECKSUM]
+    for i in range(len(symbols)):
+        folded = fold(symbols[i])
+        checksum = mix(checksum, folded)
+        token, raw = tokenise(folded)
+        start = cdf[tables[i], token]
+        tape[position] = (start << 32) | (cdf[tables[i], token + 1] - start)
+        position += 1
+        while raw > 0:
+            bits = min(raw, 16)
+            raw -= bits
+            size = TOTAL >> bits
+            tape[position] = ((((folded >> raw) & ((1 << bits) - 1)) * size) << 32) | size
+            position += 1
+    registers[POSITION], registers[CHECKSUM] = position, checksum
+
+
+@kernel
+def read_symbols(
+    tape: np.ndarray,
+    registers: np.ndarray,
+    cdf: np.ndarray,
+    first_token: np.ndarray,
+    tables: np.ndarray,
+    symbols: np.ndarray,
+    trellis: bool,
+) -> None:
+    """Fill `symbols`. With `trellis`, each entry of `tables` is first moved to its quantiser's variant."""
+    position, state, checksum = registers[POSITION], registers[STATE], registers[CHECKSUM]
+    node = 0
+    for i in range(len(symbols)):
+        table = tables[i] + (node & 1)
+        tables[i] = table
+        slot = state & (TOTAL - 1)
+        folded = int(first_token[table, slot >> (PRECISION - SEARCH_BITS)])
+        while cdf[table, folded + 1] <= slot:
+            folded += 1
+        start = cdf[table, folded]
+        position, state = advance(tape, position, state, start, cdf[table, folded + 1] - start)
+        if folded >= DIRECT:
+            raw = 3 + ((folded - DIRECT) >> 2)
+            folded = 4 + (folded & 3)
+            while raw > 0:
+                bits = min(raw, 16)
+                raw -= bits
+                size = TOTAL >> bits
+                piece = (state & (TOTAL - 1)) >> (PRECISION - bits)
+                position, state = advance(tape, position, state, piece * size, size)
+                folded = (folded << bits) | piece
+        checksum = mix(checksum, folded)
+        symbol = ((folded + 1) >> 1) * (2 * (folded & 1) - 1)
+        symbols[i] = symbol
+        if trellis:
+            node = next_state(node, symbol)
+    registers[POSITION], registers[STATE], registers[CHECKSUM] = position, state, checksum
+
+
+@kernel
+def _run_backwards(tape: np.ndarray, checksum: int) -> np.ndarray:
+    words = np.empty(len(tape) + 2, np.uint32)
+    at = len(words)
+    state = LOW + checksum
+    for i in range(len(tape) - 1, -1, -1):
+        start, size = tape[i] >> 32, tape[i] & 0xFFFFFFFF
+        if state >> (63 - PRECISION) >= size:
+            at -= 1
+            words[at] = state & 0xFFFFFFFF
+            state >>= 32
+        quotient = np.int64(np.uint64(state) // np.uint64(size))
+        state = (quotient << PRECISION) + state - quotient * size + start
+    words[at - 1], words[at - 2] = state >> 32, state & 0xFFFFFFFF
+    return words[at - 2 :]
+
+
+class Stream:
+    """One ANS stream: a writer when made without data, else a reader. Kernels take `tape` and `registers`."""
+
+    def __init__(self, data: bytes | None = None) -> None:
+        self.writing = data is None
+        self.registers = np.array([self.writing, 0, 0, 0], np.int64)
+        if data is None:
+            self.tape = np.empty(4096, np.int64)
+            return
+        if len(data) < 8 or len(data) % 4 or data[7] > 127:
+            raise ArchiveError("a coded stream is malformed")
+        self.tape = np.frombuffer(data, "<u4").astype(np.int64)
+        self.registers[POSITION], self.registers[STATE] = 2, self.tape[0] | (self.tape[1] << 32)
+
+    def reserve(self, intervals: int) -> None:
+        """Make room on a writer's tape. Kernels do not check."""
+        used = self.registers[POSITION]
+        if self.writing and used + intervals > len(self.tape):
+            grown = np.empty(2 * (used + intervals), np.int64)
+            grown[:used] = self.tape[:used]
+            self.tape = grown
+
+    def finish(self) -> bytes:
+        """A writer returns its bytes. A reader checks that it decoded the symbols that were written."""
+        _, position, state, checksum = self.registers.tolist()
+        if self.writing:
+            return _run_backwards(self.tape[:position], checksum).astype("<u4").tobytes()
+        if position != len(self.tape) or state != LOW + checksum:
+            raise ArchiveError("the decoded symbols do not match their checksum")
+        return b""

@@ -1,0 +1,85 @@
+"""A context model: its taps, one integer network for each pass, and its probability tables."""
+
+from __future__ import annotations
+
+import hashlib
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from safetensors.numpy import load_file
+
+from ..errors import ArchiveError
+from .layout import ACTIVATION_LIMIT, PASSES, PRECISION, TOTAL
+
+BUNDLED = Path(__file__).parents[2] / "resources" / "models"
+LAYERS = 3
+HASH_BYTES = 8
+
+
+class Weights(NamedTuple):
+    """What the network kernels need."""
+
+    taps: np.ndarray  # (taps, 3): plane, rows down, columns right
+    tap_starts: np.ndarray  # (PASSES, features + predictors + 1): where each sum's taps start
+    widths: np.ndarray  # features, then the outputs of each layer
+    packed: np.ndarray  # (PASSES, n) int32, in the order that `simd` reads
+
+
+class Tables(NamedTuple):
+    """What the quantisers and the ANS kernels need."""
+
+    cdf: np.ndarray  # (TABLES, TOKENS + 1)
+    first_token: np.ndarray  # (TABLES, 64): where the search for a slot starts
+    bits: np.ndarray  # (TABLES, TOKENS), for the encoder's choices only
+    offsets: np.ndarray  # (TABLES, 3): shifts of the reconstruction for magnitudes 0, 1 and more
+
+
+def _pack(weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    passes, outputs, _ = weight.shape
+    pairs = np.ascontiguousarray(weight, "<i2").view("<i4")
+    rows = np.concatenate([bias[..., None].astype(np.int32), pairs], axis=2)
+    return rows.reshape(passes, outputs // 8, 8, -1).transpose(0, 1, 3, 2).reshape(passes, -1)
+
+
+class ContextModel:
+    """The tensors of a model file (docs/format.md), and the same rearranged for the kernels."""
+
+    def __init__(self, tensors: dict[str, np.ndarray]) -> None:
+        self.tensors = tensors
+        self.layers = [(tensors[f"weight{n}"], tensors[f"bias{n}"]) for n in range(LAYERS)]
+        for weight, bias in self.layers:
+            if (np.abs(weight.astype(np.int64)).sum(2) * ACTIVATION_LIMIT + np.abs(bias)).max() >= 1 << 24:
+                raise ValueError("the network's sums could pass 2**24, so float32 would not be exact")
+        widths = np.array([self.layers[0][0].shape[2], *(weight.shape[1] for weight, _ in self.layers)])
+        sums = widths[0] + widths[-1] - 2
+        taps = tensors["taps"].astype(np.int64)
+        starts = np.searchsorted(
+            taps[:, 0] * sums + taps[:, 1], np.arange(PASSES)[:, None] * sums + np.arange(sums + 1)
+        )
+        packed = np.concatenate([_pack(*layer) for layer in self.layers], axis=1)
+        self.weights = Weights(np.ascontiguousarray(taps[:, 2:]), starts, widths, packed)
+
+        frequencies = tensors["frequencies"]
+        cdf = np.pad(frequencies.cumsum(1), ((0, 0), (1, 0))).astype(np.int32)
+        first = np.stack([(cdf[:, 1:] <= slot).sum(1) for slot in range(0, TOTAL, TOTAL // 64)], axis=1)
+        bits = (PRECISION - np.log2(frequencies)).astype(np.float32)
+        self.tables = Tables(cdf, first.astype(np.uint8), bits, tensors["offsets"].astype(np.int32))
+
+
+def _hash(path: Path) -> bytes:
+    return hashlib.sha256(path.read_bytes()).digest()[:HASH_BYTES]
+
+
+@cache
+def bundled_hash(name: str) -> bytes:
+    return _hash(BUNDLED / f"{name}.safetensors")
+
+
+@cache
+def find_model(content_hash: bytes) -> ContextModel:
+    for path in BUNDLED.glob("*.safetensors"):
+        if _hash(path) == content_hash:
+            return ContextModel(load_file(path))
+    raise ArchiveError(f"it needs model {content_hash.hex()}, which this release does not have. Upgrade Terrafold")

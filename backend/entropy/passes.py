@@ -1,0 +1,140 @@
+"""Quantises and codes the passes of one subband. Encoder and decoder run the same code."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..jit import kernel, unsigned
+from .ans import WRITING, read_symbols, write_symbols
+from .context import absorb, limit, regress
+from .layout import PHASES, RESIDUAL, UNIT, VALUE
+from .model import Tables, Weights
+from .network import origin, predict
+from .trellis import magnitude_of, search
+
+
+class Subband(NamedTuple):
+    """Arrays are (height, width) and contiguous; float64 ones hold whole numbers."""
+
+    values: np.ndarray  # the encoder's input; both sides leave the reconstruction here
+    base: np.ndarray  # exact coding: a first prediction, in 1/UNIT of a sample
+    live: np.ndarray  # exact coding: False where a sample is not coded and takes its prediction
+    spacing: int  # exact coding: 2 × the error bound + 1. Zero selects trellis coding, in 1/UNIT steps
+    rate_weight: float  # trellis coding: the encoder's price of a bit
+
+
+class Grid(NamedTuple):
+    """The context of one level (see `context`)."""
+
+    stack: np.ndarray
+    moments: np.ndarray
+    means: np.ndarray
+    tables: np.ndarray
+    stride: int
+    rows: int
+
+
+@kernel
+def positions(grid: Grid, band: Subband, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """The coded positions of a pass in raster order, as flat indices: of their cells, and into the subband."""
+    down, right = PHASES[index & 3]
+    height, width = band.values.shape
+    rows, columns = (height - down + 1) // 2, (width - right + 1) // 2
+    cells, places = np.empty(rows * columns, np.uint32), np.empty(rows * columns, np.uint32)
+    count, live, masked = 0, band.live, band.spacing > 0
+    for y in range(rows):
+        for x in range(columns):
+            cells[unsigned(count)] = y * grid.stride + x
+            places[unsigned(count)] = (2 * y + down) * width + 2 * x + right
+            count += live[2 * y + down, 2 * x + right] if masked else 1
+    return cells[:count], places[:count]
+
+
+@kernel
+def _trellis_pass(
+    tape: np.ndarray, registers: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
+) -> tuple[np.ndarray, np.ndarray]:
+    cells, places = positions(grid, band, index)
+    values, means, offsets = band.values.reshape(-1), grid.means, model.offsets
+    tables, symbols = np.empty(len(cells), np.uint32), np.empty(len(cells), np.int64)
+    for i in range(len(cells)):
+        tables[i] = grid.tables[cells[i]]
+    if registers[WRITING]:
+        residuals = np.empty(len(cells))
+        for i in range(len(cells)):
+            residuals[i] = values[places[i]] - means[cells[i]]
+        search(residuals, tables, model, band.rate_weight, symbols)
+        write_symbols(tape, registers, model.cdf, tables, symbols)
+    else:
+        read_symbols(tape, registers, model.cdf, model.first_token, tables, symbols, band.spacing == 0)
+    at = origin(grid.stride)
+    value_plane, residual_plane = grid.stack[VALUE + index, at:], grid.stack[RESIDUAL + index, at:]
+    for i in range(len(cells)):
+        residual = magnitude_of(abs(symbols[i]), tables[i], offsets) * (1 - 2 * (symbols[i] < 0))
+        value = means[cells[i]] + residual
+        values[places[i]] = value
+        value_plane[cells[i]], residual_plane[cells[i]] = limit(value), limit(residual)
+    return tables, symbols
+
+
+@kernel
+def _exact_pass(
+    tape: np.ndarray, registers: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
+) -> tuple[np.ndarray, np.ndarray]:
+    cells, places = positions(grid, band, index)
+    values, base, means, spacing = band.values.reshape(-1), band.base.reshape(-1), grid.means, band.spacing
+    tables, symbols = np.empty(len(cells), np.uint32), np.empty(len(cells), np.int64)
+    centres, signs = np.empty(len(cells), np.int64), np.empty(len(cells), np.int64)
+    for i in range(len(cells)):
+        prediction = np.int64(base[places[i]]) + means[cells[i]] * spacing
+        centres[i] = (prediction + UNIT // 2) >> 6
+        fraction = prediction - centres[i] * UNIT
+        # Symbols are mirrored so that the prediction leans to the positive side; how far picks the table.
+        signs[i] = 1 - 2 * (fraction < 0)
+        tables[i] = grid.tables[cells[i]] + (1 + abs(fraction) // 11 if spacing == 1 else 0)
+    if registers[WRITING]:
+        for i in range(len(cells)):
+            symbols[i] = signs[i] * np.int64(np.floor((values[places[i]] - centres[i] + spacing // 2) / spacing))
+        write_symbols(tape, registers, model.cdf, tables, symbols)
+    else:
+        read_symbols(tape, registers, model.cdf, model.first_token, tables, symbols, spacing == 0)
+    at = origin(grid.stride)
+    value_plane, residual_plane = grid.stack[VALUE + index, at:], grid.stack[RESIDUAL + index, at:]
+    for i in range(len(cells)):
+        sample = centres[i] + signs[i] * symbols[i] * spacing
+        values[places[i]] = sample
+        value = sample * UNIT - np.int64(base[places[i]])
+        if spacing > 1:
+            value //= spacing
+        value_plane[cells[i]], residual_plane[cells[i]] = limit(value), limit(value - means[cells[i]])
+    return tables, symbols
+
+
+@kernel
+def code_pass(
+    tape: np.ndarray, registers: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Code pass `index` under `grid.means` and `grid.tables`. Returns the table and symbol of each position."""
+    if band.spacing:
+        return _exact_pass(tape, registers, model, grid, band, index)
+    return _trellis_pass(tape, registers, model, grid, band, index)
+
+
+@kernel
+def code_subband(
+    tape: np.ndarray,
+    registers: np.ndarray,
+    weights: Weights,
+    model: Tables,
+    grid: Grid,
+    band: Subband,
+    orientation: int,
+    references: int,
+) -> None:
+    for index in range(4 * orientation, 4 * orientation + 4):
+        regress(grid.stack, grid.moments, grid.stride, grid.rows, index, references)
+        predict(grid.stack, grid.stride, weights, index, grid.means, grid.tables)
+        code_pass(tape, registers, model, grid, band, index)
+        absorb(grid.stack, grid.moments, index, references)

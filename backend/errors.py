@@ -1,0 +1,31 @@
+"""Expected failures. Each message is one line that names the cause and, where there is one, the remedy."""
+
+
+class TerrafoldError(Exception):
+    """Base of every failure that is not a fault in Terrafold."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(" ".join(message.splitlines()))
+
+
+class OptionError(TerrafoldError):
+    """An option is out of range or contradicts another."""
+
+
+class RasterError(TerrafoldError):
+    """A source cannot be read."""
+
+
+class ArchiveError(TerrafoldError):
+    """An archive is damaged, foreign or from a newer release."""
+
+
+class OutputError(TerrafoldError):
+    """An output cannot be written."""
+
+
+class Cancelled(TerrafoldError):
+    """Raised by a progress callback to stop the job."""
+
+    def __init__(self, message: str = "Cancelled. Nothing was written.") -> None:
+        super().__init__(message)

@@ -1,0 +1,49 @@
+"""The decorators of the compiled CPU kernels."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+import platformdirs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Indexing with an unsigned number drops the test for negative indices, which would stop vectorisation.
+unsigned: Any = np.uint64
+
+
+def _cache_folder() -> str:
+    """A folder named after all kernel sources, since numba misses changes to a callee in another file."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        source = path.read_bytes()
+        if b"jit import" in source or path.name in ("jit.py", "layout.py", "simd.py"):
+            digest.update(source)
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("terrafold")
+    return os.path.join(root, f"kernels-{digest.hexdigest()[:16]}")
+
+
+_CACHE = _cache_folder()
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, keep the result on disk, and run without the GIL."""
+    config: Any = numba.config
+    previous, config.CACHE_DIR = config.CACHE_DIR, _CACHE
+    try:
+        return cast(Function, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
+    except RuntimeError:  # no folder is writable: compile in every process
+        return cast(Function, numba.njit(function, nogil=True, error_model="numpy"))
+    finally:
+        config.CACHE_DIR = previous
+
+
+def inline(function: Function) -> Function:
+    """A helper that is pasted into the kernels that call it."""
+    return cast(Function, numba.njit(function, inline="always", error_model="numpy"))

@@ -1,0 +1,91 @@
+"""The context network in torch: as floats for training, and as exact integers on any device."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..entropy import layout
+from ..entropy.model import ContextModel
+
+
+def cdf(z: Tensor, tail: Tensor) -> Tensor:
+    """A Gaussian mixed with a share `tail` of Student's t with two degrees of freedom."""
+    return torch.lerp(0.5 * torch.erfc(-z * 0.5**0.5), 0.5 + 0.5 * z * torch.rsqrt(1 + z * z), tail)
+
+
+def scale_of(position: Tensor) -> Tensor:
+    """The scale, in steps, at a position along the tables' axis of scales."""
+    return torch.exp2(position.clamp(-6, layout.SCALES + 6) / layout.SCALES_PER_OCTAVE + layout.SMALLEST_SCALE)
+
+
+def tail_of(position: Tensor) -> Tensor:
+    """The heavy share at a position along the tables' axis of shapes."""
+    return torch.sigmoid(1.5 * (position - 2.2))
+
+
+class ContextNetwork(nn.Module):
+    """One small perceptron for each of the twelve passes, trained side by side.
+
+    features (PASSES, n, F) → scale, shape and a gate for each predictor; mean = Σ gate × predictor.
+    """
+
+    centre: Tensor
+
+    def __init__(self, widths: list[int]) -> None:
+        super().__init__()
+        pairs = list(zip(widths, widths[1:]))
+        self.weights = nn.ParameterList(torch.randn(layout.PASSES, a, b) * (1.5 / a) ** 0.5 for a, b in pairs)
+        self.biases = nn.ParameterList(torch.full((layout.PASSES, 1, b), 0.2) for _, b in pairs)
+        self.register_buffer("centre", torch.zeros(layout.PASSES, 1, widths[0]))
+        # Gates are sensitive, so they start at zero and move slowly.
+        self.output_gain = torch.tensor([1.0, 1.0] + [0.25] * (widths[-1] - 2))
+        with torch.no_grad():
+            self.weights[-1].zero_()
+            self.biases[-1].zero_()
+            self.biases[-1][..., :2] = 2.3
+
+    def _layers(self) -> list[tuple[Tensor, Tensor]]:
+        *hidden, (weight, bias) = zip(self.weights, self.biases)
+        return [*hidden, (weight * self.output_gain, bias * self.output_gain)]
+
+    def forward(self, features: Tensor, predictors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Mean (in the predictors' unit), scale (in steps) and heavy share, each (PASSES, n)."""
+        values = (features - self.centre) / 64
+        for depth, (weight, bias) in enumerate(self._layers()):
+            values = torch.baddbmm(bias, nn.functional.hardtanh(values, 0, 16) if depth else values, weight)
+        scale, shape, gates = values.split([1, 1, values.shape[2] - 2], dim=2)
+        return (gates * predictors).sum(2) / 4, scale_of(16 * scale[..., 0]), tail_of(shape[..., 0])
+
+    @torch.no_grad()
+    def integers(self) -> dict[str, np.ndarray]:
+        """The tensors of a model file: weights in 1/256, activations in 1/64."""
+        tensors = {}
+        for depth, (weight, bias) in enumerate(self._layers()):
+            whole = (weight * 256).round()
+            shift = bias * 256 * 64 + 128 - (self.centre @ whole if depth == 0 else 0)
+            tensors[f"weight{depth}"] = whole.transpose(1, 2).contiguous().numpy().astype(np.int16)
+            tensors[f"bias{depth}"] = shift[:, 0].round().numpy().astype(np.int32)
+        return tensors
+
+
+class TorchEvaluator:
+    """The integer network as float32 products, which are exact because every sum stays below 2**24."""
+
+    def __init__(self, model: ContextModel, device: torch.device) -> None:
+        self.device = device
+        self.layers = [
+            (torch.tensor(weight, device=device).float().mT, torch.tensor(bias, device=device).float())
+            for weight, bias in model.layers
+        ]
+
+    def run(self, index: int, values: Tensor) -> Tensor:
+        for depth, (weight, bias) in enumerate(self.layers):
+            values = values.clamp(0, layout.ACTIVATION_LIMIT) if depth else values
+            values = torch.floor(torch.addmm(bias[index], values, weight[index]) / 256)
+        return values
+
+    def __call__(self, index: int, features: np.ndarray) -> np.ndarray:
+        values = torch.from_numpy(features.astype(np.float32)).to(self.device)
+        return self.run(index, values).cpu().numpy().astype(np.int64)

@@ -1,0 +1,1 @@
+"""Reading and writing rasters by window, with their profile and masks."""
