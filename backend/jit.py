@@ -16,6 +16,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Indexing with an unsigned number drops the test for negative indices, which would stop vectorisation.
 unsigned: Any = np.uint64
+# Widens a bool or a constant, so that a kernel is compiled for one type of argument and not for each.
+signed: Any = np.int64
 
 
 def _cache_folder() -> str:

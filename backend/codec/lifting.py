@@ -15,7 +15,7 @@ SHRINK, GROW = 14252.0, 18835.0  # 1 / 1.1496 and 1.1496
 ORIENTATIONS = ((0, 1), (1, 0), (1, 1))  # of the three detail subbands: high-pass down, high-pass across
 # Mirroring piles error onto a tile's outermost samples, which would show as seams. So the high-pass details there
 # are enlarged, and thereby quantised more finely. In 1/16: where the edge sample is even, and where it is odd.
-EDGE_GAINS = (19.0, 27.0)
+EDGE_GAINS = (22.0, 31.0)
 
 
 def subband_shape(shape: tuple[int, int], corner: tuple[int, int]) -> tuple[int, int]:

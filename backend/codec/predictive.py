@@ -16,7 +16,7 @@ from ..entropy.engine import Engine, LevelCoder, hint_for
 from ..entropy.layout import GUIDES, UNIT
 from ..entropy.passes import Subband
 from ..errors import ArchiveError
-from ..jit import kernel
+from ..jit import kernel, signed
 from .least_squares import FINE_BITS, ONE, WEIGHT_LIMIT, fit
 from .lifting import level_shapes, subband_shape
 from .parts import HINTED_SIZE, part_of
@@ -105,7 +105,7 @@ def _predict(
                     value = slopes[guide - 2, y, x] * (UNIT / 2)
                 else:
                     value = lift if guide == 4 else nearest[y, x]
-                guides[guide, y, x] = limit(np.int64(np.floor(value / spacing)))
+                guides[guide, y, x] = limit(signed(np.floor(value / spacing)))
     return base, guides
 
 

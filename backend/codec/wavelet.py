@@ -5,6 +5,8 @@ Images here are float64 (bands, height, width) of whole numbers, in 1/UNIT of th
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..entropy.adaptive import Numbers
@@ -16,6 +18,7 @@ from ..entropy.passes import Subband
 from ..entropy.trellis import RATE_WEIGHT
 from ..errors import ArchiveError
 from ..jit import kernel
+from .emphasis import level_gains, restored, shrunk
 from .lifting import ORIENTATIONS, analyse, level_shapes, low_pass_gain, subband_shape, synthesise
 from .parts import HINTED_SIZE, part_of
 from .spectral import Basis, BasisCoder, bits_saved, fit_bases
@@ -51,17 +54,22 @@ def _guides(low: np.ndarray, down: int, right: int, height: int, width: int) -> 
 class WaveletTile:
     """One tile, coded coarse to fine. `streams` has one stream for each part that is to be coded."""
 
-    def __init__(self, engine: Engine, streams: list[Stream], bands: int, shape: tuple[int, int]) -> None:
+    def __init__(
+        self, engine: Engine, streams: list[Stream], bands: int, shape: tuple[int, int], gains: np.ndarray | None = None
+    ) -> None:
+        """`gains` is (height, width), in 1/16: how much more finely each pixel is to be quantised."""
         self._engine, self._streams, self._bands = engine, streams, bands
         self._shapes = level_shapes(shape)
+        self._top = 0 if gains is None else int(gains.max())
+        self._gains = [] if gains is None else level_gains(gains, len(self._shapes))
         self._basis_coder, self._flags, self._hints = BasisCoder(bands), Numbers(), Numbers()
 
     def encode(self, image: np.ndarray) -> np.ndarray:
         """Write `image`, and return what a decoder will make of it."""
         pyramid = []
-        for _ in self._shapes[1:]:
+        for level in range(len(self._shapes) - 1):
             image, details = analyse(image)
-            pyramid.append(details)
+            pyramid.append(self._scaled(shrunk, level, details))
         parts: dict[int, list[np.ndarray]] = {}
         for level, details in enumerate(pyramid):
             parts.setdefault(part_of(level), []).extend(details)
@@ -88,8 +96,16 @@ class WaveletTile:
                 if basis is None or self._flags.one(stream, bases.get(part) is not basis):
                     basis = self._basis_coder.code(stream, bases.get(part))
             details = self._level(stream, level, basis, low, pyramid.pop() if pyramid else None)
-            low = synthesise(low, details, self._shapes[level])
+            low = synthesise(low, self._scaled(restored, level, details), self._shapes[level])
         return low
+
+    def _scaled(self, scale: Callable[..., np.ndarray], level: int, details: list[np.ndarray]) -> list[np.ndarray]:
+        if not self._gains:
+            return details
+        return [
+            scale(d, self._gains[level][down::2, right::2], self._top)
+            for d, (down, right) in zip(details, ORIENTATIONS)
+        ]
 
     def _level(
         self, stream: Stream, level: int, basis: Basis, low: np.ndarray, details: list[np.ndarray] | None
@@ -108,7 +124,10 @@ class WaveletTile:
                     values[:] = 0
                     continue
                 band = Subband(values, _NO_BASE, _NO_MASK, 0, RATE_WEIGHT)
-                coder.code(orientation, band, _guides(coarse, down, right, *values.shape), hint)
+                guides = _guides(coarse, down, right, *values.shape)
+                if self._gains:
+                    guides[:] = shrunk(guides, self._gains[level][down::2, right::2], self._top)
+                coder.code(orientation, band, guides, hint)
             if hints[component + 1 :].max(initial=-1) >= 0:
                 coder.next_component(keep_first=True)
         return [basis.synthesise(subband) for subband in subbands]

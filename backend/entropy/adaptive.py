@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..jit import inline, kernel
+from ..jit import inline, kernel, signed
 from .ans import CHECKSUM, POSITION, STATE, WRITING, Stream, advance, mix
 from .layout import TOTAL
 
@@ -49,12 +49,12 @@ def _numbers(tape: np.ndarray, registers: np.ndarray, counts: np.ndarray, values
         while magnitude >> wanted:
             wanted += 1
         length = (expected + 8) >> 4
-        up = 1 if length == 0 else _rare_bit(tape, registers, counts, np.int64(0), np.int64(wanted >= length))
+        up = 1 if length == 0 else _rare_bit(tape, registers, counts, signed(0), signed(wanted >= length))
         length -= 1 - up
         walked = 0
         while (length < _LENGTH_LIMIT) if up else (length > 0):
             context = 1 + 4 * up + min(walked, 3)
-            if _rare_bit(tape, registers, counts, context, np.int64(wanted == length)):
+            if _rare_bit(tape, registers, counts, context, signed(wanted == length)):
                 break
             length += 2 * up - 1
             walked += 1
@@ -62,7 +62,7 @@ def _numbers(tape: np.ndarray, registers: np.ndarray, counts: np.ndarray, values
         for shift in range(length - 2, -1, -1):
             context = 9 if shift == length - 2 else 10
             value = 2 * value + _rare_bit(tape, registers, counts, context, (magnitude >> shift) & 1)
-        if value and _rare_bit(tape, registers, counts, np.int64(11), np.int64(values[i] < 0)):
+        if value and _rare_bit(tape, registers, counts, signed(11), signed(values[i] < 0)):
             value = -value
         values[i] = value
         registers[CHECKSUM] = mix(registers[CHECKSUM], value)
@@ -115,14 +115,14 @@ def _label_rows(
                 | (below == earlier[y, x - 1]) << 9
                 | (west == 0) << 10
             )
-            label = np.int64(west)
-            if _bit(tape, registers, counts, context, np.int64(actual != west)):
+            label = signed(west)
+            if _bit(tape, registers, counts, context, signed(actual != west)):
                 label = 1 - label if depth == 1 else -1
                 for rank, candidate in enumerate((north, east, below)):
                     fresh = candidate != west and (rank < 1 or candidate != north) and (rank < 2 or candidate != east)
                     slot = 2048 + 8 * rank + ((context >> 1) & 3) + 4 * (north == east)
-                    if label < 0 and fresh and _rare_bit(tape, registers, counts, slot, np.int64(actual == candidate)):
-                        label = np.int64(candidate)
+                    if label < 0 and fresh and _rare_bit(tape, registers, counts, slot, signed(actual == candidate)):
+                        label = signed(candidate)
                 if label < 0:
                     node = 1
                     for shift in range(depth - 1, -1, -1):

@@ -10,11 +10,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import ArchiveError
-from ..jit import inline, kernel
+from ..jit import inline, kernel, signed
 from .layout import DIRECT, PRECISION, TOTAL
 
 WRITING, POSITION, STATE, CHECKSUM = range(4)  # the registers
 LOW = 1 << 31
+_EMPTY = LOW.to_bytes(8, "little")  # a stream without symbols, which is stored as no bytes
 SEARCH_BITS = 6  # `first_token` has 2**SEARCH_BITS entries a table
 
 
@@ -118,6 +119,27 @@ def read_symbols(
 
 
 @kernel
+def _raw_bits(tape: np.ndarray, registers: np.ndarray, values: np.ndarray, widths: np.ndarray) -> None:
+    position, state, checksum = registers[POSITION], registers[STATE], registers[CHECKSUM]
+    for i in range(len(values)):
+        value, left = 0, signed(widths[i])
+        while left > 0:
+            bits = min(left, 16)
+            left -= bits
+            size = TOTAL >> bits
+            if registers[WRITING]:
+                piece = (values[i] >> left) & ((1 << bits) - 1)
+                tape[position] = ((piece * size) << 32) | size
+                position += 1
+            else:
+                piece = (state & (TOTAL - 1)) >> (PRECISION - bits)
+                position, state = advance(tape, position, state, piece * size, size)
+            value, checksum = (value << bits) | piece, mix(checksum, piece)
+        values[i] = value
+    registers[POSITION], registers[STATE], registers[CHECKSUM] = position, state, checksum
+
+
+@kernel
 def _run_backwards(tape: np.ndarray, checksum: int) -> np.ndarray:
     words = np.empty(len(tape) + 2, np.uint32)
     at = len(words)
@@ -128,7 +150,7 @@ def _run_backwards(tape: np.ndarray, checksum: int) -> np.ndarray:
             at -= 1
             words[at] = state & 0xFFFFFFFF
             state >>= 32
-        quotient = np.int64(np.uint64(state) // np.uint64(size))
+        quotient = signed(np.uint64(state) // np.uint64(size))
         state = (quotient << PRECISION) + state - quotient * size + start
     words[at - 1], words[at - 2] = state >> 32, state & 0xFFFFFFFF
     return words[at - 2 :]
@@ -143,6 +165,7 @@ class Stream:
         if data is None:
             self.tape = np.empty(4096, np.int64)
             return
+        data = data or _EMPTY
         if len(data) < 8 or len(data) % 4 or data[7] > 127:
             raise ArchiveError("a coded stream is malformed")
         self.tape = np.frombuffer(data, "<u4").astype(np.int64)
@@ -156,11 +179,18 @@ class Stream:
             grown[:used] = self.tape[:used]
             self.tape = grown
 
+    def raw(self, widths: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """Write or read uint64 values of up to 64 bits each, as they are."""
+        coded = np.zeros(len(widths), np.uint64) if values is None else np.array(values, np.uint64)
+        self.reserve(len(widths) * -(-int(widths.max(initial=0)) // 16))
+        _raw_bits(self.tape, self.registers, coded.view(np.int64), widths.astype(np.uint8))
+        return coded
+
     def finish(self) -> bytes:
         """A writer returns its bytes. A reader checks that it decoded the symbols that were written."""
         _, position, state, checksum = self.registers.tolist()
         if self.writing:
-            return _run_backwards(self.tape[:position], checksum).astype("<u4").tobytes()
+            return _run_backwards(self.tape[:position], checksum).astype("<u4").tobytes() if position else b""
         if position != len(self.tape) or state != LOW + checksum:
             raise ArchiveError("the decoded symbols do not match their checksum")
         return b""

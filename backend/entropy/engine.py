@@ -8,7 +8,7 @@ import numpy as np
 
 from . import context, layout, network
 from .ans import Stream
-from .model import ContextModel
+from .model import ContextModel, find_model
 from .passes import Grid, Subband, code_pass, code_subband
 from .simd import CHUNK
 
@@ -57,6 +57,17 @@ class SteppedEngine(Engine):
         scale, shape = (outputs[:, 0] >> 2).clip(0, layout.SCALES - 1), (outputs[:, 1] >> 6).clip(0, layout.SHAPES - 1)
         grid.tables[:] = (scale * layout.SHAPES + shape) * layout.VARIANTS
         code_pass(stream.tape, stream.registers, self.model.tables, grid, band, index)
+
+
+def make_engine(model_hash: str, device: str) -> Engine:
+    """The fused kernels for "auto" and "cpu"; torch for any other device, and for "torch" (its CPU)."""
+    model = find_model(bytes.fromhex(model_hash))
+    if device in ("auto", "cpu"):
+        return Engine(model)
+    from ..networks.context import TorchEvaluator
+    from ..networks.device import torch_device
+
+    return SteppedEngine(model, TorchEvaluator(model, torch_device(device)))
 
 
 def hint_for(mean_magnitude: float) -> int:

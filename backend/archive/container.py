@@ -1,0 +1,140 @@
+"""The bytes of a .tfold file: preamble, header, index, then each tile's parts from coarse to fine."""
+
+from __future__ import annotations
+
+import os
+import struct
+import threading
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import BinaryIO
+
+from ..codec.parts import PARTS
+from ..errors import ArchiveError
+from .header import HEADER_LIMIT, Header
+
+MAGIC = b"\x89TFOLD\r\n"
+VERSION = 1
+PREAMBLE = struct.Struct("<8sHI")  # magic, version, bytes of header
+ENTRY = struct.Struct(f"<Q{PARTS}I")  # where a tile starts, and the bytes of each part
+CHECKSUM = struct.Struct("<I")
+RESTORE = "Restore it from a copy"
+
+
+def is_archive(path: str) -> bool:
+    try:
+        with open(path, "rb") as file:
+            return file.read(len(MAGIC)) == MAGIC
+    except (OSError, ValueError):
+        return False
+
+
+def sealed(data: bytes, seed: int = 0) -> bytes:
+    return data + CHECKSUM.pack(zlib.crc32(data, seed))
+
+
+def _unsealed(data: bytes, seed: int = 0) -> bytes | None:
+    return data[:-4] if len(data) >= 4 and sealed(data[:-4], seed) == data else None
+
+
+def stored_size(parts: Sequence[bytes]) -> int:
+    """What a tile adds to the file, its index entry included."""
+    return ENTRY.size + sum(len(part) + CHECKSUM.size for part in parts if part)
+
+
+def fixed_size(header: Header) -> int:
+    """The size of the file without its tiles."""
+    return PREAMBLE.size + len(header.to_bytes()) + 2 * CHECKSUM.size
+
+
+def write_archive(file: BinaryIO, header: Header, tiles: Iterable[Sequence[bytes]]) -> int:
+    """Write the parts of every tile in order. Returns the size of the file."""
+    packed = header.to_bytes()
+    head = sealed(PREAMBLE.pack(MAGIC, VERSION, len(packed)) + packed)
+    offset, index = len(head) + len(header.grid) * ENTRY.size + CHECKSUM.size, bytearray()
+    file.seek(offset)
+    for tile, parts in enumerate(tiles):
+        # Seeding with the part's place catches parts that are whole but in the wrong place.
+        stored = [sealed(part, tile * PARTS + number) if part else b"" for number, part in enumerate(parts)]
+        index += ENTRY.pack(offset, *map(len, stored))
+        offset += file.write(b"".join(stored))
+    file.seek(0)
+    file.write(head + sealed(bytes(index)))
+    return offset
+
+
+class Container:
+    """An open archive, checked as far as its index. With `salvage` it may be cut short. Safe across threads."""
+
+    def __init__(self, path: str, salvage: bool = False) -> None:
+        self.path, self._lock = path, threading.Lock()
+        try:
+            self._file = open(path, "rb")  # noqa: SIM115  (closed by `close`)
+        except OSError as error:
+            raise ArchiveError(f"Cannot open {path}: {error.strerror}. Check the path.") from error
+        try:
+            self.size = os.fstat(self._file.fileno()).st_size
+            self._read_head(salvage)
+        except BaseException:
+            self.close()
+            raise
+
+    def _read(self, offset: int, size: int) -> bytes:
+        try:
+            with self._lock:
+                self._file.seek(min(offset, self.size))
+                return self._file.read(max(min(size, self.size - offset), 0))
+        except OSError as error:
+            raise ArchiveError(f"Cannot read {self.path}: {error.strerror}.") from error
+
+    def _section(self, offset: int, size: int, name: str) -> bytes:
+        if offset + size + CHECKSUM.size > self.size:
+            raise ArchiveError(f"{self.path} is truncated or damaged: its {name} ends past the file. {RESTORE}.")
+        data = _unsealed(self._read(offset, size + CHECKSUM.size))
+        if data is None:
+            raise ArchiveError(f"{self.path} is damaged: its {name} fails its checksum. {RESTORE}.")
+        return data
+
+    def _read_head(self, salvage: bool) -> None:
+        start = self._read(0, PREAMBLE.size)
+        if not start.startswith(MAGIC):
+            raise ArchiveError(f"{self.path} is not a Terrafold archive. Give a .tfold file made by compress.")
+        _, self.version, length = PREAMBLE.unpack(start.ljust(PREAMBLE.size, b"\0"))
+        if self.version > VERSION:
+            raise ArchiveError(
+                f"{self.path} has format version {self.version}, and this release reads up to {VERSION}. "
+                "Upgrade Terrafold."
+            )
+        head = self._section(0, PREAMBLE.size + min(length, HEADER_LIMIT), "header")
+        try:
+            self.header = Header.from_bytes(head[PREAMBLE.size :])
+        except ValueError as error:
+            raise ArchiveError(f"{self.path} is refused: {error}. {RESTORE}.") from error
+        offset = len(head) + CHECKSUM.size
+        self._index = self._section(offset, len(self.header.grid) * ENTRY.size, "index")
+        offset += len(self._index) + CHECKSUM.size
+        for start_of_tile, *sizes in ENTRY.iter_unpack(self._index):
+            if start_of_tile != offset:
+                raise ArchiveError(f"{self.path} is damaged: its index is out of order. {RESTORE}.")
+            offset += sum(sizes)
+        if offset != self.size and not salvage:
+            state = "truncated" if offset > self.size else "too long"
+            raise ArchiveError(
+                f"{self.path} is {state}: it has {self.size:,} bytes instead of {offset:,}. "
+                f"{RESTORE}, or decompress with the salvage option."
+            )
+
+    def parts(self, tile: int, count: int = PARTS) -> list[bytes]:
+        """The first `count` parts of a tile."""
+        offset, *sizes = ENTRY.unpack_from(self._index, tile * ENTRY.size)
+        data, parts = self._read(offset, sum(sizes[:count])), []
+        for number, size in enumerate(sizes[:count]):
+            stored, data = data[:size], data[size:]
+            part = _unsealed(stored, tile * PARTS + number) if size else b""
+            if part is None or len(stored) < size:
+                raise ArchiveError("its bytes fail their checksum")
+            parts.append(part)
+        return parts
+
+    def close(self) -> None:
+        self._file.close()

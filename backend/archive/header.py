@@ -1,0 +1,128 @@
+"""What an archive says about itself, and the limits that a reader holds it to."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+import zlib
+from dataclasses import dataclass, field
+
+from ..raster.grid import TileGrid
+from ..raster.profile import MASK_KINDS, TYPES, Profile
+from ..records import from_json, to_json
+
+SIDE_LIMIT = 1 << 24
+BAND_LIMIT = 16384
+TILE_LIMIT = 1 << 22
+TILE_SAMPLE_LIMIT = 1 << 25
+HEADER_LIMIT = 64 << 20  # bytes of JSON
+
+# Primes the deflate stream, which halves the header of a small file. It is part of the format.
+DICTIONARY = (
+    b'"role":"red"},{"role":"green"},{"role":"blue"}"nodata":"tags":{"":{"AREA_OR_POINT":"Area"}},"transform":['
+    b'"bounds":["exact_model":"float32"uint8"{"profile":{"width":,"height":,"type":"uint16",'
+    b'"bands":[{},{},{}]},"tile":2048,"lossy":{"model":"","low":0.0,"high":.0},"quality":{"psnr":,"max_error":.0}}'
+)
+
+
+@dataclass(frozen=True)
+class Lossy:
+    """The codec of the bands that have no bound. It decodes to values from `low` to `high`."""
+
+    model: str
+    low: float
+    high: float
+    codec: str = "wavelet"
+
+
+@dataclass(frozen=True)
+class Region:
+    """Present when tiles carry a region of interest. With `bounds`, lossy bands are held to them inside it."""
+
+    bounds: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Quality:
+    """As measured by the encoder against the source. A PSNR of None means that there is no error."""
+
+    psnr: float | None = None
+    max_error: float = 0.0
+    lossless: bool = False  # every sample is exact, those under a mask too
+
+
+@dataclass(frozen=True)
+class Header:
+    profile: Profile
+    tile: int
+    lossy: Lossy | None = None
+    bounds: list[float | None] = field(default_factory=list)  # by band; None, or no list, where it is lossy
+    exact_model: str = ""
+    region: Region | None = None
+    quality: Quality = Quality()
+    region_quality: Quality | None = None
+
+    @property
+    def grid(self) -> TileGrid:
+        return TileGrid(self.profile.width, self.profile.height, self.tile)
+
+    @property
+    def tile_samples(self) -> int:
+        return min(self.tile, self.profile.width) * min(self.tile, self.profile.height) * self.profile.planes
+
+    @property
+    def plane_bounds(self) -> list[float | None]:
+        bounds = self.bounds or [None] * len(self.profile.bands)
+        return [bound for bound in bounds for _ in range(self.profile.planes_a_band)]
+
+    def check(self) -> None:
+        """Raises ValueError with the reason if this is beyond the limits or contradicts itself."""
+        profile = self.profile
+        _require(0 < profile.width <= SIDE_LIMIT >= profile.height > 0, f"a side is not 1 to {SIDE_LIMIT:,} pixels")
+        _require(0 < len(profile.bands) <= BAND_LIMIT, f"it does not have 1 to {BAND_LIMIT:,} bands")
+        _require(profile.type in TYPES and profile.mask in MASK_KINDS, "its data type or kind of mask is unknown")
+        _require(self.tile in [1 << n for n in range(4, 12)], "its tile size is not a power of two from 16 to 2,048")
+        _require(self.tile_samples <= TILE_SAMPLE_LIMIT, f"a tile has more than {TILE_SAMPLE_LIMIT:,} samples")
+        _require(len(self.grid) <= TILE_LIMIT, f"it has more than {TILE_LIMIT:,} tiles")
+        for bounds in (self.bounds, self.region.bounds if self.region else []):
+            _require(len(bounds) in (0, len(profile.bands)), "it does not have one bound for each band")
+            _require(all(bound is None or 0 <= bound < math.inf for bound in bounds), "a bound is out of range")
+        if self.lossy:
+            _require(-1e30 <= self.lossy.low <= self.lossy.high <= 1e30, "its range of values is out of order")
+            _require(profile.planes_a_band == 1 and not profile.type.endswith("int64"), "its type cannot be lossy")
+        _require(bool(self.lossy) == (None in self.plane_bounds), "its bands and codecs do not match")
+        exact = any(bound is not None for bound in self.bounds) or (self.region and self.region.bounds)
+        models = ([self.lossy.model] if self.lossy else []) + ([self.exact_model] if exact else [])
+        _require(all(re.fullmatch("[0-9a-f]{16}", model) for model in models), "a model's hash is malformed")
+        _require(profile.mask != "alpha" or self.plane_bounds[-1] == 0, "its alpha band is not exact")
+        for band in profile.bands:
+            _require(band.nodata is None or band.nodata_value is not None, "a nodata value is not a number")
+            _require(all(0 <= part < 32768 for colour in band.colours for part in colour), "a colour is out of range")
+
+    def to_bytes(self) -> bytes:
+        text = json.dumps(to_json(self), separators=(",", ":")).encode()
+        _require(len(text) <= HEADER_LIMIT, f"its metadata passes {HEADER_LIMIT >> 20} MiB")
+        packer = zlib.compressobj(9, wbits=-15, zdict=DICTIONARY)
+        return packer.compress(text) + packer.flush()
+
+    @staticmethod
+    def from_bytes(data: bytes) -> Header:
+        try:
+            unpacker = zlib.decompressobj(-15, zdict=DICTIONARY)
+            text = unpacker.decompress(data, HEADER_LIMIT)
+            _require(unpacker.eof, f"its metadata is cut short or passes {HEADER_LIMIT >> 20} MiB")
+            value = json.loads(text)
+        except (zlib.error, RecursionError, json.JSONDecodeError, UnicodeError):
+            raise ValueError("its header cannot be parsed") from None
+        bands = value.get("profile", {}) if isinstance(value, dict) else {}
+        bands = bands.get("bands") if isinstance(bands, dict) else None
+        _require(not isinstance(bands, list) or len(bands) <= BAND_LIMIT, f"it has more than {BAND_LIMIT:,} bands")
+        header: Header = from_json(Header, value)
+        header.check()
+        return header
+
+
+def _require(condition: bool, reason: str) -> None:
+    if not condition:
+        raise ValueError(reason)

@@ -1,0 +1,163 @@
+"""Decodes any window of an archive at any level."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..codec.parts import PARTS
+from ..codec.tile import Decoded, TileCodec
+from ..errors import ArchiveError, OptionError
+from ..options import DecompressOptions
+from ..parallel import ordered_map, thread_count
+from ..raster.block import Block, as_bands, valid_samples
+from ..raster.grid import TileGrid, Window
+from .container import RESTORE, Container
+
+
+class DamagedTile(ArchiveError):
+    def __init__(self, container: Container, tile: int, cause: str) -> None:
+        self.tile, self.window, self.cause = tile, container.header.grid.window(tile), cause
+        x, y, width, height = self.window
+        super().__init__(
+            f"{container.path} is damaged in tile {tile} ({width} × {height} pixels at column {x}, row {y}): {cause}. "
+            f"{RESTORE}, or decompress with the salvage option to get the other tiles."
+        )
+
+
+class _TileCache:
+    """The tiles used last, up to a number of bytes."""
+
+    def __init__(self, room: int) -> None:
+        self._room, self._lock = room, threading.Lock()
+        self._tiles: OrderedDict[tuple[int, int], Decoded] = OrderedDict()
+
+    def get(self, key: tuple[int, int]) -> Decoded | None:
+        with self._lock:
+            if key in self._tiles:
+                self._tiles.move_to_end(key)
+            return self._tiles.get(key)
+
+    def put(self, key: tuple[int, int], decoded: Decoded) -> None:
+        with self._lock:
+            if key not in self._tiles:
+                self._tiles[key] = decoded
+                self._room -= decoded.nbytes
+            while self._room < 0:
+                self._room += self._tiles.popitem(last=False)[1].nbytes
+
+
+class Archive:
+    """An open .tfold file. Use it in a `with` block."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        threads: int | None = None,
+        device: str = "auto",
+        salvage: bool = False,
+        cache_bytes: int = 0,
+    ) -> None:
+        self._cache = _TileCache(cache_bytes)
+        self.container = Container(os.fspath(path), salvage)
+        self.header, self.profile = self.container.header, self.container.header.profile
+        self.notes: list[str] = []
+        self.files = [self.container.path]
+        self._threads, self._device = thread_count(threads, self.header.tile_samples), device
+
+    @cached_property
+    def codec(self) -> TileCodec:
+        try:
+            return TileCodec(self.header, self._device)
+        except ArchiveError as error:
+            raise ArchiveError(f"Cannot decode {self.container.path}: {error}.") from error
+
+    def checked_window(self, window: Iterable[int] | None, level: int) -> Window:
+        """`window`, given at full resolution, in pixels of `level`."""
+        area = self.profile.window if window is None else Window(*window)
+        if area.overlap(self.profile.window) != area:
+            raise OptionError(
+                f"The window {' '.join(map(str, area))} is not inside the raster, which is "
+                f"{self.profile.width} × {self.profile.height} pixels. Give column, row, width and height."
+            )
+        return area.at_level(level)
+
+    def decode_tile(self, tile: int, level: int) -> tuple[Window, Decoded | DamagedTile]:
+        """A tile and its place, in pixels of `level`. Levels above those stored take every n-th sample."""
+        window, stored, codec = self.header.grid.window(tile), min(level, PARTS - 1), self.codec
+        zoom = 1 << level
+        left, top = -(-window.x // zoom), -(-window.y // zoom)
+        right, bottom = -(-(window.x + window.width) // zoom), -(-(window.y + window.height) // zoom)
+        place = Window(left, top, right - left, bottom - top)
+        try:
+            decoded = self._cache.get((tile, stored))
+            if decoded is None:
+                decoded = codec.decode(self.container.parts(tile, PARTS - stored), window.shape, stored)
+                self._cache.put((tile, stored), decoded)
+        except ArchiveError as error:
+            return place, DamagedTile(self.container, tile, str(error))
+        rows, columns = (slice((-start % zoom) >> stored, None, zoom >> stored) for start in (window.y, window.x))
+        return place, decoded.crop(rows, columns)
+
+    def pieces(self, area: Window, level: int) -> Iterator[tuple[Window, Decoded | DamagedTile]]:
+        """The tiles under `area` (in pixels of `level`), cut to it, with their places in it."""
+        grid = self.header.grid
+        span = Window(
+            area.x << level, area.y << level, ((area.width - 1) << level) + 1, ((area.height - 1) << level) + 1
+        )
+        tiles = [t for t in grid.touching(span) if all(-w % (1 << level) < grid.side for w in grid.window(t)[:2])]
+        for place, decoded in ordered_map(lambda tile: self.decode_tile(tile, level), tiles, self._threads):
+            shared = place.overlap(area)
+            if isinstance(decoded, Decoded):
+                decoded = decoded.crop(*shared.within(place))
+            yield shared._replace(x=shared.x - area.x, y=shared.y - area.y), decoded
+
+    def read_decoded(self, window: Window, level: int = 0) -> Decoded:
+        """`window` is in pixels of `level`."""
+        planes = np.empty((self.profile.planes, *window.shape), self.profile.plane_type)
+        masks, priorities = np.empty((self.profile.mask_planes, *window.shape), bool), np.empty(window.shape, np.uint8)
+        for place, decoded in self.pieces(window, level):
+            if isinstance(decoded, DamagedTile):
+                raise decoded
+            rows, columns = place.within(Window(0, 0, 0, 0))
+            planes[:, rows, columns], masks[:, rows, columns] = decoded.block
+            priorities[rows, columns] = decoded.priorities
+        return Decoded(Block(planes, masks), priorities)
+
+    def read_block(self, window: Window, level: int = 0) -> Block:
+        return self.read_decoded(window, level).block
+
+    def read(self, window: Iterable[int] | None = None, level: int = 0) -> np.ma.MaskedArray:
+        """(bands, height, width) with invalid samples masked. `window` is x, y, width, height at full resolution."""
+        options = DecompressOptions(window=None if window is None else tuple(window), level=level)
+        block = self.read_block(self.checked_window(options.window, level), level)
+        invalid = ~valid_samples(self.profile, block)[:: self.profile.planes_a_band]
+        invalid[[band.role == "alpha" for band in self.profile.bands]] = False
+        return np.ma.MaskedArray(as_bands(self.profile, block.planes), invalid)
+
+    def read_tiles(self, grid: TileGrid, tiles: Iterable[int]) -> Iterator[tuple[int, Block]]:
+        if grid.side < self.header.tile:  # decode each stored tile once
+            owners: dict[int, list[int]] = {}
+            for tile in tiles:
+                owners.setdefault(self.header.grid.touching(grid.window(tile))[0], []).append(tile)
+            for owner, group in owners.items():
+                span = self.header.grid.window(owner)
+                block = self.read_block(span)
+                yield from ((tile, block.crop(*grid.window(tile).within(span))) for tile in group)
+        else:
+            yield from ((tile, self.read_block(grid.window(tile))) for tile in tiles)
+
+    def close(self) -> None:
+        self.container.close()
+
+    def __enter__(self) -> Archive:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.close()

@@ -1,0 +1,103 @@
+"""The lossy layer of a tile: between samples and the whole numbers of the wavelet codec."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..archive.header import Lossy
+from ..entropy.adaptive import Numbers
+from ..entropy.ans import Stream
+from ..entropy.engine import Engine
+from ..entropy.layout import UNIT
+from ..errors import ArchiveError
+from .emphasis import GAIN_LIMIT, NEUTRAL, with_edges
+from .fill import fill
+from .parts import PARTS
+from .samples import avoid_nodata
+from .wavelet import WaveletTile
+
+CODECS = {"wavelet": WaveletTile}
+PRIORITIES = 15  # a region's pixels have a priority from 1 to this; the background has 0
+BANDS_TOGETHER = 512
+STEPS_IN_RANGE = 1 << 18  # finer steps would overflow the whole numbers; the exact codec takes over
+
+
+class Steps(NamedTuple):
+    """The quantiser's step in sample units: in the background, and at the highest priority of the region."""
+
+    background: float
+    region: float
+
+
+class Scale(NamedTuple):
+    """As stored: the step of the whole numbers that the codec takes, and the gain of each pixel if they differ."""
+
+    step: float
+    gains: np.ndarray | None
+
+
+def _code_gains(stream: Stream, numbers: Numbers, ratio: float, priorities: np.ndarray) -> np.ndarray:
+    used = np.flatnonzero(np.bincount(priorities.ravel())[1:]) + 1
+    gains = np.full(PRIORITIES + 1, NEUTRAL)
+    gains[used] = numbers.many(stream, len(used), np.rint(NEUTRAL * ratio ** (used / PRIORITIES)).clip(0, GAIN_LIMIT))
+    if not NEUTRAL <= gains.min() <= gains.max() <= GAIN_LIMIT:
+        raise ArchiveError("a region's gain is out of range")
+    return gains[priorities]
+
+
+def code_scale(stream: Stream, steps: Steps | None, priorities: np.ndarray | None, filled: np.ndarray) -> Scale:
+    """`filled` is True for the pixels that lack a sample."""
+    numbers = Numbers()
+    mantissa, exponent = math.frexp(steps.background if steps else 1.0)
+    exponent = numbers.one(stream, exponent)
+    whole = 1024 + int(stream.raw(np.array([10]), np.array([int(mantissa * 2048) - 1024]))[0])
+    if abs(exponent) > 900:
+        raise ArchiveError("a tile's step is out of range")
+    step, gains = math.ldexp(whole, exponent - 11), np.array(NEUTRAL)
+    if priorities is not None and priorities.any():
+        gains = _code_gains(stream, numbers, max(step / steps.region, 1) if steps else 1, priorities)
+    if filled.any():
+        gains = with_edges(gains, filled)
+    top = int(gains.max())
+    return Scale(step * NEUTRAL / top, gains if top > NEUTRAL else None)
+
+
+class LossyLayer:
+    def __init__(self, engine: Engine, lossy: Lossy, nodata: list[float | None]) -> None:
+        if lossy.codec not in CODECS:
+            raise ArchiveError(f"it needs the codec {lossy.codec!r}. Upgrade Terrafold")
+        self._engine, self._lossy, self._nodata = engine, lossy, nodata
+        self._middle = (lossy.low + lossy.high) / 2
+
+    def code(
+        self,
+        streams: list[Stream],
+        scale: Scale,
+        shape: tuple[int, int],
+        out: list[np.ndarray],
+        source: tuple[np.ndarray, np.ndarray] | None,
+    ) -> None:
+        """Write `source` (samples, and which of them matter), or read. The planes `out` become the decoded ones."""
+        for first in range(0, len(out), BANDS_TOGETHER):
+            group = slice(first, first + BANDS_TOGETHER)
+            tile = CODECS[self._lossy.codec](self._engine, streams, len(out[group]), shape, scale.gains)
+            if source is None:
+                image = tile.decode(PARTS - len(streams))
+            else:
+                image = tile.encode(self._whole_numbers(source[0][group], source[1][group], scale.step))
+            for plane, values, nodata in zip(out[group], image, self._nodata[group]):
+                values *= scale.step / UNIT
+                values += self._middle
+                np.clip(values, self._lossy.low, self._lossy.high, out=values)
+                plane[:] = values if plane.dtype.kind == "f" else np.rint(values)
+                avoid_nodata(plane, nodata, values)
+
+    def _whole_numbers(self, samples: np.ndarray, valid: np.ndarray, step: float) -> np.ndarray:
+        image = np.subtract(samples, self._middle, dtype=np.float64)
+        image *= UNIT / step
+        for plane, where in zip(image, valid):
+            fill(plane, where)
+        return np.rint(image, out=image)

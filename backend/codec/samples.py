@@ -1,0 +1,105 @@
+"""Samples that are kept bit for bit at listed places: nodata, NaN, infinities and corrections."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..entropy.adaptive import Labels, Numbers
+from ..entropy.ans import Stream
+from ..errors import ArchiveError
+from ..raster.block import NODATA_TOLERANCE, is_nodata
+
+_NONE, _ALL, _AS_BEFORE, _LISTED = range(4)
+
+
+def bit_patterns(values: np.ndarray) -> np.ndarray:
+    return values.view(f"u{values.itemsize}")
+
+
+def code_values(stream: Stream, dtype: np.dtype, count: int, values: np.ndarray | None) -> np.ndarray:
+    """Values of any type, as they are."""
+    patterns = stream.raw(np.full(count, 8 * dtype.itemsize), None if values is None else bit_patterns(values))
+    return patterns.astype(f"u{dtype.itemsize}").view(dtype)
+
+
+class Masks:
+    """Boolean maps of one shape. Empty, full and repeated ones cost a few bits."""
+
+    def __init__(self, stream: Stream, shape: tuple[int, int]) -> None:
+        self._stream, self._shape = stream, shape
+        self._kinds, self._labels, self._last = Numbers(), Labels(shape), np.zeros(shape, bool)
+
+    def code(self, masks: np.ndarray | None, count: int) -> list[np.ndarray | None]:
+        """Codes (count, height, width), and returns each map, or None where it is empty."""
+        kinds, last = np.zeros(count, np.int64), self._last
+        for index, mask in enumerate(() if masks is None else masks):
+            if mask.any():
+                kinds[index] = _ALL if mask.all() else _AS_BEFORE if np.array_equal(mask, last) else _LISTED
+                last = mask if kinds[index] == _LISTED else last
+        result: list[np.ndarray | None] = []
+        for index, kind in enumerate(self._kinds.many(self._stream, count, np.diff(kinds, prepend=0)).cumsum()):
+            if not _NONE <= kind <= _LISTED:
+                raise ArchiveError("a mask is of no known kind")
+            if kind == _LISTED:
+                self._last = self._labels.code(self._stream, 1, None if masks is None else masks[index]) > 0
+            result.append(None if kind == _NONE else np.ones(self._shape, bool) if kind == _ALL else self._last)
+        return result
+
+
+class Exceptions:
+    """For each plane, some places and the exact values at them."""
+
+    def __init__(self, stream: Stream, like: np.ndarray, planes: np.ndarray | None, places: np.ndarray | None) -> None:
+        """Writes `planes` at `places`, or reads. `like` has the tile's type, and its shape at full resolution."""
+        shape = like.shape[1], like.shape[2]
+        self.places = Masks(stream, shape).code(places, len(like))
+        self._values: dict[int, np.ndarray] = {}
+        counts, labels, table = Numbers(), Labels(shape), np.empty(0, like.dtype)
+        for index, where in enumerate(self.places):
+            if where is None:
+                continue
+            values = None if planes is None else planes[index][where]
+            distinct, ranks, count = None, None, 0
+            if values is not None:
+                distinct, ranks = np.unique(bit_patterns(values), return_inverse=True)
+                count = 0 if np.array_equal(distinct, bit_patterns(table)) else len(distinct)
+            # 0: the table of the plane before; −1: no table.
+            count = counts.one(stream, -1 if count > 256 else count)
+            if not -1 <= count <= 256 or (count == 0 and len(table) == 0):
+                raise ArchiveError("a table of exact values is out of range")
+            if count < 0:
+                self._values[index] = code_values(stream, like.dtype, int(where.sum()), values)
+                continue
+            if count:
+                table = code_values(stream, like.dtype, count, distinct)
+            self._values[index] = table
+            if len(table) > 1:
+                spread = np.zeros(shape, np.uint8)
+                spread[where] = 0 if ranks is None else ranks
+                spread = labels.code(stream, (len(table) - 1).bit_length(), spread)
+                self._values[index] = table.take(spread[where], mode="clip")
+
+    def apply(self, planes: np.ndarray, level: int) -> None:
+        """Put the values into `planes`, which hold every 2**level-th sample."""
+        for index, where in enumerate(self.places):
+            if where is not None:
+                values, kept = self._values[index], where[:: 1 << level, :: 1 << level]
+                if level and len(values) > 1:
+                    spread = np.empty(where.shape, values.dtype)
+                    spread[where] = values
+                    values = spread[:: 1 << level, :: 1 << level][kept]
+                planes[index][kept] = values
+
+
+def avoid_nodata(plane: np.ndarray, nodata: float | None, unrounded: np.ndarray | None = None) -> None:
+    """Move decoded samples off the nodata value, to the side that they came from if that is known."""
+    if nodata is None or not (hit := is_nodata(plane, nodata)).any():
+        return
+    down = np.zeros(int(hit.sum()), bool) if unrounded is None else unrounded[hit] < nodata
+    if plane.dtype.kind == "f":
+        gap = max(2 * NODATA_TOLERANCE * abs(nodata), 2.0**-100)
+        plane[hit] = np.where(down, nodata - gap, nodata + gap)
+    else:
+        limits = np.iinfo(plane.dtype)
+        below, above = (nodata - 1 if nodata > limits.min else nodata + 1), nodata + (1 if nodata < limits.max else -1)
+        plane[hit] = np.where(down, plane.dtype.type(below), plane.dtype.type(above))

@@ -1,0 +1,166 @@
+"""One tile, from samples to its parts and back. Both directions take the same walk (docs/format.md)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..archive.header import Header
+from ..entropy.adaptive import Labels, Numbers
+from ..entropy.ans import Stream
+from ..entropy.engine import make_engine
+from ..quality.errors import differences
+from ..raster.block import Block, hidden_samples, nodata_of, special_samples
+from .exact import code_exact
+from .lattice import is_whole
+from .lossy import PRIORITIES, LossyLayer, Steps, code_scale
+from .parts import PARTS
+from .samples import Exceptions, Masks, avoid_nodata, bit_patterns
+
+
+class Decoded(NamedTuple):
+    block: Block
+    priorities: np.ndarray  # uint8 (height, width): 0 outside the region of interest
+
+    def crop(self, rows: slice, columns: slice) -> Decoded:
+        return Decoded(self.block.crop(rows, columns), self.priorities[rows, columns])
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in (*self.block, self.priorities))
+
+
+def _beyond(source: np.ndarray, decoded: np.ndarray, bound: float) -> np.ndarray:
+    """Where `decoded` breaks the bound, in arithmetic that cannot round the error away."""
+    if bound == 0:
+        return bit_patterns(source) != bit_patterns(decoded)
+    return ~(np.abs(differences(source, decoded)) <= bound)
+
+
+class TileCodec:
+    def __init__(self, header: Header, device: str = "auto") -> None:
+        self._header, self._profile = header, header.profile
+        bounds = header.plane_bounds
+        self._nodata = [nodata_of(self._profile, plane) for plane in range(len(bounds))]
+        self._lossy_planes = [plane for plane, bound in enumerate(bounds) if bound is None]
+        inside = header.region.bounds if header.region else []
+        # The planes that the exact layer codes, with their bounds: first all over, then more tightly in the region.
+        self._bounds = {plane: bound for plane, bound in enumerate(bounds) if bound is not None}
+        self._region_bounds = {
+            plane: tight for plane, (tight, bound) in enumerate(zip(inside, bounds)) if bound is None or tight < bound
+        }
+        self._exact_region = bool(inside)
+        if self._bounds or self._region_bounds:
+            self._exact_engine = make_engine(header.exact_model, device)
+        if header.lossy:
+            nodata = [self._nodata[plane] for plane in self._lossy_planes]
+            self._lossy = LossyLayer(make_engine(header.lossy.model, device), header.lossy, nodata)
+
+    def encode(self, source: Decoded, steps: Steps | None) -> tuple[list[bytes], Decoded]:
+        """The tile's parts, and what they decode to."""
+        streams = [Stream() for _ in range(PARTS)]
+        decoded = self._walk(streams, source.block.planes.shape[1:], source, steps)
+        return [stream.finish() for stream in streams], decoded
+
+    def decode(self, parts: list[bytes], shape: tuple[int, int], level: int) -> Decoded:
+        """`parts` are the first PARTS − `level` of a tile whose full size is `shape`."""
+        streams = [Stream(part) for part in parts[: PARTS - level]]
+        decoded = self._walk(streams, shape, None, None)
+        for stream in streams:
+            stream.finish()
+        return decoded
+
+    def _special(self, planes: np.ndarray) -> np.ndarray:
+        special = special_samples(self._profile, planes)
+        for plane, bound in self._bounds.items():
+            if bound == 0 and planes.dtype.kind == "f":
+                # A lattice has no place for −0. Among fractions, zero would cost more than any other value.
+                zero = planes[plane] == 0
+                special[plane] |= zero & np.signbit(planes[plane]) if is_whole(planes[plane][~special[plane]]) else zero
+        if self._profile.mask == "alpha":  # which pixels it hides is needed in full, even for an overview
+            special[-1] = planes[-1] == 0
+        return special
+
+    @np.errstate(all="ignore")  # invalid samples take part in sums whose results are then discarded
+    def _walk(
+        self, streams: list[Stream], shape: tuple[int, int], source: Decoded | None, steps: Steps | None
+    ) -> Decoded:
+        profile, level, side = self._profile, PARTS - len(streams), streams[0]
+        every = slice(None, None, 1 << level)
+        samples = source.block.planes if source else None
+        like = np.broadcast_to(np.zeros((), profile.plane_type), (profile.planes, *shape))
+
+        masks = np.ones((profile.mask_planes, *shape), bool)
+        for mask, hidden in zip(masks, Masks(side, shape).code(~source.block.masks if source else None, len(masks))):
+            mask[:] = True if hidden is None else ~hidden
+        special = Exceptions(side, like, samples, None if samples is None else self._special(samples))
+        priorities = np.zeros(shape, np.uint8)
+        if self._header.region and Numbers().one(side, bool(source and source.priorities.any())):
+            priorities = Labels(shape).code(side, PRIORITIES.bit_length(), source.priorities if source else None)
+
+        live = np.ones(like.shape, bool)
+        for plane, places in zip(live, special.places):
+            if places is not None:
+                plane &= ~places
+        block = Block(np.zeros(like[:, every, every].shape, like.dtype), masks[:, every, every].copy())
+        if self._lossy_planes:
+            # Where the alpha band is special, it is zero; so `live` stands in for it.
+            shown = live & ~hidden_samples(profile, Block(live, masks)) if profile.mask else live
+            self._code_lossy(streams, block.planes, shown[self._lossy_planes], priorities, samples, steps)
+        if self._bounds:
+            where = live[list(self._bounds)]
+            where[np.isin(list(self._bounds), list(self._region_bounds))] &= priorities == 0
+            self._code_exact(streams, block.planes, where, self._bounds, samples)
+        if self._region_bounds and priorities.any():
+            where = live[list(self._region_bounds)] & (priorities > 0)
+            self._code_exact(streams, block.planes, where, self._region_bounds, samples)
+        special.apply(block.planes, level)
+        if profile.mask and self._lossy_planes:
+            self._blank_hidden(block, live[:, every, every], priorities[every, every])
+        return Decoded(block, priorities[every, every].copy())
+
+    def _code_lossy(
+        self,
+        streams: list[Stream],
+        out: np.ndarray,
+        valid: np.ndarray,
+        priorities: np.ndarray,
+        samples: np.ndarray | None,
+        steps: Steps | None,
+    ) -> None:
+        """`valid` has the lossy planes only."""
+        filled = ~valid[valid.any((1, 2))].all(0)
+        valid = valid & (priorities == 0) if self._exact_region else valid
+        if valid.any():
+            scale = code_scale(streams[0], steps, None if self._exact_region else priorities, filled)
+            wanted = None if samples is None else (samples[self._lossy_planes], valid)
+            self._lossy.code(streams, scale, priorities.shape, [out[plane] for plane in self._lossy_planes], wanted)
+
+    def _code_exact(
+        self,
+        streams: list[Stream],
+        out: np.ndarray,
+        live: np.ndarray,
+        by_plane: dict[int, float],
+        samples: np.ndarray | None,
+    ) -> None:
+        planes, bounds = list(by_plane), list(by_plane.values())
+        decoded, wanted = out[planes], None if samples is None else samples[planes]
+        code_exact(self._exact_engine, streams, live, decoded, wanted, bounds)
+        for plane, values in zip(planes, decoded):
+            avoid_nodata(values, self._nodata[plane])
+        if len(streams) == PARTS:
+            # Every sample is checked against its bound. The few that fail, beside nodata, are stored as they are.
+            wrong = (
+                None if wanted is None else live & np.array([_beyond(*each) for each in zip(wanted, decoded, bounds)])
+            )
+            Exceptions(streams[-1], decoded, wanted, wrong).apply(decoded, 0)
+        out[planes] = decoded
+
+    def _blank_hidden(self, block: Block, live: np.ndarray, priorities: np.ndarray) -> None:
+        """Lossy samples under a mask hold only fill, so they decode as zero."""
+        hidden = hidden_samples(self._profile, block)
+        for plane in self._lossy_planes:
+            blank = hidden[plane] & live[plane]
+            block.planes[plane][blank & (priorities == 0) if self._exact_region else blank] = 0

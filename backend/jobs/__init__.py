@@ -1,0 +1,1 @@
+"""Whole jobs: each walks the tiles of a raster or an archive."""

@@ -1,0 +1,178 @@
+"""Compare a source with an archive or another raster."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path as FilePath
+
+import numpy as np
+
+from ..archive.reader import Archive
+from ..errors import OptionError, RasterError
+from ..options import CompareOptions, Path
+from ..output import checked_output, staged
+from ..parallel import Progress, ordered_map, thread_count
+from ..quality.measure import Measured, Meter, Sums
+from ..quality.structure import HALO
+from ..quality.style import error_map_style
+from ..raster.block import Block, Raster, valid_samples
+from ..raster.colours import find_colours
+from ..raster.geotiff import Write, geotiff_writer
+from ..raster.grid import TileGrid, Window
+from ..raster.profile import Band, Profile
+from ..raster.region import Priorities
+from ..results import CompareResult
+from .draft import Pace
+from .opening import open_raster
+from .survey import survey
+
+CACHE_BYTES = 400 << 20  # blocks overlap by their halo, so an archive's tiles are needed more than once
+CROP = 160
+
+
+def _check_alike(source: Profile, other: Profile) -> list[str]:
+    one, two = (
+        f"{p.width} × {p.height} pixels with {len(p.bands)} {'complex ' * (p.planes_a_band - 1)}band(s)"
+        for p in (source, other)
+    )
+    if one != two:
+        raise RasterError(f"The rasters differ in size: {one} against {two}. Compare rasters on the same grid.")
+    if source.transform and other.transform:
+        pixel = max(abs(source.transform[1]), abs(source.transform[2]))
+        if not np.allclose(source.transform, other.transform, rtol=1e-9, atol=1e-3 * pixel):
+            return ["The rasters lie in different places. They were compared pixel by pixel all the same."]
+    return []
+
+
+def _red_and_nir(profile: Profile, options: CompareOptions) -> tuple[int, int] | None:
+    found = find_colours(profile) | {name: n - 1 for name, n in (("red", options.red), ("nir", options.nir)) if n}
+    if max(found.values(), default=0) >= len(profile.bands):
+        raise OptionError(f"The raster has {len(profile.bands)} band(s). Choose red and nir among them.")
+    if "red" in found and "nir" in found and profile.planes_a_band == 1:
+        return found["red"], found["nir"]
+    if options.red or options.nir:
+        raise OptionError("NDVI needs both a red and a near-infrared band of real numbers. Give red and nir.")
+    return None
+
+
+class _Comparison:
+    def __init__(self, source: Raster, other: Raster, options: CompareOptions, progress: Progress) -> None:
+        profile = source.profile
+        self._source, self._other, self._pace = source, other, Pace(progress)
+        self._notes, bands = _check_alike(profile, other.profile), _red_and_nir(profile, options)
+        self._grid = TileGrid(profile.width, profile.height, 1024 if profile.planes <= 16 else 256)
+        self._threads = thread_count(options.threads, self._grid.side**2 * max(profile.planes, 8))
+        self._region = Priorities(options, profile, self._grid, self._pace) if options.has_region else None
+        self._stored = other if isinstance(other, Archive) and other.header.region and not self._region else None
+        self._pace.begin(0.05)
+        found = survey(source, self._grid, False, self._threads, self._pace)
+        spectrum = np.flatnonzero(found.valid).tolist()
+        self._meter = Meter((profile, other.profile), found.peak, self._grid.side, spectrum, bands)
+        self._spots: dict[str, tuple[float, int, int]] = {}  # title: error, column, row
+        self._sample: list[np.ndarray] = []
+
+    def _read(self, window: Window) -> tuple[Block, Block, np.ndarray]:
+        source = self._source.read_block(window)
+        if self._stored:
+            other, priorities = self._stored.read_decoded(window)
+            return source, other, priorities > 0
+        inside = self._region.window(window) > 0 if self._region else np.zeros(window.shape, bool)
+        return source, self._other.read_block(window), inside
+
+    def _blocks(self) -> Iterator[tuple[Window, Measured, np.ndarray]]:
+        def padded(window: Window) -> Window:
+            return window._replace(width=window.width + HALO, height=window.height + HALO)
+
+        windows = map(self._grid.window, range(len(self._grid)))
+        read = ((window, self._read(padded(window).overlap(self._source.profile.window))) for window in windows)
+        return ordered_map(lambda item: (item[0], self._meter.measure(*item[1]), item[1][2]), read, self._threads)
+
+    def _note_spots(self, window: Window, largest: np.ndarray, inside: np.ndarray) -> None:
+        errors, inside = np.nan_to_num(largest, nan=-1), inside[: window.height, : window.width]
+        for title, values in (
+            ("The largest error", errors),
+            ("The largest error in the region", np.where(inside, errors, -1)),
+        ):
+            row, column = np.unravel_index(values.argmax(), values.shape)
+            if values[row, column] > self._spots.get(title, (-1,))[0]:
+                self._spots[title] = float(values[row, column]), window.x + int(column), window.y + int(row)
+        every = (self._grid.width * self._grid.height // 500_000) | 1
+        self._sample.append(errors[errors >= 0][::every].copy())
+
+    def run(self, write_errors: Write | None) -> CompareResult:
+        profile, mismatches = self._source.profile, 0
+        outside = inside = Sums.none(profile.planes)
+        self._pace.begin(0.97)
+        for done, (window, measured, in_region) in enumerate(self._blocks(), 1):
+            outside, inside = outside + measured.areas[0], inside + measured.areas[1]
+            mismatches += measured.mismatches
+            self._note_spots(window, measured.largest, in_region)
+            if write_errors:
+                write_errors(window, Block(measured.largest[None], np.empty((0, *window.shape), bool)))
+            self._pace(done / len(self._grid), "Comparing")
+        if mismatches:
+            self._notes.append(f"{mismatches:,} samples are valid in only one of the rasters, and were left out.")
+        whole, *areas = (
+            s.metrics(self._meter.peak, profile.planes_a_band) for s in (outside + inside, outside, inside)
+        )
+        result = CompareResult(**vars(whole), mask_mismatches=mismatches, notes=self._notes)
+        return replace(result, outside=areas[0], inside=areas[1]) if self._region or self._stored else result
+
+    def report(self, result: CompareResult) -> str:
+        from ..quality.report import Crop, report
+
+        profile, colours, crops = self._source.profile, find_colours(self._source.profile), []
+        shown = [colours[name] for name in ("red", "green", "blue") if name in colours]
+        if len(shown) < 3:
+            usable = self._meter.spectrum or [0]
+            shown = [usable[(len(usable) - 1) * n // 2] for n in ((2, 1, 0) if len(usable) > 2 else (0,))]
+        spots = {"The centre": (0.0, profile.width // 2, profile.height // 2)} | self._spots
+        for title, (_, column, row) in spots.items():
+            x, y = (
+                max(min(n - CROP // 2, side - CROP), 0) for n, side in ((column, profile.width), (row, profile.height))
+            )
+            source, other, inside = self._read(Window(x, y, CROP, CROP).overlap(profile.window))
+            pairs = zip(self._meter.profiles, (source, other))
+            one, two = (np.where(valid_samples(p, block)[shown], block.planes[shown], np.nan) for p, block in pairs)
+            largest = self._meter.measure(source, other, inside).largest
+            crops.append(Crop(f"{title}: column {column}, row {row}", one, two, largest))
+        facts = {
+            "Source": self._source.files[0],
+            "Compared": self._other.files[0],
+            "Raster": f"{profile.width} × {profile.height} pixels, {len(profile.bands)} × {profile.type}",
+            "Peak (range of the valid samples)": f"{self._meter.peak:g}",
+        }
+        if isinstance(self._other, Archive):
+            size = self._other.container.size
+            facts["Archive"] = f"{size:,} bytes, ratio {profile.raw_bytes / size:.2f}:1"
+        return report(result, facts, [band.name for band in profile.bands], np.concatenate(self._sample), crops)
+
+
+def compare(source: Path, other: Path, options: CompareOptions, progress: Progress) -> CompareResult:
+    with ExitStack() as stack:
+        one, two = (stack.enter_context(open_raster(path, options, CACHE_BYTES)) for path in (source, other))
+        inputs, write_errors, texts = [*one.files, *two.files, os.fspath(options.roi or "")], None, {}
+        page = checked_output(options.report, inputs) if options.report else None
+        error_map = checked_output(options.error_map, inputs) if options.error_map else None
+        style = checked_output(error_map.with_suffix(".qml"), inputs) if error_map else None
+        if error_map and len({page, error_map, style}) < 3:
+            raise OptionError("The report, the error map and its .qml style need three different names.")
+        comparison = _Comparison(one, two, options, progress)
+        for target in filter(None, (page, style)):
+            texts[target] = FilePath(stack.enter_context(staged(target)))
+        if error_map:
+            placed = {"RPC": one.profile.tags["RPC"]} if "RPC" in one.profile.tags else {}
+            bands = [Band("Largest error", nodata="nan")]
+            layout = replace(one.profile, type="float32", bands=bands, mask="", tags=placed)
+            write_errors = stack.enter_context(geotiff_writer(error_map, layout))
+        result = comparison.run(write_errors)
+        if style:
+            texts[style].write_text(error_map_style(result.max_error or 0), "utf-8")
+        if page:
+            texts[page].write_text(comparison.report(result), "utf-8", "replace")
+        progress(1, "Writing")
+    paths = {name: os.fspath(path) for name in ("error_map", "report") if (path := getattr(options, name))}
+    return replace(result, error_map=paths.get("error_map"), report=paths.get("report"))

@@ -1,0 +1,19 @@
+"""Opens a raster or an archive alike."""
+
+from __future__ import annotations
+
+import os
+from contextlib import closing
+
+from ..archive.container import is_archive
+from ..archive.reader import Archive
+from ..options import Path, RunOptions
+from ..raster.block import Raster
+from ..raster.source import Source
+
+
+def open_raster(path: Path, options: RunOptions, cache_bytes: int = 0) -> closing[Raster]:
+    name = os.fspath(path)
+    if is_archive(name) or name.lower().endswith(".tfold"):
+        return closing(Archive(name, threads=options.threads, device=options.device, cache_bytes=cache_bytes))
+    return closing(Source(name))

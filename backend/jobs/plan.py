@@ -1,0 +1,88 @@
+"""Decides what each band is coded with."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..archive.header import Header, Lossy, Region
+from ..entropy.model import bundled_hash
+from ..errors import RasterError
+from ..options import DEFAULT_GAIN, CompressOptions, band_bounds
+from ..raster.profile import Profile
+from .survey import Survey
+
+LOSSY_MODEL, EXACT_MODEL = "wavelet-1", "predictive-1"
+TILE_PIXELS = 512 * 512
+WHOLE_SAMPLES = 6 << 20  # a raster this small is one tile
+DEEP_SAMPLES = 1 << 24  # with many bands, tiles shrink to stay below this
+
+
+def bare_header(profile: Profile) -> Header:
+    """A lossless header with the tile size for `profile`, once that is known to be within the format's limits."""
+    side = 2048
+    if max(profile.width, profile.height) > side or profile.width * profile.height * profile.planes > WHOLE_SAMPLES:
+        room = min(TILE_PIXELS, DEEP_SAMPLES // profile.planes)
+        while side > 16 and min(side, profile.width) * min(side, profile.height) > room:
+            side //= 2
+    header = Header(profile, side, bounds=[0.0] * len(profile.bands), exact_model=bundled_hash(EXACT_MODEL).hex())
+    try:
+        header.check()
+        header.to_bytes()
+    except ValueError as error:
+        raise RasterError(f"The raster is beyond the limits of an archive: {error}.") from error
+    return header
+
+
+def _numbered(bands: list[int]) -> str:
+    listed = ", ".join(str(band + 1) for band in bands[:8]) + (f" and {len(bands) - 8} more" if len(bands) > 8 else "")
+    return f"Band {listed} is" if len(bands) == 1 else f"Bands {listed} are"
+
+
+def _always_exact(profile: Profile, survey: Survey, bounded: bool, notes: list[str]) -> set[int]:
+    everything = set(range(len(profile.bands)))
+    if profile.planes_a_band == 2 or (profile.type.endswith("int64") and not bounded):
+        notes.append(f"The raster is stored losslessly, because lossy coding cannot hold {profile.type} samples.")
+        return everything
+    classes = [n for n, band in enumerate(profile.bands) if band.holds_classes]
+    if classes:
+        notes.append(f"{_numbered(classes)} stored losslessly, because palette and class values must not change.")
+    elif survey.looks_like_classes and not bounded and survey.low[0] < survey.high[0]:
+        notes.append("The raster is stored losslessly, because its few values in patches look like classes.")
+        return everything
+    alpha = {n for n, band in enumerate(profile.bands) if band.role == "alpha"}
+    flat = set() if bounded else set(np.flatnonzero(survey.low >= survey.high).tolist())
+    return {*classes, *alpha, *flat}
+
+
+def plan(bare: Header, options: CompressOptions, survey: Survey, notes: list[str]) -> Header:
+    count, region = len(bare.profile.bands), Region() if options.has_region else None
+    if options.lossless:
+        return replace(bare, region=region)
+    exact = _always_exact(bare.profile, survey, options.max_error is not None, notes)
+    asked = None if options.max_error is None else band_bounds("max_error", options.max_error, count)
+    bounds = [0.0 if band in exact else asked[band] if asked else None for band in range(count)]
+    if options.roi_lossless or options.roi_max_error is not None:
+        inside = 0 if options.roi_max_error is None else options.roi_max_error
+        region = Region(band_bounds("roi_max_error", inside, count))
+    elif region and asked:
+        region = Region([bound / 10 ** ((options.roi_gain or DEFAULT_GAIN) / 20) for bound in asked])
+    if None not in bounds:
+        return replace(bare, bounds=bounds, region=region)
+    bands = [band for band in range(count) if band not in exact]
+    lossy = Lossy(bundled_hash(LOSSY_MODEL).hex(), float(survey.low[bands].min()), float(survey.high[bands].max()))
+    exact_model = bare.exact_model if exact or (region and region.bounds) else ""
+    return replace(bare, lossy=lossy, bounds=bounds if exact else [], exact_model=exact_model, region=region)
+
+
+def starved_bands(survey: Survey, mean_squares: np.ndarray) -> list[str]:
+    """A warning about bands whose own range is small beside the error. One step serves all bands."""
+    with np.errstate(invalid="ignore"):
+        bands = np.flatnonzero(np.sqrt(mean_squares) > 0.1 * np.abs(survey.high - survey.low)).tolist()
+    if not bands:
+        return []
+    return [
+        f"{_numbered(bands)} left with little detail: the RMS error is over a tenth of the band's range. "
+        "Lower the ratio, or set a largest error for each band."
+    ]

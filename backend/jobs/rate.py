@@ -1,0 +1,163 @@
+"""Rate control: finds the steps at which real encodes land just on the safe side of a target.
+
+A few tiles are simply encoded again until they do. For many, the step is first estimated from the survey and a
+dozen trial tiles; then only as many tiles are encoded again, a little finer or coarser, as the miss requires.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..codec.lossy import STEPS_IN_RANGE
+from ..raster.block import valid_samples
+from .draft import INSIDE, OUTSIDE, Draft
+from .survey import Texture
+
+FEW_TILES = 16
+TRIAL_TILES = 12
+NUDGE = 0.15  # how far a tile's log step is moved away from the others': about 1 dB
+ROUNDS = 24
+STARVED = 8  # a region may make the background's step at most this many times coarser
+
+
+@dataclass(frozen=True)
+class Goal:
+    """`excess` is the logarithm of achieved / allowed, and should end between −`slack` and 0."""
+
+    excess: Callable[[], float]
+    shares: Callable[[], np.ndarray]  # what each tile contributes
+    slack: float
+    slope: float  # a first guess of d excess / d log step
+    allowed: float
+    guess: Callable[[Texture, float], np.ndarray]  # the survey's estimate of `shares` at a step
+
+    @property
+    def met(self) -> bool:
+        return -self.slack <= self.excess() <= 0
+
+
+def size_goal(draft: Draft, size: float) -> Goal:
+    size = max(math.floor(size), 1)
+    return Goal(lambda: math.log(draft.size / size), lambda: draft.sizes, 0.027, -0.85, size, Texture.bytes)
+
+
+def error_goal(draft: Draft, area: int, mean_square: float, samples: float) -> Goal:
+    def excess() -> float:
+        errors = draft.errors(area)
+        errors = errors if errors.count.any() else draft.errors()
+        return math.log(max(errors.mean_square / mean_square, 1e-30)) + 1e-9
+
+    return Goal(excess, lambda: draft.squares[:, area], 0.042, 1.4, mean_square * samples, Texture.squared_error)
+
+
+class Search:
+    def __init__(self, draft: Draft, textures: Texture, span: float, whole_numbers: bool) -> None:
+        self._draft, self._textures = draft, textures
+        self.finest = max(span / STEPS_IN_RANGE, 0.1 if whole_numbers else 1e-250)
+        self.coarsest = max(span * 4096, 2 * self.finest)
+        self._slopes: dict[tuple[int, float], float] = {}
+
+    def _estimate(self, goal: Goal, correction: float) -> float:
+        low, high = self.finest, self.coarsest
+        for _ in range(20):
+            step = math.sqrt(low) * math.sqrt(high)
+            too_much = correction * goal.guess(self._textures, step).sum() > goal.allowed
+            low, high = (step, high) if too_much == (goal.slope < 0) else (low, step)
+        return step
+
+    def start(self, goal: Goal) -> None:
+        """Encode every tile once, at the best step that can be guessed."""
+        draft, step = self._draft, self._estimate(goal, 1)
+        many = len(draft.grid) > FEW_TILES
+        if len(draft.grid) > 4 * TRIAL_TILES:
+            # Trial tiles are spread over the range of difficulty, and correct the survey's formula.
+            shares = goal.guess(self._textures, step)
+            order, marks = np.argsort(shares), (np.arange(TRIAL_TILES) + 0.5) / TRIAL_TILES
+            trials = np.unique(order[np.searchsorted(shares[order].cumsum(), marks * shares.sum())])
+            raster = draft.workshop.raster
+            blocks = (block for _, block in raster.read_tiles(draft.grid, trials.tolist()))
+            whole = Texture.stack([Texture.of(b.planes, valid_samples(raster.profile, b), 512) for b in blocks])
+            for _ in range(3):
+                draft.steps[:, OUTSIDE] = tried = step
+                draft.encode(trials, 0.03)
+                step = self._estimate(goal, goal.shares()[trials].sum() / max(goal.guess(whole, step).sum(), 1e-300))
+                if abs(math.log(step / tried)) < 0.15:
+                    break
+            step *= math.exp(-goal.slack / 2 / goal.slope)
+        draft.steps[:, OUTSIDE] = step
+        draft.encode(range(len(draft.grid)), 0.85 if many else 0.3)
+
+    def solve(self, goal: Goal, area: int, coarsest: float = math.inf) -> bool:
+        """Move the steps of `area` until `goal` is met. False if it stays on the wrong side."""
+        draft = self._draft
+        tiles = draft.tiles_with(INSIDE) if area == INSIDE else np.arange(len(draft.grid))
+        limits = math.log(self.finest), math.log(max(min(coarsest, self.coarsest), self.finest))
+        slope = self._slopes.get((area, goal.slope), goal.slope)
+        safe: tuple[float, np.ndarray] | None = None
+        unsafe: np.ndarray | None = None
+        for attempt in range(ROUNDS):
+            excess, now = goal.excess(), np.log(draft.steps[tiles, area])
+            if excess <= 0 and (safe is None or excess >= safe[0] - 1e-12):
+                safe = excess, now
+            unsafe = now if excess > 0 else unsafe
+            if -goal.slack <= excess <= 0 or (safe and attempt > ROUNDS // 2):
+                break
+            move = float(np.clip(-(excess + goal.slack * 0.4) / slope, -2.5, 2.5))
+            weights = goal.shares()[tiles] + 1e-300
+            new = (now + self._moves(move, now, weights)).clip(*limits)
+            if safe and unsafe is not None and len(tiles) <= FEW_TILES:
+                ends = sorted((safe[1].mean(), unsafe.mean()))
+                if ends[1] - ends[0] < 1e-3:
+                    break  # the target lies in a jump
+                new = new if ends[0] < new.mean() < ends[1] else (safe[1] + unsafe) / 2
+            if not self._move_to(tiles, area, new):
+                break
+            measured = (goal.excess() - excess) / (np.average(new - now, weights=weights) or move)
+            slope = self._slopes[area, goal.slope] = goal.slope * float(np.clip(measured / goal.slope, 0.03, 4))
+        if safe:
+            self._move_to(tiles, area, safe[1])
+        return safe is not None
+
+    @staticmethod
+    def _moves(move: float, now: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Moves of the log steps that come to `move` on average, touching few tiles."""
+        if len(now) <= FEW_TILES or abs(move) >= NUDGE:
+            return np.full(len(now), move)
+        scattered = np.arange(len(now)) * 0.6180339887 % 1
+        order = np.lexsort((scattered, np.round(now * np.sign(move), 2)))  # first those that lag behind
+        shares = weights[order].cumsum() / weights.sum()
+        count = min(int(np.searchsorted(shares, abs(move) / NUDGE)) + 1, len(now))
+        moves = np.zeros(len(now))
+        moves[order[:count]] = move / shares[count - 1]
+        return moves
+
+    def _move_to(self, tiles: np.ndarray, area: int, logs: np.ndarray) -> bool:
+        changed = np.abs(logs - np.log(self._draft.steps[tiles, area])) > 1e-9
+        if changed.any():
+            self._draft.steps[tiles[changed], area] = np.exp(logs[changed])
+            self._draft.encode(tiles[changed], 0.25)
+        return bool(changed.any())
+
+    def favour_region(self, goal: Goal, region_goal: Goal) -> bool:
+        """From a uniform draft that meets `goal`, also meet the region's. False if the two cannot both be met."""
+        draft = self._draft
+        if region_goal.excess() <= 0:
+            return True
+        uniform = draft.steps[:, OUTSIDE].copy()
+        draft.steps[:, INSIDE] = uniform
+        coarsest = STARVED * float(uniform.max())
+        for attempt in range(8):
+            reached = region_goal.excess() <= 0 if attempt > 3 else region_goal.met
+            if not reached:
+                reached = self.solve(region_goal, INSIDE)
+            if not self.solve(goal, OUTSIDE, coarsest):  # the size comes first, so the region gives way
+                if not self.solve(goal, INSIDE):
+                    self.solve(goal, OUTSIDE)
+                break
+            if not reached or region_goal.excess() <= 0:
+                break
+        return region_goal.excess() <= 0

@@ -1,0 +1,154 @@
+"""Every option, defined and checked once. The command line, the worker and Processing only translate to these."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+from .errors import OptionError
+
+DEFAULT_RATIO = 10.0
+DEFAULT_GAIN = 6.0
+Path = str | os.PathLike[str]
+Bounds = float | Sequence[float]
+Options = TypeVar("Options")
+
+
+def _number(
+    name: str, value: Any, low: float, high: float = math.inf, above: bool = False, whole: bool = False
+) -> None:
+    if value is None:
+        return
+    number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not number or not low <= value <= high or (above and value == low):
+        limits = f"{'above' if above else 'at least'} {low:g}" + (f" and at most {high:g}" if high < math.inf else "")
+        raise OptionError(f"{name} must be a {'whole ' * whole}number {limits}, not {value!r}.")
+
+
+def _listed(bounds: Bounds | None) -> list[Any]:
+    return list(bounds) if isinstance(bounds, Iterable) and not isinstance(bounds, str) else [bounds]
+
+
+def _at_most_one(options: object, *names: str) -> list[str]:
+    given = [name for name in names if getattr(options, name) is not None and getattr(options, name) is not False]
+    if len(given) > 1:
+        raise OptionError(f"{' and '.join(given)} contradict each other. Give only one of them.")
+    return given
+
+
+def band_bounds(name: str, bounds: Bounds, bands: int) -> list[float]:
+    """One bound for each band."""
+    values = [float(bound) for bound in _listed(bounds)]
+    if len(values) not in (1, bands):
+        raise OptionError(f"{name} has {len(values)} values and the raster has {bands} bands. Give 1 or {bands}.")
+    return values * (bands // len(values))
+
+
+def build(kind: type[Options], options: Options | None, keywords: dict[str, Any]) -> Options:
+    """`options` with `keywords` laid over it."""
+    known = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+    if unknown := sorted(set(keywords) - set(known)):
+        raise OptionError(f"There is no option {unknown[0]!r}. The options are {', '.join(known)}.")
+    return kind(**{**(vars(options) if options else {}), **keywords})
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    threads: int | None = None  # by default every core, or fewer if tiles are very deep
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        _number("threads", self.threads, 1, 1024, whole=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionOptions(RunOptions):
+    roi: Path | None = None  # a vector layer, or a mask or weight raster
+    roi_extent: Sequence[float] | None = None  # or xmin, ymin, xmax, ymax in the raster's CRS
+    roi_layer: str | None = None  # which layer, if the file has several
+    roi_field: str | None = None  # a numeric priority
+    roi_buffer: float | None = None  # metres; map units if the raster has no CRS
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _at_most_one(self, "roi", "roi_extent")
+        _number("roi_buffer", self.roi_buffer, 0)
+        if self.roi_extent is not None:
+            box = _listed(self.roi_extent)
+            numbers = len(box) == 4 and all(isinstance(value, Real) and math.isfinite(value) for value in box)
+            if not (numbers and box[0] < box[2] and box[1] < box[3]):
+                raise OptionError(f"roi_extent {box} is empty. Give xmin, ymin, xmax and ymax.")
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.name.startswith("roi_") and value is not None and value is not False and not self.has_region:
+                raise OptionError(f"{field.name} needs a region. Give roi or roi_extent.")
+
+    @property
+    def has_region(self) -> bool:
+        return self.roi is not None or self.roi_extent is not None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompressOptions(RegionOptions):
+    """At most one target; with none, the ratio is 10. With a region, at most one `roi_` target; by default 6 dB."""
+
+    ratio: float | None = None  # raw bytes of the samples / bytes of the file
+    bits: float | None = None  # of the whole file, per sample
+    psnr: float | None = None  # dB, over valid samples, with their range as the peak
+    max_error: Bounds | None = None  # in stored units; one value, or one for each band
+    lossless: bool = False
+    roi_gain: float | None = None  # dB more than the region would get without emphasis
+    roi_psnr: float | None = None
+    roi_max_error: Bounds | None = None
+    roi_lossless: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _at_most_one(self, "ratio", "bits", "psnr", "max_error", "lossless")
+        _at_most_one(self, "roi_gain", "roi_psnr", "roi_max_error", "roi_lossless")
+        _number("ratio", self.ratio, 1)
+        _number("bits", self.bits, 0, 128, above=True)
+        _number("roi_gain", self.roi_gain, 0, 60, above=True)
+        for name in ("psnr", "roi_psnr"):
+            _number(name, getattr(self, name), 0, 400, above=True)
+        for name in ("max_error", "roi_max_error"):
+            for bound in _listed(getattr(self, name)) if getattr(self, name) is not None else ():
+                _number(name, math.nan if bound is None else bound, 0)
+        if self.roi_psnr is not None and self.max_error is not None:
+            raise OptionError("roi_psnr does not go with max_error. Give the region a bound, a gain, or lossless.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DecompressOptions(RunOptions):
+    window: Sequence[int] | None = None  # x, y, width, height in pixels at full resolution
+    level: int = 0  # each level halves the width and the height
+    salvage: bool = False  # mask damaged tiles instead of failing
+    region_output: Path | None = None  # a GeoPackage for the archive's region of interest
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _number("level", self.level, 0, 24, whole=True)
+        if self.window is not None:
+            if len(_listed(self.window)) != 4:
+                raise OptionError("window needs four numbers: column, row, width and height.")
+            for name, value, low in zip(("column", "row", "width", "height"), self.window, (0, 0, 1, 1)):
+                _number(f"The window's {name}", math.nan if value is None else value, low, whole=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareOptions(RegionOptions):
+    """Without a region of its own, the comparison takes the one stored in the archive, if any."""
+
+    error_map: Path | None = None  # a GeoTIFF of each pixel's largest error
+    report: Path | None = None  # an HTML page
+    red: int | None = None  # band numbers for NDVI, if the raster does not name them
+    nir: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _number("red", self.red, 1, whole=True)
+        _number("nir", self.nir, 1, whole=True)

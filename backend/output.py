@@ -1,0 +1,92 @@
+"""Outputs appear whole or not at all, and never in place of an input."""
+
+from __future__ import annotations
+
+import errno
+import glob
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from .errors import OutputError
+
+
+def checked_output(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
+    """The real place of `path`, once it is known to be a file that can be made without harming `inputs`."""
+    target = Path(os.path.realpath(path))
+    with writing(target):
+        if not target.parent.is_dir():
+            raise OutputError(f"The folder {target.parent} does not exist. Create it, or choose another.")
+        if target.exists() and not target.is_file():
+            raise OutputError(f"{path} is a folder or a device. Give the name of a file.")
+        for name in inputs:
+            if target.exists() and os.path.exists(name) and target.samefile(name):
+                raise OutputError(f"The output {path} is also the input. Choose another name.")
+    return target
+
+
+@contextmanager
+def writing(target: Path) -> Iterator[None]:
+    """Turns the system's errors into one that names `target`."""
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", None), None)
+        remedy = "Free some space or choose another disk" if full else "Choose another place"
+        raise OutputError(f"Cannot write {target}: {error.strerror or error}. {remedy}.") from error
+
+
+def _nameless_file(folder: Path) -> int | None:
+    """On Linux, a file that vanishes with the process unless it is given a name."""
+    if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
+        with suppress(OSError):
+            return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
+    return None
+
+
+def _give_name(descriptor: int, path: Path) -> None:
+    folder = os.open("/proc/self/fd", os.O_RDONLY)
+    try:
+        os.link(str(descriptor), path, src_dir_fd=folder)
+    except OSError:
+        shutil.copyfile(f"/proc/self/fd/{descriptor}", path)
+    finally:
+        os.close(folder)
+
+
+@contextmanager
+def staged(target: Path, size: int = 0, named: bool = False) -> Iterator[str]:
+    """Yields a path to write to, beside `target`. It becomes `target` if the block ends without error.
+
+    `size` is the room that will be needed. `named` is for writers that need a real name with the right suffix.
+    """
+    stem = f".{target.name[:60]}.partial-"
+    partial = target.with_name(f"{stem}{secrets.token_hex(4)}{target.suffix}")
+    with writing(target):
+        for stale in target.parent.glob(f"{glob.escape(stem)}*") if len(target.name) <= 60 else ():
+            with suppress(OSError):  # left by a run that was killed
+                stale.unlink()
+        if size > (free := shutil.disk_usage(target.parent).free):
+            raise OSError(errno.ENOSPC, f"it needs {size:,} bytes and {free:,} are free")
+        descriptor = None if named else _nameless_file(target.parent)
+        try:
+            if descriptor is not None and size:
+                os.ftruncate(descriptor, size)  # meets a limit on file size now, not part-way
+                os.ftruncate(descriptor, 0)
+            yield str(partial) if descriptor is None else f"/proc/self/fd/{descriptor}"
+            if descriptor is not None:
+                os.fsync(descriptor)
+                _give_name(descriptor, partial)
+            with partial.open("r+b") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                with suppress(OSError):
+                    shutil.copymode(target, partial)
+            os.replace(partial, target)
+        finally:
+            if descriptor is not None:
+                os.close(descriptor)
+            partial.unlink(missing_ok=True)

@@ -1,0 +1,29 @@
+"""Settings for a process that is Terrafold's own. The API leaves its caller's process alone."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import signal
+import sys
+from contextlib import suppress
+
+from .errors import Cancelled
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _TOP_PAD = -1, -3, -2
+
+
+def prepare_process() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tiles are the unit of parallel work
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            # glibc would hand each tile's arrays back to the system and fault them in again for the next.
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_MMAP_THRESHOLD, 32 << 20)
+            mallopt(_TRIM_THRESHOLD, 256 << 20)
+            mallopt(_TOP_PAD, 64 << 20)
+
+    def stop(number: int, frame: object) -> None:
+        raise Cancelled
+
+    signal.signal(signal.SIGTERM, stop)

@@ -1,0 +1,123 @@
+"""Everything about a raster but its samples."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+from .grid import Window
+
+Tags = dict[str, dict[str, str]]  # by domain; the default domain is ""
+
+# For each data type: the type of its planes, how many planes a band has, and the bytes of a sample.
+TYPES = {
+    **{f"{sign}int{bits}": (f"{sign}int{bits}", 1, bits // 8) for sign in ("", "u") for bits in (8, 16, 32, 64)},
+    "float32": ("float32", 1, 4),
+    "float64": ("float64", 1, 8),
+    "complex_int16": ("float32", 2, 4),
+    "complex64": ("float32", 2, 8),
+    "complex128": ("float64", 2, 16),
+}
+MASK_KINDS = ("", "alpha", "dataset", "band")
+
+
+@dataclass(frozen=True)
+class AttributeTable:
+    columns: list[tuple[str, int, int]]  # name, and GDAL's codes for type and usage
+    rows: list[list[str]]
+    thematic: bool = True
+    binning: tuple[float, float] | None = None  # the first row's lower limit, and the width of a row
+
+
+@dataclass(frozen=True)
+class Band:
+    name: str = ""
+    role: str = "undefined"  # rasterio's name of the colour interpretation
+    nodata: str | None = None  # as text, which holds NaN and every 64-bit integer
+    scale: float = 1.0
+    offset: float = 0.0
+    unit: str = ""
+    tags: Tags = field(default_factory=dict)
+    colours: list[tuple[int, int, int, int]] = field(default_factory=list)
+    categories: list[str] = field(default_factory=list)
+    table: AttributeTable | None = None
+
+    @property
+    def holds_classes(self) -> bool:
+        thematic = self.tags.get("", {}).get("LAYER_TYPE") == "thematic" or (self.table and self.table.thematic)
+        return bool(self.colours or self.categories or thematic)
+
+    @property
+    def nodata_value(self) -> float | None:
+        if self.nodata is None:
+            return None
+        return int(self.nodata) if self.nodata.lstrip("-").isdigit() and len(self.nodata) < 22 else float(self.nodata)
+
+
+@dataclass(frozen=True)
+class Profile:
+    width: int
+    height: int
+    type: str
+    bands: list[Band]
+    mask: str = ""  # what hides pixels besides nodata: one of MASK_KINDS
+    crs: str = ""  # WKT
+    transform: tuple[float, float, float, float, float, float] | None = None  # in GDAL's order
+    gcps: list[tuple[float, float, float, float, float, str, str]] = field(default_factory=list)
+    gcp_crs: str = ""
+    tags: Tags = field(default_factory=dict)
+
+    @property
+    def window(self) -> Window:
+        return Window(0, 0, self.width, self.height)
+
+    @property
+    def plane_type(self) -> str:
+        return TYPES[self.type][0]
+
+    @property
+    def planes_a_band(self) -> int:
+        return TYPES[self.type][1]
+
+    @property
+    def planes(self) -> int:
+        return len(self.bands) * self.planes_a_band
+
+    @property
+    def mask_planes(self) -> int:
+        return {"dataset": 1, "band": len(self.bands)}.get(self.mask, 0)
+
+    @property
+    def samples(self) -> int:
+        return self.width * self.height * len(self.bands)
+
+    @property
+    def raw_bytes(self) -> int:
+        return self.samples * TYPES[self.type][2]
+
+    def cropped(self, window: Window, level: int) -> Profile:
+        """The profile of `window`, which is in pixels of overview `level`."""
+        if window == self.window and level == 0:
+            return self
+        zoom = 1 << level
+        x, y = window.x * zoom, window.y * zoom
+        transform = None
+        if self.transform:
+            left, a, b, top, d, e = self.transform
+            transform = (left + a * x + b * y, a * zoom, b * zoom, top + d * x + e * y, d * zoom, e * zoom)
+        gcps = [((point[0] - x) / zoom, (point[1] - y) / zoom, *point[2:]) for point in self.gcps]
+        tags = dict(self.tags)
+        if "RPC" in tags:
+            rpc = tags["RPC"] = dict(tags["RPC"])
+            for axis, start in (("SAMP", x), ("LINE", y)):
+                offset, scale = (_leading_number(rpc.get(f"{axis}_{key}", "")) for key in ("OFF", "SCALE"))
+                # RPCs count from the centre of the first pixel.
+                rpc[f"{axis}_OFF"], rpc[f"{axis}_SCALE"] = repr((offset + 0.5 - start) / zoom - 0.5), repr(scale / zoom)
+        return replace(self, width=window.width, height=window.height, transform=transform, gcps=gcps, tags=tags)
+
+
+def _leading_number(text: str) -> float:
+    try:
+        return float(text.split()[0])
+    except (ValueError, IndexError):
+        return math.nan

@@ -1,0 +1,48 @@
+"""Dataclasses to and from JSON values. Defaults are left out, and what comes in is checked against the types."""
+
+from __future__ import annotations
+
+import dataclasses
+import types
+import typing
+from functools import cache
+from typing import Any
+
+_hints = cache(typing.get_type_hints)
+
+
+def to_json(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        pairs = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
+        return {field.name: to_json(item) for field, item in pairs if item != _default(field)}
+    if isinstance(value, (list, tuple)):
+        return [to_json(item) for item in value]
+    return value
+
+
+def _default(field: dataclasses.Field[Any]) -> Any:
+    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+
+
+def from_json(kind: Any, value: Any) -> Any:
+    """Build a `kind` from `value`. Raises ValueError if it does not fit; keys that are not known are ignored."""
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (typing.Union, types.UnionType):
+        return None if value is None else from_json(arguments[0], value)
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):
+        fields = {name: from_json(hint, value[name]) for name, hint in _hints(kind).items() if name in value}
+        try:
+            return kind(**fields)
+        except TypeError:
+            raise ValueError(f"{kind.__name__} lacks a field") from None
+    if origin is list and isinstance(value, list):
+        return [from_json(arguments[0], item) for item in value]
+    if origin is tuple and isinstance(value, list) and len(value) == len(arguments):
+        return tuple(from_json(*pair) for pair in zip(arguments, value))
+    if origin is dict and isinstance(value, dict):
+        return {from_json(str, key): from_json(arguments[1], item) for key, item in value.items()}
+    if kind is float and type(value) is int and abs(value) < 1 << 64:
+        return float(value)
+    if type(value) is kind and not (kind is str and "\0" in value):
+        return value
+    raise ValueError(f"expected {getattr(kind, '__name__', kind)}, found {type(value).__name__}")

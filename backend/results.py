@@ -1,0 +1,126 @@
+"""What jobs return. A PSNR is infinite where there is no error; in JSON that is null."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass, field, is_dataclass
+from typing import Any
+
+
+def as_json(value: Any) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        value = asdict(value)
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [as_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass(frozen=True)
+class AreaQuality:
+    psnr: float
+    max_error: float
+    samples: int
+
+
+@dataclass(frozen=True)
+class CompressResult:
+    output: str
+    bytes: int
+    ratio: float
+    bits: float
+    psnr: float
+    max_error: float
+    lossless: bool
+    target_met: bool
+    inside: AreaQuality | None  # of the region of interest
+    outside: AreaQuality | None
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Damage:
+    tile: int
+    window: tuple[int, int, int, int]
+    cause: str
+
+
+@dataclass(frozen=True)
+class DecompressResult:
+    output: str
+    bytes: int
+    width: int
+    height: int
+    bands: int
+    region_output: str | None
+    damaged: list[Damage]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class VerifyResult:
+    ok: bool
+    tiles: int
+    damaged: list[Damage]
+    problem: str  # one line; empty if all is well
+
+
+@dataclass(frozen=True)
+class ArchiveInfo:
+    path: str
+    format_version: int
+    width: int
+    height: int
+    bands: int
+    type: str
+    crs: str  # WKT
+    transform: tuple[float, ...] | None  # in GDAL's order
+    nodata: list[str | None]
+    band_names: list[str]
+    band_roles: list[str]
+    mask: str
+    tile: int
+    tiles: int
+    bytes: int
+    ratio: float
+    bits: float
+    psnr: float
+    max_error: float
+    lossless: bool
+    bounds: list[float | None]  # by band: 0 if lossless, None if lossy
+    has_region: bool
+    region_psnr: float | None
+    region_max_error: float | None
+    models: list[str]
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """None where a metric is not defined: no valid samples, or too small an area for its window."""
+
+    samples: int
+    psnr: float | None
+    rmse: float | None
+    max_error: float | None
+    bias: float | None
+    ssim: float | None
+    ms_ssim: float | None
+
+
+@dataclass(frozen=True)
+class AreaMetrics(Metrics):
+    spectral_angle: float | None = None  # mean, in degrees
+    ndvi_rmse: float | None = None
+    ndvi_max_error: float | None = None
+    bands: list[Metrics] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class CompareResult(AreaMetrics):
+    mask_mismatches: int = 0  # samples that are valid in one raster only
+    inside: AreaMetrics | None = None
+    outside: AreaMetrics | None = None
+    error_map: str | None = None
+    report: str | None = None
+    notes: list[str] = field(default_factory=list)

@@ -1,0 +1,1 @@
+"""Similarity search: patches as subbands, their hash codes, and the catalog."""

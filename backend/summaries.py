@@ -1,0 +1,86 @@
+"""Results in words, for the command line and the Processing log."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+from . import results
+
+
+def size(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if count < 1000 or unit == "TB":
+            break
+        count /= 1000
+    return f"{count:,.0f} bytes" if unit == "bytes" else f"{count:.1f} {unit}"
+
+
+def number(value: float | None, digits: str = ".4g") -> str:
+    return "n/a" if value is None else "∞" if value == math.inf else format(value, digits)
+
+
+def _quality(psnr: float | None, max_error: float | None) -> str:
+    if max_error == 0:
+        return "PSNR infinite, largest error 0"
+    return f"PSNR {number(psnr, '.2f')} dB, largest error {number(max_error, '.6g')}"
+
+
+def _size_and_quality(result: results.CompressResult | results.ArchiveInfo) -> str:
+    exact = f" ({result.bytes:,} bytes)" * (result.bytes >= 1000)
+    return (
+        f"{size(result.bytes)}{exact}, ratio {result.ratio:.2f}:1, {result.bits:.3f} bits a sample, "
+        f"{_quality(result.psnr, result.max_error)}{', lossless' * result.lossless}"
+    )
+
+
+def _info(info: results.ArchiveInfo) -> list[str]:
+    name = re.search(r'"([^"]*)"', info.crs)
+    bounds = dict.fromkeys("lossy" if b is None else f"within {b:g}" if b else "lossless" for b in info.bounds)
+    lines = [
+        f"{info.path}: Terrafold archive, format {info.format_version}",
+        f"Raster: {info.width} × {info.height} pixels, {info.bands} × {info.type}, in {info.tiles} tile(s)",
+        f"CRS: {name.group(1) if name else 'none'}",
+        f"Nodata: {', '.join(dict.fromkeys(value or 'none' for value in info.nodata))}; mask: {info.mask or 'none'}",
+        f"Bands are coded: {', '.join(bounds)}",
+        f"Size: {_size_and_quality(info)}",
+    ]
+    return lines + [f"Region of interest: {_quality(info.region_psnr, info.region_max_error)}"] * info.has_region
+
+
+def _metrics(label: str, metrics: results.Metrics) -> str:
+    return (
+        f"{label}: {_quality(metrics.psnr, metrics.max_error)}, RMSE {number(metrics.rmse)}, "
+        f"bias {number(metrics.bias, '.3g')}, SSIM {number(metrics.ssim, '.4f')}, "
+        f"MS-SSIM {number(metrics.ms_ssim, '.4f')}"
+    )
+
+
+def _comparison(result: results.CompareResult) -> list[str]:
+    lines = []
+    for label, area in (("All bands", result), ("Inside the region", result.inside), ("Outside", result.outside)):
+        if area:
+            lines.append(_metrics(label, area))
+            if area.spectral_angle is not None:
+                lines.append(f"  mean spectral angle {area.spectral_angle:.3f}°")
+            if area.ndvi_rmse is not None:
+                lines.append(f"  NDVI: RMSE {number(area.ndvi_rmse)}, largest error {number(area.ndvi_max_error)}")
+    if 1 < len(result.bands) <= 16:
+        lines += [_metrics(f"Band {band}", metrics) for band, metrics in enumerate(result.bands, 1)]
+    return lines + [f"Wrote {path}" for path in (result.error_map, result.report) if path]
+
+
+def summary(result: Any) -> list[str]:
+    if isinstance(result, results.CompressResult):
+        areas = (("Inside the region", result.inside), ("Outside", result.outside))
+        regional = [f"{label}: {_quality(area.psnr, area.max_error)}" for label, area in areas if area and area.samples]
+        return [f"{result.output}: {_size_and_quality(result)}", *regional]
+    if isinstance(result, results.DecompressResult):
+        line = f"{result.output}: {result.width} × {result.height} pixels, {result.bands} band(s), {size(result.bytes)}"
+        return [line] + [f"Region of interest: {result.region_output}"] * bool(result.region_output)
+    if isinstance(result, results.VerifyResult):
+        return [f"OK: all {result.tiles} tile(s) decode and match their checksums."] * result.ok
+    if isinstance(result, results.CompareResult):
+        return _comparison(result)
+    return _info(result)

@@ -1,0 +1,122 @@
+"""Mutates archives, repairs their checksums so that the damage reaches the parser, and expects only clean errors.
+
+python benchmarks/fuzz.py MINUTES [SEED]
+"""
+
+from __future__ import annotations
+
+import json
+import resource
+import sys
+import tempfile
+import time
+import zlib
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import terrafold
+from terrafold.backend.archive import container
+from terrafold.backend.archive.header import DICTIONARY
+from terrafold.backend.codec.parts import PARTS
+
+GOLDEN = Path(__file__).resolve().parents[1] / "tests" / "golden"
+MEMORY_CAP = 4 << 30  # of address space
+ODD_VALUES = [
+    *(0, 1, -1, 2, 3, 16, 17, 63, 65, 255, 2048, 70000, 2**24, 2**31, 2**64, 10**400),
+    *(0.5, -0.0, 1e-320, 1e308, float("nan"), float("inf"), None, True, [], {}, [[]], [0] * 7, [{}] * 5),
+    *("", "x", "nan", "1e999", "-1", "\0", "\ud800", "../x", "<a>", "alpha", "band", "dataset", "palette"),
+    *("uint8", "int64", "uint64", "float32", "float64", "complex64", "complex_int16", "0" * 16),
+]
+
+
+def _mutate_json(value: Any, random: np.random.Generator) -> None:
+    places, pending = [], [value]
+    while pending:
+        node = pending.pop()
+        for key in node if isinstance(node, dict) else range(len(node)):
+            places.append((node, key))
+            pending += [node[key]] * isinstance(node[key], (dict, list))
+    node, key = places[random.integers(len(places))]
+    odd = json.loads(json.dumps(ODD_VALUES[random.integers(len(ODD_VALUES))]))
+    action = random.integers(8)
+    if action == 0:
+        del node[key]
+    elif action == 1 and isinstance(node, dict):
+        node[str(random.choice(["mask", "nodata", "role", "bounds", "region", "scale", "colours", "ns"]))] = odd
+    elif action == 2 and type(node[key]) is int:
+        node[key] += int(random.integers(-3, 4))
+    else:
+        node[key] = odd
+
+
+def _mutate_bytes(data: bytes, random: np.random.Generator) -> bytes:
+    at, action = int(random.integers(len(data) + 1) * random.choice([1, 0.1, 0.01])), random.integers(5)
+    if action == 0:
+        return data[: at // 4 * 4]
+    if action == 1:
+        return random.bytes(4 * int(random.integers(40)))
+    patch = random.bytes(int(random.integers(1, 5))) if action < 4 else bytes([int(random.choice([0, 255]))]) * 8
+    return data[:at] + patch + data[at + len(patch) :]
+
+
+def mutant(path: Path, random: np.random.Generator) -> bytes:
+    with closing(container.Container(str(path))) as archive:
+        packed = archive.header.to_bytes()
+        tiles = [archive.parts(tile) for tile in range(len(archive.header.grid))]
+    target = random.choice(["json", "part", "deflate", "index"], p=[0.45, 0.45, 0.05, 0.05])
+    if target == "json":
+        header = json.loads(zlib.decompressobj(-15, zdict=DICTIONARY).decompress(packed))
+        for _ in range(random.integers(1, 3)):
+            _mutate_json(header, random)
+        packer = zlib.compressobj(wbits=-15)
+        packed = packer.compress(json.dumps(header).encode()) + packer.flush()
+    elif target == "deflate":
+        packed = _mutate_bytes(packed, random)
+    elif target == "part":
+        parts, number = tiles[random.integers(len(tiles))], int(random.choice([0, 0, 0, 1, 2, 3]))
+        parts[number] = _mutate_bytes(parts[number], random)
+    head = container.sealed(container.PREAMBLE.pack(container.MAGIC, container.VERSION, len(packed)) + packed)
+    index, body = b"", b""
+    for tile, parts in enumerate(tiles):
+        stored = [container.sealed(part, tile * PARTS + n) if part else b"" for n, part in enumerate(parts)]
+        index += container.ENTRY.pack(len(head) + len(tiles) * container.ENTRY.size + 4 + len(body), *map(len, stored))
+        body += b"".join(stored)
+    return head + container.sealed(_mutate_bytes(index, random) if target == "index" else index) + body
+
+
+def attempt(seed: int, folder: Path) -> str:
+    """How one mutant ended: "decoded" or the name of a Terrafold error. Anything else is raised."""
+    random, seeds, path = np.random.default_rng(seed), sorted(GOLDEN.glob("*.tfold")), folder / "mutant.tfold"
+    path.write_bytes(mutant(seeds[random.integers(len(seeds))], random))
+    level, salvage = int(random.choice([0, 0, 1, 3, 5])), bool(random.random() < 0.15)
+    try:
+        terrafold.info(path)
+        terrafold.decompress(path, folder / "mutant.tif", level=level, salvage=salvage, threads=1)
+    except terrafold.TerrafoldError as error:
+        return type(error).__name__
+    return "decoded"
+
+
+def main(minutes: float, seed: int = 0) -> None:
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+    endings: Counter[str] = Counter()
+    deadline, slowest = time.monotonic() + 60 * minutes, 0.0
+    with tempfile.TemporaryDirectory() as folder:
+        while (start := time.monotonic()) < deadline:
+            try:
+                endings[attempt(seed, Path(folder))] += 1
+            except Exception as error:
+                endings["FAULT"] += 1
+                print(f"seed {seed}: {error!r}", flush=True)
+            slowest, seed = max(slowest, time.monotonic() - start), seed + 1
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
+    print(f"{endings.total()} mutants: {dict(endings)}; slowest {slowest:.1f} s; peak memory {peak} MB")
+    sys.exit("FAULT" in endings)
+
+
+if __name__ == "__main__":
+    main(float(sys.argv[1]), *map(int, sys.argv[2:]))

@@ -1,0 +1,146 @@
+"""What all of Terrafold's algorithms share."""
+
+from __future__ import annotations
+
+import math
+import os
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingAlgorithm,
+    QgsProcessingException,
+    QgsProcessingOutputNumber,
+    QgsProcessingParameterFile,
+    QgsProcessingParameterNumber,
+    QgsProcessingParameterRasterLayer,
+)
+from qgis.PyQt.QtGui import QIcon
+
+from . import settings
+from .client import BackendError
+from .compat import ADVANCED, DOUBLE
+from .inputs import RasterInput
+from .interpreter import PLUGIN_FOLDER
+from .settings import tr
+
+Values = dict[str, Any]
+
+
+def icon(name: str) -> QIcon:
+    return QIcon(str(PLUGIN_FOLDER / "resources" / "icons" / f"{name}.svg"))
+
+
+def archive_filter() -> str:
+    return tr("Terrafold archives (*.tfold)")
+
+
+def decibels(metrics: Values) -> float | None:
+    """JSON has no infinity, so the backend sends none for a PSNR without error."""
+    return math.inf if metrics["max_error"] == 0 else metrics["psnr"]
+
+
+class RasterParameter(QgsProcessingParameterRasterLayer):
+    """Also takes a file that QGIS cannot open, so that the backend can read it or say what is wrong with it."""
+
+    def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
+        return (isinstance(value, str) and os.path.isfile(value)) or super().checkValueIsAcceptable(value, context)
+
+    def clone(self) -> RasterParameter:
+        return RasterParameter(self)
+
+
+class Algorithm(QgsProcessingAlgorithm):
+    INPUT, OUTPUT = "INPUT", "OUTPUT"
+
+    def createInstance(self) -> Algorithm:
+        return type(self)()
+
+    def icon(self) -> QIcon:
+        return icon(self.name())
+
+    def add(self, parameter: Any, help_text: str, advanced: bool = False) -> None:
+        parameter.setHelp(help_text)
+        if advanced:
+            parameter.setFlags(parameter.flags() | ADVANCED)
+        self.addParameter(parameter)
+
+    def add_number(self, name: str, label: str, help_text: str, minimum: float = 0, advanced: bool = False) -> None:
+        """An optional real number."""
+        self.add(
+            QgsProcessingParameterNumber(name, label, DOUBLE, optional=True, minValue=minimum), help_text, advanced
+        )
+
+    def add_archive_input(self) -> None:
+        parameter = QgsProcessingParameterFile(self.INPUT, tr("Archive"), fileFilter=archive_filter())
+        self.add(parameter, tr("A .tfold file."))
+
+    def add_outputs(self, **labels: str) -> None:
+        for name, label in labels.items():
+            self.addOutput(QgsProcessingOutputNumber(name, label))
+
+    def given(self, parameters: Values, name: str) -> bool:
+        value = parameters.get(name)
+        return value is not None and value != "" and not getattr(value, "isNull", bool)()
+
+    def number(self, parameters: Values, name: str, context: Any) -> float | None:
+        return self.parameterAsDouble(parameters, name, context) if self.given(parameters, name) else None
+
+    def numbers(self, parameters: Values, name: str, context: Any) -> list[float] | None:
+        """A text parameter of numbers separated by commas."""
+        text = self.parameterAsString(parameters, name, context).strip()
+        try:
+            return [float(part) for part in text.split(",")] if text else None
+        except ValueError:
+            label = self.parameterDefinition(name).description()
+            message = tr("{0}: '{1}' is not a number, or numbers separated by commas.").format(label, text)
+            raise QgsProcessingException(message) from None
+
+    def prepareAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> bool:
+        """Layers belong to the main thread, so what is needed from them is taken here."""
+        self.rasters = {}
+        for name in [p.name() for p in self.parameterDefinitions() if p.type() == "raster"]:
+            if self.given(parameters, name):
+                layer = self.parameterAsRasterLayer(parameters, name, context)
+                self.rasters[name] = RasterInput(layer, self.parameterAsString(parameters, name, context))
+        return True
+
+    def call(self, method: str, arguments: Values, feedback: Any) -> Values:
+        """Run a backend method and log what it says. Arguments may be `RasterInput`s."""
+        rasters = [value for value in arguments.values() if isinstance(value, RasterInput)]
+        for name in ("output", "error_map", "report"):
+            if arguments.get(name) and any(raster.is_at(arguments[name]) for raster in rasters):
+                raise QgsProcessingException(tr("The output is also an input. Choose another name."))
+        try:
+            for raster in rasters:
+                if raster.needs_copy and not raster.copy(feedback):
+                    raise QgsProcessingException(tr("Cannot copy {0} to a temporary file.").format(raster.source))
+            try:
+                reply = self._call(method, arguments, feedback)
+            except BackendError as error:  # QGIS's GDAL may have a driver that the backend's lacks
+                unread = [raster for raster in rasters if f"Cannot read {raster.path}" in str(error)]
+                if not (unread and unread[0].copy(feedback)):
+                    raise
+                reply = self._call(method, arguments, feedback)
+        except BackendError as error:
+            raise QgsProcessingException(str(error)) from None
+        finally:
+            for raster in rasters:
+                raster.discard_copy()
+        for line in reply["summary"]:
+            feedback.pushInfo(line)
+        for note in reply["result"].get("notes", ()):
+            feedback.pushWarning(note)
+        feedback.setProgress(100)
+        return reply["result"]
+
+    def _call(self, method: str, arguments: Values, feedback: Any) -> Values:
+        stages = [""]
+
+        def progress(share: float, stage: str) -> None:
+            feedback.setProgress(100 * share)
+            if stage != stages[-1]:
+                stages.append(stage)
+                feedback.setProgressText(stage)
+
+        plain = {name: value.path if isinstance(value, RasterInput) else value for name, value in arguments.items()}
+        return settings.call(method, {**plain, **settings.run_options()}, progress, feedback.isCanceled)

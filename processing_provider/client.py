@@ -1,0 +1,173 @@
+"""Calls the backend. Each call has a process to itself, so one can be killed without harm to the others."""
+
+from __future__ import annotations
+
+import atexit
+import itertools
+import json
+import queue
+import subprocess  # nosec B404: the backend is a child process by design
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from .interpreter import clean_environment
+
+CANCEL_GRACE = 1.0  # seconds that a job gets to stop by itself
+KEPT_WARM = 2
+NO_WINDOW = getattr(subprocess, "CREATE_NO_WINDOW", 0)
+Progress = Callable[[float, str], None]
+
+
+class BackendError(Exception):
+    """`kind` is the name of the backend's exception, or "Crash", or "NoBackend"."""
+
+    def __init__(self, message: str, kind: str) -> None:
+        super().__init__(message)
+        self.kind = kind
+
+
+class _Process:
+    def __init__(self, interpreter: str) -> None:
+        self.interpreter, self._ids = interpreter, itertools.count()
+        try:
+            self.child: Any = subprocess.Popen(  # nosec B603: no shell, and the user chose the interpreter
+                [interpreter, "-I", "-X", "utf8", str(Path(__file__).with_name("launch.py"))],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                env=clean_environment(),
+                encoding="utf-8",
+                errors="replace",
+                creationflags=NO_WINDOW,
+            )
+        except OSError as error:
+            raise BackendError(
+                f"Cannot start the backend's Python, {interpreter}: {error.strerror}.", "NoBackend"
+            ) from error
+        self._replies: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
+        self._log: deque[str] = deque(maxlen=20)
+        self._readers = [threading.Thread(target=read, daemon=True) for read in (self._read_replies, self._read_log)]
+        for reader in self._readers:
+            reader.start()
+
+    def _read_replies(self) -> None:
+        with self.child.stdout as lines:
+            for line in lines:
+                with suppress(ValueError):  # a start-up script may print before the worker runs
+                    self._replies.put(dict(json.loads(line)) if line.startswith("{") else {})
+        self._replies.put(None)
+
+    def _read_log(self) -> None:
+        with self.child.stderr as lines:
+            for line in lines:
+                self._log.append(line.strip())
+
+    def _send(self, **message: Any) -> None:
+        with suppress(OSError, ValueError):  # if it has died, the reader finds out
+            print(json.dumps(message), file=self.child.stdin, flush=True)
+
+    def call(
+        self, method: str, arguments: dict[str, Any], progress: Progress, cancelled: Callable[[], bool]
+    ) -> dict[str, Any]:
+        number, deadline = next(self._ids), None
+        if number:
+            self._log.clear()
+        self._send(id=number, method=method, arguments=arguments)
+        while True:
+            if deadline is None and cancelled():
+                self._send(cancel=number)
+                deadline = time.monotonic() + CANCEL_GRACE
+            if deadline is not None and time.monotonic() > deadline:
+                self.stop()
+                raise BackendError("Cancelled. Nothing was written.", "Cancelled")
+            try:
+                reply = self._replies.get(timeout=0.05)
+            except queue.Empty:
+                continue
+            if reply is None:
+                raise self._crash()
+            if "progress" in reply:
+                progress(reply["progress"], reply["stage"])
+            elif reply.get("id") == number:
+                return reply
+
+    def _crash(self) -> BackendError:
+        self.stop()
+        self._readers[1].join(1)
+        last = next((line for line in reversed(self._log) if line), "")
+        if last.startswith(("ModuleNotFoundError", "ImportError", "SyntaxError", "TypeError")):
+            return BackendError(f"{self.interpreter} cannot run the backend: {last}.", "NoBackend")
+        return BackendError(
+            f"The backend stopped unexpectedly (status {self.child.returncode}{', ' * bool(last)}{last}). "
+            "Nothing was written. Run it again; if memory ran out, use fewer threads.",
+            "Crash",
+        )
+
+    def stop(self) -> None:
+        with suppress(OSError):
+            self.child.stdin.close()
+        self.child.kill()
+        self.child.wait()
+
+
+class Backend:
+    """A pool of warm processes. Safe to call from any thread; calls block."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._idle: list[_Process] = []
+        self._busy: set[_Process] = set()
+
+    def _take(self, interpreter: str) -> _Process:
+        with self._lock:
+            while self._idle:
+                process = self._idle.pop()
+                if process.interpreter == interpreter and process.child.poll() is None:
+                    break
+                process.stop()
+            else:
+                process = _Process(interpreter)
+            self._busy.add(process)
+            return process
+
+    def call(
+        self,
+        interpreter: str,
+        method: str,
+        arguments: dict[str, Any],
+        progress: Progress = lambda share, stage: None,
+        cancelled: Callable[[], bool] = lambda: False,
+    ) -> dict[str, Any]:
+        """The reply, with its "result" and "summary". Raises BackendError."""
+        process, reply = self._take(interpreter), None
+        try:
+            reply = process.call(method, arguments, progress, cancelled)
+        finally:
+            with self._lock:
+                if reply is not None and process in self._busy and len(self._idle) < KEPT_WARM:
+                    self._idle.append(process)
+                else:
+                    process.stop()
+                self._busy.discard(process)
+        if "error" in reply:
+            raise BackendError(reply["error"], "NoBackend" if reply["kind"] == "ImportError" else reply["kind"])
+        return reply
+
+    def process_ids(self) -> list[int]:
+        with self._lock:
+            return [process.child.pid for process in (*self._idle, *self._busy)]
+
+    def stop(self) -> None:
+        with self._lock:
+            for process in (*self._idle, *self._busy):
+                process.stop()
+            self._idle, self._busy = [], set()
+
+
+BACKEND = Backend()
+atexit.register(BACKEND.stop)

@@ -1,0 +1,97 @@
+"""terrafold:compare"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingException,
+    QgsProcessingParameterBand,
+    QgsProcessingParameterFile,
+    QgsProcessingParameterFileDestination,
+    QgsProcessingParameterRasterDestination,
+)
+
+from .algorithm import Algorithm, RasterParameter, Values, archive_filter, decibels
+from .region import add_region, region_arguments, region_outputs
+from .settings import tr
+
+
+class Compare(Algorithm):
+    ARCHIVE, OTHER, RED, NIR, REPORT = "ARCHIVE", "OTHER", "RED", "NIR", "REPORT"
+
+    def name(self) -> str:
+        return "compare"
+
+    def displayName(self) -> str:
+        return tr("Compare with source")
+
+    def tags(self) -> list[str]:
+        return tr("quality,report,psnr,ssim,error,ndvi,spectral angle").split(",")
+
+    def shortHelpString(self) -> str:
+        return tr(
+            "Measures an archive, or any raster on the same grid, against its source: PSNR, SSIM, MS-SSIM, "
+            "spectral angle, largest error, bias, and NDVI error where red and near-infrared bands are known.\n"
+            "The report has these for each band, with plots and crops. The error map holds each pixel's largest "
+            "error. Invalid pixels are ignored.\n"
+            "Figures inside and outside a region use the one stored in the archive, unless you give another."
+        )
+
+    def initAlgorithm(self, config: Any = None) -> None:
+        self.add(RasterParameter(self.INPUT, tr("Source raster")), tr("The original."))
+        self.add(
+            QgsProcessingParameterFile(
+                self.ARCHIVE, tr("Archive to compare"), optional=True, fileFilter=archive_filter()
+            ),
+            tr("A .tfold file. Give this or a raster."),
+        )
+        self.add(
+            RasterParameter(self.OTHER, tr("Raster to compare"), optional=True),
+            tr("Any raster with the same size and bands. Give this or an archive."),
+        )
+        add_region(self, advanced=True)
+        for name, label in ((self.RED, tr("Red band")), (self.NIR, tr("Near-infrared band"))):
+            band = QgsProcessingParameterBand(name, label, None, self.INPUT, optional=True)
+            self.add(band, tr("For NDVI, if the source does not name its bands."), advanced=True)
+        self.add(
+            QgsProcessingParameterRasterDestination(self.OUTPUT, tr("Error map"), optional=True),
+            tr("Each pixel's largest error over its bands."),
+        )
+        self.add(
+            QgsProcessingParameterFileDestination(self.REPORT, tr("Report"), tr("HTML files (*.html)"), optional=True),
+            tr("One page with tables, plots and crops side by side."),
+        )
+        self.add_outputs(
+            PSNR=tr("PSNR in dB"),
+            RMSE=tr("RMS error"),
+            MAX_ERROR=tr("Largest error"),
+            BIAS=tr("Bias"),
+            SSIM=tr("SSIM"),
+            MS_SSIM=tr("MS-SSIM"),
+            SPECTRAL_ANGLE=tr("Mean spectral angle in degrees"),
+            NDVI_RMSE=tr("RMS error of NDVI"),
+            MASK_MISMATCHES=tr("Samples valid in one raster only"),
+        )
+
+    def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        if self.given(parameters, self.ARCHIVE) == self.given(parameters, self.OTHER):
+            raise QgsProcessingException(tr("Give either an archive or a raster to compare with the source."))
+        arguments = {
+            "source": self.rasters[self.INPUT],
+            "other": self.rasters.get(self.OTHER) or self.parameterAsFile(parameters, self.ARCHIVE, context),
+            "error_map": self.parameterAsOutputLayer(parameters, self.OUTPUT, context) or None,
+            "report": self.parameterAsFileOutput(parameters, self.REPORT, context) or None,
+            "red": max(self.parameterAsInt(parameters, self.RED, context), 0) or None,
+            "nir": max(self.parameterAsInt(parameters, self.NIR, context), 0) or None,
+            **region_arguments(self, parameters, context, required=False),
+        }
+        result = self.call("compare", arguments, feedback)
+        names = ("rmse", "max_error", "bias", "ssim", "ms_ssim", "spectral_angle", "ndvi_rmse", "mask_mismatches")
+        return {
+            self.OUTPUT: result["error_map"],
+            self.REPORT: result["report"],
+            "PSNR": decibels(result),
+            **{name.upper(): result[name] for name in names},
+            **region_outputs(result),
+        }

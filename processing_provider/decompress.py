@@ -1,0 +1,115 @@
+"""terrafold:decompress"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from osgeo import gdal
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsProcessingException,
+    QgsProcessingParameterBoolean,
+    QgsProcessingParameterExtent,
+    QgsProcessingParameterNumber,
+    QgsProcessingParameterRasterDestination,
+    QgsProcessingParameterVectorDestination,
+)
+
+from . import settings
+from .algorithm import Algorithm, Values
+from .client import BackendError
+from .compat import INTEGER, POLYGONS
+from .settings import tr
+
+
+def pixel_window(info: Values, box: Any) -> list[int]:
+    """The pixels of an archive that a rectangle in its CRS touches."""
+    inverse = gdal.InvGeoTransform(info["transform"] or (0, 1, 0, 0, 0, -1))
+    corners = [(x, y) for x in (box.xMinimum(), box.xMaximum()) for y in (box.yMinimum(), box.yMaximum())]
+    columns, rows = zip(*(gdal.ApplyGeoTransform(inverse, *corner) for corner in corners))
+    x, y = (max(math.floor(min(values) + 1e-6), 0) for values in (columns, rows))
+    right, bottom = (min(math.ceil(max(v) - 1e-6), info[side]) for v, side in ((columns, "width"), (rows, "height")))
+    if right <= x or bottom <= y:
+        raise QgsProcessingException(tr("The extent misses the archive's raster. Check its position and its CRS."))
+    return [x, y, right - x, bottom - y]
+
+
+class Decompress(Algorithm):
+    EXTENT, LEVEL, SALVAGE, REGION = "EXTENT", "LEVEL", "SALVAGE", "REGION"
+
+    def name(self) -> str:
+        return "decompress"
+
+    def displayName(self) -> str:
+        return tr("Decompress archive")
+
+    def tags(self) -> list[str]:
+        return tr("tfold,decode,extract,restore,geotiff").split(",")
+
+    def shortHelpString(self) -> str:
+        return tr(
+            "Writes a .tfold archive as a tiled GeoTIFF.\n"
+            "With an extent or an overview level, only what is needed is read and decoded.\n"
+            "A damaged archive is refused. Salvage decodes its whole tiles and masks the others."
+        )
+
+    def initAlgorithm(self, config: Any = None) -> None:
+        self.add_archive_input()
+        self.add(
+            QgsProcessingParameterExtent(self.EXTENT, tr("Extent"), optional=True),
+            tr("Decode only the pixels that this rectangle touches."),
+        )
+        self.add(
+            QgsProcessingParameterNumber(self.LEVEL, tr("Overview level"), INTEGER, 0, minValue=0, maxValue=24),
+            tr("0 is full resolution. Each level halves the width and the height."),
+        )
+        self.add(
+            QgsProcessingParameterBoolean(self.SALVAGE, tr("Salvage a damaged archive"), False),
+            tr("Mask damaged tiles instead of failing."),
+            advanced=True,
+        )
+        self.add(QgsProcessingParameterRasterDestination(self.OUTPUT, tr("Decompressed")), tr("A GeoTIFF."))
+        self.add(
+            QgsProcessingParameterVectorDestination(self.REGION, tr("Region of interest"), POLYGONS, None, True, False),
+            tr("The region stored in the archive, if any, as a GeoPackage."),
+        )
+        self.add_outputs(
+            BYTES=tr("Size in bytes"),
+            WIDTH=tr("Width in pixels"),
+            HEIGHT=tr("Height in pixels"),
+            BANDS=tr("Number of bands"),
+            DAMAGED_TILES=tr("Number of damaged tiles"),
+        )
+
+    def _window(self, path: str, parameters: Values, context: Any) -> list[int] | None:
+        if not self.given(parameters, self.EXTENT):
+            return None
+        try:
+            info = settings.call("info", {"source": path})["result"]
+        except BackendError as error:
+            raise QgsProcessingException(str(error)) from None
+        crs = QgsCoordinateReferenceSystem.fromWkt(info["crs"])
+        return pixel_window(info, self.parameterAsExtent(parameters, self.EXTENT, context, crs))
+
+    def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        source = self.parameterAsFile(parameters, self.INPUT, context)
+        region = self.parameterAsOutputLayer(parameters, self.REGION, context) or None
+        arguments = {
+            "source": source,
+            "output": self.parameterAsOutputLayer(parameters, self.OUTPUT, context),
+            "window": self._window(source, parameters, context),
+            "level": self.parameterAsInt(parameters, self.LEVEL, context),
+            "salvage": self.parameterAsBoolean(parameters, self.SALVAGE, context),
+            "region_output": region,
+        }
+        result = self.call("decompress", arguments, feedback)
+        if region and not result["region_output"]:
+            pending = context.layersToLoadOnCompletion()
+            context.setLayersToLoadOnCompletion({path: details for path, details in pending.items() if path != region})
+        return {
+            self.OUTPUT: result["output"],
+            self.REGION: result["region_output"],
+            **{name.upper(): result[name] for name in ("bytes", "width", "height", "bands")},
+            "DAMAGED_TILES": len(result["damaged"]),
+        }

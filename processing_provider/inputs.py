@@ -1,0 +1,109 @@
+"""Turns Processing's layers into files that the backend can read."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from osgeo import gdal
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsFeatureRequest,
+    QgsFields,
+    QgsProcessingException,
+    QgsProcessingUtils,
+    QgsRasterFileWriter,
+    QgsRasterPipe,
+)
+
+from .compat import NO_GEOMETRY_CHECK
+from .settings import tr
+
+
+class RasterInput:
+    """A raster parameter. Made on the main thread; its `path` is first the layer's own source, if it has one."""
+
+    def __init__(self, layer: Any, text: str) -> None:
+        self.source = self.path = layer.source() if layer else text
+        self.crs = layer.crs() if layer else QgsCoordinateReferenceSystem()
+        self._provider, self._overrides = None, {}
+        if layer is None or layer.providerType() == "terrafold":
+            return
+        self._provider = layer.dataProvider().clone()
+        # What the user set in the layer's properties is what they see, so it is what gets stored.
+        if layer.crs().isValid() and layer.crs() != layer.dataProvider().crs():
+            self._overrides["outputSRS"] = layer.crs().toWkt()
+        ranges = {(r.min(), r.max()) for r in layer.dataProvider().userNoDataValues(1)}
+        if len(ranges) == 1 and len(set(*ranges)) == 1 and not layer.dataProvider().sourceHasNoDataValue(1):
+            self._overrides["noData"] = ranges.pop()[0]
+
+    @property
+    def needs_copy(self) -> bool:
+        if self._provider is None or self.path != self.source:
+            return False
+        return self._provider.name() != "gdal" or bool(self._overrides) or self.source.startswith("/vsimem/")
+
+    def copy(self, feedback: Any) -> bool:
+        """Let QGIS write the layer to a temporary GeoTIFF, which becomes `path`. False if it cannot."""
+        provider = self._provider
+        if provider is None or self.path != self.source or provider.bandCount() == 0:
+            return False
+        if provider.xSize() == 0:
+            raise QgsProcessingException(tr("The layer has no pixel grid of its own. Export it to a file first."))
+        feedback.setProgressText(tr("Copying the layer to a temporary GeoTIFF"))
+        path = QgsProcessingUtils.generateTempFilename("input.tif")
+        if provider.name() == "gdal":
+            try:
+                done = gdal.Translate(
+                    path,
+                    self.source,
+                    creationOptions=["TILED=YES", "BIGTIFF=IF_SAFER"],
+                    callback=lambda *_: not feedback.isCanceled(),
+                    **self._overrides,
+                ) is not None  # fmt: skip
+            except RuntimeError:
+                done = False
+        else:
+            pipe = QgsRasterPipe()
+            pipe.set(provider.clone())
+            writer = QgsRasterFileWriter(path)
+            done = not writer.writeRaster(pipe, provider.xSize(), provider.ySize(), provider.extent(), self.crs)
+        self.path = path if done else self.path
+        return done
+
+    def discard_copy(self) -> None:
+        if self.path != self.source:
+            gdal.Unlink(self.path)
+            self.path = self.source
+
+    def is_at(self, path: str) -> bool:
+        return os.path.exists(path) and os.path.exists(self.source) and os.path.samefile(path, self.source)
+
+
+def features_to_file(source: Any, field: str, context: Any) -> str:
+    """The features of a Processing source, which may be a selection, as a temporary GeoPackage.
+
+    The one attribute kept is `field`, as "priority". Invalid geometries are left for the backend to repair.
+    """
+    fields = QgsFields()
+    if field:
+        if source.fields().lookupField(field) < 0:
+            raise QgsProcessingException(tr("{0} has no field '{1}'.").format(source.sourceName(), field))
+        kept = source.fields().field(field)
+        kept.setName("priority")
+        fields.append(kept)
+    path = QgsProcessingUtils.generateTempFilename("region.gpkg")
+    sink, _ = QgsProcessingUtils.createFeatureSink(path, context, fields, source.wkbType(), source.sourceCrs())
+    count = 0
+    for feature in source.getFeatures(QgsFeatureRequest(), NO_GEOMETRY_CHECK):
+        if feature.hasGeometry():
+            priority = [feature[field]] if field else []
+            feature.setFields(fields)
+            feature.setAttributes(priority)
+            count += sink.addFeature(feature)
+    del sink  # closes the file
+    if count == 0:
+        raise QgsProcessingException(
+            tr("The region is empty: {0} has no features, or none is selected.").format(source.sourceName())
+        )
+    return path

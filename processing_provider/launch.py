@@ -1,0 +1,19 @@
+"""Run as a script by the backend's interpreter: starts the worker from this folder, whatever it is called."""
+
+import importlib
+import importlib.util
+import sys
+from pathlib import Path
+
+
+def main() -> None:
+    spec = importlib.util.spec_from_file_location("terrafold", Path(__file__).resolve().parents[1] / "__init__.py")
+    if spec is None or spec.loader is None:
+        raise SystemExit("The plugin's folder is incomplete.")
+    sys.modules["terrafold"] = package = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(package)
+    importlib.import_module("terrafold.backend.worker").main()
+
+
+if __name__ == "__main__":
+    main()

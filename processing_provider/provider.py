@@ -1,0 +1,50 @@
+"""The Processing provider."""
+
+from __future__ import annotations
+
+from qgis.core import QgsProcessingProvider
+from qgis.PyQt.QtGui import QIcon
+
+from . import settings
+from .algorithm import icon
+from .client import BACKEND
+from .compare import Compare
+from .compress import Compress
+from .decompress import Decompress
+from .roiencode import RoiEncode
+from .verify import Verify
+
+ALGORITHMS = (Compress, RoiEncode, Decompress, Compare, Verify)
+
+
+class Provider(QgsProcessingProvider):
+    def id(self) -> str:
+        return "terrafold"
+
+    def name(self) -> str:
+        return "Terrafold"
+
+    def icon(self) -> QIcon:
+        return icon("terrafold")
+
+    def load(self) -> bool:
+        settings.register(self.name(), self.icon())
+        self.refreshAlgorithms()
+        return True
+
+    def unload(self) -> None:
+        settings.unregister()
+        BACKEND.stop()
+
+    def loadAlgorithms(self) -> None:
+        for algorithm in ALGORITHMS:
+            self.addAlgorithm(algorithm())
+
+    def supportedOutputRasterLayerExtensions(self) -> list[str]:
+        return ["tif", "tiff"]
+
+    def supportedOutputVectorLayerExtensions(self) -> list[str]:
+        return ["gpkg"]
+
+    def supportsNonFileBasedOutput(self) -> bool:
+        return False

@@ -1,0 +1,84 @@
+"""The parameters that describe a region of interest, for the algorithms that take one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingException,
+    QgsProcessingParameterExtent,
+    QgsProcessingParameterFeatureSource,
+    QgsProcessingParameterField,
+)
+
+from .algorithm import Algorithm, RasterParameter, Values, decibels
+from .compat import ANY_GEOMETRY, NUMERIC_FIELD
+from .inputs import features_to_file
+from .settings import tr
+
+ROI, ROI_FIELD, ROI_BUFFER, ROI_MASK, ROI_EXTENT = "ROI", "ROI_FIELD", "ROI_BUFFER", "ROI_MASK", "ROI_EXTENT"
+
+
+def add_region(algorithm: Algorithm, advanced: bool = False) -> None:
+    algorithm.add(
+        QgsProcessingParameterFeatureSource(ROI, tr("Region: features"), [ANY_GEOMETRY], optional=True),
+        tr("Polygons, lines or points in any CRS. Every pixel that they touch is in the region."),
+        advanced,
+    )
+    algorithm.add(
+        RasterParameter(ROI_MASK, tr("Region: mask or weight raster"), optional=True),
+        tr("On any grid. Pixels above zero are in the region, and larger values have a higher priority."),
+        advanced,
+    )
+    algorithm.add(
+        QgsProcessingParameterExtent(ROI_EXTENT, tr("Region: extent"), optional=True), tr("A rectangle."), advanced
+    )
+    algorithm.add_number(
+        ROI_BUFFER,
+        tr("Buffer around the features, in metres"),
+        tr("Gives points and lines an area. In map units if the raster has no CRS."),
+        advanced=True,
+    )
+    algorithm.add(
+        QgsProcessingParameterField(ROI_FIELD, tr("Priority field"), None, ROI, NUMERIC_FIELD, optional=True),
+        tr("Features with larger values get more of the gain. Those with zero are left out."),
+        True,
+    )
+    algorithm.add_outputs(
+        INSIDE_PSNR=tr("PSNR inside the region"),
+        INSIDE_MAX_ERROR=tr("Largest error inside the region"),
+        OUTSIDE_PSNR=tr("PSNR outside the region"),
+        OUTSIDE_MAX_ERROR=tr("Largest error outside the region"),
+    )
+
+
+def region_arguments(algorithm: Algorithm, parameters: Values, context: Any, required: bool) -> Values:
+    given = [name for name in (ROI, ROI_MASK, ROI_EXTENT) if algorithm.given(parameters, name)]
+    if len(given) > 1 or (required and not given):
+        raise QgsProcessingException(tr("Give the region in exactly one way: features, a mask raster or an extent."))
+    arguments: Values = {"roi_buffer": algorithm.number(parameters, ROI_BUFFER, context) or None}
+    raster = algorithm.rasters[algorithm.INPUT]
+    if ROI in given:
+        source = algorithm.parameterAsSource(parameters, ROI, context)
+        if source is None:
+            raise QgsProcessingException(algorithm.invalidSourceError(parameters, ROI))
+        if raster.crs.isValid() and not source.sourceCrs().isValid():
+            message = tr("{0} has no CRS, but the raster has one. Assign the layer its CRS.")
+            raise QgsProcessingException(message.format(source.sourceName()))
+        field = algorithm.parameterAsString(parameters, ROI_FIELD, context)
+        arguments.update(roi=features_to_file(source, field, context), roi_field="priority" if field else None)
+    elif ROI_MASK in given:
+        arguments["roi"] = algorithm.rasters[ROI_MASK]
+    elif ROI_EXTENT in given:
+        box = algorithm.parameterAsExtent(parameters, ROI_EXTENT, context, raster.crs)
+        arguments["roi_extent"] = [box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()]
+    return arguments
+
+
+def region_outputs(result: Values) -> Values:
+    outputs = {}
+    for name in ("inside", "outside"):
+        area = result[name] if result[name] and result[name]["samples"] else None
+        outputs[f"{name.upper()}_PSNR"] = decibels(area) if area else None
+        outputs[f"{name.upper()}_MAX_ERROR"] = area["max_error"] if area else None
+    return outputs

@@ -1,0 +1,78 @@
+"""Terrafold's entries in the Processing settings, and calls to the backend that they name."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from qgis.core import QgsApplication, QgsSettings
+from qgis.PyQt.QtCore import QCoreApplication
+
+from .client import BACKEND, BackendError
+from .interpreter import PLUGIN_FOLDER, find_interpreter
+
+PYTHON, DEVICE, THREADS = "TERRAFOLD_PYTHON", "TERRAFOLD_DEVICE", "TERRAFOLD_THREADS"
+DEFAULTS = {PYTHON: "", DEVICE: "auto", THREADS: 0}
+
+
+def tr(text: str) -> str:
+    return QCoreApplication.translate("Terrafold", text)
+
+
+def value(name: str) -> Any:
+    """Read from QgsSettings, where Processing keeps it, because `qgis_process` may not load Processing's own code."""
+    return QgsSettings().value(f"Processing/Configuration/{name}", DEFAULTS[name], type(DEFAULTS[name]))
+
+
+def register(group: str, icon: Any) -> None:
+    try:
+        from processing.core.ProcessingConfig import ProcessingConfig, Setting
+    except ImportError:
+        return
+    ProcessingConfig.settingIcons[group] = icon
+    for name, label, kind in (
+        (PYTHON, tr("Python of the backend (empty: the one that set-up made)"), Setting.STRING),
+        (DEVICE, tr("Device (auto, cpu, cuda, mps)"), Setting.STRING),
+        (THREADS, tr("Threads (0: every core)"), Setting.INT),
+    ):
+        setting = Setting(group, name, label, DEFAULTS[name], valuetype=kind)
+        ProcessingConfig.addSetting(setting)
+        setting.read()
+
+
+def unregister() -> None:
+    try:
+        from processing.core.ProcessingConfig import ProcessingConfig
+    except ImportError:
+        return
+    for name in set(DEFAULTS) & set(ProcessingConfig.settings):
+        ProcessingConfig.removeSetting(name)
+
+
+def profile_environment() -> Path:
+    return Path(QgsApplication.qgisSettingsDirPath()) / "terrafold" / "environment"
+
+
+def interpreter() -> str | None:
+    return find_interpreter(value(PYTHON), profile_environment())
+
+
+def run_options() -> dict[str, Any]:
+    return {"threads": max(value(THREADS), 0) or None, "device": value(DEVICE).strip() or "auto"}
+
+
+def call(method: str, arguments: dict[str, Any], *callbacks: Any) -> dict[str, Any]:
+    """`Backend.call` on the configured interpreter. If there is none that works, the error says how to get one."""
+    try:
+        python = interpreter()
+        if python is None:
+            raise BackendError(tr("Terrafold's backend is not installed."), "NoBackend")
+        return BACKEND.call(python, method, arguments, *callbacks)
+    except BackendError as error:
+        if error.kind != "NoBackend":
+            raise
+        remedy = tr(
+            "Make a Python 3.10+ virtual environment in {0}, and install {1} into it with pip. "
+            "Or name such a Python in Settings > Options > Processing > Providers > Terrafold."
+        ).format(profile_environment(), PLUGIN_FOLDER / "requirements.txt")
+        raise BackendError(f"{error} {remedy}", error.kind) from error

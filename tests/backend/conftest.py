@@ -1,0 +1,37 @@
+import pytest
+from rasters import read, scene, write
+
+import terrafold
+from terrafold.backend.jobs import plan
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """Tiles of 64 × 64, so that small rasters have many."""
+    monkeypatch.setattr(plan, "WHOLE_SAMPLES", 0)
+    monkeypatch.setattr(plan, "TILE_PIXELS", 64 * 64)
+
+
+@pytest.fixture
+def source(tmp_path):
+    return write(tmp_path / "source.tif", scene(height=160, width=200))
+
+
+@pytest.fixture
+def archive(source, tmp_path, small_tiles):
+    terrafold.compress(source, tmp_path / "source.tfold", ratio=8)
+    return tmp_path / "source.tfold"
+
+
+@pytest.fixture
+def round_trip(tmp_path):
+    """Compress a file or an array, and decompress it. Returns the result and the decoded pixels."""
+
+    def run(source, nodata=None, **options):
+        path = write(tmp_path / "in.tif", source, nodata=nodata) if hasattr(source, "dtype") else source
+        result = terrafold.compress(path, tmp_path / "a.tfold", **options)
+        terrafold.decompress(tmp_path / "a.tfold", tmp_path / "out.tif")
+        assert result.bytes == (tmp_path / "a.tfold").stat().st_size
+        return result, read(tmp_path / "out.tif")
+
+    return run

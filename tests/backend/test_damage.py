@@ -1,0 +1,115 @@
+import io
+from dataclasses import replace
+
+import fuzz
+import numpy as np
+import pytest
+from rasters import read, scene, write
+
+import terrafold
+from terrafold.backend.archive import container
+from terrafold.backend.archive.header import Header
+from terrafold.backend.raster.profile import Band
+
+
+def refused(path, cause):
+    with pytest.raises(terrafold.ArchiveError, match=cause) as error:
+        terrafold.decompress(path, path.with_name("out.tif"))
+    assert "\n" not in str(error.value)
+    assert not list(path.parent.glob("*out.tif*"))
+
+
+def flip(path, offset):
+    data = bytearray(path.read_bytes())
+    data[offset] ^= 0x10
+    path.write_bytes(data)
+
+
+def rewrite(path, change_header=lambda header: header, change_tiles=lambda tiles: tiles):
+    """Write the archive again with valid checksums."""
+    old, file = container.Container(str(path)), io.BytesIO()
+    tiles = change_tiles([old.parts(tile) for tile in range(len(old.header.grid))])
+    container.write_archive(file, change_header(old.header), tiles)
+    old.close()
+    path.write_bytes(file.getvalue())
+
+
+def test_every_altered_byte_is_noticed(tmp_path):
+    path = tmp_path / "a.tfold"
+    terrafold.compress(write(tmp_path / "in.tif", scene(bands=1, height=12, width=12), crs=None), path, psnr=30)
+    for offset in range(path.stat().st_size):
+        flip(path, offset)
+        refused(path, "a.tfold")
+        flip(path, offset)
+
+
+def test_truncated_and_padded_files_are_refused(archive):
+    data = archive.read_bytes()
+    for changed in (data[:9], data[:40], data[:900], data[:-1], data + b"\0"):
+        archive.write_bytes(changed)
+        refused(archive, "truncated|too long")
+
+
+def test_foreign_missing_and_newer_files_are_refused(archive, source, tmp_path):
+    refused(source, "not a Terrafold archive")
+    refused(tmp_path / "none.tfold", "No such file")
+    flip(archive, 9)
+    refused(archive, "Upgrade Terrafold")
+
+
+def test_an_unknown_model_is_not_called_damage(archive):
+    rewrite(archive, lambda header: replace(header, lossy=replace(header.lossy, model="0" * 16)))
+    refused(archive, "needs model 0{16}")
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"width": 2**40}, "a side is not"),
+        ({"width": 2**24, "height": 2**24}, "more than 4,194,304 tiles"),
+        ({"bands": [Band()] * 20000}, "16,384 bands"),
+        ({"bands": [Band()] * 16000}, "a tile has more than"),
+        ({"width": 100_000, "height": 100_000}, "index ends past the file"),
+    ],
+)
+def test_absurd_sizes_are_refused(archive, change, cause):
+    with terrafold.open_archive(archive) as opened:
+        packed = Header.to_bytes(replace(opened.header, profile=replace(opened.profile, **change)))
+    archive.write_bytes(container.sealed(container.PREAMBLE.pack(container.MAGIC, 1, len(packed)) + packed))
+    refused(archive, cause)
+
+
+def test_wrong_symbols_are_noticed_even_under_valid_checksums(archive):
+    def change(tiles):
+        tiles[2][3] = tiles[2][3][:100] + bytes(4) + tiles[2][3][104:]
+        return tiles
+
+    rewrite(archive, change_tiles=change)
+    refused(archive, "tile 2 .* symbols do not match")
+
+
+@pytest.mark.parametrize("nodata", [None, 0])
+def test_a_damaged_tile_costs_only_that_tile(tmp_path, small_tiles, nodata):
+    image, path = scene(height=128, width=192), tmp_path / "a.tfold"
+    terrafold.compress(write(tmp_path / "in.tif", image, nodata=nodata), path, lossless=True)
+    assert terrafold.verify(path).ok
+    flip(path, path.stat().st_size * 3 // 4)
+    verdict = terrafold.verify(path)
+    assert not verdict.ok and "tile 4 (window 64 64 64 64)" in verdict.problem and len(verdict.damaged) == 1
+    refused(path, "tile 4")
+    assert terrafold.decompress(path, tmp_path / "saved.tif", salvage=True).damaged == verdict.damaged
+    saved, hole = read(tmp_path / "saved.tif", masked=True), np.zeros(image.shape, bool)
+    hole[:, 64:, 64:128] = True
+    assert np.array_equal(saved.mask, hole) and np.array_equal(saved.data[~hole], image[~hole])
+
+
+def test_a_truncated_archive_can_be_salvaged(archive, tmp_path):
+    archive.write_bytes(archive.read_bytes()[:-10])
+    assert "truncated" in terrafold.verify(archive).problem
+    assert [d.tile for d in terrafold.decompress(archive, tmp_path / "out.tif", salvage=True).damaged] == [11]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_fuzzing_ends_in_clean_errors(tmp_path):
+    endings = {fuzz.attempt(seed, tmp_path) for seed in range(400)}
+    assert {"ArchiveError", "DamagedTile"} <= endings

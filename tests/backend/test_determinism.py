@@ -1,0 +1,48 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from rasters import read
+
+import terrafold
+from terrafold.backend.codec import tile
+from terrafold.backend.entropy.engine import SteppedEngine
+from terrafold.backend.entropy.model import bundled_hash, find_model
+from terrafold.backend.networks.context import TorchEvaluator
+
+TARGETS = [{"ratio": 8}, {"max_error": 3}, {"lossless": True}]
+
+
+def decoded(path, **options):
+    with terrafold.open_archive(path, **options) as archive:
+        return archive.read().data
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_threads_torch_and_int64_all_agree(source, tmp_path, small_tiles, monkeypatch, target):
+    path, files = tmp_path / "a.tfold", set()
+    for options in ({"threads": 1}, {"threads": 5}, {"device": "torch"}):
+        terrafold.compress(source, path, **target, **options)
+        files.add(path.read_bytes())
+    assert len(files) == 1
+    expected = decoded(path, threads=1)
+    assert np.array_equal(expected, decoded(path, threads=7))
+    assert np.array_equal(expected, decoded(path, device="torch"))
+    monkeypatch.setattr(tile, "make_engine", lambda model, device: SteppedEngine(find_model(bytes.fromhex(model))))
+    assert np.array_equal(expected, decoded(path))
+
+
+def test_torch_without_vector_instructions_agrees(archive, tmp_path):
+    command = [sys.executable, "-m", "terrafold", "decompress", archive, tmp_path / "out.tif", "--device", "torch"]
+    subprocess.run(command, env={**os.environ, "ATEN_CPU_CAPABILITY": "default"}, check=True, cwd=tmp_path)
+    assert np.array_equal(read(tmp_path / "out.tif"), decoded(archive))
+
+
+def test_the_torch_network_stays_on_its_device():
+    model = find_model(bundled_hash("wavelet-1"))
+    features = torch.zeros(10, model.weights.widths[0], device="meta")
+    outputs = TorchEvaluator(model, torch.device("meta")).run(3, features)
+    assert outputs.device.type == "meta" and outputs.shape == (10, model.weights.widths[-1])

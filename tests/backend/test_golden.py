@@ -1,0 +1,67 @@
+"""Archives of every released format version keep decoding to the same pixels. Never replace these files.
+
+`python tests/backend/test_golden.py` adds the ones that the current version lacks.
+"""
+
+import hashlib
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+from rasters import ROOT, scene, write
+
+import terrafold
+from terrafold.backend.archive.container import VERSION
+from terrafold.backend.jobs import plan
+
+GOLDEN = ROOT / "tests" / "golden"
+DIGESTS = GOLDEN / "digests.json"
+
+
+def digest(path):
+    total = hashlib.sha256()
+    with terrafold.open_archive(path) as archive:
+        for level in (0, 2):
+            image = archive.read(level=level)
+            total.update(image.data.tobytes() + np.ma.getmaskarray(image).tobytes())
+        total.update(repr((archive.profile.crs, archive.profile.transform, archive.profile.bands[0].nodata)).encode())
+    return total.hexdigest()
+
+
+@pytest.mark.parametrize("path", sorted(GOLDEN.glob("*.tfold")), ids=lambda path: path.name)
+def test_golden_archives_decode_as_they_always_did(path):
+    assert digest(path) == json.loads(DIGESTS.read_text())[path.name]
+
+
+def test_the_current_version_has_golden_archives():
+    assert list(GOLDEN.glob(f"v{VERSION}-*.tfold"))
+
+
+def cases():
+    image, floats = scene(height=40, width=70), scene("float32", bands=2, height=20, width=24)
+    image[:, :9, :30], floats[0, 3:6], floats[1, 8, 8:12] = 0, np.nan, np.inf
+    box, rgba = (500100, 5999700, 500400, 5999900), scene("uint8", bands=4, height=36, width=36)
+    rgba[3] = np.where(rgba[3] > 100, 255, 0)
+    yield "lossy", image, {"nodata": 0}, {"psnr": 42}
+    yield "bounded", image, {"nodata": 0}, {"max_error": [0, 30, 90]}
+    yield "region-gain", image, {}, {"psnr": 32, "roi_extent": box}
+    yield "region-exact", image, {}, {"psnr": 32, "roi_extent": box, "roi_max_error": 9}
+    yield "floats", floats, {}, {"max_error": [0, 0.7]}
+    yield "table", (scene("uint8", bands=1, height=40, width=40) // 4 * 0.37).astype("float64"), {}, {"lossless": True}
+    yield "int64", scene("int64", bands=1, height=12, width=12) ** 5, {}, {"lossless": True}
+    yield "alpha", rgba, {"photometric": "rgb", "alpha": "yes"}, {"psnr": 35}
+    yield "hyperspectral", scene(bands=40, height=16, width=16), {"crs": None}, {"psnr": 45}
+
+
+if __name__ == "__main__":
+    plan.WHOLE_SAMPLES, plan.TILE_PIXELS = 0, 64 * 40
+    digests = json.loads(DIGESTS.read_text()) if DIGESTS.exists() else {}
+    with tempfile.TemporaryDirectory() as folder, rasterio.Env():
+        for name, pixels, profile, options in cases():
+            if not (target := GOLDEN / f"v{VERSION}-{name}.tfold").exists():
+                terrafold.compress(write(Path(folder, f"{name}.tif"), pixels, **profile), target, **options)
+                digests[target.name] = digest(target)
+    DIGESTS.write_text(json.dumps(digests, indent=1, sort_keys=True) + "\n")
