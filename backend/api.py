@@ -6,12 +6,42 @@ when it is first used, so that quick ones do not wait for the libraries of the o
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .errors import ArchiveError, Cancelled, OptionError, OutputError, RasterError, TerrafoldError
-from .options import CompareOptions, CompressOptions, DecompressOptions, Path, RunOptions, build
+from .errors import (
+    ArchiveError,
+    Cancelled,
+    CatalogError,
+    DataError,
+    ModelError,
+    OptionError,
+    OutputError,
+    RasterError,
+    TerrafoldError,
+)
+from .options import (
+    CompareOptions,
+    CompressOptions,
+    DecompressOptions,
+    IndexOptions,
+    Path,
+    RunOptions,
+    SearchOptions,
+    TrainOptions,
+    build,
+)
 from .parallel import Progress, no_progress
-from .results import ArchiveInfo, CompareResult, CompressResult, DecompressResult, VerifyResult
+from .results import (
+    ArchiveInfo,
+    CompareResult,
+    CompressResult,
+    DecompressResult,
+    IndexResult,
+    SearchResult,
+    TrainResult,
+    VerifyResult,
+)
 
 if TYPE_CHECKING:
     from .archive.reader import Archive
@@ -19,18 +49,27 @@ if TYPE_CHECKING:
 __all__ = [
     "ArchiveError",
     "Cancelled",
+    "CatalogError",
     "CompareOptions",
     "CompressOptions",
+    "DataError",
     "DecompressOptions",
+    "IndexOptions",
+    "ModelError",
     "OptionError",
     "OutputError",
     "RasterError",
+    "SearchOptions",
     "TerrafoldError",
+    "TrainOptions",
     "compare",
     "compress",
     "decompress",
+    "index",
     "info",
     "open_archive",
+    "search",
+    "train",
     "verify",
 ]
 
@@ -86,6 +125,47 @@ def compare(
     from .jobs import compare as job
 
     return job.compare(source, other, checked, progress or no_progress)
+
+
+def index(
+    catalog: Path,
+    paths: Path | Sequence[Path],
+    options: IndexOptions | None = None,
+    *,
+    progress: Progress | None = None,
+    **keywords: Any,
+) -> IndexResult:
+    """Add rasters, archives or folders of them to a catalog, which is made if it does not exist."""
+    checked = build(IndexOptions, options, keywords)
+    from .jobs import index as job
+
+    return job.index(catalog, paths, checked, progress or no_progress)
+
+
+def search(
+    catalog: Path, options: SearchOptions | None = None, *, progress: Progress | None = None, **keywords: Any
+) -> SearchResult:
+    """Find the patches of a catalog that are most like a query, best first."""
+    checked = build(SearchOptions, options, keywords)
+    from .jobs import search as job
+
+    return job.search(catalog, checked, progress or no_progress)
+
+
+def train(
+    recipe: str,
+    data: Path | Sequence[Path],
+    output: Path,
+    options: TrainOptions | None = None,
+    *,
+    progress: Progress | None = None,
+    **keywords: Any,
+) -> TrainResult:
+    """Train a model on your own imagery. A run that was interrupted goes on from its checkpoint."""
+    checked = build(TrainOptions, options, keywords)
+    from .jobs import train as job
+
+    return job.train(recipe, data, output, checked, progress or no_progress)
 
 
 def info(source: Path) -> ArchiveInfo:

@@ -29,3 +29,15 @@ class Cancelled(TerrafoldError):
 
     def __init__(self, message: str = "Cancelled. Nothing was written.") -> None:
         super().__init__(message)
+
+
+class ModelError(TerrafoldError):
+    """A model file cannot be used, or is not the one that is needed."""
+
+
+class CatalogError(TerrafoldError):
+    """A catalog cannot be used, or a query cannot be answered from it."""
+
+
+class DataError(TerrafoldError):
+    """Training data cannot be read or is not enough."""

@@ -13,6 +13,10 @@ from .errors import OptionError
 
 DEFAULT_RATIO = 10.0
 DEFAULT_GAIN = 6.0
+CODE_LENGTHS = (16, 32, 64, 128)
+ACTIVATIONS = ("greedy", "sigmoid", "tanh", "softsign", "bihalf")
+COMBINERS = ("pcgrad", "dwa")
+RECIPES = ("hashing",)
 Path = str | os.PathLike[str]
 Bounds = float | Sequence[float]
 Options = TypeVar("Options")
@@ -38,6 +42,29 @@ def _at_most_one(options: object, *names: str) -> list[str]:
     if len(given) > 1:
         raise OptionError(f"{' and '.join(given)} contradict each other. Give only one of them.")
     return given
+
+
+def _choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if value is not None and value not in choices:
+        raise OptionError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}.")
+
+
+def _check_window(window: Sequence[int] | None) -> None:
+    if window is not None:
+        if len(_listed(window)) != 4:
+            raise OptionError("window needs four numbers: column, row, width and height.")
+        for name, value, low in zip(("column", "row", "width", "height"), window, (0, 0, 1, 1)):
+            _number(f"The window's {name}", math.nan if value is None else value, low, whole=True)
+
+
+def _check_coordinates(name: str, values: Sequence[float] | None, count: int) -> None:
+    """A point (2) or an extent (4)."""
+    if values is not None:
+        box = _listed(values)
+        if len(box) != count or not all(isinstance(value, Real) and math.isfinite(value) for value in box):
+            raise OptionError(f"{name} needs {count} numbers, not {values!r}.")
+        if count == 4 and not (box[0] < box[2] and box[1] < box[3]):
+            raise OptionError(f"{name} {box} is empty. Give xmin, ymin, xmax and ymax.")
 
 
 def band_bounds(name: str, bounds: Bounds, bands: int) -> list[float]:
@@ -77,11 +104,7 @@ class RegionOptions(RunOptions):
         super().__post_init__()
         _at_most_one(self, "roi", "roi_extent")
         _number("roi_buffer", self.roi_buffer, 0)
-        if self.roi_extent is not None:
-            box = _listed(self.roi_extent)
-            numbers = len(box) == 4 and all(isinstance(value, Real) and math.isfinite(value) for value in box)
-            if not (numbers and box[0] < box[2] and box[1] < box[3]):
-                raise OptionError(f"roi_extent {box} is empty. Give xmin, ymin, xmax and ymax.")
+        _check_coordinates("roi_extent", self.roi_extent, 4)
         for field in fields(self):
             value = getattr(self, field.name)
             if field.name.startswith("roi_") and value is not None and value is not False and not self.has_region:
@@ -105,6 +128,7 @@ class CompressOptions(RegionOptions):
     roi_psnr: float | None = None
     roi_max_error: Bounds | None = None
     roi_lossless: bool = False
+    catalog: Path | None = None  # also add the archive to this catalog
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -132,11 +156,7 @@ class DecompressOptions(RunOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         _number("level", self.level, 0, 24, whole=True)
-        if self.window is not None:
-            if len(_listed(self.window)) != 4:
-                raise OptionError("window needs four numbers: column, row, width and height.")
-            for name, value, low in zip(("column", "row", "width", "height"), self.window, (0, 0, 1, 1)):
-                _number(f"The window's {name}", math.nan if value is None else value, low, whole=True)
+        _check_window(self.window)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,3 +172,88 @@ class CompareOptions(RegionOptions):
         super().__post_init__()
         _number("red", self.red, 1, whole=True)
         _number("nir", self.nir, 1, whole=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions(RunOptions):
+    model: Path | None = None  # by default a catalog's own, or the bundled one
+    bands: Sequence[int] | None = None  # numbers from 1; for the bundled model, red, green and blue
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for band in _listed(self.bands) if self.bands is not None else ():
+            _number("A band", math.nan if band is None else band, 1, whole=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndexOptions(ModelOptions):
+    """An existing catalog keeps its model, patch size and code length."""
+
+    patch: int | None = None  # pixels; by default the model's, which for the bundled one is 64
+    bits: int | None = None  # by default 64, or all that the model has if one is named
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _choice("bits", self.bits, CODE_LENGTHS)
+        _number("patch", self.patch, 32, 512, whole=True)
+        if self.patch is not None and self.patch % 8:
+            raise OptionError(f"patch must be a multiple of 8, not {self.patch}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchOptions(ModelOptions):
+    """The query is `query` or a part of it. A point, extent or features without it are looked up in the catalog."""
+
+    query: Path | None = None  # a raster or an archive
+    window: Sequence[int] | None = None  # pixels of `query`
+    point: Sequence[float] | None = None
+    extent: Sequence[float] | None = None
+    features: Path | None = None  # a vector layer
+    crs: str | None = None  # of point and extents; by default that of `query`, else longitude and latitude
+    like: Sequence[Path | int] = ()  # further examples: images, vector layers, or the patch numbers of hits
+    unlike: Sequence[Path | int] = ()
+    within: Path | None = None  # polygons to search in
+    within_extent: Sequence[float] | None = None
+    k: int = 10
+    codes_only: bool = False  # rank by Hamming distance alone
+    output: Path | None = None  # a GeoPackage of the hits
+    chips: Path | None = None  # a folder for the hits as GeoTIFFs
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _at_most_one(self, "within", "within_extent")
+        if not _at_most_one(self, "window", "point", "extent", "features") and not self.query and not self.like:
+            raise OptionError("There is no query. Give an image, a point, an extent or features.")
+        if self.window is not None and not self.query:
+            raise OptionError("A window is in pixels of the query raster. Give query too.")
+        if isinstance(self.like, (str, os.PathLike)) or isinstance(self.unlike, (str, os.PathLike)):
+            raise OptionError("like and unlike are lists. Put a single example in one.")
+        _check_window(self.window)
+        _number("k", self.k, 1, 100_000, whole=True)
+        for name, count in (("point", 2), ("extent", 4), ("within_extent", 4)):
+            _check_coordinates(name, getattr(self, name), count)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainOptions(IndexOptions):
+    """Training starts from `model`, or from the bundled one as far as it fits."""
+
+    minutes: float = 10.0
+    steps: int | None = None  # stop after this many, if that comes first
+    validation: float = 0.1  # the share of the examples that is held back
+    labels: Path | None = None  # a table, or polygons
+    field: str | None = None  # the polygons' class
+    no_labels: bool = False  # ignore class folders
+    from_scratch: bool = False
+    activation: str = "greedy"
+    combiner: str = "pcgrad"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _at_most_one(self, "labels", "no_labels")
+        _at_most_one(self, "model", "from_scratch")
+        _number("minutes", self.minutes, 0, above=True)
+        _number("steps", self.steps, 1, whole=True)
+        _number("validation", self.validation, 0, 0.5, above=True)
+        _choice("activation", self.activation, ACTIVATIONS)
+        _choice("combiner", self.combiner, COMBINERS)

@@ -28,6 +28,13 @@ def checked_output(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
     return target
 
 
+def checked_geopackage(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
+    target = checked_output(path, inputs)
+    if target.suffix.lower() != ".gpkg":
+        raise OutputError(f"{path} is to be a GeoPackage. Give it a name that ends in .gpkg.")
+    return target
+
+
 @contextmanager
 def writing(target: Path) -> Iterator[None]:
     """Turns the system's errors into one that names `target`."""

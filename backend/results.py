@@ -124,3 +124,52 @@ class CompareResult(AreaMetrics):
     error_map: str | None = None
     report: str | None = None
     notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Failure:
+    source: str
+    cause: str
+
+
+@dataclass(frozen=True)
+class IndexResult:
+    catalog: str
+    added: int  # files that are new or changed
+    unchanged: int
+    removed: int
+    new_patches: int
+    patches: int  # in the whole catalog
+    failed: list[Failure]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Hit:
+    source: str
+    window: tuple[int, int, int, int]
+    distance: float  # 0 to 2, between descriptors; or the Hamming distance, if only codes were asked for
+    rank: int
+    hamming: int
+    patch: int  # its number in the catalog
+    footprint: str | None  # WKT, in longitude and latitude
+    chip: str | None = None
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    hits: list[Hit]
+    output: str | None
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class TrainResult:
+    output: str
+    examples: int
+    classes: list[str]
+    steps: int
+    resumed: bool
+    score: float  # on held-back examples: precision of the neighbours; without labels, shifted views found
+    starting_score: float
+    notes: list[str]

@@ -83,4 +83,20 @@ def summary(result: Any) -> list[str]:
         return [f"OK: all {result.tiles} tile(s) decode and match their checksums."] * result.ok
     if isinstance(result, results.CompareResult):
         return _comparison(result)
+    if isinstance(result, results.IndexResult):
+        return [
+            f"{result.catalog}: {result.patches:,} patches, {result.new_patches:,} of them new. Files: {result.added} "
+            f"added or updated, {result.unchanged} unchanged, {result.removed} removed, {len(result.failed)} failed."
+        ]
+    if isinstance(result, results.SearchResult):
+        return [
+            f"{hit.rank:>3}  {hit.distance:.4f}  {hit.source}  window {' '.join(map(str, hit.window))}  patch {hit.patch}"
+            for hit in result.hits
+        ] or ["No patch matches."]
+    if isinstance(result, results.TrainResult):
+        measure = "precision of the nearest neighbours" if result.classes else "shifted views found again"
+        return [
+            f"{result.output}: {result.steps:,} steps on {result.examples:,} examples of {len(result.classes)} classes.",
+            f"On held-back examples, {measure}: {result.score:.3f} (before training: {result.starting_score:.3f}).",
+        ]
     return _info(result)

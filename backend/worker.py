@@ -28,6 +28,9 @@ METHODS: dict[str, Callable[..., Any]] = {
     "decompress": api.decompress,
     "verify": api.verify,
     "compare": api.compare,
+    "index": api.index,
+    "search": api.search,
+    "train": api.train,
     "info": lambda progress, **arguments: api.info(**arguments),
 }
 GRACE = 2.0  # seconds that a job gets to clean up once QGIS has gone

@@ -105,6 +105,14 @@ class Archive:
         rows, columns = (slice((-start % zoom) >> stored, None, zoom >> stored) for start in (window.y, window.x))
         return place, decoded.crop(rows, columns)
 
+    def tile_subbands(self, tile: int, level: int, planes: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """See `TileCodec.subbands`."""
+        codec, shape = self.codec, self.header.grid.window(tile).shape
+        try:
+            return codec.subbands(self.container.parts(tile, PARTS - level), shape, level, planes)
+        except ArchiveError as error:
+            raise DamagedTile(self.container, tile, str(error)) from error
+
     def pieces(self, area: Window, level: int) -> Iterator[tuple[Window, Decoded | DamagedTile]]:
         """The tiles under `area` (in pixels of `level`), cut to it, with their places in it."""
         grid = self.header.grid

@@ -107,23 +107,33 @@ def _inverse_factors(shape: tuple[int, int]) -> np.ndarray:
     return np.floor(np.outer(down, across).ravel() / ONE + 0.5)
 
 
+def weigh_edges(details: list[np.ndarray], shape: tuple[int, int], forward: bool) -> None:
+    """Apply EDGE_GAINS to the details of an image of `shape`, or take them off, in place."""
+    for detail, corner in zip(details, ORIENTATIONS):
+        _weigh_edges(detail, corner, shape, forward)
+
+
 def analyse(image: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """One level: the low-pass image, and the details in the order of ORIENTATIONS."""
     shape = image.shape[1], image.shape[2]
     corners = tuple(np.empty((len(image), *subband_shape(shape, corner))) for corner in ((0, 0), *ORIENTATIONS))
     _transform(image, corners, ONE * ONE / _inverse_factors(shape), True)
-    for detail, corner in zip(corners[1:], ORIENTATIONS):
-        _weigh_edges(detail, corner, shape, True)
     return corners[0], list(corners[1:])
 
 
 def synthesise(low: np.ndarray, details: list[np.ndarray], shape: tuple[int, int]) -> np.ndarray:
     """The inverse of `analyse`. It overwrites its arguments."""
     image = np.empty((len(low), *shape))
-    for detail, corner in zip(details, ORIENTATIONS):
-        _weigh_edges(detail, corner, shape, False)
     _transform(image, (low, *details), _inverse_factors(shape), False)
     return image
+
+
+def stacked(low: np.ndarray, details: list[np.ndarray], gain: float) -> np.ndarray:
+    """float32 (bands, 4, height, width), divided by `gain`. Details that are a sample short are padded with zero."""
+    result = np.zeros((len(low), 4, *low.shape[1:]), np.float32)
+    for index, subband in enumerate((low, *details)):
+        result[:, index, : subband.shape[1], : subband.shape[2]] = subband / gain
+    return result
 
 
 def low_pass_gain(shapes: list[tuple[int, int]], level: int) -> float:

@@ -15,6 +15,7 @@ from ..entropy.layout import UNIT
 from ..errors import ArchiveError
 from .emphasis import GAIN_LIMIT, NEUTRAL, with_edges
 from .fill import fill
+from .lifting import level_shapes, low_pass_gain, stacked
 from .parts import PARTS
 from .samples import avoid_nodata
 from .wavelet import WaveletTile
@@ -94,6 +95,15 @@ class LossyLayer:
                 np.clip(values, self._lossy.low, self._lossy.high, out=values)
                 plane[:] = values if plane.dtype.kind == "f" else np.rint(values)
                 avoid_nodata(plane, nodata, values)
+
+    def subbands(self, streams: list[Stream], scale: Scale, shape: tuple[int, int], bands: list[int]) -> np.ndarray:
+        """Read up to the last synthesis. Returns `stacked` subbands of `bands`, in sample units."""
+        level, shapes = PARTS - len(streams), level_shapes(shape)
+        low, details = WaveletTile(self._engine, streams, len(self._nodata), shape, scale.gains).subbands(level)
+        gain = low_pass_gain(shapes, level + 1) * UNIT / scale.step
+        result = stacked(low[bands], [detail[bands] for detail in details], gain)
+        result[:, 0] += self._middle
+        return result
 
     def _whole_numbers(self, samples: np.ndarray, valid: np.ndarray, step: float) -> np.ndarray:
         image = np.subtract(samples, self._middle, dtype=np.float64)

@@ -14,7 +14,7 @@ from ..quality.errors import differences
 from ..raster.block import Block, hidden_samples, nodata_of, special_samples
 from .exact import code_exact
 from .lattice import is_whole
-from .lossy import PRIORITIES, LossyLayer, Steps, code_scale
+from .lossy import BANDS_TOGETHER, PRIORITIES, LossyLayer, Scale, Steps, code_scale
 from .parts import PARTS
 from .samples import Exceptions, Masks, avoid_nodata, bit_patterns
 
@@ -29,6 +29,15 @@ class Decoded(NamedTuple):
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in (*self.block, self.priorities))
+
+
+class _Maps(NamedTuple):
+    """What a tile says about its pixels before it codes their values. All are at full resolution."""
+
+    masks: np.ndarray
+    special: Exceptions
+    live: np.ndarray  # bool (planes, height, width): the samples that are not special
+    priorities: np.ndarray
 
 
 def _beyond(source: np.ndarray, decoded: np.ndarray, bound: float) -> np.ndarray:
@@ -82,32 +91,70 @@ class TileCodec:
             special[-1] = planes[-1] == 0
         return special
 
-    @np.errstate(all="ignore")  # invalid samples take part in sums whose results are then discarded
-    def _walk(
-        self, streams: list[Stream], shape: tuple[int, int], source: Decoded | None, steps: Steps | None
-    ) -> Decoded:
-        profile, level, side = self._profile, PARTS - len(streams), streams[0]
-        every = slice(None, None, 1 << level)
-        samples = source.block.planes if source else None
+    def has_subbands(self, planes: list[int]) -> bool:
+        """Whether these planes are all in the wavelet domain, everywhere."""
+        return (
+            set(planes) <= set(self._lossy_planes)
+            and len(self._lossy_planes) <= BANDS_TOGETHER
+            and not self._exact_region
+        )
+
+    def subbands(
+        self, parts: list[bytes], shape: tuple[int, int], level: int, planes: list[int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The four subbands of `planes` at `level`, and where they are valid, without making pixels."""
+        streams, every = [Stream(part) for part in parts[: PARTS - level]], slice(None, None, 2 << level)
+        maps, bands = self._code_maps(streams[0], shape, None), [self._lossy_planes.index(n) for n in planes]
+        shown, scale = self._code_scale(streams[0], maps, None)
+        valid = shown[bands, every, every].all(0)
+        if scale is None:
+            return np.zeros((len(planes), 4, *valid.shape), np.float32), valid
+        subbands = self._lossy.subbands(streams, scale, shape, bands)
+        for stream in () if self._bounds else streams:  # exact planes would follow in the same streams
+            stream.finish()
+        return subbands, valid & (np.abs(subbands[:, 0]) > scale.step).any(0)  # black is empty, tagged or not
+
+    def _code_maps(self, stream: Stream, shape: tuple[int, int], source: Decoded | None) -> _Maps:
+        profile, samples = self._profile, source.block.planes if source else None
         like = np.broadcast_to(np.zeros((), profile.plane_type), (profile.planes, *shape))
-
         masks = np.ones((profile.mask_planes, *shape), bool)
-        for mask, hidden in zip(masks, Masks(side, shape).code(~source.block.masks if source else None, len(masks))):
+        for mask, hidden in zip(masks, Masks(stream, shape).code(~source.block.masks if source else None, len(masks))):
             mask[:] = True if hidden is None else ~hidden
-        special = Exceptions(side, like, samples, None if samples is None else self._special(samples))
+        special = Exceptions(stream, like, samples, None if samples is None else self._special(samples))
         priorities = np.zeros(shape, np.uint8)
-        if self._header.region and Numbers().one(side, bool(source and source.priorities.any())):
-            priorities = Labels(shape).code(side, PRIORITIES.bit_length(), source.priorities if source else None)
-
+        if self._header.region and Numbers().one(stream, bool(source and source.priorities.any())):
+            priorities = Labels(shape).code(stream, PRIORITIES.bit_length(), source.priorities if source else None)
         live = np.ones(like.shape, bool)
         for plane, places in zip(live, special.places):
             if places is not None:
                 plane &= ~places
-        block = Block(np.zeros(like[:, every, every].shape, like.dtype), masks[:, every, every].copy())
+        return _Maps(masks, special, live, priorities)
+
+    def _code_scale(self, stream: Stream, maps: _Maps, steps: Steps | None) -> tuple[np.ndarray, Scale | None]:
+        """The samples that the lossy layer has to keep, and its scale; None if there are none."""
+        shown = maps.live
+        if self._profile.mask:  # where an alpha band is special, it is zero; so `live` stands in for it
+            shown = shown & ~hidden_samples(self._profile, Block(maps.live, maps.masks))
+        shown = shown[self._lossy_planes]
+        filled = ~shown[shown.any((1, 2))].all(0)
+        if self._exact_region:
+            shown &= maps.priorities == 0
+        priorities = None if self._exact_region else maps.priorities
+        return shown, code_scale(stream, steps, priorities, filled) if shown.any() else None
+
+    @np.errstate(all="ignore")  # invalid samples take part in sums whose results are then discarded
+    def _walk(
+        self, streams: list[Stream], shape: tuple[int, int], source: Decoded | None, steps: Steps | None
+    ) -> Decoded:
+        profile, level = self._profile, PARTS - len(streams)
+        every, samples = slice(None, None, 1 << level), source.block.planes if source else None
+        masks, special, live, priorities = maps = self._code_maps(streams[0], shape, source)
+        block = Block(np.zeros(live[:, every, every].shape, profile.plane_type), masks[:, every, every].copy())
         if self._lossy_planes:
-            # Where the alpha band is special, it is zero; so `live` stands in for it.
-            shown = live & ~hidden_samples(profile, Block(live, masks)) if profile.mask else live
-            self._code_lossy(streams, block.planes, shown[self._lossy_planes], priorities, samples, steps)
+            shown, scale = self._code_scale(streams[0], maps, steps)
+            if scale:
+                wanted = None if samples is None else (samples[self._lossy_planes], shown)
+                self._lossy.code(streams, scale, shape, [block.planes[plane] for plane in self._lossy_planes], wanted)
         if self._bounds:
             where = live[list(self._bounds)]
             where[np.isin(list(self._bounds), list(self._region_bounds))] &= priorities == 0
@@ -119,23 +166,6 @@ class TileCodec:
         if profile.mask and self._lossy_planes:
             self._blank_hidden(block, live[:, every, every], priorities[every, every])
         return Decoded(block, priorities[every, every].copy())
-
-    def _code_lossy(
-        self,
-        streams: list[Stream],
-        out: np.ndarray,
-        valid: np.ndarray,
-        priorities: np.ndarray,
-        samples: np.ndarray | None,
-        steps: Steps | None,
-    ) -> None:
-        """`valid` has the lossy planes only."""
-        filled = ~valid[valid.any((1, 2))].all(0)
-        valid = valid & (priorities == 0) if self._exact_region else valid
-        if valid.any():
-            scale = code_scale(streams[0], steps, None if self._exact_region else priorities, filled)
-            wanted = None if samples is None else (samples[self._lossy_planes], valid)
-            self._lossy.code(streams, scale, priorities.shape, [out[plane] for plane in self._lossy_planes], wanted)
 
     def _code_exact(
         self,

@@ -19,10 +19,11 @@ from ..entropy.trellis import RATE_WEIGHT
 from ..errors import ArchiveError
 from ..jit import kernel
 from .emphasis import level_gains, restored, shrunk
-from .lifting import ORIENTATIONS, analyse, level_shapes, low_pass_gain, subband_shape, synthesise
+from .lifting import ORIENTATIONS, analyse, level_shapes, low_pass_gain, subband_shape, synthesise, weigh_edges
 from .parts import HINTED_SIZE, part_of
 from .spectral import Basis, BasisCoder, bits_saved, fit_bases
 
+Pyramid = list[list[np.ndarray]]  # the three details of each level, finest first
 _NO_BASE, _NO_MASK = np.empty((0, 0)), np.empty((0, 0), np.bool_)
 
 
@@ -69,35 +70,48 @@ class WaveletTile:
         pyramid = []
         for level in range(len(self._shapes) - 1):
             image, details = analyse(image)
+            weigh_edges(details, self._shapes[level], forward=True)
             pyramid.append(self._scaled(shrunk, level, details))
         parts: dict[int, list[np.ndarray]] = {}
         for level, details in enumerate(pyramid):
             parts.setdefault(part_of(level), []).extend(details)
         bases = dict(zip(parts, fit_bases(list(parts.values()))))
         del parts
-        return self._walk(0, image[:, 0, 0], pyramid, bases)
+        return self._image(0, image[:, 0, 0], pyramid, bases)
 
     def decode(self, level: int) -> np.ndarray:
         """The image at 1 / 2**level of its size."""
         level = min(level, len(self._shapes) - 1)
-        image = self._walk(level, np.zeros(self._bands), [], {})
+        image = self._image(level, np.zeros(self._bands), [], {})
         return image / low_pass_gain(self._shapes, level) if level else image
 
+    def subbands(self, level: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The four subbands that the image at `level` would be synthesised from. The tile must be that deep."""
+        return self._walk(level, np.zeros(self._bands), [], {})
+
+    def _image(self, level: int, means: np.ndarray, pyramid: Pyramid, bases: dict[int, Basis]) -> np.ndarray:
+        low, details = self._walk(level, means, pyramid, bases)
+        return synthesise(low, details, self._shapes[level]) if details else low
+
     def _walk(
-        self, stop: int, means: np.ndarray, pyramid: list[list[np.ndarray]], bases: dict[int, Basis]
-    ) -> np.ndarray:
+        self, stop: int, means: np.ndarray, pyramid: Pyramid, bases: dict[int, Basis]
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
         steps = Numbers().many(self._streams[0], self._bands, np.diff(np.rint(means / UNIT), prepend=0))
         low = (steps.cumsum() * float(UNIT)).reshape(-1, 1, 1)
         basis, part = None, -1
+        details: list[np.ndarray] = []
         for level in range(len(self._shapes) - 2, stop - 1, -1):
+            if details:
+                low = synthesise(low, details, self._shapes[level + 1])
             stream = self._streams[part_of(level)]
             if basis is None or part != part_of(level):
                 part = part_of(level)
                 if basis is None or self._flags.one(stream, bases.get(part) is not basis):
                     basis = self._basis_coder.code(stream, bases.get(part))
             details = self._level(stream, level, basis, low, pyramid.pop() if pyramid else None)
-            low = synthesise(low, self._scaled(restored, level, details), self._shapes[level])
-        return low
+            details = self._scaled(restored, level, details)
+            weigh_edges(details, self._shapes[level], forward=False)
+        return low, details
 
     def _scaled(self, scale: Callable[..., np.ndarray], level: int, details: list[np.ndarray]) -> list[np.ndarray]:
         if not self._gains:

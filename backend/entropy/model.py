@@ -11,9 +11,9 @@ import numpy as np
 from safetensors.numpy import load_file
 
 from ..errors import ArchiveError
+from ..resources import MODELS
 from .layout import ACTIVATION_LIMIT, PASSES, PRECISION, TOTAL
 
-BUNDLED = Path(__file__).parents[2] / "resources" / "models"
 LAYERS = 3
 HASH_BYTES = 8
 
@@ -74,12 +74,12 @@ def _hash(path: Path) -> bytes:
 
 @cache
 def bundled_hash(name: str) -> bytes:
-    return _hash(BUNDLED / f"{name}.safetensors")
+    return _hash(MODELS / f"{name}.safetensors")
 
 
 @cache
 def find_model(content_hash: bytes) -> ContextModel:
-    for path in BUNDLED.glob("*.safetensors"):
+    for path in MODELS.glob("*.safetensors"):
         if _hash(path) == content_hash:
             return ContextModel(load_file(path))
     raise ArchiveError(f"it needs model {content_hash.hex()}, which this release does not have. Upgrade Terrafold")

@@ -125,6 +125,10 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
     with open_raster(source, options) as raster:
         profile, pace = raster.profile, Pace(progress)
         target = checked_output(output, [*raster.files, os.fspath(options.roi or "")])
+        if options.catalog is not None:
+            from .index import check_catalog
+
+            check_catalog(options.catalog, profile, [*raster.files, str(target)])
         bare = bare_header(profile)
         for name in ("max_error", "roi_max_error"):  # fail before the long work
             if getattr(options, name) is not None:
@@ -141,6 +145,10 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
             with staged(target, draft.size) as path, open(path, "wb") as file:
                 size = draft.write(file)
                 progress(1, "Writing")
+    if options.catalog is not None:
+        from .index import add_archive
+
+        job.notes += add_archive(options.catalog, target, options, progress)
     whole = _area(draft.errors(), found.peak)
     return CompressResult(
         output=os.fspath(output),

@@ -12,7 +12,7 @@ from ..archive.container import RESTORE, Container
 from ..archive.reader import Archive, DamagedTile
 from ..errors import ArchiveError, OptionError
 from ..options import DecompressOptions, Path, RunOptions
-from ..output import checked_output, staged
+from ..output import checked_geopackage, checked_output, staged
 from ..parallel import Progress
 from ..raster.block import Block, nodata_of, special_samples
 from ..raster.geotiff import geotiff_writer
@@ -60,9 +60,9 @@ def decompress(source: Path, output: Path, options: DecompressOptions, progress:
         if options.region_output is not None:
             from ..raster.shapes import Outline
 
-            region_target = checked_output(options.region_output, archive.files)
-            if region_target == target or region_target.suffix.lower() != ".gpkg":
-                raise OptionError("The region is written as a GeoPackage. Give it a name of its own, ending in .gpkg.")
+            region_target = checked_geopackage(options.region_output, archive.files)
+            if region_target == target:
+                raise OptionError("The raster and the region need different names.")
             if archive.header.region:
                 outline = Outline(profile)
             else:

@@ -21,6 +21,7 @@ from ..options import RegionOptions
 from .grid import Window
 from .profile import Profile
 
+VECTOR_SUFFIXES = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml"}
 METRES_A_DEGREE = 111_195
 
 
@@ -53,6 +54,28 @@ def read_layer(path: str, layer: str | None, field: str | None) -> tuple[np.ndar
     undefined = not facts["crs"] or "undefined" in facts["crs"][:40].lower()  # as a GeoPackage spells "none"
     crs = None if undefined else CRS.from_user_input(facts["crs"])
     return shapely.make_valid(shapes[kept]), columns[0][kept] if field else None, crs
+
+
+def write_layer(
+    path: str, target: Path, name: str, shapes: np.ndarray, fields: dict[str, np.ndarray], crs: str
+) -> None:
+    """Polygons as a GeoPackage at `path`, which is to become `target`."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a raster may well have no CRS
+            pyogrio.raw.write(
+                path,
+                shapely.to_wkb(shapes),
+                list(fields.values()),
+                list(fields),
+                layer=name,
+                driver="GPKG",
+                geometry_type="Polygon",
+                crs=crs or None,
+                dataset_options={"VERSION": "1.2"},  # older GDAL warns about newer versions
+            )
+    except (DataSourceError, DataLayerError) as error:
+        raise OutputError(f"Cannot write {target}: {error}") from error
 
 
 def _metres(crs: CRS | None, y: float) -> tuple[float, float]:
@@ -148,21 +171,5 @@ class Outline:
     def write(self, path: str, target: Path) -> None:
         merged = np.array([shapely.union_all(pieces) for pieces in self._pieces.values()], object)
         shapes, owners = shapely.get_parts(merged, return_index=True)
-        blobs = shapely.to_wkb(moved(shapes, map_transform(self._profile)))
-        column = np.array(list(self._pieces), np.int32)[owners]
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # a raster may well have no CRS
-                pyogrio.raw.write(
-                    path,
-                    blobs,
-                    [column],
-                    ["priority"],
-                    layer="region",
-                    driver="GPKG",
-                    geometry_type="Polygon",
-                    crs=self._profile.crs or None,
-                    dataset_options={"VERSION": "1.2"},  # older GDAL warns about newer versions
-                )
-        except (DataSourceError, DataLayerError) as error:
-            raise OutputError(f"Cannot write {target}: {error}") from error
+        fields = {"priority": np.array(list(self._pieces), np.int32)[owners]}
+        write_layer(path, target, "region", moved(shapes, map_transform(self._profile)), fields, self._profile.crs)

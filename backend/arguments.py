@@ -1,0 +1,159 @@
+"""The arguments of the `terrafold` command. Their names are those of the `api` functions and options."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any, NoReturn
+
+from .. import __version__
+from .options import ACTIVATIONS, CODE_LENGTHS, COMBINERS, RECIPES
+
+CORNERS = ("XMIN", "YMIN", "XMAX", "YMAX")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}. See {self.prog} --help.\n")
+
+
+def bounds(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def _add_region(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("region of interest")
+    group.add_argument("--roi", metavar="PATH", help="a vector layer in any CRS, or a mask or weight raster")
+    group.add_argument("--roi-extent", type=float, nargs=4, metavar=CORNERS, help="a box in the raster's CRS")
+    group.add_argument("--roi-layer", metavar="NAME", help="the layer, if the file has several")
+    group.add_argument("--roi-field", metavar="NAME", help="a numeric field of priorities")
+    group.add_argument("--roi-buffer", type=float, metavar="METRES", help="grow each feature by this much")
+    return group
+
+
+def _add_compress(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="IN", help="any raster that GDAL reads")
+    parser.add_argument("output", metavar="OUT", help="the .tfold file to write")
+    parser.add_argument("--catalog", metavar="GPKG", help="also add the archive to this catalog")
+    group = parser.add_argument_group("target (one of these; by default --ratio 10)")
+    group.add_argument("--ratio", type=float, metavar="N", help="raw size of the samples over size of the file")
+    group.add_argument("--bits", type=float, metavar="B", help="bits of the file for each sample (pixel × band)")
+    group.add_argument("--psnr", type=float, metavar="DB", help="PSNR over the valid samples")
+    group.add_argument("--max-error", type=bounds, metavar="E[,E...]", help="a bound for all bands, or for each")
+    group.add_argument("--lossless", action="store_true", help="keep every sample exactly")
+    group = _add_region(parser)
+    group.add_argument("--roi-gain", type=float, metavar="DB", help="gain over uniform coding (the default, 6)")
+    group.add_argument("--roi-psnr", type=float, metavar="DB", help="PSNR inside the region")
+    group.add_argument("--roi-max-error", type=bounds, metavar="E[,E...]", help="a bound inside the region")
+    group.add_argument("--roi-lossless", action="store_true", help="keep every pixel that the region touches")
+
+
+def _add_decompress(parser: argparse.ArgumentParser) -> None:
+    _add_archive(parser)
+    parser.add_argument("output", metavar="OUT", help="the GeoTIFF to write")
+    parser.add_argument("--window", type=int, nargs=4, metavar=("X", "Y", "W", "H"), help="in full-resolution pixels")
+    parser.add_argument("--level", type=int, default=0, metavar="N", help="an overview, 2**N times smaller")
+    parser.add_argument("--salvage", action="store_true", help="mask damaged tiles instead of failing")
+    parser.add_argument("--region-output", metavar="GPKG", help="also write the region of interest")
+
+
+def _add_compare(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SOURCE", help="the original raster")
+    parser.add_argument("other", metavar="OTHER", help="an archive, or any raster on the same grid")
+    parser.add_argument("--error-map", metavar="TIF", help="write each pixel's largest error, with a QGIS style")
+    parser.add_argument("--report", metavar="HTML", help="write a report with plots and crops")
+    parser.add_argument("--red", type=int, metavar="BAND", help="the red band, for NDVI")
+    parser.add_argument("--nir", type=int, metavar="BAND", help="the near-infrared band, for NDVI")
+    _add_region(parser)
+
+
+def _add_archive(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="FILE", help="a .tfold file")
+
+
+def band_numbers(text: str) -> list[int]:
+    return [int(part) for part in text.split(",")]
+
+
+def example(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
+def _add_model(parser: argparse.ArgumentParser, model_help: str) -> None:
+    parser.add_argument("--model", metavar="FILE", help=model_help)
+    parser.add_argument("--bands", type=band_numbers, metavar="R,G,B", help="the bands to use, counted from 1")
+
+
+def _add_patches(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--patch", type=int, metavar="PIXELS", help="the side of a patch, 32 to 512 (default 64)")
+    parser.add_argument("--bits", type=int, choices=CODE_LENGTHS, help="the length of a code (default 64)")
+
+
+def _add_index(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("catalog", metavar="CATALOG", help="a GeoPackage to make or update")
+    parser.add_argument("paths", metavar="PATH", nargs="+", help="rasters, archives, or folders of them")
+    _add_model(parser, "a hashing model, instead of the bundled one")
+    _add_patches(parser)
+
+
+def _add_search(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("catalog", metavar="CATALOG")
+    parser.add_argument("--query", metavar="RASTER", help="an image; without it, places are looked up in the catalog")
+    parser.add_argument("--window", type=int, nargs=4, metavar=("X", "Y", "W", "H"), help="pixels of the query")
+    parser.add_argument("--point", type=float, nargs=2, metavar=("X", "Y"))
+    parser.add_argument("--extent", type=float, nargs=4, metavar=CORNERS)
+    parser.add_argument("--features", metavar="PATH", help="a vector layer of examples")
+    parser.add_argument("--crs", help="of coordinates; by default the query's, else longitude and latitude")
+    for flag, kind in (("--like", "further examples"), ("--unlike", "counter-examples")):
+        text = f"{kind}: images, vector layers, or patch numbers of earlier hits"
+        parser.add_argument(flag, type=example, nargs="+", action="extend", default=[], metavar="EXAMPLE", help=text)
+    parser.add_argument("--within", metavar="PATH", help="polygons to search in")
+    parser.add_argument("--within-extent", type=float, nargs=4, metavar=CORNERS)
+    parser.add_argument("-k", type=int, default=10, metavar="N", help="the number of hits (default 10)")
+    parser.add_argument("--codes-only", action="store_true", help="rank by Hamming distance alone")
+    parser.add_argument("--output", metavar="GPKG", help="write the hits as a styled layer")
+    parser.add_argument("--chips", metavar="FOLDER", help="write the hits as GeoTIFFs")
+    _add_model(parser, "only checked against the catalog's own")
+
+
+def _add_train(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("recipe", choices=RECIPES)
+    parser.add_argument("data", metavar="DATA", nargs="+", help="rasters and folders; also a label table or polygons")
+    parser.add_argument("--output", metavar="FILE", required=True, help="the .safetensors model to write")
+    parser.add_argument("--minutes", type=float, default=10, metavar="M", help="the time to train for (default 10)")
+    parser.add_argument("--steps", type=int, metavar="N", help="stop after this many steps, if that comes first")
+    parser.add_argument("--validation", type=float, default=0.1, metavar="SHARE", help="held back (default 0.1)")
+    parser.add_argument("--labels", metavar="PATH", help="a CSV or TSV table, or polygons")
+    parser.add_argument("--field", metavar="NAME", help="the field that holds the polygons' class")
+    parser.add_argument("--no-labels", action="store_true", help="do not take folders for classes")
+    parser.add_argument("--from-scratch", action="store_true", help="do not start from the bundled model")
+    parser.add_argument("--activation", choices=ACTIVATIONS, default=ACTIVATIONS[0], help="of the hash layer")
+    parser.add_argument("--combiner", choices=COMBINERS, default=COMBINERS[0], help="how the losses are combined")
+    _add_model(parser, "a model to start from")
+    _add_patches(parser)
+
+
+COMMANDS = {
+    "compress": (_add_compress, "Write a raster as a .tfold archive."),
+    "decompress": (_add_decompress, "Write an archive, or part of it, as a GeoTIFF."),
+    "info": (_add_archive, "Describe an archive."),
+    "verify": (_add_archive, "Decode an archive and check it, without writing it out."),
+    "compare": (_add_compare, "Measure an archive or a raster against its source."),
+    "index": (_add_index, "Add rasters or archives to a catalog for similarity search."),
+    "search": (_add_search, "Find the places in a catalog that are most like a query."),
+    "train": (_add_train, "Train a model on your own imagery."),
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # No abbreviations: a new flag would break scripts that rely on one.
+    parser = _Parser(prog="terrafold", description="Keeps remote-sensing archives small.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"terrafold {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (add_arguments, text) in COMMANDS.items():
+        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+        if name != "info":
+            command.add_argument("--threads", type=int, metavar="N", help="by default, every core")
+            command.add_argument("--device", default="auto", metavar="D", help="auto, cpu, or a torch device")
+    return parser

@@ -1,0 +1,72 @@
+"""A hashing model, ready to turn patches into codes and descriptors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ..errors import ModelError
+from ..networks.device import torch_device
+from ..networks.hashing import HashingConfig, HashingNetwork
+from ..networks.model_file import content_hash, parse_model, read_bytes
+from ..options import CODE_LENGTHS
+from ..resources import MODELS
+
+BUNDLED = MODELS / "search-1.safetensors"
+BATCH_CELLS = 32 * 32 * 32  # a batch that stays in the processor's cache
+
+
+def load_network(data: bytes, name: str) -> HashingNetwork:
+    file = parse_model(data, name, "hashing", HashingConfig)
+    config = file.config
+    try:
+        if not (0 < config.bands <= 4096 and config.bits in CODE_LENGTHS and config.patch in range(32, 513, 8)):
+            raise RuntimeError("its configuration is out of range")
+        network = HashingNetwork(config)
+        network.load_state_dict(file.tensors)
+    except RuntimeError as error:
+        raise ModelError(f"{name} is damaged: its weights do not fit its configuration. Train it again.") from error
+    return network.eval()
+
+
+class Encoder:
+    def __init__(self, data: bytes, name: str, device: str) -> None:
+        self.data, self.name, self.content_hash = data, name, content_hash(data)
+        self._device = torch_device(device)
+        self._network = load_network(data, name).to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.config: HashingConfig = self._network.config
+
+    def encode(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From subbands (n, bands, 4, side, side): codes as bools (n, bits), and descriptors (n, length)."""
+        with torch.inference_mode():
+            batches = torch.from_numpy(patches).split(max(BATCH_CELLS // patches.shape[-1] ** 2, 1))
+            codes, descriptors = zip(*(self._network.describe(batch.to(self._device)) for batch in batches))
+            return torch.cat(codes).cpu().numpy(), torch.cat(descriptors).nan_to_num().cpu().numpy()
+
+
+encoder_from = lru_cache(4)(Encoder)
+
+
+def encoder_at(path: Path, device: str) -> Encoder:
+    return encoder_from(read_bytes(path), path.name, device)
+
+
+@lru_cache(4)
+def bundled_encoder(wanted_hash: str, device: str) -> Encoder | None:
+    found = (path for path in MODELS.glob("search-*.safetensors") if content_hash(path.read_bytes()) == wanted_hash)
+    return next((encoder_at(path, device) for path in found), None)
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

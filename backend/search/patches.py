@@ -1,0 +1,78 @@
+"""Cuts a raster into patches and encodes them, block by block."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from ..parallel import ordered_map
+from ..raster.block import Block, Raster
+from ..raster.grid import Window
+from .catalog import Patches
+from .encoder import Encoder
+from .footprints import footprints
+from .subbands import Cells, SubbandReader, level_for, padded
+
+LEAST_VALID = 0.5
+BLOCK_SAMPLES = 1 << 24
+
+
+def starts(offset: int, length: int, patch: int) -> list[int]:
+    """Patches side by side from `offset`. A rest of a quarter patch or more gets one that is moved back to fit."""
+    cell, found = 2 << level_for(patch), list(range(0, max(length - patch, 0) + 1, patch))
+    if length - found[-1] - patch >= patch // 4:
+        found.append((length - patch) // cell * cell)
+    return [offset + start for start in found]
+
+
+class PatchEncoder:
+    def __init__(self, raster: Raster, encoder: Encoder, bands: list[int], patch: int) -> None:
+        self._profile, self._encoder, self._patch = raster.profile, encoder, patch
+        self._reader, self._cell = SubbandReader(raster, bands, level_for(patch)), 2 << level_for(patch)
+
+    def _span(self, columns: list[int], rows: list[int]) -> Window:
+        x, y = columns[0], rows[0]
+        return Window(x, y, columns[-1] + self._patch - x, rows[-1] + self._patch - y).overlap(self._profile.window)
+
+    def _is_empty(self, cells: Cells, lone: bool) -> bool:
+        low = cells.subbands[:, 0]
+        flat = (np.ptp(low, axis=(1, 2)) <= 1e-5 * np.abs(low[:, 0, 0])).all()
+        return bool(cells.valid.mean() < LEAST_VALID or (flat and not lone))
+
+    def encode(
+        self, columns: list[int], rows: list[int], block: Block | None = None, lone: bool = False
+    ) -> Patches | None:
+        """The patches that start at these columns and rows, less the empty ones. A `lone` patch may be flat."""
+        span, side = self._span(columns, rows), self._patch // self._cell
+        cells, windows, subbands = padded(self._reader.read(span, block), side), [], []
+        for y, x in product(rows, columns):
+            top, left = (y - span.y) // self._cell, (x - span.x) // self._cell
+            patch = Cells(*(array[..., top : top + side, left : left + side] for array in cells))
+            if not self._is_empty(patch, lone):
+                windows.append(Window(x, y, self._patch, self._patch).overlap(span))
+                subbands.append(patch.subbands)
+        if not windows:
+            return None
+        return Patches(np.array(windows), np.empty(0), *self._encoder.encode(np.stack(subbands)))
+
+    def all(self, threads: int) -> Iterator[tuple[float, Patches | None]]:
+        """Every patch of the raster with its footprint, and the share that is done."""
+        profile, patch = self._profile, self._patch
+        side = 2048 if max(profile.width, profile.height) <= 2048 and profile.samples <= BLOCK_SAMPLES else 1024
+        while side > patch and min(side, profile.width) * min(side, profile.height) * profile.planes > BLOCK_SAMPLES:
+            side //= 2
+        groups = []
+        for length in (profile.width, profile.height):
+            found = starts(0, length, patch)
+            groups.append([[s for s in found if s // side == group] for group in range(found[-1] // side + 1)])
+        blocks = [(columns, rows) for rows in groups[1] for columns in groups[0] if columns and rows]
+        lone = max(profile.width, profile.height) < patch * 5 // 4
+        fetched = ((*block, self._reader.fetch(self._span(*block)), lone) for block in blocks)
+        if len(blocks) == 1:  # threads would cost a small chip more than they save
+            results: Iterator[Patches | None] = (self.encode(*item) for item in fetched)
+        else:
+            results = ordered_map(lambda item: self.encode(*item), fetched, threads)
+        for done, patches in enumerate(results, 1):
+            yield done / len(blocks), patches and patches._replace(footprints=footprints(profile, patches.windows))

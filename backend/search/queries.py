@@ -1,0 +1,109 @@
+"""Turns what a user points at into examples: from a raster's pixels, or from the catalog's own patches."""
+
+from __future__ import annotations
+
+import math
+import os
+
+import numpy as np
+import shapely
+from rasterio.crs import CRS
+from rasterio.errors import CRSError
+
+from ..errors import CatalogError, OptionError
+from ..options import Path
+from ..raster.block import Raster
+from ..raster.grid import Window
+from ..raster.shapes import in_pixels, read_layer
+from ..raster.source import GDAL_ERRORS, gdal_settings
+from .catalog import Catalog
+from .encoder import Encoder
+from .footprints import in_degrees
+from .patches import PatchEncoder, starts
+from .ranking import Example, stored_examples
+from .subbands import level_for
+
+PATCHES_A_SIDE = 6  # a larger query is sampled
+MOST_STORED = 256
+Place = tuple[np.ndarray, CRS | None]  # shapes and their CRS
+
+
+def parse_crs(text: str) -> CRS:
+    try:
+        with gdal_settings():
+            return CRS.from_user_input(text)
+    except CRSError as error:
+        raise OptionError(f"{text[:60]!r} is not a CRS. Give a code such as EPSG:32633, or WKT.") from error
+
+
+def layer_place(path: Path) -> Place:
+    shapes, _, crs = read_layer(os.fspath(path), None, None)
+    return shapes, crs
+
+
+def _on_earth(place: Place, name: str) -> np.ndarray:
+    if place[1] is None:
+        raise OptionError(f"{name} has no CRS, so it cannot be found in the catalog. Assign it its CRS.")
+    try:
+        return in_degrees(*place)
+    except GDAL_ERRORS as error:
+        raise OptionError(f"{name} has no longitude and latitude. Check its coordinates and its CRS.") from error
+
+
+def patches_within(catalog: Catalog, place: Place) -> np.ndarray:
+    """The patches whose centres lie in the area."""
+    area = shapely.union_all(shapely.make_valid(_on_earth(place, "The area to search in")))
+    numbers, centres = catalog.near(area)
+    shapely.prepare(area)
+    inside = numbers[shapely.contains_xy(area, *centres.T)]
+    if len(inside) == 0:
+        raise CatalogError("No patch of the catalog lies in the area to search in. Widen it, or check its CRS.")
+    return inside
+
+
+def from_catalog(catalog: Catalog, place: Place) -> list[Example]:
+    """For each shape that the catalog covers: the patches whose centres it holds, or else the nearest it touches."""
+    examples = []
+    for shape in _on_earth(place, "The query"):
+        numbers, centres = catalog.near(shape)
+        chosen = numbers[shapely.contains_xy(shape, *centres.T)].tolist()
+        for number in [] if chosen else numbers[np.argsort(shapely.distance(shape, shapely.points(centres)))].tolist():
+            if (patch := catalog.patch(number)) and shapely.intersects(patch[2], shape):
+                chosen = [number]
+                break
+        if stored := stored_examples(catalog, chosen[:: len(chosen) // MOST_STORED + 1]):
+            examples.append(Example.mean(stored))
+    return examples
+
+
+class QueryRaster:
+    def __init__(self, raster: Raster, encoder: Encoder, bands: list[int], patch: int, bits: int) -> None:
+        self.profile, self.name, self._patch, self._bits = raster.profile, raster.files[0], patch, bits
+        self._patches = PatchEncoder(raster, encoder, bands, patch)
+
+    def _starts(self, offset: int, length: int, extent: int) -> list[int]:
+        """A query keeps the catalog's scale: a small one grows to a patch, and a large one is cut into patches."""
+        cell = 2 << level_for(self._patch)
+        if length < self._patch:
+            offset, length = max(min(offset - (self._patch - length) // 2, extent - self._patch), 0), self._patch
+        found = starts(offset // cell * cell, length, self._patch)
+        return found[:: math.ceil(len(found) / PATCHES_A_SIDE)]
+
+    def example(self, window: Window) -> Example | None:
+        """None if the window holds no data."""
+        columns = self._starts(window.x, window.width, self.profile.width)
+        rows = self._starts(window.y, window.height, self.profile.height)
+        together = max(window.shape) <= PATCHES_A_SIDE * self._patch
+        groups = [(columns, rows)] if together else [([x], [y]) for y in rows for x in columns]
+        batches = filter(None, (self._patches.encode(*group, lone=True) for group in groups))
+        found = [
+            Example(c[: self._bits] * 2.0 - 1, d) for batch in batches for c, d in zip(batch.codes, batch.descriptors)
+        ]
+        return Example.mean(found) if found else None
+
+    def windows(self, place: Place) -> list[Window]:
+        """The boxes of the shapes that touch the raster."""
+        shapes = in_pixels(*place, self.profile, "The query layer")
+        shapes = shapely.intersection(shapes, shapely.box(0, 0, self.profile.width, self.profile.height))
+        boxes = shapely.bounds(shapes[~shapely.is_empty(shapes)]).round().astype(int).tolist()
+        return [Window(x, y, max(right - x, 1), max(bottom - y, 1)) for x, y, right, bottom in boxes]

@@ -1,0 +1,75 @@
+"""Augmentation in the wavelet domain (Chamain, section 3.2.1).
+
+Flipping or shifting subbands as if they were images gives a wrong picture. With A the transform along one axis,
+a change H of the pixels is the change A H A⁻¹ of the coefficients, and that is applied here to rows and columns.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..codec.lifting import analyse, low_pass_gain
+
+
+@cache
+def _analysis(side: int) -> tuple[Tensor, Tensor]:
+    """A and its inverse, for `side` pixels: low-pass rows first, scaled as `subbands.transform` scales them."""
+    low, details = analyse(np.eye(side)[:, None, :] * 2.0**24)
+    matrix = np.concatenate([low[:, 0], details[0][:, 0]], axis=1).T / 2.0**24 / low_pass_gain([(1, side)], 1)
+    return torch.tensor(matrix).float(), torch.tensor(np.linalg.inv(matrix)).float()
+
+
+def _moves(source: int, target: int, centres: Tensor, zooms: Tensor) -> Tensor:
+    """(n, target, source): A H A⁻¹ for views around `centres`. A negative zoom flips. Edges are mirrored."""
+    places = centres[:, None] + (torch.arange(target) - (target - 1) / 2) * zooms[:, None]
+    places = (source - 1) - (places.abs() - (source - 1)).abs()
+    resample = (1 - (places[..., None] - torch.arange(source)).abs()).clamp(min=0)
+    return _analysis(target)[0] @ resample @ _analysis(source)[1]
+
+
+def view(subbands: Tensor, cells: int, centres: Tensor, zooms: Tensor, transposed: Tensor) -> Tensor:
+    """Views (n, bands, 4, cells, cells). `centres` and `zooms` are (n, 2), for rows and columns, in pixels."""
+    count, bands, _, side, _ = subbands.shape
+    whole = (
+        subbands.reshape(count, bands, 2, 2, side, side).permute(0, 1, 2, 4, 3, 5).reshape(count, bands, 2 * side, -1)
+    )
+    rows, columns = (
+        _moves(2 * side, 2 * cells, centres[:, n], zooms[:, n]).to(subbands.device)[:, None] for n in (0, 1)
+    )
+    whole = rows @ whole @ columns.mT
+    whole = torch.where(transposed.to(subbands.device)[:, None, None, None], whole.mT, whole)
+    return whole.reshape(count, bands, 2, cells, 2, cells).permute(0, 1, 2, 4, 3, 5).flatten(2, 3)
+
+
+def random_views(subbands: Tensor, cells: int, twice: int, colour: float) -> Tensor:
+    """A view of each example, then a second, shifted view of each of the first `twice`.
+
+    `colour` is the strength of changes to the balance and haze of the bands.
+    """
+    count, side, device = len(subbands), subbands.shape[-1], subbands.device
+    reach = max(side - cells - cells // 6, 0) + cells // 8
+    centres = side - 0.5 + torch.randint(-reach, reach + 1, (count, 2))
+    zooms = torch.where(torch.rand(count, 1) < 0.25, torch.empty(count, 1).uniform_(0.75, 1.15), 1.0)
+    zooms, transposed = zooms * (2 * torch.randint(2, (count, 2)) - 1), torch.rand(count) < 0.5
+    shifted = centres[:twice] + torch.randint(-cells // 3, cells // 3 + 1, (twice, 2))
+    again = torch.cat([torch.arange(count), torch.arange(twice)])
+    views = view(subbands[again.to(device)], cells, torch.cat([centres, shifted]), zooms[again], transposed[again])
+
+    def noise(bands: int) -> Tensor:
+        """Mostly shared by the two views of a place, so that its colour still helps to tell it."""
+        return (torch.randn(count, bands)[again] + 0.15 * torch.randn(len(again), bands)).to(device)[
+            ..., None, None, None
+        ]
+
+    low, details = (views * torch.exp(colour * noise(views.shape[1]))).split([1, 3], dim=2)
+    low = low + low.mean((3, 4), keepdim=True) * torch.expm1(2.5 * colour * noise(1))
+    # Lossy archives drop faint details.
+    floor = (
+        details.abs().mean((2, 3, 4), keepdim=True)
+        * (torch.rand(len(again), device=device) * 3 - 2)[:, None, None, None, None]
+    )
+    return torch.cat([low, details * (details.abs() > floor)], 2)

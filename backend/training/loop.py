@@ -1,0 +1,128 @@
+"""The one training loop: a budget of time or steps, validation, checkpoints, resuming and cancelling."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import nn
+
+from ..errors import Cancelled, DataError
+from ..output import staged
+from ..parallel import Progress
+
+CHECKPOINT_SECONDS = 60
+
+
+class Task(Protocol):
+    """What a recipe gives the loop."""
+
+    module: nn.Module
+    learning_rate: float
+    fingerprint: str  # of data and settings; a checkpoint with another one is not resumed
+
+    def backward(self) -> float:
+        """Draw a batch with torch's generator and fill the gradients. Returns the loss."""
+
+    def validate(self) -> float:
+        """A score on held-back examples; higher is better."""
+
+
+@dataclass
+class Position:
+    steps: int = 0
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    steps: int
+    resumed: bool
+    curve: list[tuple[int, float, float]]  # step, mean loss since the last entry, validation score
+
+
+class _Checkpoint:
+    def __init__(self, path: Path, task: Task, optimiser: torch.optim.Optimizer) -> None:
+        self._path, self._task, self._optimiser = path, task, optimiser
+
+    def save(self, position: Position) -> None:
+        tensors = {f"module.{name}": value for name, value in self._task.module.state_dict().items()}
+        for index, state in self._optimiser.state_dict()["state"].items():
+            tensors |= {f"optimiser.{index}.{name}": value for name, value in state.items()}
+        facts = {"fingerprint": self._task.fingerprint, "steps": str(position.steps), "seconds": str(position.seconds)}
+        with staged(self._path) as path:
+            Path(path).write_bytes(save({name: value.cpu().contiguous() for name, value in tensors.items()}, facts))
+
+    def load(self) -> Position:
+        try:
+            with safe_open(self._path, "pt") as file:
+                facts, tensors = file.metadata() or {}, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        except (OSError, SafetensorError):
+            return Position()
+        if facts.get("fingerprint") != self._task.fingerprint:
+            return Position()
+        weights, optimiser = {}, self._optimiser.state_dict()
+        for key, value in tensors.items():
+            owner, name = key.split(".", 1)
+            if owner == "module":
+                weights[name] = value
+            else:
+                index, name = name.split(".")
+                optimiser["state"].setdefault(int(index), {})[name] = value
+        self._task.module.load_state_dict(weights)
+        self._optimiser.load_state_dict(optimiser)
+        return Position(int(facts["steps"]), float(facts["seconds"]))
+
+
+def train(task: Task, checkpoint_path: Path, minutes: float | None, steps: int | None, progress: Progress) -> Outcome:
+    """Runs until either budget is spent, counting what a resumed checkpoint had spent. The caller deletes that."""
+    parameters = list(task.module.parameters())
+    groups = [
+        {"params": [p for p in parameters if p.ndim > 1], "weight_decay": 0.08},
+        {"params": [p for p in parameters if p.ndim <= 1], "weight_decay": 0.0},
+    ]
+    optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.99))
+    checkpoint = _Checkpoint(checkpoint_path, task, optimiser)
+    position = checkpoint.load()
+    resumed, saved_at, losses, curve = position.steps > 0, position.seconds, [], []
+
+    def spent() -> float:
+        return max(position.steps / steps if steps else 0, position.seconds / 60 / minutes if minutes else 0)
+
+    def assess() -> None:
+        task.module.eval()
+        with torch.no_grad():
+            curve.append((position.steps, sum(losses) / max(len(losses), 1), task.validate()))
+        losses.clear()
+
+    while (done := spent()) < 1:
+        try:
+            progress(done, f"Training (validation {curve[-1][2]:.3f})" if curve else "Training")
+        except Cancelled:
+            checkpoint.save(position)
+            raise Cancelled("Cancelled. The same run goes on from its checkpoint if you start it again.") from None
+        start = time.monotonic()
+        torch.manual_seed(position.steps)  # so a resumed run draws what it would have drawn
+        for group in optimiser.param_groups:
+            group["lr"] = task.learning_rate * min(0.03 + done / 0.05, (1 - done) / 0.7, 1)
+        task.module.train()
+        optimiser.zero_grad()
+        losses.append(task.backward())
+        if not math.isfinite(losses[-1]):
+            raise DataError("Training diverged. Look for extreme values in the imagery that are not marked as nodata.")
+        nn.utils.clip_grad_norm_(parameters, 5.0)
+        optimiser.step()
+        position.steps += 1
+        position.seconds += time.monotonic() - start
+        if position.seconds - saved_at > CHECKPOINT_SECONDS:
+            checkpoint.save(position)
+            saved_at = position.seconds
+            assess()
+    assess()
+    return Outcome(position.steps, resumed, curve)
