@@ -32,10 +32,10 @@ test: setup qgis
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/bandit --quiet --recursive __init__.py backend plugin processing_provider
+	$(BIN)/bandit --quiet --recursive *.py backend plugin processing_provider
 	links=$$(mktemp -d) && ln -s "$(CURDIR)" "$$links/terrafold" && cd "$$links" && \
 	  "$(CURDIR)/$(BIN)/mypy" --config-file terrafold/pyproject.toml --cache-dir "$(CURDIR)/.mypy_cache" \
-	  terrafold/__init__.py terrafold/backend terrafold/plugin terrafold/processing_provider \
+	  terrafold/__init__.py terrafold/__main__.py terrafold/preamble.py terrafold/backend terrafold/plugin terrafold/processing_provider \
 	  terrafold/scripts terrafold/benchmarks; status=$$?; rm -r "$$links"; exit $$status
 
 demo: setup qgis package

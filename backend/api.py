@@ -181,3 +181,32 @@ def open_archive(source: Path, **keywords: Any) -> Archive:
     from .archive.reader import Archive
 
     return Archive(source, threads=checked.threads, device=checked.device)
+
+
+# What follows serves the plugin's dialogs and layers, and is not for scripts.
+
+
+def preview(source: Path, window: Sequence[int], *, progress: Progress, **keywords: Any) -> Preview:
+    from .jobs import viewing
+
+    return viewing.preview(source, window, build(CompressOptions, None, keywords), progress)
+
+
+def thumbnails(places: Sequence[tuple[str, Sequence[int]]], *, progress: Progress) -> list[Picture | None]:
+    from .jobs import viewing
+
+    return viewing.thumbnails(places, progress)
+
+
+def view(
+    source: str, window: Sequence[int], level: int, band: int, kind: str, *, progress: Progress, **keywords: Any
+) -> bytes:
+    from .jobs import viewing
+
+    return viewing.view(source, window, level, band, kind, build(RunOptions, None, keywords), progress)
+
+
+def selftest(*, progress: Progress) -> str:
+    from . import selftest as job
+
+    return job.selftest(progress)

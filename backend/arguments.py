@@ -6,7 +6,7 @@ import argparse
 from typing import Any, NoReturn
 
 from .. import __version__
-from .options import ACTIVATIONS, CODE_LENGTHS, COMBINERS, RECIPES
+from .options import ACTIVATIONS, CODE_LENGTHS, COMBINERS, EFFORTS, RECIPES
 
 CORNERS = ("XMIN", "YMIN", "XMAX", "YMAX")
 
@@ -33,6 +33,7 @@ def _add_region(parser: argparse.ArgumentParser) -> Any:
 def _add_compress(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="IN", help="any raster that GDAL reads")
     parser.add_argument("output", metavar="OUT", help="the .tfold file to write")
+    parser.add_argument("--effort", choices=EFFORTS, default="default", help="of lossy coding: speed against size")
     parser.add_argument("--catalog", metavar="GPKG", help="also add the archive to this catalog")
     group = parser.add_argument_group("target (one of these; by default --ratio 10)")
     group.add_argument("--ratio", type=float, metavar="N", help="raw size of the samples over size of the file")

@@ -13,6 +13,7 @@ from .errors import OptionError
 
 DEFAULT_RATIO = 10.0
 DEFAULT_GAIN = 6.0
+EFFORTS = ("fast", "default", "best")
 CODE_LENGTHS = (16, 32, 64, 128)
 ACTIVATIONS = ("greedy", "sigmoid", "tanh", "softsign", "bihalf")
 COMBINERS = ("pcgrad", "dwa")
@@ -128,12 +129,15 @@ class CompressOptions(RegionOptions):
     roi_psnr: float | None = None
     roi_max_error: Bounds | None = None
     roi_lossless: bool = False
+    effort: str = "default"  # of lossy coding: fast, default or best
+    style: str = ""  # stored for QGIS: the XML of the source layer's renderer
     catalog: Path | None = None  # also add the archive to this catalog
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _at_most_one(self, "ratio", "bits", "psnr", "max_error", "lossless")
         _at_most_one(self, "roi_gain", "roi_psnr", "roi_max_error", "roi_lossless")
+        _choice("effort", self.effort, EFFORTS)
         _number("ratio", self.ratio, 1)
         _number("bits", self.bits, 0, 128, above=True)
         _number("roi_gain", self.roi_gain, 0, 60, above=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import math
 from dataclasses import asdict, dataclass, field, is_dataclass
 from typing import Any
@@ -10,6 +11,8 @@ from typing import Any
 def as_json(value: Any) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         value = asdict(value)
+    if isinstance(value, bytes):
+        return base64.b64encode(value).decode()
     if isinstance(value, dict):
         return {key: as_json(item) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
@@ -93,6 +96,7 @@ class ArchiveInfo:
     region_psnr: float | None
     region_max_error: float | None
     models: list[str]
+    style: str
 
 
 @dataclass(frozen=True)
@@ -173,3 +177,20 @@ class TrainResult:
     score: float  # on held-back examples: precision of the neighbours; without labels, shifted views found
     starting_score: float
     notes: list[str]
+
+
+@dataclass(frozen=True)
+class Picture:
+    width: int
+    height: int
+    rgb: bytes
+
+
+@dataclass(frozen=True)
+class Preview:
+    original: Picture
+    decoded: Picture
+    estimated_bytes: int  # of the whole raster
+    ratio: float
+    psnr: float  # of the area shown
+    max_error: float

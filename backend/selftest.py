@@ -6,6 +6,7 @@ python -m terrafold.backend.selftest
 from __future__ import annotations
 
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,10 @@ def selftest(progress: Progress = no_progress) -> str:
             with api.open_archive(archive) as opened:
                 if np.abs(opened.read() - image).max() != result.max_error or (lossless and result.max_error):
                     raise api.TerrafoldError("The self-test failed: a raster did not decode as it was encoded.")
-    return f"Terrafold works, with GDAL {rasterio.__gdal_version__}."
+        api.index(Path(name, "test.gpkg"), archive, bands=(1, 2, 1))
+        if not api.search(Path(name, "test.gpkg"), query=source, bands=(1, 2, 1)).hits:
+            raise api.TerrafoldError("The self-test failed: a search found nothing.")
+    return f"Terrafold works, with GDAL {rasterio.__gdal_version__} and PyTorch {version('torch')}."
 
 
 if __name__ == "__main__":

@@ -99,4 +99,4 @@ def summary(result: Any) -> list[str]:
             f"{result.output}: {result.steps:,} steps on {result.examples:,} examples of {len(result.classes)} classes.",
             f"On held-back examples, {measure}: {result.score:.3f} (before training: {result.starting_score:.3f}).",
         ]
-    return _info(result)
+    return _info(result) if isinstance(result, results.ArchiveInfo) else []

@@ -31,6 +31,10 @@ METHODS: dict[str, Callable[..., Any]] = {
     "index": api.index,
     "search": api.search,
     "train": api.train,
+    "preview": api.preview,
+    "thumbnails": api.thumbnails,
+    "view": api.view,
+    "selftest": api.selftest,
     "info": lambda progress, **arguments: api.info(**arguments),
 }
 GRACE = 2.0  # seconds that a job gets to clean up once QGIS has gone

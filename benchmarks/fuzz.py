@@ -10,7 +10,6 @@ import resource
 import sys
 import tempfile
 import time
-import zlib
 from collections import Counter
 from contextlib import closing
 from pathlib import Path
@@ -20,8 +19,8 @@ import numpy as np
 
 import terrafold
 from terrafold.backend.archive import container
-from terrafold.backend.archive.header import DICTIONARY
 from terrafold.backend.codec.parts import PARTS
+from terrafold.preamble import pack_header, unpack_header
 
 GOLDEN = Path(__file__).resolve().parents[1] / "tests" / "golden"
 MEMORY_CAP = 4 << 30  # of address space
@@ -69,11 +68,10 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
         tiles = [archive.parts(tile) for tile in range(len(archive.header.grid))]
     target = random.choice(["json", "part", "deflate", "index"], p=[0.45, 0.45, 0.05, 0.05])
     if target == "json":
-        header = json.loads(zlib.decompressobj(-15, zdict=DICTIONARY).decompress(packed))
+        header = unpack_header(packed)
         for _ in range(random.integers(1, 3)):
             _mutate_json(header, random)
-        packer = zlib.compressobj(wbits=-15)
-        packed = packer.compress(json.dumps(header).encode()) + packer.flush()
+        packed = pack_header(header)
     elif target == "deflate":
         packed = _mutate_bytes(packed, random)
     elif target == "part":

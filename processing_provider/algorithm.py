@@ -10,15 +10,19 @@ from qgis.core import (
     QgsProcessingAlgorithm,
     QgsProcessingException,
     QgsProcessingOutputNumber,
+    QgsProcessingParameterEnum,
     QgsProcessingParameterFile,
     QgsProcessingParameterNumber,
     QgsProcessingParameterRasterLayer,
+    QgsProcessingParameterString,
+    QgsProcessingUtils,
+    QgsRasterLayer,
 )
 from qgis.PyQt.QtGui import QIcon
 
 from . import settings
 from .client import BackendError
-from .compat import ADVANCED, DOUBLE
+from .compat import ADVANCED, DOUBLE, INTEGER
 from .inputs import RasterInput
 from .interpreter import PLUGIN_FOLDER
 from .settings import tr
@@ -32,6 +36,10 @@ def icon(name: str) -> QIcon:
 
 def archive_filter() -> str:
     return tr("Terrafold archives (*.tfold)")
+
+
+def model_filter() -> str:
+    return tr("Terrafold models (*.safetensors)")
 
 
 def decibels(metrics: Values) -> float | None:
@@ -49,6 +57,16 @@ class RasterParameter(QgsProcessingParameterRasterLayer):
         return RasterParameter(self)
 
 
+class ArchiveParameter(QgsProcessingParameterFile):
+    """Also takes an archive that is open as a layer."""
+
+    def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
+        return isinstance(value, QgsRasterLayer) or super().checkValueIsAcceptable(value, context)
+
+    def clone(self) -> ArchiveParameter:
+        return ArchiveParameter(self)
+
+
 class Algorithm(QgsProcessingAlgorithm):
     INPUT, OUTPUT = "INPUT", "OUTPUT"
 
@@ -64,6 +82,11 @@ class Algorithm(QgsProcessingAlgorithm):
             parameter.setFlags(parameter.flags() | ADVANCED)
         self.addParameter(parameter)
 
+    def add_integer(self, name: str, label: str, help_text: str, minimum: int, advanced: bool = False) -> None:
+        self.add(
+            QgsProcessingParameterNumber(name, label, INTEGER, optional=True, minValue=minimum), help_text, advanced
+        )
+
     def add_number(self, name: str, label: str, help_text: str, minimum: float = 0, advanced: bool = False) -> None:
         """An optional real number."""
         self.add(
@@ -71,8 +94,8 @@ class Algorithm(QgsProcessingAlgorithm):
         )
 
     def add_archive_input(self) -> None:
-        parameter = QgsProcessingParameterFile(self.INPUT, tr("Archive"), fileFilter=archive_filter())
-        self.add(parameter, tr("A .tfold file."))
+        parameter = ArchiveParameter(self.INPUT, tr("Archive"), fileFilter=archive_filter())
+        self.add(parameter, tr("A .tfold file, or an archive layer."))
 
     def add_outputs(self, **labels: str) -> None:
         for name, label in labels.items():
@@ -94,6 +117,47 @@ class Algorithm(QgsProcessingAlgorithm):
             label = self.parameterDefinition(name).description()
             message = tr("{0}: '{1}' is not a number, or numbers separated by commas.").format(label, text)
             raise QgsProcessingException(message) from None
+
+    def archive(self, parameters: Values, name: str, context: Any) -> str:
+        value = parameters.get(name)
+        if not isinstance(value, QgsRasterLayer):
+            value = self.parameterAsFile(parameters, name, context)
+            value = (
+                value
+                if os.path.exists(value)
+                else QgsProcessingUtils.mapLayerFromString(value, context, False) or value
+            )
+        return value if isinstance(value, str) else value.source()
+
+    def add_model(self, label: str, help_text: str) -> None:
+        """The parameters MODEL and BANDS."""
+        model = QgsProcessingParameterFile("MODEL", label, optional=True, fileFilter=model_filter())
+        self.add(model, f"{help_text} {tr('A bare file name is looked for in the folder of your models.')}", True)
+        self.add_bands()
+
+    def add_bands(self) -> None:
+        self.add(
+            QgsProcessingParameterString("BANDS", tr("Bands"), optional=True),
+            tr("Band numbers separated by commas; red, green, blue for the bundled model. Empty: found by themselves."),
+            advanced=True,
+        )
+
+    def model_arguments(self, parameters: Values, context: Any) -> Values:
+        model, bands = self.parameterAsFile(parameters, "MODEL", context), self.numbers(parameters, "BANDS", context)
+        if model and not os.path.dirname(model) and not os.path.exists(model):
+            model = str(settings.model_folder() / model)
+        return {"model": model or None, "bands": bands and [int(band) if band.is_integer() else band for band in bands]}
+
+    def add_choice(
+        self, name: str, label: str, help_text: str, choices: dict[Any, str], default: int = 0, advanced: bool = False
+    ) -> None:
+        """Models store the position of a choice, so new ones go at the end."""
+        self.add(
+            QgsProcessingParameterEnum(name, label, list(choices.values()), defaultValue=default), help_text, advanced
+        )
+
+    def choice(self, parameters: Values, name: str, context: Any, choices: dict[Any, str]) -> Any:
+        return list(choices)[self.parameterAsEnum(parameters, name, context)]
 
     def prepareAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> bool:
         """Layers belong to the main thread, so what is needed from them is taken here."""

@@ -7,12 +7,11 @@ from typing import Any
 from qgis.core import (
     QgsProcessingException,
     QgsProcessingParameterBand,
-    QgsProcessingParameterFile,
     QgsProcessingParameterFileDestination,
     QgsProcessingParameterRasterDestination,
 )
 
-from .algorithm import Algorithm, RasterParameter, Values, archive_filter, decibels
+from .algorithm import Algorithm, ArchiveParameter, RasterParameter, Values, archive_filter, decibels
 from .region import add_region, region_arguments, region_outputs
 from .settings import tr
 
@@ -41,9 +40,7 @@ class Compare(Algorithm):
     def initAlgorithm(self, config: Any = None) -> None:
         self.add(RasterParameter(self.INPUT, tr("Source raster")), tr("The original."))
         self.add(
-            QgsProcessingParameterFile(
-                self.ARCHIVE, tr("Archive to compare"), optional=True, fileFilter=archive_filter()
-            ),
+            ArchiveParameter(self.ARCHIVE, tr("Archive to compare"), optional=True, fileFilter=archive_filter()),
             tr("A .tfold file. Give this or a raster."),
         )
         self.add(
@@ -79,7 +76,7 @@ class Compare(Algorithm):
             raise QgsProcessingException(tr("Give either an archive or a raster to compare with the source."))
         arguments = {
             "source": self.rasters[self.INPUT],
-            "other": self.rasters.get(self.OTHER) or self.parameterAsFile(parameters, self.ARCHIVE, context),
+            "other": self.rasters.get(self.OTHER) or self.archive(parameters, self.ARCHIVE, context),
             "error_map": self.parameterAsOutputLayer(parameters, self.OUTPUT, context) or None,
             "report": self.parameterAsFileOutput(parameters, self.REPORT, context) or None,
             "red": max(self.parameterAsInt(parameters, self.RED, context), 0) or None,

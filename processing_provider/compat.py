@@ -6,11 +6,19 @@ from typing import Any
 
 from qgis.core import (
     Qgis,
+    QgsDataItem,
+    QgsDataProvider,
+    QgsMapLayer,
+    QgsMapLayerProxyModel,
     QgsProcessing,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterField,
     QgsProcessingParameterFile,
     QgsProcessingParameterNumber,
+    QgsRaster,
+    QgsRasterInterface,
+    QgsTask,
+    QgsWkbTypes,
 )
 
 
@@ -25,6 +33,7 @@ INTEGER = _member("ProcessingNumberParameterType", "Integer", QgsProcessingParam
 NUMERIC_FIELD = _member("ProcessingFieldParameterDataType", "Numeric", QgsProcessingParameterField)
 FOLDER = _member("ProcessingFileParameterBehavior", "Folder", QgsProcessingParameterFile)
 ANY_GEOMETRY = _member("ProcessingSourceType", "VectorAnyGeometry", QgsProcessing, "TypeVectorAnyGeometry")
+RASTERS = _member("ProcessingSourceType", "Raster", QgsProcessing, "TypeRaster")
 POLYGONS = _member("ProcessingSourceType", "VectorPolygon", QgsProcessing, "TypeVectorPolygon")
 try:
     NO_GEOMETRY_CHECK = Qgis.ProcessingFeatureSourceFlag.SkipGeometryValidityChecks
@@ -32,3 +41,49 @@ except AttributeError:
     from qgis.core import QgsProcessingFeatureSource
 
     NO_GEOMETRY_CHECK = QgsProcessingFeatureSource.FlagSkipGeometryValidityChecks
+
+
+RASTER_LAYER = _member("LayerType", "Raster", QgsMapLayer, "RasterLayer")
+VECTOR_LAYER = _member("LayerType", "Vector", QgsMapLayer, "VectorLayer")
+POLYGON_GEOMETRY = _member("GeometryType", "Polygon", QgsWkbTypes, "PolygonGeometry")
+RASTER_FILTER = _member("LayerFilter", "RasterLayer", QgsMapLayerProxyModel)
+VECTOR_FILTER = _member("LayerFilter", "HasGeometry", QgsMapLayerProxyModel)
+FILE_ITEMS = _member("DataItemProviderCapability", "Files", QgsDataProvider, "File")
+CUSTOM_ITEM = _member("BrowserItemType", "Custom", QgsDataItem)
+POPULATED = _member("BrowserItemState", "Populated", QgsDataItem)
+IDENTIFY_VALUE = _member("RasterIdentifyFormat", "Value", QgsRaster, "IdentifyFormatValue")
+RASTER_CAPABILITIES = (
+    _member("RasterInterfaceCapability", "Size", QgsRasterInterface)
+    | _member("RasterInterfaceCapability", "Identify", QgsRasterInterface)
+    | _member("RasterInterfaceCapability", "IdentifyValue", QgsRasterInterface)
+)
+
+
+def colour_role(name: str) -> Any:
+    """`name` is RedBand, AlphaBand and so on, or Undefined."""
+    old_name = "UndefinedColorInterpretation" if name == "Undefined" else name
+    return _member("RasterColorInterpretation", name, QgsRaster, old_name)
+
+
+def add_to_history(algorithm: Any, parameters: dict[str, Any], context: Any) -> None:
+    """Processing's own dialog does this for the runs that it starts."""
+    from qgis.gui import QgsGui
+
+    command = algorithm.asPythonCommand(parameters, context)
+    if hasattr(QgsGui, "historyProviderRegistry"):
+        entry = {
+            "python_command": command,
+            "algorithm_id": algorithm.id(),
+            "parameters": algorithm.asMap(parameters, context),
+        }
+        QgsGui.historyProviderRegistry().addEntry("processing", entry)
+    else:
+        from processing.core.ProcessingLog import ProcessingLog
+
+        ProcessingLog.addToLog(command)
+
+
+# From QGIS 3.26 on, a task can be kept out of the notifications and the question on quitting.
+QUIET_TASK = QgsTask.Flag.CanCancel
+for _name in ("CancelWithoutPrompt", "Silent"):
+    QUIET_TASK |= getattr(QgsTask.Flag, _name, QgsTask.Flag.CanCancel)

@@ -7,12 +7,17 @@ from typing import Any
 from qgis.core import (
     QgsProcessingOutputBoolean,
     QgsProcessingParameterBoolean,
+    QgsProcessingParameterFile,
     QgsProcessingParameterFileDestination,
     QgsProcessingParameterString,
 )
 
 from .algorithm import Algorithm, RasterParameter, Values, archive_filter, decibels
 from .settings import tr
+
+
+def efforts() -> dict[str, str]:
+    return {"fast": tr("Fast"), "default": tr("Default"), "best": tr("Best")}
 
 
 class Compress(Algorithm):
@@ -58,6 +63,18 @@ class Compress(Algorithm):
         self.add(QgsProcessingParameterBoolean(self.LOSSLESS, tr("Lossless"), False), tr("Keep every sample exactly."))
 
     def add_destination(self) -> None:
+        self.add_choice(
+            "EFFORT",
+            tr("Effort"),
+            tr("More effort gives a better picture for the size, and takes longer."),
+            efforts(),
+            1,
+        )
+        self.add(
+            QgsProcessingParameterFile("CATALOG", tr("Also add to this catalog"), optional=True, fileFilter="*.gpkg"),
+            tr("A catalog for similarity search. It is made if it does not exist."),
+            advanced=True,
+        )
         destination = QgsProcessingParameterFileDestination(self.OUTPUT, tr("Archive"), archive_filter())
         self.add(destination, tr("The .tfold file to write."))
         self.add_outputs(
@@ -77,6 +94,9 @@ class Compress(Algorithm):
             "bits": self.number(parameters, self.BITS, context),
             "psnr": self.number(parameters, self.PSNR, context),
             "max_error": self.numbers(parameters, self.MAX_ERROR, context),
+            "effort": self.choice(parameters, "EFFORT", context, efforts()),
+            "style": self.rasters[self.INPUT].style,
+            "catalog": self.parameterAsFile(parameters, "CATALOG", context) or None,
             "lossless": self.parameterAsBoolean(parameters, self.LOSSLESS, context),
         }
 

@@ -16,16 +16,16 @@ from qgis.core import (
     QgsProcessingParameterVectorDestination,
 )
 
-from . import settings
 from .algorithm import Algorithm, Values
-from .client import BackendError
 from .compat import INTEGER, POLYGONS
+from .header import read_header, transform_of
 from .settings import tr
+from .styles import restyle_on_load
 
 
 def pixel_window(info: Values, box: Any) -> list[int]:
-    """The pixels of an archive that a rectangle in its CRS touches."""
-    inverse = gdal.InvGeoTransform(info["transform"] or (0, 1, 0, 0, 0, -1))
+    """The pixels of a header's profile that a rectangle in its CRS touches."""
+    inverse = gdal.InvGeoTransform(transform_of(info))
     corners = [(x, y) for x in (box.xMinimum(), box.xMaximum()) for y in (box.yMinimum(), box.yMaximum())]
     columns, rows = zip(*(gdal.ApplyGeoTransform(inverse, *corner) for corner in corners))
     x, y = (max(math.floor(min(values) + 1e-6), 0) for values in (columns, rows))
@@ -86,14 +86,14 @@ class Decompress(Algorithm):
         if not self.given(parameters, self.EXTENT):
             return None
         try:
-            info = settings.call("info", {"source": path})["result"]
-        except BackendError as error:
+            info = read_header(path)["profile"]
+        except ValueError as error:
             raise QgsProcessingException(str(error)) from None
-        crs = QgsCoordinateReferenceSystem.fromWkt(info["crs"])
+        crs = QgsCoordinateReferenceSystem.fromWkt(info.get("crs", ""))
         return pixel_window(info, self.parameterAsExtent(parameters, self.EXTENT, context, crs))
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
-        source = self.parameterAsFile(parameters, self.INPUT, context)
+        source = self.archive(parameters, self.INPUT, context)
         region = self.parameterAsOutputLayer(parameters, self.REGION, context) or None
         arguments = {
             "source": source,
@@ -104,6 +104,7 @@ class Decompress(Algorithm):
             "region_output": region,
         }
         result = self.call("decompress", arguments, feedback)
+        restyle_on_load(context, result["output"], read_header(source).get("style", ""))
         if region and not result["region_output"]:
             pending = context.layersToLoadOnCompletion()
             context.setLayersToLoadOnCompletion({path: details for path, details in pending.items() if path != region})

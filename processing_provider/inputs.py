@@ -12,12 +12,20 @@ from qgis.core import (
     QgsFields,
     QgsProcessingException,
     QgsProcessingUtils,
+    QgsProject,
     QgsRasterFileWriter,
     QgsRasterPipe,
 )
 
 from .compat import NO_GEOMETRY_CHECK
 from .settings import tr
+from .styles import style_of
+
+KEPT_FIELD = "value"
+
+
+def corners(box: Any) -> list[float]:
+    return [box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()]
 
 
 class RasterInput:
@@ -27,6 +35,7 @@ class RasterInput:
         self.source = self.path = layer.source() if layer else text
         self.crs = layer.crs() if layer else QgsCoordinateReferenceSystem()
         self._provider, self._overrides = None, {}
+        self.style = style_of(layer) if layer and QgsProject.instance().mapLayer(layer.id()) else ""
         if layer is None or layer.providerType() == "terrafold":
             return
         self._provider = layer.dataProvider().clone()
@@ -83,27 +92,27 @@ class RasterInput:
 def features_to_file(source: Any, field: str, context: Any) -> str:
     """The features of a Processing source, which may be a selection, as a temporary GeoPackage.
 
-    The one attribute kept is `field`, as "priority". Invalid geometries are left for the backend to repair.
+    The one attribute kept is `field`, under the name KEPT_FIELD. Invalid geometries are left for the backend to repair.
     """
     fields = QgsFields()
     if field:
         if source.fields().lookupField(field) < 0:
             raise QgsProcessingException(tr("{0} has no field '{1}'.").format(source.sourceName(), field))
         kept = source.fields().field(field)
-        kept.setName("priority")
+        kept.setName(KEPT_FIELD)
         fields.append(kept)
-    path = QgsProcessingUtils.generateTempFilename("region.gpkg")
+    path = QgsProcessingUtils.generateTempFilename("features.gpkg")
     sink, _ = QgsProcessingUtils.createFeatureSink(path, context, fields, source.wkbType(), source.sourceCrs())
     count = 0
     for feature in source.getFeatures(QgsFeatureRequest(), NO_GEOMETRY_CHECK):
         if feature.hasGeometry():
-            priority = [feature[field]] if field else []
+            values = [feature[field]] if field else []
             feature.setFields(fields)
-            feature.setAttributes(priority)
+            feature.setAttributes(values)
             count += sink.addFeature(feature)
     del sink  # closes the file
     if count == 0:
         raise QgsProcessingException(
-            tr("The region is empty: {0} has no features, or none is selected.").format(source.sourceName())
+            tr("{0} is empty: it has no features, or none is selected.").format(source.sourceName())
         )
     return path

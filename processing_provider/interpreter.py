@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 PLUGIN_FOLDER = Path(__file__).resolve().parents[1]
+READY = "terrafold-ready"  # set-up leaves this file in an environment once its self-test has passed
 _DROPPED = re.compile(
     r"PYTHON.*|PROJ_(LIB|DATA)|GDAL_(DATA|DRIVER_PATH)|GEOTIFF_CSV|QT_.*|LD_PRELOAD|__PYVENV_LAUNCHER__"
 )
@@ -20,7 +21,8 @@ def python_in(environment: Path) -> Path:
 def find_interpreter(setting: str, profile_environment: Path) -> str | None:
     """One that was named is returned even if it is missing, so that the error can say so."""
     named = os.environ.get("TERRAFOLD_PYTHON") or setting.strip()
-    made = (python_in(folder) for folder in (profile_environment, PLUGIN_FOLDER / ".venv"))
+    folders = [profile_environment] * (profile_environment / READY).exists() + [PLUGIN_FOLDER / ".venv"]
+    made = map(python_in, folders)
     return named or next((str(python) for python in made if python.exists()), None)
 
 

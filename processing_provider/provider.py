@@ -7,14 +7,18 @@ from qgis.PyQt.QtGui import QIcon
 
 from . import settings
 from .algorithm import icon
+from .buildcatalog import BuildCatalog
 from .client import BACKEND
 from .compare import Compare
 from .compress import Compress
 from .decompress import Decompress
 from .roiencode import RoiEncode
+from .setup import Setup
+from .similaritysearch import SimilaritySearch
+from .train import Train
 from .verify import Verify
 
-ALGORITHMS = (Compress, RoiEncode, Decompress, Compare, Verify)
+ALGORITHMS = (Compress, RoiEncode, Decompress, Compare, Verify, BuildCatalog, SimilaritySearch, Train, Setup)
 
 
 class Provider(QgsProcessingProvider):

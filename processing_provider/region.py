@@ -13,7 +13,7 @@ from qgis.core import (
 
 from .algorithm import Algorithm, RasterParameter, Values, decibels
 from .compat import ANY_GEOMETRY, NUMERIC_FIELD
-from .inputs import features_to_file
+from .inputs import KEPT_FIELD, corners, features_to_file
 from .settings import tr
 
 ROI, ROI_FIELD, ROI_BUFFER, ROI_MASK, ROI_EXTENT = "ROI", "ROI_FIELD", "ROI_BUFFER", "ROI_MASK", "ROI_EXTENT"
@@ -66,12 +66,12 @@ def region_arguments(algorithm: Algorithm, parameters: Values, context: Any, req
             message = tr("{0} has no CRS, but the raster has one. Assign the layer its CRS.")
             raise QgsProcessingException(message.format(source.sourceName()))
         field = algorithm.parameterAsString(parameters, ROI_FIELD, context)
-        arguments.update(roi=features_to_file(source, field, context), roi_field="priority" if field else None)
+        arguments.update(roi=features_to_file(source, field, context), roi_field=KEPT_FIELD if field else None)
     elif ROI_MASK in given:
         arguments["roi"] = algorithm.rasters[ROI_MASK]
     elif ROI_EXTENT in given:
         box = algorithm.parameterAsExtent(parameters, ROI_EXTENT, context, raster.crs)
-        arguments["roi_extent"] = [box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()]
+        arguments["roi_extent"] = corners(box)
     return arguments
 
 

@@ -9,10 +9,11 @@ from qgis.core import QgsApplication, QgsSettings
 from qgis.PyQt.QtCore import QCoreApplication
 
 from .client import BACKEND, BackendError
-from .interpreter import PLUGIN_FOLDER, find_interpreter
+from .interpreter import find_interpreter
 
 PYTHON, DEVICE, THREADS = "TERRAFOLD_PYTHON", "TERRAFOLD_DEVICE", "TERRAFOLD_THREADS"
-DEFAULTS = {PYTHON: "", DEVICE: "auto", THREADS: 0}
+MODEL_FOLDER = "TERRAFOLD_MODEL_FOLDER"
+DEFAULTS = {PYTHON: "", DEVICE: "auto", THREADS: 0, MODEL_FOLDER: ""}
 
 
 def tr(text: str) -> str:
@@ -34,6 +35,7 @@ def register(group: str, icon: Any) -> None:
         (PYTHON, tr("Python of the backend (empty: the one that set-up made)"), Setting.STRING),
         (DEVICE, tr("Device (auto, cpu, cuda, mps)"), Setting.STRING),
         (THREADS, tr("Threads (0: every core)"), Setting.INT),
+        (MODEL_FOLDER, tr("Folder of your models (empty: in the QGIS profile)"), Setting.FOLDER),
     ):
         setting = Setting(group, name, label, DEFAULTS[name], valuetype=kind)
         ProcessingConfig.addSetting(setting)
@@ -53,12 +55,20 @@ def profile_environment() -> Path:
     return Path(QgsApplication.qgisSettingsDirPath()) / "terrafold" / "environment"
 
 
+def model_folder() -> Path:
+    return Path(value(MODEL_FOLDER) or profile_environment().with_name("models"))
+
+
 def interpreter() -> str | None:
     return find_interpreter(value(PYTHON), profile_environment())
 
 
 def run_options() -> dict[str, Any]:
     return {"threads": max(value(THREADS), 0) or None, "device": value(DEVICE).strip() or "auto"}
+
+
+def remedy() -> str:
+    return tr("Choose Set up in the Raster menu's Terrafold entry, or run the algorithm terrafold:setup.")
 
 
 def call(method: str, arguments: dict[str, Any], *callbacks: Any) -> dict[str, Any]:
@@ -71,8 +81,4 @@ def call(method: str, arguments: dict[str, Any], *callbacks: Any) -> dict[str, A
     except BackendError as error:
         if error.kind != "NoBackend":
             raise
-        remedy = tr(
-            "Make a Python 3.10+ virtual environment in {0}, and install {1} into it with pip. "
-            "Or name such a Python in Settings > Options > Processing > Providers > Terrafold."
-        ).format(profile_environment(), PLUGIN_FOLDER / "requirements.txt")
-        raise BackendError(f"{error} {remedy}", error.kind) from error
+        raise BackendError(f"{error} {remedy()}", error.kind) from error

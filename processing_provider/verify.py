@@ -40,7 +40,7 @@ class Verify(Algorithm):
         self.add_outputs(TILES=tr("Number of tiles"), DAMAGED_TILES=tr("Number of damaged tiles"))
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
-        result = self.call("verify", {"source": self.parameterAsFile(parameters, self.INPUT, context)}, feedback)
+        result = self.call("verify", {"source": self.archive(parameters, self.INPUT, context)}, feedback)
         if not result["ok"]:
             if self.parameterAsBoolean(parameters, self.FAIL, context):
                 raise QgsProcessingException(result["problem"])

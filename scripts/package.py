@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-FILES = ("__init__.py", "__main__.py", "metadata.txt", "requirements.txt", "LICENSE", "README.md")
+FILES = ("__init__.py", "__main__.py", "preamble.py", "metadata.txt", "requirements.txt", "LICENSE", "README.md")
 FOLDERS = ("backend", "plugin", "processing_provider", "resources", "docs")
 SUFFIXES = {".py", ".svg", ".safetensors", ".model3", ".qml", ".md", ".png", ".jpg"}
 

@@ -9,13 +9,11 @@ import zlib
 from collections.abc import Iterable, Sequence
 from typing import BinaryIO
 
+from ...preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION
 from ..codec.parts import PARTS
 from ..errors import ArchiveError
-from .header import HEADER_LIMIT, Header
+from .header import Header
 
-MAGIC = b"\x89TFOLD\r\n"
-VERSION = 1
-PREAMBLE = struct.Struct("<8sHI")  # magic, version, bytes of header
 ENTRY = struct.Struct(f"<Q{PARTS}I")  # where a tile starts, and the bytes of each part
 CHECKSUM = struct.Struct("<I")
 RESTORE = "Restore it from a copy"
@@ -68,16 +66,19 @@ class Container:
 
     def __init__(self, path: str, salvage: bool = False) -> None:
         self.path, self._lock = path, threading.Lock()
-        try:
-            self._file = open(path, "rb")  # noqa: SIM115  (closed by `close`)
-        except OSError as error:
-            raise ArchiveError(f"Cannot open {path}: {error.strerror}. Check the path.") from error
+        self._open()
         try:
             self.size = os.fstat(self._file.fileno()).st_size
             self._read_head(salvage)
         except BaseException:
             self.close()
             raise
+
+    def _open(self) -> None:
+        try:
+            self._file = open(self.path, "rb")  # noqa: SIM115  (closed by `close`)
+        except OSError as error:
+            raise ArchiveError(f"Cannot open {self.path}: {error.strerror}. Check the path.") from error
 
     def _read(self, offset: int, size: int) -> bytes:
         try:
@@ -135,6 +136,15 @@ class Container:
                 raise ArchiveError("its bytes fail their checksum")
             parts.append(part)
         return parts
+
+    def __enter__(self) -> Container:
+        """Opens the file again if it was closed. Its checksums show whether it is still the same."""
+        if self._file.closed:
+            self._open()
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.close()
 
     def close(self) -> None:
         self._file.close()

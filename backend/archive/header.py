@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import math
 import re
-import zlib
 from dataclasses import dataclass, field
 
+from ...preamble import pack_header, unpack_header
 from ..raster.grid import TileGrid
 from ..raster.profile import MASK_KINDS, TYPES, Profile
 from ..records import from_json, to_json
@@ -16,14 +15,6 @@ SIDE_LIMIT = 1 << 24
 BAND_LIMIT = 16384
 TILE_LIMIT = 1 << 22
 TILE_SAMPLE_LIMIT = 1 << 25
-HEADER_LIMIT = 64 << 20  # bytes of JSON
-
-# Primes the deflate stream, which halves the header of a small file. It is part of the format.
-DICTIONARY = (
-    b'"role":"red"},{"role":"green"},{"role":"blue"}"nodata":"tags":{"":{"AREA_OR_POINT":"Area"}},"transform":['
-    b'"bounds":["exact_model":"float32"uint8"{"profile":{"width":,"height":,"type":"uint16",'
-    b'"bands":[{},{},{}]},"tile":2048,"lossy":{"model":"","low":0.0,"high":.0},"quality":{"psnr":,"max_error":.0}}'
-)
 
 
 @dataclass(frozen=True)
@@ -62,6 +53,7 @@ class Header:
     region: Region | None = None
     quality: Quality = Quality()
     region_quality: Quality | None = None
+    style: str = ""  # how the source was drawn in QGIS: the XML of its renderer
 
     @property
     def grid(self) -> TileGrid:
@@ -101,20 +93,11 @@ class Header:
             _require(all(0 <= part < 32768 for colour in band.colours for part in colour), "a colour is out of range")
 
     def to_bytes(self) -> bytes:
-        text = json.dumps(to_json(self), separators=(",", ":")).encode()
-        _require(len(text) <= HEADER_LIMIT, f"its metadata passes {HEADER_LIMIT >> 20} MiB")
-        packer = zlib.compressobj(9, wbits=-15, zdict=DICTIONARY)
-        return packer.compress(text) + packer.flush()
+        return pack_header(to_json(self))
 
     @staticmethod
     def from_bytes(data: bytes) -> Header:
-        try:
-            unpacker = zlib.decompressobj(-15, zdict=DICTIONARY)
-            text = unpacker.decompress(data, HEADER_LIMIT)
-            _require(unpacker.eof, f"its metadata is cut short or passes {HEADER_LIMIT >> 20} MiB")
-            value = json.loads(text)
-        except (zlib.error, RecursionError, json.JSONDecodeError, UnicodeError):
-            raise ValueError("its header cannot be parsed") from None
+        value = unpack_header(data)
         bands = value.get("profile", {}) if isinstance(value, dict) else {}
         bands = bands.get("bands") if isinstance(bands, dict) else None
         _require(not isinstance(bands, list) or len(bands) <= BAND_LIMIT, f"it has more than {BAND_LIMIT:,} bands")

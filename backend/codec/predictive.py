@@ -11,8 +11,8 @@ import numpy as np
 
 from ..entropy.adaptive import Numbers
 from ..entropy.ans import Stream
-from ..entropy.context import limit
-from ..entropy.engine import Engine, LevelCoder, hint_for
+from ..entropy.context import begin_subband, limit, new_grid, new_guides, next_component
+from ..entropy.engine import Engine, hint_for
 from ..entropy.layout import GUIDES, UNIT
 from ..entropy.passes import Subband
 from ..errors import ArchiveError
@@ -84,7 +84,7 @@ def _predict(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first prediction in 1/UNIT of a sample, and the guides in 1/UNIT of `spacing`."""
     height, width = nearest.shape
-    base, guides = np.empty((height, width)), np.empty((GUIDES, height, width), np.int32)
+    base, guides = np.empty((height, width)), new_guides(height, width)
     for y in range(height):
         row = base[y]
         for x in range(width):
@@ -167,7 +167,7 @@ class PredictiveTile:
 
     def _level(self, level: int, image: np.ndarray, source: np.ndarray | None) -> None:
         stream, coarse = self._streams[part_of(level)], self._shapes[level + 1]
-        coder = LevelCoder(self._engine, stream, coarse, level)
+        grid, model = new_grid(coarse, level), self._engine.model
         pools = [_Pool(subband_shape(self._shapes[level], corner), len(image)) for corner in CORNERS]
         for band, spacing in enumerate(self._spacings):
             for orientation, ((down, right), pool) in enumerate(zip(CORNERS, pools)):
@@ -186,12 +186,15 @@ class PredictiveTile:
                 if coarse[0] * coarse[1] >= HINTED_SIZE:
                     hint = self._code_hint(stream, values, guess, live, spacing)
                 if hint >= 0:
-                    coder.code(orientation, Subband(values, base, live, spacing, 0.0), guides, hint)
+                    begin_subband(grid, guides, hint)
+                    stream.reserve(3 * values.size)
+                    place = grid, Subband(values, base, live, spacing, 0.0), 4 * orientation, band
+                    self._engine.code(stream.tape, stream.registers, model.weights, model.tables, *place)
                     np.copyto(guess, values.clip(0, SAMPLE_LIMIT), where=live)
                 image[band, down::2, right::2] = guess
                 pool.planes[pool.detail(band)] = 4 * guess - nearest
             if band + 1 < len(image):
-                coder.next_component(keep_first=False)
+                next_component(grid, band + 1, False, model.weights.regressed)
 
     def _code_weights(self, stream: Stream, pool: _Pool, target: np.ndarray, live: np.ndarray, band: int) -> np.ndarray:
         order = pool.order(band)

@@ -7,6 +7,7 @@ rounded, so each is kept only as precisely as its component's energy deserves.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..entropy.adaptive import Numbers
 from ..entropy.ans import Stream
 from ..entropy.layout import UNIT
 from ..errors import ArchiveError
-from ..jit import kernel
+from ..jit import kernel, signed, unsigned
 
 ONE = 1 << 16  # of the matrix
 ENTRY_LIMIT = 4096
@@ -49,21 +50,47 @@ class Basis:
         self.reflections = reflections
         self.matrix = _matrix(reflections) / ONE  # (bands, components)
 
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.solve(self.matrix.T @ self.matrix, self.matrix.T)
+
     def analyse(self, bands: np.ndarray) -> np.ndarray:
         """The encoder's components: the least-squares inverse of `synthesise`."""
-        return np.tensordot(np.linalg.solve(self.matrix.T @ self.matrix, self.matrix.T), bands, 1)
+        return _rounded_product(self._inverse, bands)
 
     def project(self, bands: np.ndarray) -> np.ndarray:
         """Components that both sides compute alike. Products of these whole numbers are exact in float64."""
-        return _rounded(np.tensordot(self.matrix.T, bands, 1))
+        return _rounded_product(self.matrix.T.copy(), bands)
 
     def synthesise(self, components: np.ndarray) -> np.ndarray:
-        return _rounded(np.tensordot(self.matrix, components, 1))
+        return _rounded_product(self.matrix, components)
 
 
-def _rounded(values: np.ndarray) -> np.ndarray:
-    values += 0.5
-    return np.floor(values, out=values)
+@kernel
+def _small_product(matrix: np.ndarray, planes: np.ndarray, out: np.ndarray) -> None:
+    sums = np.empty(256)
+    for start in range(0, out.shape[1], len(sums)):
+        count = min(len(sums), out.shape[1] - start)
+        for row in range(len(matrix)):
+            sums[:] = 0.5
+            for column in range(len(planes)):
+                factor = matrix[row, column]
+                for i in range(count):
+                    sums[i] += factor * planes[column, unsigned(start + i)]
+            for i in range(count):
+                out[row, unsigned(start + i)] = np.floor(sums[i])
+
+
+def _rounded_product(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    size = planes.shape[1] * planes.shape[2]
+    out, flat = np.empty((len(matrix), size)), planes.reshape(len(planes), size)
+    if matrix.size <= 64:  # BLAS is slow on thin matrices
+        _small_product(matrix, flat, out)
+    else:
+        np.matmul(matrix, flat, out=out)
+        out += 0.5
+        np.floor(out, out=out)
+    return out.reshape(len(matrix), *planes.shape[1:])
 
 
 class BasisCoder:
@@ -166,11 +193,12 @@ def bits_saved(components: np.ndarray) -> np.ndarray:
     """For each row of (components, n): roughly what coding it gains over dropping it, as bits."""
     saved = np.zeros(len(components))
     for k in range(len(components)):
-        total, energy = 0.0, 0.0
-        for value in components[k]:
-            square = value * value * (1 / UNIT**2)
-            total += max(square - 4.5, 0.0)
-            energy += square
+        peaks, squares, row = 0, 0, components[k]
+        for i in range(len(row)):  # in integers, whose sums may be reordered and so vectorised
+            value = signed(min(abs(row[i]), 1e6))
+            peaks += max(value * value - 9 * UNIT**2 // 2, 0)
+            squares += value * value
+        total, energy = peaks / UNIT**2, squares / UNIT**2
         # The first term counts isolated peaks, the second a dense floor of noise.
         dense = max(energy / max(components.shape[1], 1) - 0.3, 0.0)
         saved[k] = 2.5 * total + 2.0 * components.shape[1] * dense * dense

@@ -11,45 +11,17 @@ import numpy as np
 
 from ..entropy.adaptive import Numbers
 from ..entropy.ans import Stream
-from ..entropy.context import limit
-from ..entropy.engine import Engine, LevelCoder, hint_for
-from ..entropy.layout import GUIDES, UNIT
-from ..entropy.passes import Subband
-from ..entropy.trellis import RATE_WEIGHT
+from ..entropy.engine import Engine, hint_for
+from ..entropy.layout import UNIT
 from ..errors import ArchiveError
-from ..jit import kernel
+from .components import Level, code_components
 from .emphasis import level_gains, restored, shrunk
 from .lifting import ORIENTATIONS, analyse, level_shapes, low_pass_gain, subband_shape, synthesise, weigh_edges
 from .parts import HINTED_SIZE, part_of
 from .spectral import Basis, BasisCoder, bits_saved, fit_bases
 
 Pyramid = list[list[np.ndarray]]  # the three details of each level, finest first
-_NO_BASE, _NO_MASK = np.empty((0, 0)), np.empty((0, 0), np.bool_)
-
-
-@kernel
-def _guides(low: np.ndarray, down: int, right: int, height: int, width: int) -> np.ndarray:
-    """Curvatures and slopes of the low-pass image at the positions of one subband."""
-    rows, columns = low.shape
-    around = np.empty((height + 2, width + 2), np.int64)
-    for y in range(height + 2):
-        upper, lower = low[min(max(y - 1, 0), rows - 1)], low[min(max(y - 1 + down, 0), rows - 1)]
-        for x in range(width + 2):
-            a, b = np.uint64(min(max(x - 1, 0), columns - 1)), np.uint64(min(max(x - 1 + right, 0), columns - 1))
-            around[y, x] = np.int64(upper[a] + upper[b] + lower[a] + lower[b]) >> 3
-    guides = np.empty((GUIDES, height, width), np.int32)
-    for y in range(height):
-        above, middle, below = around[y], around[y + 1], around[y + 2]
-        for x in range(width):
-            guides[0, y, x] = limit(middle[x] + middle[x + 2] - 2 * middle[x + 1])
-            guides[1, y, x] = limit(above[x + 1] + below[x + 1] - 2 * middle[x + 1])
-        for x in range(width):
-            guides[2, y, x] = limit(below[x + 2] - above[x])
-            guides[3, y, x] = limit(below[x] - above[x + 2])
-        for x in range(width):
-            guides[4, y, x] = limit(middle[x + 2] - middle[x])
-            guides[5, y, x] = limit(below[x + 1] - above[x + 1])
-    return guides
+_NO_GAINS, _NO_IMAGE = np.empty((0, 0)), np.empty((0, 0, 0))
 
 
 class WaveletTile:
@@ -130,20 +102,10 @@ class WaveletTile:
         else:
             subbands = [basis.analyse(detail) for detail in details]
         hints = self._code_hints(stream, subbands, low[0].size >= HINTED_SIZE)
-        coder = LevelCoder(self._engine, stream, self._shapes[level + 1], level)
-        for component, coarse in enumerate(basis.project(low)):
-            for orientation, (down, right) in enumerate(ORIENTATIONS):
-                values, hint = subbands[orientation][component], int(hints[component, orientation])
-                if hint < 0 or values.size == 0:
-                    values[:] = 0
-                    continue
-                band = Subband(values, _NO_BASE, _NO_MASK, 0, RATE_WEIGHT)
-                guides = _guides(coarse, down, right, *values.shape)
-                if self._gains:
-                    guides[:] = shrunk(guides, self._gains[level][down::2, right::2], self._top)
-                coder.code(orientation, band, guides, hint)
-            if hints[component + 1 :].max(initial=-1) >= 0:
-                coder.next_component(keep_first=True)
+        coarse = basis.project(low) if self._engine.model.weights.guided else _NO_IMAGE
+        gains, (across, down, both) = self._gains[level] if self._gains else _NO_GAINS, subbands
+        work = Level((across, down, both), hints, coarse, gains, self._top)
+        code_components(self._engine, stream, self._shapes[level + 1], level, work)
         return [basis.synthesise(subband) for subband in subbands]
 
     def _code_hints(self, stream: Stream, subbands: list[np.ndarray], hinted: bool) -> np.ndarray:
@@ -155,7 +117,9 @@ class WaveletTile:
             for orientation, subband in enumerate(subbands):
                 flat = subband.reshape(len(subband), subband.shape[1] * subband.shape[2])
                 for component in np.flatnonzero(bits_saved(flat) > 12):
-                    hints[component, orientation] = hint_for(np.abs(flat[component]).mean())
+                    hints[component, orientation] = hint_for(
+                        np.abs(flat[component, :: flat.shape[1] // 4096 | 1]).mean()
+                    )
         steps = self._hints.many(stream, hints.size, np.diff(hints, axis=0, prepend=0).ravel())
         hints = steps.reshape(-1, 3).cumsum(0)
         if hints.size and not 0 <= hints.min() <= hints.max() <= 40:

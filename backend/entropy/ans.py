@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import ArchiveError
-from ..jit import inline, kernel, signed
+from ..jit import inline, kernel, signed, unsigned
 from .layout import DIRECT, PRECISION, TOTAL
 
 WRITING, POSITION, STATE, CHECKSUM = range(4)  # the registers
@@ -37,7 +37,7 @@ def advance(tape: np.ndarray, position: int, state: int, start: int, size: int) 
 @inline
 def fold(symbol: int) -> int:
     """0, 1, −1, 2, −2, … become 0, 1, 2, 3, 4, …"""
-    return 2 * symbol - 1 if symbol > 0 else -2 * symbol
+    return 2 * abs(symbol) - (symbol > 0)
 
 
 @inline
@@ -66,8 +66,8 @@ def write_symbols(
         folded = fold(symbols[i])
         checksum = mix(checksum, folded)
         token, raw = tokenise(folded)
-        start = cdf[tables[i], token]
-        tape[position] = (start << 32) | (cdf[tables[i], token + 1] - start)
+        start = cdf[tables[i], unsigned(token)]
+        tape[position] = (start << 32) | (cdf[tables[i], unsigned(token + 1)] - start)
         position += 1
         while raw > 0:
             bits = min(raw, 16)
@@ -92,14 +92,14 @@ def read_symbols(
     position, state, checksum = registers[POSITION], registers[STATE], registers[CHECKSUM]
     node = 0
     for i in range(len(symbols)):
-        table = tables[i] + (node & 1)
+        table = unsigned(tables[i] + (node & 1))
         tables[i] = table
         slot = state & (TOTAL - 1)
-        folded = int(first_token[table, slot >> (PRECISION - SEARCH_BITS)])
-        while cdf[table, folded + 1] <= slot:
+        folded = int(first_token[table, unsigned(slot >> (PRECISION - SEARCH_BITS))])
+        while cdf[table, unsigned(folded + 1)] <= slot:
             folded += 1
-        start = cdf[table, folded]
-        position, state = advance(tape, position, state, start, cdf[table, folded + 1] - start)
+        start = cdf[table, unsigned(folded)]
+        position, state = advance(tape, position, state, start, cdf[table, unsigned(folded + 1)] - start)
         if folded >= DIRECT:
             raw = 3 + ((folded - DIRECT) >> 2)
             folded = 4 + (folded & 3)

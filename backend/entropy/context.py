@@ -6,28 +6,54 @@ and holds whole numbers: by cell, Σ value², and for each reference Σ value ×
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..jit import inline, kernel, unsigned
 from .layout import (
+    COMPONENT,
     ENERGY,
     ENERGY_1,
     ENERGY_PAST,
     GUIDE,
     GUIDES,
+    HINT,
+    INSIDE,
+    LEVEL,
+    MARGIN,
     PASSES,
     PHASES,
+    PLANES,
     REGRESSION,
     RESIDUAL,
     RESIDUAL_1,
+    RESIDUAL_2,
     VALUE,
     VALUE_1,
     VALUE_2,
     VALUE_LIMIT,
 )
-from .network import origin
+from .simd import CHUNK
 
 _DAMPING = 4096.0  # one step, squared: keeps slopes near zero where the reference is
+
+
+class Grid(NamedTuple):
+    """The context of one level."""
+
+    stack: np.ndarray
+    moments: np.ndarray
+    means: np.ndarray  # of the current pass, by cell from the origin; as long as a whole number of CHUNKs
+    tables: np.ndarray
+    stride: int
+    rows: int
+
+
+@inline
+def origin(stride: int) -> int:
+    """The index of the first cell in a plane, which is stored flat with `stride` cells a row."""
+    return MARGIN * stride + MARGIN
 
 
 @inline
@@ -35,20 +61,47 @@ def limit(value: int) -> int:
     return min(max(value, -VALUE_LIMIT), VALUE_LIMIT)
 
 
+def new_grid(shape: tuple[int, int], level: int) -> Grid:
+    """`shape` is that of the coarser image, which no subband exceeds."""
+    rows, columns = (shape[0] + 1) // 2, (shape[1] + 1) // 2
+    stride = columns + MARGIN
+    length, first = -(-rows * stride // CHUNK) * CHUNK, MARGIN * (stride + 1)
+    stack = np.zeros((PLANES, length + 2 * first), np.int32)
+    stack[INSIDE, first : first + rows * stride].reshape(rows, stride)[:, :columns] = 64
+    stack[LEVEL] = 16 << min(level, 6)
+    return Grid(
+        stack, np.zeros((5, stack.shape[1])), np.empty(length, np.int32), np.empty(length, np.int32), stride, rows
+    )
+
+
+@inline
+def new_guides(height: int, width: int) -> np.ndarray:
+    """Room for a subband's guides. Rows have an even length, so that they can be read two values at a time."""
+    guides = np.empty((GUIDES, height, width + (width & 1)), np.int32)
+    if width & 1:
+        guides[:, :, width] = 0
+    return guides
+
+
 @kernel
-def set_guides(stack: np.ndarray, stride: int, rows: int, guides: np.ndarray) -> None:
-    """Spread (GUIDES, height, width) over the four phases; cells that the subband lacks become zero."""
+def begin_subband(grid: Grid, guides: np.ndarray, hint: int) -> None:
+    """Set the hint, and spread the guides over the four phases. Cells that the subband lacks become zero."""
+    stack, stride = grid.stack, grid.stride
+    stack[HINT] = (2 + (hint & 1)) << (hint >> 1) if hint else 0
+    if guides.size == 0:
+        return
+    pairs = guides.view(np.int64)
     for guide in range(GUIDES):
         for phase in range(4):
             down, right = PHASES[phase]
-            plane = stack[GUIDE + 4 * guide + phase]
-            for y in range(rows):
-                start = origin(stride) + y * stride
-                width = (guides.shape[2] - right + 1) // 2 if 2 * y + down < guides.shape[1] else 0
+            plane, shift = stack[GUIDE + 4 * guide + phase], 32 * right
+            for y in range(grid.rows):
+                start, row = origin(stride) + y * stride, unsigned(2 * y + down)
+                width = pairs.shape[2] if 2 * y + down < pairs.shape[1] else 0
                 for x in range(width):
-                    plane[unsigned(start + x)] = guides[guide, unsigned(2 * y + down), unsigned(2 * x + right)]
-                for x in range(width, stride):
-                    plane[unsigned(start + x)] = 0
+                    plane[unsigned(start + x)] = pairs[guide, row, x] >> shift
+                if width < stride - MARGIN:
+                    plane[start + width : start + stride] = 0
 
 
 @kernel
@@ -63,9 +116,12 @@ def _window(plane: np.ndarray, stride: int, columns: np.ndarray, out: np.ndarray
 
 
 @kernel
-def regress(stack: np.ndarray, moments: np.ndarray, stride: int, rows: int, index: int, references: int) -> None:
+def regress(grid: Grid, index: int, references: int) -> None:
     """Regress this component on each reference over what is known nearby, and apply the slope to pass `index`."""
-    span, at = rows * stride, origin(stride)
+    if references == 0:
+        return
+    stack, moments, stride = grid.stack, grid.moments, grid.stride
+    span, at = grid.rows * stride, origin(stride)
     columns, own, cross, other = np.empty(span + 2), np.empty(span), np.empty(span), np.empty(span)
     for reference in range(references):
         if reference == 0:
@@ -86,8 +142,9 @@ def regress(stack: np.ndarray, moments: np.ndarray, stride: int, rows: int, inde
 
 
 @kernel
-def absorb(stack: np.ndarray, moments: np.ndarray, index: int, references: int) -> None:
+def absorb(grid: Grid, index: int, references: int) -> None:
     """Add the finished pass `index` to the sums by cell."""
+    stack, moments = grid.stack, grid.moments
     value, residual, energy = stack[VALUE + index], stack[RESIDUAL + index], stack[ENERGY]
     for i in range(len(value)):
         energy[i] += abs(residual[i])
@@ -102,13 +159,31 @@ def absorb(stack: np.ndarray, moments: np.ndarray, index: int, references: int) 
                 own[i] += a * a
 
 
-def next_component(stack: np.ndarray, moments: np.ndarray, replace_second: bool) -> None:
-    """The finished component becomes the first reference, and that one the second if `replace_second`."""
-    if replace_second:
-        stack[VALUE_2 : VALUE_2 + 2 * PASSES] = stack[VALUE_1 : VALUE_1 + 2 * PASSES]
-    stack[VALUE_1 : VALUE_1 + 2 * PASSES] = stack[VALUE : VALUE + 2 * PASSES]
+@kernel
+def _move(stack: np.ndarray, target: int, source: int) -> None:
+    for plane in range(PASSES):
+        to, of = stack[target + plane], stack[source + plane]
+        for i in range(len(to)):
+            to[i] = of[i]
+
+
+@kernel
+def next_component(grid: Grid, component: int, keep_first: bool, regressed: bool) -> None:
+    """Prepare for `component`. The finished one becomes the first reference, and that one the second.
+
+    With `keep_first`, the second reference stays component 0. A model that is not `regressed` has neither the
+    second reference nor the first one's values.
+    """
+    stack = grid.stack
+    if regressed:
+        if component == 2 or not keep_first:
+            _move(stack, VALUE_2, VALUE_1)
+            _move(stack, RESIDUAL_2, RESIDUAL_1)
+        _move(stack, VALUE_1, VALUE)
+        grid.moments[:] = 0
+    _move(stack, RESIDUAL_1, RESIDUAL)
     stack[VALUE : VALUE + 2 * PASSES] = 0
-    stack[ENERGY_PAST] = (3 * stack[ENERGY_PAST] + stack[ENERGY_1]) >> 2
-    stack[ENERGY_1] = stack[ENERGY]
-    stack[ENERGY] = 0
-    moments[:] = 0
+    energy, last, past = stack[ENERGY], stack[ENERGY_1], stack[ENERGY_PAST]
+    for i in range(len(energy)):
+        past[i], last[i], energy[i] = (3 * past[i] + last[i]) >> 2, energy[i], 0
+    stack[COMPONENT] = 16 * min(component, 32)

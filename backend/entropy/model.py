@@ -12,7 +12,7 @@ from safetensors.numpy import load_file
 
 from ..errors import ArchiveError
 from ..resources import MODELS
-from .layout import ACTIVATION_LIMIT, PASSES, PRECISION, TOTAL
+from .layout import ACTIVATION_LIMIT, ENERGY, GUIDE, INSIDE, PASSES, PRECISION, REGRESSION, TOTAL
 
 LAYERS = 3
 HASH_BYTES = 8
@@ -22,9 +22,13 @@ class Weights(NamedTuple):
     """What the network kernels need."""
 
     taps: np.ndarray  # (taps, 3): plane, rows down, columns right
-    tap_starts: np.ndarray  # (PASSES, features + predictors + 1): where each sum's taps start
+    tap_starts: np.ndarray  # (networks, features + predictors + 1): where each sum's taps start
     widths: np.ndarray  # features, then the outputs of each layer
-    packed: np.ndarray  # (PASSES, n) int32, in the order that `simd` reads
+    packed: np.ndarray  # (networks, n) int32, in the order that `simd` reads
+    # Work that no tap looks at is skipped:
+    guided: bool
+    regressed: bool
+    filtered: bool  # a second set of PASSES networks corrects the decoded values
 
 
 class Tables(NamedTuple):
@@ -54,12 +58,17 @@ class ContextModel:
                 raise ValueError("the network's sums could pass 2**24, so float32 would not be exact")
         widths = np.array([self.layers[0][0].shape[2], *(weight.shape[1] for weight, _ in self.layers)])
         sums = widths[0] + widths[-1] - 2
-        taps = tensors["taps"].astype(np.int64)
+        taps, networks = tensors["taps"].astype(np.int64), len(self.layers[0][0])
         starts = np.searchsorted(
-            taps[:, 0] * sums + taps[:, 1], np.arange(PASSES)[:, None] * sums + np.arange(sums + 1)
+            taps[:, 0] * sums + taps[:, 1], np.arange(networks)[:, None] * sums + np.arange(sums + 1)
         )
         packed = np.concatenate([_pack(*layer) for layer in self.layers], axis=1)
-        self.weights = Weights(np.ascontiguousarray(taps[:, 2:]), starts, widths, packed)
+        guided, regressed = (
+            bool(np.isin(taps[:, 2], planes).any()) for planes in (range(GUIDE, ENERGY), range(REGRESSION, INSIDE))
+        )
+        self.weights = Weights(
+            np.ascontiguousarray(taps[:, 2:]), starts, widths, packed, guided, regressed, networks > PASSES
+        )
 
         frequencies = tensors["frequencies"]
         cdf = np.pad(frequencies.cumsum(1), ((0, 0), (1, 0))).astype(np.int32)

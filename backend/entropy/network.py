@@ -11,15 +11,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..jit import inline, kernel, unsigned
-from .layout import GATE_LIMIT, MARGIN, PREDICTOR_LIMIT, SCALES, SHAPES, VARIANTS
+from .context import Grid, origin
+from .layout import GATE_LIMIT, PREDICTOR_LIMIT, SCALES, SHAPES, VARIANTS
 from .model import Weights
 from .simd import CHUNK, LANES, OUTPUTS, hidden_block, output_block, sum_magnitudes, sum_values
-
-
-@inline
-def origin(stride: int) -> int:
-    """The index of the first cell in a plane, which is stored flat with `stride` cells a row."""
-    return MARGIN * stride + MARGIN
 
 
 @inline
@@ -45,10 +40,9 @@ def _chunk_rows(count: int) -> np.ndarray:
 
 
 @kernel
-def predict(
-    stack: np.ndarray, stride: int, weights: Weights, index: int, means: np.ndarray, tables: np.ndarray
-) -> None:
-    """Fill `means` and `tables` for pass `index`. Their length is a multiple of CHUNK, counted from the origin."""
+def predict(grid: Grid, weights: Weights, index: int) -> None:
+    """Fill the grid's `means` and `tables` from network `index`."""
+    stack, stride, means, tables = grid.stack, grid.stride, grid.means, grid.tables
     offsets, starts, widths = _offsets(stack, stride, weights, index), weights.tap_starts[index], weights.widths
     packed, features = weights.packed[index], widths[0]
     sums, even, odd = _chunk_rows(2), _chunk_rows(widths.max()), _chunk_rows(widths.max())
@@ -63,7 +57,7 @@ def predict(
         for layer in range(3):
             pairs = widths[layer] // 2
             for row in range(0, widths[layer + 1], OUTPUTS):
-                for lane in range(0, CHUNK, LANES):
+                for lane in range(0, min(grid.rows * stride - first, CHUNK), LANES):
                     if layer == 0:
                         hidden_block(packed, cursor, pairs, even, odd, row, lane)
                     elif layer == 1:

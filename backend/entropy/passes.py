@@ -8,10 +8,10 @@ import numpy as np
 
 from ..jit import kernel, unsigned
 from .ans import WRITING, read_symbols, write_symbols
-from .context import absorb, limit, regress
-from .layout import PHASES, RESIDUAL, UNIT, VALUE
+from .context import Grid, absorb, limit, origin, regress
+from .layout import PASSES, PHASES, RESIDUAL, UNIT, VALUE
 from .model import Tables, Weights
-from .network import origin, predict
+from .network import predict
 from .trellis import magnitude_of, search
 
 
@@ -23,17 +23,6 @@ class Subband(NamedTuple):
     live: np.ndarray  # exact coding: False where a sample is not coded and takes its prediction
     spacing: int  # exact coding: 2 × the error bound + 1. Zero selects trellis coding, in 1/UNIT steps
     rate_weight: float  # trellis coding: the encoder's price of a bit
-
-
-class Grid(NamedTuple):
-    """The context of one level (see `context`)."""
-
-    stack: np.ndarray
-    moments: np.ndarray
-    means: np.ndarray
-    tables: np.ndarray
-    stride: int
-    rows: int
 
 
 @kernel
@@ -56,26 +45,33 @@ def positions(grid: Grid, band: Subband, index: int) -> tuple[np.ndarray, np.nda
 def _trellis_pass(
     tape: np.ndarray, registers: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    cells, places = positions(grid, band, index)
-    values, means, offsets = band.values.reshape(-1), grid.means, model.offsets
-    tables, symbols = np.empty(len(cells), np.uint32), np.empty(len(cells), np.int64)
-    for i in range(len(cells)):
-        tables[i] = grid.tables[cells[i]]
+    (down, right), values, means, offsets = PHASES[index & 3], band.values, grid.means, model.offsets
+    rows, columns = (values.shape[0] - down + 1) // 2, (values.shape[1] - right + 1) // 2
+    tables, symbols = np.empty(rows * columns, np.uint32), np.empty(rows * columns, np.int64)
+    for y in range(rows):
+        for x in range(columns):
+            tables[unsigned(y * columns + x)] = grid.tables[unsigned(y * grid.stride + x)]
     if registers[WRITING]:
-        residuals = np.empty(len(cells))
-        for i in range(len(cells)):
-            residuals[i] = values[places[i]] - means[cells[i]]
+        residuals = np.empty(len(tables), np.int64)
+        for y in range(rows):
+            row = values[2 * y + down]
+            for x in range(columns):
+                residuals[unsigned(y * columns + x)] = (
+                    row[unsigned(2 * x + right)] - means[unsigned(y * grid.stride + x)]
+                )
         search(residuals, tables, model, band.rate_weight, symbols)
         write_symbols(tape, registers, model.cdf, tables, symbols)
     else:
         read_symbols(tape, registers, model.cdf, model.first_token, tables, symbols, band.spacing == 0)
     at = origin(grid.stride)
     value_plane, residual_plane = grid.stack[VALUE + index, at:], grid.stack[RESIDUAL + index, at:]
-    for i in range(len(cells)):
-        residual = magnitude_of(abs(symbols[i]), tables[i], offsets) * (1 - 2 * (symbols[i] < 0))
-        value = means[cells[i]] + residual
-        values[places[i]] = value
-        value_plane[cells[i]], residual_plane[cells[i]] = limit(value), limit(residual)
+    for y in range(rows):
+        row = values[2 * y + down]
+        for x in range(columns):
+            i, cell = unsigned(y * columns + x), unsigned(y * grid.stride + x)
+            residual = magnitude_of(abs(symbols[i]), tables[i], offsets) * (1 - 2 * (symbols[i] < 0))
+            row[unsigned(2 * x + right)] = value = means[cell] + residual
+            value_plane[cell], residual_plane[cell] = limit(value), limit(residual)
     return tables, symbols
 
 
@@ -123,6 +119,15 @@ def code_pass(
 
 
 @kernel
+def correct_pass(grid: Grid, band: Subband, index: int) -> None:
+    """Add the filter's `grid.means` to the decoded values. The context keeps the values as they were coded."""
+    cells, places = positions(grid, band, index)
+    values = band.values.reshape(-1)
+    for i in range(len(cells)):
+        values[places[i]] += grid.means[cells[i]]
+
+
+@kernel
 def code_subband(
     tape: np.ndarray,
     registers: np.ndarray,
@@ -130,11 +135,16 @@ def code_subband(
     model: Tables,
     grid: Grid,
     band: Subband,
-    orientation: int,
-    references: int,
+    first: int,
+    component: int,
 ) -> None:
-    for index in range(4 * orientation, 4 * orientation + 4):
-        regress(grid.stack, grid.moments, grid.stride, grid.rows, index, references)
-        predict(grid.stack, grid.stride, weights, index, grid.means, grid.tables)
-        code_pass(tape, registers, model, grid, band, index)
-        absorb(grid.stack, grid.moments, index, references)
+    """Run the four networks from `first` on. Those below PASSES code a pass, and the others filter one."""
+    references = min(component, 2) * weights.regressed
+    for index in range(first, first + 4):
+        regress(grid, index % PASSES, references)
+        predict(grid, weights, index)
+        if index < PASSES:
+            code_pass(tape, registers, model, grid, band, index)
+            absorb(grid, index, references)
+        else:
+            correct_pass(grid, band, index)

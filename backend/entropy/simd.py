@@ -1,4 +1,4 @@
-"""Vector code for the context network, as portable LLVM IR. Loops written in numba run several times slower."""
+"""Vector code for the context network and the trellis, as portable LLVM IR. Loops written in numba run several times slower."""
 
 from __future__ import annotations
 
@@ -117,6 +117,36 @@ def _tap_sum(magnitudes: bool) -> Any:
         return types.void(stack, types.int64, offsets, types.int64, types.int64, target, types.int64), generate
 
     return total
+
+
+@intrinsic
+def trellis_steps(typing: Any, costs: Any, count: Any, parities: Any, totals: Any) -> Any:
+    """The forward half of the Viterbi search over `ans.next_state`'s eight states.
+
+    `costs` is float32 (count, 4): even quantiser with even and odd parity, then the odd quantiser likewise.
+    Bit s of parities[i] becomes the parity of the best way into state s. `totals` is float32 (8), updated.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        costs, count, parities, totals = _pointers(context, builder, signature, arguments)
+
+        def pick(vector: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT, 8), lanes))
+
+        totals = builder.bitcast(totals, ir.VectorType(ir.FloatType(), 8).as_pointer())
+        costs = builder.bitcast(costs, ir.VectorType(ir.FloatType(), 4).as_pointer())
+        running = cgutils.alloca_once_value(builder, builder.load(totals, align=4))
+        with cgutils.for_range(builder, count) as loop:
+            before, step = builder.load(running), builder.load(builder.gep(costs, [loop.index]), align=4)
+            even = builder.fadd(pick(before, [0, 2, 4, 6, 3, 1, 7, 5]), pick(step, [0, 0, 0, 0, 2, 2, 2, 2]))
+            odd = builder.fadd(pick(before, [4, 6, 0, 2, 7, 5, 3, 1]), pick(step, [1, 1, 1, 1, 3, 3, 3, 3]))
+            better = builder.fcmp_ordered("<", odd, even)
+            builder.store(builder.bitcast(better, ir.IntType(8)), builder.gep(parities, [loop.index]))
+            # Only differences matter, and keeping the totals small keeps them precise.
+            builder.store(builder.fsub(builder.select(better, odd, even), pick(before, [0] * 8)), running)
+        builder.store(builder.load(running), totals, align=4)
+
+    return types.void(costs, types.int64, parities, totals), generate
 
 
 hidden_block, output_block = _dense(hidden=True), _dense(hidden=False)

@@ -9,10 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..jit import inline, kernel
+from ..jit import inline, kernel, signed, unsigned
 from .ans import next_state, tokenise
 from .layout import UNIT
 from .model import Tables
+from .simd import trellis_steps
 
 RATE_WEIGHT = 0.30  # steps² a bit
 
@@ -20,64 +21,43 @@ RATE_WEIGHT = 0.30  # steps² a bit
 @inline
 def magnitude_of(count: int, table: int, offsets: np.ndarray) -> int:
     """What a symbol of magnitude `count` stands for, in 1/UNIT steps. Odd tables are the odd quantiser's."""
-    return max(2 * count - (table & 1), 0) * UNIT + offsets[table, min(count, 2)]
+    return max(2 * count - (signed(table) & 1), 0) * UNIT + offsets[table, unsigned(min(count, 2))]
 
 
 @inline
-def _cost(size: float, count: int, table: int, bits: np.ndarray, offsets: np.ndarray, weight: float) -> float:
-    error = (size - magnitude_of(count, table, offsets)) * (1 / UNIT)
-    token, raw = tokenise(2 * count)
-    return error * error + weight * (bits[table, token] + raw)
-
-
-@inline
-def _below(size: float, odd: int) -> int:
-    return (int(size) + odd * UNIT) // (2 * UNIT)
-
-
-@inline
-def _better(stay: float, flip: float, state: int) -> tuple[float, int]:
-    return min(stay, flip), (flip < stay) << state
+def _below(size: int, odd: int) -> int:
+    """The count of the quantiser's point at or below `size`."""
+    return (size + odd * UNIT) >> 7
 
 
 @kernel
 def search(residuals: np.ndarray, tables: np.ndarray, model: Tables, weight: float, symbols: np.ndarray) -> None:
-    """Choose `symbols` for `residuals` (1/UNIT steps), and move each of `tables` to its quantiser's variant."""
-    bits, offsets = model.bits, model.offsets
-    parities = np.empty(len(residuals), np.uint8)  # bit s: the parity of the best way into state s
-    c0 = 0.0
-    c1 = c2 = c3 = c4 = c5 = c6 = c7 = 1e30
-    for i in range(len(residuals)):
-        size, table = abs(residuals[i]), tables[i]
-        low = _below(size, 0)
-        even0 = _cost(size, low + (low & 1), table, bits, offsets, weight)
-        even1 = _cost(size, low | 1, table, bits, offsets, weight)
-        low = _below(size, 1)
-        odd0 = _cost(size, low + (low & 1), table + 1, bits, offsets, weight)
-        odd1 = _cost(size, low | 1, table + 1, bits, offsets, weight)
-        n0, p0 = _better(c0 + even0, c4 + even1, 0)
-        n1, p1 = _better(c2 + even0, c6 + even1, 1)
-        n2, p2 = _better(c4 + even0, c0 + even1, 2)
-        n3, p3 = _better(c6 + even0, c2 + even1, 3)
-        n4, p4 = _better(c3 + odd0, c7 + odd1, 4)
-        n5, p5 = _better(c1 + odd0, c5 + odd1, 5)
-        n6, p6 = _better(c7 + odd0, c3 + odd1, 6)
-        n7, p7 = _better(c5 + odd0, c1 + odd1, 7)
-        c0, c1, c2, c3, c4, c5, c6, c7 = n0, n1, n2, n3, n4, n5, n6, n7
-        parities[i] = p0 | p1 | p2 | p3 | p4 | p5 | p6 | p7
+    """Choose `symbols` for `residuals` (whole, in 1/UNIT steps), and move `tables` to their quantiser's variant."""
+    bits, offsets, count = model.bits, model.offsets, len(residuals)
+    costs, parities = np.empty((count, 4), np.float32), np.empty(count, np.uint8)
+    price, scale = np.float32(weight), np.float32(1 / UNIT**2)
+    for i in range(count):
+        size = abs(residuals[i])
+        for odd in range(2):
+            table, low = unsigned(tables[i] + odd), _below(size, odd)
+            for up in range(2):
+                error = np.float32(size - magnitude_of(low + up, table, offsets))
+                token, raw = tokenise(2 * (low + up))
+                rate = bits[table, unsigned(token)] + np.float32(raw)
+                costs[i, unsigned(2 * odd + ((low + up) & 1))] = error * error * scale + price * rate
+    totals = np.full(8, 1e6, np.float32)
+    totals[0] = 0
+    trellis_steps(costs, count, parities, totals)
 
-    before = np.empty(16, np.int64)
+    before = 0  # four bits for each state and parity: the state that led there
     for state in range(8):
         for parity in range(2):
-            before[2 * next_state(state, parity) + parity] = state
-    state, best = 0, c0
-    for candidate, cost in enumerate((c0, c1, c2, c3, c4, c5, c6, c7)):
-        if cost < best:
-            state, best = candidate, cost
-    for i in range(len(residuals) - 1, -1, -1):
-        parity = (parities[i] >> state) & 1
-        state = before[2 * state + parity]
-        low = _below(abs(residuals[i]), state & 1)
-        count = low + ((low ^ parity) & 1)
-        symbols[i] = count if residuals[i] >= 0 else -count
-        tables[i] += state & 1
+            before |= state << 4 * (2 * next_state(state, parity) + parity)
+    state = int(totals.argmin())
+    for back in range(count):
+        at = unsigned(count - 1 - back)
+        parity = (parities[at] >> state) & 1
+        state = (before >> 4 * (2 * state + parity)) & 7
+        low = _below(abs(residuals[at]), state & 1)
+        symbols[at] = (low + ((low ^ parity) & 1)) * (1 - 2 * (residuals[at] < 0))
+        tables[at] += state & 1

@@ -18,10 +18,11 @@ from ..parallel import Progress, ordered_map, thread_count
 from ..quality.measure import Measured, Meter, Sums
 from ..quality.structure import HALO
 from ..quality.style import error_map_style
-from ..raster.block import Block, Raster, valid_samples
+from ..raster.block import Block, Raster
 from ..raster.colours import find_colours
 from ..raster.geotiff import Write, geotiff_writer
 from ..raster.grid import TileGrid, Window
+from ..raster.pictures import shown_bands
 from ..raster.profile import Band, Profile
 from ..raster.region import Priorities
 from ..results import CompareResult
@@ -124,19 +125,14 @@ class _Comparison:
     def report(self, result: CompareResult) -> str:
         from ..quality.report import Crop, report
 
-        profile, colours, crops = self._source.profile, find_colours(self._source.profile), []
-        shown = [colours[name] for name in ("red", "green", "blue") if name in colours]
-        if len(shown) < 3:
-            usable = self._meter.spectrum or [0]
-            shown = [usable[(len(usable) - 1) * n // 2] for n in ((2, 1, 0) if len(usable) > 2 else (0,))]
+        profile, crops = self._source.profile, []
         spots = {"The centre": (0.0, profile.width // 2, profile.height // 2)} | self._spots
         for title, (_, column, row) in spots.items():
             x, y = (
                 max(min(n - CROP // 2, side - CROP), 0) for n, side in ((column, profile.width), (row, profile.height))
             )
             source, other, inside = self._read(Window(x, y, CROP, CROP).overlap(profile.window))
-            pairs = zip(self._meter.profiles, (source, other))
-            one, two = (np.where(valid_samples(p, block)[shown], block.planes[shown], np.nan) for p, block in pairs)
+            one, two = map(shown_bands, self._meter.profiles, (source, other))
             largest = self._meter.measure(source, other, inside).largest
             crops.append(Crop(f"{title}: column {column}, row {row}", one, two, largest))
         facts = {

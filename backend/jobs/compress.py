@@ -28,7 +28,7 @@ GAIN_MARGIN = 0.4  # dB; the uniform draft pays for the region's map, which a tr
 TINY_BUDGET = 1024  # bytes; a raster that misses a target this small is not worth degrading
 
 
-def _budget(options: CompressOptions, profile: Profile) -> float | None:
+def budget_of(options: CompressOptions, profile: Profile) -> float | None:
     """The bytes allowed, if the target is a size."""
     if options.bits is not None:
         return options.bits * profile.samples / 8
@@ -40,7 +40,7 @@ def _budget(options: CompressOptions, profile: Profile) -> float | None:
 class _Compression:
     def __init__(self, workshop: Workshop, bare: Header, options: CompressOptions, found: Survey, pace: Pace) -> None:
         self._workshop, self._bare, self._options, self._found, self._pace = workshop, bare, options, found, pace
-        self._budget = _budget(options, bare.profile)
+        self._budget = budget_of(options, bare.profile)
         self.notes, self.met = list(workshop.raster.notes), True
 
     def _miss(self, note: str) -> None:
@@ -129,7 +129,7 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
             from .index import check_catalog
 
             check_catalog(options.catalog, profile, [*raster.files, str(target)])
-        bare = bare_header(profile)
+        bare = replace(bare_header(profile), style=options.style)
         for name in ("max_error", "roi_max_error"):  # fail before the long work
             if getattr(options, name) is not None:
                 band_bounds(name, getattr(options, name), len(profile.bands))

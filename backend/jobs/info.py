@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-from contextlib import closing
 
 from ..archive.container import Container
 from ..archive.header import Quality
@@ -17,7 +16,7 @@ def _psnr(quality: Quality) -> float:
 
 
 def info(path: Path) -> ArchiveInfo:
-    with closing(Container(os.fspath(path))) as container:
+    with Container(os.fspath(path)) as container:
         header, profile, size = container.header, container.header.profile, container.size
         inside = header.region_quality
         return ArchiveInfo(
@@ -45,5 +44,6 @@ def info(path: Path) -> ArchiveInfo:
             has_region=header.region is not None,
             region_psnr=_psnr(inside) if inside else None,
             region_max_error=inside.max_error if inside else None,
+            style=header.style,
             models=[model for model in (header.lossy and header.lossy.model, header.exact_model) if model],
         )

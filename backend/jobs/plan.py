@@ -13,7 +13,8 @@ from ..options import DEFAULT_GAIN, CompressOptions, band_bounds
 from ..raster.profile import Profile
 from .survey import Survey
 
-LOSSY_MODEL, EXACT_MODEL = "wavelet-1", "predictive-1"
+LOSSY_MODELS = {"fast": "wavelet-fast-1", "default": "wavelet-1", "best": "wavelet-best-1"}
+EXACT_MODEL = "predictive-1"
 TILE_PIXELS = 512 * 512
 WHOLE_SAMPLES = 6 << 20  # a raster this small is one tile
 DEEP_SAMPLES = 1 << 24  # with many bands, tiles shrink to stay below this
@@ -71,7 +72,11 @@ def plan(bare: Header, options: CompressOptions, survey: Survey, notes: list[str
     if None not in bounds:
         return replace(bare, bounds=bounds, region=region)
     bands = [band for band in range(count) if band not in exact]
-    lossy = Lossy(bundled_hash(LOSSY_MODEL).hex(), float(survey.low[bands].min()), float(survey.high[bands].max()))
+    lossy = Lossy(
+        bundled_hash(LOSSY_MODELS[options.effort]).hex(),
+        float(survey.low[bands].min()),
+        float(survey.high[bands].max()),
+    )
     exact_model = bare.exact_model if exact or (region and region.bounds) else ""
     return replace(bare, lossy=lossy, bounds=bounds if exact else [], exact_model=exact_model, region=region)
 

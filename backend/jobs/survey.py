@@ -118,3 +118,11 @@ def survey(raster: Raster, grid: TileGrid, textures: bool, threads: int, progres
         progress(done / len(grid), "Reading")
     patchy = len(classes) <= CLASS_LIMIT and repeats > 0.5 * valid[0]
     return Survey(low, high, valid, patchy, Texture.stack([found[tile] for tile in sorted(found)]) if found else None)
+
+
+def sampled_peak(raster: Raster) -> float:
+    """The range of the valid samples in a few tiles spread over the raster."""
+    grid = TileGrid(raster.profile.width, raster.profile.height, 512 if raster.profile.planes <= 16 else 128)
+    tiles = np.unique(np.linspace(0, len(grid) - 1, 5).round().astype(int)).tolist()
+    facts = np.array([_one_tile(raster.profile, block, False)[0] for _, block in raster.read_tiles(grid, tiles)])
+    return max(float(facts[:, 1].max() - facts[:, 0].min()), 0.0)

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..raster.pictures import stretched
 from ..results import AreaMetrics, CompareResult, Metrics
 from ..summaries import number
 
@@ -31,19 +32,9 @@ AREA_COLUMNS = (("Spectral angle (°)", "spectral_angle", ".3f"), ("NDVI RMSE", 
 @dataclass(frozen=True)
 class Crop:
     title: str
-    source: np.ndarray  # float (1 or 3, height, width), NaN where invalid
+    source: np.ndarray  # float (3, height, width), NaN where invalid
     other: np.ndarray
     error: np.ndarray  # (height, width)
-
-
-def stretched(image: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """(height, width, 3) from 0 to 1, with each band stretched as suits `like`. Invalid pixels are white."""
-    bands = []
-    for band, reference in zip(image, like):
-        known = reference[np.isfinite(reference)]
-        low, high = np.percentile(known, [1, 99]) if known.size else (0, 1)
-        bands.append(np.nan_to_num((band - low) / ((high - low) or 1), nan=1).clip(0, 1))
-    return np.stack(bands * (3 // len(bands)), axis=2)
 
 
 def _picture(figure: Figure, text: str) -> str:

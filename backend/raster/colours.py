@@ -44,3 +44,16 @@ def find_colours(profile: Profile) -> dict[str, int]:
         if band.role in WAVELENGTHS and index not in found.values():
             found.setdefault(band.role, index)
     return found
+
+
+def usual_colours(profile: Profile) -> list[int]:
+    """Red, green and blue where the common products with this many bands have them."""
+    count = sum(band.role != "alpha" for band in profile.bands)
+    if count <= 3:
+        return [0, 1, 2] if count == 3 else [0, 0, 0]
+    if count > 30:  # a spectrometer from about 400 to 2,500 nm
+        return [round(count * share) for share in (0.135, 0.085, 0.045)]
+    if count == 8:  # WorldView
+        return [4, 2, 1]
+    starts_with_coastal = profile.bands[0].name.upper().endswith(("B1", "B01")) and profile.type != "uint8"
+    return [3, 2, 1] if count in (11, 12, 13) or (starts_with_coastal and count > 6) else [2, 1, 0]

@@ -5,20 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ..errors import RasterError
-from ..raster.colours import find_colours
+from ..raster.colours import find_colours, usual_colours
 from ..raster.profile import Profile
-
-
-def _usual_order(profile: Profile, count: int) -> list[int]:
-    """Red, green and blue where the common products with this many bands have them."""
-    if count <= 3:
-        return [0, 1, 2] if count == 3 else [0, 0, 0]
-    if count > 30:  # a spectrometer from about 400 to 2,500 nm
-        return [round(count * share) for share in (0.135, 0.085, 0.045)]
-    if count == 8:  # WorldView
-        return [4, 2, 1]
-    starts_with_coastal = profile.bands[0].name.upper().endswith(("B1", "B01")) and profile.type != "uint8"
-    return [3, 2, 1] if count in (11, 12, 13) or (starts_with_coastal and count > 6) else [2, 1, 0]
 
 
 def choose_bands(
@@ -43,7 +31,7 @@ def choose_bands(
     found = find_colours(profile)
     if {"red", "green", "blue"} <= set(found):
         return [found["red"], found["green"], found["blue"]], ""
-    bands = _usual_order(profile, len(usable))
+    bands = usual_colours(profile)
     numbers = ", ".join(str(band + 1) for band in bands)
     note = f"Red, green and blue are not marked, so bands {numbers} were taken. Name the bands if that is wrong."
     return bands, note if len(usable) not in (1, 3) else ""

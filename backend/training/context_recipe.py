@@ -2,6 +2,8 @@
 
     python -m terrafold.backend.training.context_recipe wavelet DATA --output wavelet-1.safetensors
 
+"wavelet-best" adds a filter to the output of "wavelet-wide", which it takes as --base.
+
 The contexts depend on the model's own earlier decisions. So each round encodes fresh crops with the current
 integer model, refits the tables to the symbols that came out, and trains the network on what it saw.
 """
@@ -15,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors.numpy import save_file
+from safetensors.numpy import load_file, save_file
 from safetensors.torch import load_file as load_state
 from safetensors.torch import save_file as save_state
 from threadpoolctl import threadpool_limits
@@ -23,14 +25,14 @@ from torch import Tensor
 
 from ..codec.lifting import ORIENTATIONS
 from ..codec.predictive import CORNERS
-from ..entropy.layout import UNIT
+from ..entropy.layout import PASSES, UNIT
 from ..entropy.model import ContextModel
 from ..entropy.trellis import RATE_WEIGHT
 from ..networks.context import ContextNetwork, cdf
 from .recording import LOSSLESS, TARGET, WEIGHT, Encode, Recorder, encode_exact, encode_lossy
 from .scenes import Crops, allowed_scenes
 from .tables import DEAD_ZONE, Tally, fit_tables
-from .taps import FEATURES, PREDICTORS, build_taps
+from .taps import build_taps
 
 BATCH = 512  # for each of the twelve passes
 LEARNING_RATE = 6e-3
@@ -41,12 +43,20 @@ class Recipe:
     encode: Encode
     corners: tuple[tuple[int, int], ...]
     trellis: bool
+    taps: str
     hidden: tuple[int, int]
+    rounds: int = 12
+    steps: int = 5000  # of the optimiser, in each round
+    crops: int = 250  # in each round
+    filters: bool = False  # adds a filter to a finished model
 
 
 RECIPES = {
-    "wavelet": Recipe(encode_lossy, ORIENTATIONS, True, (32, 32)),
-    "predictive": Recipe(encode_exact, CORNERS, False, (64, 32)),
+    "wavelet-fast": Recipe(encode_lossy, ORIENTATIONS, True, "small", (16, 8), 6, 2500, 150),
+    "wavelet": Recipe(encode_lossy, ORIENTATIONS, True, "medium", (24, 16), 8, 5000, 200),
+    "wavelet-wide": Recipe(encode_lossy, ORIENTATIONS, True, "full", (32, 32)),
+    "wavelet-best": Recipe(encode_lossy, ORIENTATIONS, True, "full", (32, 32), 4, 6000, 200, filters=True),
+    "predictive": Recipe(encode_exact, CORNERS, False, "full", (64, 32)),
 }
 
 
@@ -55,10 +65,13 @@ def _bits(near: Tensor, far: Tensor, scale: Tensor, tail: Tensor) -> Tensor:
     return -torch.log2((cdf(-near / scale, tail) - cdf(-far / scale, tail)).clamp(min=0) + 1e-7)
 
 
-def loss(network: ContextNetwork, batch: Tensor, trellis: bool) -> Tensor:
-    """Weighted bits an example; with `trellis`, plus the error of values that will be quantised to zero."""
-    mean, scale, tail = network(batch[..., :FEATURES], batch[..., FEATURES:TARGET])
+def loss(network: ContextNetwork, batch: Tensor, recipe: Recipe) -> Tensor:
+    """Weighted bits an example; with a trellis, plus the error of values quantised to zero. For a filter, its error."""
+    features, trellis = network.centre.shape[2], recipe.trellis
+    mean, scale, tail = network(batch[..., :features], batch[..., features:TARGET])
     distance = (batch[..., TARGET] - mean).abs() / UNIT
+    if recipe.filters:
+        return (distance.square() * batch[..., WEIGHT]).mean()
     half, zero = (1.0, DEAD_ZONE) if trellis else (0.5, 0.5)
     # Bins are centred on the mean, so the true code length has no gradient for it. A bin centred on the value
     # supplies one. In lossless coding that second form is the true one.
@@ -74,43 +87,54 @@ def loss(network: ContextNetwork, batch: Tensor, trellis: bool) -> Tensor:
     return (total * batch[..., WEIGHT]).mean()
 
 
-def train(recipe: Recipe, crops: Crops, output: Path, rounds: int, steps: int, crops_a_round: int) -> None:
+def _joined(base: dict[str, np.ndarray], own: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The tensors of a model, after those of `base` if it is a filter for that."""
+    return own | {n: t if n in ("frequencies", "offsets") else np.concatenate([t, own[n]]) for n, t in base.items()}
+
+
+def train(recipe: Recipe, crops: Crops, output: Path, base: dict[str, np.ndarray]) -> None:
     """Writes `output` and a checkpoint beside it after every round, and resumes from the checkpoint."""
     torch.manual_seed(0)
-    network = ContextNetwork([FEATURES, *recipe.hidden, 2 + PREDICTORS])
+    rounds, steps, start = recipe.rounds, recipe.steps, PASSES * recipe.filters
+    taps, features, predictors = build_taps(recipe.taps, recipe.corners, range(start, start + PASSES))
+    network = ContextNetwork([features, *recipe.hidden, 2 + predictors])
     optimiser = torch.optim.AdamW(network.parameters(), betas=(0.9, 0.99), weight_decay=0.01)
-    fixed, tables = {"taps": build_taps(recipe.corners)}, fit_tables(Tally(), recipe.trellis)
+    tables, total = fit_tables(Tally(), recipe.trellis), rounds + 2 * (not recipe.filters)
+
+    def tensors() -> dict[str, np.ndarray]:
+        return _joined(base, {"taps": taps} | tables | network.integers())
+
     checkpoint, first = output.with_suffix(".checkpoint"), 0
     if checkpoint.exists():
         state = load_state(checkpoint)
         first, tables = int(state.pop("round")), {name: state.pop(name).numpy() for name in tables}
         network.load_state_dict(state)
 
-    for number in range(first, rounds + 2):  # the last two rounds only settle the tables
+    for number in range(first, total):  # rounds after the last one of learning only settle the tables
         random, learning = np.random.default_rng(number), number < rounds
-        recorder = Recorder(ContextModel(fixed | tables | network.integers()), random, 0.04 * learning)
-        rates = [recorder.record(recipe.encode, crops.draw(random)) for _ in range(crops_a_round * (2 - learning))]
+        recorder = Recorder(ContextModel(tensors()), random, 0.04 * learning, start)
+        rates = [recorder.record(recipe.encode, crops.draw(random)) for _ in range(recipe.crops * (2 - learning))]
         if number >= 2:
             tables = fit_tables(recorder.tally, recipe.trellis)
         if learning:
             examples = [torch.from_numpy(np.concatenate(blocks)) for blocks in recorder.examples]
             del recorder
             if number == 0:
-                network.centre[:, 0] = torch.stack([rows[:, :FEATURES].mean(0).round() for rows in examples])
+                network.centre[:, 0] = torch.stack([rows[:, :features].mean(0).round() for rows in examples])
             for step in range(steps):
                 done = (number * steps + step) / (rounds * steps)
                 rate = LEARNING_RATE * min(50 * done + 0.01, 0.5 + 0.5 * math.cos(math.pi * done))
                 optimiser.param_groups[0]["lr"] = rate
                 batch = torch.stack([rows.index_select(0, torch.randint(len(rows), (BATCH,))) for rows in examples])
                 optimiser.zero_grad()
-                loss(network, batch, recipe.trellis).backward()
+                loss(network, batch, recipe).backward()
                 torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
                 optimiser.step()
             del examples
-        save_file(fixed | tables | network.integers(), output)
+        save_file(tensors(), output)
         extras = {name: torch.from_numpy(value) for name, value in tables.items()}
         save_state(network.state_dict() | extras | {"round": torch.tensor(number + 1)}, checkpoint)
-        print(f"round {number + 1} of {rounds + 2}: {np.mean(rates):.3f} bits a sample", flush=True)
+        print(f"round {number + 1} of {total}: {np.mean(rates):.3f} bits a sample", flush=True)
 
 
 def main() -> None:
@@ -118,15 +142,15 @@ def main() -> None:
     parser.add_argument("recipe", choices=RECIPES)
     parser.add_argument("data", type=Path, help="a folder with MANIFEST.tsv and train/")
     parser.add_argument("--output", type=Path, required=True)
-    parser.add_argument("--rounds", type=int, default=12)
-    parser.add_argument("--steps", type=int, default=5000, help="optimiser steps a round")
-    parser.add_argument("--crops", type=int, default=250, help="crops a round")
+    parser.add_argument("--base", type=Path, help="the model that a filter is added to")
     arguments = parser.parse_args()
+    if RECIPES[arguments.recipe].filters != bool(arguments.base):
+        parser.error("--base goes with wavelet-best, and only with that")
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     crops = Crops(allowed_scenes(arguments.data))
     with threadpool_limits(1):
-        train(RECIPES[arguments.recipe], crops, arguments.output, arguments.rounds, arguments.steps, arguments.crops)
+        train(RECIPES[arguments.recipe], crops, arguments.output, load_file(arguments.base) if arguments.base else {})
 
 
 if __name__ == "__main__":

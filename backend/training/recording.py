@@ -12,9 +12,10 @@ from ..codec.predictive import PredictiveTile
 from ..codec.wavelet import WaveletTile
 from ..entropy import layout, network
 from ..entropy.ans import Stream
+from ..entropy.context import Grid
 from ..entropy.engine import Engine, SteppedEngine
 from ..entropy.model import ContextModel
-from ..entropy.passes import Grid, Subband, code_pass, positions
+from ..entropy.passes import Subband, positions
 from .tables import Tally
 
 Encode = Callable[[Engine, list[Stream], np.ndarray, np.random.Generator], None]
@@ -39,13 +40,14 @@ def encode_exact(engine: Engine, streams: list[Stream], image: np.ndarray, rando
 
 
 class Recorder(SteppedEngine):
-    """Tallies every symbol, and keeps about `share` of the positions as examples."""
+    """Tallies every symbol, and keeps about `share` of the positions of twelve networks from `first` on as examples."""
 
-    def __init__(self, model: ContextModel, random: np.random.Generator, share: float) -> None:
+    def __init__(self, model: ContextModel, random: np.random.Generator, share: float, first: int = 0) -> None:
         super().__init__(model)
         self.tally = Tally()
         self.examples: list[list[np.ndarray]] = [[] for _ in range(layout.PASSES)]
-        self._random, self._share = random, share
+        self._random, self._share, self._first = random, share, first
+        self._originals: dict[int, np.ndarray] = {}
 
     def record(self, encode: Encode, image: np.ndarray) -> float:
         """Encode one crop. Returns its bits per sample."""
@@ -59,20 +61,25 @@ class Recorder(SteppedEngine):
                 block[:, WEIGHT] *= importance
         return rate
 
-    def step(self, stream: Stream, grid: Grid, band: Subband, index: int) -> None:
+    def predict(self, grid: Grid, band: Subband, index: int) -> None:
         weights = self.model.weights
         cells, places = positions(grid, band, index)
         target = band.values.ravel()[places]
+        if index >= layout.PASSES:  # the filter is to find what coding lost
+            target = self._originals[index - layout.PASSES] - target
+        self._originals[index] = target
         if band.spacing:
             target = (target * layout.UNIT - band.base.ravel()[places]) / band.spacing
-        network.predict(grid.stack, grid.stride, weights, index, grid.means, grid.tables)
-        if self._share:
+        network.predict(grid, weights, index)
+        self._residuals = target - grid.means[cells]
+        if self._share and 0 <= index - self._first < layout.PASSES:
             # Positions that are all but certain to be zero teach little: keep fewer, and weight them up.
             scale = grid.tables[cells] // (layout.SHAPES * layout.VARIANTS)
-            chance = np.clip((scale - 8) / 24, 0.2, 1)
+            chance = np.clip((scale - 8) / 24, 0.2, 1) if index < layout.PASSES else np.ones(len(cells))
             kept = self._random.random(len(cells)) < chance * self._share
             sums = network.inputs(grid.stack, grid.stride, weights, index, len(grid.means))[cells[kept]]
             extra = [target[kept], 1 / chance[kept], np.full(len(sums), band.spacing == 1)]
-            self.examples[index].append(np.column_stack([sums, *extra]).astype(np.float32))
-        tables, symbols = code_pass(stream.tape, stream.registers, self.model.tables, grid, band, index)
-        self.tally.add(tables, symbols, target - grid.means[cells])
+            self.examples[index - self._first].append(np.column_stack([sums, *extra]).astype(np.float32))
+
+    def coded(self, grid: Grid, tables: np.ndarray, symbols: np.ndarray) -> None:
+        self.tally.add(tables, symbols, self._residuals)

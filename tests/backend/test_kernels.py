@@ -60,7 +60,7 @@ def test_the_trellis_has_the_published_granular_gain():
     """Eight states gain 1.09 dB over a scalar quantiser of the same rate, whose step is twice as long."""
     model = find_model(bundled_hash("wavelet-1")).tables
     model = model._replace(offsets=np.zeros_like(model.offsets))
-    values = RANDOM.uniform(-1e3, 1e3, 50_000) * layout.UNIT
+    values = RANDOM.integers(-(10**5), 10**5, 50_000)
     tables, symbols = np.zeros(len(values), np.uint32), np.empty(len(values), np.int64)
     trellis.search(values, tables, model, 0.0, symbols)
     errors = values / layout.UNIT - (2 * symbols - np.sign(symbols) * tables)

@@ -1,0 +1,127 @@
+"""What each menu entry and right-click action does."""
+
+from __future__ import annotations
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+from qgis.core import QgsApplication, QgsSettings
+from qgis.PyQt import sip
+from qgis.PyQt.QtCore import Qt
+from qgis.PyQt.QtWidgets import QFileDialog, QMessageBox
+
+from ..processing_provider.algorithm import archive_filter
+from ..processing_provider.compat import RASTER_LAYER
+from ..processing_provider.interpreter import PLUGIN_FOLDER
+from ..processing_provider.settings import tr
+from . import tasks
+from .archive_layer import open_archive
+from .compress_dialog import CompressDialog
+from .messages import Messages
+from .search_panel import LAST_CATALOG, SearchPanel
+
+
+class Commands:
+    """Layer actions work on the layer that is current in the layer tree."""
+
+    def __init__(self, iface: Any) -> None:
+        self._iface, self.messages = iface, Messages(iface)
+        self.panel: SearchPanel | None = None
+        self.dialogs: list[Any] = []
+
+    def _show(self, dialog: Any) -> Any:
+        self.dialogs = [shown for shown in self.dialogs if not sip.isdeleted(shown)] + [dialog]
+        dialog.show()
+        return dialog
+
+    def _algorithm_dialog(self, name: str, parameters: dict[str, Any]) -> Any:
+        import processing
+
+        return self._show(processing.createAlgorithmDialog(f"terrafold:{name}", parameters))
+
+    def _raster(self) -> Any:
+        layer = self._iface.activeLayer()
+        return layer if layer is not None and layer.type() == RASTER_LAYER else None
+
+    def compress(self) -> CompressDialog:
+        dialog = CompressDialog(self._iface, self.messages)
+        if layer := self._raster():
+            dialog.layer.setLayer(layer)
+        return self._show(dialog)
+
+    def compress_with_region(self) -> None:
+        self.compress().region.setChecked(True)
+
+    def use_as_region(self) -> None:
+        self.compress().region.use(self._iface.activeLayer())
+
+    def build_catalog(self) -> None:
+        layer, last = self._raster(), QgsSettings().value(LAST_CATALOG, "", str)
+        beside = str(Path(layer.source()).with_name("catalog.gpkg")) if layer and Path(layer.source()).is_file() else ""
+        dialog = self._algorithm_dialog(
+            "buildcatalog", {"INPUT": [layer.id()] if layer else None, "OUTPUT": last or beside}
+        )
+        dialog.algorithmFinished.connect(self._catalog_built)
+
+    def _catalog_built(self, ok: bool, results: dict[str, Any]) -> None:
+        if ok:
+            QgsSettings().setValue(LAST_CATALOG, results["OUTPUT"])
+            if self.panel:
+                self.panel.catalog.setFilePath(results["OUTPUT"])
+
+    def find_similar(self) -> None:
+        if self.panel is None:
+            self.panel = SearchPanel(self._iface, self.messages, self.build_catalog)
+            self._iface.addDockWidget(Qt.DockWidgetArea.RightDockWidgetArea, self.panel)
+        self.panel.layer.setLayer(self._raster())
+        self.panel.setUserVisible(True)
+        self.panel.start_picking()
+
+    def open_archives(self) -> None:
+        for path in QFileDialog.getOpenFileNames(self._iface.mainWindow(), tr("Open archive"), "", archive_filter())[0]:
+            self.open_path(path)
+
+    def open_path(self, path: str) -> None:
+        open_archive(path, self.messages)
+
+    def decompress(self) -> None:
+        self._algorithm_dialog("decompress", {"INPUT": self._raster().source()})
+
+    def verify(self) -> None:
+        feedback, parameters = tasks.Feedback(), {"INPUT": self._raster().source()}
+        tasks.run_algorithm(
+            "verify", parameters, feedback, lambda results: self.messages.report(feedback, bool(results))
+        )
+
+    def archive_info(self) -> None:
+        def show(lines: list[str]) -> None:
+            box = QMessageBox(
+                QMessageBox.Icon.Information, tr("Archive info"), "\n".join(lines), parent=self._iface.mainWindow()
+            )
+            box.setTextFormat(Qt.TextFormat.PlainText)
+            box.setModal(False)
+            self._show(box)
+
+        arguments = {"source": self._raster().source()}
+        tasks.BackendTask(tr("Archive info"), lambda call: call("info", arguments)["summary"], show, self.messages.fail)
+
+    def add_example_models(self) -> None:
+        folder = Path(QgsApplication.qgisSettingsDirPath(), "processing", "models")
+        folder.mkdir(parents=True, exist_ok=True)
+        for model in (PLUGIN_FOLDER / "resources" / "examples").glob("*.model3"):
+            if not (folder / model.name).exists():
+                shutil.copyfile(model, folder / model.name)
+        if provider := QgsApplication.processingRegistry().providerById("model"):
+            provider.refreshAlgorithms()
+        self.messages.say(tr("The examples are in the Processing Toolbox, under Models."))
+
+    def dispose(self) -> None:
+        tasks.cancel_all()
+        for dialog in (*self.dialogs, self.messages.setup_dialog):
+            if dialog is not None and not sip.isdeleted(dialog):
+                dialog.close()
+        if self.panel:
+            self.panel.dispose()
+            self._iface.removeDockWidget(self.panel)
+            self.panel.deleteLater()

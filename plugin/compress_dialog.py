@@ -1,0 +1,221 @@
+"""The Compress dialog: plain presets, a live preview, and a run in the background."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from qgis.core import QgsFileUtils, QgsProject
+from qgis.gui import QgsFileWidget, QgsMapLayerComboBox
+from qgis.PyQt.QtCore import Qt, QTimer
+from qgis.PyQt.QtWidgets import (
+    QComboBox,
+    QDialog,
+    QDialogButtonBox,
+    QDoubleSpinBox,
+    QFormLayout,
+    QHBoxLayout,
+    QMessageBox,
+    QVBoxLayout,
+)
+
+from ..processing_provider import settings
+from ..processing_provider.algorithm import archive_filter
+from ..processing_provider.compat import RASTER_FILTER
+from ..processing_provider.compress import efforts
+from ..processing_provider.settings import tr
+from . import tasks
+from .archive_layer import open_archive
+from .messages import Messages
+from .region_box import RegionBox
+from .setup_dialog import plain_label
+from .swipe import Swipe, image_of
+
+PREVIEW_DELAY = 300  # ms
+
+
+def presets() -> list[tuple[str, str, float, str]]:
+    """Title, the algorithm's parameter, its value, and what to call that if the user sets it."""
+    return [
+        (tr("Balanced (10 times smaller)"), "RATIO", 10, ""),
+        (tr("High quality (5 times smaller)"), "RATIO", 5, ""),
+        (tr("Small (30 times smaller)"), "RATIO", 30, ""),
+        (tr("Lossless (every value exact)"), "LOSSLESS", True, ""),
+        (tr("Limit the error of every value"), "MAX_ERROR", 2, tr("Largest error")),
+        (tr("Choose a ratio"), "RATIO", 20, tr("Ratio")),
+        (tr("Choose a PSNR"), "PSNR", 45, tr("PSNR in dB")),
+    ]
+
+
+class CompressDialog(QDialog):
+    def __init__(self, iface: Any, messages: Messages) -> None:
+        super().__init__(iface.mainWindow())
+        self.setWindowTitle(tr("Compress raster"))
+        self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        self._canvas, self._messages = iface.mapCanvas(), messages
+        self._preview_task: Any = None
+        self._timer = QTimer(self, singleShot=True, interval=PREVIEW_DELAY, timeout=self._preview)
+
+        self.layer, self.preset, self.value, self.effort = (
+            QgsMapLayerComboBox(),
+            QComboBox(),
+            QDoubleSpinBox(),
+            QComboBox(),
+        )
+        self.layer.setFilters(RASTER_FILTER)
+        self.layer.setToolTip(tr("The raster to compress. It is never changed."))
+        self.preset.addItems([title for title, *_ in presets()])
+        self.preset.setToolTip(tr("Only 'lossless' and a limit on the error say how far any one value can move."))
+        self.value.setRange(0, 1e9)
+        self.value.setDecimals(4)
+        self.value.setToolTip(tr("An error is in the raster's stored units."))
+        self.effort.addItems(efforts().values())
+        self.effort.setCurrentIndex(1)
+        self.effort.setToolTip(tr("More effort gives a better picture for the size, and takes longer."))
+        self.region, self.output = RegionBox(self._canvas), QgsFileWidget()
+        self.output.setStorageMode(QgsFileWidget.StorageMode.SaveFile)
+        self.output.setConfirmOverwrite(False)
+        self.output.setFilter(archive_filter())
+        self.output.setToolTip(tr("The .tfold file to write."))
+        self.swipe, self.estimate, self.problem, self._value_label = (
+            Swipe(),
+            plain_label(),
+            plain_label(),
+            plain_label(),
+        )
+        self.estimate.setMinimumHeight(3 * self.fontMetrics().lineSpacing())
+        self.problem.setStyleSheet("color: #c62828")
+        buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Cancel, accepted=self.accept, rejected=self.reject)
+        self.run_button = buttons.addButton(tr("Compress"), QDialogButtonBox.ButtonRole.AcceptRole)
+        self._arrange(buttons)
+
+        self.layer.layerChanged.connect(self._layer_changed)
+        self.preset.currentIndexChanged.connect(self._preset_changed)
+        for signal in (self.value.valueChanged, self.effort.currentIndexChanged, self._canvas.extentsChanged):
+            signal.connect(self._refresh)
+        self._preset_changed()
+        self._layer_changed()
+
+    def _arrange(self, buttons: QDialogButtonBox) -> None:
+        form, preview, columns, page = QFormLayout(), QVBoxLayout(), QHBoxLayout(), QVBoxLayout(self)
+        form.addRow(tr("Raster"), self.layer)
+        form.addRow(tr("Quality"), self.preset)
+        form.addRow(self._value_label, self.value)
+        form.addRow(tr("Effort"), self.effort)
+        form.addRow(self.region)
+        form.addRow(tr("Archive"), self.output)
+        form.addRow(self.problem)
+        preview.addWidget(self.swipe, 1)
+        preview.addWidget(self.estimate)
+        columns.addLayout(form, 4)
+        columns.addLayout(preview, 5)
+        page.addLayout(columns)
+        page.addWidget(buttons)
+        self.resize(860, 560)
+
+    def _layer_changed(self) -> None:
+        if layer := self.layer.currentLayer():
+            source = Path(layer.source())
+            if not os.path.isfile(source):
+                source = Path(
+                    QgsProject.instance().homePath() or Path.home(), QgsFileUtils.stringToSafeFilename(layer.name())
+                )
+            self.output.setFilePath(str(source.with_name(f"{source.stem}{'_2' * (source.suffix == '.tfold')}.tfold")))
+        self._refresh()
+
+    def _preset_changed(self) -> None:
+        _, _, value, label = presets()[self.preset.currentIndex()]
+        self._value_label.setText(label)
+        self.value.setValue(value)
+        for widget in (self._value_label, self.value):
+            widget.setVisible(bool(label))
+        self._refresh()
+
+    def _target(self) -> dict[str, Any]:
+        name = presets()[self.preset.currentIndex()][1]
+        return {name: True if name == "LOSSLESS" else self.value.value()}
+
+    def _refresh(self) -> None:
+        tasks.cancel(self._preview_task)
+        self.estimate.setText(tr("Working out the preview…"))
+        self._timer.start()
+
+    def _view_window(self, layer: Any) -> list[int]:
+        view, extent = self._canvas.mapSettings().mapToLayerCoordinates(layer, self._canvas.extent()), layer.extent()
+        view, scale = view.intersect(extent), layer.width() / extent.width()
+        rows = layer.height() / extent.height()
+        if view.isEmpty():
+            return [0, 0, 0, 0]
+        corner = (view.xMinimum() - extent.xMinimum()) * scale, (extent.yMaximum() - view.yMaximum()) * rows
+        return [round(number) for number in (*corner, view.width() * scale, view.height() * rows)]
+
+    def _preview(self) -> None:
+        layer = self.layer.currentLayer()
+        if layer is None or not layer.isValid():
+            self._no_preview(tr("Add a raster layer to the project first."))
+            return
+        arguments = {
+            "source": layer.source(),
+            "window": self._view_window(layer),
+            "effort": list(efforts())[self.effort.currentIndex()],
+            **{name.lower(): value for name, value in self._target().items()},
+            **settings.run_options(),
+        }
+        self._preview_task = tasks.BackendTask(
+            tr("Compression preview"), lambda call: call("preview", arguments)["result"], self._show, self._no_preview
+        )
+
+    def _no_preview(self, reason: object) -> None:
+        self.swipe.show_images()
+        self.estimate.setText(tr("No preview. {0}").format(reason))
+        if settings.remedy() in str(reason):
+            self._messages.show_setup()
+
+    def _show(self, preview: dict[str, Any]) -> None:
+        self.swipe.show_images(image_of(preview["original"]), image_of(preview["decoded"]))
+        size = QgsFileUtils.representFileSize(preview["estimated_bytes"])
+        lines = [tr("Estimated size: {0}, {1:.1f} times smaller than uncompressed.").format(size, preview["ratio"])]
+        if preview["max_error"]:
+            text = tr("Here, without a region: PSNR {0:.1f} dB, largest error {1:.4g}.")
+            lines.append(text.format(preview["psnr"], preview["max_error"]))
+        else:
+            lines.append(tr("Here, every value is exact."))
+        self.estimate.setText("\n".join(lines))
+
+    def accept(self) -> None:
+        layer, output = self.layer.currentLayer(), self.output.filePath().strip()
+        region = self.region.parameters() if self.region.isChecked() else {}
+        if layer is None or region is None or not os.path.isabs(output):
+            wrong = (
+                tr("a raster") if layer is None else tr("or draw a region") if region is None else tr("where to save")
+            )
+            self.problem.setText(tr("Choose {0}.").format(wrong))
+            return
+        output += "" if output.lower().endswith(".tfold") else ".tfold"
+        if os.path.exists(output):
+            question = tr("{0} exists. Replace it?").format(Path(output).name)
+            if QMessageBox.question(self, self.windowTitle(), question) != QMessageBox.StandardButton.Yes:
+                return
+        parameters = {
+            "INPUT": layer.id(),
+            "EFFORT": self.effort.currentIndex(),
+            "OUTPUT": output,
+            **self._target(),
+            **region,
+        }
+        feedback, messages = tasks.Feedback(), self._messages
+        button = tr("Open archive"), lambda: open_archive(output, messages)
+        name = "roiencode" if region else "compress"
+        tasks.run_algorithm(
+            name, parameters, feedback, lambda results: messages.report(feedback, bool(results), button)
+        )
+        super().accept()
+
+    def done(self, result: int) -> None:
+        self._timer.stop()
+        tasks.cancel(self._preview_task)
+        self._canvas.extentsChanged.disconnect(self._refresh)
+        self.layer.layerChanged.disconnect(self._layer_changed)
+        self.region.tool.dispose()
+        super().done(result)

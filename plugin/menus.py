@@ -1,0 +1,95 @@
+"""Puts the commands into the Raster menu, the layers' right-click menus, the Browser and drag and drop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from qgis.core import QgsApplication, QgsProject
+from qgis.PyQt.QtWidgets import QAction
+
+from ..processing_provider.algorithm import icon
+from ..processing_provider.compat import POLYGON_GEOMETRY, RASTER_LAYER, VECTOR_LAYER
+from ..processing_provider.settings import tr
+from .archive_layer import BrowserItems, DropHandler
+from .archive_provider import KEY
+from .commands import Commands
+
+MENU = "Terrafold"
+
+
+class Menus:
+    def __init__(self, iface: Any) -> None:
+        self._iface = iface
+        self.commands = run = Commands(iface)
+        self.main = [
+            self._action("compress", tr("Compress…"), tr("Write a raster as an archive"), run.compress),
+            self._action("terrafold", tr("Open archive…"), tr("Add archives as layers"), run.open_archives),
+            self._action("similaritysearch", tr("Find similar places"), tr("Show the search panel"), run.find_similar),
+            self._action(
+                "train",
+                tr("Add example models"),
+                tr("Put two models into the Processing Toolbox"),
+                run.add_example_models,
+            ),
+            self._action("setup", tr("Set up…"), tr("Install, repair or remove the backend"), run.messages.show_setup),
+        ]
+        self.raster = [
+            self._action("compress", tr("Compress…"), tr("Write this raster as an archive"), run.compress),
+            self._action(
+                "roiencode",
+                tr("Compress with region of interest…"),
+                tr("Keep part of it at a higher quality"),
+                run.compress_with_region,
+            ),
+            self._action("buildcatalog", tr("Add to catalog…"), tr("Make this raster searchable"), run.build_catalog),
+            self._action(
+                "similaritysearch", tr("Find similar"), tr("Pick an example in this raster"), run.find_similar
+            ),
+        ]
+        self.archive = [
+            self._action("decompress", tr("Decompress…"), tr("Write this archive as a GeoTIFF"), run.decompress),
+            self._action("verify", tr("Verify"), tr("Check every tile"), run.verify),
+            self._action("info", tr("Archive info"), tr("Show its size and quality"), run.archive_info),
+        ]
+        self.polygon = [
+            self._action(
+                "roiencode",
+                tr("Use as region of interest…"),
+                tr("Keep these areas at a higher quality"),
+                run.use_as_region,
+            )
+        ]
+        for action in self.main:
+            iface.addPluginToRasterMenu(MENU, action)
+        for actions, kind in ((self.raster, RASTER_LAYER), (self.archive, RASTER_LAYER), (self.polygon, VECTOR_LAYER)):
+            for action in actions:
+                iface.addCustomActionForLayerType(action, MENU, kind, actions is self.raster)
+        QgsProject.instance().layersAdded.connect(self._attach)
+        self._attach(QgsProject.instance().mapLayers().values())
+        self.drop_handler, self.browser_items = DropHandler(run.open_path), BrowserItems(run.open_path)
+        iface.registerCustomDropHandler(self.drop_handler)
+        QgsApplication.dataItemProviderRegistry().addProvider(self.browser_items)
+
+    def _action(self, picture: str, text: str, tip: str, command: Callable[[], Any]) -> QAction:
+        action = QAction(icon(picture), text, self._iface.mainWindow())
+        action.setToolTip(tip)
+        action.setStatusTip(tip)
+        action.triggered.connect(lambda: self.commands.messages.backend_is_ready() and command())
+        return action
+
+    def _attach(self, layers: Any) -> None:
+        for layer in layers:
+            is_polygons = layer.type() == VECTOR_LAYER and layer.geometryType() == POLYGON_GEOMETRY
+            for action in self.polygon if is_polygons else self.archive if layer.providerType() == KEY else ():
+                self._iface.addCustomActionForLayer(action, layer)
+
+    def remove(self) -> None:
+        self.commands.dispose()
+        QgsProject.instance().layersAdded.disconnect(self._attach)
+        self._iface.unregisterCustomDropHandler(self.drop_handler)
+        QgsApplication.dataItemProviderRegistry().removeProvider(self.browser_items)
+        for action in self.main:
+            self._iface.removePluginRasterMenu(MENU, action)
+        for action in (*self.raster, *self.archive, *self.polygon):
+            self._iface.removeCustomActionForLayerType(action)

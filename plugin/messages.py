@@ -1,0 +1,60 @@
+"""What the plugin says in the message bar."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from html import escape
+from typing import Any
+
+from qgis.core import Qgis
+from qgis.PyQt.QtWidgets import QPushButton
+
+from ..processing_provider import settings
+from ..processing_provider.client import BackendError
+from ..processing_provider.settings import tr
+from .setup_dialog import SetupDialog
+from .tasks import Feedback
+
+
+class Messages:
+    def __init__(self, iface: Any) -> None:
+        self._iface = iface
+        self.setup_dialog: SetupDialog | None = None
+
+    def say(
+        self, text: str, level: Any = Qgis.MessageLevel.Success, button: tuple[str, Callable[[], Any]] | None = None
+    ) -> None:
+        """Good news fades; warnings and errors stay until they are closed."""
+        bar = self._iface.messageBar()
+        item = bar.createMessage("Terrafold", escape(text, quote=False))
+        if button:
+            push = QPushButton(button[0])
+            push.clicked.connect(lambda: button[1]())
+            item.layout().addWidget(push)
+        bar.pushWidget(item, level, 20 if level in (Qgis.MessageLevel.Success, Qgis.MessageLevel.Info) else 0)
+
+    def fail(self, error: BackendError | str) -> None:
+        """A backend that is missing or broken leads to set-up."""
+        self.say(str(error), Qgis.MessageLevel.Critical)
+        if settings.remedy() in str(error):
+            self.show_setup()
+
+    def report(self, feedback: Feedback, ok: bool, button: tuple[str, Callable[[], Any]] | None = None) -> None:
+        if ok:
+            level = Qgis.MessageLevel.Warning if feedback.warnings else Qgis.MessageLevel.Success
+            self.say(" ".join(feedback.lines + feedback.warnings), level, button)
+        elif feedback.isCanceled():
+            self.say(feedback.errors[0] if feedback.errors else tr("Cancelled."), Qgis.MessageLevel.Info)
+        else:
+            self.fail(" ".join(feedback.errors))
+
+    def show_setup(self) -> None:
+        self.setup_dialog = self.setup_dialog or SetupDialog(self._iface.mainWindow())
+        self.setup_dialog.show()
+        self.setup_dialog.raise_()
+
+    def backend_is_ready(self) -> bool:
+        """If it is not, set-up is shown."""
+        if settings.interpreter() is None:
+            self.show_setup()
+        return settings.interpreter() is not None

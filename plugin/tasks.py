@@ -1,0 +1,116 @@
+"""Runs the backend and Processing algorithms in the background, and reports back on the main thread."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from qgis.core import (
+    QgsApplication,
+    QgsProcessingAlgRunnerTask,
+    QgsProcessingContext,
+    QgsProcessingFeedback,
+    QgsProject,
+    QgsTask,
+)
+from qgis.PyQt.QtCore import pyqtSignal
+
+from ..processing_provider import settings
+from ..processing_provider.client import BackendError
+from ..processing_provider.compat import QUIET_TASK, add_to_history
+
+Call = Callable[[str, dict[str, Any]], dict[str, Any]]  # a backend method and its arguments, to its reply
+_running: set[Any] = set()  # the task manager does not keep the Python half of a task
+
+
+def _start(task: Any) -> None:
+    _running.add(task)
+    for ended in (task.taskCompleted, task.taskTerminated):
+        ended.connect(lambda: _running.discard(task))
+    QgsApplication.taskManager().addTask(task)
+
+
+def cancel(task: Any) -> None:
+    """Safe on a task that has ended."""
+    if task in _running:
+        task.cancel()
+
+
+def cancel_all() -> None:
+    for task in list(_running):
+        cancel(task)
+
+
+class BackendTask(QgsTask):
+    """Starts at once. `work` runs in the background; `done` or `failed` follows unless the task was cancelled."""
+
+    def __init__(
+        self,
+        title: str,
+        work: Callable[[Call], Any],
+        done: Callable[[Any], None],
+        failed: Callable[[BackendError], None],
+    ) -> None:
+        super().__init__(title, QUIET_TASK)
+        self._work, self._done, self._failed = work, done, failed
+        self._outcome: Any = None
+        _start(self)
+
+    def _call(self, method: str, arguments: dict[str, Any]) -> dict[str, Any]:
+        return settings.call(method, arguments, lambda share, stage: self.setProgress(100 * share), self.isCanceled)
+
+    def run(self) -> bool:
+        try:
+            self._outcome = self._work(self._call)
+        except BackendError as error:
+            self._outcome = error
+        return True
+
+    def finished(self, result: bool) -> None:
+        if result and not self.isCanceled():
+            (self._failed if isinstance(self._outcome, BackendError) else self._done)(self._outcome)
+
+
+class Feedback(QgsProcessingFeedback):
+    """Keeps what an algorithm says, and passes it to the main thread line by line."""
+
+    said, staged = pyqtSignal(str), pyqtSignal(str)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.lines: list[str] = []
+        self.warnings: list[str] = []
+        self.errors: list[str] = []
+
+    def pushInfo(self, text: str) -> None:
+        self.lines.append(text)
+        self.said.emit(text)
+
+    def pushConsoleInfo(self, text: str) -> None:
+        self.said.emit(text)
+
+    def pushWarning(self, text: str) -> None:
+        self.warnings.append(text)
+        self.said.emit(text)
+
+    def reportError(self, text: str, fatalError: bool = False) -> None:
+        self.errors.append(text)
+        self.said.emit(text)
+
+    def setProgressText(self, text: str) -> None:
+        self.staged.emit(text)
+
+
+def run_algorithm(
+    name: str, parameters: dict[str, Any], feedback: Feedback, ended: Callable[[dict[str, Any] | None], None]
+) -> Any:
+    """Start one of Terrafold's algorithms as a task. `ended` gets its results, or None."""
+    algorithm = QgsApplication.processingRegistry().algorithmById(f"terrafold:{name}")
+    context = QgsProcessingContext()
+    context.setProject(QgsProject.instance())
+    add_to_history(algorithm, parameters, context)
+    task = QgsProcessingAlgRunnerTask(algorithm, parameters, context, feedback)
+    task.kept = context, feedback
+    task.executed.connect(lambda ok, results: ended(results if ok else None))
+    _start(task)
+    return task

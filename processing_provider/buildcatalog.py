@@ -1,0 +1,53 @@
+"""terrafold:buildcatalog"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import QgsProcessingParameterFileDestination
+
+from .algorithm import Values
+from .collection import CollectionAlgorithm
+from .settings import tr
+
+
+def catalog_filter() -> str:
+    return tr("Catalogs (*.gpkg)")
+
+
+class BuildCatalog(CollectionAlgorithm):
+    def name(self) -> str:
+        return "buildcatalog"
+
+    def displayName(self) -> str:
+        return tr("Build or update catalog")
+
+    def tags(self) -> list[str]:
+        return tr("index,search,similar,hash").split(",")
+
+    def shortHelpString(self) -> str:
+        return tr(
+            "Cuts rasters and archives into patches, and stores a short code for each in a GeoPackage. "
+            "'Find similar places' searches that catalog.\n"
+            "An existing catalog is updated, never replaced: only new and changed files are read. "
+            "Files that cannot be read are reported and left out.\n"
+            "Keep the catalog in or beside the imagery's folder, and the two can be moved together."
+        )
+
+    def initAlgorithm(self, config: Any = None) -> None:
+        self.add_collection(tr("Every raster and archive in it, at any depth."))
+        self.add_model(tr("Model"), tr("One from 'Train a model', instead of the bundled one."))
+        self.add(
+            QgsProcessingParameterFileDestination(self.OUTPUT, tr("Catalog"), catalog_filter()),
+            tr("The GeoPackage to make or update."),
+        )
+        self.add_outputs(
+            PATCHES=tr("Patches in the catalog"), NEW_PATCHES=tr("Patches added"), FAILED=tr("Files left out")
+        )
+
+    def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        catalog = self.parameterAsFileOutput(parameters, self.OUTPUT, context)
+        arguments = {"catalog": catalog, "paths": self.paths, **self.collection_arguments(parameters, context)}
+        result = self.call("index", arguments, feedback)
+        counts = {"PATCHES": result["patches"], "NEW_PATCHES": result["new_patches"], "FAILED": len(result["failed"])}
+        return {self.OUTPUT: catalog, **counts}

@@ -1,0 +1,119 @@
+"""terrafold:train"""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingException,
+    QgsProcessingParameterBoolean,
+    QgsProcessingParameterFeatureSource,
+    QgsProcessingParameterField,
+    QgsProcessingParameterFile,
+    QgsProcessingParameterFileDestination,
+    QgsProcessingParameterNumber,
+)
+
+from . import settings
+from .algorithm import Values, model_filter
+from .collection import CollectionAlgorithm
+from .compat import ANY_GEOMETRY, DOUBLE
+from .inputs import KEPT_FIELD, features_to_file
+from .settings import tr
+
+ACTIVATIONS = {
+    "greedy": "GreedyHash",
+    "sigmoid": "Sigmoid",
+    "tanh": "Tanh",
+    "softsign": "SoftSign",
+    "bihalf": "Bi-half",
+}
+COMBINERS = {"pcgrad": "PCGrad", "dwa": "DWA"}
+
+
+def recipes() -> dict[str, str]:
+    return {"hashing": tr("Hashing, for similarity search")}
+
+
+class Train(CollectionAlgorithm):
+    RECIPE, TABLE, POLYGONS, FIELD, NO_LABELS, MINUTES = "RECIPE", "TABLE", "POLYGONS", "FIELD", "NO_LABELS", "MINUTES"
+
+    def name(self) -> str:
+        return "train"
+
+    def displayName(self) -> str:
+        return tr("Train a model")
+
+    def tags(self) -> list[str]:
+        return tr("learn,hashing,fine-tune,network").split(",")
+
+    def shortHelpString(self) -> str:
+        return tr(
+            "Trains a search model on your own imagery, with any number of bands.\n"
+            "Labels come from a folder for each class, a table, BigEarthNet's layout or polygons. Without labels, "
+            "the model learns to tell places apart.\n"
+            "Some examples are held back, and the log gives the score on them before and after. "
+            "A run that was cancelled goes on from where it was if you start it again with the same output."
+        )
+
+    def initAlgorithm(self, config: Any = None) -> None:
+        self.add_choice(self.RECIPE, tr("Recipe"), tr("What the model is for."), recipes())
+        self.add_collection(tr("Images, in a folder for each class if you like; or BigEarthNet's patches."))
+        self.add(
+            QgsProcessingParameterFile(self.TABLE, tr("Label table"), optional=True, fileFilter="*.csv *.tsv *.txt"),
+            tr("A column of image names, then a column of 0 and 1 for each label, or the labels' names."),
+        )
+        self.add(
+            QgsProcessingParameterFeatureSource(self.POLYGONS, tr("Labelled polygons"), [ANY_GEOMETRY], optional=True),
+            tr("Examples are cut from the rasters under them."),
+        )
+        self.add(
+            QgsProcessingParameterField(self.FIELD, tr("Class field"), None, self.POLYGONS, optional=True),
+            tr("The field that names each polygon's class."),
+        )
+        self.add(
+            QgsProcessingParameterBoolean(self.NO_LABELS, tr("Do not take folders for classes"), False),
+            tr("For imagery that is sorted into folders for another reason."),
+            advanced=True,
+        )
+        self.add(
+            QgsProcessingParameterNumber(self.MINUTES, tr("Minutes"), DOUBLE, 10, minValue=0.001),
+            tr("How long to train for."),
+        )
+        self.add_choice("ACTIVATION", tr("Activation"), tr("Of the hash layer."), ACTIVATIONS, advanced=True)
+        self.add_choice("COMBINER", tr("Combine losses by"), tr("How conflicts are settled."), COMBINERS, advanced=True)
+        self.add_model(tr("Model to start from"), tr("By default, the bundled one as far as it fits."))
+        self.add(
+            QgsProcessingParameterFileDestination(self.OUTPUT, tr("Model"), model_filter()),
+            tr("The file to write. A bare file name goes into the folder of your models."),
+        )
+        self.add_outputs(SCORE=tr("Score on held-back examples"), EXAMPLES=tr("Number of examples"))
+
+    def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        output = self.parameterAsFileOutput(parameters, self.OUTPUT, context)
+        if (
+            isinstance(name := parameters.get(self.OUTPUT), str)
+            and name.endswith(".safetensors")
+            and not os.path.dirname(name)
+        ):
+            settings.model_folder().mkdir(parents=True, exist_ok=True)
+            output = str(settings.model_folder() / name)
+        arguments = {
+            "recipe": self.choice(parameters, self.RECIPE, context, recipes()),
+            "data": self.paths,
+            "output": output,
+            "labels": self.parameterAsFile(parameters, self.TABLE, context) or None,
+            "no_labels": self.parameterAsBoolean(parameters, self.NO_LABELS, context),
+            "minutes": self.parameterAsDouble(parameters, self.MINUTES, context),
+            "activation": self.choice(parameters, "ACTIVATION", context, ACTIVATIONS),
+            "combiner": self.choice(parameters, "COMBINER", context, COMBINERS),
+            **self.collection_arguments(parameters, context),
+        }
+        if (polygons := self.parameterAsSource(parameters, self.POLYGONS, context)) is not None:
+            field = self.parameterAsString(parameters, self.FIELD, context)
+            if arguments["labels"] or not field:
+                raise QgsProcessingException(tr("Polygons need a class field, and do not go with a label table."))
+            arguments.update(labels=features_to_file(polygons, field, context), field=KEPT_FIELD)
+        result = self.call("train", arguments, feedback)
+        return {self.OUTPUT: output, "SCORE": result["score"], "EXAMPLES": result["examples"]}
