@@ -7,10 +7,38 @@ QGIS never imports it.
 from __future__ import annotations
 
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 __version__ = "0.1.0"
+__all__ = [
+    "ArchiveError",
+    "BatchOptions",
+    "Cancelled",
+    "CatalogError",
+    "ClusterError",
+    "CompareOptions",
+    "CompressOptions",
+    "DataError",
+    "DecompressOptions",
+    "IndexOptions",
+    "ModelError",
+    "OptionError",
+    "OutputError",
+    "RasterError",
+    "SearchOptions",
+    "TerrafoldError",
+    "TrainOptions",
+    "batch",
+    "compare",
+    "compress",
+    "decompress",
+    "index",
+    "info",
+    "open_archive",
+    "search",
+    "train",
+    "verify",
+]
 
 
 def classFactory(iface: Any) -> Any:
@@ -20,8 +48,6 @@ def classFactory(iface: Any) -> Any:
 
 
 def __getattr__(name: str) -> Any:
-    if name == "__all__" or not (name.startswith("_") or find_spec(f".{name}", __name__)):
-        api = import_module(".backend.api", __name__)
-        if name == "__all__" or name in api.__all__:
-            return getattr(api, name)
+    if name in __all__:
+        return getattr(import_module(".backend.api", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

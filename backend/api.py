@@ -9,10 +9,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .errors import (
+from .errors import (  # noqa: F401  (the package passes them on)
     ArchiveError,
     Cancelled,
     CatalogError,
+    ClusterError,
     DataError,
     ModelError,
     OptionError,
@@ -21,6 +22,7 @@ from .errors import (
     TerrafoldError,
 )
 from .options import (
+    BatchOptions,
     CompareOptions,
     CompressOptions,
     DecompressOptions,
@@ -34,10 +36,13 @@ from .options import (
 from .parallel import Progress, no_progress
 from .results import (
     ArchiveInfo,
+    BatchResult,
     CompareResult,
     CompressResult,
     DecompressResult,
     IndexResult,
+    Picture,
+    Preview,
     SearchResult,
     TrainResult,
     VerifyResult,
@@ -45,33 +50,6 @@ from .results import (
 
 if TYPE_CHECKING:
     from .archive.reader import Archive
-
-__all__ = [
-    "ArchiveError",
-    "Cancelled",
-    "CatalogError",
-    "CompareOptions",
-    "CompressOptions",
-    "DataError",
-    "DecompressOptions",
-    "IndexOptions",
-    "ModelError",
-    "OptionError",
-    "OutputError",
-    "RasterError",
-    "SearchOptions",
-    "TerrafoldError",
-    "TrainOptions",
-    "compare",
-    "compress",
-    "decompress",
-    "index",
-    "info",
-    "open_archive",
-    "search",
-    "train",
-    "verify",
-]
 
 
 def compress(
@@ -87,6 +65,21 @@ def compress(
     from .jobs import compress as job
 
     return job.compress(source, output, checked, progress or no_progress)
+
+
+def batch(
+    folder: Path,
+    output: Path,
+    options: BatchOptions | None = None,
+    *,
+    progress: Progress | None = None,
+    **keywords: Any,
+) -> BatchResult:
+    """Compress every raster under `folder` into the folder `output`. Finished files are skipped, bad ones listed."""
+    checked = build(BatchOptions, options, keywords)
+    from .jobs import batch as job
+
+    return job.batch(folder, output, checked, progress or no_progress)
 
 
 def decompress(

@@ -33,6 +33,22 @@ def _add_region(parser: argparse.ArgumentParser) -> Any:
 def _add_compress(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="IN", help="any raster that GDAL reads")
     parser.add_argument("output", metavar="OUT", help="the .tfold file to write")
+    _add_compress_options(parser)
+
+
+def _add_scheduler(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, which sees the same paths")
+
+
+def _add_batch(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="FOLDER", help="rasters at any depth")
+    parser.add_argument("output", metavar="OUT_FOLDER", help="gets the same tree, of .tfold files")
+    parser.add_argument("--overwrite", action="store_true", help="replace archives of other files or options")
+    _add_scheduler(parser)
+    _add_compress_options(parser)
+
+
+def _add_compress_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--effort", choices=EFFORTS, default="default", help="of lossy coding: speed against size")
     parser.add_argument("--catalog", metavar="GPKG", help="also add the archive to this catalog")
     group = parser.add_argument_group("target (one of these; by default --ratio 10)")
@@ -94,6 +110,7 @@ def _add_index(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("paths", metavar="PATH", nargs="+", help="rasters, archives, or folders of them")
     _add_model(parser, "a hashing model, instead of the bundled one")
     _add_patches(parser)
+    _add_scheduler(parser)
 
 
 def _add_search(parser: argparse.ArgumentParser) -> None:
@@ -135,6 +152,7 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
 
 COMMANDS = {
     "compress": (_add_compress, "Write a raster as a .tfold archive."),
+    "batch": (_add_batch, "Compress every raster of a folder. Run it again to go on after an interruption."),
     "decompress": (_add_decompress, "Write an archive, or part of it, as a GeoTIFF."),
     "info": (_add_archive, "Describe an archive."),
     "verify": (_add_archive, "Decode an archive and check it, without writing it out."),

@@ -39,5 +39,9 @@ class CatalogError(TerrafoldError):
     """A catalog cannot be used, or a query cannot be answered from it."""
 
 
+class ClusterError(TerrafoldError):
+    """A Dask cluster cannot be reached or used."""
+
+
 class DataError(TerrafoldError):
     """Training data cannot be read or is not enough."""

@@ -151,6 +151,12 @@ class CompressOptions(RegionOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
+class BatchOptions(CompressOptions):
+    scheduler: str | None = None  # the address of a Dask scheduler; by default, processes on this machine
+    overwrite: bool = False  # replace archives that were made from other files or with other options
+
+
+@dataclass(frozen=True, kw_only=True)
 class DecompressOptions(RunOptions):
     window: Sequence[int] | None = None  # x, y, width, height in pixels at full resolution
     level: int = 0  # each level halves the width and the height
@@ -190,9 +196,7 @@ class ModelOptions(RunOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class IndexOptions(ModelOptions):
-    """An existing catalog keeps its model, patch size and code length."""
-
+class PatchOptions(ModelOptions):
     patch: int | None = None  # pixels; by default the model's, which for the bundled one is 64
     bits: int | None = None  # by default 64, or all that the model has if one is named
 
@@ -202,6 +206,13 @@ class IndexOptions(ModelOptions):
         _number("patch", self.patch, 32, 512, whole=True)
         if self.patch is not None and self.patch % 8:
             raise OptionError(f"patch must be a multiple of 8, not {self.patch}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndexOptions(PatchOptions):
+    """An existing catalog keeps its model, patch size and code length."""
+
+    scheduler: str | None = None  # the address of a Dask scheduler; by default, this machine
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -239,7 +250,7 @@ class SearchOptions(ModelOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrainOptions(IndexOptions):
+class TrainOptions(PatchOptions):
     """Training starts from `model`, or from the bundled one as far as it fits."""
 
     minutes: float = 10.0

@@ -137,6 +137,16 @@ class Failure:
 
 
 @dataclass(frozen=True)
+class BatchResult:
+    output: str
+    written: list[CompressResult]
+    skipped: int  # files that an earlier run finished
+    failed: list[Failure]
+    notes: list[str]
+    problem: str  # one line; empty if every file has its archive
+
+
+@dataclass(frozen=True)
 class IndexResult:
     catalog: str
     added: int  # files that are new or changed

@@ -90,13 +90,19 @@ def summary(result: Any) -> list[str]:
         ]
     if isinstance(result, results.SearchResult):
         return [
-            f"{hit.rank:>3}  {hit.distance:.4f}  {hit.source}  window {' '.join(map(str, hit.window))}  patch {hit.patch}"
-            for hit in result.hits
+            f"{h.rank:>3}  {h.distance:.4f}  {h.source}  window {' '.join(map(str, h.window))}  patch {h.patch}"
+            for h in result.hits
         ] or ["No patch matches."]
+    if isinstance(result, results.BatchResult):
+        return [
+            *(line for written in result.written for line in summary(written)),
+            *(f"Failed: {failure.cause}" for failure in result.failed),
+            f"{len(result.written)} compressed, {result.skipped} finished earlier, {len(result.failed)} failed.",
+        ]
     if isinstance(result, results.TrainResult):
         measure = "precision of the nearest neighbours" if result.classes else "shifted views found again"
         return [
-            f"{result.output}: {result.steps:,} steps on {result.examples:,} examples of {len(result.classes)} classes.",
+            f"{result.output}: {result.steps:,} steps on {result.examples:,} examples, {len(result.classes)} classes.",
             f"On held-back examples, {measure}: {result.score:.3f} (before training: {result.starting_score:.3f}).",
         ]
     return _info(result) if isinstance(result, results.ArchiveInfo) else []

@@ -24,7 +24,7 @@ from terrafold.preamble import pack_header, unpack_header
 
 GOLDEN = Path(__file__).resolve().parents[1] / "tests" / "golden"
 MEMORY_CAP = 4 << 30  # of address space
-ODD_VALUES = [
+ODD_VALUES: list = [
     *(0, 1, -1, 2, 3, 16, 17, 63, 65, 255, 2048, 70000, 2**24, 2**31, 2**64, 10**400),
     *(0.5, -0.0, 1e-320, 1e308, float("nan"), float("inf"), None, True, [], {}, [[]], [0] * 7, [{}] * 5),
     *("", "x", "nan", "1e999", "-1", "\0", "\ud800", "../x", "<a>", "alpha", "band", "dataset", "palette"),

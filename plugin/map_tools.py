@@ -28,7 +28,8 @@ class _Tool(QgsMapTool):
     def __init__(self, canvas: Any) -> None:
         super().__init__(canvas)
         self.setCursor(Qt.CursorShape.CrossCursor)
-        self._band, self._points = outline(canvas), []
+        self._band = outline(canvas)
+        self._points: list[Any] = []
 
     def _clear(self) -> None:
         self._points = []

@@ -61,6 +61,8 @@ class ArchiveParameter(QgsProcessingParameterFile):
     """Also takes an archive that is open as a layer."""
 
     def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
+        if isinstance(value, str) and context is not None:
+            value = QgsProcessingUtils.mapLayerFromString(value, context, False) or value
         return isinstance(value, QgsRasterLayer) or super().checkValueIsAcceptable(value, context)
 
     def clone(self) -> ArchiveParameter:

@@ -6,7 +6,7 @@ import atexit
 import itertools
 import json
 import queue
-import subprocess  # nosec B404: the backend is a child process by design
+import subprocess  # the backend is a child process by design  # nosec B404
 import threading
 import time
 from collections import deque
@@ -35,7 +35,7 @@ class _Process:
     def __init__(self, interpreter: str) -> None:
         self.interpreter, self._ids = interpreter, itertools.count()
         try:
-            self.child: Any = subprocess.Popen(  # nosec B603: no shell, and the user chose the interpreter
+            self.child: Any = subprocess.Popen(  # no shell, and the user chose the interpreter  # nosec B603
                 [interpreter, "-I", "-X", "utf8", str(Path(__file__).with_name("launch.py"))],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,

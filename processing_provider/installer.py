@@ -6,7 +6,7 @@ import os
 import queue
 import shutil
 import signal
-import subprocess  # nosec B404: set-up runs Python and pip
+import subprocess  # set-up runs Python and pip  # nosec B404
 import sys
 import threading
 from collections.abc import Callable, Mapping
@@ -48,7 +48,7 @@ def candidates(platform: str, environment: Mapping[str, str], prefix: str) -> li
 
 def is_suitable(python: str) -> bool:
     try:
-        done = subprocess.run(  # nosec B603: no shell
+        done = subprocess.run(  # no shell  # nosec B603
             [python, "-I", "-c", _PROBE],
             env=clean_environment(),
             capture_output=True,
@@ -85,7 +85,7 @@ class Installer:
         self._log, self._progress, self._cancelled = log, progress, cancelled
 
     def _run(self, *command: str) -> bool:
-        child = subprocess.Popen(  # nosec B603: no shell
+        child = subprocess.Popen(  # no shell  # nosec B603
             command,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,

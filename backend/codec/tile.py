@@ -106,7 +106,7 @@ class TileCodec:
         streams, every = [Stream(part) for part in parts[: PARTS - level]], slice(None, None, 2 << level)
         maps, bands = self._code_maps(streams[0], shape, None), [self._lossy_planes.index(n) for n in planes]
         shown, scale = self._code_scale(streams[0], maps, None)
-        valid = shown[bands, every, every].all(0)
+        valid = np.asarray(shown[bands, every, every].all(0))
         if scale is None:
             return np.zeros((len(planes), 4, *valid.shape), np.float32), valid
         subbands = self._lossy.subbands(streams, scale, shape, bands)
@@ -136,7 +136,7 @@ class TileCodec:
         if self._profile.mask:  # where an alpha band is special, it is zero; so `live` stands in for it
             shown = shown & ~hidden_samples(self._profile, Block(maps.live, maps.masks))
         shown = shown[self._lossy_planes]
-        filled = ~shown[shown.any((1, 2))].all(0)
+        filled = np.asarray(~shown[shown.any((1, 2))].all(0))
         if self._exact_region:
             shown &= maps.priorities == 0
         priorities = None if self._exact_region else maps.priorities

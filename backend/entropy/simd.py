@@ -1,4 +1,4 @@
-"""Vector code for the context network and the trellis, as portable LLVM IR. Loops written in numba run several times slower."""
+"""Vector code for the context network and the trellis, as portable LLVM IR. Numba's own loops are far slower."""
 
 from __future__ import annotations
 

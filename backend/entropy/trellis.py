@@ -47,7 +47,7 @@ def search(residuals: np.ndarray, tables: np.ndarray, model: Tables, weight: flo
                 costs[i, unsigned(2 * odd + ((low + up) & 1))] = error * error * scale + price * rate
     totals = np.full(8, 1e6, np.float32)
     totals[0] = 0
-    trellis_steps(costs, count, parities, totals)
+    trellis_steps(costs, count, parities, totals)  # type: ignore[call-arg]
 
     before = 0  # four bits for each state and parity: the state that led there
     for state in range(8):

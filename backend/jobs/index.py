@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ..errors import ArchiveError, Cancelled, OptionError, RasterError
+from ..errors import Cancelled, OptionError, RasterError, TerrafoldError
+from ..farm import Lost, process_count, spread
 from ..options import IndexOptions, RunOptions
 from ..options import Path as PathLike
 from ..output import checked_geopackage
@@ -19,78 +20,140 @@ from ..raster.finding import as_paths, rasters_in
 from ..raster.profile import Profile
 from ..results import Failure, IndexResult
 from ..search.bands import choose_bands
-from ..search.catalog import Catalog, Entry, Patches, open_catalog
+from ..search.catalog import Catalog, Entry, open_catalog
 from ..search.encoder import torch_threads
-from ..search.patches import PatchEncoder
+from ..search.scanning import FILE_ERRORS, Errand, Scan, Wanted, digest_of, run_errand, scanning, states_of
 from ..search.settings import encoder_of, new_catalog
-from .opening import open_raster
 
 COMMIT_SECONDS = 2.0
+# Work is counted in bytes, of which a core indexes some tens of millions a second.
+FILE_WORK = 200_000  # opening a file
+ERRAND_WORK = 20_000_000
+WORTH_PROCESSES = 300_000_000  # each has to load torch first
 
 
-def _states(folder: Path, names: Sequence[str]) -> list[tuple[str, int, int]]:
-    facts = [(name, (folder / name).stat()) for name in names if (folder / name).is_file()]
-    return [(name, stat.st_size, stat.st_mtime_ns) for name, stat in facts]
+def _work(wanted: Wanted) -> int:
+    with suppress(OSError):
+        return FILE_WORK + wanted.path.stat().st_size * (10 if wanted.path.suffix.lower() == ".tfold" else 1)
+    return FILE_WORK
 
 
-def _digest(folder: Path, states: list[tuple[str, int, int]]) -> str:
-    digest = hashlib.sha256()
-    for name, *_ in states:
-        with (folder / name).open("rb") as file:
-            while chunk := file.read(1 << 20):
-                digest.update(chunk)
-    return digest.hexdigest()
+def _groups(files: list[Wanted]) -> Iterator[list[Wanted]]:
+    start = work = 0
+    for end, wanted in enumerate(files, 1):
+        work += _work(wanted)
+        if work >= ERRAND_WORK or end == len(files):
+            yield files[start:end]
+            start, work = end, 0
 
 
 class _Indexer:
-    def __init__(self, catalog: Catalog, options: IndexOptions) -> None:
+    def __init__(self, catalog: Catalog, options: IndexOptions, progress: Progress) -> None:
         self._catalog, self._options, self._encoder = catalog, options, encoder_of(catalog, options)
         self._known = {entry.path: entry for entry in catalog.entries().values()}
         self._bands = None if options.bands is None else list(options.bands)
+        self._progress, self._committed = progress, time.monotonic()
         self.counts: Counter[str] = Counter()
         self.guesses: Counter[str] = Counter()
+        self.failed: list[Failure] = []
 
     def _is_current(self, entry: Entry) -> bool:
         """Times are looked at first. Copying changes them, so the content has the last word."""
-        if self._bands not in (None, entry.bands):
-            return False
-        states = _states(entry.path.parent, [name for name, *_ in entry.files])
-        if states != entry.files and _digest(entry.path.parent, states) != entry.digest:
-            return False
-        self._catalog.record(replace(entry, files=states))
-        return True
+        with suppress(OSError):
+            states = states_of(entry.path.parent, [name for name, *_ in entry.files])
+            same = states == entry.files or digest_of(entry.path.parent, states) == entry.digest
+            if same and self._bands in (None, entry.bands):
+                with self._catalog.change():
+                    self._catalog.record(replace(entry, files=states))
+                return True
+        return False
 
-    def update(self, path: Path, progress: Callable[[float], None]) -> None:
-        if not path.is_file():
-            raise RasterError(f"{path} does not exist, or is not a file. Check the path.")
-        entry, config = self._known.get(path), self._encoder.config
-        if entry and self._is_current(entry):
-            self.counts["unchanged"] += 1
-            return
-        named = self._bands or (entry.bands if entry else None)
-        with open_raster(path, replace(self._options, threads=1)) as raster:
-            bands, note = choose_bands(raster.profile, config.bands, config.rgb, named, str(path))
-            states = _states(path.parent, list(dict.fromkeys(os.path.relpath(f, path.parent) for f in raster.files)))
-            patches = PatchEncoder(raster, self._encoder, bands, self._catalog.settings.patch)
-
-            def batches() -> Iterator[Patches]:
-                for done, batch in patches.all(thread_count(self._options.threads, 1 << 22)):
-                    progress(done)
-                    yield from [batch] if batch else []
-
-            if entry:
+    def _store(self, wanted: Wanted, scan: Scan) -> None:
+        with self._catalog.change():
+            if entry := self._known.get(wanted.path):
                 self._catalog.remove(entry)
-            number, count = self._catalog.add(path, batches())
-        self._catalog.record(Entry(number, path, states, _digest(path.parent, states), named))
+            number, count = self._catalog.add(wanted.path, iter(scan.batches))
+            self._catalog.record(Entry(number, wanted.path, scan.states, scan.digest, wanted.bands))
         self.counts.update(added=1, patches=count)
-        self.guesses.update([note] if note else [])
+        self.guesses.update([scan.note] if scan.note else [])
+        if time.monotonic() > self._committed + COMMIT_SECONDS:
+            self._catalog.commit()
+            self._committed = time.monotonic()
+
+    def _here(self, files: list[Wanted]) -> None:
+        threads = thread_count(self._options.threads, 1 << 22)
+        for number, wanted in enumerate(files):
+
+            def report(done: float, number: int = number) -> None:
+                self._progress((number + done) / len(files), "Indexing")
+
+            report(0)
+            try:
+                with scanning(wanted, self._encoder, self._catalog.settings.patch, threads, report) as scan:
+                    self._store(wanted, scan)
+            except FILE_ERRORS as error:
+                self.failed.append(Failure(str(wanted.path), str(error)))
+
+    def _elsewhere(self, files: list[Wanted], where: str | int) -> None:
+        """Results are stored in the order of the files, so the catalog is the same wherever they were made."""
+        shared, done = (self._encoder.data, self._options.device, self._catalog.settings.patch), 0
+        errands = (Errand(group, *shared) for group in _groups(files))
+        results = spread(run_errand, errands, where, lambda: self._progress(done / len(files), "Indexing"), True)
+        with closing(results):  # type: ignore[type-var]
+            for errand, scans in results:
+                if isinstance(scans, Lost):
+                    scans = [f"Cannot index {wanted.path}: {scans}." for wanted in errand.files]
+                for wanted, scan in zip(errand.files, scans):
+                    if isinstance(scan, str):
+                        self.failed.append(Failure(str(wanted.path), scan))
+                    else:
+                        self._store(wanted, scan)
+                done += len(errand.files)
+
+    def update(self, paths: list[Path]) -> None:
+        files = []
+        for path in paths:
+            self._progress(0, "Looking for changes")
+            if (entry := self._known.get(path)) and self._is_current(entry):
+                self.counts["unchanged"] += 1
+            else:
+                files.append(Wanted(path, self._bands or (entry.bands if entry else None)))
+        processes = process_count(self._options.threads, len(files) // 2)  # a few large files are better on threads
+        if files and self._options.scheduler:
+            self._elsewhere(files, self._options.scheduler)
+        elif processes > 1 and sum(map(_work, files)) > WORTH_PROCESSES:
+            self._elsewhere(files, processes)
+        else:
+            self._here(files)
 
     def prune(self, folders: list[Path]) -> None:
         """Forget the files that are gone from the folders that were scanned."""
-        for path, entry in self._known.items():
-            if any(folder in path.parents for folder in folders) and not path.exists():
-                self._catalog.remove(entry)
-                self.counts["removed"] += 1
+        with self._catalog.change():
+            for path, entry in self._known.items():
+                if any(folder in path.parents for folder in folders) and not path.exists():
+                    self._catalog.remove(entry)
+                    self.counts["removed"] += 1
+
+
+def _update(
+    target: Path, files: list[Path], folders: list[Path], options: IndexOptions, progress: Progress
+) -> IndexResult:
+    with open_catalog(target) as catalog, torch_threads(1):
+        indexer = _Indexer(catalog, options, progress)
+        try:
+            indexer.update(files)
+            indexer.prune(folders)
+        except (Cancelled, KeyboardInterrupt):
+            raise Cancelled("Cancelled. The catalog keeps the files that were finished.") from None
+        finally:
+            catalog.commit()
+        total, failed = catalog.count(), indexer.failed
+    if failed and len(failed) == len(files):
+        raise RasterError(failed[0].cause + (f" The other {len(failed) - 1} file(s) failed too." if failed[1:] else ""))
+    notes = [f"{note} ({count} file(s))" for note, count in indexer.guesses.items()]
+    notes += [f"Left out: {failure.cause}" for failure in failed]
+    added, unchanged, removed, patches = (indexer.counts[name] for name in ("added", "unchanged", "removed", "patches"))
+    return IndexResult(str(target), added, unchanged, removed, patches, total, failed, notes)
 
 
 def index(
@@ -98,43 +161,20 @@ def index(
 ) -> IndexResult:
     given = [path.resolve() for path in as_paths(paths)]
     files = list(dict.fromkeys(file for path in given for file in (rasters_in(path) if path.is_dir() else [path])))
-    target, failed = checked_geopackage(catalog_path, map(str, files)), []
+    target = checked_geopackage(catalog_path, map(str, files))
     if is_new := not target.exists():
         if not files:
             raise OptionError("There is no raster to index. Give raster files, or folders that hold some.")
         new_catalog(target, options)
-    with open_catalog(target) as catalog, torch_threads(1):
-        indexer, committed = _Indexer(catalog, options), time.monotonic()
-        try:
-            for number, file in enumerate(files):
-
-                def report(done: float, number: int = number) -> None:
-                    progress((number + done) / len(files), "Indexing")
-
-                report(0)
-                try:
-                    with catalog.change():
-                        indexer.update(file, report)
-                except (RasterError, ArchiveError, OSError, UnicodeError) as error:
-                    failed.append(Failure(str(file), str(error)))
-                if time.monotonic() > committed + COMMIT_SECONDS:
-                    catalog.commit()
-                    committed = time.monotonic()
-            with catalog.change():
-                indexer.prune([path for path in given if path.is_dir()])
-        except (Cancelled, KeyboardInterrupt):
-            raise Cancelled("Cancelled. The catalog keeps the files that were finished.") from None
-        finally:
-            catalog.commit()
-        total, counts = catalog.count(), indexer.counts
-    if failed and len(failed) == len(files):
+    try:
+        result = _update(target, files, [path for path in given if path.is_dir()], options, progress)
+    except TerrafoldError:
+        with open_catalog(target) as catalog:
+            is_new = is_new and not catalog.entries()
         if is_new:
             target.unlink()
-        raise RasterError(failed[0].cause + (f" The other {len(failed) - 1} file(s) failed too." if failed[1:] else ""))
-    notes = [f"{note} ({count} file(s))" for note, count in indexer.guesses.items()]
-    notes += [f"Left out: {failure.cause}" for failure in failed]
-    added, unchanged, removed, patches = (counts[name] for name in ("added", "unchanged", "removed", "patches"))
-    return IndexResult(os.fspath(catalog_path), added, unchanged, removed, patches, total, failed, notes)
+        raise
+    return replace(result, catalog=os.fspath(catalog_path))
 
 
 def check_catalog(catalog_path: PathLike, profile: Profile, inputs: list[str]) -> None:

@@ -99,7 +99,7 @@ class _Query:
 
 
 def _write_hits(target: Path, hits: list[Hit]) -> None:
-    fields = {
+    fields: dict[str, np.ndarray] = {
         "rank": np.array([hit.rank for hit in hits], np.int32),
         "distance": np.array([hit.distance for hit in hits], np.float64),
         "source": np.array([hit.source for hit in hits], object),

@@ -29,6 +29,15 @@ INSERT INTO gpkg_contents (table_name, data_type, identifier) VALUES ('sources',
 CREATE TABLE terrafold_descriptors (patch INTEGER PRIMARY KEY, source INTEGER NOT NULL, descriptor BLOB NOT NULL);
 CREATE TABLE terrafold_catalog (version INTEGER NOT NULL, settings TEXT NOT NULL, model BLOB);
 """
+_AMONG_SOURCES = " WHERE id IN (SELECT value FROM json_each(?))"
+_DESCRIPTORS = """SELECT patch, descriptor FROM terrafold_descriptors
+    WHERE patch IN (SELECT value FROM json_each(?)) ORDER BY patch"""
+_PATCH = """SELECT d.source, geom, x, y, width, height FROM patches JOIN terrafold_descriptors d ON patch = fid
+    WHERE fid = ?"""
+_NEAR = """SELECT id, (minx + maxx) / 2, (miny + maxy) / 2 FROM rtree_patches_geom
+    WHERE maxx >= ? AND maxy >= ? AND minx <= ? AND miny <= ?"""
+_GROW = """UPDATE gpkg_contents SET min_x = min(coalesce(min_x, ?1), ?1), min_y = min(coalesce(min_y, ?2), ?2),
+    max_x = max(coalesce(max_x, ?3), ?3), max_y = max(coalesce(max_y, ?4), ?4) WHERE table_name = 'patches'"""
 
 
 @dataclass(frozen=True)
@@ -125,11 +134,10 @@ class Catalog:
 
     def entries(self, ids: Sequence[int] | None = None) -> dict[int, Entry]:
         """A file is looked for relative to the catalog, then where it was last seen."""
-        query = "SELECT id, path, last_seen, files, digest, bands FROM sources WHERE ?1 IS NULL OR id IN (SELECT value FROM json_each(?1))"
-        entries = {}
-        for number, relative, seen, files, digest, bands in self._database.execute(
-            query, [None if ids is None else json.dumps(ids)]
-        ):
+        query, entries = "SELECT id, path, last_seen, files, digest, bands FROM sources", {}
+        query += "" if ids is None else _AMONG_SOURCES
+        rows = self._database.execute(query, [] if ids is None else [json.dumps(ids)])
+        for number, relative, seen, files, digest, bands in rows:
             path = Path(os.path.normpath(self.path.parent / relative))
             path = Path(seen) if not path.exists() and os.path.isfile(seen) else path
             entries[number] = Entry(
@@ -156,23 +164,19 @@ class Catalog:
 
     def descriptors(self, numbers: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Those of the patches that exist, ascending, and their descriptors."""
-        query = "SELECT patch, descriptor FROM terrafold_descriptors WHERE patch IN (SELECT value FROM json_each(?)) ORDER BY 1"
-        rows = self._database.execute(query, [json.dumps(numbers)]).fetchall()
+        rows = self._database.execute(_DESCRIPTORS, [json.dumps(numbers)]).fetchall()
         values = np.frombuffer(b"".join(row[1] for row in rows), np.int8).reshape(len(rows), -1 if rows else 1)
-        return np.array([row[0] for row in rows], np.int64), values / np.linalg.norm(
-            values, axis=1, keepdims=True
-        ).clip(1)
+        lengths = np.linalg.norm(values, axis=1, keepdims=True).clip(1)
+        return np.array([row[0] for row in rows], np.int64), values / lengths
 
     def patch(self, number: int) -> tuple[int, tuple[int, int, int, int], shapely.Geometry | None] | None:
         """Its source's id, its window and its footprint; None if it was deleted from the layer."""
-        query = "SELECT d.source, geom, x, y, width, height FROM patches JOIN terrafold_descriptors d ON patch = fid WHERE fid = ?"
-        row = self._database.execute(query, [number]).fetchone()
+        row = self._database.execute(_PATCH, [number]).fetchone()
         return row and (row[0], row[2:], _shape(row[1]))
 
     def near(self, shape: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
         """The patches whose boxes touch the box of `shape`, and their centres (n, 2)."""
-        query = "SELECT id, (minx + maxx) / 2, (miny + maxy) / 2 FROM rtree_patches_geom WHERE maxx >= ? AND maxy >= ? AND minx <= ? AND miny <= ?"
-        rows = np.array(self._database.execute(query, shape.bounds).fetchall()).reshape(-1, 3)
+        rows = np.array(self._database.execute(_NEAR, shape.bounds).fetchall()).reshape(-1, 3)
         return rows[:, 0].astype(np.int64), rows[:, 1:]
 
     @contextmanager
@@ -240,8 +244,4 @@ class Catalog:
 
     def _grow_extent(self, shapes: np.ndarray) -> None:
         if not shapely.is_missing(shapes).all():
-            self._database.execute(
-                "UPDATE gpkg_contents SET min_x = min(coalesce(min_x, ?1), ?1), min_y = min(coalesce(min_y, ?2), ?2),"
-                " max_x = max(coalesce(max_x, ?3), ?3), max_y = max(coalesce(max_y, ?4), ?4) WHERE table_name = 'patches'",
-                shapely.total_bounds(shapes).tolist(),
-            )
+            self._database.execute(_GROW, shapely.total_bounds(shapes).tolist())

@@ -41,6 +41,10 @@ class PatchEncoder:
         flat = (np.ptp(low, axis=(1, 2)) <= 1e-5 * np.abs(low[:, 0, 0])).all()
         return bool(cells.valid.mean() < LEAST_VALID or (flat and not lone))
 
+    def has_data(self, window: Window) -> bool:
+        x, y = (start // self._cell * self._cell for start in window[:2])
+        return bool(self._reader.read(Window(x, y, *window[2:]).overlap(self._profile.window)).valid.any())
+
     def encode(
         self, columns: list[int], rows: list[int], block: Block | None = None, lone: bool = False
     ) -> Patches | None:

@@ -91,6 +91,8 @@ class QueryRaster:
 
     def example(self, window: Window) -> Example | None:
         """None if the window holds no data."""
+        if min(window.shape) < self._patch and not self._patches.has_data(window):
+            return None
         columns = self._starts(window.x, window.width, self.profile.width)
         rows = self._starts(window.y, window.height, self.profile.height)
         together = max(window.shape) <= PATCHES_A_SIDE * self._patch

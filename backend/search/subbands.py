@@ -46,7 +46,7 @@ def transform(image: np.ndarray, valid: np.ndarray, level: int) -> Cells:
 def _from_block(profile: Profile, block: Block, bands: list[int], level: int) -> Cells:
     planes = block.planes[bands]
     # Black that is not tagged as nodata is as empty as black that is.
-    return transform(planes, valid_samples(profile, block)[bands].all(0) & planes.any(0), level)
+    return transform(planes, np.asarray(valid_samples(profile, block)[bands].all(0) & planes.any(0)), level)
 
 
 class SubbandReader:

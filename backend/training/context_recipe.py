@@ -111,9 +111,9 @@ def train(recipe: Recipe, crops: Crops, output: Path, base: dict[str, np.ndarray
         network.load_state_dict(state)
 
     for number in range(first, total):  # rounds after the last one of learning only settle the tables
-        random, learning = np.random.default_rng(number), number < rounds
-        recorder = Recorder(ContextModel(tensors()), random, 0.04 * learning, start)
-        rates = [recorder.record(recipe.encode, crops.draw(random)) for _ in range(recipe.crops * (2 - learning))]
+        rng, learning = np.random.default_rng(number), number < rounds
+        recorder = Recorder(ContextModel(tensors()), rng, 0.04 * learning, start)
+        rates = [recorder.record(recipe.encode, crops.draw(rng)) for _ in range(recipe.crops * (2 - learning))]
         if number >= 2:
             tables = fit_tables(recorder.tally, recipe.trellis)
         if learning:

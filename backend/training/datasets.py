@@ -57,7 +57,7 @@ class _Loader:
         return self._dataset.patch >> (level + 1), level
 
     def _each(self, paths: list[Path], shuffle: bool) -> Iterator[Path]:
-        order = random.Random(0).sample(paths, len(paths)) if shuffle else paths  # nosec B311: not for secrets
+        order = random.Random(0).sample(paths, len(paths)) if shuffle else paths  # not for secrets  # nosec B311
         for done, path in enumerate(order):
             self._progress(done / len(order), "Reading examples")
             yield path
@@ -147,7 +147,7 @@ class _Loader:
                 )
 
 
-def load_dataset(data: list[Path], options: TrainOptions, dataset: Dataset, progress: Progress) -> Dataset:
+def read_dataset(data: list[Path], options: TrainOptions, dataset: Dataset, progress: Progress) -> Dataset:
     """Fills `dataset`, whose patch size and bands may be set already."""
     for path in data:
         if not path.exists():

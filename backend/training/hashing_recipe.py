@@ -19,7 +19,7 @@ from ..results import TrainResult
 from ..search.encoder import BUNDLED, load_network
 from ..search.settings import DEFAULT_BITS
 from ..search.subbands import level_for
-from .datasets import Dataset, load_dataset
+from .datasets import Dataset, read_dataset
 from .hashing_task import HashingTask, Pool
 from .loop import train
 
@@ -64,7 +64,7 @@ def train_hashing(data: list[Path], output: Path, options: TrainOptions, progres
     dataset = Dataset(patch=options.patch or 0)
     if start and options.model:
         dataset.bands, dataset.rgb = start.config.bands, start.config.rgb
-    load_dataset(data, options, dataset, lambda share, stage: progress(0.05 * share, stage))
+    read_dataset(data, options, dataset, lambda share, stage: progress(0.05 * share, stage))
     checked_output(output, dataset.files)
     classes = sorted({name for names in dataset.labels for name in names})
     pools = _pools(dataset, classes)

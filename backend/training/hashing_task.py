@@ -65,7 +65,7 @@ class HashingTask:
         learning_rate: float = 5e-3,
     ) -> None:
         """Validation is on the first pool. `cells` is the side of a view."""
-        self.module: torch.nn.Module = network.to(device, memory_format=torch.channels_last)
+        self.module: torch.nn.Module = network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self._network, self._cells, self._device, self._activation = network, cells, device, activation
         self._combiner, self.learning_rate = COMBINERS[combiner](), learning_rate
         first, self._validation = pools[0].split(held_back)
@@ -136,7 +136,7 @@ class HashingTask:
         return torch.cat(parts)
 
     def validate(self) -> float:
-        """With labels, the precision of the nearest neighbours (equation 4.8); else how often a shifted view is found."""
+        """With labels, the precision of the neighbours (equation 4.8); else how often a shifted view is found."""
         descriptors, labels = self._descriptors(0), self._validation.labels
         if labels is None:
             found = (self._descriptors(self._cells // 4) @ descriptors.T).argmax(1)

@@ -90,7 +90,8 @@ def train(task: Task, checkpoint_path: Path, minutes: float | None, steps: int |
     optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.99))
     checkpoint = _Checkpoint(checkpoint_path, task, optimiser)
     position = checkpoint.load()
-    resumed, saved_at, losses, curve = position.steps > 0, position.seconds, [], []
+    resumed, saved_at, curve = position.steps > 0, position.seconds, []
+    losses: list[float] = []
 
     def spent() -> float:
         return max(position.steps / steps if steps else 0, position.seconds / 60 / minutes if minutes else 0)

@@ -22,37 +22,37 @@ Encode = Callable[[Engine, list[Stream], np.ndarray, np.random.Generator], None]
 TARGET, WEIGHT, LOSSLESS = -3, -2, -1  # the columns of an example after its features and predictors
 
 
-def encode_lossy(engine: Engine, streams: list[Stream], image: np.ndarray, random: np.random.Generator) -> None:
+def encode_lossy(engine: Engine, streams: list[Stream], image: np.ndarray, rng: np.random.Generator) -> None:
     detail = np.abs(analyse(image * 16)[1][0]).mean() / 16 + 0.2
-    octaves = random.uniform(-5.5, -1) if len(image) > 32 else random.uniform(-3.2, 1.8)
-    step = max(detail * 2 ** (octaves - 4 * (random.random() < 0.04)), 0.3)
+    octaves = rng.uniform(-5.5, -1) if len(image) > 32 else rng.uniform(-3.2, 1.8)
+    step = max(detail * 2 ** (octaves - 4 * (rng.random() < 0.04)), 0.3)
     scaled = np.rint((image - image.mean()) * (layout.UNIT / step))
     WaveletTile(engine, streams, len(image), (image.shape[1], image.shape[2])).encode(scaled)
 
 
-def encode_exact(engine: Engine, streams: list[Stream], image: np.ndarray, random: np.random.Generator) -> None:
+def encode_exact(engine: Engine, streams: list[Stream], image: np.ndarray, rng: np.random.Generator) -> None:
     detail = np.abs(np.diff(image)).mean()
-    bound = 0 if random.random() < 0.5 else int(np.ceil(detail * 2 ** random.uniform(-4.5, 1)))
-    if random.random() < 0.06:  # deep samples, as floats have
-        gain = 2 ** random.uniform(1, 8)
-        image, bound = np.rint((image + random.random(image.shape)) * gain), 0
+    bound = 0 if rng.random() < 0.5 else int(np.ceil(detail * 2 ** rng.uniform(-4.5, 1)))
+    if rng.random() < 0.06:  # deep samples, as floats have
+        gain = 2 ** rng.uniform(1, 8)
+        image, bound = np.rint((image + rng.random(image.shape)) * gain), 0
     PredictiveTile(engine, streams, np.ones(image.shape, bool), [2 * bound + 1] * len(image)).encode(image)
 
 
 class Recorder(SteppedEngine):
     """Tallies every symbol, and keeps about `share` of the positions of twelve networks from `first` on as examples."""
 
-    def __init__(self, model: ContextModel, random: np.random.Generator, share: float, first: int = 0) -> None:
+    def __init__(self, model: ContextModel, rng: np.random.Generator, share: float, first: int = 0) -> None:
         super().__init__(model)
         self.tally = Tally()
         self.examples: list[list[np.ndarray]] = [[] for _ in range(layout.PASSES)]
-        self._random, self._share, self._first = random, share, first
+        self._rng, self._share, self._first = rng, share, first
         self._originals: dict[int, np.ndarray] = {}
 
     def record(self, encode: Encode, image: np.ndarray) -> float:
         """Encode one crop. Returns its bits per sample."""
         streams, starts = [Stream() for _ in range(PARTS)], [len(examples) for examples in self.examples]
-        encode(self, streams, image, self._random)
+        encode(self, streams, image, self._rng)
         rate = 8 * sum(len(stream.finish()) for stream in streams) / image.size
         # Codecs are compared by ratios of sizes, so a bit counts for more in a small file.
         importance = (2e5 / image.size) ** 0.5 / (rate + 0.25) ** 0.8
@@ -76,7 +76,7 @@ class Recorder(SteppedEngine):
             # Positions that are all but certain to be zero teach little: keep fewer, and weight them up.
             scale = grid.tables[cells] // (layout.SHAPES * layout.VARIANTS)
             chance = np.clip((scale - 8) / 24, 0.2, 1) if index < layout.PASSES else np.ones(len(cells))
-            kept = self._random.random(len(cells)) < chance * self._share
+            kept = self._rng.random(len(cells)) < chance * self._share
             sums = network.inputs(grid.stack, grid.stride, weights, index, len(grid.means))[cells[kept]]
             extra = [target[kept], 1 / chance[kept], np.full(len(sums), band.spacing == 1)]
             self.examples[index - self._first].append(np.column_stack([sums, *extra]).astype(np.float32))

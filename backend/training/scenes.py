@@ -46,34 +46,34 @@ class Crops:
             self._scenes.append((image, valid & image.any(0)))
         self._chances = np.array(weights) / sum(weights)
 
-    def _window(self, random: np.random.Generator, side: int) -> np.ndarray:
+    def _window(self, rng: np.random.Generator, side: int) -> np.ndarray:
         for _ in range(1000):
-            image, valid = self._scenes[random.choice(len(self._scenes), p=self._chances)]
+            image, valid = self._scenes[rng.choice(len(self._scenes), p=self._chances)]
             for size in (side, side, side, side * 3 // 4, side // 2):
-                top, left = (random.integers(max(extent - size, 0) + 1) for extent in valid.shape)
+                top, left = (rng.integers(max(extent - size, 0) + 1) for extent in valid.shape)
                 if valid[top : top + size, left : left + size].mean() > 0.999:
                     return image[:, top : top + size, left : left + size]
         raise RasterError("The training scenes have too few valid pixels.")
 
-    def draw(self, random: np.random.Generator) -> np.ndarray:
-        zoom = random.choice([1, random.uniform(0.4, 0.8), random.uniform(1.1, 2.5)], p=[0.55, 0.25, 0.2])
-        window = self._window(random, int(random.integers(160, 300) / zoom))
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        zoom = rng.choice([1, rng.uniform(0.4, 0.8), rng.uniform(1.1, 2.5)], p=[0.55, 0.25, 0.2])
+        window = self._window(rng, int(rng.integers(160, 300) / zoom))
         is_byte, bands = window.dtype == np.uint8, len(window)
         if bands > 32:
-            start = random.integers(bands // 2)
-            window = window[start : start + random.integers(48, 200)]
-        elif bands > 3 and random.random() < (0.6 if is_byte else 0.25):
+            start = rng.integers(bands // 2)
+            window = window[start : start + rng.integers(48, 200)]
+        elif bands > 3 and rng.random() < (0.6 if is_byte else 0.25):
             window = window[:3]
-        image = window[:: random.choice([1, -1]), :: random.choice([1, -1]), :: random.choice([1, -1])]
-        image = np.array(image.transpose(0, 2, 1) if random.random() < 0.5 else image, np.float64)
+        image = window[:: rng.choice([1, -1]), :: rng.choice([1, -1]), :: rng.choice([1, -1])]
+        image = np.array(image.transpose(0, 2, 1) if rng.random() < 0.5 else image, np.float64)
         if zoom != 1 and bands <= 32:
-            mode = random.choice(["bilinear", "bicubic"], p=[0.3, 0.7])
+            mode = rng.choice(["bilinear", "bicubic"], p=[0.3, 0.7])
             tensor = torch.from_numpy(np.ascontiguousarray(image))[None]
             image = interpolate(tensor, scale_factor=zoom, mode=mode, antialias=bool(zoom < 1))[0].numpy()
-        if not is_byte and bands <= 32 and random.random() < 0.25:  # a product stretched to 8 bits
+        if not is_byte and bands <= 32 and rng.random() < 0.25:  # a product stretched to 8 bits
             low, high = np.percentile(image, [0.2, 99.8])
-            image, is_byte = (image - low) * random.uniform(60, 255) / max(high - low, 1), True
+            image, is_byte = (image - low) * rng.uniform(60, 255) / max(high - low, 1), True
         image = np.rint(image.clip(0, 255) if is_byte else image)
-        if is_byte and len(image) == 3 and random.random() < 0.35:
-            image = _through_jpeg(image, int(random.integers(70, 97)))[:, random.integers(8) :, random.integers(8) :]
+        if is_byte and len(image) == 3 and rng.random() < 0.35:
+            image = _through_jpeg(image, int(rng.integers(70, 97)))[:, rng.integers(8) :, rng.integers(8) :]
         return np.ascontiguousarray(image - image.min())

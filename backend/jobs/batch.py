@@ -1,0 +1,165 @@
+"""Compress every raster of a folder into another, file by file on many processes or machines."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from ..archive.container import Container
+from ..errors import ArchiveError, Cancelled, OptionError, TerrafoldError
+from ..farm import Lost, process_count, spread
+from ..options import BatchOptions, CompressOptions, IndexOptions
+from ..options import Path as PathLike
+from ..output import checked_geopackage, writing
+from ..parallel import Progress, no_progress, thread_count
+from ..raster.finding import other_files, rasters_in
+from ..results import BatchResult, CompressResult, Failure
+from .ledger import Intent, Ledger, state_of
+
+
+class _Task(NamedTuple):
+    source: Path
+    output: Path
+    options: CompressOptions
+
+
+def _compress(task: _Task, progress: Progress = no_progress) -> CompressResult | Failure:
+    from .compress import compress
+
+    try:
+        with writing(task.output):
+            task.output.parent.mkdir(parents=True, exist_ok=True)
+        return compress(*task, progress)
+    except Cancelled:
+        raise
+    except TerrafoldError as error:
+        return Failure(str(task.source), str(error))
+    except Exception as error:  # one file must not cost the others their night's run
+        return Failure(str(task.source), f"Cannot compress {task.source}: {error!r}.")
+
+
+def _settings(options: CompressOptions) -> str:
+    """A digest of what shapes an archive. Defaults are left out, so that a later release's new options change none."""
+    chosen = {
+        field.name: repr(state_of(Path(value)) if field.name == "roi" else _plain(value))
+        for field in fields(options)
+        if field.name not in ("threads", "device") and _plain(value := getattr(options, field.name)) != field.default
+    }
+    return hashlib.sha256(repr(sorted(chosen.items())).encode()).hexdigest()[:16]
+
+
+def _plain(value: object) -> object:
+    """The same for 10, 10.0 and [10]."""
+    if isinstance(value, (bool, str, os.PathLike)) or value is None:
+        return value
+    numbers = [float(part) for part in value] if hasattr(value, "__iter__") else [float(value)]  # type: ignore[arg-type]
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        Container(str(path)).close()
+    except ArchiveError:
+        return False
+    return True
+
+
+class _Plan:
+    """Sorts sources into those that are finished, those to do, and those whose archive must not be replaced."""
+
+    def __init__(self, folder: Path, target: Path, sources: list[Path], settings: str, overwrite: bool) -> None:
+        self.ledger = Ledger(target)
+        self.to_do: dict[Path, Intent] = {}
+        self.finished: list[Path] = []
+        self.refused: list[Failure] = []
+        taken = {intent.output.casefold() for intent in self.ledger.intents.values()}
+        for source in sources:
+            name = source.relative_to(folder)
+            before, short = self.ledger.intents.get(name.as_posix()), name.with_suffix(".tfold").as_posix()
+            long = f"{name.as_posix()}.tfold"  # for a.jp2 beside a.tif
+            output = before.output if before and before.output in (short, long) else None
+            output = output or (long if short.casefold() in taken else short)
+            taken.add(output.casefold())
+            now = Intent(name.as_posix(), output, state_of(source), settings, state_of(target / output))
+            same = before is not None and replace(before, replaces=now.replaces) == now
+            if before and same and now.replaces != before.replaces and _is_whole(target / output):
+                self.finished.append(target / output)
+            elif now.replaces and not (same or overwrite):
+                cause = (
+                    f"{target / output} exists, and is not known to hold {source} as it is now, with these options. "
+                    "Give another folder, or the overwrite option."
+                )
+                self.refused.append(Failure(str(source), cause))
+            else:
+                self.to_do[source] = now
+
+
+def _run(
+    tasks: Iterator[_Task], count: int, options: BatchOptions, progress: Progress
+) -> Iterator[tuple[_Task, CompressResult | Failure | Lost]]:
+    processes, done = process_count(options.threads, count), 0
+    if processes == 1 and not options.scheduler:
+        for done, task in enumerate(tasks):
+            yield task, _compress(task, lambda share, _, done=done: progress((done + share) / count, "Compressing"))  # type: ignore[misc]
+        return
+    # A cluster's workers run as many tasks as they have threads.
+    threads = (options.threads or 1) if options.scheduler else thread_count(options.threads, 1) // processes
+    shared = (task._replace(options=replace(task.options, threads=threads)) for task in tasks)
+    outcomes = spread(_compress, shared, options.scheduler or processes, lambda: progress(done / count, "Compressing"))
+    with closing(outcomes):  # type: ignore[type-var]
+        for outcome in outcomes:
+            done += 1
+            yield outcome
+
+
+def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, progress: Progress) -> BatchResult:
+    folder, target = Path(folder_path).resolve(), Path(output_path).resolve()
+    if not folder.is_dir():
+        raise OptionError(f"{folder_path} is not a folder. Give a folder of rasters, or use compress for one file.")
+    each = CompressOptions(**{field.name: getattr(options, field.name) for field in fields(CompressOptions)})
+    each = replace(each, catalog=None, roi=each.roi and Path(each.roi).resolve())
+    rasters = list(rasters_in(folder))
+    sources = [path for path in rasters if path.suffix.lower() != ".tfold" and path != each.roi]
+    if not sources:
+        raise OptionError(f"{folder_path} holds no raster to compress. Check the path.")
+    others = list(other_files(folder, rasters))
+    with writing(target):
+        target.mkdir(parents=True, exist_ok=True)
+    if options.catalog is not None:
+        checked_geopackage(options.catalog, [os.fspath(each.roi or "")])
+    plan = _Plan(folder, target, sources, _settings(each), options.overwrite)
+    written, failed = [], plan.refused
+
+    def tasks() -> Iterator[_Task]:
+        for source, intent in plan.to_do.items():
+            plan.ledger.add(intent)
+            yield _Task(source, target / intent.output, each)
+
+    try:
+        for task, outcome in _run(tasks(), len(plan.to_do), options, progress) if plan.to_do else ():
+            if isinstance(outcome, CompressResult):
+                written.append(outcome)
+            elif isinstance(outcome, Failure):
+                failed.append(outcome)
+            else:
+                failed.append(Failure(str(task.source), f"Cannot compress {task.source}: {outcome}."))
+    except (Cancelled, KeyboardInterrupt):
+        raise Cancelled("Cancelled. The finished archives are kept, and the same command goes on from them.") from None
+    written.sort(key=lambda result: result.output)
+    failed.sort(key=lambda failure: failure.source)
+    notes = [f"{result.output}: {note}" for result in written for note in result.notes]
+    if others:
+        notes.append(f"{len(others)} file(s) were not taken for rasters and are in no archive, such as {others[0]}.")
+    if options.catalog is not None and (archives := sorted([*plan.finished, *(Path(r.output) for r in written)])):
+        from .index import index
+
+        shared = IndexOptions(threads=options.threads, device=options.device, scheduler=options.scheduler)
+        added = index(options.catalog, archives, shared, lambda share, stage: progress(1, stage))
+        notes += [f"Added {added.new_patches:,} patches to {added.catalog}.", *added.notes]
+    problem = f"{len(failed)} of {len(sources)} file(s) were not compressed. Keep their originals." * bool(failed)
+    return BatchResult(os.fspath(output_path), written, len(plan.finished), failed, notes, problem)

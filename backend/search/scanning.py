@@ -1,0 +1,88 @@
+"""Reads one file for a catalog. This needs no catalog, so it can run in another process or on another machine."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from ..errors import ArchiveError, RasterError
+from ..jobs.opening import open_raster
+from ..options import RunOptions
+from .bands import choose_bands
+from .catalog import Patches
+from .encoder import Encoder, encoder_from, torch_threads
+from .patches import PatchEncoder
+
+FILE_ERRORS = (RasterError, ArchiveError, OSError, UnicodeError)
+State = tuple[str, int, int]  # a file's name relative to its folder, its bytes, and its time in ns
+
+
+def states_of(folder: Path, names: Sequence[str]) -> list[State]:
+    facts = [(name, (folder / name).stat()) for name in names if (folder / name).is_file()]
+    return [(name, stat.st_size, stat.st_mtime_ns) for name, stat in facts]
+
+
+def digest_of(folder: Path, states: list[State]) -> str:
+    digest = hashlib.sha256()
+    for name, *_ in states:
+        with (folder / name).open("rb") as file:
+            while chunk := file.read(1 << 20):
+                digest.update(chunk)
+    return digest.hexdigest()
+
+
+class Wanted(NamedTuple):
+    path: Path
+    bands: list[int] | None  # as the user named them
+
+
+class Scan(NamedTuple):
+    states: list[State]  # of the file and its sidecars
+    digest: str
+    note: str  # if the bands had to be guessed
+    batches: Iterator[Patches] | list[Patches]
+
+
+@contextmanager
+def scanning(
+    wanted: Wanted, encoder: Encoder, patch: int, threads: int, progress: Callable[[float], None]
+) -> Iterator[Scan]:
+    """The scan's batches are made as they are drawn. Raises one of FILE_ERRORS."""
+    path, config = wanted.path, encoder.config
+    if not path.is_file():
+        raise RasterError(f"{path} does not exist, or is not a file. Check the path.")
+    with open_raster(path, RunOptions(threads=1)) as raster:
+        bands, note = choose_bands(raster.profile, config.bands, config.rgb, wanted.bands, str(path))
+        states = states_of(path.parent, list(dict.fromkeys(os.path.relpath(f, path.parent) for f in raster.files)))
+
+        def batches() -> Iterator[Patches]:
+            for done, batch in PatchEncoder(raster, encoder, bands, patch).all(threads):
+                progress(done)
+                yield from [batch] if batch else []
+
+        with closing(batches()) as drawn:  # type: ignore[type-var]
+            yield Scan(states, digest_of(path.parent, states), note, drawn)
+
+
+class Errand(NamedTuple):
+    files: list[Wanted]
+    model: bytes
+    device: str
+    patch: int
+
+
+def run_errand(errand: Errand) -> list[Scan | str]:
+    """For each file its whole scan, or why it failed."""
+    encoder = encoder_from(errand.model, "The catalog's model", errand.device)
+    outcomes: list[Scan | str] = []
+    for wanted in errand.files:
+        try:
+            with torch_threads(1), scanning(wanted, encoder, errand.patch, 1, lambda done: None) as scan:
+                outcomes.append(scan._replace(batches=list(scan.batches)))
+        except FILE_ERRORS as error:
+            outcomes.append(str(error))
+    return outcomes
