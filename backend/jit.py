@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 import platformdirs
+from numba.core import caching
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,7 +23,7 @@ signed: Any = np.int64
 
 def _cache_folder() -> str:
     """A folder named after all kernel sources, since numba misses changes to a callee in another file."""
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(__name__.encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         source = path.read_bytes()
         if b"jit import" in source or path.name in ("jit.py", "layout.py", "simd.py"):
@@ -34,16 +35,25 @@ def _cache_folder() -> str:
 _CACHE = _cache_folder()
 
 
+class SharedLocator(getattr(caching, "UserProvidedCacheLocator", object)):  # type: ignore[misc]
+    """Lets copies with the same kernels share them, such as the plugin and the command. Older numba ignores it."""
+
+    @classmethod
+    def get_suitable_cache_subpath(cls, py_file: str) -> str:
+        return Path(py_file).parent.name
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and run without the GIL."""
     config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, _CACHE
+    previous = config.CACHE_DIR, getattr(config, "CACHE_LOCATOR_CLASSES", "")
+    config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = _CACHE, f"{__name__}.SharedLocator"
     try:
         return cast(Function, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
     except RuntimeError:  # no folder is writable: compile in every process
         return cast(Function, numba.njit(function, nogil=True, error_model="numpy"))
     finally:
-        config.CACHE_DIR = previous
+        config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = previous
 
 
 def inline(function: Function) -> Function:

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import json
+import os
+import subprocess
+import sys
+import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
@@ -14,6 +18,17 @@ import rasterio
 import terrafold
 
 PICTURES = Path(__file__).resolve().parents[1] / "docs" / "images"
+SENTINEL_SIDE, CELL = 10_980, 549
+_MEASURE = """
+import json, os, sys, time
+start = time.perf_counter()
+quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
+child = os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ, file_actions=quiet)
+_, status, usage = os.wait4(child, 0)
+cost = time.perf_counter() - start, usage.ru_maxrss * 1.024e-3, int(open("/proc/self/io").read().split()[1])
+with open(sys.argv[1], "w") as report:
+    json.dump([status, *cost], report)
+"""
 
 warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
 
@@ -60,3 +75,43 @@ def percent(value: float) -> str:
 
 def table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *rows))
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float  # the peak resident memory
+    read: int  # bytes, from the disk or its cache
+
+
+def timed(*command: object) -> Cost:
+    """A whole process. Linux only."""
+    environment = {**os.environ, "GDAL_NUM_THREADS": "ALL_CPUS"}
+    with tempfile.NamedTemporaryFile("r") as report:
+        # A child's peak memory starts at its parent's, so the measuring is left to a small one.
+        subprocess.run([sys.executable, "-I", "-S", "-c", _MEASURE, report.name, *map(str, command)], env=environment)
+        status, *cost = json.load(report)
+    if status:
+        raise RuntimeError(f"{command} failed")
+    return Cost(*cost)
+
+
+def command(*arguments: object) -> Cost:
+    return timed(Path(sys.executable).with_name("terrafold"), *arguments)
+
+
+def mosaic(data: Path, path: Path, side: int, **layout: Any) -> Path:
+    """Four UInt16 bands of Sentinel-2, Landsat 8 and WorldView-3 scenes, mirrored and set side by side."""
+    if path.exists():
+        return path
+    names = ("s2_t33uub_10m", "s2_t33uub_20m", "l8_montana-p040r028", "s2_sen12-winter112_13b", "wv3_shanghai")
+    cells, rng = [], np.random.default_rng(0)
+    for image in (read(data / "test" / f"{name}.tif")[:4].astype("uint16") for name in names):
+        cells.append(np.pad(image, [(0, 0), (0, CELL), (0, CELL)], "symmetric")[:, :CELL, :CELL])
+    placed = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 400_000, 0, -10, 6_000_000)}
+    layout = {"tiled": True, "blockxsize": 512, "blockysize": 512, "photometric": "minisblack", **placed, **layout}
+    with rasterio.open(path, "w", "GTiff", side, side, 4, dtype="uint16", **layout) as dataset:
+        for top in range(0, side, CELL):
+            row = [np.rot90(cells[(top + n) % len(cells)], rng.integers(4), (1, 2)) for n in range(-(-side // CELL))]
+            strip = np.concatenate(row, axis=2)[:, : side - top, :side]
+            dataset.write(strip, window=((top, top + strip.shape[1]), (0, side)))
+    return path

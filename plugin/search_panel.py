@@ -45,7 +45,7 @@ from .setup_dialog import plain_label
 from .swipe import image_of
 
 LAST_CATALOG = "terrafold/catalog"
-THUMBNAIL = 84
+THUMBNAIL = 76
 
 
 def _button(text: str, tip: str, action: Any) -> QPushButton:

@@ -13,7 +13,7 @@ from qgis.core import (
     QgsProject,
     QgsTask,
 )
-from qgis.PyQt.QtCore import pyqtSignal
+from qgis.PyQt.QtCore import QTimer, pyqtSignal
 
 from ..processing_provider import settings
 from ..processing_provider.client import BackendError
@@ -111,6 +111,7 @@ def run_algorithm(
     add_to_history(algorithm, parameters, context)
     task = QgsProcessingAlgRunnerTask(algorithm, parameters, context, feedback)
     task.kept = context, feedback
-    task.executed.connect(lambda ok, results: ended(results if ok else None))
+    # A moment later, or QGIS's own "Task complete" would cover what `ended` says.
+    task.executed.connect(lambda ok, results: QTimer.singleShot(50, lambda: ended(results if ok else None)))
     _start(task)
     return task

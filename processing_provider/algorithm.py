@@ -57,16 +57,15 @@ class RasterParameter(QgsProcessingParameterRasterLayer):
         return RasterParameter(self)
 
 
-class ArchiveParameter(QgsProcessingParameterFile):
-    """Also takes an archive that is open as a layer."""
+class FileParameter(QgsProcessingParameterFile):
+    """Takes any name, so that the backend can say what is wrong with the file; and an archive that is a layer."""
 
     def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
-        if isinstance(value, str) and context is not None:
-            value = QgsProcessingUtils.mapLayerFromString(value, context, False) or value
-        return isinstance(value, QgsRasterLayer) or super().checkValueIsAcceptable(value, context)
+        named = bool(value) and isinstance(value, (str, QgsRasterLayer))
+        return named or super().checkValueIsAcceptable(value, context)
 
-    def clone(self) -> ArchiveParameter:
-        return ArchiveParameter(self)
+    def clone(self) -> FileParameter:
+        return FileParameter(self)
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -96,7 +95,7 @@ class Algorithm(QgsProcessingAlgorithm):
         )
 
     def add_archive_input(self) -> None:
-        parameter = ArchiveParameter(self.INPUT, tr("Archive"), fileFilter=archive_filter())
+        parameter = FileParameter(self.INPUT, tr("Archive"), fileFilter=archive_filter())
         self.add(parameter, tr("A .tfold file, or an archive layer."))
 
     def add_outputs(self, **labels: str) -> None:
@@ -133,7 +132,7 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def add_model(self, label: str, help_text: str) -> None:
         """The parameters MODEL and BANDS."""
-        model = QgsProcessingParameterFile("MODEL", label, optional=True, fileFilter=model_filter())
+        model = FileParameter("MODEL", label, optional=True, fileFilter=model_filter())
         self.add(model, f"{help_text} {tr('A bare file name is looked for in the folder of your models.')}", True)
         self.add_bands()
 

@@ -11,7 +11,7 @@ from qgis.core import (
     QgsProcessingParameterRasterDestination,
 )
 
-from .algorithm import Algorithm, ArchiveParameter, RasterParameter, Values, archive_filter, decibels
+from .algorithm import Algorithm, FileParameter, RasterParameter, Values, archive_filter, decibels
 from .region import add_region, region_arguments, region_outputs
 from .settings import tr
 
@@ -40,7 +40,7 @@ class Compare(Algorithm):
     def initAlgorithm(self, config: Any = None) -> None:
         self.add(RasterParameter(self.INPUT, tr("Source raster")), tr("The original."))
         self.add(
-            ArchiveParameter(self.ARCHIVE, tr("Archive to compare"), optional=True, fileFilter=archive_filter()),
+            FileParameter(self.ARCHIVE, tr("Archive to compare"), optional=True, fileFilter=archive_filter()),
             tr("A .tfold file. Give this or a raster."),
         )
         self.add(

@@ -7,12 +7,12 @@ from typing import Any
 from qgis.core import (
     QgsProcessingOutputBoolean,
     QgsProcessingParameterBoolean,
-    QgsProcessingParameterFile,
     QgsProcessingParameterFileDestination,
     QgsProcessingParameterString,
 )
 
-from .algorithm import Algorithm, RasterParameter, Values, archive_filter, decibels
+from .algorithm import Algorithm, FileParameter, RasterParameter, Values, archive_filter, decibels
+from .buildcatalog import catalog_filter
 from .settings import tr
 
 
@@ -71,7 +71,7 @@ class Compress(Algorithm):
             1,
         )
         self.add(
-            QgsProcessingParameterFile("CATALOG", tr("Also add to this catalog"), optional=True, fileFilter="*.gpkg"),
+            FileParameter("CATALOG", tr("Also add to this catalog"), optional=True, fileFilter=catalog_filter()),
             tr("A catalog for similarity search. It is made if it does not exist."),
             advanced=True,
         )

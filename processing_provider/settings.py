@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from qgis.core import QgsApplication, QgsSettings
-from qgis.PyQt.QtCore import QCoreApplication
+from qgis.PyQt.QtCore import QCoreApplication, QThreadPool
 
 from .client import BACKEND, BackendError
 from .interpreter import find_interpreter
@@ -71,13 +73,24 @@ def remedy() -> str:
     return tr("Choose Set up in the Raster menu's Terrafold entry, or run the algorithm terrafold:setup.")
 
 
+@contextmanager
+def only_waiting() -> Iterator[None]:
+    """Tasks and map drawing share a pool of one thread a core. A thread that only waits lends its place to others."""
+    QThreadPool.globalInstance().releaseThread()
+    try:
+        yield
+    finally:
+        QThreadPool.globalInstance().reserveThread()
+
+
 def call(method: str, arguments: dict[str, Any], *callbacks: Any) -> dict[str, Any]:
     """`Backend.call` on the configured interpreter. If there is none that works, the error says how to get one."""
     try:
         python = interpreter()
         if python is None:
             raise BackendError(tr("Terrafold's backend is not installed."), "NoBackend")
-        return BACKEND.call(python, method, arguments, *callbacks)
+        with only_waiting():
+            return BACKEND.call(python, method, arguments, *callbacks)
     except BackendError as error:
         if error.kind != "NoBackend":
             raise

@@ -8,12 +8,11 @@ from qgis.core import (
     QgsProcessingException,
     QgsProcessingOutputString,
     QgsProcessingParameterBoolean,
-    QgsProcessingParameterFile,
     QgsProcessingParameterString,
 )
 
 from . import settings
-from .algorithm import Algorithm, Values
+from .algorithm import Algorithm, FileParameter, Values
 from .client import BackendError
 from .installer import Installer, remove
 from .interpreter import python_in
@@ -48,7 +47,7 @@ class Setup(Algorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         self.add(
-            QgsProcessingParameterFile(self.PYTHON, tr("Python"), optional=True),
+            FileParameter(self.PYTHON, tr("Python"), optional=True, fileFilter=tr("All files (*)")),
             tr("A Python 3.10 or later. Empty: one is looked for."),
         )
         self.add_choice(self.BUILD, tr("PyTorch build"), tr("Compressing does not need a graphics card."), builds())
@@ -61,6 +60,7 @@ class Setup(Algorithm):
         )
         self.addOutput(QgsProcessingOutputString("INTERPRETER", tr("The backend's Python")))
 
+    @settings.only_waiting()
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
         def progress(share: float, stage: str) -> None:
             feedback.setProgress(100 * share)

@@ -9,14 +9,13 @@ from qgis.core import (
     QgsProcessingException,
     QgsProcessingParameterExtent,
     QgsProcessingParameterFeatureSource,
-    QgsProcessingParameterFile,
     QgsProcessingParameterFolderDestination,
     QgsProcessingParameterNumber,
     QgsProcessingParameterPoint,
     QgsProcessingParameterVectorDestination,
 )
 
-from .algorithm import Algorithm, RasterParameter, Values
+from .algorithm import Algorithm, FileParameter, RasterParameter, Values
 from .buildcatalog import catalog_filter
 from .compat import ANY_GEOMETRY, INTEGER, POLYGONS
 from .inputs import corners, features_to_file
@@ -46,7 +45,7 @@ class SimilaritySearch(Algorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         self.add(
-            QgsProcessingParameterFile(self.INPUT, tr("Catalog"), fileFilter=catalog_filter()),
+            FileParameter(self.INPUT, tr("Catalog"), fileFilter=catalog_filter()),
             tr("Made by 'Build or update catalog'."),
         )
         self.add(RasterParameter(self.QUERY, tr("Query raster"), optional=True), tr("It need not be in the catalog."))

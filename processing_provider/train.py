@@ -10,13 +10,12 @@ from qgis.core import (
     QgsProcessingParameterBoolean,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
-    QgsProcessingParameterFile,
     QgsProcessingParameterFileDestination,
     QgsProcessingParameterNumber,
 )
 
 from . import settings
-from .algorithm import Values, model_filter
+from .algorithm import FileParameter, Values, model_filter
 from .collection import CollectionAlgorithm
 from .compat import ANY_GEOMETRY, DOUBLE
 from .inputs import KEPT_FIELD, features_to_file
@@ -61,7 +60,7 @@ class Train(CollectionAlgorithm):
         self.add_choice(self.RECIPE, tr("Recipe"), tr("What the model is for."), recipes())
         self.add_collection(tr("Images, in a folder for each class if you like; or BigEarthNet's patches."))
         self.add(
-            QgsProcessingParameterFile(self.TABLE, tr("Label table"), optional=True, fileFilter="*.csv *.tsv *.txt"),
+            FileParameter(self.TABLE, tr("Label table"), optional=True, fileFilter=tr("Tables (*.csv *.tsv *.txt)")),
             tr("A column of image names, then a column of 0 and 1 for each label, or the labels' names."),
         )
         self.add(

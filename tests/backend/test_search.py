@@ -9,8 +9,8 @@ import pyogrio
 import pytest
 import rasterio
 import shapely
-from rasters import PLACED, read, scene, write
 from rasterio import warp
+from rasters import PLACED, read, scene, write
 
 import terrafold
 from terrafold.backend.cli import main

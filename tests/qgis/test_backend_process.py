@@ -29,7 +29,7 @@ def long_job(plugin, source, tmp_path, until):
 
 def test_a_backend_that_does_not_answer_neither_blocks_the_window_nor_outlasts_a_cancel(long_job, until, tmp_path):
     BACKEND.stop()
-    task, feedback, ended = long_job()
+    task, _, ended = long_job()
     (process,) = BACKEND.process_ids()
     os.kill(process, signal.SIGSTOP)
     ticks = []

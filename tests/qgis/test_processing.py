@@ -8,6 +8,7 @@ from osgeo import gdal
 from qgis.core import (
     QgsApplication,
     QgsCoordinateReferenceSystem,
+    QgsProcessingContext,
     QgsProcessingException,
     QgsProcessingFeatureSourceDefinition,
     QgsProcessingModelAlgorithm,
@@ -152,8 +153,8 @@ def test_the_batch_dialog(plugin, tmp_path, until):
     columns = panel.parameter_to_column
     for row in range(2):
         widgets = panel.wrappers[row]
-        widgets[columns["INPUT"]].setParameterValue(str(write_scene(tmp_path / f"{row}.tif")), panel.context)
-        widgets[columns["PSNR"]].setParameterValue(40 + 10 * row, panel.context)
+        widgets[columns["INPUT"]].setParameterValue(str(write_scene(tmp_path / f"{row}.tif")), QgsProcessingContext())
+        widgets[columns["PSNR"]].setParameterValue(40 + 10 * row, QgsProcessingContext())
         panel.tblParameters.cellWidget(row + 1, columns["OUTPUT"]).setValue(str(tmp_path / f"{row}.tfold"))
     dialog.runAlgorithm()
     until((tmp_path / "1.tfold").exists)

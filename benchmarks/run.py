@@ -1,0 +1,46 @@
+"""Measures the figures in docs/benchmarks.md, prints them as its tables, and redraws the pictures in docs/images.
+
+python benchmarks/run.py DATA [NAME...]
+"""
+
+from __future__ import annotations
+
+import sys
+import tempfile
+from pathlib import Path
+
+import desktop
+import regions
+import retrieval
+import seams
+import sizes
+import speed
+
+BENCHMARKS = {
+    "lossy": sizes.lossy,
+    "exact": sizes.exact,
+    "seams": seams.run,
+    "regions": regions.run,
+    "speed": speed.efforts,
+    "lossless-speed": speed.lossless,
+    "scaling": speed.scaling,
+    "desktop": desktop.run,
+    "precision": retrieval.precision,
+    "code-lengths": retrieval.code_lengths,
+    "own-place": retrieval.own_place,
+    "search-speed": retrieval.speed,
+}
+
+
+def main(data: str, *names: str) -> None:
+    if unknown := set(names) - set(BENCHMARKS):
+        raise SystemExit(f"There is no benchmark {unknown.pop()}. Choose from: {' '.join(BENCHMARKS)}")
+    if not Path(data, "peers.json").is_file():
+        raise SystemExit(f"{data} has no peers.json. Name the data folder: make benchmark DATA=FOLDER")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names or BENCHMARKS:
+            print(f"## {name}\n\n{BENCHMARKS[name](Path(data).resolve(), Path(folder))}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
