@@ -5,7 +5,10 @@
 
 import hashlib
 import json
+import shutil
+import sqlite3
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +19,7 @@ from rasters import ROOT, scene, write
 import terrafold
 from terrafold.backend.archive.container import VERSION
 from terrafold.backend.jobs import plan
+from terrafold.backend.search import catalog
 
 GOLDEN = ROOT / "tests" / "golden"
 DIGESTS = GOLDEN / "digests.json"
@@ -40,12 +44,24 @@ def test_the_current_version_has_golden_archives():
     assert list(GOLDEN.glob(f"v{VERSION}-*.tfold"))
 
 
+@pytest.mark.parametrize("path", sorted(GOLDEN.glob("*.gpkg")), ids=lambda path: path.name)
+def test_golden_catalogs_still_answer(path, tmp_path):
+    query = write(tmp_path / "query.tif", searched()[:, :, 64:])
+    assert terrafold.search(shutil.copy(path, tmp_path), query=query).hits[0].window == (64, 0, 64, 64)
+
+
+def searched():
+    return scene(height=64, width=128, seed=3)
+
+
 def cases():
     image, floats = scene(height=40, width=70), scene("float32", bands=2, height=20, width=24)
     image[:, :9, :30], floats[0, 3:6], floats[1, 8, 8:12] = 0, np.nan, np.inf
     box, rgba = (500100, 5999700, 500400, 5999900), scene("uint8", bands=4, height=36, width=36)
     rgba[3] = np.where(rgba[3] > 100, 255, 0)
     yield "lossy", image, {"nodata": 0}, {"psnr": 42}
+    yield "fast", image, {}, {"psnr": 40, "effort": "fast"}
+    yield "best", image, {}, {"psnr": 40, "effort": "best"}
     yield "bounded", image, {"nodata": 0}, {"max_error": [0, 30, 90]}
     yield "region-gain", image, {}, {"psnr": 32, "roi_extent": box}
     yield "region-exact", image, {}, {"psnr": 32, "roi_extent": box, "roi_max_error": 9}
@@ -64,4 +80,9 @@ if __name__ == "__main__":
             if not (target := GOLDEN / f"v{VERSION}-{name}.tfold").exists():
                 terrafold.compress(write(Path(folder, f"{name}.tif"), pixels, **profile), target, **options)
                 digests[target.name] = digest(target)
+        if not (target := GOLDEN / f"v{catalog.VERSION}-catalog.gpkg").exists():
+            terrafold.index(Path(folder, target.name), write(Path(folder, "searched.tif"), searched()))
+            with closing(sqlite3.connect(Path(folder, target.name), isolation_level=None)) as database:
+                database.execute("UPDATE sources SET last_seen = path")
+                database.execute("VACUUM INTO ?", [str(target)])
     DIGESTS.write_text(json.dumps(digests, indent=1, sort_keys=True) + "\n")
