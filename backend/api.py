@@ -173,7 +173,7 @@ def open_archive(source: Path, **keywords: Any) -> Archive:
     checked = build(RunOptions, None, keywords)
     from .archive.reader import Archive
 
-    return Archive(source, threads=checked.threads, device=checked.device)
+    return Archive(source, checked)
 
 
 # What follows serves the plugin's dialogs and layers, and is not for scripts.
@@ -185,10 +185,12 @@ def preview(source: Path, window: Sequence[int], *, progress: Progress, **keywor
     return viewing.preview(source, window, build(CompressOptions, None, keywords), progress)
 
 
-def thumbnails(places: Sequence[tuple[str, Sequence[int]]], *, progress: Progress) -> list[Picture | None]:
+def thumbnails(
+    places: Sequence[tuple[str, Sequence[int]]], *, progress: Progress, **keywords: Any
+) -> list[Picture | None]:
     from .jobs import viewing
 
-    return viewing.thumbnails(places, progress)
+    return viewing.thumbnails(places, build(RunOptions, None, keywords), progress)
 
 
 def view(

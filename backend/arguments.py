@@ -6,7 +6,18 @@ import argparse
 from typing import Any, NoReturn
 
 from .. import __version__
-from .options import ACTIVATIONS, CODE_LENGTHS, COMBINERS, EFFORTS, RECIPES
+from .options import (
+    ACTIVATIONS,
+    CODE_LENGTHS,
+    COMBINERS,
+    CONTEXTS,
+    EFFORTS,
+    LOSSES,
+    RECIPES,
+    SIZES,
+    SPATIAL_STAGES,
+    SPECTRAL_STAGES,
+)
 
 CORNERS = ("XMIN", "YMIN", "XMAX", "YMAX")
 
@@ -50,6 +61,8 @@ def _add_batch(parser: argparse.ArgumentParser) -> None:
 
 def _add_compress_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--effort", choices=EFFORTS, default="default", help="of lossy coding: speed against size")
+    parser.add_argument("--model", metavar="FILE", help="a codec from train, which the archive then holds")
+    parser.add_argument("--link-model", action="store_true", help="do not hold it: decoding then needs that file")
     parser.add_argument("--catalog", metavar="GPKG", help="also add the archive to this catalog")
     group = parser.add_argument_group("target (one of these; by default --ratio 10)")
     group.add_argument("--ratio", type=float, metavar="N", help="raw size of the samples over size of the file")
@@ -64,8 +77,17 @@ def _add_compress_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--roi-lossless", action="store_true", help="keep every pixel that the region touches")
 
 
-def _add_decompress(parser: argparse.ArgumentParser) -> None:
+def _add_linked_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", metavar="FILE", help="the model that the archive links to, if it lies elsewhere")
+
+
+def _add_verify(parser: argparse.ArgumentParser) -> None:
     _add_archive(parser)
+    _add_linked_model(parser)
+
+
+def _add_decompress(parser: argparse.ArgumentParser) -> None:
+    _add_verify(parser)
     parser.add_argument("output", metavar="OUT", help="the GeoTIFF to write")
     parser.add_argument("--window", type=int, nargs=4, metavar=("X", "Y", "W", "H"), help="in full-resolution pixels")
     parser.add_argument("--level", type=int, default=0, metavar="N", help="an overview, 2**N times smaller")
@@ -80,6 +102,7 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", metavar="HTML", help="write a report with plots and crops")
     parser.add_argument("--red", type=int, metavar="BAND", help="the red band, for NDVI")
     parser.add_argument("--nir", type=int, metavar="BAND", help="the near-infrared band, for NDVI")
+    _add_linked_model(parser)
     _add_region(parser)
 
 
@@ -145,9 +168,22 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-labels", action="store_true", help="do not take folders for classes")
     parser.add_argument("--from-scratch", action="store_true", help="do not start from the bundled model")
     parser.add_argument("--activation", choices=ACTIVATIONS, default=ACTIVATIONS[0], help="of the hash layer")
-    parser.add_argument("--combiner", choices=COMBINERS, default=COMBINERS[0], help="how the losses are combined")
-    _add_model(parser, "a model to start from")
+    parser.add_argument("--combiner", choices=COMBINERS, default=COMBINERS[0], help="of losses; mgda for hyperprior")
+    _add_model(parser, "a model to start from; for joint-hashing, the codec")
     _add_patches(parser)
+    group = parser.add_argument_group("codecs")
+    for name, choices, text in (
+        ("size", SIZES, "small learns on a CPU"),
+        ("loss", LOSSES, "the measure of distortion"),
+        ("context", CONTEXTS, "of the hyperprior: Xiang's masked 5 × 5, or ELIC's"),
+        ("spectral", SPECTRAL_STAGES, "the spectral stage of combined"),
+        ("spatial", SPATIAL_STAGES, "the spatial stage of combined"),
+    ):
+        group.add_argument(f"--{name}", choices=choices, default=choices[0], help=f"{text} (default {choices[0]})")
+    group.add_argument("--rate", type=float, metavar="BITS", help="the bits a sample to train for (default 0.5)")
+    group.add_argument("--lambda", type=float, dest="trade_off", metavar="L", help="or the weight of the distortion")
+    group.add_argument("--components", type=int, metavar="N", help="the bands of combined's latent image")
+    group.add_argument("--frozen", action="store_true", help="keep the spectral stage as pre-training left it")
 
 
 COMMANDS = {
@@ -155,7 +191,7 @@ COMMANDS = {
     "batch": (_add_batch, "Compress every raster of a folder. Run it again to go on after an interruption."),
     "decompress": (_add_decompress, "Write an archive, or part of it, as a GeoTIFF."),
     "info": (_add_archive, "Describe an archive."),
-    "verify": (_add_archive, "Decode an archive and check it, without writing it out."),
+    "verify": (_add_verify, "Decode an archive and check it, without writing it out."),
     "compare": (_add_compare, "Measure an archive or a raster against its source."),
     "index": (_add_index, "Add rasters or archives to a catalog for similarity search."),
     "search": (_add_search, "Find the places in a catalog that are most like a query."),
@@ -175,4 +211,5 @@ def build_parser() -> argparse.ArgumentParser:
         if name != "info":
             command.add_argument("--threads", type=int, metavar="N", help="by default, every core")
             command.add_argument("--device", default="auto", metavar="D", help="auto, cpu, or a torch device")
+            command.add_argument("--model-folder", metavar="FOLDER", help="where archives' linked models are")
     return parser

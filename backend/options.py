@@ -16,8 +16,14 @@ DEFAULT_GAIN = 6.0
 EFFORTS = ("fast", "default", "best")
 CODE_LENGTHS = (16, 32, 64, 128)
 ACTIVATIONS = ("greedy", "sigmoid", "tanh", "softsign", "bihalf")
-COMBINERS = ("pcgrad", "dwa")
-RECIPES = ("hashing",)
+COMBINERS = ("pcgrad", "dwa", "mgda")
+CODEC_RECIPES = ("adapt", "spectral-spatial", "combined", "hyperprior", "recurrent", "joint-hashing", "roi")
+RECIPES = ("hashing", *CODEC_RECIPES)
+SIZES = ("small", "paper")
+LOSSES = ("mse", "ssim")
+CONTEXTS = ("masked", "checkerboard")
+SPECTRAL_STAGES = ("klt", "pixel", "pointwise", "pointwise-norm", "variational")
+SPATIAL_STAGES = ("wavelet", "jpeg2000", "cnn", "hyperprior", "attention")
 Path = str | os.PathLike[str]
 Bounds = float | Sequence[float]
 Options = TypeVar("Options")
@@ -88,6 +94,8 @@ def build(kind: type[Options], options: Options | None, keywords: dict[str, Any]
 class RunOptions:
     threads: int | None = None  # by default every core, or fewer if tiles are very deep
     device: str = "auto"
+    model: Path | None = None  # a file from `train`, instead of a bundled model; or one that an archive links to
+    model_folder: Path | None = None  # linked models are looked for here, and beside their archive
 
     def __post_init__(self) -> None:
         _number("threads", self.threads, 1, 1024, whole=True)
@@ -130,6 +138,7 @@ class CompressOptions(RegionOptions):
     roi_max_error: Bounds | None = None
     roi_lossless: bool = False
     effort: str = "default"  # of lossy coding: fast, default or best
+    link_model: bool = False  # leave `model` out of the archive, which then cannot be decoded without that file
     style: str = ""  # stored for QGIS: the XML of the source layer's renderer
     catalog: Path | None = None  # also add the archive to this catalog
 
@@ -146,6 +155,10 @@ class CompressOptions(RegionOptions):
         for name in ("max_error", "roi_max_error"):
             for bound in _listed(getattr(self, name)) if getattr(self, name) is not None else ():
                 _number(name, math.nan if bound is None else bound, 0)
+        if self.model is not None and (self.lossless or self.max_error is not None):
+            raise OptionError("A trained model is for lossy coding. Leave it out for lossless or max_error.")
+        if self.link_model and self.model is None:
+            raise OptionError("link_model needs a model. Give one, or leave that out.")
         if self.roi_psnr is not None and self.max_error is not None:
             raise OptionError("roi_psnr does not go with max_error. Give the region a bound, a gain, or lossless.")
 
@@ -186,7 +199,6 @@ class CompareOptions(RegionOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class ModelOptions(RunOptions):
-    model: Path | None = None  # by default a catalog's own, or the bundled one
     bands: Sequence[int] | None = None  # numbers from 1; for the bundled model, red, green and blue
 
     def __post_init__(self) -> None:
@@ -261,7 +273,16 @@ class TrainOptions(PatchOptions):
     no_labels: bool = False  # ignore class folders
     from_scratch: bool = False
     activation: str = "greedy"
-    combiner: str = "pcgrad"
+    combiner: str = "pcgrad"  # for hyperprior, "mgda" trains by MGDA instead of by λ
+    size: str = "small"  # this and the rest are for codecs
+    rate: float | None = None  # the bits a sample to train for; by default 0.5, or less for many bands
+    trade_off: float | None = None  # or λ in bits a sample + λ × squared error, in units of the imagery's variance
+    loss: str = "mse"
+    context: str = "masked"
+    spectral: str = "klt"  # this and the rest are for "combined"
+    spatial: str = "wavelet"
+    components: int | None = None  # the bands of the latent image
+    frozen: bool = False  # keep the spectral stage as it is after its pre-training
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -271,4 +292,10 @@ class TrainOptions(PatchOptions):
         _number("steps", self.steps, 1, whole=True)
         _number("validation", self.validation, 0, 0.5, above=True)
         _choice("activation", self.activation, ACTIVATIONS)
-        _choice("combiner", self.combiner, COMBINERS)
+        _at_most_one(self, "rate", "trade_off")
+        _number("rate", self.rate, 1e-3, 8)
+        _number("trade_off", self.trade_off, 1e-2, 1e9)
+        _number("components", self.components, 1, whole=True)
+        names = "combiner", "size", "loss", "context", "spectral", "spatial"
+        for name, choices in zip(names, (COMBINERS, SIZES, LOSSES, CONTEXTS, SPECTRAL_STAGES, SPATIAL_STAGES)):
+            _choice(name, getattr(self, name), choices)

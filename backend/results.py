@@ -96,6 +96,8 @@ class ArchiveInfo:
     region_psnr: float | None
     region_max_error: float | None
     models: list[str]
+    model_bytes: int  # of a trained model within the archive
+    linked_model: str  # or the name of the file that it cannot be decoded without
     style: str
 
 
@@ -178,15 +180,29 @@ class SearchResult:
 
 
 @dataclass(frozen=True)
+class Trial:
+    codec: str
+    bits: float
+    psnr: float
+    spectral_angle: float | None
+
+
+@dataclass(frozen=True)
 class TrainResult:
     output: str
     examples: int
     classes: list[str]
     steps: int
     resumed: bool
-    score: float  # on held-back examples: precision of the neighbours; without labels, shifted views found
+    # On held-back examples. For search, the precision of the neighbours, or without labels the shifted views found.
+    # For a codec, its loss, negated.
+    score: float
     starting_score: float
     notes: list[str]
+    trials: list[Trial] = field(default_factory=list)  # this and the rest are of codecs
+    verdict: str = ""
+    report: str | None = None
+    points: list[str] = field(default_factory=list)  # MGDA's other models, from the highest rate down
 
 
 @dataclass(frozen=True)

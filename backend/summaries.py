@@ -46,6 +46,8 @@ def _info(info: results.ArchiveInfo) -> list[str]:
         f"Bands are coded: {', '.join(bounds)}",
         f"Size: {_size_and_quality(info)}",
     ]
+    lines += [f"Trained model: within the archive, {size(info.model_bytes)}"] * bool(info.model_bytes)
+    lines += [f"Trained model: linked. Decoding needs the file {info.linked_model!r}."] * bool(info.linked_model)
     return lines + [f"Region of interest: {_quality(info.region_psnr, info.region_max_error)}"] * info.has_region
 
 
@@ -69,6 +71,19 @@ def _comparison(result: results.CompareResult) -> list[str]:
     if 1 < len(result.bands) <= 16:
         lines += [_metrics(f"Band {band}", metrics) for band, metrics in enumerate(result.bands, 1)]
     return lines + [f"Wrote {path}" for path in (result.error_map, result.report) if path]
+
+
+def _training(result: results.TrainResult) -> list[str]:
+    classes = f", {len(result.classes)} classes" * bool(result.classes)
+    lines = [f"{result.output}: {result.steps:,} steps on {result.examples:,} examples{classes}."]
+    if result.classes or not result.trials:
+        measure = "precision of the nearest neighbours" if result.classes else "shifted views found again"
+        lines.append(f"On held-back examples, {measure}: {result.score:.3f} (before: {result.starting_score:.3f}).")
+    for row in result.trials:
+        angle = f", spectral angle {row.spectral_angle:.3f}°" if row.spectral_angle is not None else ""
+        lines.append(f"{row.codec:>15}: {row.bits:.3f} bits a sample, PSNR {number(row.psnr, '.2f')} dB{angle}")
+    written = [f"Wrote {path}" for path in (*result.points, result.report) if path]
+    return lines + [result.verdict] * bool(result.verdict) + written
 
 
 def summary(result: Any) -> list[str]:
@@ -100,9 +115,5 @@ def summary(result: Any) -> list[str]:
             f"{len(result.written)} compressed, {result.skipped} finished earlier, {len(result.failed)} failed.",
         ]
     if isinstance(result, results.TrainResult):
-        measure = "precision of the nearest neighbours" if result.classes else "shifted views found again"
-        return [
-            f"{result.output}: {result.steps:,} steps on {result.examples:,} examples, {len(result.classes)} classes.",
-            f"On held-back examples, {measure}: {result.score:.3f} (before training: {result.starting_score:.3f}).",
-        ]
+        return _training(result)
     return _info(result) if isinstance(result, results.ArchiveInfo) else []

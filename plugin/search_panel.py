@@ -153,7 +153,7 @@ class SearchPanel(QgsDockWidget):
         def work(call: tasks.Call) -> tuple[dict[str, Any], list[Any]]:
             result = call("search", arguments)["result"]
             places = [(hit["source"], hit["window"]) for hit in result["hits"]]
-            return result, call("thumbnails", {"places": places})["result"]
+            return result, call("thumbnails", {"places": places, **settings.run_options()})["result"]
 
         tasks.cancel(self._task)
         self.status.setText(tr("Searching…"))

@@ -131,10 +131,8 @@ class Algorithm(QgsProcessingAlgorithm):
         return value if isinstance(value, str) else value.source()
 
     def add_model(self, label: str, help_text: str) -> None:
-        """The parameters MODEL and BANDS."""
         model = FileParameter("MODEL", label, optional=True, fileFilter=model_filter())
         self.add(model, f"{help_text} {tr('A bare file name is looked for in the folder of your models.')}", True)
-        self.add_bands()
 
     def add_bands(self) -> None:
         self.add(
@@ -143,11 +141,14 @@ class Algorithm(QgsProcessingAlgorithm):
             advanced=True,
         )
 
-    def model_arguments(self, parameters: Values, context: Any) -> Values:
-        model, bands = self.parameterAsFile(parameters, "MODEL", context), self.numbers(parameters, "BANDS", context)
-        if model and not os.path.dirname(model) and not os.path.exists(model):
-            model = str(settings.model_folder() / model)
-        return {"model": model or None, "bands": bands and [int(band) if band.is_integer() else band for band in bands]}
+    def model(self, parameters: Values, context: Any) -> str | None:
+        model = self.parameterAsFile(parameters, "MODEL", context)
+        bare = model and not os.path.dirname(model) and not os.path.exists(model)
+        return str(settings.model_folder() / model) if bare else model or None
+
+    def bands(self, parameters: Values, context: Any) -> list[float] | None:
+        bands = self.numbers(parameters, "BANDS", context)
+        return bands and [int(band) if band.is_integer() else band for band in bands]
 
     def add_choice(
         self, name: str, label: str, help_text: str, choices: dict[Any, str], default: int = 0, advanced: bool = False

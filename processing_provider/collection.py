@@ -53,6 +53,7 @@ class CollectionAlgorithm(Algorithm):
         self.add_choice(
             self.CODE_BITS, tr("Code length in bits"), tr("64 suits most catalogs."), code_lengths(), advanced=True
         )
+        self.add_bands()
 
     def prepareAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> bool:
         self.paths = [folder] if (folder := self.parameterAsFile(parameters, self.FOLDER, context)) else []
@@ -67,5 +68,6 @@ class CollectionAlgorithm(Algorithm):
         return {
             "patch": self.parameterAsInt(parameters, self.PATCH, context) or None,
             "bits": self.choice(parameters, self.CODE_BITS, context, code_lengths()),
-            **self.model_arguments(parameters, context),
+            "model": self.model(parameters, context),
+            "bands": self.bands(parameters, context),
         }

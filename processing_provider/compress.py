@@ -75,6 +75,12 @@ class Compress(Algorithm):
             tr("A catalog for similarity search. It is made if it does not exist."),
             advanced=True,
         )
+        self.add_model(tr("Trained codec"), tr("One from 'Train a model', instead of the bundled one."))
+        self.add(
+            QgsProcessingParameterBoolean("LINK_MODEL", tr("Leave the trained codec out of the archive"), False, True),
+            tr("Smaller, but the archive then opens only with that file beside it or in the folder of your models."),
+            advanced=True,
+        )
         destination = QgsProcessingParameterFileDestination(self.OUTPUT, tr("Archive"), archive_filter())
         self.add(destination, tr("The .tfold file to write."))
         self.add_outputs(
@@ -95,6 +101,8 @@ class Compress(Algorithm):
             "psnr": self.number(parameters, self.PSNR, context),
             "max_error": self.numbers(parameters, self.MAX_ERROR, context),
             "effort": self.choice(parameters, "EFFORT", context, efforts()),
+            "model": self.model(parameters, context),
+            "link_model": self.parameterAsBoolean(parameters, "LINK_MODEL", context),
             "style": self.rasters[self.INPUT].style,
             "catalog": self.parameterAsFile(parameters, "CATALOG", context) or None,
             "lossless": self.parameterAsBoolean(parameters, self.LOSSLESS, context),

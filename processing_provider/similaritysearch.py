@@ -95,7 +95,7 @@ class SimilaritySearch(Algorithm):
             "unlike": list(filter(None, [self._features(parameters, self.UNLIKE, context)])),
             "within": self._features(parameters, self.WITHIN, context),
             "k": self.parameterAsInt(parameters, self.COUNT, context),
-            "bands": self.model_arguments(parameters, context)["bands"],
+            "bands": self.bands(parameters, context),
             "output": self.parameterAsOutputLayer(parameters, self.OUTPUT, context),
             "chips": self.parameterAsFileOutput(parameters, self.CHIPS, context) or None,
         }

@@ -7,6 +7,7 @@ from typing import Any
 
 from qgis.core import (
     QgsProcessingException,
+    QgsProcessingOutputHtml,
     QgsProcessingParameterBoolean,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
@@ -28,11 +29,47 @@ ACTIVATIONS = {
     "softsign": "SoftSign",
     "bihalf": "Bi-half",
 }
-COMBINERS = {"pcgrad": "PCGrad", "dwa": "DWA"}
+COMBINERS = {"pcgrad": "PCGrad", "dwa": "DWA", "mgda": "MGDA (hyperprior)"}
 
 
 def recipes() -> dict[str, str]:
-    return {"hashing": tr("Hashing, for similarity search")}
+    return {
+        "hashing": tr("Hashing, for similarity search"),
+        "adapt": tr("Adapt the default codec"),
+        "spectral-spatial": tr("Spectral-spatial codec"),
+        "combined": tr("Combined codec"),
+        "hyperprior": tr("Hyperprior codec"),
+        "recurrent": tr("Recurrent codec"),
+        "joint-hashing": tr("Joint hashing, on a trained codec"),
+        "roi": tr("Region-of-interest codec"),
+    }
+
+
+def codec_choices() -> dict[str, tuple[str, str, dict[str, str]]]:
+    """By option: its label, its help and its choices."""
+    sizes = {"small": tr("Small"), "paper": tr("As in the paper")}
+    contexts = {"masked": tr("Masked 5 × 5"), "checkerboard": tr("Checkerboard (ELIC)")}
+    spectral = {
+        "klt": "KLT",
+        "pixel": tr("1-D CNN on each pixel"),
+        "pointwise": tr("1 × 1 CNN"),
+        "pointwise-norm": tr("1 × 1 CNN with LayerNorm"),
+        "variational": tr("Variational"),
+    }
+    spatial = {
+        "wavelet": tr("Terrafold's wavelet codec"),
+        "jpeg2000": "JPEG 2000",
+        "cnn": tr("Plain CNN"),
+        "hyperprior": tr("Hyperprior"),
+        "attention": tr("Attention hyperprior"),
+    }
+    return {
+        "size": (tr("Size of the codec"), tr("The papers' sizes need a graphics card."), sizes),
+        "loss": (tr("Distortion"), tr("What a codec learns to keep low."), {"mse": "MSE", "ssim": "SSIM"}),
+        "context": (tr("Context model"), tr("Of the hyperprior codec."), contexts),
+        "spectral": (tr("Spectral stage"), tr("Of the combined codec."), spectral),
+        "spatial": (tr("Spatial stage"), tr("Of the combined codec."), spatial),
+    }
 
 
 class Train(CollectionAlgorithm):
@@ -49,8 +86,9 @@ class Train(CollectionAlgorithm):
 
     def shortHelpString(self) -> str:
         return tr(
-            "Trains a search model on your own imagery, with any number of bands.\n"
-            "Labels come from a folder for each class, a table, BigEarthNet's layout or polygons. Without labels, "
+            "Trains a search model or a codec on your own imagery, with any number of bands.\n"
+            "A codec needs no labels. Its report says whether it beats the default; 'Adapt' is the likeliest to.\n"
+            "For search, labels come from a folder for each class, a table, BigEarthNet's layout or polygons. Without labels, "
             "the model learns to tell places apart.\n"
             "Some examples are held back, and the log gives the score on them before and after. "
             "A run that was cancelled goes on from where it was if you start it again with the same output."
@@ -82,12 +120,23 @@ class Train(CollectionAlgorithm):
         )
         self.add_choice("ACTIVATION", tr("Activation"), tr("Of the hash layer."), ACTIVATIONS, advanced=True)
         self.add_choice("COMBINER", tr("Combine losses by"), tr("How conflicts are settled."), COMBINERS, advanced=True)
-        self.add_model(tr("Model to start from"), tr("By default, the bundled one as far as it fits."))
+        for name, (label, text, choices) in codec_choices().items():
+            self.add_choice(name.upper(), label, text, choices, advanced=True)
+        self.add_number("RATE", tr("Bits per sample to train for"), tr("Usually 0.5."), advanced=True)
+        self.add_number("LAMBDA", tr("Or the weight λ of the distortion"), tr("Larger means more bits."), advanced=True)
+        self.add_integer("COMPONENTS", tr("Latent bands"), tr("Of the combined codec."), 1, advanced=True)
+        self.add(
+            QgsProcessingParameterBoolean("FROZEN", tr("Freeze the spectral stage"), False),
+            tr("Of the combined codec, after its pre-training."),
+            advanced=True,
+        )
+        self.add_model(tr("Model to start from"), tr("Joint hashing needs a trained codec here."))
         self.add(
             QgsProcessingParameterFileDestination(self.OUTPUT, tr("Model"), model_filter()),
             tr("The file to write. A bare file name goes into the folder of your models."),
         )
         self.add_outputs(SCORE=tr("Score on held-back examples"), EXAMPLES=tr("Number of examples"))
+        self.addOutput(QgsProcessingOutputHtml("REPORT", tr("A codec's report")))
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
         output = self.parameterAsFileOutput(parameters, self.OUTPUT, context)
@@ -107,6 +156,11 @@ class Train(CollectionAlgorithm):
             "minutes": self.parameterAsDouble(parameters, self.MINUTES, context),
             "activation": self.choice(parameters, "ACTIVATION", context, ACTIVATIONS),
             "combiner": self.choice(parameters, "COMBINER", context, COMBINERS),
+            "rate": self.number(parameters, "RATE", context),
+            "trade_off": self.number(parameters, "LAMBDA", context),
+            "components": self.parameterAsInt(parameters, "COMPONENTS", context) or None,
+            "frozen": self.parameterAsBoolean(parameters, "FROZEN", context),
+            **{name: self.choice(parameters, name.upper(), context, c[2]) for name, c in codec_choices().items()},
             **self.collection_arguments(parameters, context),
         }
         if (polygons := self.parameterAsSource(parameters, self.POLYGONS, context)) is not None:
@@ -115,4 +169,9 @@ class Train(CollectionAlgorithm):
                 raise QgsProcessingException(tr("Polygons need a class field, and do not go with a label table."))
             arguments.update(labels=features_to_file(polygons, field, context), field=KEPT_FIELD)
         result = self.call("train", arguments, feedback)
-        return {self.OUTPUT: output, "SCORE": result["score"], "EXAMPLES": result["examples"]}
+        return {
+            self.OUTPUT: output,
+            "SCORE": result["score"],
+            "EXAMPLES": result["examples"],
+            "REPORT": result["report"],
+        }

@@ -1,4 +1,4 @@
-"""The bytes of a .tfold file: preamble, header, index, then each tile's parts from coarse to fine."""
+"""The bytes of a .tfold file: preamble, header, index, a user's model, then each tile's parts from coarse to fine."""
 
 from __future__ import annotations
 
@@ -42,15 +42,16 @@ def stored_size(parts: Sequence[bytes]) -> int:
 
 def fixed_size(header: Header) -> int:
     """The size of the file without its tiles."""
-    return PREAMBLE.size + len(header.to_bytes()) + 2 * CHECKSUM.size
+    return PREAMBLE.size + len(header.to_bytes()) + 2 * CHECKSUM.size + header.model_bytes
 
 
-def write_archive(file: BinaryIO, header: Header, tiles: Iterable[Sequence[bytes]]) -> int:
+def write_archive(file: BinaryIO, header: Header, tiles: Iterable[Sequence[bytes]], model: bytes = b"") -> int:
     """Write the parts of every tile in order. Returns the size of the file."""
     packed = header.to_bytes()
     head = sealed(PREAMBLE.pack(MAGIC, VERSION, len(packed)) + packed)
     offset, index = len(head) + len(header.grid) * ENTRY.size + CHECKSUM.size, bytearray()
     file.seek(offset)
+    offset += file.write(model)
     for tile, parts in enumerate(tiles):
         # Seeding with the part's place catches parts that are whole but in the wrong place.
         stored = [sealed(part, tile * PARTS + number) if part else b"" for number, part in enumerate(parts)]
@@ -113,7 +114,8 @@ class Container:
             raise ArchiveError(f"{self.path} is refused: {error}. {RESTORE}.") from error
         offset = len(head) + CHECKSUM.size
         self._index = self._section(offset, len(self.header.grid) * ENTRY.size, "index")
-        offset += len(self._index) + CHECKSUM.size
+        self._model_offset = offset + len(self._index) + CHECKSUM.size
+        offset = self._model_offset + self.header.model_bytes
         for start_of_tile, *sizes in ENTRY.iter_unpack(self._index):
             if start_of_tile != offset:
                 raise ArchiveError(f"{self.path} is damaged: its index is out of order. {RESTORE}.")
@@ -124,6 +126,10 @@ class Container:
                 f"{self.path} is {state}: it has {self.size:,} bytes instead of {offset:,}. "
                 f"{RESTORE}, or decompress with the salvage option."
             )
+
+    def model(self) -> bytes:
+        """Still packed. The header has the hash that checks it."""
+        return self._read(self._model_offset, self.header.model_bytes)
 
     def parts(self, tile: int, count: int = PARTS) -> list[bytes]:
         """The first `count` parts of a tile."""

@@ -25,6 +25,8 @@ class Lossy:
     low: float
     high: float
     codec: str = "wavelet"
+    embedded: int = 0  # the bytes of a user's model that the archive holds
+    link: str = ""  # or the name that its file had; only for messages
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,10 @@ class Header:
         bounds = self.bounds or [None] * len(self.profile.bands)
         return [bound for bound in bounds for _ in range(self.profile.planes_a_band)]
 
+    @property
+    def model_bytes(self) -> int:
+        return self.lossy.embedded if self.lossy else 0
+
     def check(self) -> None:
         """Raises ValueError with the reason if this is beyond the limits or contradicts itself."""
         profile = self.profile
@@ -82,6 +88,7 @@ class Header:
             _require(all(bound is None or 0 <= bound < math.inf for bound in bounds), "a bound is out of range")
         if self.lossy:
             _require(-1e30 <= self.lossy.low <= self.lossy.high <= 1e30, "its range of values is out of order")
+            _require(self.lossy.embedded >= 0, "its model has a negative size")
             _require(profile.planes_a_band == 1 and not profile.type.endswith("int64"), "its type cannot be lossy")
         _require(bool(self.lossy) == (None in self.plane_bounds), "its bands and codecs do not match")
         exact = any(bound is not None for bound in self.bounds) or (self.region and self.region.bounds)

@@ -10,10 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..codec.models import UserModel, linked, unpacked
 from ..codec.parts import PARTS
 from ..codec.tile import Decoded, TileCodec
-from ..errors import ArchiveError, OptionError
-from ..options import DecompressOptions
+from ..errors import ArchiveError, ModelError, OptionError
+from ..options import DecompressOptions, RunOptions
 from ..parallel import ordered_map, thread_count
 from ..raster.block import Block, as_bands, valid_samples
 from ..raster.grid import TileGrid, Window
@@ -58,9 +59,8 @@ class Archive:
     def __init__(
         self,
         path: str | os.PathLike[str],
+        options: RunOptions | None = None,
         *,
-        threads: int | None = None,
-        device: str = "auto",
         salvage: bool = False,
         cache_bytes: int = 0,
     ) -> None:
@@ -69,12 +69,27 @@ class Archive:
         self.header, self.profile = self.container.header, self.container.header.profile
         self.notes: list[str] = []
         self.files = [self.container.path]
-        self._threads, self._device = thread_count(threads, self.header.tile_samples), device
+        self._options = options or RunOptions()
+        self._threads = thread_count(self._options.threads, self.header.tile_samples)
+
+    def _user_model(self) -> UserModel | None:
+        lossy, path = self.header.lossy, self.container.path
+        if lossy is None or not (lossy.embedded or lossy.link):
+            return None
+        if lossy.embedded:
+            return unpacked(self.container.model(), lossy.model)
+        places = self._options.model, self._options.model_folder, os.path.dirname(os.path.abspath(path))
+        if model := linked(lossy.model, places):
+            return model
+        raise ModelError(
+            f"{path} needs the model {lossy.link[:100]!r} ({lossy.model}), which it does not hold. "
+            "Put that file beside it or in the folder of your models, or give it as the model."
+        )
 
     @cached_property
     def codec(self) -> TileCodec:
         try:
-            return TileCodec(self.header, self._device)
+            return TileCodec(self.header, self._options.device, self._user_model())
         except ArchiveError as error:
             raise ArchiveError(f"Cannot decode {self.container.path}: {error}.") from error
 
@@ -110,6 +125,14 @@ class Archive:
         codec, shape = self.codec, self.header.grid.window(tile).shape
         try:
             return codec.subbands(self.container.parts(tile, PARTS - level), shape, level, planes)
+        except ArchiveError as error:
+            raise DamagedTile(self.container, tile, str(error)) from error
+
+    def tile_latents(self, tile: int) -> tuple[np.ndarray | None, np.ndarray]:
+        """See `TileCodec.latents`."""
+        codec, shape = self.codec, self.header.grid.window(tile).shape
+        try:
+            return codec.latents(self.container.parts(tile, 1)[0], shape)
         except ArchiveError as error:
             raise DamagedTile(self.container, tile, str(error)) from error
 

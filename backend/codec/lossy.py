@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..archive.header import Lossy
 from ..entropy.adaptive import Numbers
 from ..entropy.ans import Stream
-from ..entropy.engine import Engine
+from ..entropy.engine import make_engine
 from ..entropy.layout import UNIT
 from ..errors import ArchiveError
 from .emphasis import GAIN_LIMIT, NEUTRAL, with_edges
 from .fill import fill
 from .lifting import level_shapes, low_pass_gain, stacked
+from .models import UserModel
 from .parts import PARTS
 from .samples import avoid_nodata
 from .wavelet import WaveletTile
 
-CODECS = {"wavelet": WaveletTile}
+if TYPE_CHECKING:
+    from .neural import NeuralTile
+
 PRIORITIES = 15  # a region's pixels have a priority from 1 to this; the background has 0
 BANDS_TOGETHER = 512
 STEPS_IN_RANGE = 1 << 18  # finer steps would overflow the whole numbers; the exact codec takes over
@@ -67,11 +70,31 @@ def code_scale(stream: Stream, steps: Steps | None, priorities: np.ndarray | Non
 
 
 class LossyLayer:
-    def __init__(self, engine: Engine, lossy: Lossy, nodata: list[float | None]) -> None:
-        if lossy.codec not in CODECS:
+    def __init__(self, lossy: Lossy, nodata: list[float | None], device: str, model: UserModel | None) -> None:
+        self._lossy, self._nodata, self._middle = lossy, nodata, (lossy.low + lossy.high) / 2
+        self.codec, self.model_hash = lossy.codec, lossy.model
+        if lossy.codec not in ("wavelet", "neural"):
             raise ArchiveError(f"it needs the codec {lossy.codec!r}. Upgrade Terrafold")
-        self._engine, self._lossy, self._nodata = engine, lossy, nodata
-        self._middle = (lossy.low + lossy.high) / 2
+        if (model.config.bands if model and model.config.neural else 0) != (lossy.codec == "neural") * len(nodata):
+            raise ArchiveError("its model does not fit its codec and bands")
+        if model and model.config.neural:
+            from ..networks.codecs import ready_codec
+
+            self._network = ready_codec(model, device)
+        else:
+            self._engine = make_engine(model.context_model if model else lossy.model, device)
+
+    def _neural_tile(self, stream: Stream, shape: tuple[int, int], scale: Scale) -> NeuralTile:
+        from .neural import NeuralTile
+
+        return NeuralTile(self._network, stream, shape, scale.gains, scale.step, self._middle)
+
+    def _tile(
+        self, streams: list[Stream], bands: int, shape: tuple[int, int], scale: Scale
+    ) -> WaveletTile | NeuralTile:
+        if self.codec == "neural":
+            return self._neural_tile(streams[0], shape, scale)
+        return WaveletTile(self._engine, streams, bands, shape, scale.gains)
 
     def code(
         self,
@@ -84,7 +107,7 @@ class LossyLayer:
         """Write `source` (samples, and which of them matter), or read. The planes `out` become the decoded ones."""
         for first in range(0, len(out), BANDS_TOGETHER):
             group = slice(first, first + BANDS_TOGETHER)
-            tile = CODECS[self._lossy.codec](self._engine, streams, len(out[group]), shape, scale.gains)
+            tile = self._tile(streams, len(out[group]), shape, scale)
             if source is None:
                 image = tile.decode(PARTS - len(streams))
             else:
@@ -104,6 +127,9 @@ class LossyLayer:
         result = stacked(low[bands], [detail[bands] for detail in details], gain)
         result[:, 0] += self._middle
         return result
+
+    def latents(self, stream: Stream, scale: Scale, shape: tuple[int, int]) -> np.ndarray:
+        return self._neural_tile(stream, shape, scale).latents()
 
     def _whole_numbers(self, samples: np.ndarray, valid: np.ndarray, step: float) -> np.ndarray:
         image = np.subtract(samples, self._middle, dtype=np.float64)

@@ -15,6 +15,7 @@ from ..raster.block import Block, hidden_samples, nodata_of, special_samples
 from .exact import code_exact
 from .lattice import is_whole
 from .lossy import BANDS_TOGETHER, PRIORITIES, LossyLayer, Scale, Steps, code_scale
+from .models import UserModel
 from .parts import PARTS
 from .samples import Exceptions, Masks, avoid_nodata, bit_patterns
 
@@ -48,7 +49,7 @@ def _beyond(source: np.ndarray, decoded: np.ndarray, bound: float) -> np.ndarray
 
 
 class TileCodec:
-    def __init__(self, header: Header, device: str = "auto") -> None:
+    def __init__(self, header: Header, device: str = "auto", model: UserModel | None = None) -> None:
         self._header, self._profile = header, header.profile
         bounds = header.plane_bounds
         self._nodata = [nodata_of(self._profile, plane) for plane in range(len(bounds))]
@@ -64,7 +65,7 @@ class TileCodec:
             self._exact_engine = make_engine(header.exact_model, device)
         if header.lossy:
             nodata = [self._nodata[plane] for plane in self._lossy_planes]
-            self._lossy = LossyLayer(make_engine(header.lossy.model, device), header.lossy, nodata)
+            self._lossy = LossyLayer(header.lossy, nodata, device, model)
 
     def encode(self, source: Decoded, steps: Steps | None) -> tuple[list[bytes], Decoded]:
         """The tile's parts, and what they decode to."""
@@ -97,7 +98,21 @@ class TileCodec:
             set(planes) <= set(self._lossy_planes)
             and len(self._lossy_planes) <= BANDS_TOGETHER
             and not self._exact_region
+            and self._lossy.codec == "wavelet"
         )
+
+    def has_latents(self, planes: list[int], model_hash: str) -> bool:
+        """Whether these planes are exactly what that network has coded, everywhere."""
+        return planes == self._lossy_planes and self._lossy.model_hash == model_hash and not self._exact_region
+
+    def latents(self, part: bytes, shape: tuple[int, int]) -> tuple[np.ndarray | None, np.ndarray]:
+        """A trained network's latents, if the tile has any, and the valid pixels, without making those."""
+        stream = Stream(part)
+        shown, scale = self._code_scale(stream, self._code_maps(stream, shape, None), None)
+        latents = scale and self._lossy.latents(stream, scale, shape)
+        if not self._bounds:  # exact planes would follow in the same stream
+            stream.finish()
+        return latents, np.asarray(shown.all(0))
 
     def subbands(
         self, parts: list[bytes], shape: tuple[int, int], level: int, planes: list[int]

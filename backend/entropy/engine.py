@@ -68,9 +68,12 @@ class SteppedEngine(Engine):
         grid.tables[:] = (scale * layout.SHAPES + shape) * layout.VARIANTS
 
 
-def make_engine(model_hash: str, device: str) -> Engine:
-    """The fused kernels for "auto" and "cpu"; torch for any other device, and for "torch" (its CPU)."""
-    model = find_model(bytes.fromhex(model_hash))
+def make_engine(model: ContextModel | str, device: str) -> Engine:
+    """The fused kernels for "auto" and "cpu"; torch for any other device, and for "torch" (its CPU).
+
+    A bundled model is given by its hash.
+    """
+    model = find_model(bytes.fromhex(model)) if isinstance(model, str) else model
     if device in ("auto", "cpu"):
         return Engine(model)
     from ..networks.context import TorchEvaluator

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from ..archive.container import Container
 from ..errors import ArchiveError, Cancelled, OptionError, TerrafoldError
 from ..farm import Lost, process_count, spread
-from ..options import BatchOptions, CompressOptions, IndexOptions
+from ..options import BatchOptions, CompressOptions
 from ..options import Path as PathLike
 from ..output import checked_geopackage, writing
 from ..parallel import Progress, no_progress, thread_count
@@ -46,9 +46,10 @@ def _compress(task: _Task, progress: Progress = no_progress) -> CompressResult |
 def _settings(options: CompressOptions) -> str:
     """A digest of what shapes an archive. Defaults are left out, so that a later release's new options change none."""
     chosen = {
-        field.name: repr(state_of(Path(value)) if field.name == "roi" else _plain(value))
+        field.name: repr(state_of(Path(value)) if field.name in ("roi", "model") else _plain(value))
         for field in fields(options)
-        if field.name not in ("threads", "device") and _plain(value := getattr(options, field.name)) != field.default
+        if field.name not in ("threads", "device", "model_folder")
+        and _plain(value := getattr(options, field.name)) != field.default
     }
     return hashlib.sha256(repr(sorted(chosen.items())).encode()).hexdigest()[:16]
 
@@ -123,6 +124,7 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
         raise OptionError(f"{folder_path} is not a folder. Give a folder of rasters, or use compress for one file.")
     each = CompressOptions(**{field.name: getattr(options, field.name) for field in fields(CompressOptions)})
     each = replace(each, catalog=None, roi=each.roi and Path(each.roi).resolve())
+    each = replace(each, model=each.model and Path(each.model).resolve())
     rasters = list(rasters_in(folder))
     sources = [path for path in rasters if path.suffix.lower() != ".tfold" and path != each.roi]
     if not sources:
@@ -156,9 +158,9 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     if others:
         notes.append(f"{len(others)} file(s) were not taken for rasters and are in no archive, such as {others[0]}.")
     if options.catalog is not None and (archives := sorted([*plan.finished, *(Path(r.output) for r in written)])):
-        from .index import index
+        from .index import index, options_for_archives
 
-        shared = IndexOptions(threads=options.threads, device=options.device, scheduler=options.scheduler)
+        shared = replace(options_for_archives(options), scheduler=options.scheduler)
         added = index(options.catalog, archives, shared, lambda share, stage: progress(1, stage))
         notes += [f"Added {added.new_patches:,} patches to {added.catalog}.", *added.notes]
     problem = f"{len(failed)} of {len(sources)} file(s) were not compressed. Keep their originals." * bool(failed)

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..archive.header import Header, Region
+from ..codec.models import UserModel, model_at
 from ..errors import OptionError
 from ..options import DEFAULT_GAIN, DEFAULT_RATIO, CompressOptions, Path, band_bounds
 from ..output import checked_output, staged, writing
@@ -59,17 +60,46 @@ class _Compression:
         return max(self._workshop.peak**2 / 10 ** (decibels / 10), 1e-300)
 
     def run(self) -> Draft:
-        header = plan(self._bare, self._options, self._found, self.notes)
-        draft = self._lossy(header) if header.lossy else self._in_one_pass(header)
+        model = self._workshop.model
+        header = plan(self._bare, self._options, self._found, model, self.notes)
+        if header.lossy and model and model.config.fixed:
+            draft = self._at_its_own_rate(header, model)
+        else:
+            draft = self._lossy(header) if header.lossy else self._in_one_pass(header)
+        if draft.header.model_bytes > draft.size / 10:
+            self.notes.append(f"The model takes {header.model_bytes:,} of the bytes. Linking it would leave them out.")
+        if draft.header.lossy and draft.header.lossy.link:
+            self.notes.append(f"The archive cannot be decoded without {draft.header.lossy.link}. Keep that file safe.")
         if self._workshop.region and not draft.errors(INSIDE).count.any():
             raise OptionError("The region covers only nodata. Check its position and its CRS.")
         if self._budget is not None and draft.size > self._budget:
-            cause = "metadata, masks and exact samples alone need more"
+            cause = f"{'the model, ' * bool(header.model_bytes)}metadata, masks and exact samples alone need more"
             result = "It is lossless, and" if draft.lossless else "It"
             self._miss(
                 f"The target of {int(self._budget):,} bytes cannot be met: {cause}. {result} has {draft.size:,}."
             )
         return draft
+
+    def _at_its_own_rate(self, header: Header, model: UserModel) -> Draft:
+        draft, options = Draft(self._workshop, header, self._pace), self._options
+        draft.steps[:] = model.config.step * model.config.spread
+        draft.encode(range(len(draft.grid)), 0.95)
+        if options.ratio is None and options.bits is None:
+            self._budget = None
+        if draft.size > (self._budget or math.inf) or self._psnr(draft) < (options.psnr or -math.inf):
+            raise self._unreachable(draft, f"{model.name} has one rate", "Leave the target out")
+        return draft
+
+    def _psnr(self, draft: Draft) -> float:
+        return psnr(self._workshop.peak, draft.errors().mean_square)
+
+    def _unreachable(self, draft: Draft, reason: str, remedy: str) -> OptionError:
+        samples, own = self._bare.profile.samples, draft.size - draft.header.model_bytes
+        linked = f" ({8 * own / samples:.3f} with the model linked)" * (own < draft.size)
+        return OptionError(
+            f"The target cannot be reached: {reason}, which is {8 * draft.size / samples:.3f} bits a sample here{linked}, "
+            f"at {self._psnr(draft):.2f} dB. {remedy}, or use another model."
+        )
 
     def _lossy(self, header: Header) -> Draft:
         options, budget, found = self._options, self._budget, self._found
@@ -83,6 +113,8 @@ class _Compression:
             goal = size_goal(draft, budget)
         search.start(goal)
         if not search.solve(goal, OUTSIDE):
+            if budget is None and header.lossy.codec == "neural":
+                raise self._unreachable(draft, "the model has a highest rate", "Ask for less")
             if budget is None:
                 self.notes.append("The raster is stored losslessly, because lossy coding cannot reach that PSNR.")
                 return self._lossless()
@@ -93,7 +125,8 @@ class _Compression:
             search.start(goal)
             search.solve(goal, OUTSIDE)
 
-        if not goal.met or (whole_numbers and draft.errors().mean_square < 0.2):
+        near_exact = not goal.met or (whole_numbers and draft.errors().mean_square < 0.2)
+        if near_exact and header.lossy.codec != "neural":  # whoever names a network wants that network's archive
             exact = self._lossless()
             if exact.size <= (draft.size if budget is None else budget):
                 reason = "is smaller than lossy coding at that PSNR" if budget is None else "fits within the target"
@@ -124,12 +157,13 @@ def _area(errors: Errors, peak: float) -> AreaQuality:
 def compress(source: Path, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
     with open_raster(source, options) as raster:
         profile, pace = raster.profile, Pace(progress)
-        target = checked_output(output, [*raster.files, os.fspath(options.roi or "")])
+        target = checked_output(output, [*raster.files, os.fspath(options.roi or ""), os.fspath(options.model or "")])
+        model = model_at(options.model) if options.model else None
         if options.catalog is not None:
             from .index import check_catalog
 
-            check_catalog(options.catalog, profile, [*raster.files, str(target)])
-        bare = replace(bare_header(profile), style=options.style)
+            check_catalog(options.catalog, options, profile, [*raster.files, str(target)])
+        bare = replace(bare_header(profile, bool(model and model.config.neural)), style=options.style)
         for name in ("max_error", "roi_max_error"):  # fail before the long work
             if getattr(options, name) is not None:
                 band_bounds(name, getattr(options, name), len(profile.bands))
@@ -139,7 +173,7 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
             pace.begin(0.06)
             lossy = not options.lossless and options.max_error is None and profile.planes_a_band == 1
             found = survey(raster, bare.grid, lossy, threads, pace)
-            workshop = Workshop(raster, region, found.peak, spool, threads, options.device)
+            workshop = Workshop(raster, region, found.peak, spool, threads, options.device, model)
             job = _Compression(workshop, bare, options, found, pace)
             draft = job.run()
             with staged(target, draft.size) as path, open(path, "wb") as file:

@@ -52,7 +52,7 @@ def _with_masks(profile: Profile, block: Block) -> Block:
 
 
 def decompress(source: Path, output: Path, options: DecompressOptions, progress: Progress) -> DecompressResult:
-    with Archive(source, threads=options.threads, device=options.device, salvage=options.salvage) as archive:
+    with Archive(source, options, salvage=options.salvage) as archive:
         target, area = checked_output(output, archive.files), archive.checked_window(options.window, options.level)
         profile, outline = archive.profile.cropped(area, options.level), None
         profile = _with_room_for_holes(profile) if options.salvage else profile
@@ -101,7 +101,7 @@ def decompress(source: Path, output: Path, options: DecompressOptions, progress:
 
 
 def verify(source: Path, options: RunOptions, progress: Progress) -> VerifyResult:
-    with Archive(source, threads=options.threads, device=options.device, salvage=True) as archive:
+    with Archive(source, options, salvage=True) as archive:
         damaged, count, problem = [], len(archive.header.grid), ""
         for done, (_, decoded) in enumerate(archive.pieces(archive.profile.window, 0), 1):
             if isinstance(decoded, DamagedTile):

@@ -12,6 +12,7 @@ import numpy as np
 from ..archive.container import fixed_size, stored_size, write_archive
 from ..archive.header import Header, Quality
 from ..codec.lossy import Steps
+from ..codec.models import UserModel
 from ..codec.tile import Decoded, TileCodec
 from ..parallel import Progress, ordered_map
 from ..quality.errors import Errors, psnr
@@ -31,6 +32,7 @@ class Workshop:
     spool: BinaryIO
     threads: int
     device: str
+    model: UserModel | None
 
 
 class Pace:
@@ -50,7 +52,7 @@ class Pace:
 class Draft:
     def __init__(self, workshop: Workshop, header: Header, pace: Pace) -> None:
         self.workshop, self._header, self._pace = workshop, header, pace
-        self._codec, self.grid = TileCodec(header, workshop.device), header.grid
+        self._codec, self.grid = TileCodec(header, workshop.device, workshop.model), header.grid
         count = len(self.grid)
         self.steps = np.full((count, 2), math.inf)  # by tile, OUTSIDE and INSIDE
         self.sizes, self.squares = np.zeros(count, np.int64), np.zeros((count, 2))
@@ -123,4 +125,7 @@ class Draft:
 
     def write(self, file: BinaryIO) -> int:
         self._pace.begin(1)
-        return write_archive(file, self.header, self._parts())
+        model = self.workshop.model
+        return write_archive(
+            file, self.header, self._parts(), model.packed if model and self._header.model_bytes else b""
+        )

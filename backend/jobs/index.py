@@ -10,8 +10,10 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from ..codec.models import model_at
 from ..errors import Cancelled, OptionError, RasterError, TerrafoldError
 from ..farm import Lost, process_count, spread
+from ..networks.device import torch_threads
 from ..options import IndexOptions, RunOptions
 from ..options import Path as PathLike
 from ..output import checked_geopackage
@@ -21,7 +23,7 @@ from ..raster.profile import Profile
 from ..results import Failure, IndexResult
 from ..search.bands import choose_bands
 from ..search.catalog import Catalog, Entry, open_catalog
-from ..search.encoder import torch_threads
+from ..search.encoder import BUNDLED, encoder_at
 from ..search.scanning import FILE_ERRORS, Errand, Scan, Wanted, digest_of, run_errand, scanning, states_of
 from ..search.settings import encoder_of, new_catalog
 
@@ -80,6 +82,10 @@ class _Indexer:
             self._catalog.commit()
             self._committed = time.monotonic()
 
+    def _run(self, threads: int) -> RunOptions:
+        model, folder = (path and Path(path).resolve() for path in (self._options.model, self._options.model_folder))
+        return RunOptions(threads=threads, device=self._options.device, model=model, model_folder=folder)
+
     def _here(self, files: list[Wanted]) -> None:
         threads = thread_count(self._options.threads, 1 << 22)
         for number, wanted in enumerate(files):
@@ -89,14 +95,14 @@ class _Indexer:
 
             report(0)
             try:
-                with scanning(wanted, self._encoder, self._catalog.settings.patch, threads, report) as scan:
+                with scanning(wanted, self._encoder, self._catalog.settings.patch, self._run(threads), report) as scan:
                     self._store(wanted, scan)
             except FILE_ERRORS as error:
                 self.failed.append(Failure(str(wanted.path), str(error)))
 
     def _elsewhere(self, files: list[Wanted], where: str | int) -> None:
         """Results are stored in the order of the files, so the catalog is the same wherever they were made."""
-        shared, done = (self._encoder.data, self._options.device, self._catalog.settings.patch), 0
+        shared, done = (self._encoder.data, self._run(1), self._catalog.settings.patch), 0
         errands = (Errand(group, *shared) for group in _groups(files))
         results = spread(run_errand, errands, where, lambda: self._progress(done / len(files), "Indexing"), True)
         with closing(results):  # type: ignore[type-var]
@@ -177,20 +183,29 @@ def index(
     return replace(result, catalog=os.fspath(catalog_path))
 
 
-def check_catalog(catalog_path: PathLike, profile: Profile, inputs: list[str]) -> None:
+def options_for_archives(options: RunOptions) -> IndexOptions:
+    """To index what was compressed with `options`. A joint model also makes the codes."""
+    joint = options.model and model_at(options.model).config.code_bits
+    folder = options.model_folder if joint else options.model or options.model_folder  # a file will do there too
+    return IndexOptions(
+        threads=options.threads, device=options.device, model=options.model if joint else None, model_folder=folder
+    )
+
+
+def check_catalog(catalog_path: PathLike, options: RunOptions, profile: Profile, inputs: list[str]) -> None:
     """Fail before a long compression if its archive could not be added."""
-    target, bands, rgb = checked_geopackage(catalog_path, inputs), 3, True
+    target, chosen = checked_geopackage(catalog_path, inputs), options_for_archives(options)
     if target.exists():
         with open_catalog(target) as catalog:
-            config = encoder_of(catalog, IndexOptions()).config
-        bands, rgb = config.bands, config.rgb
-    choose_bands(profile, bands, rgb, None, inputs[0])
+            config = encoder_of(catalog, chosen).config
+    else:
+        config = encoder_at(Path(chosen.model or BUNDLED), chosen.device).config
+    choose_bands(profile, config.bands, config.rgb, None, inputs[0])
 
 
 def add_archive(catalog_path: PathLike, archive: Path, options: RunOptions, progress: Progress) -> list[str]:
-    chosen = IndexOptions(threads=options.threads, device=options.device)
     try:
-        result = index(catalog_path, archive, chosen, lambda share, stage: progress(1, stage))
+        result = index(catalog_path, archive, options_for_archives(options), lambda share, stage: progress(1, stage))
     except Cancelled:
         raise Cancelled("Cancelled. The archive is whole, but it was not added to the catalog.") from None
     return [f"Added {result.new_patches:,} patches to {result.catalog}.", *result.notes]

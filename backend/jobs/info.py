@@ -44,6 +44,8 @@ def info(path: Path) -> ArchiveInfo:
             has_region=header.region is not None,
             region_psnr=_psnr(inside) if inside else None,
             region_max_error=inside.max_error if inside else None,
+            model_bytes=header.model_bytes,
+            linked_model=header.lossy.link if header.lossy else "",
             style=header.style,
             models=[model for model in (header.lossy and header.lossy.model, header.exact_model) if model],
         )

@@ -15,5 +15,5 @@ from ..raster.source import Source
 def open_raster(path: Path, options: RunOptions, cache_bytes: int = 0) -> closing[Raster]:
     name = os.fspath(path)
     if is_archive(name) or name.lower().endswith(".tfold"):
-        return closing(Archive(name, threads=options.threads, device=options.device, cache_bytes=cache_bytes))
+        return closing(Archive(name, options, cache_bytes=cache_bytes))
     return closing(Source(name))

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..archive.header import Header, Lossy, Region
+from ..codec.models import UserModel
 from ..entropy.model import bundled_hash
-from ..errors import RasterError
+from ..errors import ModelError, OptionError, RasterError
 from ..options import DEFAULT_GAIN, CompressOptions, band_bounds
 from ..raster.profile import Profile
 from .survey import Survey
@@ -20,11 +22,12 @@ WHOLE_SAMPLES = 6 << 20  # a raster this small is one tile
 DEEP_SAMPLES = 1 << 24  # with many bands, tiles shrink to stay below this
 
 
-def bare_header(profile: Profile) -> Header:
+def bare_header(profile: Profile, neural: bool = False) -> Header:
     """A lossless header with the tile size for `profile`, once that is known to be within the format's limits."""
     side = 2048
-    if max(profile.width, profile.height) > side or profile.width * profile.height * profile.planes > WHOLE_SAMPLES:
-        room = min(TILE_PIXELS, DEEP_SAMPLES // profile.planes)
+    large = max(profile.width, profile.height) > side or profile.width * profile.height * profile.planes > WHOLE_SAMPLES
+    if large or neural:  # a network's feature maps take far more memory than its samples
+        room = min(TILE_PIXELS, DEEP_SAMPLES // (4 if neural else 1) // profile.planes)
         while side > 16 and min(side, profile.width) * min(side, profile.height) > room:
             side //= 2
     header = Header(profile, side, bounds=[0.0] * len(profile.bands), exact_model=bundled_hash(EXACT_MODEL).hex())
@@ -41,7 +44,7 @@ def _numbered(bands: list[int]) -> str:
     return f"Band {listed} is" if len(bands) == 1 else f"Bands {listed} are"
 
 
-def _always_exact(profile: Profile, survey: Survey, bounded: bool, notes: list[str]) -> set[int]:
+def _always_exact(profile: Profile, survey: Survey, bounded: bool, neural: bool, notes: list[str]) -> set[int]:
     everything = set(range(len(profile.bands)))
     if profile.planes_a_band == 2 or (profile.type.endswith("int64") and not bounded):
         notes.append(f"The raster is stored losslessly, because lossy coding cannot hold {profile.type} samples.")
@@ -53,15 +56,36 @@ def _always_exact(profile: Profile, survey: Survey, bounded: bool, notes: list[s
         notes.append("The raster is stored losslessly, because its few values in patches look like classes.")
         return everything
     alpha = {n for n, band in enumerate(profile.bands) if band.role == "alpha"}
-    flat = set() if bounded else set(np.flatnonzero(survey.low >= survey.high).tolist())
+    flat = set() if bounded or (neural and survey.peak) else set(np.flatnonzero(survey.low >= survey.high).tolist())
     return {*classes, *alpha, *flat}
 
 
-def plan(bare: Header, options: CompressOptions, survey: Survey, notes: list[str]) -> Header:
+def _with_model(lossy: Lossy, bands: int, model: UserModel, options: CompressOptions) -> Lossy:
+    config, span = model.config, lossy.high - lossy.low
+    if config.neural:
+        if bands != config.bands:
+            raise ModelError(
+                f"{model.name} takes {config.bands} band(s), and the raster has {bands}. Use another model."
+            )
+        low, high = min(config.centre) - 3 * config.spread, max(config.centre) + 3 * config.spread
+        if not 0.02 < span / (high - low) < 50 or max(lossy.low - high, low - lossy.high) > 3 * (high - low):
+            raise ModelError(
+                f"{model.name} was trained on values from about {low:.4g} to {high:.4g}, and the raster's run from "
+                f"{lossy.low:.4g} to {lossy.high:.4g}. Scale it alike, or use another model."
+            )
+        if options.has_region and not (config.takes_gains or options.roi_lossless or options.roi_max_error is not None):
+            raise OptionError(f"{model.name} cannot code a region more finely. Ask for a bound or lossless there.")
+    place: dict[str, Any] = {"link": model.name} if options.link_model else {"embedded": len(model.packed)}
+    return replace(lossy, model=model.hash, codec="neural" if config.neural else "wavelet", **place)
+
+
+def plan(bare: Header, options: CompressOptions, survey: Survey, model: UserModel | None, notes: list[str]) -> Header:
     count, region = len(bare.profile.bands), Region() if options.has_region else None
     if options.lossless:
         return replace(bare, region=region)
-    exact = _always_exact(bare.profile, survey, options.max_error is not None, notes)
+    exact = _always_exact(
+        bare.profile, survey, options.max_error is not None, bool(model and model.config.neural), notes
+    )
     asked = None if options.max_error is None else band_bounds("max_error", options.max_error, count)
     bounds = [0.0 if band in exact else asked[band] if asked else None for band in range(count)]
     if options.roi_lossless or options.roi_max_error is not None:
@@ -77,6 +101,7 @@ def plan(bare: Header, options: CompressOptions, survey: Survey, notes: list[str
         float(survey.low[bands].min()),
         float(survey.high[bands].max()),
     )
+    lossy = _with_model(lossy, len(bands), model, options) if model else lossy
     exact_model = bare.exact_model if exact or (region and region.bounds) else ""
     return replace(bare, lossy=lossy, bounds=bounds if exact else [], exact_model=exact_model, region=region)
 

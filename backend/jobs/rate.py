@@ -59,6 +59,9 @@ class Search:
         self._draft, self._textures = draft, textures
         self.finest = max(span / STEPS_IN_RANGE, 0.1 if whole_numbers else 1e-250)
         self.coarsest = max(span * 4096, 2 * self.finest)
+        if (model := draft.workshop.model) and model.config.neural:  # far from its usual step, it gains nothing more
+            self.finest = max(self.finest, model.config.step * model.config.spread / 32)
+            self.coarsest = self.finest * 2**14
         self._slopes: dict[tuple[int, float], float] = {}
 
     def _estimate(self, goal: Goal, correction: float) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 
 from ..errors import CatalogError, OptionError, RasterError
+from ..networks.device import torch_threads
 from ..options import Path as PathLike
 from ..options import SearchOptions
 from ..output import checked_geopackage, checked_output, staged, writing
@@ -22,7 +23,6 @@ from ..results import Hit, SearchResult
 from ..search import queries
 from ..search.bands import choose_bands
 from ..search.catalog import Catalog, open_catalog
-from ..search.encoder import torch_threads
 from ..search.footprints import WGS84
 from ..search.ranking import Example, best_hits, stored_examples
 from ..search.settings import encoder_of

@@ -36,7 +36,7 @@ def _picture(image: np.ndarray, like: np.ndarray) -> Picture:
 
 @lru_cache(KEPT_OPEN)
 def _archive(path: str, state: tuple[int, int], options: RunOptions) -> Archive:
-    return Archive(path, threads=options.threads, device=options.device, cache_bytes=CACHE_BYTES)
+    return Archive(path, options, cache_bytes=CACHE_BYTES)
 
 
 def view(
@@ -88,7 +88,7 @@ def preview(source: PathLike, window: Sequence[int], options: CompressOptions, p
             own_peak = sampled_peak(cropped)
         shift = 20 * math.log10(max(whole_peak, own_peak) / own_peak) if own_peak else 0
         result = compress(crop, archive, replace(options, psnr=options.psnr and max(options.psnr - shift, 1)), progress)
-        with Archive(archive) as opened:
+        with Archive(archive, options) as opened:
             decoded = shown_bands(profile, opened.read_block(bare.window))
     size = result.bits * profile.samples / 8
     size = size if result.lossless else budget_of(options, profile) or size
@@ -96,14 +96,16 @@ def preview(source: PathLike, window: Sequence[int], options: CompressOptions, p
     return Preview(*pictures, round(size), profile.raw_bytes / size, result.psnr + shift, result.max_error)
 
 
-def thumbnails(places: Sequence[tuple[str, Sequence[int]]], progress: Progress) -> list[Picture | None]:
+def thumbnails(
+    places: Sequence[tuple[str, Sequence[int]]], options: RunOptions, progress: Progress
+) -> list[Picture | None]:
     """None where the file is gone. They share one stretch for each file, so that like places look alike."""
     pictures: list[Picture | None] = [None] * len(places)
     for source in dict.fromkeys(source for source, _ in places if os.path.isfile(source)):
         progress(0, "Reading thumbnails")
         rows = [row for row, place in enumerate(places) if place[0] == source]
         try:
-            with open_raster(source, RunOptions(), CACHE_BYTES) as raster:
+            with open_raster(source, options, CACHE_BYTES) as raster:
                 blocks = [raster.read_block(Window(*places[row][1]).overlap(raster.profile.window)) for row in rows]
                 images = [shown_bands(raster.profile, block) for block in blocks]
         except (ArchiveError, RasterError):

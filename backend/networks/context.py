@@ -32,6 +32,7 @@ class ContextNetwork(nn.Module):
     """
 
     centre: Tensor
+    output_gain: Tensor
 
     def __init__(self, widths: list[int]) -> None:
         super().__init__()
@@ -40,7 +41,7 @@ class ContextNetwork(nn.Module):
         self.biases = nn.ParameterList(torch.full((layout.PASSES, 1, b), 0.2) for _, b in pairs)
         self.register_buffer("centre", torch.zeros(layout.PASSES, 1, widths[0]))
         # Gates are sensitive, so they start at zero and move slowly.
-        self.output_gain = torch.tensor([1.0, 1.0] + [0.25] * (widths[-1] - 2))
+        self.register_buffer("output_gain", torch.tensor([1.0, 1.0] + [0.25] * (widths[-1] - 2)), persistent=False)
         with torch.no_grad():
             self.weights[-1].zero_()
             self.biases[-1].zero_()
@@ -61,13 +62,42 @@ class ContextNetwork(nn.Module):
     @torch.no_grad()
     def integers(self) -> dict[str, np.ndarray]:
         """The tensors of a model file: weights in 1/256, activations in 1/64."""
+        self.rein_in()
         tensors = {}
         for depth, (weight, bias) in enumerate(self._layers()):
             whole = (weight * 256).round()
             shift = bias * 256 * 64 + 128 - (self.centre @ whole if depth == 0 else 0)
-            tensors[f"weight{depth}"] = whole.transpose(1, 2).contiguous().numpy().astype(np.int16)
-            tensors[f"bias{depth}"] = shift[:, 0].round().numpy().astype(np.int32)
+            tensors[f"weight{depth}"] = whole.transpose(1, 2).contiguous().cpu().numpy().astype(np.int16)
+            tensors[f"bias{depth}"] = shift[:, 0].round().cpu().numpy().astype(np.int32)
         return tensors
+
+    @torch.no_grad()
+    def rein_in(self) -> None:
+        """Shrink any unit whose integer sum could reach 2**24."""
+        for depth, (weight, bias) in enumerate(self._layers()):
+            shift = bias * 64 - (self.centre @ weight if depth == 0 else 0)
+            reach = 256 * (weight.abs().sum(1, keepdim=True) * layout.ACTIVATION_LIMIT + shift.abs())
+            factor = (0.99 * 2**24 / reach).clamp(max=1)
+            self.weights[depth].mul_(factor)
+            self.biases[depth].mul_(factor)
+
+    @staticmethod
+    @torch.no_grad()
+    def from_integers(model: ContextModel) -> ContextNetwork:
+        """The networks that code, without a filter's."""
+        network = ContextNetwork(model.weights.widths.tolist())
+        for depth, (weight, bias) in enumerate(model.layers):
+            gain = network.output_gain if depth == len(model.layers) - 1 else 1
+            network.weights[depth].copy_(torch.tensor(weight[: layout.PASSES]).mT / 256 / gain)
+            network.biases[depth].copy_((torch.tensor(bias[: layout.PASSES, None]) - 128) / (256 * 64) / gain)
+        return network
+
+    @torch.no_grad()
+    def recentre(self, examples: Tensor) -> None:
+        """Centre the features on those of `examples` (PASSES, columns), without changing what the network gives."""
+        centre = examples[:, None, : self.centre.shape[2]]
+        self.biases[0].add_((centre - self.centre) @ self.weights[0] / 64)
+        self.centre.copy_(centre)
 
 
 class TorchEvaluator:

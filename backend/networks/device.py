@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 
 from ..errors import OptionError
 
 
 def torch_device(name: str) -> torch.device:
-    """ "auto" is CUDA, then MPS, then the CPU. "torch" is the CPU."""
+    """The name "auto" is CUDA, then MPS, then the CPU. "torch" is the CPU."""
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
     try:
@@ -17,3 +20,13 @@ def torch_device(name: str) -> torch.device:
     except (RuntimeError, AssertionError, ImportError) as error:
         raise OptionError(f"The device {name!r} is not available on this machine. Use auto or cpu.") from error
     return device
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

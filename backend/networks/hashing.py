@@ -13,12 +13,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-HIDDEN, DETAIL = 256, 64
+from .layers import straight_through
+
+FEATURES, HIDDEN, DETAIL = 144, 256, 64
 CLASS_SHARE = 0.5  # of a descriptor's squared length; the rest is detail
-
-
-def _straight_through(values: Tensor, codes: Tensor) -> Tensor:
-    return values + (codes - values).detach()
 
 
 def _sign(values: Tensor) -> Tensor:
@@ -30,8 +28,8 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "sigmoid": lambda values: 2 * torch.sigmoid(values) - 1,
     "tanh": torch.tanh,
     "softsign": nn.functional.softsign,
-    "greedy": lambda values: _straight_through(values, _sign(values)),
-    "bihalf": lambda values: _straight_through(values, _sign(values - values.median(0).values)),
+    "greedy": lambda values: straight_through(values, _sign(values)),
+    "bihalf": lambda values: straight_through(values, _sign(values - values.median(0).values)),
 }
 
 
@@ -44,7 +42,7 @@ class HashingConfig:
     rgb: bool = False  # takes red, green and blue at any scale, instead of the bands that it was trained on
 
 
-def _block(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
+def block(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
     convolution = nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False)
     return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
@@ -52,13 +50,13 @@ def _block(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
 class _Residual(nn.Module):
     def __init__(self, channels: int) -> None:
         super().__init__()
-        self.branch = _block(channels, channels)
+        self.branch = block(channels, channels)
 
     def forward(self, values: Tensor) -> Tensor:
         return values + self.branch(values)
 
 
-class Attention(nn.Module):
+class _Attention(nn.Module):
     """x + trunk(x) × sigmoid(mask(x))."""
 
     def __init__(self, channels: int) -> None:
@@ -80,15 +78,15 @@ class HashingNetwork(nn.Module):
         self.register_buffer("spread", torch.ones(config.bands))
         self.features = nn.Sequential(
             nn.BatchNorm2d(4 * config.bands, affine=False),
-            _block(4 * config.bands, 48, 2),
-            _block(48, 40),
-            _block(40, 80, 2),
+            block(4 * config.bands, 48, 2),
+            block(48, 40),
+            block(40, 80, 2),
             _Residual(80),
-            _block(80, 144, 2),
-            _Residual(144),
-            Attention(144),
+            block(80, FEATURES, 2),
+            _Residual(FEATURES),
+            _Attention(FEATURES),
         )
-        self.hidden = nn.Sequential(nn.Linear(2 * 144, HIDDEN, bias=False), nn.BatchNorm1d(HIDDEN), nn.ReLU())
+        self.hidden = nn.Sequential(nn.Linear(2 * FEATURES, HIDDEN, bias=False), nn.BatchNorm1d(HIDDEN), nn.ReLU())
         # Centring each bit keeps it balanced, and makes zero the median that Bi-half would split at.
         hash_layer = nn.Sequential(
             nn.Linear(HIDDEN, config.bits, bias=False), nn.BatchNorm1d(config.bits, affine=False)

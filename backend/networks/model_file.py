@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
+import numpy as np
 from safetensors import SafetensorError
-from safetensors.torch import load, save
+from safetensors.numpy import load, save
 
 from ..errors import ModelError
 from ..records import from_json, to_json
@@ -20,15 +21,22 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class ModelFile:
+    recipe: str
     config: Any
-    tensors: dict[str, torch.Tensor]
-    content_hash: str
+    tensors: dict[str, np.ndarray]
 
 
-def model_bytes(recipe: str, config: Any, module: torch.nn.Module) -> bytes:
-    facts = json.dumps({"version": VERSION, "recipe": recipe, "config": to_json(config)})
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in module.state_dict().items()}
-    return save(tensors, {"terrafold": facts})
+def _digest(tensors: dict[str, np.ndarray], config: Any) -> str:
+    total = hashlib.sha256(json.dumps(config).encode())
+    for name in sorted(tensors):
+        total.update(name.encode() + tensors[name].tobytes())
+    return total.hexdigest()[:16]
+
+
+def model_bytes(recipe: str, config: Any, tensors: dict[str, np.ndarray]) -> bytes:
+    tensors, config = {name: np.array(value, order="C") for name, value in tensors.items()}, to_json(config)
+    facts = {"version": VERSION, "recipe": recipe, "config": config, "digest": _digest(tensors, config)}
+    return save(tensors, {"terrafold": json.dumps(facts)})
 
 
 def read_bytes(path: Path) -> bytes:
@@ -42,15 +50,27 @@ def content_hash(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
-def parse_model(data: bytes, name: str, recipe: str, config_type: type) -> ModelFile:
-    wrong = f"{name} is not a Terrafold {recipe} model. Give a file made by 'train {recipe}'."
+def _facts(data: bytes) -> Any:
+    return json.loads(json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"]["terrafold"])
+
+
+def recipe_of(data: bytes) -> str:
+    """Empty if this is no model."""
     try:
-        tensors = load(data)
-        facts = json.loads(json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"]["terrafold"])
-        if facts["version"] > VERSION:
-            raise ModelError(f"{name} was made by a newer release. Upgrade Terrafold.")
-        if facts["recipe"] != recipe:
-            raise ModelError(wrong)
-        return ModelFile(from_json(config_type, facts["config"]), tensors, content_hash(data))
-    except (SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise ModelError(wrong) from error
+        return str(_facts(data)["recipe"])
+    except (KeyError, TypeError, ValueError, RecursionError):
+        return ""
+
+
+def parse_model(data: bytes, name: str, kind: str, recipes: Collection[str], config_type: type) -> ModelFile:
+    if recipe_of(data) and _facts(data).get("version") != VERSION:
+        raise ModelError(f"{name} was made by a newer release. Upgrade Terrafold.")
+    if recipe_of(data) not in recipes:
+        raise ModelError(f"{name} is not a Terrafold {kind} model. Give a file made by train {' or '.join(recipes)}.")
+    try:
+        facts, tensors = _facts(data), load(data)
+        if facts["digest"] == _digest(tensors, facts["config"]) and all(np.isfinite(t).all() for t in tensors.values()):
+            return ModelFile(facts["recipe"], from_json(config_type, facts["config"]), tensors)
+    except (SafetensorError, KeyError, TypeError, ValueError):
+        pass
+    raise ModelError(f"{name} is damaged. Restore it from a copy, or train it again.")

@@ -37,7 +37,7 @@ class Crop:
     error: np.ndarray  # (height, width)
 
 
-def _picture(figure: Figure, text: str) -> str:
+def picture(figure: Figure, text: str) -> str:
     data = io.BytesIO()
     figure.savefig(data, format="png", dpi=100, metadata={"Software": None})
     return f'<p><img alt="{escape(text)}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"></p>'
@@ -69,7 +69,7 @@ def _plots(areas: list[tuple[str, AreaMetrics]], errors: np.ndarray) -> str:
         marks = np.linspace(0, 100, 201)
         spread.plot(np.percentile(errors, marks), marks)
     spread.set(title="Pixels within an error", xlabel="Largest error of the pixel", ylabel="%")
-    return _picture(figure, "Errors by band, and their distribution")
+    return picture(figure, "Errors by band, and their distribution")
 
 
 def _crop(crop: Crop) -> str:
@@ -81,7 +81,7 @@ def _crop(crop: Crop) -> str:
         axes.imshow(stretched(image, crop.source), interpolation="nearest")
     top = float(np.nan_to_num(crop.error).max()) or 1
     figure.colorbar(panels[2].imshow(crop.error, cmap="inferno", vmin=0, vmax=top, interpolation="nearest"))
-    return f"<h3>{escape(crop.title)}</h3>{_picture(figure, crop.title)}"
+    return f"<h3>{escape(crop.title)}</h3>{picture(figure, crop.title)}"
 
 
 def report(

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,22 +12,28 @@ import torch
 from ..errors import ModelError
 from ..networks.device import torch_device
 from ..networks.hashing import HashingConfig, HashingNetwork
-from ..networks.model_file import content_hash, parse_model, read_bytes
+from ..networks.model_file import content_hash, model_bytes, parse_model, read_bytes, recipe_of
 from ..options import CODE_LENGTHS
+from ..raster.block import Raster
 from ..resources import MODELS
+from .subbands import Reader, SubbandReader, level_for
 
 BUNDLED = MODELS / "search-1.safetensors"
 BATCH_CELLS = 32 * 32 * 32  # a batch that stays in the processor's cache
 
 
+def network_bytes(network: HashingNetwork) -> bytes:
+    return model_bytes("hashing", network.config, {key: t.cpu().numpy() for key, t in network.state_dict().items()})
+
+
 def load_network(data: bytes, name: str) -> HashingNetwork:
-    file = parse_model(data, name, "hashing", HashingConfig)
+    file = parse_model(data, name, "hashing", ["hashing"], HashingConfig)
     config = file.config
     try:
         if not (0 < config.bands <= 4096 and config.bits in CODE_LENGTHS and config.patch in range(32, 513, 8)):
             raise RuntimeError("its configuration is out of range")
         network = HashingNetwork(config)
-        network.load_state_dict(file.tensors)
+        network.load_state_dict({key: torch.tensor(value) for key, value in file.tensors.items()})
     except RuntimeError as error:
         raise ModelError(f"{name} is damaged: its weights do not fit its configuration. Train it again.") from error
     return network.eval()
@@ -38,8 +43,24 @@ class Encoder:
     def __init__(self, data: bytes, name: str, device: str) -> None:
         self.data, self.name, self.content_hash = data, name, content_hash(data)
         self._device = torch_device(device)
-        self._network = load_network(data, name).to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self._codec: Any = None
+        if recipe_of(data) == "joint-hashing":
+            from ..codec.models import user_model
+            from ..networks.codecs import ready_codec
+
+            self._codec = ready_codec(user_model(data, name), device)
+            if not hasattr(self._codec, "head"):
+                raise ModelError(f"{name} is damaged: it has no hash head. Train it again.")
+        network = self._codec.head if self._codec else load_network(data, name)
+        self._network = network.to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.config: HashingConfig = self._network.config
+
+    def reader(self, raster: Raster, bands: list[int], patch: int) -> Reader:
+        if self._codec is None:
+            return SubbandReader(raster, bands, level_for(patch))
+        from .latents import LatentReader
+
+        return LatentReader(raster, bands, self._codec, self.content_hash)
 
     def encode(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From subbands (n, bands, 4, side, side): codes as bools (n, bits), and descriptors (n, length)."""
@@ -60,13 +81,3 @@ def encoder_at(path: Path, device: str) -> Encoder:
 def bundled_encoder(wanted_hash: str, device: str) -> Encoder | None:
     found = (path for path in MODELS.glob("search-*.safetensors") if content_hash(path.read_bytes()) == wanted_hash)
     return next((encoder_at(path, device) for path in found), None)
-
-
-@contextmanager
-def torch_threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)

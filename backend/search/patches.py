@@ -13,15 +13,15 @@ from ..raster.grid import Window
 from .catalog import Patches
 from .encoder import Encoder
 from .footprints import footprints
-from .subbands import Cells, SubbandReader, level_for, padded
+from .subbands import Cells, padded
 
 LEAST_VALID = 0.5
 BLOCK_SAMPLES = 1 << 24
 
 
-def starts(offset: int, length: int, patch: int) -> list[int]:
+def starts(offset: int, length: int, patch: int, cell: int) -> list[int]:
     """Patches side by side from `offset`. A rest of a quarter patch or more gets one that is moved back to fit."""
-    cell, found = 2 << level_for(patch), list(range(0, max(length - patch, 0) + 1, patch))
+    found = list(range(0, max(length - patch, 0) + 1, patch))
     if length - found[-1] - patch >= patch // 4:
         found.append((length - patch) // cell * cell)
     return [offset + start for start in found]
@@ -30,7 +30,8 @@ def starts(offset: int, length: int, patch: int) -> list[int]:
 class PatchEncoder:
     def __init__(self, raster: Raster, encoder: Encoder, bands: list[int], patch: int) -> None:
         self._profile, self._encoder, self._patch = raster.profile, encoder, patch
-        self._reader, self._cell = SubbandReader(raster, bands, level_for(patch)), 2 << level_for(patch)
+        self._reader = encoder.reader(raster, bands, patch)
+        self.cell = self._reader.cell
 
     def _span(self, columns: list[int], rows: list[int]) -> Window:
         x, y = columns[0], rows[0]
@@ -42,17 +43,17 @@ class PatchEncoder:
         return bool(cells.valid.mean() < LEAST_VALID or (flat and not lone))
 
     def has_data(self, window: Window) -> bool:
-        x, y = (start // self._cell * self._cell for start in window[:2])
+        x, y = (start // self.cell * self.cell for start in window[:2])
         return bool(self._reader.read(Window(x, y, *window[2:]).overlap(self._profile.window)).valid.any())
 
     def encode(
         self, columns: list[int], rows: list[int], block: Block | None = None, lone: bool = False
     ) -> Patches | None:
         """The patches that start at these columns and rows, less the empty ones. A `lone` patch may be flat."""
-        span, side = self._span(columns, rows), self._patch // self._cell
+        span, side = self._span(columns, rows), self._patch // self.cell
         cells, windows, subbands = padded(self._reader.read(span, block), side), [], []
         for y, x in product(rows, columns):
-            top, left = (y - span.y) // self._cell, (x - span.x) // self._cell
+            top, left = (y - span.y) // self.cell, (x - span.x) // self.cell
             patch = Cells(*(array[..., top : top + side, left : left + side] for array in cells))
             if not self._is_empty(patch, lone):
                 windows.append(Window(x, y, self._patch, self._patch).overlap(span))
@@ -69,7 +70,7 @@ class PatchEncoder:
             side //= 2
         groups = []
         for length in (profile.width, profile.height):
-            found = starts(0, length, patch)
+            found = starts(0, length, patch, self.cell)
             groups.append([[s for s in found if s // side == group] for group in range(found[-1] // side + 1)])
         blocks = [(columns, rows) for rows in groups[1] for columns in groups[0] if columns and rows]
         lone = max(profile.width, profile.height) < patch * 5 // 4

@@ -21,7 +21,6 @@ from .encoder import Encoder
 from .footprints import in_degrees
 from .patches import PatchEncoder, starts
 from .ranking import Example, stored_examples
-from .subbands import level_for
 
 PATCHES_A_SIDE = 6  # a larger query is sampled
 MOST_STORED = 256
@@ -83,10 +82,10 @@ class QueryRaster:
 
     def _starts(self, offset: int, length: int, extent: int) -> list[int]:
         """A query keeps the catalog's scale: a small one grows to a patch, and a large one is cut into patches."""
-        cell = 2 << level_for(self._patch)
+        cell = self._patches.cell
         if length < self._patch:
             offset, length = max(min(offset - (self._patch - length) // 2, extent - self._patch), 0), self._patch
-        found = starts(offset // cell * cell, length, self._patch)
+        found = starts(offset // cell * cell, length, self._patch, cell)
         return found[:: math.ceil(len(found) / PATCHES_A_SIDE)]
 
     def example(self, window: Window) -> Example | None:

@@ -6,18 +6,20 @@ import hashlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ..errors import ArchiveError, RasterError
+from ..errors import ArchiveError, ModelError, RasterError
 from ..jobs.opening import open_raster
+from ..networks.device import torch_threads
 from ..options import RunOptions
 from .bands import choose_bands
 from .catalog import Patches
-from .encoder import Encoder, encoder_from, torch_threads
+from .encoder import Encoder, encoder_from
 from .patches import PatchEncoder
 
-FILE_ERRORS = (RasterError, ArchiveError, OSError, UnicodeError)
+FILE_ERRORS = (RasterError, ArchiveError, ModelError, OSError, UnicodeError)
 State = tuple[str, int, int]  # a file's name relative to its folder, its bytes, and its time in ns
 
 
@@ -49,18 +51,18 @@ class Scan(NamedTuple):
 
 @contextmanager
 def scanning(
-    wanted: Wanted, encoder: Encoder, patch: int, threads: int, progress: Callable[[float], None]
+    wanted: Wanted, encoder: Encoder, patch: int, options: RunOptions, progress: Callable[[float], None]
 ) -> Iterator[Scan]:
     """The scan's batches are made as they are drawn. Raises one of FILE_ERRORS."""
     path, config = wanted.path, encoder.config
     if not path.is_file():
         raise RasterError(f"{path} does not exist, or is not a file. Check the path.")
-    with open_raster(path, RunOptions(threads=1)) as raster:
+    with open_raster(path, replace(options, threads=1)) as raster:
         bands, note = choose_bands(raster.profile, config.bands, config.rgb, wanted.bands, str(path))
         states = states_of(path.parent, list(dict.fromkeys(os.path.relpath(f, path.parent) for f in raster.files)))
 
         def batches() -> Iterator[Patches]:
-            for done, batch in PatchEncoder(raster, encoder, bands, patch).all(threads):
+            for done, batch in PatchEncoder(raster, encoder, bands, patch).all(options.threads or 1):
                 progress(done)
                 yield from [batch] if batch else []
 
@@ -71,17 +73,17 @@ def scanning(
 class Errand(NamedTuple):
     files: list[Wanted]
     model: bytes
-    device: str
+    options: RunOptions
     patch: int
 
 
 def run_errand(errand: Errand) -> list[Scan | str]:
     """For each file its whole scan, or why it failed."""
-    encoder = encoder_from(errand.model, "The catalog's model", errand.device)
+    encoder = encoder_from(errand.model, "The catalog's model", errand.options.device)
     outcomes: list[Scan | str] = []
     for wanted in errand.files:
         try:
-            with torch_threads(1), scanning(wanted, encoder, errand.patch, 1, lambda done: None) as scan:
+            with torch_threads(1), scanning(wanted, encoder, errand.patch, errand.options, lambda done: None) as scan:
                 outcomes.append(scan._replace(batches=list(scan.batches)))
         except FILE_ERRORS as error:
             outcomes.append(str(error))

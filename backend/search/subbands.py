@@ -6,7 +6,7 @@ A cell, one sample of each, covers 2**(level + 1) pixels a side.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,6 +24,20 @@ COARSEST_LEVEL = 2
 class Cells(NamedTuple):
     subbands: np.ndarray
     valid: np.ndarray  # bool (rows, columns)
+
+    def paste(self, area: Window, other: Cells, place: Window) -> None:
+        """These cells cover `area`, and the others `place`."""
+        shared = place.overlap(area)
+        self.subbands[(..., *shared.within(area))] = other.subbands[(..., *shared.within(place))]
+        self.valid[shared.within(area)] = other.valid[shared.within(place)]
+
+
+class Reader(Protocol):
+    cell: int  # pixels a side
+
+    def fetch(self, window: Window) -> Block | None: ...
+
+    def read(self, window: Window, block: Block | None = None) -> Cells: ...
 
 
 def level_for(patch: int) -> int:
@@ -51,7 +65,7 @@ def _from_block(profile: Profile, block: Block, bands: list[int], level: int) ->
 
 class SubbandReader:
     def __init__(self, raster: Raster, bands: list[int], level: int) -> None:
-        self.raster, self._bands, self._level = raster, bands, level
+        self.raster, self._bands, self._level, self.cell = raster, bands, level, 2 << level
         self._archive = raster if isinstance(raster, Archive) and raster.codec.has_subbands(bands) else None
 
     def fetch(self, window: Window) -> Block | None:
@@ -81,9 +95,7 @@ class SubbandReader:
                 subbands, valid = _from_block(
                     archive.profile, archive.read_block(grid.window(tile)), self._bands, self._level
                 )
-            shared = place.overlap(area)
-            cells.subbands[(..., *shared.within(area))] = subbands[(..., *shared.within(place))]
-            cells.valid[shared.within(area)] = valid[shared.within(place)]
+            cells.paste(area, Cells(subbands, valid), place)
         return cells
 
 

@@ -31,12 +31,21 @@ def _moves(source: int, target: int, centres: Tensor, zooms: Tensor) -> Tensor:
     return _analysis(target)[0] @ resample @ _analysis(source)[1]
 
 
-def view(subbands: Tensor, cells: int, centres: Tensor, zooms: Tensor, transposed: Tensor) -> Tensor:
-    """Views (n, bands, 4, cells, cells). `centres` and `zooms` are (n, 2), for rows and columns, in pixels."""
+def _side_by_side(subbands: Tensor) -> Tensor:
     count, bands, _, side, _ = subbands.shape
-    whole = (
+    return (
         subbands.reshape(count, bands, 2, 2, side, side).permute(0, 1, 2, 4, 3, 5).reshape(count, bands, 2 * side, -1)
     )
+
+
+def pixels(subbands: Tensor) -> Tensor:
+    inverse = _analysis(2 * subbands.shape[-1])[1].to(subbands.device)
+    return inverse @ _side_by_side(subbands) @ inverse.T
+
+
+def view(subbands: Tensor, cells: int, centres: Tensor, zooms: Tensor, transposed: Tensor) -> Tensor:
+    """Views (n, bands, 4, cells, cells). `centres` and `zooms` are (n, 2), for rows and columns, in pixels."""
+    (count, bands, _, side, _), whole = subbands.shape, _side_by_side(subbands)
     rows, columns = (
         _moves(2 * side, 2 * cells, centres[:, n], zooms[:, n]).to(subbands.device)[:, None] for n in (0, 1)
     )

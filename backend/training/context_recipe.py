@@ -130,6 +130,8 @@ def train(recipe: Recipe, crops: Crops, output: Path, base: dict[str, np.ndarray
                 loss(network, batch, recipe).backward()
                 torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
                 optimiser.step()
+                if step % 100 == 0:
+                    network.rein_in()
             del examples
         save_file(tensors(), output)
         extras = {name: torch.from_numpy(value) for name, value in tables.items()}

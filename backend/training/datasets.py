@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import random
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -40,9 +40,11 @@ class Dataset:
     patch: int = 0
     bands: int = 0
     rgb: bool = False
+    stored_units: bool = False  # without the bands' scale and offset, as codecs take them
     examples: list[np.ndarray] = field(default_factory=list)
     labels: list[list[str]] = field(default_factory=list)  # all empty if there are none
     files: list[str] = field(default_factory=list)
+    rasters: list[Path] = field(default_factory=list)  # those of the files that are imagery
     notes: list[str] = field(default_factory=list)
 
 
@@ -69,6 +71,8 @@ class _Loader:
             try:
                 with open_raster(path, self._options) as raster:
                     profile = raster.profile
+                    if dataset.stored_units:
+                        raster.profile = replace(profile, bands=[replace(b, scale=1, offset=0) for b in profile.bands])
                     if not dataset.bands:
                         dataset.bands = len(named or [band for band in profile.bands if band.role != "alpha"])
                         dataset.rgb = not named and dataset.bands == 3 and {"red", "blue"} <= set(find_colours(profile))
@@ -126,6 +130,10 @@ class _Loader:
         numbers = self._options.bands or range(1, len(BIGEARTHNET_BANDS) + 1)
         if max(numbers) > len(BIGEARTHNET_BANDS) or dataset.patch not in (0, BIGEARTHNET_SIDE):
             raise DataError("BigEarthNet has 12 bands and patches of 120 pixels. Leave other bands and sizes out.")
+        if dataset.stored_units:
+            raise DataError(
+                "A codec takes rasters that hold all their bands. Stack each patch, and give a label table."
+            )
         dataset.patch, dataset.bands, dataset.rgb = BIGEARTHNET_SIDE, len(numbers), False
         for path in self._each(metadata, shuffle=True):
             try:
@@ -167,7 +175,7 @@ def read_dataset(data: list[Path], options: TrainOptions, dataset: Dataset, prog
         for image, name in zip(group, class_folders(path, group))
         if name
     }
-    dataset.files = [str(path) for path in (*images, *layers)]
+    dataset.files, dataset.rasters = [str(path) for path in (*images, *layers)], images
     if layers and layers[0].suffix.lower() in TABLE_SUFFIXES:
         examples = loader.chips(read_label_table(layers[0], images, dataset.notes))
     elif layers:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,17 +11,16 @@ import torch
 from ..errors import DataError
 from ..networks.device import torch_device
 from ..networks.hashing import HashingConfig, HashingNetwork
-from ..networks.model_file import model_bytes, read_bytes
+from ..networks.model_file import read_bytes
 from ..options import TrainOptions
-from ..output import checked_output, staged
 from ..parallel import Progress
 from ..results import TrainResult
-from ..search.encoder import BUNDLED, load_network
+from ..search.encoder import BUNDLED, load_network, network_bytes
 from ..search.settings import DEFAULT_BITS
 from ..search.subbands import level_for
 from .datasets import Dataset, read_dataset
 from .hashing_task import HashingTask, Pool
-from .loop import train
+from .run import Run
 
 LEAST_EXAMPLES = 5
 BATCH = 48
@@ -54,18 +53,8 @@ def _network(config: HashingConfig, start: HashingNetwork | None, subbands: torc
     return network
 
 
-def train_hashing(data: list[Path], output: Path, options: TrainOptions, progress: Progress) -> TrainResult:
-    target, device = (
-        checked_output(output, [*map(str, data), os.fspath(options.model or "")]),
-        torch_device(options.device),
-    )
-    origin = Path(options.model or BUNDLED)
-    start = None if options.from_scratch else load_network(read_bytes(origin), origin.name)
-    dataset = Dataset(patch=options.patch or 0)
-    if start and options.model:
-        dataset.bands, dataset.rgb = start.config.bands, start.config.rgb
-    read_dataset(data, options, dataset, lambda share, stage: progress(0.05 * share, stage))
-    checked_output(output, dataset.files)
+def checked_pools(dataset: Dataset) -> tuple[list[Pool], list[str]]:
+    """And the classes."""
     classes = sorted({name for names in dataset.labels for name in names})
     pools = _pools(dataset, classes)
     if not pools or len(pools[0].subbands) < LEAST_EXAMPLES:
@@ -73,23 +62,30 @@ def train_hashing(data: list[Path], output: Path, options: TrainOptions, progres
         raise DataError(f"Training needs {LEAST_EXAMPLES} examples, and the data gives {len(dataset.examples)}.{cause}")
     if len(classes) == 1:
         raise DataError(f"Every example has the label {classes[0]!r}. Give at least two classes, or no labels.")
+    return pools, classes
+
+
+def train_hashing(
+    recipe: str, data: list[Path], output: Path, options: TrainOptions, progress: Progress
+) -> TrainResult:
+    run, device, origin = (
+        Run(data, output, options, progress),
+        torch_device(options.device),
+        Path(options.model or BUNDLED),
+    )
+    start = None if options.from_scratch else load_network(read_bytes(origin), origin.name)
+    dataset = Dataset(patch=options.patch or 0)
+    if start and options.model:
+        dataset.bands, dataset.rgb = start.config.bands, start.config.rgb
+    pools, classes = checked_pools(read_dataset(data, options, dataset, run.reading))
 
     config = HashingConfig(dataset.bands, options.bits or DEFAULT_BITS, dataset.patch, classes, dataset.rgb)
     network, cells = _network(config, start, pools[0].subbands), dataset.patch >> (level_for(dataset.patch) + 1)
     rate = 1e-3 if start and start.config.bands == config.bands else 4e-3
     task = HashingTask(network, pools, cells, device, options.activation, options.combiner, options.validation, rate)
     count, dataset.examples = len(dataset.examples), []
-    with torch.no_grad():
-        network.eval()
-        before = task.validate()
-    checkpoint = target.with_name(f"{target.name}.checkpoint")
-    outcome = train(
-        task, checkpoint, options.minutes, options.steps, lambda share, stage: progress(0.05 + 0.95 * share, stage)
-    )
-    with staged(target) as path:
-        Path(path).write_bytes(model_bytes("hashing", config, network))
-    checkpoint.unlink(missing_ok=True)
-    score, notes = outcome.curve[-1][2], dataset.notes + ["Went on from a checkpoint."] * outcome.resumed
-    if score <= before < 1:
+    result = run.train(task, dataset.files, lambda: network_bytes(network))
+    notes = dataset.notes + result.notes
+    if result.score <= result.starting_score < 1:
         notes.append("Training did not improve on the model that it started from. Give it more time or more data.")
-    return TrainResult(os.fspath(output), count, classes, outcome.steps, outcome.resumed, score, before, notes)
+    return replace(result, examples=count, classes=classes, notes=notes)

@@ -12,6 +12,7 @@ from ..networks.hashing import ACTIVATIONS, HashingNetwork
 from ..options import CODE_LENGTHS
 from . import hash_losses as losses
 from .augment import random_views, view
+from .loop import Group
 from .multitask import COMBINERS, backward
 
 NEIGHBOURS = 8  # of the precision that validation measures
@@ -80,6 +81,14 @@ class HashingTask:
         ]
         self.fingerprint = hashlib.sha256(repr((network.config, activation, combiner, sums)).encode()).hexdigest()
 
+    def groups(self) -> list[Group]:
+        own = list(self._network.parameters())
+        return [Group([p for p in own if p.ndim > 1], 1.0, 0.08), Group([p for p in own if p.ndim <= 1], 1.0, 0.0)]
+
+    def inputs(self, views: Tensor) -> Tensor:
+        """What the network is given of these subbands."""
+        return views
+
     def _batch(self) -> tuple[Tensor, Tensor, Tensor]:
         """Views, their labels (zero where there are none), and the pairs of rows that show one place."""
         views, labels, pairs, start = [], [], [], 0
@@ -118,13 +127,13 @@ class HashingTask:
 
     def gradients(self) -> Tensor:
         views, labels, pairs = self._batch()
-        hidden = self._network(views, half=_fast_bfloat16(self._device))
+        hidden = self._network(self.inputs(views), half=_fast_bfloat16(self._device))
         cut = hidden.detach().requires_grad_()
         terms = self.losses(cut, labels, pairs)
         backward(self._combiner, terms, hidden, cut, list(self._network.heads.parameters()))
         return torch.stack(terms).detach().sum()
 
-    def backward(self) -> float:
+    def backward(self, done: float) -> float:
         return float(self.gradients())
 
     def _descriptors(self, shift: int) -> Tensor:
@@ -132,7 +141,7 @@ class HashingTask:
         for chunk in self._validation.subbands.split(128):
             centres, ones = torch.full((len(chunk), 2), chunk.shape[-1] - 0.5 + shift), torch.ones(len(chunk), 2)
             views = view(chunk.to(self._device), self._cells, centres, ones, torch.zeros(len(chunk), dtype=torch.bool))
-            parts.append(self._network.describe(views)[1].cpu())
+            parts.append(self._network.describe(self.inputs(views))[1].cpu())
         return torch.cat(parts)
 
     def validate(self) -> float:

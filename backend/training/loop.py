@@ -6,7 +6,7 @@ import math
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -18,6 +18,14 @@ from ..output import staged
 from ..parallel import Progress
 
 CHECKPOINT_SECONDS = 60
+ASSESSMENTS = 12  # at least, so that a short run has a learning curve too
+BLOWN_UP = 1000  # a loss this many times those at the start has diverged
+
+
+class Group(NamedTuple):
+    parameters: list[torch.Tensor]
+    pace: float  # of the task's learning rate
+    weight_decay: float
 
 
 class Task(Protocol):
@@ -27,8 +35,10 @@ class Task(Protocol):
     learning_rate: float
     fingerprint: str  # of data and settings; a checkpoint with another one is not resumed
 
-    def backward(self) -> float:
-        """Draw a batch with torch's generator and fill the gradients. Returns the loss."""
+    def groups(self) -> list[Group]: ...
+
+    def backward(self, done: float) -> float:
+        """Draw a batch with torch's generator and fill the gradients. Returns the loss. `done` runs from 0 to 1."""
 
     def validate(self) -> float:
         """A score on held-back examples; higher is better."""
@@ -44,6 +54,7 @@ class Position:
 class Outcome:
     steps: int
     resumed: bool
+    diverged: bool  # and went back to the last checkpoint
     curve: list[tuple[int, float, float]]  # step, mean loss since the last entry, validation score
 
 
@@ -82,27 +93,28 @@ class _Checkpoint:
 
 def train(task: Task, checkpoint_path: Path, minutes: float | None, steps: int | None, progress: Progress) -> Outcome:
     """Runs until either budget is spent, counting what a resumed checkpoint had spent. The caller deletes that."""
-    parameters = list(task.module.parameters())
-    groups = [
-        {"params": [p for p in parameters if p.ndim > 1], "weight_decay": 0.08},
-        {"params": [p for p in parameters if p.ndim <= 1], "weight_decay": 0.0},
-    ]
-    optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.99))
+    groups = task.groups()
+    settings = [{"params": group.parameters, "weight_decay": group.weight_decay} for group in groups]
+    optimiser = torch.optim.AdamW(settings, betas=(0.9, 0.99), foreach=True)
     checkpoint = _Checkpoint(checkpoint_path, task, optimiser)
     position = checkpoint.load()
-    resumed, saved_at, curve = position.steps > 0, position.seconds, []
+    resumed, diverged, saved_at, assessed, usual = position.steps > 0, False, position.seconds, 0.0, 0.0
+    curve: list[tuple[int, float, float]] = []
     losses: list[float] = []
 
     def spent() -> float:
         return max(position.steps / steps if steps else 0, position.seconds / 60 / minutes if minutes else 0)
 
-    def assess() -> None:
+    def assess() -> bool:
         task.module.eval()
         with torch.no_grad():
-            curve.append((position.steps, sum(losses) / max(len(losses), 1), task.validate()))
+            score = task.validate()
+        if math.isfinite(score):
+            curve.append((position.steps, sum(losses) / len(losses) if losses else math.nan, score))
         losses.clear()
+        return math.isfinite(score)
 
-    while (done := spent()) < 1:
+    while (done := spent()) < 1 and not diverged:
         try:
             progress(done, f"Training (validation {curve[-1][2]:.3f})" if curve else "Training")
         except Cancelled:
@@ -110,20 +122,25 @@ def train(task: Task, checkpoint_path: Path, minutes: float | None, steps: int |
             raise Cancelled("Cancelled. The same run goes on from its checkpoint if you start it again.") from None
         start = time.monotonic()
         torch.manual_seed(position.steps)  # so a resumed run draws what it would have drawn
-        for group in optimiser.param_groups:
-            group["lr"] = task.learning_rate * min(0.03 + done / 0.05, (1 - done) / 0.7, 1)
+        for group, own in zip(groups, optimiser.param_groups):
+            own["lr"] = task.learning_rate * group.pace * min(0.03 + done / 0.05, (1 - done) / 0.7, 1)
         task.module.train()
         optimiser.zero_grad()
-        losses.append(task.backward())
-        if not math.isfinite(losses[-1]):
-            raise DataError("Training diverged. Look for extreme values in the imagery that are not marked as nodata.")
-        nn.utils.clip_grad_norm_(parameters, 5.0)
+        losses.append(task.backward(done))
+        norm, usual = nn.utils.clip_grad_norm_(task.module.parameters(), 5.0), usual or abs(losses[-1]) + 1
+        if diverged := not (losses[-1] < BLOWN_UP * usual and norm.isfinite()):
+            break
         optimiser.step()
         position.steps += 1
         position.seconds += time.monotonic() - start
-        if position.seconds - saved_at > CHECKPOINT_SECONDS:
-            checkpoint.save(position)
-            saved_at = position.seconds
-            assess()
-    assess()
-    return Outcome(position.steps, resumed, curve)
+        due = position.seconds - saved_at > CHECKPOINT_SECONDS or (spent() - assessed) * ASSESSMENTS > 1
+        if (due and len(losses) >= 5) or spent() >= 1:
+            saved_at, assessed, diverged = position.seconds, spent(), not assess()
+            if not diverged:
+                checkpoint.save(position)
+    if diverged and not (position := checkpoint.load()).steps:
+        raise DataError("Training diverged at once. Look for extreme values that are not marked as nodata.")
+    if diverged or not curve:
+        losses.clear()
+        assess()
+    return Outcome(position.steps, resumed, diverged, curve)

@@ -60,3 +60,21 @@ def backward(
     for parameter, gradient in zip(heads, rest):
         parameter.grad = gradient
     shared.backward(first)
+
+
+def mgda_weight(first: Tensor, second: Tensor) -> Tensor:
+    """Equation 3.14: the share of `first` in the shortest mixture of two gradients."""
+    gap = second - first
+    return (gap @ second / (gap @ gap + 1e-30)).clamp(0, 1)
+
+
+def mgda_backward(distortion: Tensor, rate: Tensor, parameters: list[Tensor], distortion_only: bool = False) -> None:
+    """Add to each `.grad`. Parameters that only one of the two losses depends on get that one's gradient whole."""
+    firsts = torch.autograd.grad(distortion, parameters, retain_graph=True, allow_unused=True)
+    seconds = torch.autograd.grad(rate, parameters, allow_unused=True)
+    shared = [(a.flatten(), b.flatten()) for a, b in zip(firsts, seconds) if a is not None and b is not None]
+    weight = 1.0 if distortion_only or not shared else mgda_weight(*map(torch.cat, zip(*shared)))
+    for parameter, a, b in zip(parameters, firsts, seconds):
+        gradient = b if a is None else a if b is None else torch.lerp(b, a, weight)
+        if gradient is not None:
+            parameter.grad = gradient if parameter.grad is None else parameter.grad + gradient

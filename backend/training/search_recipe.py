@@ -17,9 +17,9 @@ import torch
 
 from ..networks.device import torch_device
 from ..networks.hashing import HashingConfig, HashingNetwork
-from ..networks.model_file import model_bytes
 from ..raster.source import Source
 from ..search.bands import choose_bands
+from ..search.encoder import network_bytes
 from ..search.subbands import SubbandReader
 from .examples import class_folders, cut, scattered
 from .hashing_task import HashingTask, Pool
@@ -82,7 +82,7 @@ def main() -> None:
             print(f"{share:.0%} {stage}", flush=True)
 
     outcome = train(task, arguments.output.with_suffix(".checkpoint"), None, arguments.steps, progress)
-    arguments.output.write_bytes(model_bytes("hashing", network.config, network))
+    arguments.output.write_bytes(network_bytes(network))
     print(f"validation precision {outcome.curve[-1][2]:.3f}")
 
 

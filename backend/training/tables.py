@@ -61,11 +61,20 @@ def _prior(trellis: bool) -> np.ndarray:
 
 def fit_tables(tally: Tally, trellis: bool) -> dict[str, np.ndarray]:
     """The `frequencies` and `offsets` of a model file."""
-    mass = tally.counts + PRIOR_COUNT * _prior(trellis)
+    offsets = tally.drift[0] / (tally.drift[1] + 30) * trellis
+    return _tables(tally.counts + PRIOR_COUNT * _prior(trellis), offsets, trellis)
+
+
+def refit_tables(tally: Tally, earlier: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The same for a lossy model whose `earlier` tables count as much as a few thousand symbols each."""
+    offsets = (tally.drift[0] + 300.0 * earlier["offsets"]) / (tally.drift[1] + 300)
+    return _tables(tally.counts + earlier["frequencies"] * (3000 / layout.TOTAL), offsets, True)
+
+
+def _tables(mass: np.ndarray, offsets: np.ndarray, trellis: bool) -> dict[str, np.ndarray]:
     symmetric = mass if trellis else mass[:: layout.VARIANTS]
     positive, negative = symmetric[:, 1 : layout.DIRECT - 1 : 2], symmetric[:, 2 : layout.DIRECT : 2]
     positive[:] = negative[:] = (positive + negative) / 2
     frequencies = 1 + (mass / mass.sum(1, keepdims=True) * (layout.TOTAL - layout.TOKENS)).astype(np.int64)
     frequencies[np.arange(layout.TABLES), mass.argmax(1)] += layout.TOTAL - frequencies.sum(1)
-    offsets = np.rint(tally.drift[0] / (tally.drift[1] + 30)) * trellis
-    return {"frequencies": frequencies.astype(np.int32), "offsets": offsets.astype(np.int16)}
+    return {"frequencies": frequencies.astype(np.int32), "offsets": np.rint(offsets).astype(np.int16)}

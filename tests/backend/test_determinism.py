@@ -8,7 +8,7 @@ import torch
 from rasters import read
 
 import terrafold
-from terrafold.backend.codec import tile
+from terrafold.backend.codec import lossy, tile
 from terrafold.backend.entropy.engine import SteppedEngine
 from terrafold.backend.entropy.model import bundled_hash, find_model
 from terrafold.backend.networks.context import TorchEvaluator
@@ -31,7 +31,8 @@ def test_threads_torch_and_int64_all_agree(source, tmp_path, small_tiles, monkey
     expected = decoded(path, threads=1)
     assert np.array_equal(expected, decoded(path, threads=7))
     assert np.array_equal(expected, decoded(path, device="torch"))
-    monkeypatch.setattr(tile, "make_engine", lambda model, device: SteppedEngine(find_model(bytes.fromhex(model))))
+    for module in (tile, lossy):
+        monkeypatch.setattr(module, "make_engine", lambda name, _: SteppedEngine(find_model(bytes.fromhex(name))))
     assert np.array_equal(expected, decoded(path))
 
 

@@ -1,0 +1,119 @@
+"""Codecs that users have trained: their files, and how an archive finds its own. This needs no torch."""
+
+from __future__ import annotations
+
+import math
+import os
+import zlib
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from ..entropy.layout import TOTAL, UNIT
+from ..entropy.model import ContextModel, find_model
+from ..errors import ModelError
+from ..networks.model_file import content_hash, parse_model, read_bytes
+from ..options import CODE_LENGTHS, CODEC_RECIPES, CONTEXTS, SIZES, SPATIAL_STAGES, SPECTRAL_STAGES
+
+BAND_LIMIT = 512
+MODEL_LIMIT = 1 << 30  # bytes
+
+
+@dataclass(frozen=True)
+class CodecConfig:
+    network: str  # the recipe that made the codec itself
+    size: str = "small"
+    bands: int = 0  # 0 if it takes any number
+    centre: list[float] = field(default_factory=list)  # networks see (sample − centre) / spread
+    spread: float = 1.0
+    step: float = 1.0  # the usual one, in spreads
+    fixed: bool = False  # it has no other step
+    base: str = ""  # the bundled context model that it builds on
+    context: str = "masked"
+    spectral: str = "klt"  # this and the next two are of "combined"
+    spatial: str = "wavelet"
+    components: int = 1
+    code_bits: int = 0  # this and the next two are of a hash head
+    patch: int = 64
+    classes: list[str] = field(default_factory=list)
+
+    @property
+    def neural(self) -> bool:
+        return self.network != "adapt"
+
+    @property
+    def takes_gains(self) -> bool:
+        """Whether it can quantise a region more finely."""
+        return not (self.fixed or self.network == "recurrent" or self.spatial == "jpeg2000")
+
+    def is_sound(self) -> bool:
+        choices = zip(
+            (self.size, self.context, self.spectral, self.spatial, self.code_bits, self.patch),
+            (SIZES, CONTEXTS, SPECTRAL_STAGES, SPATIAL_STAGES, (0, *CODE_LENGTHS), range(32, 513, 8)),
+        )
+        return (
+            all(value in allowed for value, allowed in choices)
+            and (not self.neural or 0 < self.components <= self.bands == len(self.centre) <= BAND_LIMIT)
+            and all(map(math.isfinite, self.centre))
+            and 1e-30 < self.spread < 1e30
+            and 1e-7 < self.step < 1e3
+            and (len(self.base) == 16 and not self.base.strip("0123456789abcdef"))
+        )
+
+
+class UserModel:
+    def __init__(self, data: bytes, name: str) -> None:
+        file = parse_model(data, name, "codec", CODEC_RECIPES, CodecConfig)
+        self.data, self.name, self.hash, self.tensors = data, name, content_hash(data), file.tensors
+        self.config: CodecConfig = file.config
+        if not self.config.is_sound():
+            raise ModelError(f"{name} is damaged: its configuration is out of range.")
+
+    @cached_property
+    def packed(self) -> bytes:
+        """As an archive holds it."""
+        return zlib.compress(self.data)
+
+    @cached_property
+    def context_model(self) -> ContextModel:
+        """Of `adapt`. The kernels check no index, so it must have the very shape of the model that it came from."""
+        own, base = self.tensors, find_model(bytes.fromhex(self.config.base)).tensors
+        with suppress(ValueError):
+            if (
+                {name: (t.shape, t.dtype) for name, t in own.items()}
+                == {n: (t.shape, t.dtype) for n, t in base.items()}
+                and np.array_equal(own["taps"], base["taps"])
+                and own["frequencies"].min() > 0
+                and (own["frequencies"].sum(1, np.int64) == TOTAL).all()
+                and np.abs(own["offsets"].astype(int)).max() <= 4 * UNIT
+            ):
+                return ContextModel(own)
+        raise ModelError(f"{self.name} is damaged: its weights do not fit its configuration.")
+
+
+user_model = lru_cache(4)(UserModel)
+
+
+def model_at(path: str | os.PathLike[str]) -> UserModel:
+    return user_model(read_bytes(Path(path)), Path(path).name)
+
+
+def unpacked(packed: bytes, wanted_hash: str) -> UserModel:
+    with suppress(zlib.error):
+        if content_hash(data := zlib.decompressobj().decompress(packed, MODEL_LIMIT)) == wanted_hash:
+            return user_model(data, "The archive's model")
+    raise ModelError("The model within the archive is damaged. Restore the archive from a copy.")
+
+
+def linked(wanted_hash: str, places: Iterable[str | os.PathLike[str] | None]) -> UserModel | None:
+    """`places` are files and folders. Only content counts: no name in an archive is ever opened."""
+    for place in (Path(place) for place in places if place):
+        for path in sorted(place.glob("*.safetensors")) if place.is_dir() else [place]:
+            with suppress(OSError):
+                if path.stat().st_size <= MODEL_LIMIT and content_hash(data := path.read_bytes()) == wanted_hash:
+                    return user_model(data, path.name)
+    return None

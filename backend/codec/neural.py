@@ -1,0 +1,69 @@
+"""A tile under a trained network, with the interface of `WaveletTile`. All of it is in the tile's first part."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+
+from ..entropy.adaptive import Numbers
+from ..entropy.ans import Stream
+from ..entropy.layout import UNIT
+from ..errors import ArchiveError
+from ..networks.codec import Codec, LatentCodec, Tile
+from ..networks.device import torch_threads
+from .models import CodecConfig
+
+LEVEL_LIMIT = 12 * 256
+
+
+def _padded(array: np.ndarray, stride: int) -> np.ndarray:
+    return np.pad(array, [(0, 0)] * (array.ndim - 2) + [(0, -side % stride) for side in array.shape[-2:]], "symmetric")
+
+
+def network_input(codec: Codec, samples: np.ndarray) -> torch.Tensor:
+    """From (bands, height, width) in stored units."""
+    values = (samples - np.reshape(codec.config.centre, (-1, 1, 1))) / codec.config.spread
+    return (
+        torch.from_numpy(_padded(values.clip(-1e4, 1e4), codec.stride))
+        .float()[None]
+        .to(next(codec.parameters()).device)
+    )
+
+
+class NeuralTile:
+    """Its images are in 1/UNIT of `step`, from `middle`."""
+
+    def __init__(
+        self, codec: Codec, stream: Stream, shape: tuple[int, int], gains: np.ndarray | None, step: float, middle: float
+    ) -> None:
+        self._codec, self._shape, self._unit, self._middle = codec, shape, step / UNIT, middle
+        config: CodecConfig = codec.config
+        wanted = 0 if config.fixed else round(256 * math.log2(step / (config.step * config.spread)))
+        level = Numbers().one(stream, min(max(wanted, -LEVEL_LIMIT), LEVEL_LIMIT))
+        if abs(level) > LEVEL_LIMIT:
+            raise ArchiveError("a tile's level is out of range")
+        height, width = (side + -side % codec.stride for side in shape)
+        gains = _padded(gains, codec.stride) if gains is not None and config.takes_gains else None
+        self._tile = Tile(stream, (height, width), level, gains)
+
+    def _code(self, image: np.ndarray | None) -> np.ndarray:
+        config, (height, width) = self._codec.config, self._shape
+        with torch.inference_mode(), torch_threads(1):  # tiles already fill the cores
+            wanted = None if image is None else network_input(self._codec, image * self._unit + self._middle)
+            decoded = self._codec.code(self._tile, wanted)[0, :, :height, :width].nan_to_num().cpu().numpy()
+        return (decoded * np.float64(config.spread) + np.reshape(config.centre, (-1, 1, 1)) - self._middle) / self._unit
+
+    def encode(self, image: np.ndarray) -> np.ndarray:
+        return self._code(image)
+
+    def decode(self, level: int) -> np.ndarray:
+        return self._code(None)[:, :: 1 << level, :: 1 << level]
+
+    def latents(self) -> np.ndarray:
+        """(channels, rows, columns), without making pixels."""
+        if not isinstance(self._codec, LatentCodec):
+            raise ArchiveError("its codec has no latents")
+        with torch.inference_mode():
+            return self._codec.code_latents(self._tile, None)[0].cpu().numpy()

@@ -1,0 +1,73 @@
+"""The trained codecs by name, and their model files."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import torch
+
+from ..codec.models import CodecConfig, UserModel
+from ..errors import ModelError
+from .codec import Codec, LatentCodec
+from .combined import Combined
+from .device import torch_device
+from .hyperprior import Hyperprior
+from .lapped import Lapped
+from .latent_hashing import LatentHashing
+from .model_file import model_bytes
+from .recurrent import Recurrent
+from .roi import RegionCodec
+from .spectral_spatial import SpectralSpatial
+
+NETWORKS: dict[str, Callable[[CodecConfig], Codec]] = {
+    "spectral-spatial": SpectralSpatial,
+    "combined": Combined,
+    "hyperprior": Hyperprior,
+    "recurrent": Recurrent,
+    "roi": RegionCodec,
+}
+
+
+def new_codec(config: CodecConfig) -> Codec:
+    codec = NETWORKS[config.network](config)
+    if config.code_bits and isinstance(codec, LatentCodec):
+        codec.head = LatentHashing(config, codec.channels)
+    return codec
+
+
+def codec_bytes(recipe: str, codec: Codec) -> bytes:
+    """Large weights are kept as float16, since archives carry them."""
+    tensors = {
+        name: (value.half() if value.ndim == 4 and value.numel() > 1024 else value).cpu().numpy()
+        for name, value in codec.state_dict().items()
+    }
+    return model_bytes(recipe, codec.config, tensors)
+
+
+def _check(module: torch.nn.Module) -> None:
+    """Indices have to lie within what they index."""
+    if isinstance(module, LatentCodec):
+        module.exact_prior.lookups.check()
+    for kind, name in ((Lapped, "chosen"), (Recurrent, "picks")):
+        if isinstance(module, kind):
+            count = len(module.axes) * module.side**2 if isinstance(module, Lapped) else module.linear.channels  # type: ignore[union-attr]
+            if not 0 <= module.get_buffer(name).min() <= module.get_buffer(name).max() < count:
+                raise ValueError("an index is out of range")
+
+
+def load_codec(model: UserModel) -> Codec:
+    try:
+        with torch.random.fork_rng(devices=[]):
+            codec = new_codec(model.config)
+        codec.load_state_dict({name: torch.tensor(value) for name, value in model.tensors.items()})
+        codec.apply(_check)
+    except (RuntimeError, KeyError, ValueError, TypeError) as error:
+        raise ModelError(f"{model.name} is damaged: its weights do not fit its configuration.") from error
+    return codec.eval()
+
+
+@lru_cache(2)
+def ready_codec(model: UserModel, device: str) -> Codec:
+    """For coding only, and shared by all threads."""
+    return load_codec(model).requires_grad_(False).to(torch_device(device))

@@ -1,0 +1,64 @@
+"""What every recipe does around the loop: its files, its progress and its result."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from ..options import TrainOptions
+from ..output import checked_output, staged
+from ..parallel import Progress
+from ..results import TrainResult
+from .chips import Chips
+from .loop import Task, train
+
+
+class Run:
+    def __init__(self, data: list[Path], output: Path, options: TrainOptions, progress: Progress) -> None:
+        self._inputs = [*map(str, data), os.fspath(options.model or ""), os.fspath(options.labels or "")]
+        self._output, self._options, self._progress = output, options, progress
+        self._target = checked_output(output, self._inputs)
+        self._curve: list[tuple[int, float, float]] = []
+
+    def reading(self, share: float, stage: str) -> None:
+        self._progress(0.05 * share, stage)
+
+    def beside(self, ending: str, inputs: Iterable[str] = ()) -> Path:
+        return checked_output(self._target.with_name(self._target.stem + ending), [*self._inputs, *inputs])
+
+    @staticmethod
+    def write(target: Path, data: bytes) -> None:
+        with staged(target) as path:
+            Path(path).write_bytes(data)
+
+    def train(self, task: Task, inputs: list[str], model: Callable[[], bytes]) -> TrainResult:
+        checked_output(self._output, inputs)
+        with torch.no_grad():
+            task.module.eval()
+            before = task.validate()
+        checkpoint, options = self._target.with_name(f"{self._target.name}.checkpoint"), self._options
+        outcome = train(
+            task, checkpoint, options.minutes, options.steps, lambda s, stage: self._progress(0.05 + 0.9 * s, stage)
+        )
+        self.write(self._target, model())
+        checkpoint.unlink(missing_ok=True)
+        self._curve, notes = outcome.curve, ["Went on from a checkpoint."] * outcome.resumed
+        if outcome.diverged:
+            notes.append(f"Training diverged. The model is its last good checkpoint, from step {outcome.steps:,}.")
+        score = outcome.curve[-1][2]
+        return TrainResult(os.fspath(self._output), 0, [], outcome.steps, outcome.resumed, score, before, notes)
+
+    def tried(self, result: TrainResult, chips: Chips) -> TrainResult:
+        """With a trial of the new codec on the held-back blocks, and its report."""
+        from .trial import trials, verdict
+        from .trial_report import report
+
+        rows = trials(self._target, chips, self._options, lambda share: self._progress(0.95 + 0.05 * share, "Testing"))
+        page = self.beside(".html") if self._target.suffix != ".html" else self.beside(".report.html")
+        result = replace(result, trials=rows, verdict=verdict(rows), report=str(page), notes=chips.notes + result.notes)
+        self.write(page, report(result, self._curve, self._target.stat().st_size).encode())
+        return result
