@@ -4,7 +4,7 @@ QGIS_PYTHON ?= /usr/bin/python3
 DATA ?= ../shared/data
 BIN := .venv/bin
 
-.PHONY: setup qgis test lint demo package install benchmark clean
+.PHONY: setup qgis test lint demo package install installs benchmark clean
 
 setup: .venv/ready
 
@@ -48,8 +48,11 @@ package:
 install: setup qgis package
 	QT_QPA_PLATFORM=offscreen $(QGIS_PYTHON) scripts/install.py $(PROFILE)
 
+installs: qgis package
+	sh scripts/check-installs.sh "$(PYTHON)"
+
 benchmark: setup qgis
-	$(BIN)/python benchmarks/run.py "$(DATA)" $(ONLY)
+	QGIS_PYTHON="$(QGIS_PYTHON)" $(BIN)/python benchmarks/run.py "$(DATA)" $(ONLY)
 
 clean:
 	rm -rf build dist .venv .venv-qgis

@@ -15,6 +15,7 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD, _TOP_PAD = -1, -3, -2
 
 def prepare_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tiles are the unit of parallel work
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # on a busy machine, torch's spinning threads starve each other
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
             # glibc would hand each tile's arrays back to the system and fault them in again for the next.

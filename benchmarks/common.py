@@ -59,7 +59,7 @@ def round_trip(source: Path, folder: Path, **options: Any) -> tuple[int, np.ndar
     """The bytes of a real archive, and what it decodes to."""
     archive = folder / f"{source.stem}.tfold"
     terrafold.compress(source, archive, **options)
-    with terrafold.open_archive(archive) as opened:
+    with terrafold.open_archive(archive, model=options.get("model")) as opened:
         return archive.stat().st_size, opened.read().data
 
 

@@ -9,10 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import terrafold
-from common import command, mosaic, read, table
-from terrafold.backend.options import CODE_LENGTHS
+from common import PICTURES, command, mosaic, read, table
+from terrafold.backend.jobs.viewing import thumbnails
+from terrafold.backend.options import CODE_LENGTHS, RunOptions
+from terrafold.backend.parallel import no_progress
 from terrafold.backend.search.catalog import Patches, open_catalog
 from terrafold.backend.search.footprints import footprints
 from terrafold.backend.training.label_table import read_label_table
@@ -25,18 +28,18 @@ SETS = {  # folder, patch, and the hits that are counted
 OPTICAL = ("l5_", "l8_", "s2_", "wv3_", "spacenet_", "massachusetts_", "quebec_")
 
 
-def _rankings(images: Path, catalog: Path, k: int, codes_only: bool = False, **options: Any) -> dict[Path, list[Path]]:
+def rankings(images: Path, catalog: Path, k: int, codes_only: bool = False, **options: Any) -> dict[Path, list[Path]]:
     """For each image, the `k` others that a search with it finds."""
     catalog.unlink(missing_ok=True)
     terrafold.index(catalog, images, **options)
     found = {}
     for image in sorted(images.glob("*/*")):
-        hits = terrafold.search(catalog, query=image, k=k + 1, codes_only=codes_only).hits
+        hits = terrafold.search(catalog, query=image, k=k + 1, codes_only=codes_only, model=options.get("model")).hits
         found[image] = [Path(hit.source) for hit in hits if Path(hit.source) != image][:k]
     return found
 
 
-def _precision(rankings: dict[Path, list[Path]], k: int) -> tuple[float, float]:
+def precision_of(rankings: dict[Path, list[Path]], k: int) -> tuple[float, float]:
     """Of the first `k`, and the mean average precision over all hits."""
     good = [np.array([hit.parent == query.parent for hit in hits]) for query, hits in rankings.items()]
     averages = [(g.cumsum() / np.arange(1, len(g) + 1))[g].sum() / max(g.sum(), 1) for g in good]
@@ -48,8 +51,8 @@ def precision(data: Path, folder: Path) -> str:
     for name, (subfolder, patch, k) in SETS.items():
         images, archives = data / "labelled" / subfolder / "test", folder / subfolder
         terrafold.batch(images, archives, ratio=10)
-        plain = _precision(_rankings(images, folder / "set.gpkg", 100, patch=patch), k)
-        packed = _precision(_rankings(archives, folder / "set.gpkg", k, patch=patch), k)[0]
+        plain = precision_of(rankings(images, folder / "set.gpkg", 100, patch=patch), k)
+        packed = precision_of(rankings(archives, folder / "set.gpkg", k, patch=patch), k)[0]
         rows.append([name, str(len(list(images.glob("*/*")))), str(k), *(f"{v:.3f}" for v in (*plain, packed))])
     return table(["Test set", "Patches", "k", "Precision at k", "mAP of 100", "Precision from 10:1 archives"], rows)
 
@@ -59,13 +62,27 @@ def code_lengths(data: Path, folder: Path) -> str:
     listed = read_label_table(merced / "multilabels.tsv", sorted(merced.glob("test/*/*")), [])
     labels = {image: set(names) for image, names in listed.items()}
     for bits, codes_only in [*((bits, True) for bits in CODE_LENGTHS), (64, False)]:
-        eurosat = _rankings(data / "labelled" / "eurosat_rgb" / "test", catalog, 8, codes_only, bits=bits)
-        aerial = _rankings(merced / "test", catalog, 4, codes_only, bits=bits, patch=256)
+        eurosat = rankings(data / "labelled" / "eurosat_rgb" / "test", catalog, 8, codes_only, bits=bits)
+        aerial = rankings(merced / "test", catalog, 4, codes_only, bits=bits, patch=256)
         pairs = [(labels[query], labels[hit]) for query, hits in aerial.items() for hit in hits]
         shares = np.mean([(len(a & b) / len(b), len(a & b) / len(a)) for a, b in pairs], 0)
-        figures = _precision(eurosat, 8)[0], _precision(aerial, 4)[0], *shares
+        figures = precision_of(eurosat, 8)[0], precision_of(aerial, 4)[0], *shares
         rows.append([f"{bits} bits{' alone' if codes_only else ' and descriptors'}", *(f"{v:.3f}" for v in figures)])
     return table(["Ranked by", "EuroSAT at 8", "UC Merced at 4", "Multi-label precision", "Multi-label recall"], rows)
+
+
+def _plot_hits(data: Path, catalog: Path) -> None:
+    queries = (("l5_nanjing", 8, 72), ("l5_nanjing", 456, 40), ("s2_t33uub_10m", 200, 330))
+    figure = Figure((10, 4.2), layout="constrained")
+    for row, (name, x, y) in zip(figure.subplots(len(queries), 8), queries):
+        query = str(data / "test" / f"{name}.tif"), (x, y, 64, 64)
+        hits = terrafold.search(catalog, query=query[0], window=query[1], k=7).hits
+        pictures = thumbnails([query, *((hit.source, hit.window) for hit in hits)], RunOptions(), no_progress)
+        for axes, picture, title in zip(row, filter(None, pictures), ["Query", *(f"{h.distance:.2f}" for h in hits)]):
+            axes.imshow(np.frombuffer(picture.rgb, np.uint8).reshape(picture.height, picture.width, 3))
+            axes.set_title(title, fontsize=10)
+            axes.set_axis_off()
+    figure.savefig(PICTURES / "hits.jpg", dpi=90)
 
 
 def own_place(data: Path, folder: Path) -> str:
@@ -76,6 +93,7 @@ def own_place(data: Path, folder: Path) -> str:
         [],
     )
     terrafold.index(catalog, scenes)
+    _plot_hits(data, catalog)
     everything: list[bool] = []
     for scene in scenes:
         found, (_, height, width) = [], read(scene).shape

@@ -1,15 +1,19 @@
 """Measures the figures in docs/benchmarks.md, prints them as its tables, and redraws the pictures in docs/images.
 
 python benchmarks/run.py DATA [NAME...]
+
+Files go into a temporary folder, or into TERRAFOLD_BENCHMARK_FOLDER, where later runs reuse rasters and models.
 """
 
 from __future__ import annotations
 
+import os
 import sys
 import tempfile
 from pathlib import Path
 
 import desktop
+import recipes
 import regions
 import retrieval
 import seams
@@ -29,6 +33,9 @@ BENCHMARKS = {
     "code-lengths": retrieval.code_lengths,
     "own-place": retrieval.own_place,
     "search-speed": retrieval.speed,
+    "recipes": recipes.codecs,
+    "adapt": recipes.adapt,
+    "joint": recipes.joint,
 }
 
 
@@ -37,7 +44,8 @@ def main(data: str, *names: str) -> None:
         raise SystemExit(f"There is no benchmark {unknown.pop()}. Choose from: {' '.join(BENCHMARKS)}")
     if not Path(data, "peers.json").is_file():
         raise SystemExit(f"{data} has no peers.json. Name the data folder: make benchmark DATA=FOLDER")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = os.environ.get("TERRAFOLD_BENCHMARK_FOLDER", temporary)
         for name in names or BENCHMARKS:
             print(f"## {name}\n\n{BENCHMARKS[name](Path(data).resolve(), Path(folder))}\n", flush=True)
 

@@ -88,8 +88,8 @@ class Train(CollectionAlgorithm):
         return tr(
             "Trains a search model or a codec on your own imagery, with any number of bands.\n"
             "A codec needs no labels. Its report says whether it beats the default; 'Adapt' is the likeliest to.\n"
-            "For search, labels come from a folder for each class, a table, BigEarthNet's layout or polygons. Without labels, "
-            "the model learns to tell places apart.\n"
+            "For search, labels come from a folder for each class, a table, BigEarthNet's layout or polygons. "
+            "Without labels, the model learns to tell places apart.\n"
             "Some examples are held back, and the log gives the score on them before and after. "
             "A run that was cancelled goes on from where it was if you start it again with the same output."
         )

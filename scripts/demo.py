@@ -1,4 +1,4 @@
-"""Compresses a real Landsat 7 scene through `qgis_process`, and prints the result beside JPEG 2000's."""
+"""Compresses a real Landsat 7 scene through `qgis_process`, prints the result beside JPEG 2000's, and searches it."""
 
 from __future__ import annotations
 
@@ -9,12 +9,14 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pyogrio
 import rasterio
 
 from package import ROOT, zip_path
 from qgis_process import QgisProcess
 
 FOLDER = ROOT / "build" / "demo"
+QUERY = (368, 112)  # column and row
 
 
 def fetch_scene() -> Path:
@@ -57,6 +59,11 @@ def main() -> None:
         qgis = QgisProcess(zip_path(), Path(home), sys.executable)
         qgis.run("terrafold:compress", INPUT=scene, BITS=0.8, OUTPUT=archive)
         qgis.run("terrafold:decompress", INPUT=archive, OUTPUT=decoded)
+        catalog = qgis.run("terrafold:buildcatalog", INPUT=archive, PATCH=32, OUTPUT=FOLDER / "catalog.gpkg")
+        with rasterio.open(scene) as dataset:
+            place = "{},{}".format(*dataset.transform * QUERY)
+        search = {"INPUT": catalog["OUTPUT"], "QUERY": scene, "POINT": place, "COUNT": 5}
+        hits = qgis.run("terrafold:similaritysearch", **search, OUTPUT=FOLDER / "hits.gpkg")["OUTPUT"]
     with rasterio.open(scene) as dataset:
         original = dataset.read(masked=True)
     peer = jpeg2000(original, archive.stat().st_size)
@@ -65,6 +72,9 @@ def main() -> None:
     print(f"{'':<10}{'bytes':>10}{'PSNR (dB)':>11}{'largest error':>15}")
     print(row("Terrafold", archive, decoded, original))
     print(row("JPEG 2000", peer, peer, original))
+    print(f"\nOf the archive's {catalog['PATCHES']} patches, these are most like the place at pixel {QUERY}:\n")
+    for rank, distance, x, y in zip(*pyogrio.raw.read(hits, columns=["rank", "distance", "x", "y"])[3]):
+        print(f"{rank:>3}  at ({x}, {y}), distance {distance:.3f}")
     print(f"\nThe files are in {FOLDER.relative_to(ROOT)}.")
 
 

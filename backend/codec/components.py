@@ -17,6 +17,8 @@ from ..entropy.trellis import RATE_WEIGHT
 from ..jit import inline, kernel, unsigned
 from .lifting import ORIENTATIONS
 
+FILTERED_BANDS = 32  # on hyperspectral cubes the filter does more harm than good
+
 
 class Level(NamedTuple):
     subbands: tuple[np.ndarray, np.ndarray, np.ndarray]  # each (components, h, w); they become the decoded ones
@@ -90,10 +92,13 @@ def _fused_walk(
     _walk(code_subband, tape, registers, weights, tables, grid, level)
 
 
-def code_components(engine: Engine, stream: Stream, shape: tuple[int, int], number: int, level: Level) -> None:
+def code_components(
+    engine: Engine, stream: Stream, shape: tuple[int, int], number: int, level: Level, bands: int
+) -> None:
     """`shape` is that of the low-pass image of level `number`."""
     stream.reserve(3 * sum(subband.size for subband in level.subbands))
-    arguments = stream.tape, stream.registers, engine.model.weights, engine.model.tables, new_grid(shape, number), level
+    weights = engine.model.weights._replace(filtered=engine.model.weights.filtered and bands <= FILTERED_BANDS)
+    arguments = stream.tape, stream.registers, weights, engine.model.tables, new_grid(shape, number), level
     if isinstance(engine, SteppedEngine):
         _walk.py_func(engine.code, *arguments)  # type: ignore[attr-defined]
     else:

@@ -34,6 +34,7 @@ class Steps(NamedTuple):
 
     background: float
     region: float
+    thrift: float = 1.0  # see `WaveletTile`
 
 
 class Scale(NamedTuple):
@@ -41,6 +42,7 @@ class Scale(NamedTuple):
 
     step: float
     gains: np.ndarray | None
+    thrift: float  # only the encoder has it
 
 
 def _code_gains(stream: Stream, numbers: Numbers, ratio: float, priorities: np.ndarray) -> np.ndarray:
@@ -66,7 +68,7 @@ def code_scale(stream: Stream, steps: Steps | None, priorities: np.ndarray | Non
     if filled.any():
         gains = with_edges(gains, filled)
     top = int(gains.max())
-    return Scale(step * NEUTRAL / top, gains if top > NEUTRAL else None)
+    return Scale(step * NEUTRAL / top, gains if top > NEUTRAL else None, steps.thrift if steps else 1)
 
 
 class LossyLayer:
@@ -94,7 +96,9 @@ class LossyLayer:
     ) -> WaveletTile | NeuralTile:
         if self.codec == "neural":
             return self._neural_tile(streams[0], shape, scale)
-        return WaveletTile(self._engine, streams, bands, shape, scale.gains)
+        tile = WaveletTile(self._engine, streams, bands, shape, scale.gains)
+        tile.thrift = scale.thrift
+        return tile
 
     def code(
         self,

@@ -32,6 +32,7 @@ class WaveletTile:
     ) -> None:
         """`gains` is (height, width), in 1/16: how much more finely each pixel is to be quantised."""
         self._engine, self._streams, self._bands = engine, streams, bands
+        self.thrift = 1.0  # the lower, the more subbands the encoder leaves out as empty
         self._shapes = level_shapes(shape)
         self._top = 0 if gains is None else int(gains.max())
         self._gains = [] if gains is None else level_gains(gains, len(self._shapes))
@@ -105,7 +106,7 @@ class WaveletTile:
         coarse = basis.project(low) if self._engine.model.weights.guided else _NO_IMAGE
         gains, (across, down, both) = self._gains[level] if self._gains else _NO_GAINS, subbands
         work = Level((across, down, both), hints, coarse, gains, self._top)
-        code_components(self._engine, stream, self._shapes[level + 1], level, work)
+        code_components(self._engine, stream, self._shapes[level + 1], level, work, self._bands)
         return [basis.synthesise(subband) for subband in subbands]
 
     def _code_hints(self, stream: Stream, subbands: list[np.ndarray], hinted: bool) -> np.ndarray:
@@ -116,7 +117,7 @@ class WaveletTile:
         if stream.writing:
             for orientation, subband in enumerate(subbands):
                 flat = subband.reshape(len(subband), subband.shape[1] * subband.shape[2])
-                for component in np.flatnonzero(bits_saved(flat) > 12):
+                for component in np.flatnonzero(bits_saved(flat if self.thrift == 1 else flat * self.thrift) > 12):
                     hints[component, orientation] = hint_for(
                         np.abs(flat[component, :: flat.shape[1] // 4096 | 1]).mean()
                     )

@@ -97,8 +97,8 @@ class _Compression:
         samples, own = self._bare.profile.samples, draft.size - draft.header.model_bytes
         linked = f" ({8 * own / samples:.3f} with the model linked)" * (own < draft.size)
         return OptionError(
-            f"The target cannot be reached: {reason}, which is {8 * draft.size / samples:.3f} bits a sample here{linked}, "
-            f"at {self._psnr(draft):.2f} dB. {remedy}, or use another model."
+            f"The target cannot be reached: {reason}, which is {8 * draft.size / samples:.3f} bits a sample "
+            f"here{linked}, at {self._psnr(draft):.2f} dB. {remedy}, or use another model."
         )
 
     def _lossy(self, header: Header) -> Draft:
@@ -113,7 +113,7 @@ class _Compression:
             goal = size_goal(draft, budget)
         search.start(goal)
         if not search.solve(goal, OUTSIDE):
-            if budget is None and header.lossy.codec == "neural":
+            if budget is None and draft.neural:
                 raise self._unreachable(draft, "the model has a highest rate", "Ask for less")
             if budget is None:
                 self.notes.append("The raster is stored losslessly, because lossy coding cannot reach that PSNR.")
@@ -126,7 +126,7 @@ class _Compression:
             search.solve(goal, OUTSIDE)
 
         near_exact = not goal.met or (whole_numbers and draft.errors().mean_square < 0.2)
-        if near_exact and header.lossy.codec != "neural":  # whoever names a network wants that network's archive
+        if near_exact and not draft.neural:  # whoever names a network wants that network's archive
             exact = self._lossless()
             if exact.size <= (draft.size if budget is None else budget):
                 reason = "is smaller than lossy coding at that PSNR" if budget is None else "fits within the target"

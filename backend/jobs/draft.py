@@ -55,6 +55,7 @@ class Draft:
         self._codec, self.grid = TileCodec(header, workshop.device, workshop.model), header.grid
         count = len(self.grid)
         self.steps = np.full((count, 2), math.inf)  # by tile, OUTSIDE and INSIDE
+        self.thrift, self.neural = 1.0, bool(header.lossy and header.lossy.codec == "neural")
         self.sizes, self.squares = np.zeros(count, np.int64), np.zeros((count, 2))
         self._errors: dict[int, tuple[Errors, Errors]] = {}
         self._spooled: dict[int, tuple[int, list[int]]] = {}
@@ -64,7 +65,7 @@ class Draft:
     def _encode(self, item: tuple[int, Block]) -> tuple[int, list[bytes], tuple[Errors, Errors], bool]:
         (tile, block), region = item, self.workshop.region
         priorities = region.tile(tile) if region else np.zeros(block.planes.shape[1:], np.uint8)
-        parts, decoded = self._codec.encode(Decoded(block, priorities), Steps(*self.steps[tile]))
+        parts, decoded = self._codec.encode(Decoded(block, priorities), Steps(*self.steps[tile], thrift=self.thrift))
         valid, planes = valid_samples(self._header.profile, block), decoded.block.planes
         inside = Errors.none(len(planes))
         if priorities.any():

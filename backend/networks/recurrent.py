@@ -18,6 +18,7 @@ from .layers import GDN, conv, straight_through, zeroed
 
 SIGNS, ITERATIONS = 38, 24
 USUAL_ITERATIONS = 10  # at level 0
+GROWTH = 0.5  # a sign that repeats its coefficient's last one tells of a larger error, and one that turns, a smaller
 
 
 class _Cells(nn.Module):
@@ -67,16 +68,20 @@ class Recurrent(Codec):
     def fit(self, images: Tensor) -> None:
         self.linear.fit(images)
         left = self.linear.analyse(images)
+        history, scales = torch.zeros_like(left), torch.ones_like(left)
         for number in range(ITERATIONS):
             self.errors[number] = (images - self.linear.synthesise(self.linear.analyse(images) - left)).std() + 1e-9
-            sizes, self.picks[number] = left.abs().mean((0, 2, 3)).topk(SIGNS)
-            self.sizes[number, :, 0, 0] = (sizes + 1e-9).log()
-            left[:, self.picks[number]] -= left[:, self.picks[number]].sign() * sizes[:, None, None]
+            picks = self.picks[number] = left.square().mean((0, 2, 3)).topk(SIGNS).indices
+            signs = torch.where(left[:, picks] > 0, 1.0, -1.0)
+            scales[:, picks] *= torch.exp(GROWTH * signs * history[:, picks])
+            sizes = (left[:, picks].abs() * scales[:, picks]).sum((0, 2, 3)) / scales[:, picks].square().sum((0, 2, 3))
+            self.sizes[number, :, 0, 0], history[:, picks] = (sizes + 1e-9).log(), signs
+            left[:, picks] -= signs * scales[:, picks] * sizes[:, None, None]
 
     def _iterate(self, images: Tensor | None, planes: int, tile: Tile | None = None) -> Iterator[Tensor]:
         """The image after each iteration. `planes` counts the signs of a block; the last iteration may be cut short."""
         states: tuple[dict[int, Tensor], ...] = ({}, {})
-        decoded = history = self.errors.new_zeros(())
+        decoded = history = scales = self.errors.new_zeros(())
         for number in range(-(-planes // SIGNS)):
             count, picks, signs = min(planes - SIGNS * number, SIGNS), self.picks[number], self.errors
             if images is not None:
@@ -93,15 +98,23 @@ class Recurrent(Codec):
                 signs = torch.from_numpy(2 * bits - 1).view(shape).to(decoded.device)
             signs = nn.functional.pad(signs, (0, 0, 0, 0, 0, SIGNS - count))
             if number == 0:
-                history = signs.new_zeros(len(signs), self.linear.channels, *signs.shape[2:])
-            # A sign that repeats a coefficient's last one tells of a larger error.
-            features = self.from_signs(torch.cat([signs, signs * history.index_select(1, picks)], 1))
+                history = scales = signs.new_zeros(len(signs), self.linear.channels, *signs.shape[2:])
+            repeats = signs.detach() * history.index_select(1, picks)
+            scales = scales.index_add(1, picks, GROWTH * repeats)
+            features = self.from_signs(torch.cat([signs, repeats], 1))
             residual = self.tail(self.decoder(features, states[1])) * self.errors[number] / 4
-            latents = signs * (self.sizes[number] + self.to_sizes(states[1][0][:, : features.shape[1]])).exp()
+            latents = (
+                signs
+                * (
+                    self.sizes[number]
+                    + scales.index_select(1, picks)
+                    + self.to_sizes(states[1][0][:, : features.shape[1]])
+                ).exp()
+            )
             decoded = (
                 decoded + residual + self.linear.synthesise(torch.zeros_like(history).index_add(1, picks, latents))
             )
-            history = history.index_copy(1, picks, signs)
+            history = history.index_copy(1, picks, signs.detach())
             yield decoded
 
     @staticmethod
@@ -120,7 +133,7 @@ class Recurrent(Codec):
 
     def loss(self, images: Tensor, lesson: Lesson) -> Tensor:
         """Every iteration counts alike, in decibels. Short runs are cheaper, so they come more often."""
-        iterations = int(2 + (ITERATIONS - 1) * torch.rand(()) ** 2)
+        iterations, images = int(2 + (ITERATIONS - 1) * torch.rand(()) ** 2), images[:3]
         errors = [
             lesson.error(decoded, images).flatten(1).mean(1) for decoded in self._iterate(images, SIGNS * iterations)
         ]

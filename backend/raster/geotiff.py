@@ -56,7 +56,7 @@ def _create(path: str, profile: Profile, size: int) -> Any:
         crs=CRS.from_wkt(profile.crs) if profile.crs else None,
         transform=Affine.from_gdal(*profile.transform) if profile.transform else None,
         photometric="palette" if tiff_holds_colours(profile) else "rgb" if is_rgb else "minisblack",
-        write_empty_tiles_synchronously="yes",  # or a block of −0 would be taken for empty
+        **{"@WRITE_EMPTY_TILES_SYNCHRONOUSLY": "yes"},  # or a block of −0 would be taken for empty
         bigtiff="yes" if size > 3.7e9 else "no",
         **_layout(profile),
     )

@@ -54,10 +54,11 @@ def view(subbands: Tensor, cells: int, centres: Tensor, zooms: Tensor, transpose
     return whole.reshape(count, bands, 2, cells, 2, cells).permute(0, 1, 2, 4, 3, 5).flatten(2, 3)
 
 
-def random_views(subbands: Tensor, cells: int, twice: int, colour: float) -> Tensor:
+def random_views(subbands: Tensor, cells: int, twice: int, colour: float, lossy: Tensor | None = None) -> Tensor:
     """A view of each example, then a second, shifted view of each of the first `twice`.
 
-    `colour` is the strength of changes to the balance and haze of the bands.
+    `colour` is the strength of changes to the balance and haze of the bands. Half of the views are of `lossy`, the
+    same examples after compression, if that is given.
     """
     count, side, device = len(subbands), subbands.shape[-1], subbands.device
     reach = max(side - cells - cells // 6, 0) + cells // 8
@@ -66,7 +67,10 @@ def random_views(subbands: Tensor, cells: int, twice: int, colour: float) -> Ten
     zooms, transposed = zooms * (2 * torch.randint(2, (count, 2)) - 1), torch.rand(count) < 0.5
     shifted = centres[:twice] + torch.randint(-cells // 3, cells // 3 + 1, (twice, 2))
     again = torch.cat([torch.arange(count), torch.arange(twice)])
-    views = view(subbands[again.to(device)], cells, torch.cat([centres, shifted]), zooms[again], transposed[again])
+    sources = subbands[again.to(device)]
+    if lossy is not None:
+        sources = torch.where(torch.rand(len(again), 1, 1, 1, 1, device=device) < 0.5, lossy[again.to(device)], sources)
+    views = view(sources, cells, torch.cat([centres, shifted]), zooms[again], transposed[again])
 
     def noise(bands: int) -> Tensor:
         """Mostly shared by the two views of a place, so that its colour still helps to tell it."""
@@ -76,9 +80,10 @@ def random_views(subbands: Tensor, cells: int, twice: int, colour: float) -> Ten
 
     low, details = (views * torch.exp(colour * noise(views.shape[1]))).split([1, 3], dim=2)
     low = low + low.mean((3, 4), keepdim=True) * torch.expm1(2.5 * colour * noise(1))
-    # Lossy archives drop faint details.
-    floor = (
-        details.abs().mean((2, 3, 4), keepdim=True)
-        * (torch.rand(len(again), device=device) * 3 - 2)[:, None, None, None, None]
+    # Lossy archives drop faint details, and rounding to whole numbers adds some.
+    typical, (floor, grain) = (
+        details.abs().mean((2, 3, 4), keepdim=True),
+        torch.rand(2, len(again), 1, 1, 1, 1).to(device),
     )
-    return torch.cat([low, details * (details.abs() > floor)], 2)
+    details = details * (details.abs() > typical * (3 * floor - 2))
+    return torch.cat([low, details + torch.randn_like(details) * typical * (grain - 0.65).clamp(min=0)], 2)

@@ -27,13 +27,14 @@ class Pool:
     batch: int  # examples a step
     twice: int  # of which this many are seen in two views, and have to be told from all others
     colour: float = 0.02
+    lossy: Tensor | None = None  # the subbands after compression
 
     def split(self, share: float) -> tuple[Pool, Pool]:
         """For training and for validation."""
         order = torch.randperm(len(self.subbands), generator=torch.Generator().manual_seed(0))
         held = min(max(round(share * len(order)), 2), 1000)
         train, validation = (
-            replace(self, subbands=self.subbands[rows], labels=None if self.labels is None else self.labels[rows])
+            replace(self, **{name: value[rows] for name, value in vars(self).items() if isinstance(value, Tensor)})  # type: ignore[arg-type]
             for rows in (order[held:].sort().values, order[:held])
         )
         return train, validation
@@ -95,7 +96,8 @@ class HashingTask:
         for pool in self._pools:
             rows = pool.draw()
             twice = min(pool.twice, len(rows))
-            views.append(random_views(pool.subbands[rows].to(self._device), self._cells, twice, pool.colour))
+            lossy = None if pool.lossy is None else pool.lossy[rows].to(self._device)
+            views.append(random_views(pool.subbands[rows].to(self._device), self._cells, twice, pool.colour, lossy))
             known = (
                 torch.zeros(len(rows), len(self._network.config.classes)) if pool.labels is None else pool.labels[rows]
             )
@@ -138,7 +140,8 @@ class HashingTask:
 
     def _descriptors(self, shift: int) -> Tensor:
         parts = []
-        for chunk in self._validation.subbands.split(128):
+        pool = self._validation
+        for chunk in (pool.subbands if pool.lossy is None else pool.lossy).split(128):
             centres, ones = torch.full((len(chunk), 2), chunk.shape[-1] - 0.5 + shift), torch.ones(len(chunk), 2)
             views = view(chunk.to(self._device), self._cells, centres, ones, torch.zeros(len(chunk), dtype=torch.bool))
             parts.append(self._network.describe(self.inputs(views))[1].cpu())

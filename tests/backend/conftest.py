@@ -1,8 +1,12 @@
+import os
+
 import pytest
 from rasters import read, scene, write
 
 import terrafold
 from terrafold.backend.jobs import plan
+
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # as the command sets it
 
 
 @pytest.fixture

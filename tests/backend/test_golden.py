@@ -69,6 +69,9 @@ def cases():
     yield "table", (scene("uint8", bands=1, height=40, width=40) // 4 * 0.37).astype("float64"), {}, {"lossless": True}
     yield "int64", scene("int64", bands=1, height=12, width=12) ** 5, {}, {"lossless": True}
     yield "alpha", rgba, {"photometric": "rgb", "alpha": "yes"}, {"psnr": 35}
+    yield "complex", (image[:1] * (1 + 2j)).astype("complex64"), {}, {"lossless": True}
+    yield "patches", (image[:2] // 2500 * 7).astype("int16") - 7, {"nodata": -7}, {"lossless": True}
+    yield "lossy-floats", np.tile(floats, (1, 3, 3))[:, :, :66], {}, {"psnr": 30}
     yield "hyperspectral", scene(bands=40, height=16, width=16), {"crs": None}, {"psnr": 45}
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import rasterio
-from rasters import psnr, read, scene, write
+from rasters import SHARED, needs_shared, psnr, read, scene, write
 from scipy import ndimage
 
 import terrafold
@@ -44,6 +44,13 @@ def test_any_size(round_trip, small_tiles, shape):
     result, decoded = round_trip(image, psnr=40)
     assert np.array_equal(image, decoded) or psnr(image, decoded) >= 40
     assert result.target_met
+
+
+@needs_shared
+def test_a_target_within_the_jump_of_an_empty_subband_is_met(round_trip):
+    image = read(SHARED / "data" / "test" / "dem_srtm_zion.tif")
+    for bits in np.linspace(0.24, 0.27, 7):
+        assert 0.97 * bits <= round_trip(image, bits=bits, effort="fast")[0].bits <= bits
 
 
 def test_constant_bands_are_exact(round_trip):
