@@ -111,7 +111,9 @@ def mosaic(data: Path, path: Path, side: int, **layout: Any) -> Path:
     layout = {"tiled": True, "blockxsize": 512, "blockysize": 512, "photometric": "minisblack", **placed, **layout}
     with rasterio.open(path, "w", "GTiff", side, side, 4, dtype="uint16", **layout) as dataset:
         for top in range(0, side, CELL):
-            row = [np.rot90(cells[(top + n) % len(cells)], rng.integers(4), (1, 2)) for n in range(-(-side // CELL))]
+            row = [
+                np.rot90(cells[(top + n) % len(cells)], int(rng.integers(4)), (1, 2)) for n in range(-(-side // CELL))
+            ]
             strip = np.concatenate(row, axis=2)[:, : side - top, :side]
             dataset.write(strip, window=((top, top + strip.shape[1]), (0, side)))
     return path

@@ -39,7 +39,7 @@ def _plot(curves: dict[str, dict[str, Curve]]) -> None:
         axes.set_xticks(RATES, map(str, RATES))
         axes.minorticks_off()
         axes.grid(alpha=0.3)
-    handles = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    handles = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
     figure.legend(handles.values(), handles, loc="outside upper center", ncols=len(handles))
     figure.supxlabel("bits a sample")
     figure.supylabel("PSNR (dB)")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import inline, kernel
+from ..jit import inline, kernel, signed
 from .ans import CHECKSUM, POSITION, STATE, WRITING, Stream, advance, mix
 from .layout import TOTAL
 
@@ -52,7 +52,7 @@ def _start(lookups: Lookups, mixture: np.ndarray, first: int, token: int) -> int
     """Where the interval of the symbol `first` + `token` starts."""
     if token == 0 or token > 2 * RADIUS:
         return min(token, 1) * TOTAL
-    top, mass, total = max(mixture[0, 0], mixture[0, 1], mixture[0, 2]), 0, 0
+    top, mass, total = max(mixture[0, 0], mixture[0, 1], mixture[0, 2]), signed(0), signed(0)
     for part in range(3):
         weight = np.int64(lookups.powers[min((top - mixture[0, part]) >> 4, 255)])
         inverse = np.int64(lookups.inverses[min(max((mixture[2, part] >> 4) - 16 * SCALES[0], 0), 255)])

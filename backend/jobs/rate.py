@@ -115,12 +115,7 @@ class Search:
             if safe and unsafe is not None and len(tiles) <= FEW_TILES:
                 ends = sorted((safe[1].mean(), unsafe.mean()))
                 if ends[1] - ends[0] < 1e-3:
-                    # The target lies in the jump where a subband stops being empty. So that jump is moved.
-                    if draft.thrift < 1 or draft.neural or area == INSIDE:
-                        break
-                    draft.thrift = 1.25 if draft.thrift == 1 else 0.8
-                    draft.encode(tiles, 0.25)
-                    return self.solve(goal, area, coarsest)
+                    break
                 new = new if ends[0] < new.mean() < ends[1] else (safe[1] + unsafe) / 2
             if not self._move_to(tiles, area, new):
                 break
@@ -128,6 +123,12 @@ class Search:
             slope = self._slopes[area, goal.slope] = goal.slope * float(np.clip(measured / goal.slope, 0.03, 4))
         if safe:
             self._move_to(tiles, area, safe[1])
+            movable = area == OUTSIDE and len(tiles) <= FEW_TILES and draft.thrift >= 1 and not draft.neural
+            if movable and unsafe is not None and not goal.met:
+                # The target lies in the jump where a subband stops being empty. So that jump is moved.
+                draft.thrift = 1.25 if draft.thrift == 1 else 0.8
+                draft.encode(tiles, 0.25)
+                return self.solve(goal, area, coarsest)
         return safe is not None
 
     @staticmethod

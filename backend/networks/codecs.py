@@ -51,7 +51,7 @@ def _check(module: torch.nn.Module) -> None:
         module.exact_prior.lookups.check()
     for kind, name in ((Lapped, "chosen"), (Recurrent, "picks")):
         if isinstance(module, kind):
-            count = len(module.axes) * module.side**2 if isinstance(module, Lapped) else module.linear.channels  # type: ignore[union-attr]
+            count = len(module.axes) * module.side**2 if isinstance(module, Lapped) else module.linear.channels
             if not 0 <= module.get_buffer(name).min() <= module.get_buffer(name).max() < count:
                 raise ValueError("an index is out of range")
 

@@ -2,6 +2,12 @@
 
 from __future__ import annotations
 
+import threading
+from collections import deque
+from dataclasses import dataclass
+from itertools import groupby
+from typing import cast
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -100,11 +106,19 @@ class ContextNetwork(nn.Module):
         self.centre.copy_(centre)
 
 
+@dataclass(eq=False)
+class _Request:
+    index: int
+    features: np.ndarray
+    outputs: np.ndarray | None = None
+
+
 class TorchEvaluator:
     """The integer network as float32 products, which are exact because every sum stays below 2**24."""
 
     def __init__(self, model: ContextModel, device: torch.device) -> None:
-        self.device = device
+        self.device, self._device_lock = device, threading.Lock()
+        self._waiting: deque[_Request] = deque()
         self.layers = [
             (torch.tensor(weight, device=device).float().mT, torch.tensor(bias, device=device).float())
             for weight, bias in model.layers
@@ -116,6 +130,22 @@ class TorchEvaluator:
             values = torch.floor(torch.addmm(bias[index], values, weight[index]) / 256)
         return values
 
+    def run_batch(self, requests: list[_Request]) -> None:
+        """One transfer each way, and one set of products for each network that is asked for."""
+        requests = sorted(requests, key=lambda request: request.index)
+        sizes = [len(request.features) for request in requests]
+        values = torch.from_numpy(np.concatenate([request.features for request in requests], dtype=np.float32))
+        counts = {index: sum(len(r.features) for r in group) for index, group in groupby(requests, lambda r: r.index)}
+        parts = values.to(self.device).split(list(counts.values()))
+        outputs = torch.cat([self.run(index, part) for index, part in zip(counts, parts)]).cpu()
+        for request, output in zip(requests, outputs.split(sizes)):
+            request.outputs = output.numpy().astype(np.int64)
+
     def __call__(self, index: int, features: np.ndarray) -> np.ndarray:
-        values = torch.from_numpy(features.astype(np.float32)).to(self.device)
-        return self.run(index, values).cpu().numpy().astype(np.int64)
+        """Tiles are coded on threads. The passes of those that ask while the device is busy form the next batch."""
+        self._waiting.append(request := _Request(index, features))
+        with self._device_lock:
+            if request.outputs is None:
+                others = [self._waiting.popleft() for _ in range(len(self._waiting))]
+                self.run_batch([request, *(other for other in others if other is not request)])
+        return cast(np.ndarray, request.outputs)

@@ -128,7 +128,7 @@ class Prior(nn.Module):
 
     def forward(self, values: Tensor, symbols: Tensor, levels: Tensor, hyper_mask: Tensor | float = 1.0) -> Tensor:
         """The bits of each image. `levels` is (n, 1, h, w): the step in octaves above the model's usual one."""
-        symbols, side, bits = symbols.detach(), levels, 0
+        symbols, side, bits = symbols.detach(), levels, levels.new_zeros(())
         if self.hyper:
             latents = self.hyper_latents(symbols, hyper_mask)
             rounded = straight_through(latents, latents.round())

@@ -60,7 +60,7 @@ def _blocks(raster: Raster, side: int, room: int) -> list[np.ndarray]:
     places = list(product(range(0, profile.height - side + 1, side), range(0, profile.width - side + 1, side)))
     most = max(room // (4 * len(bands) * side * side), 1)
     for index in sorted(np.random.default_rng(0).permutation(len(places))[:most]):
-        block = raster.read_block(Window(*places[index][::-1], side, side))
+        block = raster.read_block(Window(places[index][1], places[index][0], side, side))
         image, valid = block.planes[bands].astype(np.float64), valid_samples(profile, block)[bands]
         known = valid[valid.any((1, 2))]  # a cube may have bands of nothing but nodata
         if known.size and (known.all(0) & image.any(0)).mean() >= LEAST_VALID and np.ptp(image[valid]):

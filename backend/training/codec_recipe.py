@@ -70,7 +70,7 @@ def train_codec(recipe: str, data: list[Path], output: Path, options: TrainOptio
     run, start = Run(data, output, options, progress), model_at(options.model) if options.model else None
     if start and (start.config.network != recipe or start.config.code_bits):
         raise ModelError(f"{start.name} is not a plain {recipe} model, so this recipe cannot go on from it.")
-    chips = read_chips(data, options, start and start.config.bands, run.reading)
+    chips = read_chips(data, options, start.config.bands if start else None, run.reading)
     rate = options.rate or DEFAULT_RATE * min(RATED_BANDS / len(chips.training[0]), 1)
     torch.manual_seed(0)
     codec = load_codec(start) if start else new_codec(_config(recipe, chips, options, rate))

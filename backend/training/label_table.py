@@ -11,6 +11,7 @@ import io
 import re
 import unicodedata
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import DataError
@@ -57,7 +58,9 @@ def _rows(text: str, delimiter: str) -> list[Row]:
 
 
 def _flag(cell: str) -> bool | None:
-    word = re.sub(r"^([01])[.,]0+$", r"\1", cell.casefold())
+    word = cell.casefold()
+    with suppress(ValueError):
+        word = f"{float(word.replace(',', '.')):g}"
     return True if word in YES else False if word in NO else None
 
 
@@ -71,7 +74,7 @@ def _images_by_name(images: list[Path]) -> dict[str, set[Path]]:
     return found
 
 
-def _labels(path: Path, header: list[str], rows: list[Row], columns: list[int]) -> list[list[str]]:
+def _labels(path: Path, header: list[str], rows: list[Row], columns: list[int], notes: list[str]) -> list[list[str]]:
     """The labels of each row. Rows are as long as `header`."""
     titled = [column for column in columns if LABEL_TITLES.fullmatch(header[column].casefold())]
     flags = [c for c in columns if sum(_flag(cells[c]) is not None for _, cells in rows) > len(rows) / 2]
@@ -84,6 +87,8 @@ def _labels(path: Path, header: list[str], rows: list[Row], columns: list[int]) 
         for column in flags:
             if _flag(cells[column]) is None:
                 raise DataError(f"{path}, line {line}: {cells[column]!r} under {header[column]!r} should be 0 or 1.")
+    if ignored := [header[column] or f"column {column + 1}" for column in columns if column not in flags]:
+        notes.append(f"These columns of {path.name} do not hold 0 and 1, and were ignored: {', '.join(ignored)}.")
     names = {column: header[column] or f"column {column + 1}" for column in flags}
     return [[name for column, name in names.items() if _flag(cells[column])] for _, cells in rows]
 
@@ -120,7 +125,7 @@ def read_label_table(path: Path, images: list[Path], notes: list[str]) -> dict[P
         )
     result: dict[Path, list[str]] = {}
     spellings: dict[str, str] = {}
-    for (line, cells), names in zip(rows, _labels(path, header, rows, [c for c in range(width) if c != column])):
+    for (line, cells), names in zip(rows, _labels(path, header, rows, [c for c in range(width) if c != column], notes)):
         image, *others = known[_key(cells[column])]
         if others:
             raise DataError(f"{path}, line {line}: several images are called {cells[column]!r}. Add their folders.")

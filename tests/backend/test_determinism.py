@@ -1,6 +1,8 @@
 import os
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -47,3 +49,28 @@ def test_the_torch_network_stays_on_its_device():
     features = torch.zeros(10, model.weights.widths[0], device="meta")
     outputs = TorchEvaluator(model, torch.device("meta")).run(3, features)
     assert outputs.device.type == "meta" and outputs.shape == (10, model.weights.widths[-1])
+
+
+def test_passes_of_several_tiles_go_to_the_device_as_one_batch(monkeypatch):
+    model, rng = find_model(bundled_hash("wavelet-1")), np.random.default_rng(0)
+    evaluator, batches = TorchEvaluator(model, torch.device("cpu")), []
+    passes = [(index, rng.integers(0, 300, (50 + n, model.weights.widths[0]))) for n, index in enumerate((7, 2, 7, 0))]
+    run_batch = evaluator.run_batch
+    monkeypatch.setattr(evaluator, "run_batch", lambda requests: (batches.append(len(requests)), run_batch(requests)))
+    with ThreadPoolExecutor(4) as pool:
+        with evaluator._device_lock:
+            futures = [pool.submit(evaluator, *each) for each in passes]
+            while len(evaluator._waiting) < 4:
+                time.sleep(0.01)
+        for future, each in zip(futures, passes):
+            assert np.array_equal(future.result(), SteppedEngine(model).evaluate(*each))
+    assert batches == [4]
+
+
+def test_commands_that_need_no_torch_do_not_import_it(source, tmp_path):
+    script = """import sys
+from terrafold.backend.cli import main
+for line in ("compress source.tif a.tfold", "decompress a.tfold b.tif", "verify a.tfold", "compare source.tif a.tfold",
+             "info a.tfold", "batch . out --lossless --threads 1"):
+    assert main(line.split()) == 0 and "torch" not in sys.modules, line"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
-from rasters import ROOT, scene, write
+from rasters import ROOT, psnr, scene, write
 
 import terrafold
 from terrafold.backend.archive.container import VERSION
@@ -50,6 +50,32 @@ def test_golden_catalogs_still_answer(path, tmp_path):
     assert terrafold.search(shutil.copy(path, tmp_path), query=query).hits[0].window == (64, 0, 64, 64)
 
 
+@pytest.mark.parametrize("path", sorted(GOLDEN.glob("trained/*.tfold")), ids=lambda path: path.name)
+def test_golden_archives_of_trained_codecs_still_decode(path):
+    """Each holds its model. Its symbols are checked as they are decoded; its pixels come from floats."""
+    with terrafold.open_archive(path) as archive:
+        assert psnr(single_band(), archive.read().data) == pytest.approx(terrafold.info(path).psnr, abs=0.02)
+
+
+def single_band():
+    return scene(bands=1, height=96, width=96, seed=2)
+
+
+def add_trained(folder):
+    source = write(folder / "band.tif", single_band())
+    for recipe, options in (
+        ("adapt", {}),
+        ("spectral-spatial", {}),
+        ("combined", {"spectral": "pixel", "spatial": "jpeg2000"}),
+        ("hyperprior", {"context": "checkerboard"}),
+        ("recurrent", {}),
+        ("roi", {}),
+    ):
+        if not (target := GOLDEN / "trained" / f"v{VERSION}-{recipe}.tfold").exists():
+            model = terrafold.train(recipe, source, folder / "model.safetensors", steps=10, threads=1, **options).output
+            terrafold.compress(source, target, model=model, psnr=None if recipe == "spectral-spatial" else 27)
+
+
 def searched():
     return scene(height=64, width=128, seed=3)
 
@@ -83,6 +109,7 @@ if __name__ == "__main__":
             if not (target := GOLDEN / f"v{VERSION}-{name}.tfold").exists():
                 terrafold.compress(write(Path(folder, f"{name}.tif"), pixels, **profile), target, **options)
                 digests[target.name] = digest(target)
+        add_trained(Path(folder))
         if not (target := GOLDEN / f"v{catalog.VERSION}-catalog.gpkg").exists():
             terrafold.index(Path(folder, target.name), write(Path(folder, "searched.tif"), searched()))
             with closing(sqlite3.connect(Path(folder, target.name), isolation_level=None)) as database:

@@ -116,6 +116,7 @@ def test_too_little_data_is_explained(classes, tmp_path):
         "name\twood\ttown\r\na.tif\t1\t0\r\nB.TIF\t1\t1\r\n".encode("utf-16"),
         b'sep=;\r\n"name";"wood";"town"\r\n"a";1,0;0,0\r\n"b";1,0;1,0\r\n;;\r\n',
         b"My labels,,\nname,wood,town\na,TRUE,FALSE\nb,TRUE,TRUE",
+        b"name,wood,town\na,1.00E+00,0.00E+00\nb,1e0,1e0",
         b"name,wood,town\ra,x,\rb,x,x\r",
         b'id,file,labels\n1,a.tif,wood\n2,b.tif,"Wood; town"\n',
         b"a,wood\nb,wood\nb,town\n",

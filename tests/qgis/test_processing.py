@@ -1,6 +1,7 @@
 import math
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -120,6 +121,18 @@ def test_train_then_index_and_search_with_that_model(run, source, tmp_path):
     assert found["HITS"] == 4 and found["BEST_DISTANCE"] < 0.01 and len(list((tmp_path / "chips").iterdir())) == 4
     hits = QgsVectorLayer(found["OUTPUT"])
     assert hits.labelsEnabled() and [hit["rank"] for hit in hits.getFeatures()] == [1, 2, 3, 4]
+
+
+def test_train_a_codec_then_link_it_from_the_folder_of_models(run, source, tmp_path):
+    trained = run("train", RECIPE=7, INPUT=[str(source)], MINUTES=0.005, OUTPUT="region.safetensors")
+    assert (
+        "default codec" in Path(trained["REPORT"]).read_text("utf-8")
+        and Path(trained["OUTPUT"]).parent.name == "models"
+    )
+    options = {"MODEL": "region.safetensors", "LINK_MODEL": True, "BITS": 0.5, "ROI_EXTENT": box(60, 60, 80, 80)}
+    packed = run("roiencode", INPUT=source, OUTPUT=tmp_path / "a.tfold", **options)
+    assert packed["TARGET_MET"] and packed["INSIDE_PSNR"] > packed["OUTSIDE_PSNR"] + 4
+    assert run("verify", INPUT=packed["OUTPUT"])["OK"]
 
 
 def run_example(name, **parameters):
