@@ -20,6 +20,7 @@ from ..jit import kernel, signed, unsigned
 ONE = 1 << 16  # of the matrix
 ENTRY_LIMIT = 4096
 FIT_SAMPLES = 16384
+GLANCE = 4096  # samples
 
 
 @kernel
@@ -182,7 +183,10 @@ def fit_bases(parts: list[list[np.ndarray]]) -> list[Basis]:
 
     bases = []
     for start, end, fit in plans[-1][1]:
-        worth = sum(bits_saved(fit.vectors.T @ subband) for part in flat[start:end] for subband in part)
+        subbands = [subband for part in flat[start:end] for subband in part]
+        worth = bits_saved(fit.vectors.T @ subbands[0][:, :GLANCE])
+        if (worth <= fit.costs).any():  # a glance did not show that every component pays
+            worth = sum((bits_saved(fit.vectors.T @ subband) for subband in subbands), np.zeros(len(worth)))
         count = int(np.argmax(np.concatenate([[0], np.cumsum(worth - fit.costs)])))
         bases += [Basis(_reflections(fit, count))] * (end - start)
     return bases

@@ -18,7 +18,7 @@ from .components import Level, code_components
 from .emphasis import level_gains, restored, shrunk
 from .lifting import ORIENTATIONS, analyse, level_shapes, low_pass_gain, subband_shape, synthesise, weigh_edges
 from .parts import HINTED_SIZE, part_of
-from .spectral import Basis, BasisCoder, bits_saved, fit_bases
+from .spectral import GLANCE, Basis, BasisCoder, bits_saved, fit_bases
 
 Pyramid = list[list[np.ndarray]]  # the three details of each level, finest first
 _NO_GAINS, _NO_IMAGE = np.empty((0, 0)), np.empty((0, 0, 0))
@@ -109,6 +109,12 @@ class WaveletTile:
         code_components(self._engine, stream, self._shapes[level + 1], level, work, self._bands)
         return [basis.synthesise(subband) for subband in subbands]
 
+    def _worth_coding(self, components: np.ndarray) -> np.ndarray:
+        worth = bits_saved(components[:, :GLANCE] * self.thrift) > 48
+        doubtful = components[~worth]
+        worth[~worth] = bits_saved(np.multiply(doubtful, self.thrift, out=doubtful)) > 12
+        return worth
+
     def _code_hints(self, stream: Stream, subbands: list[np.ndarray], hinted: bool) -> np.ndarray:
         """(components, 3): each subband's hint; 0 in small levels, and −1 where a subband is left out as empty."""
         hints = np.zeros((len(subbands[0]), 3), np.int64)
@@ -117,10 +123,9 @@ class WaveletTile:
         if stream.writing:
             for orientation, subband in enumerate(subbands):
                 flat = subband.reshape(len(subband), subband.shape[1] * subband.shape[2])
-                for component in np.flatnonzero(bits_saved(flat if self.thrift == 1 else flat * self.thrift) > 12):
-                    hints[component, orientation] = hint_for(
-                        np.abs(flat[component, :: flat.shape[1] // 4096 | 1]).mean()
-                    )
+                for component in np.flatnonzero(self._worth_coding(flat)):
+                    typical = np.abs(flat[component, :: flat.shape[1] // 4096 | 1]).mean()
+                    hints[component, orientation] = hint_for(typical)
         steps = self._hints.many(stream, hints.size, np.diff(hints, axis=0, prepend=0).ravel())
         hints = steps.reshape(-1, 3).cumsum(0)
         if hints.size and not 0 <= hints.min() <= hints.max() <= 40:

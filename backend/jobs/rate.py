@@ -1,7 +1,8 @@
 """Rate control: finds the steps at which real encodes land just on the safe side of a target.
 
 A few tiles are simply encoded again until they do. For many, the step is first estimated from the survey and a
-dozen trial tiles; then only as many tiles are encoded again, a little finer or coarser, as the miss requires.
+dozen trial tiles, and is then steered as the one pass goes on. If that still misses, only as many tiles are encoded
+again, a little finer or coarser, as the miss requires.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from .survey import Texture
 FEW_TILES = 16
 TRIAL_TILES = 12
 NUDGE = 0.15  # how far a tile's log step is moved away from the others': about 1 dB
+LEGS = (0.3, 0.55, 0.75, 0.88, 0.95, 1.0)  # the shares of a pass after which the step is corrected
 ROUNDS = 24
 STARVED = 8  # a region may make the background's step at most this many times coarser
 
@@ -42,7 +44,8 @@ class Goal:
 
 def size_goal(draft: Draft, size: float) -> Goal:
     size = max(math.floor(size), 1)
-    return Goal(lambda: math.log(draft.size / size), lambda: draft.sizes, 0.027, -0.85, size, Texture.bytes)
+    for_tiles = max(size - (draft.size - int(draft.sizes.sum())), size / 100)
+    return Goal(lambda: math.log(draft.size / size), lambda: draft.sizes, 0.027, -0.85, for_tiles, Texture.bytes)
 
 
 def error_goal(draft: Draft, area: int, mean_square: float, samples: float) -> Goal:
@@ -64,35 +67,51 @@ class Search:
             self.coarsest = self.finest * 2**14
         self._slopes: dict[tuple[int, float], float] = {}
 
-    def _estimate(self, goal: Goal, correction: float) -> float:
-        low, high = self.finest, self.coarsest
+    def _estimate(self, goal: Goal, correction: float, first: int = 0) -> float:
+        """The step at which the tiles from `first` on use up what those before have left."""
+        low, high, rest = self.finest, self.coarsest, self._textures.rows(slice(first, None))
+        left = goal.allowed * math.exp(-goal.slack / 2) - goal.shares()[:first].sum()
         for _ in range(20):
             step = math.sqrt(low) * math.sqrt(high)
-            too_much = correction * goal.guess(self._textures, step).sum() > goal.allowed
+            too_much = correction * goal.guess(rest, step).sum() > left
             low, high = (step, high) if too_much == (goal.slope < 0) else (low, step)
         return step
 
+    def _correction(self, goal: Goal) -> float:
+        """Of the survey's formula, from trial tiles that are spread over the range of difficulty."""
+        draft, step = self._draft, self._estimate(goal, 1)
+        shares, count = goal.guess(self._textures, step), min(TRIAL_TILES, len(draft.grid) // 8)
+        order, marks = np.argsort(shares), (np.arange(count) + 0.5) / count
+        trials = np.unique(order[np.searchsorted(shares[order].cumsum(), marks * shares.sum())])
+        raster = draft.workshop.raster  # the survey saw only a part of each tile
+        blocks = (block for _, block in raster.read_tiles(draft.grid, trials.tolist()))
+        whole = Texture.stack([Texture.of(b.planes, valid_samples(raster.profile, b), 512) for b in blocks])
+        for _ in range(3):
+            draft.steps[:, OUTSIDE] = tried = step
+            draft.encode(trials, 0.03)
+            correction = goal.shares()[trials].sum() / max(goal.guess(whole, step).sum(), 1e-300)
+            if abs(math.log((step := self._estimate(goal, correction)) / tried)) < 0.3:
+                break
+        return correction
+
     def start(self, goal: Goal) -> None:
         """Encode every tile once, at the best step that can be guessed."""
-        draft, step = self._draft, self._estimate(goal, 1)
-        many = len(draft.grid) > FEW_TILES
-        if len(draft.grid) > 4 * TRIAL_TILES:
-            # Trial tiles are spread over the range of difficulty, and correct the survey's formula.
-            shares = goal.guess(self._textures, step)
-            order, marks = np.argsort(shares), (np.arange(TRIAL_TILES) + 0.5) / TRIAL_TILES
-            trials = np.unique(order[np.searchsorted(shares[order].cumsum(), marks * shares.sum())])
-            raster = draft.workshop.raster
-            blocks = (block for _, block in raster.read_tiles(draft.grid, trials.tolist()))
-            whole = Texture.stack([Texture.of(b.planes, valid_samples(raster.profile, b), 512) for b in blocks])
-            for _ in range(3):
-                draft.steps[:, OUTSIDE] = tried = step
-                draft.encode(trials, 0.03)
-                step = self._estimate(goal, goal.shares()[trials].sum() / max(goal.guess(whole, step).sum(), 1e-300))
-                if abs(math.log(step / tried)) < 0.15:
-                    break
-            step *= math.exp(-goal.slack / 2 / goal.slope)
-        draft.steps[:, OUTSIDE] = step
-        draft.encode(range(len(draft.grid)), 0.85 if many else 0.3)
+        draft, count = self._draft, len(self._draft.grid)
+        if count <= FEW_TILES:
+            draft.steps[:, OUTSIDE] = self._estimate(goal, 1)
+            draft.encode(range(count), 0.3)
+            return
+        correction, first, guessed = self._correction(goal), 0, 0.0
+        whole_rows = draft.grid.columns if count >= 8 * draft.grid.columns else 1  # so that strips are read once
+        for end in sorted({min(math.ceil(leg * count / whole_rows) * whole_rows, count) for leg in LEGS}):
+            step = self._estimate(goal, correction, first)
+            if first:  # tiles should not differ visibly
+                usual = math.exp(np.log(draft.steps[:first, OUTSIDE]).mean())
+                step = float(np.clip(step, usual / math.exp(NUDGE), usual * math.exp(NUDGE)).clip(self.finest))
+            draft.steps[first:, OUTSIDE] = step
+            draft.encode(range(first, end), 0.9 * (end - first) / (count - 0.9 * first))
+            guessed += goal.guess(self._textures, step)[first:end].sum()
+            correction, first = goal.shares()[:end].sum() / guessed if guessed > 0 else correction, end
 
     def solve(self, goal: Goal, area: int, coarsest: float = math.inf) -> bool:
         """Move the steps of `area` until `goal` is met. False if it stays on the wrong side."""

@@ -60,6 +60,9 @@ class Texture:
     def stack(textures: list[Texture]) -> Texture:
         return Texture(np.array([t.magnitudes for t in textures]), np.array([t.counts for t in textures]))
 
+    def rows(self, which: slice) -> Texture:
+        return Texture(self.magnitudes[which], self.counts[which])
+
     def _squares(self, step: float) -> np.ndarray:
         return np.minimum(self.magnitudes / step, 1e30) ** 2
 
