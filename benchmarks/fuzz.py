@@ -64,7 +64,7 @@ def _mutate_bytes(data: bytes, random: np.random.Generator) -> bytes:
 
 def mutant(path: Path, random: np.random.Generator) -> bytes:
     with closing(container.Container(str(path))) as archive:
-        packed = archive.header.to_bytes()
+        packed, model = archive.header.to_bytes(), archive.model()
         tiles = [archive.parts(tile) for tile in range(len(archive.header.grid))]
     target = random.choice(["json", "part", "deflate", "index"], p=[0.45, 0.45, 0.05, 0.05])
     if target == "json":
@@ -78,7 +78,7 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
         parts, number = tiles[random.integers(len(tiles))], int(random.choice([0, 0, 0, 1, 2, 3]))
         parts[number] = _mutate_bytes(parts[number], random)
     head = container.sealed(container.PREAMBLE.pack(container.MAGIC, container.VERSION, len(packed)) + packed)
-    index, body = b"", b""
+    index, body = b"", model
     for tile, parts in enumerate(tiles):
         stored = [container.sealed(part, tile * PARTS + n) if part else b"" for n, part in enumerate(parts)]
         index += container.ENTRY.pack(len(head) + len(tiles) * container.ENTRY.size + 4 + len(body), *map(len, stored))
@@ -88,7 +88,8 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
 
 def attempt(seed: int, folder: Path) -> str:
     """How one mutant ended: "decoded" or the name of a Terrafold error. Anything else is raised."""
-    random, seeds, path = np.random.default_rng(seed), sorted(GOLDEN.glob("*.tfold")), folder / "mutant.tfold"
+    random, path = np.random.default_rng(seed), folder / "mutant.tfold"
+    seeds = sorted(GOLDEN.glob("trained/*.tfold" if seed % 10 == 9 else "*.tfold"))
     path.write_bytes(mutant(seeds[random.integers(len(seeds))], random))
     level, salvage = int(random.choice([0, 0, 1, 3, 5])), bool(random.random() < 0.15)
     try:

@@ -22,12 +22,18 @@ def _disc(height: int, width: int) -> np.ndarray:
 def _plot(images: list[np.ndarray], inside: np.ndarray) -> None:
     top, left = inside.shape[0] // 2 - 70, int(np.argmax(inside.any(0))) - 60
     crop = slice(top, top + 140), slice(left, left + 140)
-    figure = Figure((12, 4.3), layout="constrained")
-    titles = "Original", f"Uniform, {BITS} bits a sample", "The same size, with the region on the right"
-    for axes, image, title in zip(figure.subplots(1, 3), images, titles):
-        axes.imshow(stretched(image[(slice(3), *crop)].astype(float), images[0][(slice(3), *crop)]))
-        axes.contour(inside[crop], [0.5], colors="gold", linewidths=0.8)
-        axes.set(title=title, xticks=[], yticks=[])
+    figure, crops = Figure((10, 7), layout="constrained"), [image[(slice(2, None, -1), *crop)] for image in images]
+    above, below = figure.subplots(2, 3)
+    titles = "Original", f"Uniform, {BITS} bits a sample", "The same size, with the region"
+    for axes, errors, image, title in zip(above, below, crops, titles):
+        axes.imshow(stretched(image.astype(float), crops[0]), interpolation="nearest")
+        errors.imshow(np.abs(image.astype(float) - crops[0]).mean(0), cmap="inferno", vmin=0, vmax=5)
+        axes.set_title(title)
+        errors.set_title("Its error")
+        for panel in (axes, errors):
+            panel.contour(inside[crop], [0.5], colors="cyan", linewidths=0.8)
+            panel.set_axis_off()
+    below[0].remove()
     figure.savefig(PICTURES / "region.png", dpi=80)
 
 
@@ -51,6 +57,6 @@ def run(data: Path, folder: Path) -> str:
         name = f"{path.stem}, buildings ({inside.mean():.0%})" if footprints else path.stem
         decibels = (f"{change:+.1f} dB".replace("-", "−") for change in changes)
         rows.append([name, *decibels, percent(100 * (size / uniform_size - 1))])
-        if path.stem == "quebec_1":
+        if path.stem == "l5_nanjing":
             _plot([image, uniform, favoured], inside)
     return table(["Scene", "Region", "Background", "Size against uniform"], rows)

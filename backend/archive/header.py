@@ -15,6 +15,7 @@ SIDE_LIMIT = 1 << 24
 BAND_LIMIT = 16384
 TILE_LIMIT = 1 << 22
 TILE_SAMPLE_LIMIT = 1 << 25
+NEURAL_TILE = 512
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ class Header:
             _require(all(bound is None or 0 <= bound < math.inf for bound in bounds), "a bound is out of range")
         if self.lossy:
             _require(-1e30 <= self.lossy.low <= self.lossy.high <= 1e30, "its range of values is out of order")
+            _require(self.lossy.codec != "neural" or self.tile <= NEURAL_TILE, "its tiles are too large for a network")
             _require(self.lossy.embedded >= 0, "its model has a negative size")
             _require(profile.planes_a_band == 1 and not profile.type.endswith("int64"), "its type cannot be lossy")
         _require(bool(self.lossy) == (None in self.plane_bounds), "its bands and codecs do not match")

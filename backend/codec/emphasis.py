@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 NEUTRAL = 16  # gains are whole numbers, in 1/16
-EDGE_GAIN = 24
+EDGE_GAIN = 28
 GAIN_LIMIT = NEUTRAL << 10
 
 

@@ -65,9 +65,8 @@ class Draft:
     def _encode(self, item: tuple[int, Block]) -> tuple[int, list[bytes], tuple[Errors, Errors], bool]:
         (tile, block), region = item, self.workshop.region
         priorities = region.tile(tile) if region else np.zeros(block.planes.shape[1:], np.uint8)
-        parts, decoded = self._codec.encode(
-            Decoded(block, priorities), Steps(self.steps[tile, OUTSIDE], self.steps[tile, INSIDE], self.thrift)
-        )
+        steps = Steps(self.steps[tile, OUTSIDE], self.steps[tile, INSIDE], self.thrift)
+        parts, decoded = self._codec.encode(Decoded(block, priorities), steps)
         valid, planes = valid_samples(self._header.profile, block), decoded.block.planes
         inside = Errors.none(len(planes))
         if priorities.any():

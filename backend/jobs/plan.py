@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..archive.header import Header, Lossy, Region
+from ..archive.header import NEURAL_TILE, Header, Lossy, Region
 from ..codec.models import UserModel
 from ..entropy.model import bundled_hash
 from ..errors import ModelError, OptionError, RasterError
@@ -24,7 +24,7 @@ DEEP_SAMPLES = 1 << 24  # with many bands, tiles shrink to stay below this
 
 def bare_header(profile: Profile, neural: bool = False) -> Header:
     """A lossless header with the tile size for `profile`, once that is known to be within the format's limits."""
-    side = 2048
+    side = NEURAL_TILE if neural else 2048
     large = max(profile.width, profile.height) > side or profile.width * profile.height * profile.planes > WHOLE_SAMPLES
     if large or neural:  # a network's feature maps take far more memory than its samples
         room = min(TILE_PIXELS, DEEP_SAMPLES // (4 if neural else 1) // profile.planes)

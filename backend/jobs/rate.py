@@ -83,13 +83,15 @@ class Search:
         shares, count = goal.guess(self._textures, step), min(TRIAL_TILES, len(draft.grid) // 8)
         order, marks = np.argsort(shares), (np.arange(count) + 0.5) / count
         trials = np.unique(order[np.searchsorted(shares[order].cumsum(), marks * shares.sum())])
-        raster = draft.workshop.raster  # the survey saw only a part of each tile
+        raster = draft.workshop.raster
         blocks = (block for _, block in raster.read_tiles(draft.grid, trials.tolist()))
         whole = Texture.stack([Texture.of(b.planes, valid_samples(raster.profile, b), 512) for b in blocks])
         for _ in range(3):
             draft.steps[:, OUTSIDE] = tried = step
             draft.encode(trials, 0.03)
-            correction = goal.shares()[trials].sum() / max(goal.guess(whole, step).sum(), 1e-300)
+            # Whole tiles correct the formula alone; the survey's parts also its bias, but by a noisy sample.
+            guesses = goal.guess(whole, step).sum() + goal.guess(self._textures, step)[trials].sum()
+            correction = goal.shares()[trials].sum() / max(guesses / 2, 1e-300)
             if abs(math.log((step := self._estimate(goal, correction)) / tried)) < 0.3:
                 break
         return correction
