@@ -47,8 +47,8 @@ CASES = {
 
 def _data(name: str, data: Path, folder: Path) -> tuple[list[Path], np.ndarray]:
     """What to train on, and the image to try. No other scene has the bands of the last two, so each is cut in two."""
-    if name == "sentinel":
-        return sorted((data / "train").glob("s2_*_10m.tif")), read(data / "test" / "s2_t33uub_10m.tif")
+    if name == "sentinel":  # a bare copy has no band names, so it is given the order that the model has
+        return sorted((data / "train").glob("s2_*_10m.tif")), read(data / "test" / "s2_t33uub_10m.tif")[[2, 1, 0, 3]]
     image = read(data / ("train/sar_s1_spain_db.tif" if name == "radar" else "test/enmap_potsdam_a.tif"))
     left, right = np.split(np.nan_to_num(image), 2, axis=2)
     return [bare_copy(left, folder / f"{name}-left.tif")], right

@@ -28,6 +28,7 @@ class Lossy:
     codec: str = "wavelet"
     embedded: int = 0  # the bytes of a user's model that the archive holds
     link: str = ""  # or the name that its file had; only for messages
+    order: list[int] = field(default_factory=list)  # the lossy bands as the codec takes them, if not in their own order
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,8 @@ class Header:
         if self.lossy:
             _require(-1e30 <= self.lossy.low <= self.lossy.high <= 1e30, "its range of values is out of order")
             _require(self.lossy.codec != "neural" or self.tile <= NEURAL_TILE, "its tiles are too large for a network")
+            own = [band for band, bound in enumerate(self.plane_bounds) if bound is None]
+            _require(sorted(self.lossy.order) in ([], own), "its order of bands is wrong")
             _require(self.lossy.embedded >= 0, "its model has a negative size")
             _require(profile.planes_a_band == 1 and not profile.type.endswith("int64"), "its type cannot be lossy")
         _require(bool(self.lossy) == (None in self.plane_bounds), "its bands and codecs do not match")

@@ -28,6 +28,7 @@ class CodecConfig:
     network: str  # the recipe that made the codec itself
     size: str = "small"
     bands: int = 0  # 0 if it takes any number
+    band_names: list[str] = field(default_factory=list)  # a raster with these in another order is rearranged
     centre: list[float] = field(default_factory=list)  # networks see (sample − centre) / spread
     spread: float = 1.0
     step: float = 1.0  # the usual one, in spreads

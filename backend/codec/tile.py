@@ -54,6 +54,8 @@ class TileCodec:
         bounds = header.plane_bounds
         self._nodata = [nodata_of(self._profile, plane) for plane in range(len(bounds))]
         self._lossy_planes = [plane for plane, bound in enumerate(bounds) if bound is None]
+        if header.lossy and header.lossy.order:
+            self._lossy_planes = header.lossy.order
         inside = header.region.bounds if header.region else []
         # The planes that the exact layer codes, with their bounds: first all over, then more tightly in the region.
         self._bounds = {plane: bound for plane, bound in enumerate(bounds) if bound is not None}

@@ -101,7 +101,9 @@ def plan(bare: Header, options: CompressOptions, survey: Survey, model: UserMode
         float(survey.low[bands].min()),
         float(survey.high[bands].max()),
     )
-    lossy = _with_model(lossy, len(bands), model, options) if model else lossy
+    if model:
+        order = bare.profile.in_order(bands, model.config.band_names)
+        lossy = replace(_with_model(lossy, len(bands), model, options), order=order if order != bands else [])
     exact_model = bare.exact_model if exact or (region and region.bounds) else ""
     return replace(bare, lossy=lossy, bounds=bounds if exact else [], exact_model=exact_model, region=region)
 

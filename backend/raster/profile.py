@@ -95,6 +95,15 @@ class Profile:
     def raw_bytes(self) -> int:
         return self.samples * TYPES[self.type][2]
 
+    def in_order(self, bands: list[int], names: list[str]) -> list[int]:
+        """`bands` in the order of `names`, if those are just their own names; else as they are."""
+        by_name = {self.bands[band].name: band for band in bands}
+        return (
+            [by_name[name] for name in names]
+            if sorted(by_name) == sorted(names) and len(names) == len(bands)
+            else bands
+        )
+
     def cropped(self, window: Window, level: int) -> Profile:
         """The profile of `window`, which is in pixels of overview `level`."""
         if window == self.window and level == 0:

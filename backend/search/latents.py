@@ -18,6 +18,7 @@ class LatentReader:
     """Like `SubbandReader`, with cells of (channels, 1, rows, columns)."""
 
     def __init__(self, raster: Raster, bands: list[int], codec: LatentCodec, model_hash: str) -> None:
+        bands = raster.profile.in_order(bands, codec.config.band_names)
         self.raster, self.cell, self._bands, self._codec = raster, codec.stride, bands, codec
         self._archive = raster if isinstance(raster, Archive) and raster.codec.has_latents(bands, model_hash) else None
 

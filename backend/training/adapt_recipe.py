@@ -108,7 +108,7 @@ def train_adapt(recipe: str, data: list[Path], output: Path, options: TrainOptio
         if (earlier := model_at(options.model)).config.neural:
             raise ModelError(f"{earlier.name} was not made by adapt, so this recipe cannot go on from it.")
         config, start = earlier.config, earlier.context_model
-    chips = read_chips(data, options, 0, run.reading)
+    chips = read_chips(data, options, config, run.reading)
     torch.manual_seed(0)
     task = AdaptTask(start, chips, options)
     result = run.train(task, chips.files, lambda: model_bytes(recipe, config, task.tensors()))

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from ..codec.fill import fill
+from ..codec.models import CodecConfig
 from ..errors import ArchiveError, DataError, RasterError
 from ..jobs.opening import open_raster
 from ..options import TrainOptions
@@ -33,6 +34,7 @@ class Chips:
     training: list[np.ndarray]
     held_back: list[np.ndarray]
     whole_numbers: bool
+    band_names: list[str]
     files: list[str]
     notes: list[str]
 
@@ -55,8 +57,8 @@ def image_bands(profile: Profile) -> list[int]:
     return [n for n, band in enumerate(profile.bands) if band.role != "alpha" and not band.holds_classes]
 
 
-def _blocks(raster: Raster, side: int, room: int) -> list[np.ndarray]:
-    profile, bands, blocks = raster.profile, image_bands(raster.profile), []
+def _blocks(raster: Raster, bands: list[int], side: int, room: int) -> list[np.ndarray]:
+    profile, blocks = raster.profile, []
     places = list(product(range(0, profile.height - side + 1, side), range(0, profile.width - side + 1, side)))
     most = max(room // (4 * len(bands) * side * side), 1)
     for index in sorted(np.random.default_rng(0).permutation(len(places))[:most]):
@@ -70,8 +72,9 @@ def _blocks(raster: Raster, side: int, room: int) -> list[np.ndarray]:
     return blocks
 
 
-def read_chips(data: list[Path], options: TrainOptions, bands: int | None, progress: Progress) -> Chips:
-    """With `bands` None, the first raster settles their number. With 0, any number will do."""
+def read_chips(data: list[Path], options: TrainOptions, model: CodecConfig | None, progress: Progress) -> Chips:
+    """Without a `model` to fit, the first raster settles the bands."""
+    bands, names = (model.bands, model.band_names) if model else (None, [])
     for path in data:
         if not path.exists():
             raise DataError(f"{path} does not exist. Check the path.")
@@ -83,11 +86,13 @@ def read_chips(data: list[Path], options: TrainOptions, bands: int | None, progr
             progress(done / len(files), "Reading examples")
             try:
                 with open_raster(file, options) as raster:
-                    count = len(image_bands(raster.profile))
+                    count = len(own := image_bands(raster.profile))
                     if not count or count != (bands or count):
                         raise RasterError(f"{file} has {count} band(s) of imagery{f', not {bands}' * bool(bands)}.")
-                    bands, whole = count if bands is None else bands, whole and "int" in raster.profile.type
-                    blocks += _blocks(raster, side, MEMORY // len(files))
+                    if bands is None:
+                        bands, names = count, [raster.profile.bands[band].name for band in own]
+                    whole = whole and "int" in raster.profile.type
+                    blocks += _blocks(raster, raster.profile.in_order(own, names), side, MEMORY // len(files))
             except (RasterError, ArchiveError) as error:
                 notes[file] = f"Left out: {error}"
         if len(blocks) >= ENOUGH:
@@ -95,6 +100,6 @@ def read_chips(data: list[Path], options: TrainOptions, bands: int | None, progr
                 np.random.default_rng(0).permutation(len(blocks))[: max(round(options.validation * len(blocks)), 1)]
             )
             training, held_back = ([b for n, b in enumerate(blocks) if (n in held) == kind] for kind in (False, True))
-            return Chips(training, held_back, whole, list(map(str, files)), list(notes.values()))
+            return Chips(training, held_back, whole, names, list(map(str, files)), list(notes.values()))
     cause = next(iter(notes.values()), "Give more imagery.")
     raise DataError(f"Training needs {ENOUGH} valid blocks of {side} × {side} pixels, and has {len(blocks)}. {cause}")

@@ -59,7 +59,9 @@ def _config(recipe: str, chips: Chips, options: TrainOptions, rate: float) -> Co
     )
     fixed = recipe == "spectral-spatial" or options.combiner == "mgda"
     base = bundled_hash(LOSSY_MODELS["default"]).hex()
-    config = CodecConfig(recipe, options.size, bands, centre.tolist(), spread, step, fixed, base, options.context)
+    config = CodecConfig(
+        recipe, options.size, bands, chips.band_names, centre.tolist(), spread, step, fixed, base, options.context
+    )
     if recipe == "combined":
         components = options.components or min(bands, 64 if options.spatial in ("wavelet", "jpeg2000") else 16)
         config = replace(config, spectral=options.spectral, spatial=options.spatial, components=components)
@@ -70,7 +72,7 @@ def train_codec(recipe: str, data: list[Path], output: Path, options: TrainOptio
     run, start = Run(data, output, options, progress), model_at(options.model) if options.model else None
     if start and (start.config.network != recipe or start.config.code_bits):
         raise ModelError(f"{start.name} is not a plain {recipe} model, so this recipe cannot go on from it.")
-    chips = read_chips(data, options, start.config.bands if start else None, run.reading)
+    chips = read_chips(data, options, start.config if start else None, run.reading)
     rate = options.rate or DEFAULT_RATE * min(RATED_BANDS / len(chips.training[0]), 1)
     torch.manual_seed(0)
     codec = load_codec(start) if start else new_codec(_config(recipe, chips, options, rate))

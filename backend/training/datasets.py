@@ -41,6 +41,7 @@ class Dataset:
     bands: int = 0
     rgb: bool = False
     stored_units: bool = False  # without the bands' scale and offset, as codecs take them
+    band_names: list[str] = field(default_factory=list)  # the order that a codec takes them in
     examples: list[np.ndarray] = field(default_factory=list)
     labels: list[list[str]] = field(default_factory=list)  # all empty if there are none
     files: list[str] = field(default_factory=list)
@@ -79,7 +80,8 @@ class _Loader:
                     side = min(profile.width, profile.height)
                     own = min(max(round(side / 8) * 8, 32), 512) if chips or side < NATIVE_PATCH else NATIVE_PATCH
                     dataset.patch = dataset.patch or own
-                    yield path, raster, choose_bands(profile, dataset.bands, dataset.rgb, named, str(path))[0]
+                    bands = choose_bands(profile, dataset.bands, dataset.rgb, named, str(path))[0]
+                    yield path, raster, profile.in_order(bands, dataset.band_names)
             except (RasterError, ArchiveError) as error:
                 dataset.notes.append(f"Left out: {error}")
 

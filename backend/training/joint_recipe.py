@@ -70,12 +70,12 @@ def train_joint(recipe: str, data: list[Path], output: Path, options: TrainOptio
     run, start = Run(data, output, options, progress), model_at(options.model)
     if not start.config.neural or not isinstance(codec := load_codec(start), LatentCodec):
         raise ModelError(f"{start.name} has no latents to hash. Give a hyperprior, spectral-spatial or roi model.")
-    dataset = Dataset(options.patch or 64, start.config.bands, stored_units=True)
+    dataset = Dataset(options.patch or 64, start.config.bands, stored_units=True, band_names=start.config.band_names)
     if dataset.patch % codec.stride or level_for(dataset.patch):
         raise OptionError(f"patch must be a multiple of {codec.stride} below 128 for this model, not {dataset.patch}.")
     pools, classes = checked_pools(read_dataset(data, options, dataset, run.reading))
     rasters = dataset.rasters
-    chips = read_chips(rasters[:: len(rasters) // 100 + 1], options, start.config.bands, run.reading)
+    chips = read_chips(rasters[:: len(rasters) // 100 + 1], options, start.config, run.reading)
     torch.manual_seed(0)
     codec.config = replace(codec.config, code_bits=options.bits or DEFAULT_BITS, patch=dataset.patch, classes=classes)
     codec.head = head = LatentHashing(codec.config, codec.channels)

@@ -155,6 +155,21 @@ def test_an_archive_holds_its_model_unless_it_links_it(model, source, tmp_path):
     assert not (tmp_path / "out.tif").exists()
 
 
+def test_named_bands_in_another_order_are_rearranged(imagery, tmp_path, monkeypatch):
+    def named(name, image, order):
+        with rasterio.open(write(tmp_path / name, image[order]), "r+") as dataset:
+            dataset.descriptions = [f"B{band}" for band in order]
+        return tmp_path / name
+
+    monkeypatch.setattr(run.Run, "tried", lambda self, result, chips: result)
+    path, results = tmp_path / "m.safetensors", []
+    terrafold.train("roi", named("training.tif", read(imagery), [0, 1, 2]), path, steps=1)
+    for order in ([0, 1, 2], [2, 0, 1]):
+        terrafold.compress(named("a.tif", scene(), order), tmp_path / "a.tfold", model=path, psnr=35)
+        results.append(decoded(tmp_path / "a.tfold")[np.argsort(order)])
+    assert np.array_equal(*results)
+
+
 def test_a_fixed_rate_is_used_or_stated(model, source, tmp_path):
     options = {"model": model("spectral-spatial"), "link_model": True}
     own = terrafold.compress(source, tmp_path / "a.tfold", **options)
