@@ -28,6 +28,7 @@ from .tables import refit_tables
 
 ROUNDS = 4  # the contexts depend on the model's own decisions, so they are recorded afresh this often
 ROUND_SAMPLES = 8_000_000
+ROUND_CROPS = 200  # small ones take far longer for their samples
 KEPT_EXAMPLES = 1_500_000
 
 
@@ -46,6 +47,7 @@ class AdaptTask:
         self.fingerprint = repr((chips.digest, options.size, options.model))
         # A trial run of a few steps need not wait for a full recording.
         self._samples = min(ROUND_SAMPLES, 200_000 * (options.steps or 1000), int(2e7 * options.minutes))
+        self._samples = min(self._samples, ROUND_CROPS * chips.training[0].size)
         self._round, self._examples = -1, self._recorded(start, chips.training, self._samples // 20, 1)
         self._network.recentre(torch.stack([rows.mean(0).round() for rows in self._examples]))
         self._network.to(self._device)
