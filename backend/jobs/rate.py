@@ -14,14 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..codec.lossy import STEPS_IN_RANGE
-from ..raster.block import valid_samples
 from .draft import INSIDE, OUTSIDE, Draft
 from .survey import Texture
 
 FEW_TILES = 16
 TRIAL_TILES = 12
 NUDGE = 0.15  # how far a tile's log step is moved away from the others': about 1 dB
-LEGS = (0.3, 0.55, 0.75, 0.88, 0.95, 1.0)  # the shares of a pass after which the step is corrected
+LEGS = (0.08, 0.3, 0.6, 0.8, 0.9, 1.0)  # the shares of a pass after which the step is corrected
+DRIFT = 1.3  # a leg's step stays within this factor of the mean of those before
 ROUNDS = 24
 STARVED = 8  # a region may make the background's step at most this many times coarser
 
@@ -82,17 +82,13 @@ class Search:
         draft, step = self._draft, self._estimate(goal, 1)
         shares, count = goal.guess(self._textures, step), min(TRIAL_TILES, len(draft.grid) // 8)
         order, marks = np.argsort(shares), (np.arange(count) + 0.5) / count
-        trials = np.unique(order[np.searchsorted(shares[order].cumsum(), marks * shares.sum())])
-        raster = draft.workshop.raster
-        blocks = (block for _, block in raster.read_tiles(draft.grid, trials.tolist()))
-        whole = Texture.stack([Texture.of(b.planes, valid_samples(raster.profile, b), 512) for b in blocks])
+        trials = order[np.searchsorted(shares[order].cumsum(), marks * shares.sum())]
         for _ in range(3):
             draft.steps[:, OUTSIDE] = tried = step
-            draft.encode(trials, 0.03)
-            # Whole tiles correct the formula alone; the survey's parts also its bias, but by a noisy sample.
-            guesses = goal.guess(whole, step).sum() + goal.guess(self._textures, step)[trials].sum()
-            correction = goal.shares()[trials].sum() / max(guesses / 2, 1e-300)
-            if abs(math.log((step := self._estimate(goal, correction)) / tried)) < 0.3:
+            draft.encode(np.unique(trials), 0.03)
+            # Tiles were drawn in proportion to their guess, so it is the mean of their ratios that has no bias.
+            correction = float(np.mean(goal.shares()[trials] / goal.guess(self._textures, step)[trials].clip(1e-300)))
+            if abs(math.log((step := self._estimate(goal, correction)) / tried)) < 0.8:
                 break
         return correction
 
@@ -109,7 +105,7 @@ class Search:
             step = self._estimate(goal, correction, first)
             if first:  # tiles should not differ visibly
                 usual = math.exp(np.log(draft.steps[:first, OUTSIDE]).mean())
-                step = float(np.clip(step, usual / math.exp(NUDGE), usual * math.exp(NUDGE)).clip(self.finest))
+                step = float(np.clip(step, usual / DRIFT, usual * DRIFT).clip(self.finest))
             draft.steps[first:, OUTSIDE] = step
             draft.encode(range(first, end), 0.9 * (end - first) / (count - 0.9 * first))
             guessed += goal.guess(self._textures, step)[first:end].sum()
