@@ -60,7 +60,8 @@ class Commands:
         layer, last = self._raster(), QgsSettings().value(LAST_CATALOG, "", str)
         beside = str(Path(layer.source()).with_name("catalog.gpkg")) if layer and Path(layer.source()).is_file() else ""
         dialog = self._algorithm_dialog(
-            "buildcatalog", {"INPUT": [layer.id()] if layer else None, "OUTPUT": last or beside}
+            "buildcatalog",
+            {"INPUT": [layer.id()] if layer else None, "OUTPUT": last if Path(last).is_file() else beside},
         )
         dialog.algorithmFinished.connect(self._catalog_built)
 

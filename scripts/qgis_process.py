@@ -22,6 +22,7 @@ class QgisProcess:
             "PATH": f"/usr/bin{os.pathsep}{os.environ['PATH']}",  # QGIS takes the first python3 for its own
             "QT_QPA_PLATFORM": "offscreen",
             "XDG_DATA_HOME": str(home),
+            "QGIS_CUSTOM_CONFIG_PATH": str(home),
             "XDG_CONFIG_HOME": str(home),
             "QGIS_PLUGINPATH": str(home / "plugins"),
             "TERRAFOLD_PYTHON": backend_python,

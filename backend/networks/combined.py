@@ -13,6 +13,7 @@ from ..codec.models import CodecConfig
 from .classical import Jpeg2000Stage, WaveletStage
 from .codec import Codec, Coded, LatentCodec, Lesson, Tile
 from .hyperprior import Hyperprior
+from .lapped import mixed
 from .spectral_stages import SpectralStage
 
 SPATIAL_STAGES: dict[str, Callable[[CodecConfig], Codec]] = {
@@ -33,7 +34,7 @@ class Combined(Codec):
     @torch.no_grad()
     def fit(self, images: Tensor) -> None:
         self.spectral.fit(images)
-        self.spatial.fit(self.spectral.encode(images)[0])
+        self.spatial.fit(mixed(self.spectral.axes, images))
 
     def forward(self, images: Tensor, levels: Tensor) -> Coded:
         latents = self.spectral.encode(images)[0]

@@ -109,10 +109,10 @@ if __name__ == "__main__":
             if not (target := GOLDEN / f"v{VERSION}-{name}.tfold").exists():
                 terrafold.compress(write(Path(folder, f"{name}.tif"), pixels, **profile), target, **options)
                 digests[target.name] = digest(target)
+        DIGESTS.write_text(json.dumps(digests, indent=1, sort_keys=True) + "\n")
         add_trained(Path(folder))
         if not (target := GOLDEN / f"v{catalog.VERSION}-catalog.gpkg").exists():
             terrafold.index(Path(folder, target.name), write(Path(folder, "searched.tif"), searched()))
             with closing(sqlite3.connect(Path(folder, target.name), isolation_level=None)) as database:
                 database.execute("UPDATE sources SET last_seen = path")
                 database.execute("VACUUM INTO ?", [str(target)])
-    DIGESTS.write_text(json.dumps(digests, indent=1, sort_keys=True) + "\n")

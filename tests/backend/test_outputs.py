@@ -55,7 +55,7 @@ def test_a_full_disk(job):
     assert untouched(target)
 
 
-@pytest.mark.parametrize("limit", [100_000, 240_000])
+@pytest.mark.parametrize("limit", [100_000, 219_000])
 def test_a_disk_that_fills_part_way(archive, tmp_path, limit):
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
 

@@ -2,13 +2,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from qgis.core import QgsApplication, QgsProject
+from qgis.core import QgsApplication, QgsProject, QgsSettings
 from qgis.PyQt.QtCore import QPoint, Qt
 from qgis.PyQt.QtTest import QTest
 from qgis.PyQt.QtWidgets import QMessageBox
 from scenes import box, click_map, on_screen, polygons, read, trigger
 
 from terrafold.plugin import tasks
+from terrafold.plugin.search_panel import LAST_CATALOG
 
 
 @pytest.fixture
@@ -93,6 +94,7 @@ def test_the_actions_of_an_archive_layer(plugin, archive, source, qgis_iface, un
 
 
 def test_add_to_catalog_then_search_refine_and_keep(plugin, raster, source, canvas, until):
+    QgsSettings().setValue(LAST_CATALOG, str(source.parent / "gone" / "catalog.gpkg"))
     trigger(plugin.menus.raster, "Find similar")
     panel = plugin.menus.commands.panel
     panel.catalog.setFilePath("")
