@@ -120,7 +120,10 @@ class LossyLayer:
                 values *= scale.step / UNIT
                 values += self._middle
                 np.clip(values, self._lossy.low, self._lossy.high, out=values)
-                plane[:] = values if plane.dtype.kind == "f" else np.rint(values)
+                if plane.dtype.kind == "f":
+                    plane[:] = values
+                else:
+                    np.rint(values, out=plane, casting="unsafe")
                 avoid_nodata(plane, nodata, values)
 
     def subbands(self, streams: list[Stream], scale: Scale, shape: tuple[int, int], bands: list[int]) -> np.ndarray:

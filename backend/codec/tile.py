@@ -152,6 +152,9 @@ class TileCodec:
         shown = maps.live
         if self._profile.mask:  # where an alpha band is special, it is zero; so `live` stands in for it
             shown = shown & ~hidden_samples(self._profile, Block(maps.live, maps.masks))
+        if shown.all() and not self._exact_region:  # as in most tiles; copies would slow overviews
+            everywhere = shown[: len(self._lossy_planes)]
+            return everywhere, code_scale(stream, steps, maps.priorities, ~everywhere[0])
         shown = shown[self._lossy_planes]
         filled = np.asarray(~shown[shown.any((1, 2))].all(0))
         if self._exact_region:
