@@ -111,7 +111,7 @@ def own_place(data: Path, folder: Path) -> str:
 def _grow(path: Path, source: Path, count: int) -> None:
     """Add copies of a catalog's patches, with a tenth of their bits flipped, until it has `count`."""
     rng = np.random.default_rng(0)
-    with open_catalog(path) as catalog, terrafold.open_archive(source) as archive, catalog.change():
+    with open_catalog(path) as catalog, terrafold.open_archive(source) as archive:
         (entry,), (numbers, codes) = catalog.entries().values(), catalog.codes()
         descriptors = catalog.descriptors(numbers.tolist())[1]
         windows = np.array([(n % 100 * 64, n // 100 * 64, 64, 64) for n in range(len(numbers))])
@@ -122,19 +122,22 @@ def _grow(path: Path, source: Path, count: int) -> None:
             yield Patches(windows, shapes, bits, descriptors + rng.normal(0, 0.02, descriptors.shape))
 
         for number in range(count // len(numbers)):
-            catalog.record(type(entry)(catalog.add(entry.path, copy(number))[0], entry.path, [], "", None))
+            with catalog.change():
+                catalog.record(type(entry)(catalog.add(entry.path, copy(number))[0], entry.path, [], "", None))
         catalog.commit()
 
 
 def speed(data: Path, folder: Path) -> str:
-    source, archive, decoded = mosaic(data, folder / "scene.tif", 6400), folder / "scene.tfold", folder / "decoded.tif"
+    source, archive, decoded = mosaic(data, folder / "scene.tif", 4096), folder / "scene.tfold", folder / "decoded.tif"
     terrafold.compress(source, archive)
     decoding = command("decompress", archive, decoded)
-    runs = {"A GeoTIFF of 6,400 × 6,400 × 4": [decoded], "Its 10:1 archive": [archive], "Eight such archives": []}
-    for number in range(8):
-        runs["Eight such archives"].append(copy := folder / f"copy{number}.tfold")
+    runs = {"A GeoTIFF of 4,096 × 4,096 × 4": [decoded], "Its 10:1 archive": [archive], "Five such archives": []}
+    for number in range(5):
+        runs["Five such archives"].append(copy := folder / f"copy{number}.tfold")
         copy.write_bytes(archive.read_bytes())
     rows = []
+    for old in folder.glob("speed?.gpkg"):
+        old.unlink()
     for number, (name, files) in enumerate(runs.items()):
         cost = command("index", catalog := folder / f"speed{number}.gpkg", *files)
         with open_catalog(catalog) as opened:
@@ -144,7 +147,7 @@ def speed(data: Path, folder: Path) -> str:
 
     _grow(catalog := folder / "speed1.gpkg", archive, 1_000_000)
     cold, seconds = command("search", catalog, "--query", source, "--window", 900, 900, 64, 64).seconds, []
-    for corner in range(100, 6000, 150):
+    for corner in range(100, 4000, 100):
         start = time.perf_counter()
         terrafold.search(catalog, query=source, window=(corner, corner, 64, 64))
         seconds.append(time.perf_counter() - start)

@@ -19,7 +19,7 @@ LOSSY_MODELS = {"fast": "wavelet-fast-1", "default": "wavelet-1", "best": "wavel
 EXACT_MODEL = "predictive-1"
 TILE_PIXELS = 512 * 512
 WHOLE_SAMPLES = 6 << 20  # a raster this small is one tile
-DEEP_SAMPLES = 1 << 24  # with many bands, tiles shrink to stay below this
+DEEP_SAMPLES = 1 << 23  # with many bands, tiles shrink to stay below this
 
 
 def bare_header(profile: Profile, neural: bool = False) -> Header:
@@ -27,7 +27,7 @@ def bare_header(profile: Profile, neural: bool = False) -> Header:
     side = NEURAL_TILE if neural else 2048
     large = max(profile.width, profile.height) > side or profile.width * profile.height * profile.planes > WHOLE_SAMPLES
     if large or neural:  # a network's feature maps take far more memory than its samples
-        room = min(TILE_PIXELS, DEEP_SAMPLES // (4 if neural else 1) // profile.planes)
+        room = min(TILE_PIXELS, DEEP_SAMPLES // (2 if neural else 1) // profile.planes)
         while side > 16 and min(side, profile.width) * min(side, profile.height) > room:
             side //= 2
     header = Header(profile, side, bounds=[0.0] * len(profile.bands), exact_model=bundled_hash(EXACT_MODEL).hex())
