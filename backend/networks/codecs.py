@@ -45,15 +45,19 @@ def codec_bytes(recipe: str, codec: Codec) -> bytes:
     return model_bytes(recipe, codec.config, tensors)
 
 
+def _check_indices(indices: torch.Tensor, count: int) -> None:
+    if not 0 <= indices.min() <= indices.max() < count:
+        raise ValueError("an index is out of range")
+
+
 def _check(module: torch.nn.Module) -> None:
-    """Indices have to lie within what they index."""
-    if isinstance(module, LatentCodec):
+    """What a model file can get wrong although its shapes fit."""
+    if isinstance(module, Lapped):
+        _check_indices(module.chosen, len(module.axes) * module.side**2)
+    elif isinstance(module, Recurrent):
+        _check_indices(module.picks, module.linear.channels)
+    elif isinstance(module, LatentCodec):
         module.exact_prior.lookups.check()
-    for kind, name in ((Lapped, "chosen"), (Recurrent, "picks")):
-        if isinstance(module, kind):
-            count = len(module.axes) * module.side**2 if isinstance(module, Lapped) else module.linear.channels
-            if not 0 <= module.get_buffer(name).min() <= module.get_buffer(name).max() < count:
-                raise ValueError("an index is out of range")
 
 
 def load_codec(model: UserModel) -> Codec:

@@ -95,7 +95,6 @@ class _Group:
 class ExactPrior:
     def __init__(self, prior: Prior) -> None:
         self.lookups = Lookups(*(prior.get_buffer(name).cpu().numpy() for name in Lookups._fields))
-        self.lookups.check()
         self._groups, self.hyper = [_Group(group, self.lookups) for group in prior.groups], prior.hyper
         if prior.hyper:
             self._mixtures = np.moveaxis(_whole(prior.hyper_mixtures, 256, 1 << 28), 2, 0)

@@ -38,7 +38,7 @@ def _through_archive(block: np.ndarray, options: CompressOptions, folder: Path) 
         return size, archive.read().data
 
 
-def through_jpeg2000(block: np.ndarray, size: float) -> Attempt:
+def _through_jpeg2000(block: np.ndarray, size: float) -> Attempt:
     low, unit = float(block.min()), float(np.ptp(block)) / 65535 or 1
     data = encode_jpeg2000(np.rint((block - low) / unit).astype(np.uint16), size)
     return len(data), decode_jpeg2000(data, block.shape) * unit + low
@@ -78,7 +78,7 @@ def trials(model: Path, chips: Chips, options: TrainOptions, progress: Callable[
                 attempts[NEW].append(new)
                 same = replace(shared, bits=8 * max(new[0] * 1.012, 1025) / block.size)
                 attempts[DEFAULT].append(_through_archive(block, same, Path(name)))
-                attempts[PEER].append(through_jpeg2000(block, new[0]))
+                attempts[PEER].append(_through_jpeg2000(block, new[0]))
             rows += [_trial(codec, blocks, found) for codec, found in attempts.items()]
     return rows
 
