@@ -23,6 +23,7 @@ from .errors import (  # noqa: F401  (the package passes them on)
 )
 from .options import (
     BatchOptions,
+    ClassifyOptions,
     CompareOptions,
     CompressOptions,
     DecompressOptions,
@@ -37,6 +38,7 @@ from .parallel import Progress, no_progress
 from .results import (
     ArchiveInfo,
     BatchResult,
+    ClassifyResult,
     CompareResult,
     CompressResult,
     DecompressResult,
@@ -143,6 +145,21 @@ def search(
     from .jobs import search as job
 
     return job.search(catalog, checked, progress or no_progress)
+
+
+def classify(
+    source: Path,
+    output: Path,
+    options: ClassifyOptions | None = None,
+    *,
+    progress: Progress | None = None,
+    **keywords: Any,
+) -> ClassifyResult:
+    """Write the class and confidence of each patch of an archive or a raster, as a GeoPackage or a GeoTIFF."""
+    checked = build(ClassifyOptions, options, keywords)
+    from .jobs import classify as job
+
+    return job.classify(source, output, checked, progress or no_progress)
 
 
 def train(

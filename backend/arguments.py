@@ -44,7 +44,12 @@ def _add_region(parser: argparse.ArgumentParser) -> Any:
 def _add_compress(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="IN", help="any raster that GDAL reads")
     parser.add_argument("output", metavar="OUT", help="the .tfold file to write")
+    _add_region_output(parser)
     _add_compress_options(parser)
+
+
+def _add_region_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--region-output", metavar="GPKG", help="also write the region of interest")
 
 
 def _add_scheduler(parser: argparse.ArgumentParser) -> None:
@@ -61,7 +66,7 @@ def _add_batch(parser: argparse.ArgumentParser) -> None:
 
 def _add_compress_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--effort", choices=EFFORTS, default="default", help="of lossy coding: speed against size")
-    parser.add_argument("--model", metavar="FILE", help="a codec from train, which the archive then holds")
+    parser.add_argument("--model", metavar="FILE", help="a codec or steps from train, which the archive then holds")
     parser.add_argument("--link-model", action="store_true", help="do not hold it: decoding then needs that file")
     parser.add_argument("--catalog", metavar="GPKG", help="also add the archive to this catalog")
     group = parser.add_argument_group("target (one of these; by default --ratio 10)")
@@ -71,6 +76,7 @@ def _add_compress_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--max-error", type=bounds, metavar="E[,E...]", help="a bound for all bands, or for each")
     group.add_argument("--lossless", action="store_true", help="keep every sample exactly")
     group = _add_region(parser)
+    group.add_argument("--roi-model", metavar="FILE", help="with --roi auto: the saliency model that predicts it")
     group.add_argument("--roi-gain", type=float, metavar="DB", help="gain over uniform coding (the default, 6)")
     group.add_argument("--roi-psnr", type=float, metavar="DB", help="PSNR inside the region")
     group.add_argument("--roi-max-error", type=bounds, metavar="E[,E...]", help="a bound inside the region")
@@ -92,7 +98,9 @@ def _add_decompress(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--window", type=int, nargs=4, metavar=("X", "Y", "W", "H"), help="in full-resolution pixels")
     parser.add_argument("--level", type=int, default=0, metavar="N", help="an overview, 2**N times smaller")
     parser.add_argument("--salvage", action="store_true", help="mask damaged tiles instead of failing")
-    parser.add_argument("--region-output", metavar="GPKG", help="also write the region of interest")
+    parser.add_argument("--enhance", action="store_true", help="invent plausible texture; for viewing only")
+    parser.add_argument("--enhancer", metavar="FILE", help="a model from train enhancer, instead of the bundled one")
+    _add_region_output(parser)
 
 
 def _add_compare(parser: argparse.ArgumentParser) -> None:
@@ -156,6 +164,18 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     _add_model(parser, "only checked against the catalog's own")
 
 
+def _add_classify(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="INPUT", help="an archive or a raster")
+    parser.add_argument("output", metavar="OUT", help="a .gpkg of patches, or a .tif with a pixel for each")
+    _add_model(parser, "a model with classes; with --examples, one whose features are used")
+    parser.add_argument("--examples", metavar="PATH", help="points or polygons, a few for each class")
+    parser.add_argument("--field", metavar="NAME", help="the field that holds their class")
+    parser.add_argument("--layer", metavar="NAME", help="their layer, if the file has several")
+    parser.add_argument("--attributes", metavar="TABLE", help="classes described by attributes, for a zero-shot model")
+    parser.add_argument("--patch", type=int, metavar="PIXELS", help="by default the model's, or to suit the examples")
+    parser.add_argument("--raster-output", metavar="TIF", help="also write the result as a raster")
+
+
 def _add_train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("recipe", choices=RECIPES)
     parser.add_argument("data", metavar="DATA", nargs="+", help="rasters and folders; also a label table or polygons")
@@ -163,15 +183,15 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--minutes", type=float, default=10, metavar="M", help="the time to train for (default 10)")
     parser.add_argument("--steps", type=int, metavar="N", help="stop after this many steps, if that comes first")
     parser.add_argument("--validation", type=float, default=0.1, metavar="SHARE", help="held back (default 0.1)")
-    parser.add_argument("--labels", metavar="PATH", help="a CSV or TSV table, or polygons")
+    parser.add_argument("--labels", metavar="PATH", help="a CSV or TSV table, or polygons; for saliency, masks")
     parser.add_argument("--field", metavar="NAME", help="the field that holds the polygons' class")
     parser.add_argument("--no-labels", action="store_true", help="do not take folders for classes")
     parser.add_argument("--from-scratch", action="store_true", help="do not start from the bundled model")
     parser.add_argument("--activation", choices=ACTIVATIONS, default=ACTIVATIONS[0], help="of the hash layer")
     parser.add_argument("--combiner", choices=COMBINERS, default=COMBINERS[0], help="of losses; mgda for hyperprior")
-    _add_model(parser, "a model to start from; for joint-hashing, the codec")
+    _add_model(parser, "a model to start from; for joint-hashing, the codec; for saliency, the guide")
     _add_patches(parser)
-    group = parser.add_argument_group("codecs")
+    group = parser.add_argument_group("for some recipes")
     for name, choices, text in (
         ("size", SIZES, "small learns on a CPU"),
         ("loss", LOSSES, "the measure of distortion"),
@@ -180,10 +200,16 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
         ("spatial", SPATIAL_STAGES, "the spatial stage of combined"),
     ):
         group.add_argument(f"--{name}", choices=choices, default=choices[0], help=f"{text} (default {choices[0]})")
-    group.add_argument("--rate", type=float, metavar="BITS", help="the bits a sample to train for (default 0.5)")
+    group.add_argument("--rate", type=float, metavar="BITS", help="the bits a sample to train for")
     group.add_argument("--lambda", type=float, dest="trade_off", metavar="L", help="or the weight of the distortion")
     group.add_argument("--components", type=int, metavar="N", help="the bands of combined's latent image")
     group.add_argument("--frozen", action="store_true", help="keep the spectral stage as pre-training left it")
+    group.add_argument("--attributes", metavar="TABLE", help="zero-shot: a row of attributes for each class")
+    group.add_argument("--mcr", type=float, metavar="WEIGHT", help="few-shot, zero-shot: of the MCR² loss; 0 for none")
+    group.add_argument("--groups", type=int, default=1, metavar="N", help="task-codec: coding profiles (default 1)")
+    group.add_argument("--decoder", action="store_true", help="task-codec: keep a rough picture too")
+    group.add_argument("--vgg", metavar="FILE", help="enhancer: VGG weights as safetensors, for the perceptual loss")
+    group.add_argument("--no-codebook", action="store_true", help="enhancer: train it without codebook priors")
 
 
 COMMANDS = {
@@ -195,6 +221,7 @@ COMMANDS = {
     "compare": (_add_compare, "Measure an archive or a raster against its source."),
     "index": (_add_index, "Add rasters or archives to a catalog for similarity search."),
     "search": (_add_search, "Find the places in a catalog that are most like a query."),
+    "classify": (_add_classify, "Map land cover by patch, from a model, examples or attributes."),
     "train": (_add_train, "Train a model on your own imagery."),
 }
 

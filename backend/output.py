@@ -97,3 +97,15 @@ def staged(target: Path, size: int = 0, named: bool = False) -> Iterator[str]:
             if descriptor is not None:
                 os.close(descriptor)
             partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def styled(target: Path, style: str, inputs: Iterable[str]) -> Iterator[None]:
+    """Leaves a QGIS style beside `target` if the block ends without error; but not where an input's own belongs."""
+    place = target.with_suffix(".qml")
+    if any(Path(os.path.realpath(name)).with_suffix(".qml") == place for name in inputs if os.path.isfile(name)):
+        yield
+        return
+    with staged(place) as path:
+        Path(path).write_text(style, "utf-8")
+        yield

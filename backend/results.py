@@ -40,6 +40,7 @@ class CompressResult:
     inside: AreaQuality | None  # of the region of interest
     outside: AreaQuality | None
     notes: list[str]
+    region_output: str | None = None
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class DecompressResult:
     region_output: str | None
     damaged: list[Damage]
     notes: list[str]
+    enhanced: bool = False  # it holds invented texture
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,7 @@ class ArchiveInfo:
     model_bytes: int  # of a trained model within the archive
     linked_model: str  # or the name of the file that it cannot be decoded without
     style: str
+    has_picture: bool = True  # False for a task codec without a decoder
 
 
 @dataclass(frozen=True)
@@ -180,6 +183,17 @@ class SearchResult:
 
 
 @dataclass(frozen=True)
+class ClassifyResult:
+    output: str
+    raster_output: str | None
+    patch: int
+    classes: list[str]  # in a raster, the first has the value 1
+    counts: list[int]  # of patches, by class
+    accuracy: float | None  # on the examples, each predicted without itself; the mean over the classes
+    notes: list[str]
+
+
+@dataclass(frozen=True)
 class Trial:
     codec: str
     bits: float
@@ -194,11 +208,10 @@ class TrainResult:
     classes: list[str]
     steps: int
     resumed: bool
-    # On held-back examples. For search, the precision of the neighbours, or without labels the shifted views found.
-    # For a codec, its loss, negated.
-    score: float
+    score: float  # of `measure` on held-back examples; for a codec, its loss, negated
     starting_score: float
     notes: list[str]
+    measure: str = ""  # in words; empty for a codec
     trials: list[Trial] = field(default_factory=list)  # this and the rest are of codecs
     verdict: str = ""
     report: str | None = None

@@ -48,6 +48,7 @@ def _info(info: results.ArchiveInfo) -> list[str]:
     ]
     lines += [f"Trained model: within the archive, {size(info.model_bytes)}"] * bool(info.model_bytes)
     lines += [f"Trained model: linked. Decoding needs the file {info.linked_model!r}."] * bool(info.linked_model)
+    lines += ["It holds no picture, and can only be classified."] * (not info.has_picture)
     return lines + [f"Region of interest: {_quality(info.region_psnr, info.region_max_error)}"] * info.has_region
 
 
@@ -76,9 +77,10 @@ def _comparison(result: results.CompareResult) -> list[str]:
 def _training(result: results.TrainResult) -> list[str]:
     classes = f", {len(result.classes)} classes" * bool(result.classes)
     lines = [f"{result.output}: {result.steps:,} steps on {result.examples:,} examples{classes}."]
-    if result.classes or not result.trials:
-        measure = "precision of the nearest neighbours" if result.classes else "shifted views found again"
-        lines.append(f"On held-back examples, {measure}: {result.score:.3f} (before: {result.starting_score:.3f}).")
+    if result.measure:
+        lines.append(
+            f"On held-back examples, {result.measure}: {result.score:.3f} (before: {result.starting_score:.3f})."
+        )
     for row in result.trials:
         angle = f", spectral angle {row.spectral_angle:.3f}°" if row.spectral_angle is not None else ""
         lines.append(f"{row.codec:>15}: {row.bits:.3f} bits a sample, PSNR {number(row.psnr, '.2f')} dB{angle}")
@@ -86,14 +88,29 @@ def _training(result: results.TrainResult) -> list[str]:
     return lines + [result.verdict] * bool(result.verdict) + written
 
 
+def _region(result: results.CompressResult | results.DecompressResult) -> list[str]:
+    return [f"Region of interest: {result.region_output}"] * bool(result.region_output)
+
+
+def _classes(result: results.ClassifyResult) -> list[str]:
+    total = sum(result.counts)
+    lines = [f"{result.output}: {total:,} patches of {result.patch} × {result.patch} pixels"]
+    lines += [f"{count / total:>7.1%}  {name}" for name, count in zip(result.classes, result.counts)]
+    if result.accuracy is not None:
+        lines.append(f"On examples that were left out in turn, the accuracy is {result.accuracy:.2f}.")
+    return lines + [f"Wrote {result.raster_output}"] * bool(result.raster_output)
+
+
 def summary(result: Any) -> list[str]:
     if isinstance(result, results.CompressResult):
         areas = (("Inside the region", result.inside), ("Outside", result.outside))
         regional = [f"{label}: {_quality(area.psnr, area.max_error)}" for label, area in areas if area and area.samples]
-        return [f"{result.output}: {_size_and_quality(result)}", *regional]
+        return [f"{result.output}: {_size_and_quality(result)}", *regional, *_region(result)]
     if isinstance(result, results.DecompressResult):
         line = f"{result.output}: {result.width} × {result.height} pixels, {result.bands} band(s), {size(result.bytes)}"
-        return [line] + [f"Region of interest: {result.region_output}"] * bool(result.region_output)
+        return [line + ", enhanced" * result.enhanced, *_region(result)]
+    if isinstance(result, results.ClassifyResult):
+        return _classes(result)
     if isinstance(result, results.VerifyResult):
         return [f"OK: all {result.tiles} tile(s) decode and match their checksums."] * result.ok
     if isinstance(result, results.CompareResult):

@@ -30,6 +30,7 @@ METHODS: dict[str, Callable[..., Any]] = {
     "compare": api.compare,
     "index": api.index,
     "search": api.search,
+    "classify": api.classify,
     "train": api.train,
     "preview": api.preview,
     "thumbnails": api.thumbnails,

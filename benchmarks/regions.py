@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+import terrafold
 from common import PICTURES, bare_copy, percent, psnr, read, round_trip, table, test_scenes
 from terrafold.backend.raster.pictures import stretched
 
@@ -60,3 +61,25 @@ def run(data: Path, folder: Path) -> str:
         if path.stem == "l5_nanjing":
             _plot([image, uniform, favoured], inside)
     return table(["Scene", "Region", "Background", "Size against uniform"], rows)
+
+
+def predicted(data: Path, folder: Path) -> str:
+    """A saliency model from the training scenes that have building masks, on the test scene that has one."""
+    masks, model = sorted((data / "train").glob("*_buildings.tif")), folder / "buildings.safetensors"
+    if not model.exists():
+        scenes = [mask.with_name(mask.name.replace("_buildings", "")) for mask in masks]
+        terrafold.train("saliency", [*scenes, *masks], model, steps=4000, minutes=600, threads=1)
+    scene, rows = data / "test" / "massachusetts_22978945.tif", []
+    image, footprints = read(scene), read(data / "masks" / f"{scene.stem}_buildings.tif")[0] > 0
+    for ratio in (10, 20, 40):
+        size, plain = round_trip(scene, folder, ratio=ratio)
+        own, decoded = round_trip(scene, folder, bits=8 * size / image.size, roi="auto", roi_model=model)
+        gains = (psnr(image, decoded, where) - psnr(image, plain, where) for where in (footprints, ~footprints))
+        rows.append([f"{ratio}:1", f"{size:,}", f"{own:,}", *(f"{gain:+.2f} dB".replace("-", "−") for gain in gains)])
+    with terrafold.open_archive(folder / f"{scene.stem}.tfold") as archive:
+        region = archive.read_decoded(archive.profile.window).priorities > 0
+    return (
+        table(["Ratio", "Bytes, plain", "Bytes, `--roi auto`", "On the true footprints", "Elsewhere"], rows)
+        + f"\n\nThe region is {region.mean():.0%} of the scene, "
+        + f"and holds {region[footprints].mean():.0%} of the footprints."
+    )

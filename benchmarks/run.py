@@ -12,13 +12,17 @@ import sys
 import tempfile
 from pathlib import Path
 
+import classes
 import desktop
+import enhancement
 import recipes
 import regions
 import retrieval
 import seams
 import sizes
 import speed
+import task_codecs
+import unseen
 
 BENCHMARKS = {
     "lossy": sizes.lossy,
@@ -36,6 +40,12 @@ BENCHMARKS = {
     "recipes": recipes.codecs,
     "adapt": recipes.adapt,
     "joint": recipes.joint,
+    "classifier": classes.subbands,
+    "classify-speed": classes.speed,
+    "unseen": unseen.run,
+    "task-codecs": task_codecs.run,
+    "enhancer": enhancement.run,
+    "auto-region": regions.predicted,
 }
 
 

@@ -79,6 +79,10 @@ class Commands:
         self.panel.setUserVisible(True)
         self.panel.start_picking()
 
+    def classify(self) -> None:
+        layer = self._raster()
+        self._algorithm_dialog("classify", {"INPUT": layer.id() if layer else None})
+
     def open_archives(self) -> None:
         for path in QFileDialog.getOpenFileNames(self._iface.mainWindow(), tr("Open archive"), "", archive_filter())[0]:
             self.open_path(path)

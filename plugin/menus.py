@@ -46,6 +46,7 @@ class Menus:
             self._action(
                 "similaritysearch", tr("Find similar"), tr("Pick an example in this raster"), run.find_similar
             ),
+            self._action("classify", tr("Classify…"), tr("Map land cover from examples or a model"), run.classify),
         ]
         self.archive = [
             self._action("decompress", tr("Decompress…"), tr("Write this archive as a GeoTIFF"), run.decompress),

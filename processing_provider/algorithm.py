@@ -10,6 +10,7 @@ from qgis.core import (
     QgsProcessingAlgorithm,
     QgsProcessingException,
     QgsProcessingOutputNumber,
+    QgsProcessingParameterBoolean,
     QgsProcessingParameterEnum,
     QgsProcessingParameterFile,
     QgsProcessingParameterNumber,
@@ -40,6 +41,10 @@ def archive_filter() -> str:
 
 def model_filter() -> str:
     return tr("Terrafold models (*.safetensors)")
+
+
+def table_filter() -> str:
+    return tr("Tables (*.csv *.tsv *.txt)")
 
 
 def decibels(metrics: Values) -> float | None:
@@ -130,9 +135,12 @@ class Algorithm(QgsProcessingAlgorithm):
             )
         return value if isinstance(value, str) else value.source()
 
-    def add_model(self, label: str, help_text: str) -> None:
-        model = FileParameter("MODEL", label, optional=True, fileFilter=model_filter())
-        self.add(model, f"{help_text} {tr('A bare file name is looked for in the folder of your models.')}", True)
+    def add_model(self, label: str, help_text: str, name: str = "MODEL", advanced: bool = True) -> None:
+        model = FileParameter(name, label, optional=True, fileFilter=model_filter())
+        self.add(model, f"{help_text} {tr('A bare file name is looked for in the folder of your models.')}", advanced)
+
+    def add_switch(self, name: str, label: str, help_text: str, advanced: bool = False) -> None:
+        self.add(QgsProcessingParameterBoolean(name, label, False, True), help_text, advanced)
 
     def add_bands(self) -> None:
         self.add(
@@ -141,8 +149,8 @@ class Algorithm(QgsProcessingAlgorithm):
             advanced=True,
         )
 
-    def model(self, parameters: Values, context: Any) -> str | None:
-        model = self.parameterAsFile(parameters, "MODEL", context)
+    def model(self, parameters: Values, context: Any, name: str = "MODEL") -> str | None:
+        model = self.parameterAsFile(parameters, name, context)
         bare = model and not os.path.dirname(model) and not os.path.exists(model)
         return str(settings.model_folder() / model) if bare else model or None
 
@@ -170,10 +178,13 @@ class Algorithm(QgsProcessingAlgorithm):
                 self.rasters[name] = RasterInput(layer, self.parameterAsString(parameters, name, context))
         return True
 
-    def call(self, method: str, arguments: Values, feedback: Any) -> Values:
-        """Run a backend method and log what it says. Arguments may be `RasterInput`s."""
+    def call(self, method: str, arguments: Values, feedback: Any, names: dict[str, str] | None = None) -> Values:
+        """Run a backend method and log what it says. Arguments may be `RasterInput`s.
+
+        `names` are those that errors should use for temporary files.
+        """
         rasters = [value for value in arguments.values() if isinstance(value, RasterInput)]
-        for name in ("output", "error_map", "report"):
+        for name in ("output", "raster_output", "error_map", "report"):
             if arguments.get(name) and any(raster.is_at(arguments[name]) for raster in rasters):
                 raise QgsProcessingException(tr("The output is also an input. Choose another name."))
         try:
@@ -188,7 +199,10 @@ class Algorithm(QgsProcessingAlgorithm):
                     raise
                 reply = self._call(method, arguments, feedback)
         except BackendError as error:
-            raise QgsProcessingException(str(error)) from None
+            message = str(error)
+            for path, name in (names or {}).items():
+                message = message.replace(path, name)
+            raise QgsProcessingException(message) from None
         finally:
             for raster in rasters:
                 raster.discard_copy()

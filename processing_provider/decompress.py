@@ -20,7 +20,7 @@ from .algorithm import Algorithm, Values
 from .compat import INTEGER, POLYGONS
 from .header import read_header, transform_of
 from .settings import tr
-from .styles import restyle_on_load
+from .styles import after_loading, apply_style, skip_loading
 
 
 def pixel_window(info: Values, box: Any) -> list[int]:
@@ -37,6 +37,7 @@ def pixel_window(info: Values, box: Any) -> list[int]:
 
 class Decompress(Algorithm):
     EXTENT, LEVEL, SALVAGE, REGION = "EXTENT", "LEVEL", "SALVAGE", "REGION"
+    ENHANCE, ENHANCER = "ENHANCE", "ENHANCER"
 
     def name(self) -> str:
         return "decompress"
@@ -51,7 +52,9 @@ class Decompress(Algorithm):
         return tr(
             "Writes a .tfold archive as a tiled GeoTIFF.\n"
             "With an extent or an overview level, only what is needed is read and decoded.\n"
-            "A damaged archive is refused. Salvage decodes its whole tiles and masks the others."
+            "A damaged archive is refused. Salvage decodes its whole tiles and masks the others.\n"
+            "Enhancement sharpens a lossy picture with texture that it invents. It is for viewing, not for "
+            "measurement, and never changes lossless or bounded pixels."
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
@@ -69,6 +72,8 @@ class Decompress(Algorithm):
             tr("Mask damaged tiles instead of failing."),
             advanced=True,
         )
+        self.add_switch(self.ENHANCE, tr("Enhance (invents texture)"), tr("The layer's name and metadata then say so."))
+        self.add_model(tr("Enhancer"), tr("One from 'Train a model', instead of the bundled RGB one."), self.ENHANCER)
         self.add(QgsProcessingParameterRasterDestination(self.OUTPUT, tr("Decompressed")), tr("A GeoTIFF."))
         self.add(
             QgsProcessingParameterVectorDestination(self.REGION, tr("Region of interest"), POLYGONS, None, True, False),
@@ -102,12 +107,20 @@ class Decompress(Algorithm):
             "level": self.parameterAsInt(parameters, self.LEVEL, context),
             "salvage": self.parameterAsBoolean(parameters, self.SALVAGE, context),
             "region_output": region,
+            "enhance": self.parameterAsBoolean(parameters, self.ENHANCE, context),
+            "enhancer": self.model(parameters, context, self.ENHANCER),
         }
         result = self.call("decompress", arguments, feedback)
-        restyle_on_load(context, result["output"], read_header(source).get("style", ""))
+        style = read_header(source).get("style", "")
+
+        def finish(layer: Any) -> None:
+            apply_style(layer, style)
+            if result["enhanced"]:
+                layer.setName(tr("{0} (enhanced)").format(layer.name()))
+
+        after_loading(context, result["output"], finish)
         if region and not result["region_output"]:
-            pending = context.layersToLoadOnCompletion()
-            context.setLayersToLoadOnCompletion({path: details for path, details in pending.items() if path != region})
+            skip_loading(context, region)
         return {
             self.OUTPUT: result["output"],
             self.REGION: result["region_output"],

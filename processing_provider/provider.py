@@ -8,6 +8,7 @@ from qgis.PyQt.QtGui import QIcon
 from . import settings
 from .algorithm import icon
 from .buildcatalog import BuildCatalog
+from .classify import Classify
 from .client import BACKEND
 from .compare import Compare
 from .compress import Compress
@@ -18,7 +19,7 @@ from .similaritysearch import SimilaritySearch
 from .train import Train
 from .verify import Verify
 
-ALGORITHMS = (Compress, RoiEncode, Decompress, Compare, Verify, BuildCatalog, SimilaritySearch, Train, Setup)
+ALGORITHMS = (Compress, RoiEncode, Decompress, Compare, Verify, BuildCatalog, SimilaritySearch, Classify, Train, Setup)
 
 
 class Provider(QgsProcessingProvider):

@@ -17,6 +17,7 @@ from .inputs import KEPT_FIELD, corners, features_to_file
 from .settings import tr
 
 ROI, ROI_FIELD, ROI_BUFFER, ROI_MASK, ROI_EXTENT = "ROI", "ROI_FIELD", "ROI_BUFFER", "ROI_MASK", "ROI_EXTENT"
+ROI_MODEL = "ROI_MODEL"
 
 
 def add_region(algorithm: Algorithm, advanced: bool = False) -> None:
@@ -53,9 +54,10 @@ def add_region(algorithm: Algorithm, advanced: bool = False) -> None:
 
 
 def region_arguments(algorithm: Algorithm, parameters: Values, context: Any, required: bool) -> Values:
-    given = [name for name in (ROI, ROI_MASK, ROI_EXTENT) if algorithm.given(parameters, name)]
+    given = [name for name in (ROI, ROI_MASK, ROI_EXTENT, ROI_MODEL) if algorithm.given(parameters, name)]
     if len(given) > 1 or (required and not given):
-        raise QgsProcessingException(tr("Give the region in exactly one way: features, a mask raster or an extent."))
+        ways = tr("features, a mask raster, an extent or a model") if required else tr("features, a mask or an extent")
+        raise QgsProcessingException(tr("Give the region in exactly one way: {0}.").format(ways))
     arguments: Values = {"roi_buffer": algorithm.number(parameters, ROI_BUFFER, context) or None}
     raster = algorithm.rasters[algorithm.INPUT]
     if ROI in given:
@@ -72,6 +74,8 @@ def region_arguments(algorithm: Algorithm, parameters: Values, context: Any, req
     elif ROI_EXTENT in given:
         box = algorithm.parameterAsExtent(parameters, ROI_EXTENT, context, raster.crs)
         arguments["roi_extent"] = corners(box)
+    elif ROI_MODEL in given:
+        arguments.update(roi="auto", roi_model=algorithm.model(parameters, context, ROI_MODEL))
     return arguments
 
 

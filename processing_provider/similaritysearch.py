@@ -20,6 +20,7 @@ from .buildcatalog import catalog_filter
 from .compat import ANY_GEOMETRY, INTEGER, POLYGONS
 from .inputs import corners, features_to_file
 from .settings import tr
+from .styles import own_style_on_load
 
 
 class SimilaritySearch(Algorithm):
@@ -105,6 +106,7 @@ class SimilaritySearch(Algorithm):
         if self.given(parameters, self.EXTENT):
             arguments["extent"] = corners(self.parameterAsExtent(parameters, self.EXTENT, context, crs))
         hits = self.call("search", arguments, feedback)["hits"]
+        own_style_on_load(context, arguments["output"])
         return {
             self.OUTPUT: arguments["output"],
             self.CHIPS: arguments["chips"],

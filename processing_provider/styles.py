@@ -1,8 +1,9 @@
-"""Carries a raster layer's style through an archive. Only the renderer travels: it holds no path or expression."""
+"""Styles outputs, and carries a raster's renderer through an archive: it holds no path or expression."""
 
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 from qgis import core
@@ -41,19 +42,31 @@ def apply_style(layer: Any, style: str) -> bool:
     return True
 
 
-class _Restyle(QgsProcessingLayerPostProcessorInterface):
-    def __init__(self, style: str) -> None:
+class _AfterLoading(QgsProcessingLayerPostProcessorInterface):
+    def __init__(self, action: Callable[[Any], object]) -> None:
         super().__init__()
-        self._style = style
+        self._action = action
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
-        apply_style(layer, self._style)
+        self._action(layer)
 
 
-_alive: deque[_Restyle] = deque(maxlen=10_000)  # Processing does not keep the Python half of a post-processor
+_alive: deque[_AfterLoading] = deque(maxlen=10_000)  # Processing does not keep the Python half of a post-processor
 
 
-def restyle_on_load(context: Any, path: str, style: str) -> None:
-    if style and context.willLoadLayerOnCompletion(path):
-        _alive.append(_Restyle(style))
+def after_loading(context: Any, path: str, action: Callable[[Any], object]) -> None:
+    """Calls `action` with the layer, if Processing is to load the output at `path`."""
+    if path and context.willLoadLayerOnCompletion(path):
+        _alive.append(_AfterLoading(action))
         context.layerToLoadOnCompletionDetails(path).setPostProcessor(_alive[-1])
+
+
+def own_style_on_load(context: Any, path: str) -> None:
+    """Processing does not look for the .qml beside an output."""
+    after_loading(context, path, lambda layer: layer.loadDefaultStyle())
+
+
+def skip_loading(context: Any, path: str) -> None:
+    """For an optional output that was not written."""
+    pending = context.layersToLoadOnCompletion()
+    context.setLayersToLoadOnCompletion({own: details for own, details in pending.items() if own != path})

@@ -16,7 +16,7 @@ from qgis.core import (
 )
 
 from . import settings
-from .algorithm import FileParameter, Values, model_filter
+from .algorithm import FileParameter, Values, model_filter, table_filter
 from .collection import CollectionAlgorithm
 from .compat import ANY_GEOMETRY, DOUBLE
 from .inputs import KEPT_FIELD, features_to_file
@@ -29,6 +29,7 @@ ACTIVATIONS = {
     "softsign": "SoftSign",
     "bihalf": "Bi-half",
 }
+SWITCHES = ("frozen", "decoder", "no_codebook", "from_scratch")
 COMBINERS = {"pcgrad": "PCGrad", "dwa": "DWA", "mgda": "MGDA (hyperprior)"}
 
 
@@ -42,6 +43,13 @@ def recipes() -> dict[str, str]:
         "recurrent": tr("Recurrent codec"),
         "joint-hashing": tr("Joint hashing, on a trained codec"),
         "roi": tr("Region-of-interest codec"),
+        "classifier": tr("Classifier"),
+        "few-shot": tr("Features for classifying by examples (few-shot)"),
+        "zero-shot": tr("Classifier by attributes (zero-shot)"),
+        "task-steps": tr("The default codec's steps, for a classifier"),
+        "task-codec": tr("Codec for a classifier"),
+        "saliency": tr("Saliency, to predict a region of interest"),
+        "enhancer": tr("Enhancer"),
     }
 
 
@@ -64,7 +72,7 @@ def codec_choices() -> dict[str, tuple[str, str, dict[str, str]]]:
         "attention": tr("Attention hyperprior"),
     }
     return {
-        "size": (tr("Size of the codec"), tr("The papers' sizes need a graphics card."), sizes),
+        "size": (tr("Size of the network"), tr("The papers' sizes need a graphics card."), sizes),
         "loss": (tr("Distortion"), tr("What a codec learns to keep low."), {"mse": "MSE", "ssim": "SSIM"}),
         "context": (tr("Context model"), tr("Of the hyperprior codec."), contexts),
         "spectral": (tr("Spectral stage"), tr("Of the combined codec."), spectral),
@@ -86,10 +94,10 @@ class Train(CollectionAlgorithm):
 
     def shortHelpString(self) -> str:
         return tr(
-            "Trains a search model or a codec on your own imagery, with any number of bands.\n"
+            "Trains a search model, a codec, a classifier, a saliency model or an enhancer on your own imagery.\n"
             "A codec needs no labels. Its report says whether it beats the default; 'Adapt' is the likeliest to.\n"
-            "For search, labels come from a folder for each class, a table, BigEarthNet's layout or polygons. "
-            "Without labels, the model learns to tell places apart.\n"
+            "Labels come from a folder for each class, a table, BigEarthNet's layout or polygons. Without labels, a "
+            "search model learns to tell places apart. For saliency, the polygons are the region, and need no field.\n"
             "Some examples are held back, and the log gives the score on them before and after. "
             "A run that was cancelled goes on from where it was if you start it again with the same output."
         )
@@ -98,7 +106,7 @@ class Train(CollectionAlgorithm):
         self.add_choice(self.RECIPE, tr("Recipe"), tr("What the model is for."), recipes())
         self.add_collection(tr("Images, in a folder for each class if you like; or BigEarthNet's patches."))
         self.add(
-            FileParameter(self.TABLE, tr("Label table"), optional=True, fileFilter=tr("Tables (*.csv *.tsv *.txt)")),
+            FileParameter(self.TABLE, tr("Label table"), optional=True, fileFilter=table_filter()),
             tr("A column of image names, then a column of 0 and 1 for each label, or the labels' names."),
         )
         self.add(
@@ -122,7 +130,7 @@ class Train(CollectionAlgorithm):
         self.add_choice("COMBINER", tr("Combine losses by"), tr("How conflicts are settled."), COMBINERS, advanced=True)
         for name, (label, text, choices) in codec_choices().items():
             self.add_choice(name.upper(), label, text, choices, advanced=True)
-        self.add_number("RATE", tr("Bits per sample to train for"), tr("Usually 0.5."), advanced=True)
+        self.add_number("RATE", tr("Bits per sample to train for"), tr("Each recipe has its default."), advanced=True)
         self.add_number("LAMBDA", tr("Or the weight λ of the distortion"), tr("Larger means more bits."), advanced=True)
         self.add_integer("COMPONENTS", tr("Latent bands"), tr("Of the combined codec."), 1, advanced=True)
         self.add(
@@ -130,13 +138,29 @@ class Train(CollectionAlgorithm):
             tr("Of the combined codec, after its pre-training."),
             advanced=True,
         )
-        self.add_model(tr("Model to start from"), tr("Joint hashing needs a trained codec here."))
+        self._add_task_options()
+        self.add_model(
+            tr("Model to start from"), tr("For joint hashing, the codec. For saliency, the guiding classifier.")
+        )
         self.add(
             QgsProcessingParameterFileDestination(self.OUTPUT, tr("Model"), model_filter()),
             tr("The file to write. A bare file name goes into the folder of your models."),
         )
         self.add_outputs(SCORE=tr("Score on held-back examples"), EXAMPLES=tr("Number of examples"))
         self.addOutput(QgsProcessingOutputHtml("REPORT", tr("A codec's report")))
+
+    def _add_task_options(self) -> None:
+        self.add(
+            FileParameter("ATTRIBUTES", tr("Table of class attributes"), optional=True, fileFilter=table_filter()),
+            tr("For zero-shot: a row for each class, and a column of numbers for each attribute."),
+            advanced=True,
+        )
+        self.add_number("MCR", tr("Weight of the MCR² loss"), tr("For few-shot and zero-shot; 0 for none."), 0, True)
+        self.add_integer("GROUPS", tr("Coding profiles"), tr("Of the codec for a classifier."), 1, advanced=True)
+        self.add_switch("DECODER", tr("Keep a rough picture"), tr("In the codec for a classifier."), True)
+        self.add_switch("NO_CODEBOOK", tr("Leave out the codebook"), tr("Of the enhancer."), True)
+        self.add_switch("FROM_SCRATCH", tr("Start from scratch"), tr("Not from the bundled search model."), True)
+        self.add_model(tr("VGG weights"), tr("As safetensors, for the enhancer's perceptual loss."), "VGG")
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
         output = self.parameterAsFileOutput(parameters, self.OUTPUT, context)
@@ -159,15 +183,20 @@ class Train(CollectionAlgorithm):
             "rate": self.number(parameters, "RATE", context),
             "trade_off": self.number(parameters, "LAMBDA", context),
             "components": self.parameterAsInt(parameters, "COMPONENTS", context) or None,
-            "frozen": self.parameterAsBoolean(parameters, "FROZEN", context),
+            "attributes": self.parameterAsFile(parameters, "ATTRIBUTES", context) or None,
+            "mcr": self.number(parameters, "MCR", context),
+            "groups": self.parameterAsInt(parameters, "GROUPS", context) or 1,
+            "vgg": self.model(parameters, context, "VGG"),
+            **{name: self.parameterAsBoolean(parameters, name.upper(), context) for name in SWITCHES},
             **{name: self.choice(parameters, name.upper(), context, c[2]) for name, c in codec_choices().items()},
             **self.collection_arguments(parameters, context),
         }
         if (polygons := self.parameterAsSource(parameters, self.POLYGONS, context)) is not None:
-            field = self.parameterAsString(parameters, self.FIELD, context)
-            if arguments["labels"] or not field:
+            is_region = arguments["recipe"] == "saliency"
+            field = "" if is_region else self.parameterAsString(parameters, self.FIELD, context)
+            if arguments["labels"] or not (field or is_region):
                 raise QgsProcessingException(tr("Polygons need a class field, and do not go with a label table."))
-            arguments.update(labels=features_to_file(polygons, field, context), field=KEPT_FIELD)
+            arguments.update(labels=features_to_file(polygons, field, context), field=KEPT_FIELD if field else None)
         result = self.call("train", arguments, feedback)
         return {
             self.OUTPUT: output,

@@ -11,7 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from qgis import utils
-from qgis.core import QgsApplication, QgsContrastEnhancement, QgsProject, QgsRasterMinMaxOrigin, QgsSettings
+from qgis.core import (
+    QgsApplication,
+    QgsContrastEnhancement,
+    QgsFeature,
+    QgsGeometry,
+    QgsPointXY,
+    QgsProject,
+    QgsRasterMinMaxOrigin,
+    QgsSettings,
+    QgsVectorLayer,
+)
 from qgis.PyQt.QtCore import QPoint, Qt, QTimer
 from qgis.PyQt.QtTest import QTest
 from qgis.PyQt.QtWidgets import QApplication, QDockWidget
@@ -19,6 +29,12 @@ from qgis.PyQt.QtWidgets import QApplication, QDockWidget
 FOLDER, PICTURES = Path(os.environ["TOUR_FOLDER"]), Path(os.environ["TOUR_PICTURES"])
 Steps = Iterator[Callable[[], Any]]  # each is a condition to wait for
 STRETCH = QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum
+EXAMPLES = {  # shares of the width and the height of the Nanjing scene
+    "water": [(0.345, 0.04), (0.39, 0.09), (0.01, 0.13), (0.222, 0.22), (0.435, 0.68)],
+    "built-up": [(0.3, 0.2), (0.35, 0.25), (0.2, 0.1), (0.15, 0.35), (0.55, 0.6)],
+    "forest": [(0.55, 0.05), (0.62, 0.08), (0.68, 0.86), (0.96, 0.5), (0.26, 0.7)],
+    "farmland": [(0.53, 0.82), (0.8, 0.92), (0.88, 0.8), (0.62, 0.43), (0.8, 0.65)],
+}
 iface: Any = utils.iface
 canvas, project = iface.mapCanvas(), QgsProject.instance()
 
@@ -93,6 +109,42 @@ def searching(commands: Any, archive: Any) -> Steps:
     shoot("search.jpg")
 
 
+def classifying(commands: Any, archive: Any) -> Steps:
+    examples = QgsVectorLayer(f"Point?crs={archive.crs().authid()}&field=cover:string", "examples", "memory")
+    for name, places in EXAMPLES.items():
+        for across, down in places:
+            box, feature = archive.extent(), QgsFeature(examples.fields())
+            point = QgsPointXY(box.xMinimum() + across * box.width(), box.yMaximum() - down * box.height())
+            feature.setGeometry(QgsGeometry.fromPointXY(point))
+            feature["cover"] = name
+            examples.dataProvider().addFeature(feature)
+    commands.panel.setUserVisible(False)
+    project.removeMapLayers([layer.id() for layer in project.mapLayers().values() if layer is not archive])
+    project.addMapLayer(examples)
+    yield from right_click(archive, "Classify")
+    dialog = commands.dialogs[-1]
+    dialog.setParameters({"INPUT": archive.id(), "EXAMPLES": examples.id(), "FIELD": "cover", "PATCH": 8})
+    yield settled()
+    dialog.move(700, 40)
+    dialog.resize(570, 720)
+    dialog.runAlgorithm()
+    yield lambda: project.mapLayersByName("Land cover")
+    dialog.showParameters()
+    canvas.setCenter(QgsPointXY(archive.extent().xMaximum(), archive.extent().center().y()))
+    canvas.refresh()
+    yield settled()
+    shoot("classify.jpg")
+    dialog.close()
+
+
+def enhancing(commands: Any, archive: Any) -> Steps:
+    yield from right_click(archive, "Decompress")
+    commands.dialogs[-1].setParameters({"INPUT": archive.source(), "ENHANCE": True})
+    commands.dialogs[-1].runAlgorithm()
+    yield lambda: project.mapLayersByName("Decompressed (enhanced)")
+    commands.dialogs[-1].close()
+
+
 def tour() -> Steps:
     iface.mainWindow().setGeometry(0, 0, 1280, 800)
     utils.updateAvailablePlugins()
@@ -111,6 +163,8 @@ def tour() -> Steps:
     yield from compressing(commands, scene)
     iface.mainWindow().findChild(QDockWidget, "Browser").hide()
     yield from searching(commands, project.mapLayersByName("landsat")[0])
+    yield from classifying(commands, project.mapLayersByName("landsat")[0])
+    yield from enhancing(commands, project.mapLayersByName("landsat")[0])
     assert "torch" not in sys.modules
 
 

@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass, field
 
 from ...preamble import pack_header, unpack_header
+from ..codec.subband_steps import SubbandSteps
 from ..raster.grid import TileGrid
 from ..raster.profile import MASK_KINDS, TYPES, Profile
 from ..records import from_json, to_json
@@ -16,6 +17,7 @@ BAND_LIMIT = 16384
 TILE_LIMIT = 1 << 22
 TILE_SAMPLE_LIMIT = 1 << 25
 NEURAL_TILE = 512
+NO_PICTURE = "holds no picture, only what its task codec classifies by"
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Lossy:
     embedded: int = 0  # the bytes of a user's model that the archive holds
     link: str = ""  # or the name that its file had; only for messages
     order: list[int] = field(default_factory=list)  # the lossy bands as the codec takes them, if not in their own order
+    subbands: SubbandSteps | None = None
+    no_picture: bool = False  # a task codec has kept only what it classifies by
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,7 @@ class Header:
             _require(self.lossy.codec != "neural" or self.tile <= NEURAL_TILE, "its tiles are too large for a network")
             own = [band for band, bound in enumerate(self.plane_bounds) if bound is None]
             _require(sorted(self.lossy.order) in ([], own), "its order of bands is wrong")
+            _require(not self.lossy.subbands or self.lossy.subbands.fits(len(own)), "its steps do not fit its bands")
             _require(self.lossy.embedded >= 0, "its model has a negative size")
             _require(profile.planes_a_band == 1 and not profile.type.endswith("int64"), "its type cannot be lossy")
         _require(bool(self.lossy) == (None in self.plane_bounds), "its bands and codecs do not match")

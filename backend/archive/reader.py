@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from ..parallel import ordered_map, thread_count
 from ..raster.block import Block, as_bands, valid_samples
 from ..raster.grid import TileGrid, Window
 from .container import RESTORE, Container
+from .header import NO_PICTURE
+
+Result = TypeVar("Result")
 
 
 class DamagedTile(ArchiveError):
@@ -62,9 +66,11 @@ class Archive:
         options: RunOptions | None = None,
         *,
         salvage: bool = False,
+        checking: bool = False,
         cache_bytes: int = 0,
     ) -> None:
-        self._cache = _TileCache(cache_bytes)
+        """When `checking`, an archive without a picture decodes to a blank one."""
+        self._cache, self._checking = _TileCache(cache_bytes), checking
         self.container = Container(os.fspath(path), salvage)
         self.header, self.profile = self.container.header, self.container.header.profile
         self.notes: list[str] = []
@@ -72,7 +78,7 @@ class Archive:
         self._options = options or RunOptions()
         self._threads = thread_count(self._options.threads, self.header.tile_samples)
 
-    def _user_model(self) -> UserModel | None:
+    def user_model(self) -> UserModel | None:
         lossy, path = self.header.lossy, self.container.path
         if lossy is None or not (lossy.embedded or lossy.link):
             return None
@@ -89,7 +95,7 @@ class Archive:
     @cached_property
     def codec(self) -> TileCodec:
         try:
-            return TileCodec(self.header, self._options.device, self._user_model())
+            return TileCodec(self.header, self._options.device, self.user_model())
         except ArchiveError as error:
             raise ArchiveError(f"Cannot decode {self.container.path}: {error}.") from error
 
@@ -120,24 +126,31 @@ class Archive:
         rows, columns = (slice((-start % zoom) >> stored, None, zoom >> stored) for start in (window.y, window.x))
         return place, decoded.crop(rows, columns)
 
-    def tile_subbands(self, tile: int, level: int, planes: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """See `TileCodec.subbands`."""
-        codec, shape = self.codec, self.header.grid.window(tile).shape
+    def _partly(self, tile: int, count: int, decode: Callable[[list[bytes], tuple[int, int]], Result]) -> Result:
         try:
-            return codec.subbands(self.container.parts(tile, PARTS - level), shape, level, planes)
+            return decode(self.container.parts(tile, count), self.header.grid.window(tile).shape)
         except ArchiveError as error:
             raise DamagedTile(self.container, tile, str(error)) from error
+
+    def tile_subbands(self, tile: int, level: int, planes: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """See `TileCodec.subbands`."""
+        codec = self.codec
+        return self._partly(tile, PARTS - level, lambda parts, shape: codec.subbands(parts, shape, level, planes))
 
     def tile_latents(self, tile: int) -> tuple[np.ndarray | None, np.ndarray]:
         """See `TileCodec.latents`."""
-        codec, shape = self.codec, self.header.grid.window(tile).shape
-        try:
-            return codec.latents(self.container.parts(tile, 1)[0], shape)
-        except ArchiveError as error:
-            raise DamagedTile(self.container, tile, str(error)) from error
+        codec = self.codec
+        return self._partly(tile, 1, lambda parts, shape: codec.latents(parts[0], shape))
+
+    def tile_steps(self, tile: int, planes: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """See `TileCodec.steps`."""
+        codec = self.codec
+        return self._partly(tile, 1, lambda parts, shape: codec.steps(parts[0], shape, planes))
 
     def pieces(self, area: Window, level: int) -> Iterator[tuple[Window, Decoded | DamagedTile]]:
         """The tiles under `area` (in pixels of `level`), cut to it, with their places in it."""
+        if self.header.lossy and self.header.lossy.no_picture and not self._checking:
+            raise ModelError(f"{self.container.path} {NO_PICTURE}. Use classify, with its own model.")
         grid = self.header.grid
         span = Window(
             area.x << level, area.y << level, ((area.width - 1) << level) + 1, ((area.height - 1) << level) + 1

@@ -44,6 +44,11 @@ class Scale(NamedTuple):
     gains: np.ndarray | None
     thrift: float  # only the encoder has it
 
+    @property
+    def steps(self) -> np.ndarray | float:
+        """Of each pixel."""
+        return self.step if self.gains is None else self.step * self.gains.max() / self.gains
+
 
 def _code_gains(stream: Stream, numbers: Numbers, ratio: float, priorities: np.ndarray) -> np.ndarray:
     used = np.flatnonzero(np.bincount(priorities.ravel())[1:]) + 1
@@ -96,7 +101,7 @@ class LossyLayer:
     ) -> WaveletTile | NeuralTile:
         if self.codec == "neural":
             return self._neural_tile(streams[0], shape, scale)
-        tile = WaveletTile(self._engine, streams, bands, shape, scale.gains)
+        tile = WaveletTile(self._engine, streams, bands, shape, scale.gains, self._lossy.subbands)
         tile.thrift = scale.thrift
         return tile
 
@@ -116,7 +121,7 @@ class LossyLayer:
                 image = tile.decode(PARTS - len(streams))
             else:
                 image = tile.encode(self._whole_numbers(source[0][group], source[1][group], scale.step))
-            for plane, values, nodata in zip(out[group], image, self._nodata[group]):
+            for plane, values, nodata in zip(out[group], self._as_bands(image), self._nodata[group]):
                 values *= scale.step / UNIT
                 values += self._middle
                 np.clip(values, self._lossy.low, self._lossy.high, out=values)
@@ -129,18 +134,24 @@ class LossyLayer:
     def subbands(self, streams: list[Stream], scale: Scale, shape: tuple[int, int], bands: list[int]) -> np.ndarray:
         """Read up to the last synthesis. Returns `stacked` subbands of `bands`, in sample units."""
         level, shapes = PARTS - len(streams), level_shapes(shape)
-        low, details = WaveletTile(self._engine, streams, len(self._nodata), shape, scale.gains).subbands(level)
+        tile = WaveletTile(self._engine, streams, len(self._nodata), shape, scale.gains, self._lossy.subbands)
+        low, details = tile.subbands(level)
         gain = low_pass_gain(shapes, level + 1) * UNIT / scale.step
-        result = stacked(low[bands], [detail[bands] for detail in details], gain)
+        result = stacked(self._as_bands(low)[bands], [self._as_bands(detail)[bands] for detail in details], gain)
         result[:, 0] += self._middle
         return result
 
     def latents(self, stream: Stream, scale: Scale, shape: tuple[int, int]) -> np.ndarray:
         return self._neural_tile(stream, shape, scale).latents()
 
+    def _as_bands(self, image: np.ndarray) -> np.ndarray:
+        return np.tensordot(self._lossy.subbands.axes, image, (0, 0)) if self._lossy.subbands else image
+
     def _whole_numbers(self, samples: np.ndarray, valid: np.ndarray, step: float) -> np.ndarray:
         image = np.subtract(samples, self._middle, dtype=np.float64)
         image *= UNIT / step
         for plane, where in zip(image, valid):
             fill(plane, where)
+        if self._lossy.subbands:
+            image = np.tensordot(np.linalg.pinv(self._lossy.subbands.axes), image, (0, 0))
         return np.rint(image, out=image)

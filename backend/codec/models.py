@@ -17,9 +17,19 @@ from ..entropy.layout import TOTAL, UNIT
 from ..entropy.model import ContextModel, find_model
 from ..errors import ModelError
 from ..networks.model_file import content_hash, parse_model, read_bytes
-from ..options import CODE_LENGTHS, CODEC_RECIPES, CONTEXTS, SIZES, SPATIAL_STAGES, SPECTRAL_STAGES
+from ..options import (
+    CODE_LENGTHS,
+    CODEC_RECIPES,
+    CONTEXTS,
+    GROUP_LIMIT,
+    PATCHES,
+    SIZES,
+    SPATIAL_STAGES,
+    SPECTRAL_STAGES,
+)
 
 BAND_LIMIT = 512
+TASK_PATCHES = (32, 64, 128, 256)  # they have to divide a tile
 MODEL_LIMIT = 1 << 30  # bytes
 
 
@@ -38,9 +48,16 @@ class CodecConfig:
     spectral: str = "klt"  # this and the next two are of "combined"
     spatial: str = "wavelet"
     components: int = 1
-    code_bits: int = 0  # this and the next two are of a hash head
+    code_bits: int = 0  # this and the next two are of a hash head; the last two also of "task-codec"
     patch: int = 64
     classes: list[str] = field(default_factory=list)
+    rgb: bool = False  # this and the next two are of "task-codec"
+    groups: int = 1
+    decoder: bool = False
+
+    @property
+    def has_picture(self) -> bool:
+        return self.network != "task-codec" or self.decoder
 
     @property
     def neural(self) -> bool:
@@ -54,11 +71,14 @@ class CodecConfig:
     def is_sound(self) -> bool:
         choices = zip(
             (self.size, self.context, self.spectral, self.spatial, self.code_bits, self.patch),
-            (SIZES, CONTEXTS, SPECTRAL_STAGES, SPATIAL_STAGES, (0, *CODE_LENGTHS), range(32, 513, 8)),
+            (SIZES, CONTEXTS, SPECTRAL_STAGES, SPATIAL_STAGES, (0, *CODE_LENGTHS), PATCHES),
         )
         return (
             all(value in allowed for value, allowed in choices)
             and (not self.neural or 0 < self.components <= self.bands == len(self.centre) <= BAND_LIMIT)
+            and (self.network != "task-codec" or (self.patch in TASK_PATCHES and len(self.classes) > 1 and self.fixed))
+            and 0 < self.groups <= GROUP_LIMIT
+            and (self.bands == 3 or not self.rgb)
             and all(map(math.isfinite, self.centre))
             and 1e-30 < self.spread < 1e30
             and 1e-7 < self.step < 1e3

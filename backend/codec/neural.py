@@ -13,20 +13,18 @@ from ..entropy.layout import UNIT
 from ..errors import ArchiveError
 from ..networks.codec import Codec, LatentCodec, Tile
 from ..networks.device import torch_threads
+from ..networks.feeding import padded_to
+from ..networks.task_codec import TaskCodec
 from .models import CodecConfig
 
 LEVEL_LIMIT = 12 * 256
-
-
-def _padded(array: np.ndarray, stride: int) -> np.ndarray:
-    return np.pad(array, [(0, 0)] * (array.ndim - 2) + [(0, -side % stride) for side in array.shape[-2:]], "symmetric")
 
 
 def network_input(codec: Codec, samples: np.ndarray) -> torch.Tensor:
     """From (bands, height, width) in stored units."""
     values = (samples - np.reshape(codec.config.centre, (-1, 1, 1))) / codec.config.spread
     return (
-        torch.from_numpy(_padded(values.clip(-1e4, 1e4), codec.stride))
+        torch.from_numpy(padded_to(values.clip(-1e4, 1e4), codec.stride))
         .float()[None]
         .to(next(codec.parameters()).device)
     )
@@ -45,7 +43,7 @@ class NeuralTile:
         if abs(level) > LEVEL_LIMIT:
             raise ArchiveError("a tile's level is out of range")
         height, width = (side + -side % codec.stride for side in shape)
-        gains = _padded(gains, codec.stride) if gains is not None and config.takes_gains else None
+        gains = padded_to(gains, codec.stride) if gains is not None and config.takes_gains else None
         self._tile = Tile(stream, (height, width), level, gains)
 
     def _code(self, image: np.ndarray | None) -> np.ndarray:
@@ -63,7 +61,7 @@ class NeuralTile:
 
     def latents(self) -> np.ndarray:
         """(channels, rows, columns), without making pixels."""
-        if not isinstance(self._codec, LatentCodec):
+        if not isinstance(self._codec, (LatentCodec, TaskCodec)):
             raise ArchiveError("its codec has no latents")
         with torch.inference_mode():
             return self._codec.code_latents(self._tile, None)[0].cpu().numpy()

@@ -116,6 +116,12 @@ class TileCodec:
             stream.finish()
         return latents, np.asarray(shown.all(0))
 
+    def steps(self, part: bytes, shape: tuple[int, int], planes: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The quantiser's step at each pixel, and which samples of the lossy `planes` it decides."""
+        stream = Stream(part)
+        shown, scale = self._code_scale(stream, self._code_maps(stream, shape, None), None)
+        return np.full(shape, scale.steps if scale else np.nan), shown[[self._lossy_planes.index(n) for n in planes]]
+
     def subbands(
         self, parts: list[bytes], shape: tuple[int, int], level: int, planes: list[int]
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -19,6 +19,7 @@ from .emphasis import level_gains, restored, shrunk
 from .lifting import ORIENTATIONS, analyse, level_shapes, low_pass_gain, subband_shape, synthesise, weigh_edges
 from .parts import HINTED_SIZE, part_of
 from .spectral import GLANCE, Basis, BasisCoder, bits_saved, fit_bases
+from .subband_steps import FINEST, SubbandSteps
 
 Pyramid = list[list[np.ndarray]]  # the three details of each level, finest first
 _NO_GAINS, _NO_IMAGE = np.empty((0, 0)), np.empty((0, 0, 0))
@@ -28,9 +29,19 @@ class WaveletTile:
     """One tile, coded coarse to fine. `streams` has one stream for each part that is to be coded."""
 
     def __init__(
-        self, engine: Engine, streams: list[Stream], bands: int, shape: tuple[int, int], gains: np.ndarray | None = None
+        self,
+        engine: Engine,
+        streams: list[Stream],
+        bands: int,
+        shape: tuple[int, int],
+        gains: np.ndarray | None = None,
+        subbands: SubbandSteps | None = None,
     ) -> None:
-        """`gains` is (height, width), in 1/16: how much more finely each pixel is to be quantised."""
+        """`gains` is (height, width), in 1/16: how much more finely each pixel is to be quantised.
+
+        With `subbands`, the bands of images are its components.
+        """
+        self._subband_gains = None if subbands is None else np.reshape(subbands.gains, (-1, 3, bands, 1, 1))
         self._engine, self._streams, self._bands = engine, streams, bands
         self.thrift = 1.0  # the lower, the more subbands the encoder leaves out as empty
         self._shapes = level_shapes(shape)
@@ -87,6 +98,8 @@ class WaveletTile:
         return low, details
 
     def _scaled(self, scale: Callable[..., np.ndarray], level: int, details: list[np.ndarray]) -> list[np.ndarray]:
+        if self._subband_gains is not None:
+            details = [scale(d, g, FINEST) for d, g in zip(details, self._subband_gains.take(level, 0, mode="clip"))]
         if not self._gains:
             return details
         return [
@@ -103,6 +116,8 @@ class WaveletTile:
         else:
             subbands = [basis.analyse(detail) for detail in details]
         hints = self._code_hints(stream, subbands, low[0].size >= HINTED_SIZE)
+        if self._subband_gains is not None:  # guides are in the units of what they guide
+            low = shrunk(low, self._subband_gains.take(level, 0, mode="clip")[:2].max(0), FINEST)
         coarse = basis.project(low) if self._engine.model.weights.guided else _NO_IMAGE
         gains, (across, down, both) = self._gains[level] if self._gains else _NO_GAINS, subbands
         work = Level((across, down, both), hints, coarse, gains, self._top)

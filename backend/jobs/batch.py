@@ -8,18 +8,20 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..archive.container import Container
 from ..errors import ArchiveError, Cancelled, OptionError, TerrafoldError
 from ..farm import Lost, process_count, spread
-from ..options import BatchOptions, CompressOptions
+from ..options import AUTO, BatchOptions, CompressOptions
 from ..options import Path as PathLike
 from ..output import checked_geopackage, writing
 from ..parallel import Progress, no_progress, thread_count
 from ..raster.finding import other_files, rasters_in
 from ..results import BatchResult, CompressResult, Failure
 from .ledger import Intent, Ledger, state_of
+
+FILES = ("roi", "model", "roi_model")  # the options that name one
 
 
 class _Task(NamedTuple):
@@ -46,7 +48,7 @@ def _compress(task: _Task, progress: Progress = no_progress) -> CompressResult |
 def _settings(options: CompressOptions) -> str:
     """A digest of what shapes an archive. Defaults are left out, so that a later release's new options change none."""
     chosen = {
-        field.name: repr(state_of(Path(value)) if field.name in ("roi", "model") else _plain(value))
+        field.name: repr(state_of(Path(value)) if field.name in FILES and value != AUTO else _plain(value))
         for field in fields(options)
         if field.name not in ("threads", "device", "model_folder")
         and _plain(value := getattr(options, field.name)) != field.default
@@ -123,8 +125,10 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     if not folder.is_dir():
         raise OptionError(f"{folder_path} is not a folder. Give a folder of rasters, or use compress for one file.")
     each = CompressOptions(**{field.name: getattr(options, field.name) for field in fields(CompressOptions)})
-    each = replace(each, catalog=None, roi=each.roi and Path(each.roi).resolve())
-    each = replace(each, model=each.model and Path(each.model).resolve())
+    files: dict[str, Any] = {
+        name: Path(v).resolve() for name in FILES if (v := getattr(each, name)) not in (None, AUTO)
+    }
+    each = replace(each, catalog=None, **files)
     rasters = list(rasters_in(folder))
     sources = [path for path in rasters if path.suffix.lower() != ".tfold" and path != each.roi]
     if not sources:

@@ -160,9 +160,7 @@ def compare(source: Path, other: Path, options: CompareOptions, progress: Progre
         for target in filter(None, (page, style)):
             texts[target] = FilePath(stack.enter_context(staged(target)))
         if error_map:
-            placed = {"RPC": one.profile.tags["RPC"]} if "RPC" in one.profile.tags else {}
-            bands = [Band("Largest error", nodata="nan")]
-            layout = replace(one.profile, type="float32", bands=bands, mask="", tags=placed)
+            layout = one.profile.placed_alike("float32", [Band("Largest error", nodata="nan")])
             write_errors = stack.enter_context(geotiff_writer(error_map, layout))
         result = comparison.run(write_errors)
         if style:

@@ -5,24 +5,27 @@ from __future__ import annotations
 import math
 import os
 import tempfile
+from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path as FilePath
 
 import numpy as np
 
-from ..archive.header import Header, Region
-from ..codec.models import UserModel, model_at
+from ..archive.header import NO_PICTURE, Header, Region
+from ..codec.models import UserModel
 from ..errors import OptionError
-from ..options import DEFAULT_GAIN, DEFAULT_RATIO, CompressOptions, Path, band_bounds
-from ..output import checked_output, staged, writing
+from ..options import DEFAULT_RATIO, CompressOptions, Path, band_bounds
+from ..output import checked_geopackage, checked_output, staged, writing
 from ..parallel import Progress, thread_count
 from ..quality.errors import Errors, psnr
 from ..raster.profile import Profile
-from ..raster.region import Priorities
 from ..results import AreaQuality, CompressResult
 from .draft import INSIDE, OUTSIDE, Draft, Pace, Workshop
+from .models import Models, sort_models
 from .opening import open_raster
 from .plan import bare_header, plan, starved_bands
 from .rate import Search, error_goal, size_goal
+from .regions import find_region, usual_gain, write_region
 from .survey import Survey, survey
 
 GAIN_MARGIN = 0.4  # dB; the uniform draft pays for the region's map, which a truly uniform file would not
@@ -59,9 +62,8 @@ class _Compression:
     def _mean_square(self, decibels: float) -> float:
         return max(self._workshop.peak**2 / 10 ** (decibels / 10), 1e-300)
 
-    def run(self) -> Draft:
-        model = self._workshop.model
-        header = plan(self._bare, self._options, self._found, model, self.notes)
+    def run(self, models: Models) -> Draft:
+        model, header = models.codec, plan(self._bare, self._options, self._found, models, self.notes)
         if header.lossy and model and model.config.fixed:
             draft = self._at_its_own_rate(header, model)
         else:
@@ -70,6 +72,14 @@ class _Compression:
             self.notes.append(f"The model takes {header.model_bytes:,} of the bytes. Linking it would leave them out.")
         if draft.header.lossy and draft.header.lossy.link:
             self.notes.append(f"The archive cannot be decoded without {draft.header.lossy.link}. Keep that file safe.")
+        if draft.header.lossy and draft.header.lossy.no_picture:
+            self.notes.append(f"The archive {NO_PICTURE}. It cannot be viewed or decompressed: keep the original.")
+        elif draft.header.lossy and model and model.config.network == "task-codec":
+            self.notes.append("A task codec keeps only a rough picture. Keep the original.")
+        elif draft.header.lossy and draft.header.lossy.subbands:
+            self.notes.append(
+                "The steps serve a classifier, not the eye. Look at the picture before you delete the original."
+            )
         if self._workshop.region and not draft.errors(INSIDE).count.any():
             raise OptionError("The region covers only nodata. Check its position and its CRS.")
         if self._budget is not None and draft.size > self._budget:
@@ -133,7 +143,7 @@ class _Compression:
                 self.notes.append(f"The raster is stored losslessly, because that {reason}.")
                 return exact
         if header.region and not header.region.bounds and (inside := draft.errors(INSIDE)).count.any():
-            gain = (options.roi_gain or DEFAULT_GAIN) + GAIN_MARGIN
+            gain = (options.roi_gain or usual_gain(options, inside.count.sum() / found.valid.sum())) + GAIN_MARGIN
             wanted = options.roi_psnr or psnr(self._workshop.peak, inside.mean_square) + gain
             region_goal = error_goal(draft, INSIDE, self._mean_square(wanted), inside.count.sum())
             if not search.favour_region(goal, region_goal):
@@ -157,8 +167,13 @@ def _area(errors: Errors, peak: float) -> AreaQuality:
 def compress(source: Path, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
     with open_raster(source, options) as raster:
         profile, pace = raster.profile, Pace(progress)
-        target = checked_output(output, [*raster.files, os.fspath(options.roi or ""), os.fspath(options.model or "")])
-        model = model_at(options.model) if options.model else None
+        inputs = [*raster.files, *(os.fspath(path or "") for path in (options.roi, options.model, options.roi_model))]
+        target = checked_output(output, inputs)
+        layer = checked_geopackage(options.region_output, inputs) if options.region_output else None
+        if layer and layer in (target, options.catalog and FilePath(options.catalog).resolve()):
+            raise OptionError("The region needs a name of its own.")
+        models, options = sort_models(options)
+        model = models.codec
         if options.catalog is not None:
             from .index import check_catalog
 
@@ -169,15 +184,19 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
                 band_bounds(name, getattr(options, name), len(profile.bands))
         threads = thread_count(options.threads, bare.tile_samples)
         with writing(target), tempfile.TemporaryFile(dir=target.parent) as spool:
-            region = Priorities(options, profile, bare.grid, pace) if options.has_region else None
+            region = find_region(raster, bare.grid, options, pace)
+            options = options if region else options.without_region()
             pace.begin(0.06)
             lossy = not options.lossless and options.max_error is None and profile.planes_a_band == 1
             found = survey(raster, bare.grid, lossy, threads, pace)
             workshop = Workshop(raster, region, found.peak, spool, threads, options.device, model)
             job = _Compression(workshop, bare, options, found, pace)
-            draft = job.run()
-            with staged(target, draft.size) as path, open(path, "wb") as file:
-                size = draft.write(file)
+            draft = job.run(models)
+            with ExitStack() as outputs:
+                if region and layer:
+                    write_region(region, bare, outputs.enter_context(staged(layer, named=True)), layer)
+                with open(outputs.enter_context(staged(target, draft.size)), "wb") as file:
+                    size = draft.write(file)
                 progress(1, "Writing")
     if options.catalog is not None:
         from .index import add_archive
@@ -196,4 +215,5 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
         inside=_area(draft.errors(INSIDE), found.peak) if region else None,
         outside=_area(draft.errors(OUTSIDE), found.peak) if region else None,
         notes=job.notes,
+        region_output=os.fspath(options.region_output) if options.region_output else None,
     )

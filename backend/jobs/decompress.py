@@ -20,6 +20,8 @@ from ..raster.grid import Window
 from ..raster.profile import Profile
 from ..results import Damage, DecompressResult, VerifyResult
 
+ENHANCING_CACHE = 256 << 20  # bytes of tiles; the margins of neighbouring blocks overlap
+
 
 def _damage(error: DamagedTile) -> Damage:
     x, y, width, height = error.window
@@ -52,15 +54,24 @@ def _with_masks(profile: Profile, block: Block) -> Block:
 
 
 def decompress(source: Path, output: Path, options: DecompressOptions, progress: Progress) -> DecompressResult:
-    with Archive(source, options, salvage=options.salvage) as archive:
-        target, area = checked_output(output, archive.files), archive.checked_window(options.window, options.level)
+    with Archive(source, options, salvage=options.salvage, cache_bytes=ENHANCING_CACHE * options.enhance) as archive:
+        inputs = [*archive.files, os.fspath(options.model or ""), os.fspath(options.enhancer or "")]
+        target, area = checked_output(output, inputs), archive.checked_window(options.window, options.level)
         profile, outline = archive.profile.cropped(area, options.level), None
         profile = _with_room_for_holes(profile) if options.salvage else profile
-        damaged, notes, done = [], [], 0
+        damaged, notes, done, pieces, enhanced = [], [], 0, archive.pieces(area, options.level), False
+        if options.enhance and archive.header.lossy is None:
+            notes.append("Nothing was enhanced: every sample of the archive is lossless or within a bound.")
+        elif options.enhance:
+            from .enhance import Enhancement
+
+            enhancement, enhanced = Enhancement(archive, options), True
+            profile, pieces = enhancement.marked(profile), enhancement.pieces(area)
+            notes += enhancement.notes
         if options.region_output is not None:
             from ..raster.shapes import Outline
 
-            region_target = checked_geopackage(options.region_output, archive.files)
+            region_target = checked_geopackage(options.region_output, inputs)
             if region_target == target:
                 raise OptionError("The raster and the region need different names.")
             if archive.header.region:
@@ -71,7 +82,7 @@ def decompress(source: Path, output: Path, options: DecompressOptions, progress:
             region_path = outputs.enter_context(staged(region_target, named=True)) if outline else ""
             with geotiff_writer(target, profile) as write:
                 progress(0, "Decoding")
-                for window, decoded in archive.pieces(area, options.level):
+                for window, decoded in pieces:
                     if isinstance(decoded, DamagedTile):
                         if not options.salvage:
                             raise decoded
@@ -97,11 +108,12 @@ def decompress(source: Path, output: Path, options: DecompressOptions, progress:
         region_output=os.fspath(options.region_output) if outline and options.region_output else None,
         damaged=damaged,
         notes=notes,
+        enhanced=enhanced,
     )
 
 
 def verify(source: Path, options: RunOptions, progress: Progress) -> VerifyResult:
-    with Archive(source, options, salvage=True) as archive:
+    with Archive(source, options, salvage=True, checking=True) as archive:
         damaged, count, problem = [], len(archive.header.grid), ""
         for done, (_, decoded) in enumerate(archive.pieces(archive.profile.window, 0), 1):
             if isinstance(decoded, DamagedTile):

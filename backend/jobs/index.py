@@ -10,10 +10,10 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ..codec.models import model_at
 from ..errors import Cancelled, OptionError, RasterError, TerrafoldError
 from ..farm import Lost, process_count, spread
 from ..networks.device import torch_threads
+from ..networks.model_file import recipe_at
 from ..options import IndexOptions, RunOptions
 from ..options import Path as PathLike
 from ..output import checked_geopackage
@@ -185,7 +185,7 @@ def index(
 
 def options_for_archives(options: RunOptions) -> IndexOptions:
     """To index what was compressed with `options`. A joint model also makes the codes."""
-    joint = options.model and model_at(options.model).config.code_bits
+    joint = recipe_at(options.model) == "joint-hashing"
     folder = options.model_folder if joint else options.model or options.model_folder  # a file will do there too
     return IndexOptions(
         threads=options.threads, device=options.device, model=options.model if joint else None, model_folder=folder

@@ -46,6 +46,7 @@ def info(path: Path) -> ArchiveInfo:
             region_max_error=inside.max_error if inside else None,
             model_bytes=header.model_bytes,
             linked_model=header.lossy.link if header.lossy else "",
+            has_picture=not (header.lossy and header.lossy.no_picture),
             style=header.style,
             models=[model for model in (header.lossy and header.lossy.model, header.exact_model) if model],
         )

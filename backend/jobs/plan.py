@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..archive.header import NEURAL_TILE, Header, Lossy, Region
-from ..codec.models import UserModel
+from ..classification.config import ClassifierConfig
+from ..codec.models import CodecConfig, UserModel
 from ..entropy.model import bundled_hash
 from ..errors import ModelError, OptionError, RasterError
 from ..options import DEFAULT_GAIN, CompressOptions, band_bounds
+from ..raster.colours import find_colours
 from ..raster.profile import Profile
+from .models import Models
 from .survey import Survey
 
 LOSSY_MODELS = {"fast": "wavelet-fast-1", "default": "wavelet-1", "best": "wavelet-best-1"}
@@ -44,7 +47,7 @@ def _numbered(bands: list[int]) -> str:
     return f"Band {listed} is" if len(bands) == 1 else f"Bands {listed} are"
 
 
-def _always_exact(profile: Profile, survey: Survey, bounded: bool, neural: bool, notes: list[str]) -> set[int]:
+def _always_exact(profile: Profile, survey: Survey, bounded: bool, fixed_bands: bool, notes: list[str]) -> set[int]:
     everything = set(range(len(profile.bands)))
     if profile.planes_a_band == 2 or (profile.type.endswith("int64") and not bounded):
         notes.append(f"The raster is stored losslessly, because lossy coding cannot hold {profile.type} samples.")
@@ -56,17 +59,17 @@ def _always_exact(profile: Profile, survey: Survey, bounded: bool, neural: bool,
         notes.append("The raster is stored losslessly, because its few values in patches look like classes.")
         return everything
     alpha = {n for n, band in enumerate(profile.bands) if band.role == "alpha"}
-    flat = set() if bounded or (neural and survey.peak) else set(np.flatnonzero(survey.low >= survey.high).tolist())
+    flat = (
+        set() if bounded or (fixed_bands and survey.peak) else set(np.flatnonzero(survey.low >= survey.high).tolist())
+    )
     return {*classes, *alpha, *flat}
 
 
-def _with_model(lossy: Lossy, bands: int, model: UserModel, options: CompressOptions) -> Lossy:
+def _with_model(lossy: Lossy, model: UserModel, options: CompressOptions, tile: int) -> Lossy:
     config, span = model.config, lossy.high - lossy.low
     if config.neural:
-        if bands != config.bands:
-            raise ModelError(
-                f"{model.name} takes {config.bands} band(s), and the raster has {bands}. Use another model."
-            )
+        if config.network == "task-codec" and config.patch > tile:
+            raise ModelError(f"The patches of {model.name} are too large for so many bands. Train it with {tile}.")
         low, high = min(config.centre) - 3 * config.spread, max(config.centre) + 3 * config.spread
         if not 0.02 < span / (high - low) < 50 or max(lossy.low - high, low - lossy.high) > 3 * (high - low):
             raise ModelError(
@@ -76,16 +79,29 @@ def _with_model(lossy: Lossy, bands: int, model: UserModel, options: CompressOpt
         if options.has_region and not (config.takes_gains or options.roi_lossless or options.roi_max_error is not None):
             raise OptionError(f"{model.name} cannot code a region more finely. Ask for a bound or lossless there.")
     place: dict[str, Any] = {"link": model.name} if options.link_model else {"embedded": len(model.packed)}
-    return replace(lossy, model=model.hash, codec="neural" if config.neural else "wavelet", **place)
+    return replace(
+        lossy,
+        model=model.hash,
+        codec="neural" if config.neural else "wavelet",
+        no_picture=not config.has_picture,
+        **place,
+    )
 
 
-def plan(bare: Header, options: CompressOptions, survey: Survey, model: UserModel | None, notes: list[str]) -> Header:
+def _order(profile: Profile, bands: list[int], config: CodecConfig | ClassifierConfig, name: str) -> list[int]:
+    """The lossy `bands` as a model takes them; empty if that is as they are."""
+    if config.bands and len(bands) != config.bands:
+        raise ModelError(f"{name} takes {config.bands} band(s), and the raster has {len(bands)}. Use another model.")
+    colours = [find_colours(profile).get(colour, -1) for colour in ("red", "green", "blue")]
+    order = colours if config.rgb and sorted(colours) == bands else profile.in_order(bands, config.band_names)
+    return order if order != bands else []
+
+
+def plan(bare: Header, options: CompressOptions, survey: Survey, models: Models, notes: list[str]) -> Header:
     count, region = len(bare.profile.bands), Region() if options.has_region else None
     if options.lossless:
         return replace(bare, region=region)
-    exact = _always_exact(
-        bare.profile, survey, options.max_error is not None, bool(model and model.config.neural), notes
-    )
+    exact = _always_exact(bare.profile, survey, options.max_error is not None, models.fix_bands, notes)
     asked = None if options.max_error is None else band_bounds("max_error", options.max_error, count)
     bounds = [0.0 if band in exact else asked[band] if asked else None for band in range(count)]
     if options.roi_lossless or options.roi_max_error is not None:
@@ -101,9 +117,13 @@ def plan(bare: Header, options: CompressOptions, survey: Survey, model: UserMode
         float(survey.low[bands].min()),
         float(survey.high[bands].max()),
     )
-    if model:
-        order = bare.profile.in_order(bands, model.config.band_names)
-        lossy = replace(_with_model(lossy, len(bands), model, options), order=order if order != bands else [])
+    if model := models.codec:
+        order = _order(bare.profile, bands, model.config, model.name)
+        lossy = replace(_with_model(lossy, model, options, bare.tile), order=order)
+    elif models.steps:
+        lossy = replace(
+            lossy, subbands=models.steps.steps, order=_order(bare.profile, bands, models.steps, models.name)
+        )
     exact_model = bare.exact_model if exact or (region and region.bounds) else ""
     return replace(bare, lossy=lossy, bounds=bounds if exact else [], exact_model=exact_model, region=region)
 

@@ -14,7 +14,7 @@ from ..errors import CatalogError, OptionError, RasterError
 from ..networks.device import torch_threads
 from ..options import Path as PathLike
 from ..options import SearchOptions
-from ..output import checked_geopackage, checked_output, staged, writing
+from ..output import checked_geopackage, checked_output, staged, styled, writing
 from ..parallel import Progress
 from ..raster.geotiff import geotiff_writer
 from ..raster.grid import Window
@@ -98,7 +98,7 @@ class _Query:
         return None
 
 
-def _write_hits(target: Path, hits: list[Hit]) -> None:
+def _write_hits(target: Path, hits: list[Hit], inputs: list[str]) -> None:
     fields: dict[str, np.ndarray] = {
         "rank": np.array([hit.rank for hit in hits], np.int32),
         "distance": np.array([hit.distance for hit in hits], np.float64),
@@ -107,8 +107,7 @@ def _write_hits(target: Path, hits: list[Hit]) -> None:
         "patch": np.array([hit.patch for hit in hits], np.int64),
     }
     shapes = shapely.from_wkt(np.array([hit.footprint for hit in hits], object))
-    with staged(target.with_suffix(".qml")) as style, staged(target, named=True) as path:
-        Path(style).write_text(HITS_STYLE, "utf-8")
+    with styled(target, HITS_STYLE, inputs), staged(target, named=True) as path:
         write_layer(path, target, "hits", shapes, fields, WGS84)
 
 
@@ -147,5 +146,5 @@ def search(catalog_path: PathLike, options: SearchOptions, progress: Progress) -
             progress(number / len(hits), "Decoding chips")
             hits[number] = hit if hit.source in moved else _with_chip(hit, folder, inputs, options)
     if target:
-        _write_hits(target, hits)
+        _write_hits(target, hits, inputs)
     return SearchResult(hits, os.fspath(options.output) if options.output else None, notes)

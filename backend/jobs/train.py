@@ -16,14 +16,22 @@ from ..parallel import Progress, thread_count
 from ..raster.finding import as_paths
 from ..results import TrainResult
 from ..training.adapt_recipe import train_adapt
+from ..training.classifier_recipe import train_classifier
 from ..training.codec_recipe import train_codec
+from ..training.enhancer_recipe import train_enhancer
+from ..training.few_shot_recipe import train_few_shot
 from ..training.hashing_recipe import train_hashing
 from ..training.joint_recipe import train_joint
+from ..training.saliency_recipe import train_saliency
+from ..training.task_codec_recipe import train_task_codec
+from ..training.task_steps_recipe import train_task_steps
+from ..training.zero_shot_recipe import train_zero_shot
 
 Recipe = Callable[[str, list[Path], Path, TrainOptions, Progress], TrainResult]
 SHARED = {"minutes", "steps", "validation", *(field.name for field in fields(RunOptions))}
 LABELLED = {"patch", "bits", "labels", "field", "no_labels", "activation", "combiner"}
 CODEC = {"size", "rate", "trade_off", "loss"}
+CLASSES = {"size", "patch", "labels", "field", "from_scratch"}
 RECIPES: dict[str, tuple[Recipe, set[str]]] = {  # each with the options that it takes
     "hashing": (train_hashing, {*LABELLED, "bands", "from_scratch"}),
     "adapt": (train_adapt, {"size"}),
@@ -33,6 +41,13 @@ RECIPES: dict[str, tuple[Recipe, set[str]]] = {  # each with the options that it
     "recurrent": (train_codec, {"size", "loss"}),
     "joint-hashing": (train_joint, {*LABELLED, "size"}),
     "roi": (train_codec, CODEC),
+    "task-codec": (train_task_codec, {*CLASSES, "rate", "groups", "decoder"}),
+    "classifier": (train_classifier, {*CLASSES, "bands", "rate"}),
+    "few-shot": (train_few_shot, {*CLASSES, "bands", "mcr"}),
+    "zero-shot": (train_zero_shot, {*CLASSES, "bands", "mcr", "attributes"}),
+    "task-steps": (train_task_steps, {*CLASSES, "rate"}),
+    "saliency": (train_saliency, {"size", "labels", "bands"}),
+    "enhancer": (train_enhancer, {"size", "vgg", "no_codebook"}),
 }
 
 

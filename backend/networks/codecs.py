@@ -15,10 +15,11 @@ from .device import torch_device
 from .hyperprior import Hyperprior
 from .lapped import Lapped
 from .latent_hashing import LatentHashing
-from .model_file import model_bytes
 from .recurrent import Recurrent
 from .roi import RegionCodec
 from .spectral_spatial import SpectralSpatial
+from .storing import network_bytes
+from .task_codec import TaskCodec
 
 NETWORKS: dict[str, Callable[[CodecConfig], Codec]] = {
     "spectral-spatial": SpectralSpatial,
@@ -26,6 +27,7 @@ NETWORKS: dict[str, Callable[[CodecConfig], Codec]] = {
     "hyperprior": Hyperprior,
     "recurrent": Recurrent,
     "roi": RegionCodec,
+    "task-codec": TaskCodec,
 }
 
 
@@ -37,12 +39,7 @@ def new_codec(config: CodecConfig) -> Codec:
 
 
 def codec_bytes(recipe: str, codec: Codec) -> bytes:
-    """Large weights are kept as float16, since archives carry them."""
-    tensors = {
-        name: (value.half() if value.ndim == 4 and value.numel() > 1024 else value).cpu().numpy()
-        for name, value in codec.state_dict().items()
-    }
-    return model_bytes(recipe, codec.config, tensors)
+    return network_bytes(recipe, codec, compact=True)  # archives carry it
 
 
 def _check_indices(indices: torch.Tensor, count: int) -> None:
@@ -56,7 +53,7 @@ def _check(module: torch.nn.Module) -> None:
         _check_indices(module.chosen, len(module.axes) * module.side**2)
     elif isinstance(module, Recurrent):
         _check_indices(module.picks, module.linear.channels)
-    elif isinstance(module, LatentCodec):
+    elif isinstance(module, (LatentCodec, TaskCodec)):
         module.exact_prior.lookups.check()
 
 

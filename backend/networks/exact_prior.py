@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..entropy.ans import Stream
 from ..entropy.mixture import Lookups, code_mixtures
-from .prior import Prior
+from .prior import Prior, lookups_of
 
 WHOLE: type = np.float64  # np.int64 gives the same results, more slowly
 ACTIVATION_LIMIT = 1 << 20
@@ -28,7 +28,7 @@ def _weights(tensor: Tensor) -> np.ndarray:
     return _whole(tensor, 4096, 1 << 16)
 
 
-class _Layer:
+class ExactLayer:
     """A convolution on (height, width, channels), or a 1 × 1 one on any (…, channels)."""
 
     def __init__(self, layer: Any) -> None:
@@ -58,8 +58,8 @@ def _passes(context: str, shape: tuple[int, int]) -> Iterator[tuple[np.ndarray, 
 class _Group:
     def __init__(self, group: Any, lookups: Lookups) -> None:
         self._channels, self._context, self._lookups = slice(group.start, group.stop), group.context, lookups
-        self._side, self._middle, self._last = map(_Layer, (group.side, group.middle, group.last))
-        self._earlier = _Layer(group.earlier) if group.earlier else None
+        self._side, self._middle, self._last = map(ExactLayer, (group.side, group.middle, group.last))
+        self._earlier = ExactLayer(group.earlier) if group.earlier else None
         if group.context != "none":
             self._taps = down, right = np.nonzero(group.mask.cpu().numpy())
             own = _weights(group.own.weight)[..., down, right]
@@ -94,11 +94,11 @@ class _Group:
 
 class ExactPrior:
     def __init__(self, prior: Prior) -> None:
-        self.lookups = Lookups(*(prior.get_buffer(name).cpu().numpy() for name in Lookups._fields))
+        self.lookups = lookups_of(prior)
         self._groups, self.hyper = [_Group(group, self.lookups) for group in prior.groups], prior.hyper
         if prior.hyper:
             self._mixtures = np.moveaxis(_whole(prior.hyper_mixtures, 256, 1 << 28), 2, 0)
-            self._synthesis = [_Layer(prior.hyper_synthesis.get_submodule(name)) for name in ("0.0", "2.0")]
+            self._synthesis = [ExactLayer(prior.hyper_synthesis.get_submodule(name)) for name in ("0.0", "2.0")]
 
     def code(self, stream: Stream, symbols: np.ndarray, hyper: np.ndarray, levels: np.ndarray) -> None:
         """Write, or fill, int64 `symbols` and `hyper` (height, width, channels). `levels` is in 1/256 octaves."""

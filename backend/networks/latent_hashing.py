@@ -5,7 +5,8 @@ from __future__ import annotations
 from torch import Tensor, nn
 
 from ..codec.models import CodecConfig
-from .hashing import FEATURES, HashingConfig, HashingNetwork, block
+from .backbone import FEATURES, block
+from .hashing import HashingConfig, HashingNetwork
 from .layers import Attention, Residual, conv
 
 
@@ -27,5 +28,5 @@ class LatentHashing(HashingNetwork):
             Residual(block(FEATURES, FEATURES)),
         )
 
-    def _inputs(self, subbands: Tensor) -> Tensor:
+    def inputs(self, subbands: Tensor) -> Tensor:
         return (subbands[:, :, 0] / 4).asinh()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import os
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,11 +63,17 @@ def recipe_of(data: bytes) -> str:
         return ""
 
 
+def recipe_at(path: str | os.PathLike[str] | None) -> str:
+    return recipe_of(read_bytes(Path(path))) if path else ""
+
+
 def parse_model(data: bytes, name: str, kind: str, recipes: Collection[str], config_type: type) -> ModelFile:
     if recipe_of(data) and _facts(data).get("version") != VERSION:
         raise ModelError(f"{name} was made by a newer release. Upgrade Terrafold.")
     if recipe_of(data) not in recipes:
-        raise ModelError(f"{name} is not a Terrafold {kind} model. Give a file made by train {' or '.join(recipes)}.")
+        *others, last = recipes
+        listed = f"{', '.join(others)} or {last}" if others else last
+        raise ModelError(f"{name} is not a Terrafold {kind} model. Give a file made by train {listed}.")
     try:
         facts, tensors = _facts(data), load(data)
         if facts["digest"] == _digest(tensors, facts["config"]) and all(np.isfinite(t).all() for t in tensors.values()):

@@ -42,6 +42,15 @@ def code_length(mixtures: Tensor, values: Tensor, symbols: Tensor) -> Tensor:
     return bits
 
 
+def add_lookups(module: nn.Module) -> None:
+    for name, table in Lookups.computed()._asdict().items():
+        module.register_buffer(name, torch.from_numpy(table))
+
+
+def lookups_of(module: nn.Module) -> Lookups:
+    return Lookups(*(module.get_buffer(name).cpu().numpy() for name in Lookups._fields))
+
+
 def magnitudes(symbols: Tensor) -> Tensor:
     return torch.log2(1 + symbols.abs().clamp(max=4095))
 
@@ -115,8 +124,7 @@ class Prior(nn.Module):
         edges = [edge for edge in accumulate(ELIC_GROUPS) if edge < channels] if context == "checkerboard" else []
         side = 1 + (inner if hyper else 0)
         self.groups = nn.ModuleList(Group(a, b, side, width, context) for a, b in zip([0, *edges], [*edges, channels]))
-        for name, table in Lookups.computed()._asdict().items():
-            self.register_buffer(name, torch.from_numpy(table))
+        add_lookups(self)
 
     def fit(self, latents: Tensor) -> None:
         """`latents` are in the model's usual step."""

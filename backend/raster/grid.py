@@ -28,6 +28,14 @@ class Window(NamedTuple):
         x, y = self.x >> level, self.y >> level
         return Window(x, y, -(-(self.x + self.width) >> level) - x, -(-(self.y + self.height) >> level) - y)
 
+    def grown(self, margin: int, multiple: int) -> Window:
+        """By at least `margin`, until every edge lies on a multiple."""
+        x, y = ((start - margin) // multiple * multiple for start in (self.x, self.y))
+        right, bottom = (
+            -(-(end + margin) // multiple) * multiple for end in (self.x + self.width, self.y + self.height)
+        )
+        return Window(x, y, right - x, bottom - y)
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.height, self.width

@@ -104,11 +104,16 @@ class Profile:
             else bands
         )
 
+    def placed_alike(self, kind: str, bands: list[Band]) -> Profile:
+        """For other values on the same grid."""
+        return replace(self, type=kind, bands=bands, mask="", tags={k: v for k, v in self.tags.items() if k == "RPC"})
+
     def cropped(self, window: Window, level: int) -> Profile:
         """The profile of `window`, which is in pixels of overview `level`."""
-        if window == self.window and level == 0:
-            return self
-        zoom = 1 << level
+        return self if window == self.window and level == 0 else self.zoomed(window, 1 << level)
+
+    def zoomed(self, window: Window, zoom: int) -> Profile:
+        """The profile of `window`, whose pixels are `zoom` times as large."""
         x, y = window.x * zoom, window.y * zoom
         transform = None
         if self.transform:

@@ -81,8 +81,22 @@ def _weights(options: RegionOptions, profile: Profile) -> Iterator[Weights]:
 class Priorities:
     """The region on a grid of tiles. Priorities are the weights as a share of the largest, rounded up."""
 
-    def __init__(self, options: RegionOptions, profile: Profile, grid: TileGrid, progress: Progress) -> None:
-        self._grid, self._tiles = grid, {}
+    def __init__(
+        self,
+        options: RegionOptions,
+        profile: Profile,
+        grid: TileGrid,
+        progress: Progress,
+        predicted: Weights | None = None,
+    ) -> None:
+        """A `predicted` region has weights of 0 and 1, and may be empty."""
+        self._grid = grid
+        self._tiles: dict[int, bytes] = {}
+        if predicted:
+            for tile in range(len(grid)):
+                progress(tile / len(grid), "Predicting the region")
+                self._keep(tile, predicted(grid.window(tile)))
+            return
         try:
             with gdal_settings(), _weights(options, profile) as weights:
                 tops = []
@@ -91,14 +105,21 @@ class Priorities:
                     tops.append(float(_finite(weights(grid.window(tile))).max()))
                 for tile in np.flatnonzero(tops).tolist():
                     progress(0, "Placing the region")
-                    shares = _finite(weights(grid.window(tile))).astype(np.float64) / max(tops)
-                    self._tiles[tile] = zlib.compress(np.ceil(shares * PRIORITIES).astype(np.uint8).tobytes(), 1)
+                    self._keep(tile, _finite(weights(grid.window(tile))).astype(np.float64) / max(tops))
         except GDAL_ERRORS as error:
             raise OptionError(f"Cannot place the region on the raster: {root_cause(error)}.") from error
-        if not self._tiles:
+        if self.is_empty:
             raise OptionError(
                 "The region misses the raster, or has no value above zero over it. Check its position and its CRS."
             )
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._tiles
+
+    def _keep(self, tile: int, shares: np.ndarray) -> None:
+        if shares.any():
+            self._tiles[tile] = zlib.compress(np.ceil(shares * PRIORITIES).astype(np.uint8).tobytes(), 1)
 
     def tile(self, tile: int) -> np.ndarray:
         shape = self._grid.window(tile).shape

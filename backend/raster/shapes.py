@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from rasterio.transform import Affine
 
 from ..errors import OptionError, OutputError
 from ..options import RegionOptions
+from ..sheets import clean
 from .grid import Window
 from .profile import Profile
 
@@ -34,19 +36,37 @@ def moved(shapes: np.ndarray, transform: Affine) -> np.ndarray:
     return shapely.transform(shapes, lambda points: np.column_stack(transform * tuple(points.T)))
 
 
-def read_layer(path: str, layer: str | None, field: str | None) -> tuple[np.ndarray, np.ndarray | None, CRS | None]:
-    """The repaired shapes of a layer, their values of `field`, and its CRS."""
+@contextmanager
+def _reading(path: str) -> Iterator[None]:
     try:
+        yield
+    except (DataSourceError, DataLayerError) as error:
+        raise OptionError(f"Cannot read {path} as a vector layer or a raster: {str(error).split(';')[0]}") from error
+
+
+def fields_of(path: str, layer: str | None) -> tuple[str | None, list[str]]:
+    """The layer that is meant, and its fields."""
+    with _reading(path):
         names = [name for name, geometry in pyogrio.list_layers(path) if geometry]
         if layer is None and len(names) > 1:
             raise OptionError(f"{path} has several layers: {', '.join(names)}. Name one of them.")
         layer = layer or (names[0] if names else None)
-        known = list(pyogrio.read_info(path, layer=layer)["fields"])
-        if field is not None and field not in known:
-            raise OptionError(f"{path} has no field {field!r}. Its fields are: {', '.join(known) or 'none'}.")
+        return layer, list(pyogrio.read_info(path, layer=layer)["fields"])
+
+
+def class_names(values: np.ndarray | None) -> list[str]:
+    """A field's values as text; empty where there is none. A field of whole numbers with gaps is read as floats."""
+    plain = ("" if v is None or v != v else v for v in ([] if values is None else values.tolist()))
+    return [clean(str(int(v) if isinstance(v, float) and v.is_integer() else v)) for v in plain]
+
+
+def read_layer(path: str, layer: str | None, field: str | None) -> tuple[np.ndarray, np.ndarray | None, CRS | None]:
+    """The repaired shapes of a layer, their values of `field`, and its CRS."""
+    layer, known = fields_of(path, layer)
+    if field is not None and field not in known:
+        raise OptionError(f"{path} has no field {field!r}. Its fields are: {', '.join(known) or 'none'}.")
+    with _reading(path):
         facts, _, blobs, columns = pyogrio.raw.read(path, layer=layer, columns=[field] if field else [], force_2d=True)
-    except (DataSourceError, DataLayerError) as error:
-        raise OptionError(f"Cannot read {path} as a vector layer or a raster: {str(error).split(';')[0]}") from error
     shapes = shapely.from_wkb([] if blobs is None else blobs, on_invalid="ignore")
     kept = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
     if not kept.any():

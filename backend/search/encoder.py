@@ -12,8 +12,8 @@ import torch
 from ..errors import ModelError
 from ..networks.device import torch_device
 from ..networks.hashing import HashingConfig, HashingNetwork
-from ..networks.model_file import content_hash, model_bytes, parse_model, read_bytes, recipe_of
-from ..options import CODE_LENGTHS
+from ..networks.model_file import content_hash, parse_model, read_bytes, recipe_of
+from ..networks.storing import network_from
 from ..raster.block import Raster
 from ..resources import MODELS
 from .subbands import Reader, SubbandReader, level_for
@@ -22,21 +22,8 @@ BUNDLED = MODELS / "search-1.safetensors"
 BATCH_CELLS = 32 * 32 * 32  # a batch that stays in the processor's cache
 
 
-def network_bytes(network: HashingNetwork) -> bytes:
-    return model_bytes("hashing", network.config, {key: t.cpu().numpy() for key, t in network.state_dict().items()})
-
-
 def load_network(data: bytes, name: str) -> HashingNetwork:
-    file = parse_model(data, name, "hashing", ["hashing"], HashingConfig)
-    config = file.config
-    try:
-        if not (0 < config.bands <= 4096 and config.bits in CODE_LENGTHS and config.patch in range(32, 513, 8)):
-            raise RuntimeError("its configuration is out of range")
-        network = HashingNetwork(config)
-        network.load_state_dict({key: torch.tensor(value) for key, value in file.tensors.items()})
-    except RuntimeError as error:
-        raise ModelError(f"{name} is damaged: its weights do not fit its configuration. Train it again.") from error
-    return network.eval()
+    return network_from(HashingNetwork, parse_model(data, name, "hashing", ["hashing"], HashingConfig), name)
 
 
 class Encoder:

@@ -10,6 +10,7 @@ import numpy as np
 from ..parallel import ordered_map
 from ..raster.block import Block, Raster
 from ..raster.grid import Window
+from ..raster.profile import Profile
 from .catalog import Patches
 from .encoder import Encoder
 from .footprints import footprints
@@ -25,6 +26,14 @@ def starts(offset: int, length: int, patch: int, cell: int) -> list[int]:
     if length - found[-1] - patch >= patch // 4:
         found.append((length - patch) // cell * cell)
     return [offset + start for start in found]
+
+
+def block_side(profile: Profile, patch: int) -> int:
+    """The pixels a side that are read at once."""
+    side = 2048 if max(profile.width, profile.height) <= 2048 and profile.samples <= BLOCK_SAMPLES else 1024
+    while side > patch and min(side, profile.width) * min(side, profile.height) * profile.planes > BLOCK_SAMPLES:
+        side //= 2
+    return side
 
 
 class PatchEncoder:
@@ -65,9 +74,7 @@ class PatchEncoder:
     def all(self, threads: int) -> Iterator[tuple[float, Patches | None]]:
         """Every patch of the raster with its footprint, and the share that is done."""
         profile, patch = self._profile, self._patch
-        side = 2048 if max(profile.width, profile.height) <= 2048 and profile.samples <= BLOCK_SAMPLES else 1024
-        while side > patch and min(side, profile.width) * min(side, profile.height) * profile.planes > BLOCK_SAMPLES:
-            side //= 2
+        side = block_side(profile, patch)
         groups = []
         for length in (profile.width, profile.height):
             found = starts(0, length, patch, self.cell)

@@ -38,7 +38,7 @@ def _as_codes(block: np.ndarray, whole_numbers: bool) -> np.ndarray:
 
 
 class AdaptTask:
-    learning_rate = 2e-3
+    learning_rate, measure = 2e-3, ""
 
     def __init__(self, start: ContextModel, chips: Chips, options: TrainOptions) -> None:
         self._start, self._chips, self._device = start, chips, torch_device(options.device)

@@ -6,21 +6,10 @@ a change H of the pixels is the change A H A⁻¹ of the coefficients, and that 
 
 from __future__ import annotations
 
-from functools import cache
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..codec.lifting import analyse, low_pass_gain
-
-
-@cache
-def _analysis(side: int) -> tuple[Tensor, Tensor]:
-    """A and its inverse, for `side` pixels: low-pass rows first, scaled as `subbands.transform` scales them."""
-    low, details = analyse(np.eye(side)[:, None, :] * 2.0**24)
-    matrix = np.concatenate([low[:, 0], details[0][:, 0]], axis=1).T / 2.0**24 / low_pass_gain([(1, side)], 1)
-    return torch.tensor(matrix).float(), torch.tensor(np.linalg.inv(matrix)).float()
+from ..networks.wavelets import apart, matrices, side_by_side
 
 
 def _moves(source: int, target: int, centres: Tensor, zooms: Tensor) -> Tensor:
@@ -28,30 +17,22 @@ def _moves(source: int, target: int, centres: Tensor, zooms: Tensor) -> Tensor:
     places = centres[:, None] + (torch.arange(target) - (target - 1) / 2) * zooms[:, None]
     places = (source - 1) - (places.abs() - (source - 1)).abs()
     resample = (1 - (places[..., None] - torch.arange(source)).abs()).clamp(min=0)
-    return _analysis(target)[0] @ resample @ _analysis(source)[1]
-
-
-def _side_by_side(subbands: Tensor) -> Tensor:
-    count, bands, _, side, _ = subbands.shape
-    return (
-        subbands.reshape(count, bands, 2, 2, side, side).permute(0, 1, 2, 4, 3, 5).reshape(count, bands, 2 * side, -1)
-    )
-
-
-def pixels(subbands: Tensor) -> Tensor:
-    inverse = _analysis(2 * subbands.shape[-1])[1].to(subbands.device)
-    return inverse @ _side_by_side(subbands) @ inverse.T
+    return matrices(target)[0] @ resample @ matrices(source)[1]
 
 
 def view(subbands: Tensor, cells: int, centres: Tensor, zooms: Tensor, transposed: Tensor) -> Tensor:
     """Views (n, bands, 4, cells, cells). `centres` and `zooms` are (n, 2), for rows and columns, in pixels."""
-    (count, bands, _, side, _), whole = subbands.shape, _side_by_side(subbands)
+    side, whole = subbands.shape[-1], side_by_side(subbands)
     rows, columns = (
         _moves(2 * side, 2 * cells, centres[:, n], zooms[:, n]).to(subbands.device)[:, None] for n in (0, 1)
     )
     whole = rows @ whole @ columns.mT
-    whole = torch.where(transposed.to(subbands.device)[:, None, None, None], whole.mT, whole)
-    return whole.reshape(count, bands, 2, cells, 2, cells).permute(0, 1, 2, 4, 3, 5).flatten(2, 3)
+    return apart(torch.where(transposed.to(subbands.device)[:, None, None, None], whole.mT, whole))
+
+
+def middle_views(subbands: Tensor, cells: int, shift: int = 0) -> Tensor:
+    centres, ones = torch.full((len(subbands), 2), subbands.shape[-1] - 0.5 + shift), torch.ones(len(subbands), 2)
+    return view(subbands, cells, centres, ones, torch.zeros(len(subbands), dtype=torch.bool))
 
 
 def random_views(subbands: Tensor, cells: int, twice: int, colour: float, lossy: Tensor | None = None) -> Tensor:

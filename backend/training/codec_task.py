@@ -44,6 +44,8 @@ def paced(codec: Codec, pace: float = 1.0) -> list[Group]:
 
 
 class CodecTask:
+    measure = ""
+
     def __init__(self, codec: Codec, chips: Chips, options: TrainOptions, rate: float) -> None:
         self.module: torch.nn.Module = codec
         self._codec, self._chips, self.learning_rate = codec, chips, 3e-4 if codec.paper else 3e-3

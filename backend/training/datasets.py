@@ -20,7 +20,7 @@ from ..parallel import Progress
 from ..raster.block import Raster
 from ..raster.colours import find_colours
 from ..raster.finding import rasters_in
-from ..raster.shapes import VECTOR_SUFFIXES, in_pixels, read_layer
+from ..raster.shapes import VECTOR_SUFFIXES, class_names, in_pixels, read_layer
 from ..raster.source import GDAL_ERRORS
 from ..search.bands import choose_bands
 from ..search.subbands import NATIVE_PATCH, SubbandReader, level_for, transform
@@ -44,6 +44,7 @@ class Dataset:
     band_names: list[str] = field(default_factory=list)  # the order that a codec takes them in
     examples: list[np.ndarray] = field(default_factory=list)
     labels: list[list[str]] = field(default_factory=list)  # all empty if there are none
+    origins: list[int] = field(default_factory=list)  # the same for examples of one image or polygon
     files: list[str] = field(default_factory=list)
     rasters: list[Path] = field(default_factory=list)  # those of the files that are imagery
     notes: list[str] = field(default_factory=list)
@@ -52,6 +53,7 @@ class Dataset:
 class _Loader:
     def __init__(self, options: TrainOptions, dataset: Dataset, progress: Progress) -> None:
         self._options, self._dataset, self._progress = options, dataset, progress
+        self.origin = 0  # of the example that was given last
 
     @property
     def _geometry(self) -> tuple[int, int]:
@@ -63,6 +65,7 @@ class _Loader:
         order = random.Random(0).sample(paths, len(paths)) if shuffle else paths  # not for secrets  # nosec B311
         for done, path in enumerate(order):
             self._progress(done / len(order), "Reading examples")
+            self.origin += 1
             yield path
 
     def _rasters(self, paths: list[Path], chips: bool) -> Iterator[tuple[Path, Raster, list[int]]]:
@@ -81,6 +84,7 @@ class _Loader:
                     own = min(max(round(side / 8) * 8, 32), 512) if chips or side < NATIVE_PATCH else NATIVE_PATCH
                     dataset.patch = dataset.patch or own
                     bands = choose_bands(profile, dataset.bands, dataset.rgb, named, str(path))[0]
+                    dataset.band_names = dataset.band_names or [profile.bands[band].name for band in bands]
                     yield path, raster, profile.in_order(bands, dataset.band_names)
             except (RasterError, ArchiveError) as error:
                 dataset.notes.append(f"Left out: {error}")
@@ -104,7 +108,7 @@ class _Loader:
         if not self._options.field:
             raise DataError(f"Name the field of {layer} that holds the class.")
         shapes, values, crs = read_layer(str(layer), None, self._options.field)
-        names = [] if values is None else ["" if v is None or v != v else str(v).strip() for v in values.tolist()]
+        names = class_names(values)
         for _, raster, bands in self._rasters(paths, chips=False):
             (cells, level), spacing = self._geometry, self._dataset.patch / 4
             reader, frame = SubbandReader(raster, bands, level), shapely.box(*raster.profile.window)
@@ -113,7 +117,7 @@ class _Loader:
             ):
                 if shape.is_empty or not name:
                     continue
-                left, top, right, bottom = shape.bounds
+                (left, top, right, bottom), self.origin = shape.bounds, self.origin + 1
                 step = max(spacing, (shapely.envelope(shape).area / 400) ** 0.5)
                 x, y = (
                     axis.ravel() for axis in np.meshgrid(np.arange(left, right, step), np.arange(top, bottom, step))
@@ -194,4 +198,5 @@ def read_dataset(data: list[Path], options: TrainOptions, dataset: Dataset, prog
             break
         dataset.examples.append(example)
         dataset.labels.append(names)
+        dataset.origins.append(loader.origin)
     return dataset

@@ -2,56 +2,18 @@
 
 from __future__ import annotations
 
-import hashlib
-from dataclasses import dataclass, replace
-
 import torch
 from torch import Tensor
 
 from ..networks.hashing import ACTIVATIONS, HashingNetwork
 from ..options import CODE_LENGTHS
 from . import hash_losses as losses
-from .augment import random_views, view
-from .loop import Group
+from .augment import middle_views, random_views
+from .loop import Group, decayed
 from .multitask import COMBINERS, backward
+from .pools import Pool
 
 NEIGHBOURS = 8  # of the precision that validation measures
-
-
-@dataclass(frozen=True)
-class Pool:
-    """Examples of one size. Neighbours in the pool are often neighbours on the ground."""
-
-    subbands: Tensor  # (n, bands, 4, side, side)
-    labels: Tensor | None  # multi-hot (n, classes)
-    batch: int  # examples a step
-    twice: int  # of which this many are seen in two views, and have to be told from all others
-    colour: float = 0.02
-    lossy: Tensor | None = None  # the subbands after compression
-
-    def split(self, share: float) -> tuple[Pool, Pool]:
-        """For training and for validation."""
-        order = torch.randperm(len(self.subbands), generator=torch.Generator().manual_seed(0))
-        held = min(max(round(share * len(order)), 2), 1000)
-        train, validation = (
-            replace(self, **{name: value[rows] for name, value in vars(self).items() if isinstance(value, Tensor)})  # type: ignore[arg-type]
-            for rows in (order[held:].sort().values, order[:held])
-        )
-        return train, validation
-
-    def draw(self) -> Tensor:
-        count = len(self.subbands)
-        if self.labels is not None or count <= 16 * self.batch:
-            return torch.randperm(count)[: self.batch]
-        # Places of one scene are the hardest to tell apart, so they come in groups.
-        starts = torch.randint(count, (-(-self.batch // 6), 1))
-        return ((starts + torch.randperm(64)[:6]) % count).flatten()[: self.batch]
-
-
-def _fast_bfloat16(device: torch.device) -> bool:
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported()
-    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
 class HashingTask:
@@ -72,19 +34,11 @@ class HashingTask:
         self._combiner, self.learning_rate = COMBINERS[combiner](), learning_rate
         first, self._validation = pools[0].split(held_back)
         self._pools = [first, *pools[1:]]
-        sums = [
-            (
-                p.subbands.shape,
-                float(p.subbands[:, :, 0, 0].double().sum()),
-                p.labels is None or p.labels.argmax(1).tolist(),
-            )
-            for p in pools
-        ]
-        self.fingerprint = hashlib.sha256(repr((network.config, activation, combiner, sums)).encode()).hexdigest()
+        self.measure = "shifted views found again" if first.labels is None else "precision of the nearest neighbours"
+        self.fingerprint = repr((network.config, activation, combiner, [pool.digest for pool in pools]))
 
     def groups(self) -> list[Group]:
-        own = list(self._network.parameters())
-        return [Group([p for p in own if p.ndim > 1], 1.0, 0.08), Group([p for p in own if p.ndim <= 1], 1.0, 0.0)]
+        return decayed(self._network.parameters())
 
     def inputs(self, views: Tensor) -> Tensor:
         """What the network is given of these subbands."""
@@ -129,7 +83,7 @@ class HashingTask:
 
     def gradients(self) -> Tensor:
         views, labels, pairs = self._batch()
-        hidden = self._network(self.inputs(views), half=_fast_bfloat16(self._device))
+        hidden = self._network(self.inputs(views))
         cut = hidden.detach().requires_grad_()
         terms = self.losses(cut, labels, pairs)
         backward(self._combiner, terms, hidden, cut, list(self._network.heads.parameters()))
@@ -142,8 +96,7 @@ class HashingTask:
         parts = []
         pool = self._validation
         for chunk in (pool.subbands if pool.lossy is None else pool.lossy).split(128):
-            centres, ones = torch.full((len(chunk), 2), chunk.shape[-1] - 0.5 + shift), torch.ones(len(chunk), 2)
-            views = view(chunk.to(self._device), self._cells, centres, ones, torch.zeros(len(chunk), dtype=torch.bool))
+            views = middle_views(chunk.to(self._device), self._cells, shift)
             parts.append(self._network.describe(self.inputs(views))[1].cpu())
         return torch.cat(parts)
 

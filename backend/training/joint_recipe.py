@@ -15,19 +15,19 @@ from ..networks.codecs import codec_bytes, load_codec
 from ..networks.device import torch_device
 from ..networks.latent_hashing import LatentHashing
 from ..networks.prior import quantised
+from ..networks.wavelets import pixels
 from ..options import TrainOptions
 from ..parallel import Progress
 from ..results import TrainResult
 from ..search.settings import DEFAULT_BITS
 from ..search.subbands import level_for
-from .augment import pixels
 from .chips import read_chips
 from .codec_task import paced, squared_error
 from .datasets import Dataset, read_dataset
-from .hashing_recipe import checked_pools
-from .hashing_task import HashingTask, Pool
+from .hashing_task import HashingTask
 from .loop import Group
 from .multitask import mgda_backward
+from .pools import Pool, checked_pools
 from .run import Run
 
 CODEC_PACE = 1e-4  # the thesis's learning rates are 1e-7 for the codec and about 1e-3 for the head

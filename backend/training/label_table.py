@@ -5,63 +5,18 @@ One column names the image. The others are either one for each label, holding 0 
 
 from __future__ import annotations
 
-import codecs
-import csv
-import io
 import re
-import unicodedata
 from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 
 from ..errors import DataError
+from ..sheets import DELIMITERS, Row, clean, flag, sheet_rows, sheet_text
 
-YES, NO = {"1", "true", "yes", "y", "x", "wahr", "vrai"}, {"0", "false", "no", "n", "", "-", "falsch", "faux"}
 LABEL_TITLES = re.compile(r"labels?|class(es)?|tags?|categor(y|ies)")
-Row = tuple[int, list[str]]  # its line, and its cells
-
-
-def _text(path: Path, notes: list[str]) -> str:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    if data.startswith(b"PK\x03\x04"):
-        raise DataError(f"{path} is a workbook. Save its sheet as CSV.")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    if data[:200].count(0) > len(data[:200]) // 4:
-        return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be", "replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        notes.append(f"{path.name} is not UTF-8, and was read as Windows-1252. Save it as UTF-8 if names look wrong.")
-        return data.decode("cp1252", "replace")
-
-
-def _clean(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x00\x1a]", "", text)).split())
 
 
 def _key(name: str) -> str:
-    return _clean(name).replace("\\", "/").removeprefix("./").casefold()
-
-
-def _rows(text: str, delimiter: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text.replace("\0", ""), newline=""), delimiter=delimiter, skipinitialspace=True)
-    try:
-        return [(reader.line_num, cells) for row in reader if any(cells := [_clean(cell) for cell in row])]
-    except csv.Error:
-        return []
-
-
-def _flag(cell: str) -> bool | None:
-    word = cell.casefold()
-    with suppress(ValueError):
-        word = f"{float(word.replace(',', '.')):g}"
-    return True if word in YES else False if word in NO else None
+    return clean(name).replace("\\", "/").removeprefix("./").casefold()
 
 
 def _images_by_name(images: list[Path]) -> dict[str, set[Path]]:
@@ -77,27 +32,27 @@ def _images_by_name(images: list[Path]) -> dict[str, set[Path]]:
 def _labels(path: Path, header: list[str], rows: list[Row], columns: list[int], notes: list[str]) -> list[list[str]]:
     """The labels of each row. Rows are as long as `header`."""
     titled = [column for column in columns if LABEL_TITLES.fullmatch(header[column].casefold())]
-    flags = [c for c in columns if sum(_flag(cells[c]) is not None for _, cells in rows) > len(rows) / 2]
-    if titled or not any(_flag(cells[column]) for _, cells in rows for column in flags):
+    flags = [c for c in columns if sum(flag(cells[c]) is not None for _, cells in rows) > len(rows) / 2]
+    if titled or not any(flag(cells[column]) for _, cells in rows for column in flags):
         cells_of = ([cells[column] for column in titled or columns] for _, cells in rows)
         return [
             [name for cell in cells for part in re.split("[;|]", cell) if (name := part.strip())] for cells in cells_of
         ]
     for line, cells in rows:
         for column in flags:
-            if _flag(cells[column]) is None:
+            if flag(cells[column]) is None:
                 raise DataError(f"{path}, line {line}: {cells[column]!r} under {header[column]!r} should be 0 or 1.")
     if ignored := [header[column] or f"column {column + 1}" for column in columns if column not in flags]:
         notes.append(f"These columns of {path.name} do not hold 0 and 1, and were ignored: {', '.join(ignored)}.")
     names = {column: header[column] or f"column {column + 1}" for column in flags}
-    return [[name for column, name in names.items() if _flag(cells[column])] for _, cells in rows]
+    return [[name for column, name in names.items() if flag(cells[column])] for _, cells in rows]
 
 
 def read_label_table(path: Path, images: list[Path], notes: list[str]) -> dict[Path, list[str]]:
     """The labels of each of `images` that the table gives any."""
-    text, known = _text(path, notes), _images_by_name(images)
+    text, known = sheet_text(path, notes), _images_by_name(images)
     # The right delimiter and column are those under which the most images are found.
-    tables = {delimiter: _rows(text, delimiter) for delimiter in "\t,;|"}
+    tables = {delimiter: sheet_rows(text, delimiter) for delimiter in DELIMITERS}
     matches = Counter(
         (delimiter, column)
         for delimiter, rows in tables.items()
@@ -114,9 +69,7 @@ def read_label_table(path: Path, images: list[Path], notes: list[str]) -> dict[P
     table = [(line, cells + [""] * (width - len(cells))) for line, cells in tables[delimiter]]
     rows = [row for row in table if _key(row[1][column]) in known]
     # The header is the fullest line above the first image's that is not itself a row of 0 and 1.
-    above = [
-        row for row in table if row[0] < rows[0][0] and not any(map(_flag, row[1][:column] + row[1][column + 1 :]))
-    ]
+    above = [row for row in table if row[0] < rows[0][0] and not any(map(flag, row[1][:column] + row[1][column + 1 :]))]
     start, header = max(above, key=lambda row: sum(map(bool, row[1])), default=(0, [""] * width))
     if missing := [row for row in table if row[0] > start and _key(row[1][column]) not in known and row[1] != header]:
         line, cells = missing[0]

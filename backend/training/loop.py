@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -23,9 +24,15 @@ BLOWN_UP = 1000  # a loss this many times those at the start has diverged
 
 
 class Group(NamedTuple):
-    parameters: list[torch.Tensor]
+    parameters: Sequence[torch.Tensor]
     pace: float  # of the task's learning rate
     weight_decay: float
+
+
+def decayed(parameters: Iterable[torch.Tensor]) -> list[Group]:
+    """Weights decay; biases and scales do not."""
+    own = list(parameters)
+    return [Group([p for p in own if p.ndim > 1], 1.0, 0.08), Group([p for p in own if p.ndim <= 1], 1.0, 0.0)]
 
 
 class Task(Protocol):
@@ -34,6 +41,7 @@ class Task(Protocol):
     module: nn.Module
     learning_rate: float
     fingerprint: str  # of data and settings; a checkpoint with another one is not resumed
+    measure: str  # what `validate` gives, in words; empty if that means nothing to a user
 
     def groups(self) -> list[Group]: ...
 
@@ -89,6 +97,18 @@ class _Checkpoint:
         self._task.module.load_state_dict(weights)
         self._optimiser.load_state_dict(optimiser)
         return Position(int(facts["steps"]), float(facts["seconds"]))
+
+
+def printer() -> Progress:
+    """For the recipes of bundled models: prints each new stage."""
+    stages = [""]
+
+    def progress(share: float, stage: str) -> None:
+        if stage != stages[-1]:
+            stages.append(stage)
+            print(f"{share:.0%} {stage}", flush=True)
+
+    return progress
 
 
 def train(task: Task, checkpoint_path: Path, minutes: float | None, steps: int | None, progress: Progress) -> Outcome:

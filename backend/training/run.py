@@ -19,13 +19,23 @@ from .loop import Task, train
 
 class Run:
     def __init__(self, data: list[Path], output: Path, options: TrainOptions, progress: Progress) -> None:
-        self._inputs = [*map(str, data), os.fspath(options.model or ""), os.fspath(options.labels or "")]
+        named = options.model, options.labels, options.attributes, options.vgg
+        self._inputs = [*map(str, data), *(os.fspath(path) for path in named if path)]
         self._output, self._options, self._progress = output, options, progress
         self._target = checked_output(output, self._inputs)
         self._curve: list[tuple[int, float, float]] = []
+        self._done = 0.0
 
     def reading(self, share: float, stage: str) -> None:
         self._progress(0.05 * share, stage)
+
+    def pause(self, share: float) -> None:
+        """Lets a long stretch within a step of training be cancelled."""
+        self._progress(self._done, "Compressing examples")
+
+    def _training(self, share: float, stage: str) -> None:
+        self._done = 0.05 + 0.9 * share
+        self._progress(self._done, stage)
 
     def beside(self, ending: str, inputs: Iterable[str] = ()) -> Path:
         return checked_output(self._target.with_name(self._target.stem + ending), [*self._inputs, *inputs])
@@ -41,16 +51,16 @@ class Run:
             task.module.eval()
             before = task.validate()
         checkpoint, options = self._target.with_name(f"{self._target.name}.checkpoint"), self._options
-        outcome = train(
-            task, checkpoint, options.minutes, options.steps, lambda s, stage: self._progress(0.05 + 0.9 * s, stage)
-        )
+        outcome = train(task, checkpoint, options.minutes, options.steps, self._training)
         self.write(self._target, model())
         checkpoint.unlink(missing_ok=True)
         self._curve, notes = outcome.curve, ["Went on from a checkpoint."] * outcome.resumed
         if outcome.diverged:
             notes.append(f"Training diverged. The model is its last good checkpoint, from step {outcome.steps:,}.")
         score = outcome.curve[-1][2]
-        return TrainResult(os.fspath(self._output), 0, [], outcome.steps, outcome.resumed, score, before, notes)
+        return TrainResult(
+            os.fspath(self._output), 0, [], outcome.steps, outcome.resumed, score, before, notes, task.measure
+        )
 
     def tried(self, result: TrainResult, chips: Chips) -> TrainResult:
         """With a trial of the new codec on the held-back blocks, and its report."""

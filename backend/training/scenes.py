@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from rasterio.io import MemoryFile
 from torch.nn.functional import interpolate
 
 from ..errors import RasterError
+from ..raster.source import Source
+from ..search.bands import choose_bands
 
 
 def allowed_scenes(data: Path) -> list[Path]:
@@ -33,11 +36,17 @@ def _through_jpeg(image: np.ndarray, quality: int) -> np.ndarray:
 class Crops:
     """Random float64 crops (bands, height, width) of whole numbers, all valid."""
 
-    def __init__(self, paths: list[Path]) -> None:
+    def __init__(self, paths: list[Path], rgb: bool = False) -> None:
+        """With `rgb`, only red, green and blue, of the scenes that have them."""
         self._scenes, weights = [], []
         for path in paths:
             with rasterio.open(path) as source:
                 image, valid = source.read(), source.dataset_mask() > 0
+            if rgb:
+                if not 3 <= len(image) <= 32:
+                    continue
+                with closing(Source(str(path))) as opened:
+                    image = image[choose_bands(opened.profile, 3, True, None, path.name)[0]]
             aerial = image.dtype == np.uint8 and len(image) in (3, 4)
             # Sentinel-2 and Landsat outnumber the other kinds of scene, which users have just as often.
             weights.append(3.0 if aerial or len(image) > 32 else 1.5 if len(image) == 1 else 1.0)

@@ -16,23 +16,18 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ..codec.parts import PARTS
-from ..codec.wavelet import WaveletTile
-from ..entropy.ans import Stream
-from ..entropy.engine import make_engine
-from ..entropy.layout import UNIT
-from ..entropy.model import bundled_hash
-from ..jobs.survey import Texture
 from ..networks.device import torch_device
 from ..networks.hashing import HashingConfig, HashingNetwork
+from ..networks.storing import network_bytes
+from ..networks.wavelets import pixels
 from ..raster.source import Source
 from ..search.bands import choose_bands
-from ..search.encoder import network_bytes
 from ..search.subbands import SubbandReader, transform
-from .augment import pixels
+from .degrading import through_codec
 from .examples import class_folders, cut, scattered
-from .hashing_task import HashingTask, Pool
-from .loop import train
+from .hashing_task import HashingTask
+from .loop import printer, train
+from .pools import Pool
 from .scenes import allowed_scenes
 
 CELLS = 32
@@ -62,13 +57,10 @@ def _unlabelled(paths: list[Path]) -> torch.Tensor:
 
 def _compressed(examples: torch.Tensor, most_bits: float) -> torch.Tensor:
     """As the default codec leaves them at 0.3 to `most_bits` bits a sample, so that archives index like originals."""
-    engine, rng, results = make_engine(bundled_hash("wavelet-1").hex(), "cpu"), np.random.default_rng(0), []
+    rng, results = np.random.default_rng(0), []
     for image in pixels(examples).double().numpy():
-        everywhere, size = np.ones(image.shape, bool), rng.uniform(0.3, most_bits) * image.size / 8
-        texture, steps = Texture.of(image, everywhere, 128), np.ptp(image) * np.geomspace(1e-3, 1, 30)
-        unit = next((step for step in steps if texture.bytes(step) < size), steps[-1]) / UNIT
-        decoded = WaveletTile(engine, [Stream()] * PARTS, len(image), image.shape[1:]).encode(np.rint(image / unit))
-        results.append(transform(decoded * unit, everywhere[0], 0).subbands)
+        decoded = through_codec(image, rng.uniform(0.3, most_bits))[0]
+        results.append(transform(decoded, np.ones(image.shape[1:], bool), 0).subbands)
     return torch.from_numpy(np.stack(results))
 
 
@@ -102,15 +94,8 @@ def main() -> None:
     ]
     network = HashingNetwork(HashingConfig(3, 128, 2 * CELLS, classes, rgb=True))
     task = HashingTask(network, pools, CELLS, torch_device("auto"), held_back=0.04)
-    stages = [""]
-
-    def progress(share: float, stage: str) -> None:
-        if stage != stages[-1]:
-            stages.append(stage)
-            print(f"{share:.0%} {stage}", flush=True)
-
-    outcome = train(task, arguments.output.with_suffix(".checkpoint"), None, arguments.steps, progress)
-    arguments.output.write_bytes(network_bytes(network))
+    outcome = train(task, arguments.output.with_suffix(".checkpoint"), None, arguments.steps, printer())
+    arguments.output.write_bytes(network_bytes("hashing", network))
     print(f"validation precision {outcome.curve[-1][2]:.3f}")
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import shapely
 import torch
+from covers import stripes, write_classes
 from rasters import PLACED, scene, write
 
 import terrafold
@@ -13,24 +14,14 @@ from terrafold.backend.raster.shapes import write_layer
 from terrafold.backend.search.subbands import transform
 from terrafold.backend.training import augment, hash_losses, multitask
 from terrafold.backend.training.label_table import read_label_table
+from terrafold.backend.training.pools import Pool
 
 QUICK = {"steps": 3, "threads": 1}
 
 
-def stripes(angle, seed, bands=5, side=32):
-    """Classes that differ in the width of their stripes."""
-    rng = np.random.default_rng(seed)
-    wave = np.sin(np.arange(side) * angle + rng.uniform(0, 6)) * np.ones((side, 1))
-    return (2000 + 300 * wave + rng.normal(0, 200, (bands, side, side))).astype("uint16")
-
-
 @pytest.fixture
 def classes(tmp_path):
-    for name, angle in (("fine", 2.2), ("medium", 1.0), ("wide", 0.3)):
-        (tmp_path / "data" / name).mkdir(parents=True)
-        for seed in range(16):
-            write(tmp_path / "data" / name / f"{name}{seed}.tif", stripes(angle, seed), crs=None, transform=None)
-    return tmp_path / "data"
+    return write_classes(tmp_path / "data")
 
 
 def test_a_model_of_five_bands_learns_its_classes_and_travels_in_its_catalog(classes, tmp_path):
@@ -141,6 +132,12 @@ def test_augmenting_subbands_equals_augmenting_pixels():
     view = augment.view(subbands, 16, centres, zooms, torch.tensor([True]))[0]
     moved = image[:, 5:37, 11:43][:, :, ::-1].transpose(0, 2, 1)
     assert view.numpy() == pytest.approx(transform(moved, everywhere[:32, :32], 0).subbands, abs=3)
+
+
+def test_overlapping_examples_are_held_back_together():
+    origins = torch.arange(60) // 6
+    training, held_back = Pool(torch.zeros(60, 1), torch.eye(2)[origins % 2], 8, 0, origins=origins).split(0.2)
+    assert len(held_back.origins) == 12 and not set(training.origins.tolist()) & set(held_back.origins.tolist())
 
 
 def test_pcgrad_follows_its_equation():

@@ -1,0 +1,103 @@
+"""A user's example points and polygons, as patches of a raster."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from ..errors import DataError, OptionError
+from ..options import ClassifyOptions
+from ..raster.profile import Profile
+from ..raster.shapes import class_names, fields_of, in_pixels, read_layer
+from .attributes import CLASS_TITLES, name_key
+
+LEAST = 2  # places for each class
+CLASS_LIMIT = 255
+PATCHES_A_CLASS = 200
+
+
+@dataclass(frozen=True)
+class Examples:
+    name: str
+    classes: list[str]
+    shapes: np.ndarray  # in pixels, and within the raster
+    labels: np.ndarray  # the class of each, as its place in `classes`
+    notes: list[str]
+
+    def natural_patch(self, largest: int) -> int:
+        """No larger than most polygons, or than the way from most examples to another class."""
+        areas = shapely.area(self.shapes)
+        sizes = [largest, *([float(np.median(areas[areas > 0])) ** 0.5] if areas.any() else [])]
+        middles, gaps = shapely.point_on_surface(self.shapes), []
+        for label in range(len(self.classes)):
+            others = shapely.STRtree(middles[self.labels != label])
+            gaps += others.query_nearest(middles[self.labels == label], return_distance=True)[1].tolist()
+        side = min(*sizes, 1.05 * float(np.median(gaps)))
+        return largest if side >= largest else 1 << max(int(side), 4).bit_length() - 1
+
+    def centres(self, patch: int) -> tuple[np.ndarray, np.ndarray]:
+        """Pixels (n, 2) to cut patches around, and the example that each belongs to."""
+        found, owners, counts = [], [], np.bincount(self.labels)
+        for number, (shape, label) in enumerate(zip(self.shapes, self.labels)):
+            most = max(PATCHES_A_CLASS // counts[label], 1)
+            inner = shape if (core := shape.buffer(-patch / 4)).is_empty else core
+            left, top, right, bottom = inner.bounds
+            step = max(patch / 2, (inner.area / most) ** 0.5, (shapely.envelope(inner).area / 1e4) ** 0.5)
+            x, y = (a.ravel() for a in np.meshgrid(np.arange(left, right, step), np.arange(top, bottom, step)))
+            along = np.arange(0.5, shape.length / patch) * patch if "Line" in shape.geom_type else np.empty(0)
+            points = [
+                *shapely.get_coordinates(shape if "Point" in shape.geom_type else inner.representative_point()),
+                *shapely.get_coordinates([shape.interpolate(distance) for distance in along]),
+                *(np.column_stack([x, y]) + step / 2)[shapely.contains_xy(inner, x + step / 2, y + step / 2)],
+            ]
+            found += (points := points[:: -(-len(points) // most)])
+            owners += [number] * len(points)
+        return np.array(found), np.array(owners)
+
+    def check_enough(self, labels: np.ndarray) -> None:
+        """`labels` are those of the patches that have imagery."""
+        counts = np.bincount(labels, minlength=len(self.classes))
+        if counts.min() < LEAST:
+            raise DataError(
+                f"{self.name} has too few examples of {self.classes[counts.argmin()]!r}: {counts.min()} on imagery, "
+                f"and each class needs {LEAST}. Add points, or a larger polygon; five or more are better."
+            )
+
+
+def _class_field(path: str, options: ClassifyOptions) -> str:
+    fields = fields_of(path, options.layer)[1]
+    likely = [
+        name for name in fields if CLASS_TITLES.fullmatch(name.casefold()) and name.casefold() != "name"
+    ] or fields
+    if options.field is None and len(likely) != 1:
+        raise OptionError(
+            f"Name the field of {path} that holds the class. Its fields are: {', '.join(fields) or 'none'}."
+        )
+    return options.field or likely[0]
+
+
+def read_examples(options: ClassifyOptions, profile: Profile) -> Examples:
+    path, spellings, notes = os.fspath(options.examples or ""), dict[str, str](), []
+    shapes, values, crs = read_layer(path, options.layer, _class_field(path, options))
+    names: np.ndarray = np.array([spellings.setdefault(name_key(name), name) for name in class_names(values)], object)
+    classes = sorted(set(names) - {""}, key=lambda name: name.zfill(20) if name.isdecimal() else name.casefold())
+    if len(classes) < 2:
+        found = f"only the class {classes[0]!r}" if classes else "no class in its field"
+        raise DataError(f"{path} has {found}. Give examples of at least two classes.")
+    if len(classes) > CLASS_LIMIT:
+        raise DataError(f"{path} has {len(classes):,} classes, and {CLASS_LIMIT} are allowed. Is that the right field?")
+    shapes = shapely.intersection(in_pixels(shapes, crs, profile, path), shapely.box(*profile.window))
+    named, inside = names != "", ~shapely.is_empty(shapes)
+    if not (named & inside).any():
+        raise DataError(f"The examples of {path} lie outside the raster. Check their position and their CRS.")
+    if missing := sorted(set(classes) - set(names[inside])):
+        raise DataError(
+            f"The examples of {missing[0]!r} all lie outside the raster. Move them, or leave that class out."
+        )
+    for count, reason in (((~named).sum(), "have no class"), ((named & ~inside).sum(), "lie outside the raster")):
+        notes += [f"{count} example(s) {reason}, and were left out."] * bool(count)
+    labels = np.array([classes.index(name) for name in names[named & inside]])
+    return Examples(path, classes, shapes[named & inside], labels, notes)

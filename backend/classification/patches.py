@@ -1,0 +1,84 @@
+"""Reads the patches of a raster that are to be classified, block by block."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..parallel import ordered_map
+from ..raster.block import Block
+from ..raster.grid import TileGrid, Window
+from ..raster.profile import Profile
+from ..search.patches import LEAST_VALID, block_side
+from ..search.subbands import Reader, padded
+
+AT_ONCE = 1 << 22  # samples
+
+
+class Read(NamedTuple):
+    corners: np.ndarray  # (n, 2): the column and the row of each patch that has imagery
+    values: np.ndarray  # (n, …)
+
+
+class Patches:
+    """A patch that would overhang the raster is read from as far back as it needs to fit."""
+
+    def __init__(self, profile: Profile, reader: Reader, patch: int) -> None:
+        self._profile, self._reader, self.patch, self._side = profile, reader, patch, patch // reader.cell
+        self._blocks = TileGrid(profile.width, profile.height, block_side(profile, patch))
+        self.shape = -(-profile.height // patch), -(-profile.width // patch)
+
+    def grid(self) -> list[np.ndarray]:
+        """The corners of all patches, by block."""
+        groups = []
+        for x, y, width, height in map(self._blocks.window, range(len(self._blocks))):
+            columns, rows = (
+                np.arange(a + -a % self.patch, a + n, self.patch, dtype=np.int32) for a, n in ((x, width), (y, height))
+            )
+            groups.append(np.stack(np.meshgrid(columns, rows), 2).reshape(-1, 2))
+        return [group for group in groups if len(group)]
+
+    def around(self, centres: np.ndarray) -> np.ndarray:
+        """The corners that patches are read from, so as to have these pixels (n, 2) in their middle."""
+        return self._cells(np.floor(centres - self.patch / 2).astype(np.int64)) * self._reader.cell
+
+    def _cells(self, corners: np.ndarray) -> np.ndarray:
+        cell = self._reader.cell
+        last = -(-np.array(self._profile.window[2:]) // cell) - self._side
+        return ((corners + cell // 2) // cell).clip(0, last.clip(0))
+
+    def by_block(self, corners: np.ndarray) -> list[np.ndarray]:
+        blocks = corners // self._blocks.side @ np.array([1, self._blocks.columns])
+        return [corners[blocks == block] for block in np.unique(blocks)]
+
+    def _starts(self, corners: np.ndarray) -> tuple[np.ndarray, Window]:
+        """In cells of the window that holds them all."""
+        starts, cell, whole = self._cells(corners), self._reader.cell, self._profile.window
+        first, size = starts.min(0), np.ptp(starts, axis=0) + self._side
+        return starts - first, Window(*(first * cell).tolist(), *(size * cell).tolist()).overlap(whole)
+
+    def _read(
+        self, corners: np.ndarray, block: Block | None, function: Callable[[np.ndarray], np.ndarray]
+    ) -> Read | None:
+        (starts, span), side = self._starts(corners), self._side
+        cells = padded(self._reader.read(span, block), side)
+        x, y = starts.T
+        kept = sliding_window_view(cells.valid, (side, side))[y, x].mean((1, 2)) >= LEAST_VALID
+        if not kept.any():
+            return None
+        windows = np.moveaxis(sliding_window_view(cells.subbands, (side, side), (2, 3)), (2, 3), (0, 1))
+        count = min(kept.sum() * windows[0, 0].size // AT_ONCE + 1, kept.sum())
+        parts = (
+            function(np.ascontiguousarray(windows[y[r], x[r]])) for r in np.array_split(np.flatnonzero(kept), count)
+        )
+        return Read(corners[kept], np.concatenate(list(parts)))
+
+    def map(
+        self, function: Callable[[np.ndarray], np.ndarray], groups: Iterable[np.ndarray], threads: int
+    ) -> Iterator[Read | None]:
+        """For each group of corners, `function` of its patches (n, bands, 4, side, side); None if all are nodata."""
+        fetched = ((corners, self._reader.fetch(self._starts(corners)[1])) for corners in groups)
+        return ordered_map(lambda item: self._read(*item, function), fetched, threads)

@@ -1,0 +1,98 @@
+"""Any model that has features of patches, and perhaps classes, ready to be used on a raster."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..archive.reader import Archive
+from ..codec.models import user_model
+from ..errors import ModelError
+from ..networks.backbone import Backbone
+from ..networks.classifier import Classifier
+from ..networks.codecs import ready_codec
+from ..networks.device import torch_device
+from ..networks.hashing import HashingNetwork
+from ..networks.model_file import content_hash, read_bytes, recipe_of
+from ..networks.storing import network_from
+from ..networks.task_codec import TaskCodec
+from ..options import CODEC_RECIPES
+from ..raster.block import Raster
+from ..raster.profile import Profile
+from ..search.bands import choose_bands
+from ..search.encoder import BATCH_CELLS, load_network
+from ..search.latents import LatentReader
+from ..search.subbands import Reader, SubbandReader, level_for
+from .config import classifier_file
+
+
+def _on_subbands(data: bytes, name: str) -> Classifier | HashingNetwork:
+    if recipe_of(data) == "hashing":
+        return load_network(data, name)
+    return network_from(Classifier, classifier_file(data, name), name)
+
+
+def subband_network(path: Path) -> Classifier | HashingNetwork:
+    return _on_subbands(read_bytes(path), path.name)
+
+
+class Recogniser:
+    def __init__(self, data: bytes, name: str, device: str) -> None:
+        self.name, self.recipe, self._hash, self._device = (
+            name,
+            recipe_of(data),
+            content_hash(data),
+            torch_device(device),
+        )
+        self._codec = (
+            ready_codec(user_model(data, name), device) if self.recipe in ("task-codec", "joint-hashing") else None
+        )
+        if self._codec is None and self.recipe in CODEC_RECIPES:
+            raise ModelError(f"{name} is a codec that knows no classes. Give a file made by train classifier.")
+        owner = self._codec or _on_subbands(data, name)
+        network = getattr(owner, "classifier" if isinstance(owner, TaskCodec) else "head", owner)
+        if not isinstance(network, Backbone):
+            raise ModelError(f"{name} is damaged: it has no classifier. Train it again.")
+        self.network, self.config = network.to(self._device, memory_format=torch.channels_last), owner.config  # type: ignore[call-overload]
+
+    @property
+    def on_latents(self) -> bool:
+        return self._codec is not None
+
+    def bands_of(self, profile: Profile, given: Sequence[int] | None, name: str) -> tuple[list[int], str]:
+        """See `choose_bands`. Bands with the names that the model was trained on are found among any others."""
+        own, wanted = [band.name for band in profile.bands], getattr(self.config, "band_names", [])
+        if (
+            not given
+            and wanted
+            and len(set(wanted)) == self.config.bands
+            and all(n and own.count(n) == 1 for n in wanted)
+        ):
+            return [own.index(band) for band in wanted], ""
+        return choose_bands(profile, self.config.bands, self.config.rgb, given, name)
+
+    def reader(self, raster: Raster, bands: list[int], patch: int) -> Reader:
+        if self._codec is None:
+            return SubbandReader(raster, bands, level_for(patch))
+        return LatentReader(raster, bands, self._codec, self._hash)  # type: ignore[arg-type]
+
+    def head(self, name: str) -> torch.nn.Module:
+        """On the CPU, where `hidden` leaves its features."""
+        return copy.deepcopy(self.network.get_submodule(f"heads.{name}")).cpu()
+
+    def hidden(self, patches: np.ndarray) -> Tensor:
+        """From what the reader gives, (n, …, side, side). On the CPU."""
+        batches = torch.from_numpy(patches).split(min(max(BATCH_CELLS // patches.shape[-1] ** 2, 1), 512))
+        with torch.no_grad():
+            return torch.cat([self.network(batch.to(self._device)) for batch in batches]).nan_to_num().cpu()
+
+
+def own_recogniser(raster: Raster, device: str) -> Recogniser | None:
+    """The model that an archive was made with, if that knows classes."""
+    model = raster.user_model() if isinstance(raster, Archive) else None
+    return Recogniser(model.data, model.name, device) if model and model.config.classes else None

@@ -1,0 +1,126 @@
+"""The three ways to say what the classes are: a model's own, a table of attributes, and examples."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import DataError, ModelError, OptionError
+from ..networks.classifier import AttributeHead
+from ..options import PATCHES, ClassifyOptions
+from ..parallel import Progress
+from ..raster.block import Raster, valid_samples
+from ..raster.grid import Window
+from .attributes import read_attributes
+from .examples import read_examples
+from .patches import Patches
+from .prototypes import Prototypes, cross_validate, statistics
+from .recogniser import Recogniser
+
+STRANGE = 3  # spans; an attribute this far from those of training is on another scale
+
+
+@dataclass
+class Scheme:
+    classes: list[str]
+    patches: Patches
+    scores: Callable[[np.ndarray], Tensor]  # from patches, the logits (n, classes)
+    notes: list[str] = field(default_factory=list)
+    accuracy: float | None = None
+
+
+def _patch(model: Recogniser, asked: int | None, trained: bool) -> int:
+    patch = asked or model.config.patch
+    if model.on_latents and patch != model.config.patch:
+        raise OptionError(f"{model.name} takes only patches of {model.config.patch} pixels. Leave the patch out.")
+    if trained and patch not in PATCHES:
+        raise OptionError(f"A model takes patches of at least {PATCHES[0]} pixels. Smaller ones need examples.")
+    return patch
+
+
+def _model_patches(raster: Raster, model: Recogniser, options: ClassifyOptions) -> tuple[Patches, list[str]]:
+    patch = _patch(model, options.patch, True)
+    bands, note = model.bands_of(raster.profile, options.bands, raster.files[0])
+    return Patches(raster.profile, model.reader(raster, bands, patch), patch), [note] * bool(note)
+
+
+def by_model(raster: Raster, model: Recogniser, options: ClassifyOptions) -> Scheme:
+    if model.recipe in ("few-shot", "zero-shot") or not model.config.classes:
+        wanted = "a table of attributes" if model.recipe == "zero-shot" else "examples"
+        raise ModelError(f"{model.name} has no classes of its own. Give {wanted} too.")
+    head, (patches, notes) = model.head("classes"), _model_patches(raster, model, options)
+    return Scheme(model.config.classes, patches, lambda values: head(model.hidden(values)), notes)
+
+
+def by_attributes(raster: Raster, model: Recogniser, options: ClassifyOptions) -> Scheme:
+    if model.recipe != "zero-shot" or not isinstance(head := model.head("attributes"), AttributeHead):
+        raise ModelError(f"{model.name} knows no attributes. Give a file made by train zero-shot.")
+    attributes, names = read_attributes(Path(options.attributes or "")), getattr(model.config, "attributes", [])
+    table, name = torch.from_numpy(attributes.columns_of(names, model.name)).float(), attributes.path
+    if len(strange := (((table - head.mean).abs() > STRANGE * head.span) & (head.span > 0)).nonzero()):
+        row, column = strange[0].tolist()
+        raise DataError(
+            f"{name} does not match {model.name}: {attributes.classes[row]!r} has {table[row, column]:g} under "
+            f"{names[column]!r}, where training had about {head.mean[column]:.3g}. Use the same scale."
+        )
+    directions = head.directions(table)
+    if len(alike := (torch.cdist(directions, directions) < 1e-3).triu(1).nonzero()):
+        first, second = (attributes.classes[row] for row in alike[0].tolist())
+        raise DataError(f"In {name}, the model cannot tell {first!r} from {second!r}. Give them different attributes.")
+    patches, notes = _model_patches(raster, model, options)
+    return Scheme(
+        attributes.classes, patches, lambda values: head(model.hidden(values), table), attributes.notes + notes
+    )
+
+
+def _all_bands(raster: Raster, near: np.ndarray) -> list[int]:
+    """Those that hold imagery. A cube may have bands of nothing but nodata, which is looked for `near` some pixels."""
+    profile = raster.profile
+    bands = [n for n, band in enumerate(profile.bands) if band.role != "alpha" and not band.holds_classes]
+    if len(bands) <= 32:
+        return bands
+    windows = (Window(int(x) - 8, int(y) - 8, 16, 16).overlap(profile.window) for x, y in near[:: len(near) // 3 + 1])
+    used = np.any([valid_samples(profile, raster.read_block(window)).any((1, 2)) for window in windows], 0)
+    return [band for band in bands if used[band]]
+
+
+def by_examples(
+    raster: Raster, model: Recogniser, options: ClassifyOptions, threads: int, progress: Progress
+) -> Scheme:
+    profile = raster.profile
+    examples, (shown, note) = read_examples(options, profile), model.bands_of(profile, options.bands, raster.files[0])
+    natural = None if model.on_latents else examples.natural_patch(model.config.patch)
+    centres, owners = examples.centres(patch := _patch(model, options.patch or natural, False))
+    bands = shown if model.on_latents else sorted({*shown, *_all_bands(raster, centres)})
+    patches, picked = Patches(profile, model.reader(raster, bands, patch), patch), [bands.index(n) for n in shown]
+
+    def described(values: np.ndarray) -> list[Tensor]:
+        if model.on_latents:
+            return [model.hidden(values)]
+        return [*map(torch.from_numpy, statistics(values)), model.hidden(np.ascontiguousarray(values[:, picked]))]
+
+    found: dict[tuple[int, ...], np.ndarray] = {}
+    corners, sizes = patches.around(centres), [len(bands), 2 * len(bands)] * (not model.on_latents)
+    groups = patches.by_block(np.unique(corners, axis=0))
+    for done, read in enumerate(patches.map(lambda values: torch.cat(described(values), 1).numpy(), groups, threads)):
+        progress(0.7 * done / len(groups), "Reading examples")
+        found |= dict(zip(map(tuple, read.corners.tolist()), read.values)) if read else {}
+    # Examples of a class that fall on one patch count once.
+    kept = {(*c, examples.labels[o]): o for c, o in zip(corners.tolist(), owners.tolist()) if tuple(c) in found}
+    examples.check_enough(labels := np.array([key[2] for key in kept], np.int64))
+    if lost := len({*owners.tolist()} - {o for c, o in zip(corners.tolist(), owners.tolist()) if tuple(c) in found}):
+        examples.notes.append(f"{lost} example(s) lie on nodata, and were left out.")
+    whole, count = torch.from_numpy(np.stack([found[key[:2]] for key in kept])), len(examples.classes)
+    parts, classes = list(whole.split([*sizes, whole.shape[1] - sum(sizes)], 1)), torch.from_numpy(labels)
+    accuracy, factor = cross_validate(
+        parts, classes, torch.tensor([*kept.values()]), count, lambda share: progress(0.7 + 0.3 * share, "Fitting")
+    )
+    prototypes, notes = Prototypes(parts, classes, count), examples.notes + [note] * bool(note)
+    return Scheme(
+        examples.classes, patches, lambda values: factor * prototypes.scores(described(values)), notes, accuracy
+    )

@@ -1,0 +1,56 @@
+"""Reads the text of tables as spreadsheets save them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from contextlib import suppress
+from pathlib import Path
+
+from .errors import DataError
+
+DELIMITERS = "\t,;|"
+YES, NO = {"1", "true", "yes", "y", "x", "wahr", "vrai"}, {"0", "false", "no", "n", "", "-", "falsch", "faux"}
+Row = tuple[int, list[str]]  # its line, and its cells
+
+
+def sheet_text(path: Path, notes: list[str]) -> str:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    if data.startswith(b"PK\x03\x04"):
+        raise DataError(f"{path} is a workbook. Save its sheet as CSV.")
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32", "replace")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    if data[:200].count(0) > len(data[:200]) // 4:
+        return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be", "replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        notes.append(f"{path.name} is not UTF-8, and was read as Windows-1252. Save it as UTF-8 if names look wrong.")
+        return data.decode("cp1252", "replace")
+
+
+def clean(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x00\x1a]", "", text)).split())
+
+
+def sheet_rows(text: str, delimiter: str) -> list[Row]:
+    reader = csv.reader(io.StringIO(text.replace("\0", ""), newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [(reader.line_num, cells) for row in reader if any(cells := [clean(cell) for cell in row])]
+    except csv.Error:
+        return []
+
+
+def flag(cell: str) -> bool | None:
+    word = cell.casefold()
+    with suppress(ValueError):
+        word = f"{float(word.replace(',', '.')):g}"
+    return True if word in YES else False if word in NO else None

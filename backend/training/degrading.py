@@ -1,0 +1,61 @@
+"""What the default codec leaves of an image, for networks that are to learn from its output."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..codec.lossy import STEPS_IN_RANGE
+from ..codec.parts import PARTS
+from ..codec.subband_steps import SubbandSteps
+from ..codec.wavelet import WaveletTile
+from ..entropy.ans import Stream
+from ..entropy.engine import make_engine
+from ..entropy.layout import UNIT
+from ..entropy.model import bundled_hash
+from ..jobs.survey import Texture
+from ..networks.feeding import mosaic, patches_of
+from ..networks.wavelets import pixels, subbands_of
+
+MOSAIC_SAMPLES = 1 << 20
+
+
+def step_for(image: np.ndarray, bits: float) -> float:
+    """The step at which `image` (bands, height, width) takes about `bits` a sample."""
+    texture = Texture.of(image, np.ones(image.shape, bool), 128)
+    steps = (np.ptp(image) or 1.0) * np.geomspace(1e-3, 1, 30)
+    return float(next((step for step in steps if texture.bytes(step) < bits * image.size / 8), steps[-1]))
+
+
+def _coded(image: np.ndarray, step: float, steps: SubbandSteps | None) -> tuple[np.ndarray, Stream]:
+    engine, stream = make_engine(bundled_hash("wavelet-1").hex(), "cpu"), Stream()
+    tile, axes = WaveletTile(engine, [stream] * PARTS, len(image), image.shape[1:], None, steps), steps and steps.axes
+    decoded = tile.encode(np.rint((np.tensordot(axes, image, 1) if axes else image) / (step / UNIT))) * (step / UNIT)
+    return np.tensordot(axes, decoded, (0, 0)) if axes else decoded, stream
+
+
+def through_codec(image: np.ndarray, bits: float) -> tuple[np.ndarray, float]:
+    """The float64 `image` after coding at about `bits` a sample, and the step of that."""
+    step = step_for(image, bits)
+    return _coded(image, step, None)[0], step
+
+
+def compressed(
+    examples: Tensor, bits: float, progress: Callable[[float], None], steps: SubbandSteps | None = None
+) -> Tensor:
+    """The subbands of `examples` after coding side by side, as in a scene, with one step that gives `bits` a sample."""
+    columns = int(np.clip(min(MOSAIC_SAMPLES / examples[0].numel(), len(examples)) ** 0.5, 1, 8))
+    sample = mosaic(pixels(examples[:: max(len(examples) // (2 * columns**2), 1)][: 2 * columns**2]), columns)
+    image = sample.double().numpy()
+    step, finest = step_for(image, bits), (np.ptp(image) or 1.0) / STEPS_IN_RANGE
+    for _ in range(5):
+        step = max(step * (8 * len(_coded(image, step, steps)[1].finish()) / image.size / bits) ** 0.7, finest)
+    result = torch.empty_like(examples)
+    for number, (part, out) in enumerate(zip(examples.split(columns**2), result.split(columns**2))):
+        progress(number * columns**2 / len(examples))
+        decoded = torch.from_numpy(_coded(mosaic(pixels(part), columns).double().numpy(), step, steps)[0]).float()
+        out[:] = subbands_of(patches_of(decoded, 2 * part.shape[-1])[: len(part)])
+    return result

@@ -1,0 +1,79 @@
+"""`train zero-shot`: attributes from subbands, so that a class can be described instead of shown (Chamain, 7.3.1)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from ..classification.attributes import read_attributes
+from ..errors import OptionError
+from ..networks.backbone import HIDDEN
+from ..networks.classifier import AttributeHead, Classifier
+from ..networks.rate_reduction import rate_reduction_loss
+from ..networks.storing import network_bytes
+from ..options import TrainOptions
+from ..parallel import Progress
+from ..results import TrainResult
+from .classifier_task import ClassifierTask, Course
+from .hash_losses import classification
+
+MCR = 0.03
+LENGTH = 64  # of the discriminative representation
+
+
+class _GuidingPath(nn.Module):
+    """Figure 7.3's second prediction of the attributes. It is dropped after training."""
+
+    def __init__(self, attributes: int) -> None:
+        super().__init__()
+        self.representation = nn.Sequential(nn.Linear(HIDDEN, HIDDEN), nn.ReLU(), nn.Linear(HIDDEN, LENGTH))
+        self.attributes, self.share = nn.Linear(LENGTH, attributes), nn.Parameter(torch.full((attributes,), 0.1))
+
+
+class ZeroShotTask(ClassifierTask):
+    measure = "accuracy on the classes of training"
+
+    def __init__(self, network: Classifier, head: AttributeHead, table: Tensor, course: Course) -> None:
+        self._head, self._path = head, _GuidingPath(table.shape[1])
+        super().__init__(network, course, nn.ModuleList([network, self._path]))
+        self._weight = MCR if course.options.mcr is None else course.options.mcr
+        self._table, self.fingerprint = table.to(self.device), self.fingerprint + repr(table.tolist())
+        present = (self._table - self._table.amin(0)) / head.span.clamp(min=1e-30) + 1e-6
+        self._membership = present / present.sum(1, keepdim=True)  # figure 7.4
+
+    def scores(self, views: Tensor) -> Tensor:
+        return self._head(self.network(views), self._table)
+
+    def loss(self, done: float) -> Tensor:
+        """Equations 7.4 to 7.6."""
+        views, labels = self.views(self.training.draw())
+        hidden, path = self.network(views), self._path
+        scores = self._head(hidden, self._table)
+        if not self._weight:
+            return classification(scores, labels)
+        features = nn.functional.normalize(path.representation(hidden))
+        scores = scores + (path.share * path.attributes(features.detach())) @ self._head.directions(self._table).T
+        return classification(scores, labels) + self._weight * rate_reduction_loss(features, labels @ self._membership)
+
+
+def train_zero_shot(
+    recipe: str, data: list[Path], output: Path, options: TrainOptions, progress: Progress
+) -> TrainResult:
+    if options.attributes is None:
+        raise OptionError("zero-shot needs a table with a row of attributes for each class. Give attributes.")
+    attributes = read_attributes(Path(options.attributes))
+    course = Course(data, output, options, progress)
+    table = torch.from_numpy(attributes.rows_of(course.classes)).float()
+    course.config = replace(course.config, attributes=attributes.names)
+    network = course.classifier()
+    network.heads["attributes"] = head = AttributeHead(len(attributes.names))
+    head.fit(table)
+    result = course.train(ZeroShotTask(network, head, table, course), lambda: network_bytes(recipe, network))
+    if flat := [name for name, span in zip(attributes.names, head.span) if not span]:
+        attributes.notes.append(
+            f"These attributes are the same for every class, so they were not learned: {', '.join(flat)}."
+        )
+    return replace(result, notes=attributes.notes + result.notes)

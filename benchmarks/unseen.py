@@ -1,0 +1,112 @@
+"""Five-shot and zero-shot accuracy on classes that no part of the model has been trained on."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from classes import trained
+from common import table
+from terrafold.backend.classification.attributes import read_attributes
+from terrafold.backend.classification.prototypes import MCR, Prototypes, closeness, means, statistics
+from terrafold.backend.classification.recogniser import Recogniser
+from terrafold.backend.raster.source import Source
+from terrafold.backend.training.label_table import read_label_table
+
+STEPS, EPISODES, WAYS, SHOTS, QUERIES = 1000, 200, 5, 5, 15
+SETS = {"EuroSAT": ("eurosat_rgb", 2, "test"), "UC Merced": ("ucmerced", 3, "*")}  # every n-th class is left out
+Episode = Callable[[Tensor, Tensor, Tensor], Tensor]  # from the classes, support rows and query rows: the scores
+
+
+def _seen(images: Path, unseen: list[str], folder: Path) -> Path:
+    for file in images.glob("train/*/*"):
+        if file.parent.name not in unseen and not (link := folder / file.parent.name / file.name).exists():
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.symlink_to(file)
+    return folder
+
+
+def _described(model: Recogniser, files: list[Path]) -> list[Tensor]:
+    """As `classify` describes a patch."""
+    patches = []
+    for file in files:
+        with closing(Source(str(file))) as source:
+            cells = model.reader(source, [0, 1, 2], model.config.patch).read(source.profile.window).subbands
+        patches.append(np.pad(cells, [(0, 0), (0, 0), (0, 8), (0, 8)], "symmetric")[..., :32, :32])
+    return [*map(torch.from_numpy, statistics(np.stack(patches))), model.hidden(np.stack(patches))]
+
+
+def _episodes(labels: np.ndarray, episode: Episode) -> str:
+    """The same for every model. The mean, and its 95% interval over episodes."""
+    rng, results, wanted = np.random.default_rng(0), [], torch.arange(WAYS).repeat_interleave(QUERIES)
+    for _ in range(EPISODES):
+        classes = rng.permutation(labels.max() + 1)[:WAYS]
+        rows = torch.tensor(
+            np.array([rng.permutation(np.flatnonzero(labels == c))[: SHOTS + QUERIES] for c in classes])
+        )
+        scores = episode(torch.tensor(classes), rows[:, :SHOTS].flatten(), rows[:, SHOTS:].flatten())
+        results.append(float((scores.argmax(1) == wanted).float().mean()))
+    return f"{np.mean(results):.3f} ± {1.96 * np.std(results) / EPISODES**0.5:.3f}"
+
+
+def _attribute_table(merced: Path, path: Path) -> Path:
+    """For each class, the share of its training images with each of the labels of Chaudhuri et al."""
+    labels = read_label_table(merced / "multilabels.tsv", sorted(merced.glob("train/*/*")), [])
+    names = sorted({name for own in labels.values() for name in own})
+    with path.open("w", newline="") as file:
+        csv.writer(file).writerow(["class", *names])
+        for folder in sorted({image.parent for image in labels}):
+            shares = np.mean([[n in own for n in names] for image, own in labels.items() if image.parent == folder], 0)
+            csv.writer(file).writerow([folder.name, *shares.round(3)])
+    return path
+
+
+def _five_shot(model: Recogniser, files: list[Path], labels: np.ndarray, mcr: bool) -> list[str]:
+    parts, classes = _described(model, files), torch.arange(WAYS).repeat_interleave(SHOTS)
+
+    def plain(_: Tensor, support: Tensor, queries: Tensor) -> Tensor:
+        return closeness(parts[-1][queries], means(parts[-1][support], torch.eye(WAYS)[classes]))
+
+    def fitted(_: Tensor, support: Tensor, queries: Tensor) -> Tensor:
+        return Prototypes([p[support] for p in parts], classes, WAYS, MCR * mcr).scores([p[queries] for p in parts])
+
+    return [_episodes(labels, plain), _episodes(labels, fitted)]
+
+
+def _zero_shot(model: Recogniser, files: list[Path], labels: np.ndarray, described: np.ndarray) -> str:
+    scores = model.head("attributes")(_described(model, files)[-1], torch.from_numpy(described).float())
+    return _episodes(labels, lambda classes, _, queries: scores[queries][:, classes])
+
+
+def run(data: Path, folder: Path) -> str:
+    rows: dict[str, list[str]] = {}
+    torch.set_num_threads(1)
+    for name, (subfolder, every, half) in SETS.items():
+        images = data / "labelled" / subfolder
+        unseen = sorted(path.name for path in images.glob("train/*"))[1::every]
+        files = [file for file in sorted(images.glob(f"{half}/*/*")) if file.parent.name in unseen]
+        seen, labels = (
+            _seen(images, unseen, folder / f"seen-{subfolder}"),
+            np.array([unseen.index(f.parent.name) for f in files]),
+        )
+        attributes = _attribute_table(images, folder / "attributes.csv") if subfolder == "ucmerced" else None
+        for mcr in (False, True):
+            options = {"steps": STEPS, "from_scratch": True, "mcr": None if mcr else 0}
+            path = trained(folder / f"few-{subfolder}-{mcr}.safetensors", "few-shot", seen, **options)
+            results = _five_shot(Recogniser(path.read_bytes(), path.name, "cpu"), files, labels, mcr)
+            for way, result in zip(("the network's prototypes alone", "as `classify` does it"), results):
+                rows.setdefault(f"{name}, five-shot, {way}", []).append(result)
+            if attributes:
+                path = trained(folder / f"zero-{mcr}.safetensors", "zero-shot", seen, attributes=attributes, **options)
+                model, described = (
+                    Recogniser(path.read_bytes(), path.name, "cpu"),
+                    read_attributes(attributes).rows_of(unseen),
+                )
+                rows.setdefault(f"{name}, zero-shot", []).append(_zero_shot(model, files, labels, described))
+    return table(["Five ways", "Without MCR²", "With MCR²"], [[name, *cells] for name, cells in rows.items()])

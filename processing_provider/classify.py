@@ -1,0 +1,108 @@
+"""terrafold:classify"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingException,
+    QgsProcessingParameterFeatureSource,
+    QgsProcessingParameterField,
+    QgsProcessingParameterRasterDestination,
+    QgsProcessingParameterVectorDestination,
+)
+
+from .algorithm import Algorithm, FileParameter, RasterParameter, Values, table_filter
+from .compat import ANY_GEOMETRY, POLYGONS
+from .inputs import KEPT_FIELD, features_to_file
+from .settings import tr
+from .styles import own_style_on_load
+
+
+class Classify(Algorithm):
+    EXAMPLES, FIELD, ATTRIBUTES, PATCH, RASTER = "EXAMPLES", "FIELD", "ATTRIBUTES", "PATCH", "RASTER"
+
+    def name(self) -> str:
+        return "classify"
+
+    def displayName(self) -> str:
+        return tr("Classify land cover")
+
+    def tags(self) -> list[str]:
+        return tr("classification,land use,few-shot,zero-shot,map").split(",")
+
+    def shortHelpString(self) -> str:
+        return tr(
+            "Gives each patch of an archive or a raster a class and a confidence. A lossy archive is not decoded.\n"
+            "Say what the classes are in one of three ways. Examples: a few points or polygons for each class, with "
+            "no training. A model from 'Train a model'. Or a zero-shot model with a table that describes each class.\n"
+            "With examples, the log gives the accuracy on examples that were left out in turn."
+        )
+
+    def initAlgorithm(self, config: Any = None) -> None:
+        self.add(RasterParameter(self.INPUT, tr("Archive or raster")), tr("A layer or a file. It is never changed."))
+        self.add(
+            QgsProcessingParameterFeatureSource(self.EXAMPLES, tr("Examples"), [ANY_GEOMETRY], optional=True),
+            tr("Points or polygons in any CRS. Five or more for each class work best."),
+        )
+        self.add(
+            QgsProcessingParameterField(self.FIELD, tr("Class field"), None, self.EXAMPLES, optional=True),
+            tr("The field that names each example's class."),
+        )
+        self.add_model(tr("Model"), tr("One with classes. With examples, only its features are used."), advanced=False)
+        self.add(
+            FileParameter(self.ATTRIBUTES, tr("Table of class attributes"), optional=True, fileFilter=table_filter()),
+            tr("For a zero-shot model: a row for each class, and a column for each attribute of its training."),
+        )
+        self.add_integer(
+            self.PATCH,
+            tr("Patch size in pixels"),
+            tr("4, or a multiple of 8. If not set, the model's; or less, if the examples are small or close."),
+            minimum=4,
+        )
+        self.add_bands()
+        self.add(
+            QgsProcessingParameterVectorDestination(self.OUTPUT, tr("Land cover"), POLYGONS, None, True, True),
+            tr("A GeoPackage with a square for each patch."),
+        )
+        self.add(
+            QgsProcessingParameterRasterDestination(self.RASTER, tr("Land cover raster"), None, True, False),
+            tr("A GeoTIFF with a pixel for each patch: its class, and its confidence in percent. Better for many."),
+        )
+        self.add_outputs(
+            PATCHES=tr("Number of patches"),
+            PATCH_SIZE=tr("Patch size in pixels"),
+            ACCURACY=tr("Accuracy on left-out examples"),
+        )
+
+    def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        vector, raster = (self.parameterAsOutputLayer(parameters, name, context) for name in (self.OUTPUT, self.RASTER))
+        if not (vector or raster):
+            raise QgsProcessingException(tr("There is no output. Ask for the layer, the raster or both."))
+        arguments = {
+            "source": self.rasters[self.INPUT],
+            "output": vector or raster,
+            "raster_output": (vector and raster) or None,
+            "model": self.model(parameters, context),
+            "attributes": self.parameterAsFile(parameters, self.ATTRIBUTES, context) or None,
+            "patch": self.parameterAsInt(parameters, self.PATCH, context) or None,
+            "bands": self.bands(parameters, context),
+        }
+        names = {}
+        if self.given(parameters, self.EXAMPLES):
+            if (examples := self.parameterAsSource(parameters, self.EXAMPLES, context)) is None:
+                raise QgsProcessingException(self.invalidSourceError(parameters, self.EXAMPLES))
+            if not (field := self.parameterAsString(parameters, self.FIELD, context)):
+                raise QgsProcessingException(tr("Choose the field that holds the class of each example."))
+            arguments.update(examples=(path := features_to_file(examples, field, context)), field=KEPT_FIELD)
+            names[path] = examples.sourceName()
+        result = self.call("classify", arguments, feedback, names)
+        for path in (vector, raster):
+            own_style_on_load(context, path)
+        return {
+            self.OUTPUT: vector or None,
+            self.RASTER: raster or None,
+            "PATCHES": sum(result["counts"]),
+            "PATCH_SIZE": result["patch"],
+            "ACCURACY": result["accuracy"],
+        }
