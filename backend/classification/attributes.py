@@ -15,6 +15,7 @@ from ..errors import DataError
 from ..sheets import DELIMITERS, Row, clean, flag, sheet_rows, sheet_text
 
 CLASS_TITLES = re.compile(r"(class|label|category)([ _]?name)?|name")
+SUM_TITLES = re.compile(r"(grand )?total|sum|mean|average")
 
 
 def name_key(name: str) -> str:
@@ -62,6 +63,11 @@ def _number(cell: str) -> float | None:
     return None if (said := flag(cell)) is None else float(said)
 
 
+def _is_attribute(title: str) -> bool:
+    """Of an empty column, which then holds zeros."""
+    return bool(title) and not CLASS_TITLES.fullmatch(title.casefold())
+
+
 def _table(text: str) -> list[Row]:
     """Under the delimiter that gives the most numbers, from the header on."""
     tables = [sheet_rows(text, delimiter) for delimiter in DELIMITERS]
@@ -70,7 +76,11 @@ def _table(text: str) -> list[Row]:
     start = next((n for n, (_, cells) in enumerate(rows) if sum(map(bool, cells)) > 1), len(rows))  # after any title
     width = max((len(cells) for _, cells in rows[start:]), default=0)
     rows = [(line, cells + [""] * (width - len(cells))) for line, cells in rows[start:]]
-    used = [column for column in range(width) if any(cells[column] for _, cells in rows[1:]) or rows[0][1][column]]
+    used = [
+        column
+        for column in range(width)
+        if any(cells[column] for _, cells in rows[1:]) or _is_attribute(rows[0][1][column])
+    ]
     return [(line, [cells[column] for column in used]) for line, cells in rows]
 
 
@@ -78,6 +88,9 @@ def read_attributes(path: Path) -> Attributes:
     notes: list[str] = []
     table = _table(sheet_text(path, notes))
     header, rows = table[0][1] if table else [], [row for row in table[1:] if row[1] != table[0][1]]
+    if sums := [line for line, cells in rows if SUM_TITLES.fullmatch(cells[0].casefold())]:
+        notes.append(f"Line {sums[0]} of {path.name} was taken for a sum, and not for a class.")
+        rows = [row for row in rows if row[0] not in sums]
     if len(header) < 2 or len(rows) < 2:
         raise DataError(f"{path} describes {len(rows)} class(es). Give a header, and a row for each of at least two.")
     titled = [column for column, title in enumerate(header) if CLASS_TITLES.fullmatch(title.casefold())]
@@ -90,6 +103,10 @@ def read_attributes(path: Path) -> Attributes:
     if ignored := [header[column] for column in worded if column != key]:
         notes.append(f"These columns of {path.name} hold no numbers, and were ignored: {', '.join(ignored)}.")
     for line, cells in rows:
+        if not cells[key]:
+            raise DataError(f"{path}, line {line} names no class. Keep to one header row, then a row for each class.")
+        if not any(cells[column] for column in columns):
+            raise DataError(f"{path}, line {line}: {cells[key]!r} has no attributes. Fill them in, or remove the line.")
         for column in columns:
             if _number(cells[column]) is None:
                 raise DataError(f"{path}, line {line}: {cells[column]!r} under {header[column]!r} should be a number.")
@@ -97,7 +114,7 @@ def read_attributes(path: Path) -> Attributes:
     for kind, own in (("class", classes), ("attribute", names)):
         name, count = Counter(map(name_key, own)).most_common(1)[0]
         if count > 1 or not all(own):
-            fault = f"has the {kind} {name!r} twice" if all(own) else f"leaves a {kind} without a name"
-            raise DataError(f"{path} {fault}. Give each its own name.")
+            fault = f"has the {kind} {name!r} twice" if all(own) else "has a column without a title"
+            raise DataError(f"{path} {fault}. It needs a column of class names, and a title for each attribute.")
     values = np.array([[_number(cells[column]) for column in columns] for _, cells in rows], np.float64)
     return Attributes(path, classes, names, values, notes)

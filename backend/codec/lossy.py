@@ -141,6 +141,12 @@ class LossyLayer:
         result[:, 0] += self._middle
         return result
 
+    def is_black(self, low: np.ndarray, scale: Scale) -> np.ndarray:
+        """Where a low-pass image was probably 0 in all bands. That is empty, tagged or not; but dark land is not."""
+        lowest, highest = self._lossy.low, self._lossy.high
+        reach = min(scale.step, (highest - lowest) / 100) if lowest <= 0 <= highest else -1
+        return np.asarray((np.abs(low) <= reach).all(0))
+
     def latents(self, stream: Stream, scale: Scale, shape: tuple[int, int]) -> np.ndarray:
         return self._neural_tile(stream, shape, scale).latents()
 

@@ -135,7 +135,7 @@ class TileCodec:
         subbands = self._lossy.subbands(streams, scale, shape, bands)
         for stream in () if self._bounds else streams:  # exact planes would follow in the same streams
             stream.finish()
-        return subbands, valid & (np.abs(subbands[:, 0]) > scale.step).any(0)  # black is empty, tagged or not
+        return subbands, valid & ~self._lossy.is_black(subbands[:, 0], scale)
 
     def _code_maps(self, stream: Stream, shape: tuple[int, int], source: Decoded | None) -> _Maps:
         profile, samples = self._profile, source.block.planes if source else None

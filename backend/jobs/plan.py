@@ -76,6 +76,8 @@ def _with_model(lossy: Lossy, model: UserModel, options: CompressOptions, tile: 
                 f"{model.name} was trained on values from about {low:.4g} to {high:.4g}, and the raster's run from "
                 f"{lossy.low:.4g} to {lossy.high:.4g}. Scale it alike, or use another model."
             )
+        if options.has_region and not config.has_picture:
+            raise OptionError(f"Archives of {model.name} hold no picture, so they take no region. Leave it out.")
         if options.has_region and not (config.takes_gains or options.roi_lossless or options.roi_max_error is not None):
             raise OptionError(f"{model.name} cannot code a region more finely. Ask for a bound or lossless there.")
     place: dict[str, Any] = {"link": model.name} if options.link_model else {"embedded": len(model.packed)}

@@ -84,6 +84,15 @@ def test_bands_that_the_network_does_not_see_still_tell_classes_apart(folder, tm
     assert agreement(tmp_path / "out.gpkg") > 0.85
 
 
+def test_dark_land_in_a_coarse_archive_is_not_taken_for_untagged_black(folder, tmp_path):
+    image = land()
+    image[:, :64] //= 12
+    image[:, 128:, 160:] = 0
+    terrafold.compress(write(tmp_path / "in.tif", image), tmp_path / "in.tfold", bits=0.25)
+    terrafold.classify(tmp_path / "in.tfold", tmp_path / "out.tif", examples=folder / "points.gpkg")
+    assert read(tmp_path / "out.tif")[0, :4].all()
+
+
 def test_class_names_stay_text_and_an_inputs_style_is_kept(folder, tmp_path):
     names = ['<a href="x">&', "it's", "森林"]
     examples = write_examples(tmp_path / "odd.gpkg", {name: middles(kind, 2) for kind, name in enumerate(names)})
@@ -152,6 +161,7 @@ def test_a_described_class_needs_no_examples(folder, model, tmp_path):
         ("class,rough,banded,broad\na,1,0,0\nb,0,much,0", "line 3: 'much' under 'banded'"),
         ("class,rough,banded,broad\na,1,0,0\nb,0,nan,0", "line 3: 'nan' under 'banded'"),
         ("a,1,0,0\nb,0,1,0\nc,0,0,1", "Name them in its first row"),
+        ("class,rough,banded,broad\na,1,0,0\nb,0,1,0\nsee the report", "line 4: 'see the report' has no attributes"),
         ("", "describes 0 class"),
     ],
 )
@@ -168,6 +178,7 @@ def test_a_table_that_does_not_match_is_explained(folder, model, tmp_path, text,
         'sep=;\r\n"class";"wet";"green";\r\n"Lac é";1,0;0,5;\r\nwood;0;1;\r\n;;;\r\n'.encode("cp1252"),
         "My classes,,\n,wet,green\nLac é,yes,50%\nwood,,x".encode("utf-8-sig"),
         ",name,wet,green,remark\n0,Lac é,1,5E-01,deep\n1,wood,0,1,old".encode(),
+        "class,wet,green\nLac é,1,.5\nwood,0,1\nTotal,1,1.5".encode(),
     ],
 )
 def test_attribute_tables_as_spreadsheets_save_them(tmp_path, data):
