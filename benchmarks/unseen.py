@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 from collections.abc import Callable
 from contextlib import closing
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +14,13 @@ from torch import Tensor
 
 from classes import trained
 from common import table
-from terrafold.backend.classification.attributes import read_attributes
+from terrafold.backend.classification.attributes import Attributes, read_attributes
 from terrafold.backend.classification.prototypes import MCR, Prototypes, closeness, means, statistics
 from terrafold.backend.classification.recogniser import Recogniser
 from terrafold.backend.raster.source import Source
 from terrafold.backend.training.label_table import read_label_table
 
 STEPS, EPISODES, WAYS, SHOTS, QUERIES = 1000, 200, 5, 5, 15
-SETS = {"EuroSAT": ("eurosat_rgb", 2, "test"), "UC Merced": ("ucmerced", 3, "*")}  # every n-th class is left out
 Episode = Callable[[Tensor, Tensor, Tensor], Tensor]  # from the classes, support rows and query rows: the scores
 
 
@@ -84,29 +84,44 @@ def _zero_shot(model: Recogniser, files: list[Path], labels: np.ndarray, describ
     return _episodes(labels, lambda classes, _, queries: scores[queries][:, classes])
 
 
+def _describable(attributes: Attributes, count: int) -> list[str]:
+    """The first classes whose main attributes are also main ones of a class that stays in training."""
+    main, out = attributes.values >= 0.5, np.zeros(len(attributes.classes), bool)
+    for row in range(len(out)):
+        out[row] = True
+        out[row] = out.sum() <= count and (main[out].any(0) <= main[~out].any(0)).all()
+    return [name for name, left_out in zip(attributes.classes, out) if left_out]
+
+
 def run(data: Path, folder: Path) -> str:
-    rows: dict[str, list[str]] = {}
     torch.set_num_threads(1)
-    for name, (subfolder, every, half) in SETS.items():
-        images = data / "labelled" / subfolder
-        unseen = sorted(path.name for path in images.glob("train/*"))[1::every]
+    eurosat, merced = data / "labelled" / "eurosat_rgb", data / "labelled" / "ucmerced"
+    tables = {eurosat: Path(__file__).with_name("eurosat_attributes.csv"), merced: folder / "attributes.csv"}
+    shares = read_attributes(_attribute_table(merced, tables[merced]))
+    splits = {  # UC Merced has six test images a class, so all those of its unseen classes are used
+        "EuroSAT": (eurosat, read_attributes(tables[eurosat]).classes[1::2], "test", "eurosat_rgb"),
+        "UC Merced": (merced, shares.classes[1::3], "*", "ucmerced"),
+        "UC Merced, describable": (merced, _describable(shares, 7), "*", "describable"),
+    }
+    rows: dict[str, list[str]] = {}
+    for (name, (images, unseen, half, stem)), mcr in product(splits.items(), (False, True)):
         files = [file for file in sorted(images.glob(f"{half}/*/*")) if file.parent.name in unseen]
         seen, labels = (
-            _seen(images, unseen, folder / f"seen-{subfolder}"),
+            _seen(images, unseen, folder / f"seen-{stem}"),
             np.array([unseen.index(f.parent.name) for f in files]),
         )
-        attributes = _attribute_table(images, folder / "attributes.csv") if subfolder == "ucmerced" else None
-        for mcr in (False, True):
-            options = {"steps": STEPS, "from_scratch": True, "mcr": None if mcr else 0}
-            path = trained(folder / f"few-{subfolder}-{mcr}.safetensors", "few-shot", seen, **options)
+        options = {"steps": STEPS, "from_scratch": True, "mcr": None if mcr else 0}
+        if stem != "describable":
+            path = trained(folder / f"few-{stem}-{mcr}.safetensors", "few-shot", seen, **options)
             results = _five_shot(Recogniser(path.read_bytes(), path.name, "cpu"), files, labels, mcr)
             for way, result in zip(("the network's prototypes alone", "as `classify` does it"), results):
-                rows.setdefault(f"{name}, five-shot, {way}", []).append(result)
-            if attributes:
-                path = trained(folder / f"zero-{mcr}.safetensors", "zero-shot", seen, attributes=attributes, **options)
-                model, described = (
-                    Recogniser(path.read_bytes(), path.name, "cpu"),
-                    read_attributes(attributes).rows_of(unseen),
-                )
-                rows.setdefault(f"{name}, zero-shot", []).append(_zero_shot(model, files, labels, described))
+                rows.setdefault(f"{name}: five-shot, {way}", []).append(result)
+        path = trained(
+            folder / f"zero-{stem}-{mcr}.safetensors", "zero-shot", seen, attributes=tables[images], **options
+        )
+        model, described = (
+            Recogniser(path.read_bytes(), path.name, "cpu"),
+            read_attributes(tables[images]).rows_of(unseen),
+        )
+        rows.setdefault(f"{name}: zero-shot", []).append(_zero_shot(model, files, labels, described))
     return table(["Five ways", "Without MCR²", "With MCR²"], [[name, *cells] for name, cells in rows.items()])

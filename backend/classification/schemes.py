@@ -62,11 +62,15 @@ def by_attributes(raster: Raster, model: Recogniser, options: ClassifyOptions) -
         raise ModelError(f"{model.name} knows no attributes. Give a file made by train zero-shot.")
     attributes, names = read_attributes(Path(options.attributes or "")), getattr(model.config, "attributes", [])
     table, name = torch.from_numpy(attributes.columns_of(names, model.name)).float(), attributes.path
-    if len(strange := (((table - head.mean).abs() > STRANGE * head.span) & (head.span > 0)).nonzero()):
+    if len(strange := ((table - head.mean).abs() > STRANGE * head.span.max()).nonzero()):
         row, column = strange[0].tolist()
         raise DataError(
             f"{name} does not match {model.name}: {attributes.classes[row]!r} has {table[row, column]:g} under "
             f"{names[column]!r}, where training had about {head.mean[column]:.3g}. Use the same scale."
+        )
+    if 0 < table.abs().max() < head.span.max() / 20:
+        raise DataError(
+            f"{name} does not match {model.name}: its values are far smaller than in training. Use the same scale."
         )
     directions = head.directions(table)
     if len(alike := (torch.cdist(directions, directions) < 1e-3).triu(1).nonzero()):

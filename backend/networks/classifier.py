@@ -26,8 +26,8 @@ class AttributeHead(nn.Module):
         self.span.copy_(table.amax(0) - table.amin(0))
 
     def directions(self, table: Tensor) -> Tensor:
-        """From (classes, attributes). An attribute that never varied in training has not been learned."""
-        return nn.functional.normalize(torch.where(self.span > 0, (table - self.mean) / self.span.clamp(min=1e-30), 0))
+        """From (classes, attributes), all on one scale. An attribute that never varied has not been learned."""
+        return nn.functional.normalize((table - self.mean) * (self.span > 0))
 
     def forward(self, hidden: Tensor, table: Tensor) -> Tensor:
         """Equation 7.1's score of each class."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..classification.attributes import read_attributes
-from ..errors import OptionError
+from ..errors import DataError, OptionError
 from ..networks.backbone import HIDDEN
 from ..networks.classifier import AttributeHead, Classifier
 from ..networks.rate_reduction import rate_reduction_loss
@@ -20,7 +20,7 @@ from ..results import TrainResult
 from .classifier_task import ClassifierTask, Course
 from .hash_losses import classification
 
-MCR = 0.03
+MCR, OUTRIGHT = 0.03, 2.0
 LENGTH = 64  # of the discriminative representation
 
 
@@ -41,7 +41,7 @@ class ZeroShotTask(ClassifierTask):
         super().__init__(network, course, nn.ModuleList([network, self._path]))
         self._weight = MCR if course.options.mcr is None else course.options.mcr
         self._table, self.fingerprint = table.to(self.device), self.fingerprint + repr(table.tolist())
-        present = (self._table - self._table.amin(0)) / head.span.clamp(min=1e-30) + 1e-6
+        present = (self._table - self._table.amin(0)) / head.span.max() + 1e-6
         self._membership = present / present.sum(1, keepdim=True)  # figure 7.4
 
     def scores(self, views: Tensor) -> Tensor:
@@ -51,12 +51,14 @@ class ZeroShotTask(ClassifierTask):
         """Equations 7.4 to 7.6."""
         views, labels = self.views(self.training.draw())
         hidden, path = self.network(views), self._path
-        scores = self._head(hidden, self._table)
-        if not self._weight:
-            return classification(scores, labels)
-        features = nn.functional.normalize(path.representation(hidden))
-        scores = scores + (path.share * path.attributes(features.detach())) @ self._head.directions(self._table).T
-        return classification(scores, labels) + self._weight * rate_reduction_loss(features, labels @ self._membership)
+        scores, directions = self._head(hidden, self._table), self._head.directions(self._table)
+        # Ranking a few classes leaves most attributes free, so they are also asked for outright.
+        loss = OUTRIGHT * (1 - nn.functional.cosine_similarity(self._head.linear(hidden), labels @ directions)).mean()
+        if self._weight:
+            features = nn.functional.normalize(path.representation(hidden))
+            scores = scores + (path.share * path.attributes(features.detach())) @ directions.T
+            loss = loss + self._weight * rate_reduction_loss(features, labels @ self._membership)
+        return loss + classification(scores, labels)
 
 
 def train_zero_shot(
@@ -67,6 +69,8 @@ def train_zero_shot(
     attributes = read_attributes(Path(options.attributes))
     course = Course(data, output, options, progress)
     table = torch.from_numpy(attributes.rows_of(course.classes)).float()
+    if not (table != table[0]).any():
+        raise DataError(f"In {attributes.path}, every class has the same attributes. Give each its own.")
     course.config = replace(course.config, attributes=attributes.names)
     network = course.classifier()
     network.heads["attributes"] = head = AttributeHead(len(attributes.names))
