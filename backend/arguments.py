@@ -33,7 +33,7 @@ def bounds(text: str) -> list[float]:
 
 def _add_region(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("region of interest")
-    group.add_argument("--roi", metavar="PATH", help="a vector layer in any CRS, or a mask or weight raster")
+    group.add_argument("--roi", metavar="PATH", help="a vector layer in any CRS, a mask or weight raster, or auto")
     group.add_argument("--roi-extent", type=float, nargs=4, metavar=CORNERS, help="a box in the raster's CRS")
     group.add_argument("--roi-layer", metavar="NAME", help="the layer, if the file has several")
     group.add_argument("--roi-field", metavar="NAME", help="a numeric field of priorities")
@@ -77,7 +77,7 @@ def _add_compress_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--lossless", action="store_true", help="keep every sample exactly")
     group = _add_region(parser)
     group.add_argument("--roi-model", metavar="FILE", help="with --roi auto: the saliency model that predicts it")
-    group.add_argument("--roi-gain", type=float, metavar="DB", help="gain over uniform coding (the default, 6)")
+    group.add_argument("--roi-gain", type=float, metavar="DB", help="gain over uniform coding (default 6; less for auto)")
     group.add_argument("--roi-psnr", type=float, metavar="DB", help="PSNR inside the region")
     group.add_argument("--roi-max-error", type=bounds, metavar="E[,E...]", help="a bound inside the region")
     group.add_argument("--roi-lossless", action="store_true", help="keep every pixel that the region touches")

@@ -24,7 +24,7 @@ from qgis.core import (
 )
 from qgis.PyQt.QtCore import QPoint, Qt, QTimer
 from qgis.PyQt.QtTest import QTest
-from qgis.PyQt.QtWidgets import QApplication, QDockWidget
+from qgis.PyQt.QtWidgets import QApplication, QDockWidget, QSplitter
 
 FOLDER, PICTURES = Path(os.environ["TOUR_FOLDER"]), Path(os.environ["TOUR_PICTURES"])
 Steps = Iterator[Callable[[], Any]]  # each is a condition to wait for
@@ -125,12 +125,13 @@ def classifying(commands: Any, archive: Any) -> Steps:
     dialog = commands.dialogs[-1]
     dialog.setParameters({"INPUT": archive.id(), "EXAMPLES": examples.id(), "FIELD": "cover", "PATCH": 8})
     yield settled()
-    dialog.move(700, 40)
-    dialog.resize(570, 720)
+    dialog.findChild(QSplitter).setSizes([1, 0])  # without the help
+    dialog.setGeometry(870, 90, 400, 680)
     dialog.runAlgorithm()
     yield lambda: project.mapLayersByName("Land cover")
     dialog.showParameters()
-    canvas.setCenter(QgsPointXY(archive.extent().xMaximum(), archive.extent().center().y()))
+    project.layerTreeRoot().findLayer(project.mapLayersByName("Land cover")[0]).setExpanded(True)
+    canvas.setCenter(QgsPointXY(archive.extent().xMaximum() - 3000, archive.extent().center().y()))
     canvas.refresh()
     yield settled()
     shoot("classify.jpg")
