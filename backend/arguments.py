@@ -77,7 +77,7 @@ def _add_compress_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--lossless", action="store_true", help="keep every sample exactly")
     group = _add_region(parser)
     group.add_argument("--roi-model", metavar="FILE", help="with --roi auto: the saliency model that predicts it")
-    group.add_argument("--roi-gain", type=float, metavar="DB", help="gain over uniform coding (default 6; less for auto)")
+    group.add_argument("--roi-gain", type=float, metavar="DB", help="over uniform coding (default 6; less for auto)")
     group.add_argument("--roi-psnr", type=float, metavar="DB", help="PSNR inside the region")
     group.add_argument("--roi-max-error", type=bounds, metavar="E[,E...]", help="a bound inside the region")
     group.add_argument("--roi-lossless", action="store_true", help="keep every pixel that the region touches")

@@ -11,14 +11,16 @@ from matplotlib.figure import Figure
 
 import terrafold
 from common import PICTURES, psnr, read, table
-from perception import gmsd, multiscale_ssim
+from perception import feature_distance, gmsd, multiscale_ssim
 from terrafold.backend.jobs.enhance import BUNDLED
 from terrafold.backend.training import bundled_enhancer
 from terrafold.backend.training.enhancer_task import STAGE_ENDS
 
-SCENES = {"massachusetts_22978945": (520, 380), "quebec_1": (200, 200), "spacenet_vegas_rgb16": (180, 250)}  # crops
+# With a crop's corner, for those whose licence allows one to be shown.
+SCENES = {"massachusetts_22978945": None, "quebec_1": (200, 200), "spacenet_vegas_rgb16": (180, 250)}
 RATES = (0.1, 0.2, 0.4)  # bits a pixel
 CROP, SHOWN_RATE = 144, 0.2
+MEASURES = feature_distance, psnr, multiscale_ssim, gmsd
 
 
 def _without_codebook(data: Path, model: Path) -> Path:
@@ -31,7 +33,7 @@ def _without_codebook(data: Path, model: Path) -> Path:
 
 
 def _plot(crops: list[list[np.ndarray]], titles: list[str]) -> None:
-    figure = Figure((10, 7.9), layout="constrained")
+    figure = Figure((10, 5.3), layout="constrained")
     for number, (row, images) in enumerate(zip(figure.subplots(len(crops), len(titles)), crops)):
         low, high = np.percentile(images[0], [0.5, 99.5])
         for axes, image, title in zip(row, images, titles):
@@ -48,7 +50,7 @@ def run(data: Path, folder: Path) -> str:
         "Enhanced": BUNDLED,
     }
     rows, crops, everything = [], [], []
-    for name, (x, y) in SCENES.items():
+    for name, corner in SCENES.items():
         original = read(scene := data / "test" / f"{name}.tif").astype(np.float64)
         for rate in RATES:
             terrafold.compress(scene, archive := folder / "low.tfold", bits=rate / 3)
@@ -57,10 +59,13 @@ def run(data: Path, folder: Path) -> str:
                 terrafold.decompress(archive, folder / "low.tif", enhance=bool(model), enhancer=model)
                 images.append(read(folder / "low.tif").astype(np.float64))
             first, *rest = ((image - original.min()) / np.ptp(original) for image in images)
-            everything.append([[psnr(first, i), multiscale_ssim(first, i), gmsd(first, i)] for i in rest])
+            everything.append([[measure(first, image) for measure in MEASURES] for image in rest])
             rows.append([name, f"{8 * archive.stat().st_size / original[0].size:.2f}"])
-            crops += [[image[:, y : y + CROP, x : x + CROP] for image in images]] * (rate == SHOWN_RATE)
+            if corner and rate == SHOWN_RATE:
+                crops.append([image[:, corner[1] :, corner[0] :][:, :CROP, :CROP] for image in images])
     _plot(crops, ["Original", *models])
-    for row, figures in zip(rows := [*rows, ["**Mean**", ""]], [*everything, np.mean(everything, 0)]):
-        row += ["{:.2f} / {:.4f} / {:.4f}".format(*own) for own in figures]
-    return table(["PSNR / MS-SSIM / GMSD", "Bits a pixel", *models], rows)
+    means = np.mean(everything, 0)
+    for row, figures in zip(rows := [*rows, ["**Mean**", ""]], [*everything, means]):
+        row += ["{:.3f}, {:.2f} dB".format(*own) for own in figures]
+    others = [[name, *(f"{mean:.4f}" for mean in means[:, n])] for n, name in ((2, "MS-SSIM"), (3, "GMSD"))]
+    return table(["Distance, PSNR", "Bits a pixel", *models], rows) + "\n\n" + table(["Mean", *models], others)

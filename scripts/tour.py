@@ -29,7 +29,7 @@ from qgis.PyQt.QtWidgets import QApplication, QDockWidget, QSplitter
 FOLDER, PICTURES = Path(os.environ["TOUR_FOLDER"]), Path(os.environ["TOUR_PICTURES"])
 Steps = Iterator[Callable[[], Any]]  # each is a condition to wait for
 STRETCH = QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum
-EXAMPLES = {  # shares of the width and the height of the Nanjing scene
+EXAMPLES = {  # model-labelled; shares of the width and the height of the Nanjing scene
     "water": [(0.345, 0.04), (0.39, 0.09), (0.01, 0.13), (0.222, 0.22), (0.435, 0.68)],
     "built-up": [(0.3, 0.2), (0.35, 0.25), (0.2, 0.1), (0.15, 0.35), (0.55, 0.6)],
     "forest": [(0.55, 0.05), (0.62, 0.08), (0.68, 0.86), (0.96, 0.5), (0.26, 0.7)],
@@ -126,12 +126,12 @@ def classifying(commands: Any, archive: Any) -> Steps:
     dialog.setParameters({"INPUT": archive.id(), "EXAMPLES": examples.id(), "FIELD": "cover", "PATCH": 8})
     yield settled()
     dialog.findChild(QSplitter).setSizes([1, 0])  # without the help
-    dialog.setGeometry(870, 90, 400, 680)
+    dialog.setGeometry(750, 90, 530, 680)
     dialog.runAlgorithm()
     yield lambda: project.mapLayersByName("Land cover")
     dialog.showParameters()
-    project.layerTreeRoot().findLayer(project.mapLayersByName("Land cover")[0]).setExpanded(True)
-    canvas.setCenter(QgsPointXY(archive.extent().xMaximum() - 3000, archive.extent().center().y()))
+    iface.layerTreeView().expandAll()
+    canvas.setCenter(QgsPointXY(archive.extent().xMaximum() - 1000, archive.extent().center().y()))
     canvas.refresh()
     yield settled()
     shoot("classify.jpg")

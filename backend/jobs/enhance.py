@@ -1,6 +1,7 @@
 """Enhances an archive's lossy samples as they are decoded, block by block.
 
-Blocks overlap by the network's margin and share one grid of attention windows, so their borders do not show.
+Blocks overlap by the network's margin and share its noise and its grid of attention windows,
+so their borders do not show.
 """
 
 from __future__ import annotations
@@ -37,6 +38,15 @@ WARNING = "Texture was invented by an enhancer. It is for viewing, not for measu
 
 def load_enhancer(data: bytes, name: str) -> Enhancer:
     return network_from(Enhancer, parse_model(data, name, "enhancer", ["enhancer"], EnhancerConfig), name)
+
+
+def _noise(area: Window, cell: int) -> np.ndarray:
+    """White noise that depends on the place alone. `area` starts at a corner of a cell, and is rounded up to them."""
+    rows, columns = (
+        range(start // cell, -(-(start + size) // cell)) for start, size in zip((area.y, area.x), area.shape)
+    )
+    cells = [[np.random.default_rng((y, x)).standard_normal((cell, cell), np.float32) for x in columns] for y in rows]
+    return np.block(cells)
 
 
 class Enhancement:
@@ -81,13 +91,14 @@ class Enhancement:
                 whole[(..., *shared.within(area))] = own[(..., *shared.within(place))]
         return steps, lossy
 
-    def _change(self, image: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def _change(self, area: Window, image: np.ndarray, steps: np.ndarray) -> np.ndarray:
         fill(steps, np.isfinite(steps))  # a tile without lossy samples has none
         window, (height, width) = STRIDE * self._network.shape.window, steps.shape
         with torch.inference_mode(), torch_threads(1):  # blocks already fill the cores
             whole = torch.from_numpy(padded_to(image, window))[None]
             details = ((whole - local_mean(whole)) / torch.from_numpy(padded_to(steps, window))).clamp(-1e4, 1e4)
-            change = self._network(details.float().to(self._device)).change
+            noise = torch.from_numpy(_noise(area, window))[None, None]
+            change = self._network.change(details.float().to(self._device), noise.to(self._device))
             return change[0, :, :height, :width].nan_to_num().cpu().numpy() * steps
 
     def _enhanced(self, window: Window) -> Decoded:
@@ -96,7 +107,7 @@ class Enhancement:
         decoded, (steps, lossy), limits = archive.read_decoded(area), self._steps(area), archive.header.lossy
         if limits and lossy.any():
             image = filled(archive.profile, decoded.block, self._bands)[0]
-            image = (image + self._change(image, steps)).clip(limits.low, limits.high)
+            image = (image + self._change(area, image, steps)).clip(limits.low, limits.high)
             for band, values, where in zip(self._bands, image, lossy):
                 plane = decoded.block.planes[band]
                 new = (values if plane.dtype.kind == "f" else np.rint(values)).astype(plane.dtype)

@@ -3,7 +3,7 @@
 I    original → teacher → nearest codes → decoder → original
 II   decoded → encoder → Transformer → predicted codes
 III  predicted codes → decoder ─ priors at three scales ─┐
-     decoded → encoder ─ features at three scales → cross-attention → what to add to the decoded image
+     decoded → encoder ─ features at three scales → cross-attention → a correction, and grain
 
 Images are (n, bands, height, width) in steps of the codec's quantiser, less their local mean, so one model serves
 every data type and rate. Attention stays within windows, which lets a raster be enhanced tile by tile.
@@ -19,11 +19,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ..options import SIZES
+from .grain import Grain
 from .layers import Residual, conv, upsample, zeroed
 
 STRIDE = 8  # pixels a side of a code
 BAND_LIMIT = 32
 REACH = 1.5  # steps; no sample is moved further
+CORRECTED = 0.6  # the share of the correction that is applied: all of it also wipes out faint true texture
 
 
 class Shape(NamedTuple):
@@ -169,17 +171,19 @@ class _Integration(nn.Module):
         )
         self.crossings = nn.ModuleList(WindowAttention(width, 4, width // 2) for width in widths if config.codebook)
         self.last = nn.Sequential(_unit(widths[-1]), zeroed(conv(widths[-1], 4 * config.bands)), nn.PixelShuffle(2))
+        self.grain = Grain(config.bands, widths[-1])
 
-    def forward(self, features: list[Tensor], priors: list[Tensor]) -> Tensor:
+    def forward(self, features: list[Tensor], priors: list[Tensor]) -> tuple[Tensor, Tensor]:
         maps = features[-1]
         for scale, blocks in enumerate(self.blocks):
             maps = self.ups[scale - 1](maps) + features[-1 - scale] if scale else maps
             maps = blocks(self.crossings[scale](maps, priors[scale]) if priors else maps)
-        return REACH * torch.tanh(self.last(maps).float() / 4)
+        return REACH * torch.tanh(self.last(maps).float() / 4), self.grain.spreads(maps).float() / 2
 
 
 class Enhanced(NamedTuple):
-    change: Tensor  # in steps
+    correction: Tensor  # in steps
+    spreads: Tensor  # of the grain
     vectors: Tensor
     logits: Tensor | None  # of each code, (n, codes, rows, columns)
 
@@ -201,4 +205,10 @@ class Enhancer(nn.Module):
             logits = self.predictor(features[-1])
             with torch.no_grad():
                 priors = self.codebook.priors(self.codebook.vectors(logits.permute(0, 2, 3, 1).argmax(3)))
-        return Enhanced(self.integration(features, priors), vectors, logits)
+        correction, spreads = self.integration(features, priors)
+        return Enhanced(correction, spreads, vectors, logits)
+
+    def change(self, images: Tensor, noise: Tensor) -> Tensor:
+        """What to add to `images`. `noise` is one band of standard normal values."""
+        correction, spreads, *_ = self(images)
+        return (CORRECTED * correction + self.integration.grain(spreads, noise)).clamp(-REACH, REACH)

@@ -19,7 +19,7 @@ from .loop import printer, train
 from .perceptual import Perceptual
 from .scenes import Crops, allowed_scenes
 
-STEPS = 14_000
+STEPS = 10_000
 HELD_BACK = ("s2_rio_10m", "s2_valencia_10m", "l7_taizhou")
 
 

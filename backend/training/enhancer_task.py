@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from ..networks.device import half_precision
 from ..networks.enhancer import STRIDE, Enhancer, local_mean, softened
+from ..networks.grain import Grain
 from ..networks.layers import conv, straight_through
 from .degrading import through_codec
 from .loop import Group
@@ -22,7 +23,8 @@ STAGE_ENDS = (0.1, 0.16)  # the shares of the run at which stages I and II end
 LOW_RATES, HIGH_RATES = (0.07, 0.6), (0.6, 3.0)  # bits a pixel of three bands
 PAIRS, STEPS_A_PAIR = 300, 5  # coding is slow, so recent images are kept and cropped many times
 # The lengths of their gradients beside that of the reconstruction loss (equations 7 and 14).
-PERCEPTUAL, ADVERSARIAL = 0.3, 0.15
+PERCEPTUAL, ADVERSARIAL = 0.2, 0.1
+MESH, SPREADS = 20.0, 0.01  # the weights of the loss against regular patterns, and of the grain's
 JUDGED = 2  # the images of a batch that meet the discriminator and the teacher
 
 
@@ -97,13 +99,13 @@ class EnhancerTask:
         with half_precision(self._device):
             return self._judge(softened(images - local_mean(images))).float()
 
-    def _image_gradient(self, made: Tensor, originals: Tensor) -> tuple[Tensor, Tensor]:
+    def _image_gradient(self, made: Tensor, originals: Tensor, grain: Tensor | int = 0) -> tuple[Tensor, Tensor]:
         """The reconstruction loss, and the gradient of all of equation 4's losses. Trains the discriminator too."""
         made, bands = made.detach().requires_grad_(), originals.shape[1]
         shown, top = [n * bands // 3 for n in range(3)], originals.amax((1, 2, 3), keepdim=True) + 1e-6
         plain = functional.smooth_l1_loss(made, originals, beta=0.5)  # plain L1 smooths texture away
-        seen = self._perceptual(*(0.2 + 0.8 * each[:, shown] / top for each in (made, originals)))
-        fake, real = self._verdicts(made[:JUDGED]), self._verdicts(originals[:JUDGED])
+        seen = self._perceptual(*(0.2 + 0.8 * each[:, shown] / top for each in (made + grain, originals)))
+        fake, real = self._verdicts((made + grain)[:JUDGED]), self._verdicts(originals[:JUDGED])
         gradient = torch.autograd.grad(plain, made)[0]
         lengths = gradient.flatten(1).norm(dim=1)
         for weight, loss in ((PERCEPTUAL, seen), (ADVERSARIAL, functional.softplus(-fake).mean())):
@@ -150,9 +152,13 @@ class EnhancerTask:
             loss.backward()
             return float(loss.detach())
         with half_precision(self._device):
-            change, vectors, logits = network(details)
-        loss, gradient = self._image_gradient(decoded + change, originals)
-        total = (change * gradient).sum()
+            correction, spreads, vectors, logits = network(details)
+        corrected = decoded + correction.detach()
+        with torch.no_grad():
+            grain = network.integration.grain(spreads, torch.randn_like(decoded[:, :1]))
+        loss, gradient = self._image_gradient(corrected, originals, grain)
+        mesh = functional.pixel_unshuffle(correction, STRIDE).mean((2, 3)).square().mean()
+        total = (correction * gradient).sum() + MESH * mesh + SPREADS * Grain.loss(spreads, originals - corrected)
         if logits is not None:  # equation 13; errors in steps are small, so the codes' loss is scaled to them
             total = total + 0.002 * self._lookup_loss(originals[:JUDGED], vectors[:JUDGED], logits[:JUDGED])
         total.backward()
@@ -162,7 +168,7 @@ class EnhancerTask:
         """The PSNR that enhancement gains, in dB."""
         gains = []
         for original, decoded in self._held_back:
-            change = self._network(decoded - local_mean(decoded)).change
+            change = self._network.change(decoded - local_mean(decoded), torch.randn_like(decoded[:, :1]))
             before, after = ((each - original).square().mean() + 1e-12 for each in (decoded, decoded + change))
             gains.append(10 * float(torch.log10(before / after)))
         return float(np.mean(gains))

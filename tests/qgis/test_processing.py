@@ -9,6 +9,8 @@ from osgeo import gdal
 from qgis.core import (
     QgsApplication,
     QgsCoordinateReferenceSystem,
+    QgsFeature,
+    QgsGeometry,
     QgsProcessingContext,
     QgsProcessingException,
     QgsProcessingFeatureSourceDefinition,
@@ -194,3 +196,49 @@ importlib.import_module({ROOT.name!r} + ".plugin.menus")
 print(sorted(name for name in sys.modules if ".backend" in name or name in ("torch", "numba", "rasterio")), flush=True)
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.strip() == "[]"
+
+
+def loaded(algorithm, **parameters):
+    """The layers that the toolbox would add to the project, by their names."""
+    import processing
+
+    before = set(QgsProject.instance().mapLayers())
+    processing.runAndLoadResults(f"terrafold:{algorithm}", parameters)
+    return {layer.name(): layer for key, layer in QgsProject.instance().mapLayers().items() if key not in before}
+
+
+def labelled(*pairs):
+    layer = QgsVectorLayer("Polygon?crs=EPSG:32633&field=kind:string", "my examples", "memory")
+    for name, rectangle in pairs:
+        feature = QgsFeature(layer.fields())
+        feature.setGeometry(QgsGeometry.fromRect(rectangle))
+        feature["kind"] = name
+        layer.dataProvider().addFeature(feature)
+    return layer
+
+
+def test_classify_gives_styled_layers_and_names_the_examples_in_errors(run, archive):
+    examples = labelled(("wood & heath", box(32, 32, 64, 64)), ("town", box(160, 160, 64, 64)))
+    outputs = {"OUTPUT": "TEMPORARY_OUTPUT", "RASTER": "TEMPORARY_OUTPUT"}
+    layers = loaded("classify", INPUT=str(archive), EXAMPLES=examples, FIELD="kind", PATCH=16, **outputs)
+    vector, raster = layers["Land cover"], layers["Land cover raster"]
+    assert [category.label() for category in vector.renderer().categories()] == ["town", "wood & heath"]
+    assert [entry.label for entry in raster.renderer().classes()] == ["town", "wood & heath"]
+    assert vector.featureCount() == 255 and vector.extent() == raster.extent() == box(0, 0, 256, 256)
+    assert [feature["class"] for feature in vector.getFeatures(box(180, 180, 2, 2))] == ["town"]
+    with pytest.raises(QgsProcessingException, match="my examples has only the class 'town'"):
+        run("classify", INPUT=archive, EXAMPLES=labelled(("town", box(0, 0, 99, 99))), FIELD="kind", **outputs)
+
+
+def test_an_enhanced_layer_says_so(run, source, tmp_path):
+    lossy = run("compress", INPUT=source, RATIO=80, OUTPUT=tmp_path / "a.tfold")["OUTPUT"]
+    ((name, layer),) = loaded("decompress", INPUT=lossy, ENHANCE=True, OUTPUT=str(tmp_path / "a.tif")).items()
+    assert name.endswith("(enhanced)") and "invented" in gdal.Open(layer.source()).GetMetadataItem("TERRAFOLD_ENHANCED")
+
+
+def test_a_predicted_region_is_loaded(run, source, tmp_path):
+    region, model = polygons(box(32, 32, 200, 160)), tmp_path / "own.safetensors"
+    run("train", RECIPE=13, INPUT=[str(source)], POLYGONS=region, MINUTES=0.02, OUTPUT=model)
+    parameters = {"INPUT": str(source), "ROI_MODEL": str(model), "OUTPUT": str(tmp_path / "a.tfold")}
+    layers = loaded("roiencode", REGION="TEMPORARY_OUTPUT", **parameters)
+    assert layers["Region of interest"].extent().intersects(region.extent())
