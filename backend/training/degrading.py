@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..codec.lifting import stacked
 from ..codec.lossy import STEPS_IN_RANGE
 from ..codec.parts import PARTS
 from ..codec.subband_steps import SubbandSteps
@@ -30,11 +31,18 @@ def step_for(image: np.ndarray, bits: float) -> float:
     return float(next((step for step in steps if texture.bytes(step) < bits * image.size / 8), steps[-1]))
 
 
-def _coded(image: np.ndarray, step: float, steps: SubbandSteps | None) -> tuple[np.ndarray, Stream]:
+def _coded(
+    image: np.ndarray, step: float, steps: SubbandSteps | None, as_subbands: bool = False
+) -> tuple[np.ndarray, bytes]:
+    """With `as_subbands`, the image lacks the rounding noise of the last synthesis, as an archive's subbands do."""
     engine, stream = make_engine(bundled_hash("wavelet-1").hex(), "cpu"), Stream()
-    tile, axes = WaveletTile(engine, [stream] * PARTS, len(image), image.shape[1:], None, steps), steps and steps.axes
-    decoded = tile.encode(np.rint((np.tensordot(axes, image, 1) if axes else image) / (step / UNIT))) * (step / UNIT)
-    return np.tensordot(axes, decoded, (0, 0)) if axes else decoded, stream
+    axes, layout = steps and steps.axes, (len(image), image.shape[1:], None, steps)
+    values = np.rint((np.tensordot(axes, image, 1) if axes else image) / (step / UNIT))
+    decoded, data = WaveletTile(engine, [stream] * PARTS, *layout).encode(values), stream.finish()
+    if as_subbands:
+        subbands = stacked(*WaveletTile(engine, [Stream(data)] * PARTS, *layout).subbands(0), 2)
+        decoded = pixels(torch.from_numpy(subbands)[None])[0].numpy()
+    return (np.tensordot(axes, decoded, (0, 0)) if axes else decoded) * (step / UNIT), data
 
 
 def through_codec(image: np.ndarray, bits: float) -> tuple[np.ndarray, float]:
@@ -52,10 +60,11 @@ def compressed(
     image = sample.double().numpy()
     step, finest = step_for(image, bits), (np.ptp(image) or 1.0) / STEPS_IN_RANGE
     for _ in range(5):
-        step = max(step * (8 * len(_coded(image, step, steps)[1].finish()) / image.size / bits) ** 0.7, finest)
+        step = max(step * (8 * len(_coded(image, step, steps)[1]) / image.size / bits) ** 0.7, finest)
     result = torch.empty_like(examples)
     for number, (part, out) in enumerate(zip(examples.split(columns**2), result.split(columns**2))):
         progress(number * columns**2 / len(examples))
-        decoded = torch.from_numpy(_coded(mosaic(pixels(part), columns).double().numpy(), step, steps)[0]).float()
-        out[:] = subbands_of(patches_of(decoded, 2 * part.shape[-1])[: len(part)])
+        # At low rates a network tells the two apart, and it will meet both archives and decoded rasters.
+        decoded = _coded(mosaic(pixels(part), columns).double().numpy(), step, steps, number % 2 == 0)[0]
+        out[:] = subbands_of(patches_of(torch.from_numpy(decoded).float(), 2 * part.shape[-1])[: len(part)])
     return result

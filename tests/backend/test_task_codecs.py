@@ -11,7 +11,7 @@ from terrafold.backend.archive.header import Header
 from terrafold.backend.networks import exact_prior
 from terrafold.backend.networks.codecs import ready_codec
 from terrafold.backend.search.subbands import SubbandReader, transform
-from terrafold.backend.training import classifier_task
+from terrafold.backend.training import classifier_task, degrading
 from terrafold.backend.training.task_steps_recipe import Quantiser
 
 VARIANTS = {
@@ -69,6 +69,13 @@ def test_steps_out_of_range_are_refused(folder, trained, tmp_path):
         opened.header.lossy.subbands.gains[0][0] = 0
         with pytest.raises(ValueError, match="steps do not fit"):
             Header.from_bytes(opened.header.to_bytes())
+
+
+def test_training_also_meets_the_empty_subbands_of_a_coarse_archive():
+    image = land()[:, :128, :128].astype(float)
+    decoded, quiet = (degrading._coded(image, 6400, None, as_subbands)[0] for as_subbands in (False, True))
+    noisy, empty = (np.abs(transform(each, image[0] > -1, 0).subbands[:, 3]).mean() for each in (decoded, quiet))
+    assert empty < 0.1 and noisy > 10 and np.abs(decoded - quiet).mean() < 100
 
 
 def test_a_fine_quantiser_changes_nothing():
