@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -52,9 +52,16 @@ def through_codec(image: np.ndarray, bits: float) -> tuple[np.ndarray, float]:
 
 
 def compressed(
-    examples: Tensor, bits: float, progress: Callable[[float], None], steps: SubbandSteps | None = None
+    examples: Tensor,
+    bits: float,
+    progress: Callable[[float], None],
+    steps: SubbandSteps | None = None,
+    factors: Sequence[float] = (1,),
 ) -> Tensor:
-    """The subbands of `examples` after coding side by side, as in a scene, with one step that gives `bits` a sample."""
+    """The subbands of `examples` after coding side by side, as in a scene, with one step that gives `bits` a sample.
+
+    The step is multiplied by each of `factors` in turn.
+    """
     columns = int(np.clip(min(MOSAIC_SAMPLES / examples[0].numel(), len(examples)) ** 0.5, 1, 8))
     sample = mosaic(pixels(examples[:: max(len(examples) // (2 * columns**2), 1)][: 2 * columns**2]), columns)
     image = sample.double().numpy()
@@ -64,7 +71,8 @@ def compressed(
     result = torch.empty_like(examples)
     for number, (part, out) in enumerate(zip(examples.split(columns**2), result.split(columns**2))):
         progress(number * columns**2 / len(examples))
+        own = step * factors[number % len(factors)]
         # At low rates a network tells the two apart, and it will meet both archives and decoded rasters.
-        decoded = _coded(mosaic(pixels(part), columns).double().numpy(), step, steps, number % 2 == 0)[0]
+        decoded = _coded(mosaic(pixels(part), columns).double().numpy(), own, steps, number % 2 == 0)[0]
         out[:] = subbands_of(patches_of(torch.from_numpy(decoded).float(), 2 * part.shape[-1])[: len(part)])
     return result
