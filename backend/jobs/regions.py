@@ -39,5 +39,5 @@ def write_region(region: Priorities, bare: Header, path: str, target: Path) -> N
 
 
 def usual_gain(options: CompressOptions, share: float) -> float:
-    """A prediction misses some of what matters. So it takes only a gain for which the rest pays about 1 dB."""
+    """A prediction misses some of what matters. So its gain is lower, and falls as the region grows."""
     return float(np.clip(0.8 * (1 - share) / share, 0.5, PREDICTED_GAIN)) if options.roi == AUTO else DEFAULT_GAIN

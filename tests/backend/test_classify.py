@@ -155,6 +155,7 @@ def test_a_described_class_needs_no_examples(folder, model, tmp_path):
     [
         ("class,rough,banded,tall\na,1,0,0\nb,0,1,0", "it lacks 'broad', and the model does not know 'tall'"),
         ("class,rough,banded,broad\na,100,0,0\nb,0,100,0", "'a' has 100 under 'rough'.*Use the same scale"),
+        ("class,rough,banded,broad\na,0.01,0,0\nb,0,0.01,0", "far smaller than in training"),
         ("class,rough,banded,broad\na,1,0,0\nb,1,0,0", "cannot tell 'a' from 'b'"),
         ("class,rough,banded,broad\na,1,0,0", "describes 1 class"),
         ("class,rough,banded,broad\na,1,0,0\nA,0,1,0", "the class 'a' twice"),
