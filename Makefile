@@ -2,17 +2,30 @@
 PYTHON ?= python3
 QGIS_PYTHON ?= /usr/bin/python3
 DATA ?= ../shared/data
+SCENE ?= build/demo/landsat_multiband.tif
 BIN := .venv/bin
 
-.PHONY: setup qgis test lint demo package install installs benchmark clean
+# Our own checks never contact PyTorch's index.
+test lint platforms qgis-stable installs benchmark: export TERRAFOLD_TORCH_INDEXES =
+
+.PHONY: core setup qgis test qgis-stable platforms lint demo package install installs benchmark clean
+
+# The command without PyTorch.
+core: .venv/core
+
+.venv/core: pyproject.toml requirements-core.txt
+	sh scripts/system-packages.sh python "$(PYTHON)"
+	"$$($(PYTHON) -c 'import os, sys; print(os.path.realpath(sys.executable))')" -m venv .venv
+	$(BIN)/python -m pip install --quiet --only-binary :all: --no-compile --requirement requirements-core.txt
+	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	$(BIN)/python -m terrafold.backend.selftest core
+	touch $@
 
 setup: .venv/ready
 
-.venv/ready: pyproject.toml requirements.txt
-	sh scripts/system-packages.sh python "$(PYTHON)"
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
-	$(BIN)/python -m terrafold.backend.selftest
+.venv/ready: .venv/core requirements-learning.txt
+	$(BIN)/python scripts/install_torch.py
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
 	touch $@
 
 qgis: .venv-qgis/ready
@@ -28,14 +41,26 @@ test: setup qgis
 	$(BIN)/pytest -q tests/backend
 	QT_QPA_PLATFORM=offscreen .venv-qgis/bin/pytest -q tests/qgis
 
+# These two need root, on Debian or Ubuntu: see docs/platforms.md.
+qgis-stable: setup
+	sh scripts/platforms/qgis.sh trixie
+
+platforms: qgis-stable demo
+	sh scripts/platforms/qgis.sh forky
+	sh scripts/tour.sh $(SCENE)
+	sh scripts/platforms/qgis.sh trixie $(SCENE)
+	sh scripts/platforms/qgis.sh forky $(SCENE)
+	sh scripts/platforms/arm.sh
+	$(BIN)/python scripts/platforms/wheels.py
+
 # mypy names a package after its folder, so it is shown this one through a link.
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/bandit --quiet --recursive *.py backend plugin processing_provider
+	$(BIN)/bandit --quiet --recursive *.py backend installation plugin processing_provider
 	links=$$(mktemp -d) && ln -s "$(CURDIR)" "$$links/terrafold" && cd "$$links" && \
 	  "$(CURDIR)/$(BIN)/mypy" --config-file terrafold/pyproject.toml --cache-dir "$(CURDIR)/.mypy_cache" \
-	  terrafold/__init__.py terrafold/__main__.py terrafold/preamble.py terrafold/backend terrafold/plugin terrafold/processing_provider \
+	  terrafold/__init__.py terrafold/__main__.py terrafold/preamble.py terrafold/backend terrafold/installation terrafold/plugin terrafold/processing_provider \
 	  terrafold/scripts terrafold/benchmarks; status=$$?; rm -r "$$links"; exit $$status
 
 demo: setup qgis package

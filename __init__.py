@@ -11,6 +11,7 @@ from typing import Any
 
 __version__ = "0.1.0"
 __all__ = [
+    "AddOnError",
     "ArchiveError",
     "BatchOptions",
     "Cancelled",
@@ -34,6 +35,7 @@ __all__ = [
     "compare",
     "compress",
     "decompress",
+    "doctor",
     "index",
     "info",
     "open_archive",

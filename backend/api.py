@@ -9,7 +9,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from .addon import require_torch
 from .errors import (  # noqa: F401  (the package passes them on)
+    AddOnError,
     ArchiveError,
     Cancelled,
     CatalogError,
@@ -21,6 +23,7 @@ from .errors import (  # noqa: F401  (the package passes them on)
     RasterError,
     TerrafoldError,
 )
+from .fallback import with_cpu_fallback
 from .options import (
     BatchOptions,
     ClassifyOptions,
@@ -42,6 +45,7 @@ from .results import (
     CompareResult,
     CompressResult,
     DecompressResult,
+    DoctorResult,
     IndexResult,
     Picture,
     Preview,
@@ -66,7 +70,7 @@ def compress(
     checked = build(CompressOptions, options, keywords)
     from .jobs import compress as job
 
-    return job.compress(source, output, checked, progress or no_progress)
+    return with_cpu_fallback(lambda run: job.compress(source, output, run, progress or no_progress), checked)
 
 
 def batch(
@@ -81,7 +85,7 @@ def batch(
     checked = build(BatchOptions, options, keywords)
     from .jobs import batch as job
 
-    return job.batch(folder, output, checked, progress or no_progress)
+    return with_cpu_fallback(lambda run: job.batch(folder, output, run, progress or no_progress), checked)
 
 
 def decompress(
@@ -96,7 +100,7 @@ def decompress(
     checked = build(DecompressOptions, options, keywords)
     from .jobs import decompress as job
 
-    return job.decompress(source, output, checked, progress or no_progress)
+    return with_cpu_fallback(lambda run: job.decompress(source, output, run, progress or no_progress), checked)
 
 
 def verify(source: Path, *, progress: Progress | None = None, **keywords: Any) -> VerifyResult:
@@ -104,7 +108,7 @@ def verify(source: Path, *, progress: Progress | None = None, **keywords: Any) -
     checked = build(RunOptions, None, keywords)
     from .jobs import decompress as job
 
-    return job.verify(source, checked, progress or no_progress)
+    return with_cpu_fallback(lambda run: job.verify(source, run, progress or no_progress), checked)
 
 
 def compare(
@@ -119,7 +123,7 @@ def compare(
     checked = build(CompareOptions, options, keywords)
     from .jobs import compare as job
 
-    return job.compare(source, other, checked, progress or no_progress)
+    return with_cpu_fallback(lambda run: job.compare(source, other, run, progress or no_progress), checked)
 
 
 def index(
@@ -132,9 +136,10 @@ def index(
 ) -> IndexResult:
     """Add rasters, archives or folders of them to a catalog, which is made if it does not exist."""
     checked = build(IndexOptions, options, keywords)
+    require_torch("Search")
     from .jobs import index as job
 
-    return job.index(catalog, paths, checked, progress or no_progress)
+    return with_cpu_fallback(lambda run: job.index(catalog, paths, run, progress or no_progress), checked)
 
 
 def search(
@@ -142,9 +147,10 @@ def search(
 ) -> SearchResult:
     """Find the patches of a catalog that are most like a query, best first."""
     checked = build(SearchOptions, options, keywords)
+    require_torch("Search")
     from .jobs import search as job
 
-    return job.search(catalog, checked, progress or no_progress)
+    return with_cpu_fallback(lambda run: job.search(catalog, run, progress or no_progress), checked)
 
 
 def classify(
@@ -157,9 +163,10 @@ def classify(
 ) -> ClassifyResult:
     """Write the class and confidence of each patch of an archive or a raster, as a GeoPackage or a GeoTIFF."""
     checked = build(ClassifyOptions, options, keywords)
+    require_torch("Classification")
     from .jobs import classify as job
 
-    return job.classify(source, output, checked, progress or no_progress)
+    return with_cpu_fallback(lambda run: job.classify(source, output, run, progress or no_progress), checked)
 
 
 def train(
@@ -173,9 +180,10 @@ def train(
 ) -> TrainResult:
     """Train a model on your own imagery. A run that was interrupted goes on from its checkpoint."""
     checked = build(TrainOptions, options, keywords)
+    require_torch("Training")
     from .jobs import train as job
 
-    return job.train(recipe, data, output, checked, progress or no_progress)
+    return with_cpu_fallback(lambda run: job.train(recipe, data, output, run, progress or no_progress), checked)
 
 
 def info(source: Path) -> ArchiveInfo:
@@ -183,6 +191,13 @@ def info(source: Path) -> ArchiveInfo:
     from .jobs import info as job
 
     return job.info(source)
+
+
+def doctor() -> DoctorResult:
+    """Report this installation's versions, devices, drivers and paths, with a remedy for each fault."""
+    from .jobs import doctor as job
+
+    return job.doctor()
 
 
 def open_archive(source: Path, **keywords: Any) -> Archive:
@@ -207,7 +222,7 @@ def thumbnails(
 ) -> list[Picture | None]:
     from .jobs import viewing
 
-    return viewing.thumbnails(places, build(RunOptions, None, keywords), progress)
+    return with_cpu_fallback(lambda run: viewing.thumbnails(places, run, progress), build(RunOptions, None, keywords))
 
 
 def view(
@@ -215,10 +230,5 @@ def view(
 ) -> bytes:
     from .jobs import viewing
 
-    return viewing.view(source, window, level, band, kind, build(RunOptions, None, keywords), progress)
-
-
-def selftest(*, progress: Progress) -> str:
-    from . import selftest as job
-
-    return job.selftest(progress)
+    checked = build(RunOptions, None, keywords)
+    return with_cpu_fallback(lambda run: viewing.view(source, window, level, band, kind, run, progress), checked)

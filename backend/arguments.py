@@ -223,7 +223,9 @@ COMMANDS = {
     "search": (_add_search, "Find the places in a catalog that are most like a query."),
     "classify": (_add_classify, "Map land cover by patch, from a model, examples or attributes."),
     "train": (_add_train, "Train a model on your own imagery."),
+    "doctor": (lambda parser: None, "Check this installation, and give a remedy for each fault."),
 }
+QUICK_COMMANDS = ("info", "doctor")  # they have no progress, threads or device
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -235,7 +237,7 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         add_arguments(command)
         command.add_argument("--json", action="store_true", help="print the result as JSON")
-        if name != "info":
+        if name not in QUICK_COMMANDS:
             command.add_argument("--threads", type=int, metavar="N", help="by default, every core")
             command.add_argument("--device", default="auto", metavar="D", help="auto, cpu, or a torch device")
             command.add_argument("--model-folder", metavar="FOLDER", help="where archives' linked models are")

@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from . import api
-from .arguments import build_parser
+from .addon import incomplete_environment
+from .arguments import QUICK_COMMANDS, build_parser
 from .parallel import Progress
 from .process import prepare_process
 from .results import as_json
@@ -43,8 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command, as_data = keywords.pop("command"), keywords.pop("json")
     prepare_process()
     try:
-        if command == "info":
-            result: Any = api.info(**keywords)
+        if command in QUICK_COMMANDS:
+            result: Any = getattr(api, command)(**keywords)
         else:
             with _progress_bar() as progress:
                 result = getattr(api, command)(progress=progress, **keywords)
@@ -52,6 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(api.Cancelled(), 130)
     except api.TerrafoldError as error:
         return _fail(error)
+    except ImportError as error:
+        return _fail(incomplete_environment(error))
     except MemoryError:
         return _fail("Out of memory. Close other programs, or use fewer --threads.")
     for line in [json.dumps(as_json(getattr(result, "hits", result)), indent=2)] if as_data else summary(result):

@@ -16,6 +16,10 @@ class RasterError(TerrafoldError):
     """A source cannot be read."""
 
 
+class FormatError(RasterError):
+    """The backend's GDAL cannot open a source at all. Another GDAL, with more drivers, might."""
+
+
 class ArchiveError(TerrafoldError):
     """An archive is damaged, foreign or from a newer release."""
 
@@ -45,3 +49,7 @@ class ClusterError(TerrafoldError):
 
 class DataError(TerrafoldError):
     """Training data cannot be read or is not enough."""
+
+
+class AddOnError(TerrafoldError, ImportError):
+    """The job needs the learning add-on (PyTorch), which is not installed or does not load."""

@@ -44,8 +44,10 @@ class Farm(Protocol):
 
 def process_count(threads: int | None, tasks: int) -> int:
     room = 1024
-    with suppress(AttributeError, ValueError, OSError):
-        room = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // PROCESS_BYTES
+    with suppress(ImportError):  # an environment from release 0.1 lacks it until it is upgraded
+        import psutil
+
+        room = psutil.virtual_memory().total // PROCESS_BYTES
     return max(min(threads or min(thread_count(None, 1), room), tasks), 1)
 
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import hashlib
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-import platformdirs
 from numba.core import caching
+
+from .resources import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,8 +28,7 @@ def _cache_folder() -> str:
         source = path.read_bytes()
         if b"jit import" in source or path.name in ("jit.py", "layout.py", "simd.py"):
             digest.update(source)
-    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("terrafold")
-    return os.path.join(root, f"kernels-{digest.hexdigest()[:16]}")
+    return str(cache_folder() / f"kernels-{digest.hexdigest()[:16]}")
 
 
 _CACHE = _cache_folder()

@@ -7,15 +7,40 @@ import glob
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .errors import OutputError
 
+WINDOWS = os.name == "nt"
+IN_USE = (5, 32, 33)  # the errors that Windows gives for replacing an open file
+PATIENCE = (0.05, 0.2, 0.5, 1.0)  # seconds between tries, while a virus scanner or a drawing layer holds a file
 
-def checked_output(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
-    """The real place of `path`, once it is known to be a file that can be made without harming `inputs`."""
+
+def _replace(source: Path, target: Path) -> None:
+    for pause in (*PATIENCE, None):
+        try:
+            return os.replace(source, target)
+        except OSError as error:
+            if getattr(error, "winerror", None) not in IN_USE:
+                raise
+            if pause is None:
+                raise OutputError(
+                    f"Cannot replace {target}: it is open in a program such as QGIS, or read-only. "
+                    "Remove its layer or close that program, or choose another name."
+                ) from error
+            time.sleep(pause)
+
+
+def check_replaceable(target: Path) -> None:
+    """Windows cannot replace a file that is open. Renaming it to itself finds that out before the work is done."""
+    if WINDOWS and target.is_file():
+        _replace(target, target)
+
+
+def _checked_place(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
     target = Path(os.path.realpath(path))
     with writing(target):
         if not target.parent.is_dir():
@@ -28,8 +53,21 @@ def checked_output(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
     return target
 
 
+def checked_output(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
+    """The real place of `path`, once it is known to be a file that can be made without harming `inputs`."""
+    target = _checked_place(path, inputs)
+    with writing(target):
+        check_replaceable(target)
+    return target
+
+
 def checked_geopackage(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
-    target = checked_output(path, inputs)
+    return checked_output(checked_catalog(path, inputs), ())
+
+
+def checked_catalog(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
+    """A catalog is updated in place, so it may be open elsewhere."""
+    target = _checked_place(path, inputs)
     if target.suffix.lower() != ".gpkg":
         raise OutputError(f"{path} is to be a GeoPackage. Give it a name that ends in .gpkg.")
     return target
@@ -73,6 +111,7 @@ def staged(target: Path, size: int = 0, named: bool = False) -> Iterator[str]:
     stem = f".{target.name[:60]}.partial-"
     partial = target.with_name(f"{stem}{secrets.token_hex(4)}{target.suffix}")
     with writing(target):
+        check_replaceable(target)
         for stale in target.parent.glob(f"{glob.escape(stem)}*") if len(target.name) <= 60 else ():
             with suppress(OSError):  # left by a run that was killed
                 stale.unlink()
@@ -92,7 +131,7 @@ def staged(target: Path, size: int = 0, named: bool = False) -> Iterator[str]:
             if target.exists():
                 with suppress(OSError):
                     shutil.copymode(target, partial)
-            os.replace(partial, target)
+            _replace(partial, target)
         finally:
             if descriptor is not None:
                 os.close(descriptor)

@@ -8,8 +8,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Progress = Callable[[float, str], None]  # the share done and the stage; may raise Cancelled
@@ -28,6 +26,8 @@ def thread_count(requested: int | None, tile_samples: int) -> int:
 
 def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
     """Like `map`. Items are drawn in the caller's thread, only just ahead of need, so reading overlaps the work."""
+    from threadpoolctl import threadpool_limits  # here, so that `doctor` starts without any package
+
     pending: deque[Future[Result]] = deque()
     # One BLAS thread: tiles already fill the cores, and sums then add up in the same order on every run.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:

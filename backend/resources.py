@@ -1,5 +1,26 @@
-"""Where the bundled files are."""
+"""The bundled models, and where Terrafold keeps its cache."""
 
+import hashlib
+import os
 from pathlib import Path
 
 MODELS = Path(__file__).parents[1] / "resources" / "models"
+# Archives and catalogs name a model by its hash, so none of these may ever change.
+BUNDLED_HASHES = {
+    "enhancer-1": "9412cb190fe77d81",
+    "predictive-1": "e503fa8b38f5317c",
+    "search-1": "7201b7d4c7ec9c5b",
+    "wavelet-1": "ad1894e4ed33772b",
+    "wavelet-best-1": "341ea882181fdc86",
+    "wavelet-fast-1": "10c67e90ece03de0",
+}
+
+
+def content_hash(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def cache_folder() -> Path:
+    import platformdirs
+
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("terrafold"))

@@ -219,6 +219,19 @@ class TrainResult:
 
 
 @dataclass(frozen=True)
+class Fault:
+    problem: str
+    remedy: str
+
+
+@dataclass(frozen=True)
+class DoctorResult:
+    facts: dict[str, dict[str, str]]  # by section, then by name
+    faults: list[Fault]
+    problem: str  # one line; empty if there is no fault
+
+
+@dataclass(frozen=True)
 class Picture:
     width: int
     height: int

@@ -1,11 +1,13 @@
 """Checks an installation with real round trips, which also compiles the kernels for later runs.
 
-python -m terrafold.backend.selftest
+python -m terrafold.backend.selftest [core] [learning]
 """
 
 from __future__ import annotations
 
+import sys
 import tempfile
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,29 +15,50 @@ import numpy as np
 import rasterio
 
 from . import api
-from .parallel import Progress, no_progress
+
+CORE_MODULES = ("jobs.batch", "jobs.compare", "jobs.viewing", "quality.report", "raster.shapes")
 
 
-def selftest(progress: Progress = no_progress) -> str:
-    """A line that says what works. Raises TerrafoldError if something does not."""
+def _scene(folder: Path) -> tuple[Path, np.ndarray]:
     image = np.random.default_rng(0).normal(0, 3, (2, 96, 96)).cumsum(1).cumsum(2).astype(np.int16)
     image[:, :20, :20] = -9999
-    with tempfile.TemporaryDirectory() as name:
-        source, archive = Path(name, "test.tif"), Path(name, "test.tfold")
-        placed = rasterio.Affine.scale(10, -10)
-        with rasterio.open(source, "w", "GTiff", 96, 96, 2, dtype="int16", nodata=-9999, transform=placed) as dataset:
-            dataset.write(image)
-        for done, lossless in enumerate((False, True)):
-            progress(done / 2, "Compiling and testing")
-            result = api.compress(source, archive, lossless=lossless)
-            with api.open_archive(archive) as opened:
-                if np.abs(opened.read() - image).max() != result.max_error or (lossless and result.max_error):
-                    raise api.TerrafoldError("The self-test failed: a raster did not decode as it was encoded.")
-        api.index(Path(name, "test.gpkg"), archive, bands=(1, 2, 1))
-        if not api.search(Path(name, "test.gpkg"), query=source, bands=(1, 2, 1)).hits:
-            raise api.TerrafoldError("The self-test failed: a search found nothing.")
-    return f"Terrafold works, with GDAL {rasterio.__gdal_version__} and PyTorch {version('torch')}."
+    source, placed = folder / "test.tif", rasterio.Affine.scale(10, -10)
+    with rasterio.open(source, "w", "GTiff", 96, 96, 2, dtype="int16", nodata=-9999, transform=placed) as dataset:
+        dataset.write(image)
+    return source, image
+
+
+def check_core(folder: Path) -> str:
+    (source, image), archive = _scene(folder), folder / "test.tfold"
+    for module in CORE_MODULES:
+        import_module(f"{__package__}.{module}")
+    for lossless in (False, True):
+        result = api.compress(source, archive, lossless=lossless)
+        with api.open_archive(archive) as opened:
+            if np.abs(opened.read() - image).max() != result.max_error or (lossless and result.max_error):
+                raise api.TerrafoldError("The self-test failed: a raster did not decode as it was encoded.")
+    return f"Terrafold works, with GDAL {rasterio.__gdal_version__}."
+
+
+def check_learning(folder: Path) -> str:
+    source, catalog = _scene(folder)[0], folder / "test.gpkg"
+    api.index(catalog, source, bands=(1, 2, 1))
+    found = api.search(catalog, query=source, bands=(1, 2, 1))
+    if not found.hits:
+        raise api.TerrafoldError("The self-test failed: a search found nothing.")
+    import_module(f"{__package__}.jobs.train")
+    return " ".join([f"The learning add-on works, with PyTorch {version('torch')}.", *found.notes])
+
+
+def main() -> None:
+    """The last line that is printed is the verdict."""
+    checks = {"core": check_core, "learning": check_learning}
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            print(*(checks[part](Path(folder)) for part in sys.argv[1:] or checks))
+    except api.TerrafoldError as error:
+        sys.exit(str(error))
 
 
 if __name__ == "__main__":
-    print(selftest())
+    main()

@@ -101,6 +101,15 @@ def _classes(result: results.ClassifyResult) -> list[str]:
     return lines + [f"Wrote {result.raster_output}"] * bool(result.raster_output)
 
 
+def _diagnosis(result: results.DoctorResult) -> list[str]:
+    lines = []
+    for section, facts in result.facts.items():
+        lines += [section, *(f"  {name}: {value}" for name, value in facts.items())]
+    for fault in result.faults:
+        lines += [f"Fault: {fault.problem}", f"  Remedy: {fault.remedy}"]
+    return lines if result.faults else [*lines, "No fault was found."]
+
+
 def summary(result: Any) -> list[str]:
     if isinstance(result, results.CompressResult):
         areas = (("Inside the region", result.inside), ("Outside", result.outside))
@@ -133,4 +142,6 @@ def summary(result: Any) -> list[str]:
         ]
     if isinstance(result, results.TrainResult):
         return _training(result)
+    if isinstance(result, results.DoctorResult):
+        return _diagnosis(result)
     return _info(result) if isinstance(result, results.ArchiveInfo) else []

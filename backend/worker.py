@@ -19,6 +19,7 @@ from collections.abc import Callable
 from typing import Any, TextIO
 
 from . import api
+from .addon import incomplete_environment
 from .process import prepare_process
 from .results import as_json
 from .summaries import summary
@@ -35,7 +36,7 @@ METHODS: dict[str, Callable[..., Any]] = {
     "preview": api.preview,
     "thumbnails": api.thumbnails,
     "view": api.view,
-    "selftest": api.selftest,
+    "doctor": lambda progress: api.doctor(),
     "info": lambda progress, **arguments: api.info(**arguments),
 }
 GRACE = 2.0  # seconds that a job gets to clean up once QGIS has gone
@@ -75,7 +76,7 @@ class Worker:
         except MemoryError:
             return {"error": "Out of memory. Close other programs, or use fewer threads.", "kind": "MemoryError"}
         except ImportError as error:
-            return {"error": f"The backend's environment is incomplete: {error}.", "kind": "ImportError"}
+            return {"error": incomplete_environment(error), "kind": "ImportError"}
         except Exception:
             return {"error": f"A fault in Terrafold. Please report it:\n{traceback.format_exc()}", "kind": "Fault"}
 

@@ -12,7 +12,7 @@ import numpy as np
 import terrafold
 from common import SENTINEL_SIDE, Cost, bare_copy, command, mosaic, read, table, timed
 from terrafold.backend.options import EFFORTS
-from terrafold.backend.selftest import selftest
+from terrafold.backend.selftest import check_core
 
 TENTH_SIDE = round(SENTINEL_SIDE / 10**0.5)
 
@@ -56,7 +56,7 @@ def _warm_window(archive: Path) -> tuple[float, float]:
 
 
 def efforts(data: Path, folder: Path) -> str:
-    selftest()  # compiles the kernels, if that is still to do
+    check_core(folder)  # compiles the kernels, if that is still to do
     source = mosaic(data, folder / "sentinel.tif", SENTINEL_SIDE)
     runs = {"JPEG 2000": _jpeg2000(source, "QUALITY=6.25")}
     for effort in ("fast", "best", "default"):  # the last archive is used below

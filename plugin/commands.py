@@ -11,9 +11,9 @@ from qgis.PyQt import sip
 from qgis.PyQt.QtCore import Qt
 from qgis.PyQt.QtWidgets import QFileDialog, QMessageBox
 
+from ..installation.environment import PLUGIN_FOLDER
 from ..processing_provider.algorithm import archive_filter
-from ..processing_provider.compat import RASTER_LAYER
-from ..processing_provider.interpreter import PLUGIN_FOLDER
+from ..processing_provider.compat import RASTER_LAYER, show_algorithm_dialog
 from ..processing_provider.settings import tr
 from . import tasks
 from .archive_layer import open_archive
@@ -30,15 +30,21 @@ class Commands:
         self.panel: SearchPanel | None = None
         self.dialogs: list[Any] = []
 
-    def _show(self, dialog: Any) -> Any:
+    def _keep(self, dialog: Any) -> Any:
         self.dialogs = [shown for shown in self.dialogs if not sip.isdeleted(shown)] + [dialog]
-        dialog.show()
         return dialog
 
-    def _algorithm_dialog(self, name: str, parameters: dict[str, Any]) -> Any:
+    def _show(self, dialog: Any) -> Any:
+        self._keep(dialog).show()
+        return dialog
+
+    def _algorithm_dialog(self, name: str, parameters: dict[str, Any], finished: Any = None) -> None:
         import processing
 
-        return self._show(processing.createAlgorithmDialog(f"terrafold:{name}", parameters))
+        dialog = self._keep(processing.createAlgorithmDialog(f"terrafold:{name}", parameters))
+        if finished:
+            dialog.algorithmFinished.connect(finished)
+        show_algorithm_dialog(dialog)
 
     def _raster(self) -> Any:
         layer = self._iface.activeLayer()
@@ -57,13 +63,15 @@ class Commands:
         self.compress().region.use(self._iface.activeLayer())
 
     def build_catalog(self) -> None:
+        if not self.messages.learning_is_ready():
+            return
         layer, last = self._raster(), QgsSettings().value(LAST_CATALOG, "", str)
         beside = str(Path(layer.source()).with_name("catalog.gpkg")) if layer and Path(layer.source()).is_file() else ""
-        dialog = self._algorithm_dialog(
+        self._algorithm_dialog(
             "buildcatalog",
             {"INPUT": [layer.id()] if layer else None, "OUTPUT": last if Path(last).is_file() else beside},
+            self._catalog_built,
         )
-        dialog.algorithmFinished.connect(self._catalog_built)
 
     def _catalog_built(self, ok: bool, results: dict[str, Any]) -> None:
         if ok:
@@ -72,6 +80,8 @@ class Commands:
                 self.panel.catalog.setFilePath(results["OUTPUT"])
 
     def find_similar(self) -> None:
+        if not self.messages.learning_is_ready():
+            return
         if self.panel is None:
             self.panel = SearchPanel(self._iface, self.messages, self.build_catalog)
             self._iface.addDockWidget(Qt.DockWidgetArea.RightDockWidgetArea, self.panel)
@@ -80,6 +90,8 @@ class Commands:
         self.panel.start_picking()
 
     def classify(self) -> None:
+        if not self.messages.learning_is_ready():
+            return
         layer = self._raster()
         self._algorithm_dialog("classify", {"INPUT": layer.id() if layer else None})
 

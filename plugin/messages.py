@@ -20,6 +20,7 @@ class Messages:
     def __init__(self, iface: Any) -> None:
         self._iface = iface
         self.setup_dialog: SetupDialog | None = None
+        self._upgrade_offered = False
 
     def say(
         self, text: str, level: Any = Qgis.MessageLevel.Success, button: tuple[str, Callable[[], Any]] | None = None
@@ -48,8 +49,14 @@ class Messages:
         else:
             self.fail(" ".join(feedback.errors))
 
+    def _setup_ended(self, outcome: str, ok: bool) -> None:
+        if ok:
+            self.say(outcome)
+        else:
+            self.say(outcome, Qgis.MessageLevel.Warning, (tr("Set up…"), self.show_setup))
+
     def show_setup(self) -> None:
-        self.setup_dialog = self.setup_dialog or SetupDialog(self._iface.mainWindow())
+        self.setup_dialog = self.setup_dialog or SetupDialog(self._iface.mainWindow(), self._setup_ended)
         self.setup_dialog.show()
         self.setup_dialog.raise_()
 
@@ -57,4 +64,21 @@ class Messages:
         """If it is not, set-up is shown."""
         if settings.interpreter() is None:
             self.show_setup()
-        return settings.interpreter() is not None
+            return False
+        current = settings.home().current()
+        if current and current.is_outdated() and not self._upgrade_offered:
+            self._upgrade_offered = True
+            text = tr("An earlier release made the backend's environment. It works, and can be upgraded.")
+            self.say(text, Qgis.MessageLevel.Info, (tr("Set up…"), self.show_setup))
+        return True
+
+    def learning_is_ready(self) -> bool:
+        """If it is not, one line says how to get it, with a button that does so."""
+        if settings.lacks_learning():
+            self.say(settings.add_on_needed(), Qgis.MessageLevel.Info, (tr("Get the add-on"), self._get_learning))
+        return not settings.lacks_learning()
+
+    def _get_learning(self) -> None:
+        self.show_setup()
+        if self.setup_dialog and settings.lacks_learning():
+            self.setup_dialog.add_button.click()

@@ -1,12 +1,14 @@
-"""The first-run dialog: installs, repairs or removes the backend."""
+"""The first-run dialog: installs, upgrades, repairs or removes the backend, and shows the doctor's report."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
-from qgis.gui import QgsFileWidget
+from qgis.gui import QgsCollapsibleGroupBoxBasic, QgsFileWidget
 from qgis.PyQt.QtCore import Qt
 from qgis.PyQt.QtWidgets import (
+    QCheckBox,
     QComboBox,
     QDialog,
     QDialogButtonBox,
@@ -15,13 +17,16 @@ from qgis.PyQt.QtWidgets import (
     QLineEdit,
     QPlainTextEdit,
     QProgressBar,
+    QTabWidget,
+    QVBoxLayout,
 )
 
+from ..installation.environment import CORE, LEARNING
 from ..processing_provider import settings
-from ..processing_provider.interpreter import READY
 from ..processing_provider.settings import tr
-from ..processing_provider.setup import builds, index_help
+from ..processing_provider.setup import builds, index_help, parts, python_help
 from . import tasks
+from .report_page import ReportPage
 
 
 def plain_label(text: str = "") -> QLabel:
@@ -32,77 +37,139 @@ def plain_label(text: str = "") -> QLabel:
 
 
 class SetupDialog(QDialog):
-    def __init__(self, parent: Any) -> None:
+    """Closing it leaves set-up running; `announce` then gets each outcome, and whether that is a success."""
+
+    def __init__(self, parent: Any, announce: Callable[[str, bool], None]) -> None:
         super().__init__(parent)
         self.setWindowTitle(tr("Set up Terrafold"))
-        self.resize(620, 480)
+        self.resize(680, 520)
         self.task: Any = None
+        self._announce = announce
+        self.learning = QCheckBox(tr("Then add search, classifying, training and enhancing, in the background"))
+        self.learning.setChecked(True)
+        self.learning.setToolTip(tr("That is PyTorch: about 1 GB, or 5 GB for an NVIDIA card. It can be added later."))
         self.python, self.build, self.index = QgsFileWidget(), QComboBox(), QLineEdit()
-        self.python.lineEdit().setPlaceholderText(tr("Found automatically"))
-        self.python.setToolTip(tr("A Python 3.10 or later. Leave it empty to have one looked for."))
-        self.build.addItems(builds().values())
-        self.build.setToolTip(tr("Compressing does not need a graphics card."))
-        self.index.setPlaceholderText(tr("Optional"))
-        self.index.setToolTip(index_help())
-        self.status, self.progress, self.log = plain_label(), QProgressBar(), QPlainTextEdit()
+        self.status, self.progress, self.log, self.report = (
+            plain_label(),
+            QProgressBar(),
+            QPlainTextEdit(),
+            ReportPage(),
+        )
         self.log.setReadOnly(True)
-        buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Close)
-        self.install_button, self.remove_button, self.cancel_button = (
-            buttons.addButton(text, QDialogButtonBox.ButtonRole.ActionRole) for text in ("", tr("Remove"), tr("Cancel"))
+        self.pages = QTabWidget()
+        self.pages.addTab(self.log, tr("Log"))
+        self.pages.addTab(self.report, tr("Report"))
+        self.pages.currentChanged.connect(self._refresh_report)
+        introduction = tr(
+            "Terrafold works in a Python environment of its own, and leaves QGIS's packages alone. "
+            "Installing it needs the internet, about three minutes and 700 MB."
         )
-        self.remove_button.setToolTip(tr("Delete the environment. Archives, catalogs and models are kept."))
-        self.install_button.setDefault(True)
-        self.install_button.clicked.connect(lambda: self._start(remove=False))
-        self.remove_button.clicked.connect(lambda: self._start(remove=True))
-        self.cancel_button.clicked.connect(lambda: tasks.cancel(self.task))
-        buttons.rejected.connect(self.reject)
+        self.advanced, page = self._advanced(), QVBoxLayout(self)
+        for widget in (plain_label(introduction), self.learning, self.advanced, self.status, self.progress):
+            page.addWidget(widget)
+        page.addWidget(self.pages, 1)
+        page.addWidget(self._buttons())
 
-        form = QFormLayout(self)
-        form.addRow(
-            plain_label(
-                tr(
-                    "Terrafold works in a Python environment of its own, inside your QGIS profile. Installing it "
-                    "needs the internet, a few minutes and at least 2 GB. QGIS's own packages are not touched."
-                )
-            )
-        )
+    def _advanced(self) -> QgsCollapsibleGroupBoxBasic:
+        self.python.lineEdit().setPlaceholderText(tr("Found or downloaded"))
+        self.python.setToolTip(python_help())
+        self.build.addItems(builds().values())
+        self.build.setCurrentIndex(list(builds()).index("auto"))
+        self.index.setPlaceholderText(tr("PyTorch's own, or PyPI"))
+        self.index.setToolTip(index_help())
+        box = QgsCollapsibleGroupBoxBasic(tr("Advanced"))
+        form = QFormLayout(box)
         form.addRow(tr("Python"), self.python)
         form.addRow(tr("PyTorch build"), self.build)
         form.addRow(tr("PyTorch package index"), self.index)
-        for widget in (self.status, self.progress, self.log, buttons):
-            form.addRow(widget)
-        python = settings.interpreter()
-        self._show(tr("The backend runs on {0}.").format(python) if python else tr("The backend is not installed yet."))
+        box.setCollapsed(True)
+        return box
+
+    def _buttons(self) -> QDialogButtonBox:
+        buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Close)
+        self.install_button, self.add_button, self.remove_button, self.cancel_button = (
+            buttons.addButton(text, QDialogButtonBox.ButtonRole.ActionRole)
+            for text in ("", tr("Get the add-on"), tr("Remove"), tr("Cancel"))
+        )
+        self.add_button.setToolTip(self.learning.toolTip())
+        self.remove_button.setToolTip(tr("Delete the environment. Archives, catalogs and models are kept."))
+        self.install_button.clicked.connect(lambda: self._start(CORE))
+        self.add_button.clicked.connect(lambda: self._start(LEARNING))
+        self.remove_button.clicked.connect(lambda: self._start(CORE, remove=True))
+        self.cancel_button.clicked.connect(lambda: tasks.cancel(self.task))
+        buttons.rejected.connect(self.reject)
+        return buttons
+
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        if self.task is None and not event.spontaneous():
+            self._show(self._state())
+
+    @staticmethod
+    def _state() -> str:
+        python, current = settings.interpreter(), settings.home().current()
+        if python is None:
+            return tr("The backend is not installed yet.")
+        if current and current.is_outdated():
+            return tr("An earlier release made the environment. It works; upgrading it takes a minute or two.")
+        if settings.lacks_learning():
+            return tr("The core is installed. Search, classifying, training and enhancing need the learning add-on.")
+        return tr("The backend runs on {0}.").format(python)
 
     def _show(self, status: str) -> None:
-        installed, busy = (settings.profile_environment() / READY).exists(), self.task is not None
+        current, idle = settings.home().current(), self.task is None
+        lacks_learning = current is not None and LEARNING not in current.parts()
         self.status.setText(status)
-        self.install_button.setText(tr("Repair") if installed else tr("Install"))
-        self.remove_button.setEnabled(installed and not busy)
-        self.cancel_button.setEnabled(busy)
-        for widget in (self.install_button, self.python, self.build, self.index):
-            widget.setEnabled(not busy)
+        if current is None:
+            self.install_button.setText(tr("Install"))
+        else:
+            self.install_button.setText(tr("Upgrade") if current.is_outdated() else tr("Repair"))
+        self.learning.setVisible(current is None)
+        self.add_button.setVisible(lacks_learning)
+        (self.add_button if lacks_learning else self.install_button).setDefault(True)
+        self.remove_button.setEnabled(current is not None and idle)
+        self.cancel_button.setEnabled(not idle)
+        for widget in (self.install_button, self.add_button, self.learning, self.advanced):
+            widget.setEnabled(idle)
+        if idle:
+            self._refresh_report()
 
-    def _start(self, remove: bool) -> None:
+    def _refresh_report(self) -> None:
+        if self.pages.currentWidget() is self.report:
+            self.report.refresh()
+
+    def _start(self, part: str, remove: bool = False, lead: str = "") -> None:
+        """`lead` stays in front of the status."""
         feedback = tasks.Feedback()
         feedback.said.connect(self.log.appendPlainText)
-        feedback.staged.connect(self.status.setText)
+        feedback.staged.connect(lambda stage: self.status.setText(lead + stage))
         feedback.progressChanged.connect(self._advance)
+        add_learning = part == CORE and not remove and not self.learning.isHidden() and self.learning.isChecked()
 
         def ended(results: dict[str, Any] | None) -> None:
             self.task = None
+            outcome = " ".join(feedback.lines + feedback.warnings if results else feedback.errors)
+            if not results and part == LEARNING:
+                outcome = tr("The core works, without the learning add-on. {0}").format(outcome)
             self.progress.setValue(100 if results else 0)
-            self._show(" ".join(feedback.lines + feedback.warnings if results else feedback.errors))
+            if not self.isVisible():
+                self._announce(outcome, bool(results))
+            if results and add_learning:
+                self._start(LEARNING, lead=tr("Terrafold is ready: you can close this and compress. Meanwhile: "))
+            else:
+                self._show(outcome)
 
         parameters = {
             "PYTHON": self.python.filePath(),
             "BUILD": self.build.currentIndex(),
             "TORCH_INDEX": self.index.text(),
             "REMOVE": remove,
+            "PARTS": list(parts()).index(part),
         }
-        self.log.clear()
+        if not lead:
+            self.log.clear()
         self.task = tasks.run_algorithm("setup", parameters, feedback, ended)
-        self._show(tr("Removing") if remove else tr("Looking for Python"))
+        self._show(lead + (tr("Removing") if remove else tr("Starting")))
 
     def _advance(self, percent: float) -> None:
         self.progress.setValue(round(percent))

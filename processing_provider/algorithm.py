@@ -21,11 +21,11 @@ from qgis.core import (
 )
 from qgis.PyQt.QtGui import QIcon
 
+from ..installation.environment import PLUGIN_FOLDER
 from . import settings
 from .client import BackendError
 from .compat import ADVANCED, DOUBLE, INTEGER
 from .inputs import RasterInput
-from .interpreter import PLUGIN_FOLDER
 from .settings import tr
 
 Values = dict[str, Any]
@@ -159,12 +159,18 @@ class Algorithm(QgsProcessingAlgorithm):
         return bands and [int(band) if band.is_integer() else band for band in bands]
 
     def add_choice(
-        self, name: str, label: str, help_text: str, choices: dict[Any, str], default: int = 0, advanced: bool = False
+        self,
+        name: str,
+        label: str,
+        help_text: str,
+        choices: dict[Any, str],
+        default: int = 0,
+        advanced: bool = False,
+        optional: bool = False,
     ) -> None:
         """Models store the position of a choice, so new ones go at the end."""
-        self.add(
-            QgsProcessingParameterEnum(name, label, list(choices.values()), defaultValue=default), help_text, advanced
-        )
+        parameter = QgsProcessingParameterEnum(name, label, list(choices.values()), False, default, optional)
+        self.add(parameter, help_text, advanced)
 
     def choice(self, parameters: Values, name: str, context: Any, choices: dict[Any, str]) -> Any:
         return list(choices)[self.parameterAsEnum(parameters, name, context)]
@@ -191,13 +197,7 @@ class Algorithm(QgsProcessingAlgorithm):
             for raster in rasters:
                 if raster.needs_copy and not raster.copy(feedback):
                     raise QgsProcessingException(tr("Cannot copy {0} to a temporary file.").format(raster.source))
-            try:
-                reply = self._call(method, arguments, feedback)
-            except BackendError as error:  # QGIS's GDAL may have a driver that the backend's lacks
-                unread = [raster for raster in rasters if f"Cannot read {raster.path}" in str(error)]
-                if not (unread and unread[0].copy(feedback)):
-                    raise
-                reply = self._call(method, arguments, feedback)
+            reply = self._call_with_copies(method, arguments, rasters, feedback)
         except BackendError as error:
             message = str(error)
             for path, name in (names or {}).items():
@@ -212,6 +212,16 @@ class Algorithm(QgsProcessingAlgorithm):
             feedback.pushWarning(note)
         feedback.setProgress(100)
         return reply["result"]
+
+    def _call_with_copies(self, method: str, arguments: Values, rasters: list[RasterInput], feedback: Any) -> Values:
+        """QGIS's GDAL may have a driver that the backend's lacks. Each raster that needs it is copied, once."""
+        while True:
+            try:
+                return self._call(method, arguments, feedback)
+            except BackendError as error:
+                unopened = [raster for raster in rasters if error.kind == "FormatError" and raster.path in str(error)]
+                if not any(raster.copy(feedback) for raster in unopened):
+                    raise
 
     def _call(self, method: str, arguments: Values, feedback: Any) -> Values:
         stages = [""]

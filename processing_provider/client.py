@@ -12,14 +12,12 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
-from .interpreter import clean_environment
+from ..installation.processes import NO_WINDOW, backend_command, clean_environment
 
 CANCEL_GRACE = 1.0  # seconds that a job gets to stop by itself
 KEPT_WARM = 2
-NO_WINDOW = getattr(subprocess, "CREATE_NO_WINDOW", 0)
 Progress = Callable[[float, str], None]
 
 
@@ -34,9 +32,10 @@ class BackendError(Exception):
 class _Process:
     def __init__(self, interpreter: str) -> None:
         self.interpreter, self._ids = interpreter, itertools.count()
+        self.is_retired = False
         try:
             self.child: Any = subprocess.Popen(  # no shell, and the user chose the interpreter  # nosec B603
-                [interpreter, "-I", "-X", "utf8", str(Path(__file__).with_name("launch.py"))],
+                backend_command(interpreter, "worker"),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
@@ -100,7 +99,7 @@ class _Process:
         self.stop()
         self._readers[1].join(1)
         last = next((line for line in reversed(self._log) if line), "")
-        if last.startswith(("ModuleNotFoundError", "ImportError", "SyntaxError", "TypeError")):
+        if last.startswith(("ModuleNotFoundError", "ImportError", "SyntaxError", "TypeError", "No Python at")):
             return BackendError(f"{self.interpreter} cannot run the backend: {last}.", "NoBackend")
         return BackendError(
             f"The backend stopped unexpectedly (status {self.child.returncode}{', ' * bool(last)}{last}). "
@@ -149,7 +148,8 @@ class Backend:
             reply = process.call(method, arguments, progress, cancelled)
         finally:
             with self._lock:
-                if reply is not None and process in self._busy and len(self._idle) < KEPT_WARM:
+                is_reusable = reply is not None and process in self._busy and not process.is_retired
+                if is_reusable and len(self._idle) < KEPT_WARM:
                     self._idle.append(process)
                 else:
                     process.stop()
@@ -161,6 +161,15 @@ class Backend:
     def process_ids(self) -> list[int]:
         with self._lock:
             return [process.child.pid for process in (*self._idle, *self._busy)]
+
+    def retire(self) -> None:
+        """Later calls get new processes. Those at work may finish."""
+        with self._lock:
+            for process in self._idle:
+                process.stop()
+            for process in self._busy:
+                process.is_retired = True
+            self._idle = []
 
     def stop(self) -> None:
         with self._lock:

@@ -6,6 +6,7 @@ from typing import Any
 
 from qgis.core import (
     Qgis,
+    QgsApplication,
     QgsDataItem,
     QgsDataProvider,
     QgsMapLayer,
@@ -20,11 +21,18 @@ from qgis.core import (
     QgsTask,
     QgsWkbTypes,
 )
+from qgis.PyQt.QtCore import QThreadPool
+from qgis.PyQt.QtWidgets import QDialog
 
 
 def _member(scope: str, name: str, old_scope: Any, old_name: str | None = None) -> Any:
     """Qgis.<scope>.<name> where the enum has moved there, else the member of the class that it came from."""
     return getattr(getattr(Qgis, scope), name) if hasattr(Qgis, scope) else getattr(old_scope, old_name or name)
+
+
+def _flags(kind: str, value: Any) -> Any:
+    """As Qgis.<kind> where that exists. OR-ing its members gives an int, which QGIS refuses as a method's result."""
+    return getattr(Qgis, kind)(value) if hasattr(Qgis, kind) else value
 
 
 ADVANCED = _member("ProcessingParameterFlag", "Advanced", QgsProcessingParameterDefinition, "FlagAdvanced")
@@ -48,14 +56,17 @@ VECTOR_LAYER = _member("LayerType", "Vector", QgsMapLayer, "VectorLayer")
 POLYGON_GEOMETRY = _member("GeometryType", "Polygon", QgsWkbTypes, "PolygonGeometry")
 RASTER_FILTER = _member("LayerFilter", "RasterLayer", QgsMapLayerProxyModel)
 VECTOR_FILTER = _member("LayerFilter", "HasGeometry", QgsMapLayerProxyModel)
-FILE_ITEMS = _member("DataItemProviderCapability", "Files", QgsDataProvider, "File")
+FILE_ITEMS = _flags(
+    "DataItemProviderCapabilities", _member("DataItemProviderCapability", "Files", QgsDataProvider, "File")
+)
 CUSTOM_ITEM = _member("BrowserItemType", "Custom", QgsDataItem)
 POPULATED = _member("BrowserItemState", "Populated", QgsDataItem)
 IDENTIFY_VALUE = _member("RasterIdentifyFormat", "Value", QgsRaster, "IdentifyFormatValue")
-RASTER_CAPABILITIES = (
+RASTER_CAPABILITIES = _flags(
+    "RasterInterfaceCapabilities",
     _member("RasterInterfaceCapability", "Size", QgsRasterInterface)
     | _member("RasterInterfaceCapability", "Identify", QgsRasterInterface)
-    | _member("RasterInterfaceCapability", "IdentifyValue", QgsRasterInterface)
+    | _member("RasterInterfaceCapability", "IdentifyValue", QgsRasterInterface),
 )
 
 
@@ -63,6 +74,21 @@ def colour_role(name: str) -> Any:
     """`name` is RedBand, AlphaBand and so on, or Undefined."""
     old_name = "UndefinedColorInterpretation" if name == "Undefined" else name
     return _member("RasterColorInterpretation", name, QgsRaster, old_name)
+
+
+def thread_pools() -> list[Any]:
+    """Maps are drawn in the global pool. Tasks ran there too, until QGIS 3.34 gave them their own."""
+    manager = QgsApplication.taskManager()
+    if hasattr(manager, "threadPool"):
+        return [QThreadPool.globalInstance(), manager.threadPool()]
+    return [QThreadPool.globalInstance()]
+
+
+def show_algorithm_dialog(dialog: Any) -> None:
+    """From QGIS 4.2 it is a widget, to which only `exec` gives a window. That returns when the window is closed."""
+    dialog.show()
+    if not isinstance(dialog, QDialog):
+        dialog.exec()
 
 
 def add_to_history(algorithm: Any, parameters: dict[str, Any], context: Any) -> None:

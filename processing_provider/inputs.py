@@ -13,6 +13,7 @@ from qgis.core import (
     QgsProcessingException,
     QgsProcessingUtils,
     QgsProject,
+    QgsProviderRegistry,
     QgsRasterFileWriter,
     QgsRasterPipe,
 )
@@ -34,11 +35,13 @@ class RasterInput:
     def __init__(self, layer: Any, text: str) -> None:
         self.source = self.path = layer.source() if layer else text
         self.crs = layer.crs() if layer else QgsCoordinateReferenceSystem()
-        self._provider, self._overrides = None, {}
+        self._provider, self._overrides, self._parts = None, {}, {"path": self.source}
         self.style = style_of(layer) if layer and QgsProject.instance().mapLayer(layer.id()) else ""
         if layer is None or layer.providerType() == "terrafold":
             return
         self._provider = layer.dataProvider().clone()
+        if layer.providerType() == "gdal":
+            self._parts = QgsProviderRegistry.instance().decodeUri("gdal", self.source)
         # What the user set in the layer's properties is what they see, so it is what gets stored.
         if layer.crs().isValid() and layer.crs() != layer.dataProvider().crs():
             self._overrides["outputSRS"] = layer.crs().toWkt()
@@ -50,7 +53,13 @@ class RasterInput:
     def needs_copy(self) -> bool:
         if self._provider is None or self.path != self.source:
             return False
-        return self._provider.name() != "gdal" or bool(self._overrides) or self.source.startswith("/vsimem/")
+        only_qgis_reads = self._provider.name() != "gdal" or self.source.startswith("/vsimem/")
+        return only_qgis_reads or bool(self._overrides or self._parts.get("openOptions"))
+
+    def _open(self) -> Any:
+        """As QGIS does: it appends open options to GDAL's name for the source, as |option:NAME=VALUE."""
+        options = self._parts.get("openOptions") or []
+        return gdal.OpenEx(self.source.partition("|option:")[0], gdal.OF_RASTER, open_options=options)
 
     def copy(self, feedback: Any) -> bool:
         """Let QGIS write the layer to a temporary GeoTIFF, which becomes `path`. False if it cannot."""
@@ -63,9 +72,10 @@ class RasterInput:
         path = QgsProcessingUtils.generateTempFilename("input.tif")
         if provider.name() == "gdal":
             try:
-                done = gdal.Translate(
+                dataset = self._open()
+                done = dataset is not None and gdal.Translate(
                     path,
-                    self.source,
+                    dataset,
                     creationOptions=["TILED=YES", "BIGTIFF=IF_SAFER"],
                     callback=lambda *_: not feedback.isCanceled(),
                     **self._overrides,
@@ -86,7 +96,9 @@ class RasterInput:
             self.path = self.source
 
     def is_at(self, path: str) -> bool:
-        return os.path.exists(path) and os.path.exists(self.source) and os.path.samefile(path, self.source)
+        """Whether `path` is the file behind the layer, which for a subdataset is in quotes within its source."""
+        names = [self.source, self._parts.get("path") or "", *self.source.split('"')[1:2]]
+        return os.path.exists(path) and any(os.path.exists(name) and os.path.samefile(path, name) for name in names)
 
 
 def features_to_file(source: Any, field: str, context: Any) -> str:

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from qgis.core import QgsApplication, QgsSettings
-from qgis.PyQt.QtCore import QCoreApplication, QThreadPool
+from qgis.PyQt.QtCore import QCoreApplication, QLockFile
 
+from ..installation.environment import LEARNING, Home, find_interpreter
+from ..installation.failures import SetupError
 from .client import BACKEND, BackendError
-from .interpreter import find_interpreter
+from .compat import thread_pools
 
 PYTHON, DEVICE, THREADS = "TERRAFOLD_PYTHON", "TERRAFOLD_DEVICE", "TERRAFOLD_THREADS"
 MODEL_FOLDER = "TERRAFOLD_MODEL_FOLDER"
@@ -53,16 +55,48 @@ def unregister() -> None:
         ProcessingConfig.removeSetting(name)
 
 
-def profile_environment() -> Path:
-    return Path(QgsApplication.qgisSettingsDirPath()) / "terrafold" / "environment"
+def profile_folder() -> Path:
+    return Path(QgsApplication.qgisSettingsDirPath())
+
+
+def home() -> Home:
+    return Home(profile_folder())
+
+
+def installed_parts() -> list[str]:
+    """Of the environment that set-up made."""
+    current = home().current()
+    return list(current.parts()) if current else []
+
+
+def lacks_learning() -> bool:
+    """False for a Python that the user named, since only the backend can tell what that has."""
+    current = home().current()
+    return current is not None and interpreter() == str(current.python) and LEARNING not in current.parts()
+
+
+@contextmanager
+def setup_lock() -> Iterator[None]:
+    """One set-up at a time, also across QGIS windows. The lock of a process that has died is taken over."""
+    home().folder.mkdir(parents=True, exist_ok=True)
+    lock = QLockFile(str(home().folder / "setup.lock"))
+    lock.setStaleLockTime(0)
+    if not lock.tryLock(0):
+        if lock.error() == QLockFile.LockError.LockFailedError:
+            raise SetupError(tr("Set-up is running already. Wait for it to end."))
+        raise SetupError(tr("Cannot write in {0}. Free some space there, then try again.").format(home().folder))
+    try:
+        yield
+    finally:
+        lock.unlock()
 
 
 def model_folder() -> Path:
-    return Path(value(MODEL_FOLDER) or profile_environment().with_name("models"))
+    return Path(value(MODEL_FOLDER) or profile_folder() / "terrafold" / "models")
 
 
 def interpreter() -> str | None:
-    return find_interpreter(value(PYTHON), profile_environment())
+    return find_interpreter(value(PYTHON), home())
 
 
 def run_options() -> dict[str, Any]:
@@ -74,14 +108,24 @@ def remedy() -> str:
     return tr("Choose Set up in the Raster menu's Terrafold entry, or run the algorithm terrafold:setup.")
 
 
+def add_on_needed() -> str:
+    try:
+        with setup_lock():
+            return f"{tr('This needs the learning add-on (PyTorch), which is not installed.')} {remedy()}"
+    except (SetupError, OSError):
+        return tr("This needs the learning add-on, which set-up is installing. Try again when that has ended.")
+
+
 @contextmanager
 def only_waiting() -> Iterator[None]:
-    """Tasks and map drawing share a pool of one thread a core. A thread that only waits lends its place to others."""
-    QThreadPool.globalInstance().releaseThread()
+    """QGIS's pools have one thread a core. A thread that only waits lends its place to others."""
+    for pool in thread_pools():
+        pool.releaseThread()
     try:
         yield
     finally:
-        QThreadPool.globalInstance().reserveThread()
+        for pool in thread_pools():
+            pool.reserveThread()
 
 
 def call(method: str, arguments: dict[str, Any], *callbacks: Any) -> dict[str, Any]:
@@ -93,6 +137,8 @@ def call(method: str, arguments: dict[str, Any], *callbacks: Any) -> dict[str, A
         with only_waiting():
             return BACKEND.call(python, method, arguments, *callbacks)
     except BackendError as error:
+        if error.kind == "AddOnError" and lacks_learning():
+            raise BackendError(add_on_needed(), error.kind) from error
         if error.kind != "NoBackend":
             raise
         raise BackendError(f"{error} {remedy()}", error.kind) from error

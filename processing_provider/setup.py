@@ -6,32 +6,41 @@ from typing import Any
 
 from qgis.core import (
     QgsProcessingException,
+    QgsProcessingOutputBoolean,
     QgsProcessingOutputString,
     QgsProcessingParameterBoolean,
     QgsProcessingParameterString,
 )
 
+from ..installation.environment import CORE, LEARNING
+from ..installation.failures import CANCELLED, SetupError
+from ..installation.installer import Choices, Installer
+from ..installation.steps import Steps
 from . import settings
 from .algorithm import Algorithm, FileParameter, Values
-from .client import BackendError
-from .installer import Installer, remove
-from .interpreter import python_in
+from .client import BACKEND
+from .network import download, proxy_variables
 from .settings import tr
 
 
 def builds() -> dict[str, str]:
-    return {"cpu": tr("CPU (suits every computer)"), "cuda": tr("CUDA (trains faster on an NVIDIA card)")}
+    return {"cpu": tr("CPU"), "cuda": tr("CUDA, for an NVIDIA card"), "auto": tr("To suit this computer")}
+
+
+def parts() -> dict[str, str]:
+    return {"all": tr("The core, then the add-on"), CORE: tr("The core"), LEARNING: tr("The learning add-on")}
+
+
+def python_help() -> str:
+    return tr("A Python from 3.10 to 3.14. Empty: one is found, or else downloaded.")
 
 
 def index_help() -> str:
-    return tr(
-        "Optional: the address that PyTorch's website gives for your build. Linux needs it for the small CPU build, "
-        "and otherwise downloads one of several gigabytes. Windows needs it for CUDA."
-    )
+    return tr("Only for a mirror or a special build. Empty: PyTorch's own index, or else PyPI.")
 
 
 class Setup(Algorithm):
-    PYTHON, BUILD, TORCH_INDEX, REMOVE = "PYTHON", "BUILD", "TORCH_INDEX", "REMOVE"
+    PYTHON, BUILD, TORCH_INDEX, REMOVE, PARTS = "PYTHON", "BUILD", "TORCH_INDEX", "REMOVE", "PARTS"
 
     def name(self) -> str:
         return "setup"
@@ -41,16 +50,16 @@ class Setup(Algorithm):
 
     def shortHelpString(self) -> str:
         return tr(
-            "Makes the separate Python environment that Terrafold works in, inside your QGIS profile, and tests it. "
-            "Run it again to repair the environment. QGIS's own packages are not touched."
+            "Makes the separate Python environment that Terrafold works in, and tests it. "
+            "Run it again to upgrade or repair the environment. QGIS's own packages are not touched.\n"
+            "The core compresses, decompresses, compares and verifies. The learning add-on (PyTorch) searches, "
+            "classifies, trains and enhances. If the add-on fails to install, the core still works."
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
-        self.add(
-            FileParameter(self.PYTHON, tr("Python"), optional=True, fileFilter=tr("All files (*)")),
-            tr("A Python 3.10 or later. Empty: one is looked for."),
-        )
-        self.add_choice(self.BUILD, tr("PyTorch build"), tr("Compressing does not need a graphics card."), builds())
+        python = FileParameter(self.PYTHON, tr("Python"), optional=True, fileFilter=tr("All files (*)"))
+        self.add(python, python_help(), advanced=True)
+        self.add_choice(self.BUILD, tr("PyTorch build"), tr("Nothing needs a graphics card."), builds(), 2, True)
         index = QgsProcessingParameterString(self.TORCH_INDEX, tr("PyTorch package index"), optional=True)
         self.add(index, index_help(), advanced=True)
         self.add(
@@ -58,31 +67,54 @@ class Setup(Algorithm):
             tr("Frees its disk space. Archives, catalogs and models are kept."),
             advanced=True,
         )
+        self.add_choice(self.PARTS, tr("Install"), tr("The add-on can follow at any time."), parts(), optional=True)
         self.addOutput(QgsProcessingOutputString("INTERPRETER", tr("The backend's Python")))
+        self.addOutput(QgsProcessingOutputBoolean("LEARNING", tr("Whether the learning add-on is installed")))
 
-    @settings.only_waiting()
-    def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+    def _installer(self, parameters: Values, context: Any, feedback: Any) -> Installer:
         def progress(share: float, stage: str) -> None:
             feedback.setProgress(100 * share)
             feedback.setProgressText(stage)
 
-        folder = settings.profile_environment()
+        choices = Choices(
+            self.parameterAsFile(parameters, self.PYTHON, context),
+            self.choice(parameters, self.BUILD, context, builds()),
+            self.parameterAsString(parameters, self.TORCH_INDEX, context).strip(),
+        )
+        steps = Steps(feedback.pushConsoleInfo, progress, feedback.isCanceled, proxy_variables())
+        return Installer(settings.home(), choices, steps, lambda url: download(url, feedback), BACKEND.stop)
+
+    @staticmethod
+    def _install(installer: Installer, wanted: str, feedback: Any) -> None:
+        if wanted != LEARNING:
+            feedback.pushInfo(installer.install_core())
+        if wanted == LEARNING or (wanted == "all" and LEARNING not in settings.installed_parts()):
+            try:
+                feedback.pushInfo(installer.install_learning())
+            except SetupError as error:
+                if wanted == LEARNING or error.kind == CANCELLED:
+                    raise
+                feedback.pushWarning(tr("The core works, without the learning add-on. {0}").format(error))
+
+    @settings.only_waiting()
+    def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        installer = self._installer(parameters, context, feedback)
         try:
-            if self.parameterAsBoolean(parameters, self.REMOVE, context):
-                remove(folder)
-                feedback.pushInfo(tr("The environment was removed."))
-                return {"INTERPRETER": ""}
-            verdict = Installer(feedback.pushConsoleInfo, progress, feedback.isCanceled).install(
-                folder,
-                self.parameterAsFile(parameters, self.PYTHON, context),
-                self.choice(parameters, self.BUILD, context, builds()) == "cuda",
-                self.parameterAsString(parameters, self.TORCH_INDEX, context).strip(),
-            )
-        except (BackendError, OSError) as error:
+            with settings.setup_lock():
+                if self.parameterAsBoolean(parameters, self.REMOVE, context):
+                    feedback.pushInfo(installer.remove())
+                else:
+                    self._install(installer, self.choice(parameters, self.PARTS, context, parts()), feedback)
+        except (SetupError, OSError) as error:
             raise QgsProcessingException(str(error)) from None
-        feedback.pushInfo(verdict)
-        if settings.interpreter() != str(python_in(folder)):
+        finally:
+            BACKEND.retire()  # a process only sees the packages that were there when it started
+        current = settings.home().current()
+        if current and settings.interpreter() != str(current.python):
             feedback.pushWarning(
                 tr("Another Python is named in TERRAFOLD_PYTHON or the Processing settings, and is used.")
             )
-        return {"INTERPRETER": str(python_in(folder))}
+        return {
+            "INTERPRETER": str(current.python) if current else "",
+            "LEARNING": LEARNING in settings.installed_parts(),
+        }

@@ -10,16 +10,7 @@ gdal_create -q -outsize 300 200 -bands 3 -ot UInt16 -burn 900 -a_srs EPSG:32633 
 gdal_translate -q -srcwin -40 -30 400 300 -r cubic -outsize 500 400 flat.tif scene.tif
 
 echo "== the zip"
-PYTHONPATH="$root/scripts" "$1" - <<'PYTHON'
-from pathlib import Path
-from package import zip_path
-from qgis_process import QgisProcess
-
-qgis = QgisProcess(zip_path(), Path("home").resolve(), "")
-print(qgis.run("terrafold:setup"))
-print(packed := qgis.run("terrafold:compress", INPUT=Path("scene.tif").resolve(), PSNR=50, OUTPUT=Path("zip.tfold").resolve()))
-print(qgis.run("terrafold:decompress", INPUT=packed["OUTPUT"], OUTPUT=Path("zip.tif").resolve()))
-PYTHON
+"$1" "$root/scripts/first_install.py" scene.tif
 
 git clone --quiet "$root" clone
 "$1" -m venv plain

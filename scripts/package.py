@@ -7,8 +7,8 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-FILES = ("__init__.py", "__main__.py", "preamble.py", "metadata.txt", "requirements.txt", "LICENSE", "README.md")
-FOLDERS = ("backend", "plugin", "processing_provider", "resources", "docs")
+FILES = ("__init__.py", "__main__.py", "preamble.py", "metadata.txt", "LICENSE", "README.md")
+FOLDERS = ("backend", "installation", "plugin", "processing_provider", "resources", "docs")
 SUFFIXES = {".py", ".svg", ".safetensors", ".model3", ".qml", ".md", ".png", ".jpg"}
 
 
@@ -22,7 +22,7 @@ def write_zip(target: Path) -> Path:
     found = (path for folder in FOLDERS for path in sorted((ROOT / folder).rglob("*")) if path.suffix in SUFFIXES)
     target.parent.mkdir(exist_ok=True)
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
-        for path in (*(ROOT / name for name in FILES), *found):
+        for path in (*(ROOT / name for name in FILES), *sorted(ROOT.glob("requirements*.txt")), *found):
             archive.write(path, f"terrafold/{path.relative_to(ROOT).as_posix()}")
     return target
 

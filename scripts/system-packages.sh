@@ -1,8 +1,22 @@
 #!/bin/sh
-# Usage: system-packages.sh python|qgis PYTHON. Installs with apt whatever of that is missing.
+# Usage: system-packages.sh python|qgis PYTHON, or system-packages.sh debootstrap|qemu|xvfb.
+# Installs with apt whatever of that is missing.
 set -eu
 missing=""
-"$2" -c "import ensurepip" 2>/dev/null || missing="python3 python3-venv"
+case $1 in
+python | qgis)
+    "$2" -c "import ensurepip" 2>/dev/null || missing="python3 python3-venv"
+    ;;
+debootstrap)
+    command -v debootstrap >/dev/null || missing="debootstrap debian-archive-keyring"
+    ;;
+xvfb)
+    command -v xvfb-run >/dev/null && command -v xauth >/dev/null || missing="xvfb xauth"
+    ;;
+qemu)
+    command -v qemu-aarch64-static >/dev/null || missing=qemu-user-static
+    ;;
+esac
 if [ "$1" = qgis ]; then
     "$2" -c "import qgis.core, osgeo.gdal" 2>/dev/null || missing="$missing python3-qgis python3-gdal"
     command -v qgis_process >/dev/null || missing="$missing qgis"

@@ -1,4 +1,4 @@
-"""A new user's way through the plugin, run inside the QGIS desktop by tour.sh. The scene is Landsat's six bands."""
+"""A new user's way through the plugin, run inside the QGIS desktop by tour.sh. The scene is Landsat's bands."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from qgis.core import (
 )
 from qgis.PyQt.QtCore import QPoint, Qt, QTimer
 from qgis.PyQt.QtTest import QTest
-from qgis.PyQt.QtWidgets import QApplication, QDockWidget, QSplitter
+from qgis.PyQt.QtWidgets import QApplication, QDockWidget, QSplitter, QTreeWidget
 
 FOLDER, PICTURES = Path(os.environ["TOUR_FOLDER"]), Path(os.environ["TOUR_PICTURES"])
 Steps = Iterator[Callable[[], Any]]  # each is a condition to wait for
@@ -37,6 +37,15 @@ EXAMPLES = {  # model-labelled; shares of the width and the height of the Nanjin
 }
 iface: Any = utils.iface
 canvas, project = iface.mapCanvas(), QgsProject.instance()
+errors: list[str] = []
+
+
+def watch_for_errors() -> None:
+    """QGIS shows an exception in a slot or an overridden method, and goes on. The tour must not."""
+    sys.excepthook = lambda *failure: errors.append("".join(traceback.format_exception(*failure)))
+    QgsApplication.messageLog().messageReceived.connect(
+        lambda text, tag, level: errors.append(text) if tag in ("Python error", "Terrafold") else None
+    )
 
 
 def settled() -> Callable[[], bool]:
@@ -70,6 +79,35 @@ def right_click(layer: Any, text: str, picture: str = "") -> Steps:
     action.trigger()
 
 
+def setting_up(commands: Any, scene: Any) -> Steps:
+    yield from right_click(scene, "Compress")
+    yield settled()
+    dialog = commands.messages.setup_dialog
+    shoot("setup.png", dialog)
+    dialog.close()
+    QgsSettings().setValue("Processing/Configuration/TERRAFOLD_PYTHON", os.environ["TOUR_PYTHON"])
+    dialog.show()
+    dialog.pages.setCurrentWidget(dialog.report)
+    yield dialog.report.copy_button.isEnabled
+    assert "No fault was found" in dialog.report.text.toPlainText()
+    shoot("report.png", dialog)
+    dialog.close()
+
+
+def identifying(archive: Any) -> Steps:
+    yield settled()
+    assert abs(archive.rasterUnitsPerPixelX() * archive.width() - archive.extent().width()) < 1
+    iface.setActiveLayer(archive)
+    iface.actionIdentify().trigger()
+    click_map(0.5, 0.5)
+    yield settled()
+    dock = iface.mainWindow().findChild(QDockWidget, "IdentifyResultsDock")
+    assert dock.findChild(QTreeWidget).findItems("Band 1", Qt.MatchFlag.MatchStartsWith | Qt.MatchFlag.MatchRecursive)
+    shoot("identify.jpg")
+    dock.hide()
+    iface.actionPan().trigger()
+
+
 def compressing(commands: Any, scene: Any) -> Steps:
     yield from right_click(scene, "Compress with region of interest")
     dialog = commands.dialogs[-1]
@@ -84,6 +122,7 @@ def compressing(commands: Any, scene: Any) -> Steps:
     project.removeAllMapLayers()
     commands.open_path(str(FOLDER / "landsat.tfold"))
     yield project.mapLayers
+    yield from identifying(project.mapLayersByName("landsat")[0])
     yield from right_click(project.mapLayersByName("landsat")[0], "Decompress", "archive-layer.jpg")
     yield settled()
     commands.dialogs[-1].runAlgorithm()
@@ -126,12 +165,12 @@ def classifying(commands: Any, archive: Any) -> Steps:
     dialog.setParameters({"INPUT": archive.id(), "EXAMPLES": examples.id(), "FIELD": "cover", "PATCH": 8})
     yield settled()
     dialog.findChild(QSplitter).setSizes([1, 0])  # without the help
-    dialog.setGeometry(750, 90, 530, 680)
+    dialog.setGeometry(640, 90, 640, 680)
     dialog.runAlgorithm()
     yield lambda: project.mapLayersByName("Land cover")
     dialog.showParameters()
     iface.layerTreeView().expandAll()
-    canvas.setCenter(QgsPointXY(archive.extent().xMaximum() - 1000, archive.extent().center().y()))
+    canvas.setCenter(QgsPointXY(archive.extent().xMaximum() + 1000, archive.extent().center().y()))
     canvas.refresh()
     yield settled()
     shoot("classify.jpg")
@@ -147,6 +186,7 @@ def enhancing(commands: Any, archive: Any) -> Steps:
 
 
 def tour() -> Steps:
+    watch_for_errors()
     iface.mainWindow().setGeometry(0, 0, 1280, 800)
     utils.updateAvailablePlugins()
     assert utils.loadPlugin("terrafold") and utils.startPlugin("terrafold")
@@ -156,11 +196,7 @@ def tour() -> Steps:
     scene.setContrastEnhancement(STRETCH, QgsRasterMinMaxOrigin.Limits.CumulativeCut)
     yield settled()
     iface.messageBar().clearWidgets()
-    yield from right_click(scene, "Compress")
-    yield settled()
-    shoot("setup.png", commands.messages.setup_dialog)
-    commands.messages.setup_dialog.close()
-    QgsSettings().setValue("Processing/Configuration/TERRAFOLD_PYTHON", os.environ["TOUR_PYTHON"])
+    yield from setting_up(commands, scene)
     yield from compressing(commands, scene)
     iface.mainWindow().findChild(QDockWidget, "Browser").hide()
     yield from searching(commands, project.mapLayersByName("landsat")[0])
@@ -171,11 +207,14 @@ def tour() -> Steps:
 
 def drive(steps: Steps, ready: Callable[[], Any], since: float) -> None:
     try:
+        if errors:
+            raise RuntimeError(f"a Python error was shown:\n{errors[0]}")
         if ready():
             ready, since = next(steps), time.monotonic()
-        elif time.monotonic() > since + 45:
+        elif time.monotonic() > since + 180:
             raise TimeoutError("a step did not end")
     except StopIteration:
+        (FOLDER / "ended").touch()
         project.clear()
         iface.actionExit().trigger()
     except Exception:

@@ -16,14 +16,15 @@ from ..errors import ModelError
 from ..networks.backbone import Backbone
 from ..networks.classifier import Classifier
 from ..networks.codecs import ready_codec
-from ..networks.device import torch_device
+from ..networks.device import exclusive, torch_device
 from ..networks.hashing import HashingNetwork
-from ..networks.model_file import content_hash, read_bytes, recipe_of
+from ..networks.model_file import read_bytes, recipe_of
 from ..networks.storing import network_from
 from ..networks.task_codec import TaskCodec
 from ..options import CODEC_RECIPES
 from ..raster.block import Raster
 from ..raster.profile import Profile
+from ..resources import content_hash
 from ..search.bands import choose_bands
 from ..search.encoder import BATCH_CELLS, load_network
 from ..search.latents import LatentReader
@@ -58,7 +59,9 @@ class Recogniser:
         network = getattr(owner, "classifier" if isinstance(owner, TaskCodec) else "head", owner)
         if not isinstance(network, Backbone):
             raise ModelError(f"{name} is damaged: it has no classifier. Train it again.")
-        self.network, self.config = network.to(self._device, memory_format=torch.channels_last), owner.config  # type: ignore[call-overload]
+        self.config = owner.config
+        with exclusive(self._device):
+            self.network = network.to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     @property
     def on_latents(self) -> bool:
@@ -83,12 +86,13 @@ class Recogniser:
 
     def head(self, name: str) -> torch.nn.Module:
         """On the CPU, where `hidden` leaves its features."""
-        return copy.deepcopy(self.network.get_submodule(f"heads.{name}")).cpu()
+        with exclusive(self._device):
+            return copy.deepcopy(self.network.get_submodule(f"heads.{name}")).cpu()
 
     def hidden(self, patches: np.ndarray) -> Tensor:
         """From what the reader gives, (n, …, side, side). On the CPU."""
         batches = torch.from_numpy(patches).split(min(max(BATCH_CELLS // patches.shape[-1] ** 2, 1), 512))
-        with torch.no_grad():
+        with exclusive(self._device), torch.no_grad():
             return torch.cat([self.network(batch.to(self._device)) for batch in batches]).nan_to_num().cpu()
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..addon import require_torch
 from ..archive.header import Lossy
 from ..entropy.adaptive import Numbers
 from ..entropy.ans import Stream
@@ -85,6 +86,7 @@ class LossyLayer:
         if (model.config.bands if model and model.config.neural else 0) != (lossy.codec == "neural") * len(nodata):
             raise ArchiveError("its model does not fit its codec and bands")
         if model and model.config.neural:
+            require_torch("A trained codec")
             from ..networks.codecs import ready_codec
 
             self._network = ready_codec(model, device)

@@ -16,7 +16,7 @@ import numpy as np
 from ..entropy.layout import TOTAL, UNIT
 from ..entropy.model import ContextModel, find_model
 from ..errors import ModelError
-from ..networks.model_file import content_hash, parse_model, read_bytes
+from ..networks.model_file import parse_model, read_bytes
 from ..options import (
     CODE_LENGTHS,
     CODEC_RECIPES,
@@ -27,6 +27,7 @@ from ..options import (
     SPATIAL_STAGES,
     SPECTRAL_STAGES,
 )
+from ..resources import content_hash
 
 BAND_LIMIT = 512
 TASK_PATCHES = (32, 64, 128, 256)  # they have to divide a tile

@@ -12,7 +12,7 @@ from ..entropy.ans import Stream
 from ..entropy.layout import UNIT
 from ..errors import ArchiveError
 from ..networks.codec import Codec, LatentCodec, Tile
-from ..networks.device import torch_threads
+from ..networks.device import device_of, exclusive, torch_threads
 from ..networks.feeding import padded_to
 from ..networks.task_codec import TaskCodec
 from .models import CodecConfig
@@ -23,11 +23,7 @@ LEVEL_LIMIT = 12 * 256
 def network_input(codec: Codec, samples: np.ndarray) -> torch.Tensor:
     """From (bands, height, width) in stored units."""
     values = (samples - np.reshape(codec.config.centre, (-1, 1, 1))) / codec.config.spread
-    return (
-        torch.from_numpy(padded_to(values.clip(-1e4, 1e4), codec.stride))
-        .float()[None]
-        .to(next(codec.parameters()).device)
-    )
+    return torch.from_numpy(padded_to(values.clip(-1e4, 1e4), codec.stride)).float()[None].to(device_of(codec))
 
 
 class NeuralTile:
@@ -48,7 +44,7 @@ class NeuralTile:
 
     def _code(self, image: np.ndarray | None) -> np.ndarray:
         config, (height, width) = self._codec.config, self._shape
-        with torch.inference_mode(), torch_threads(1):  # tiles already fill the cores
+        with exclusive(device_of(self._codec)), torch.inference_mode(), torch_threads(1):  # tiles fill the cores
             wanted = None if image is None else network_input(self._codec, image * self._unit + self._middle)
             decoded = self._codec.code(self._tile, wanted)[0, :, :height, :width].nan_to_num().cpu().numpy()
         return (decoded * np.float64(config.spread) + np.reshape(config.centre, (-1, 1, 1)) - self._middle) / self._unit
@@ -63,5 +59,5 @@ class NeuralTile:
         """(channels, rows, columns), without making pixels."""
         if not isinstance(self._codec, (LatentCodec, TaskCodec)):
             raise ArchiveError("its codec has no latents")
-        with torch.inference_mode():
+        with exclusive(device_of(self._codec)), torch.inference_mode():
             return self._codec.code_latents(self._tile, None)[0].cpu().numpy()

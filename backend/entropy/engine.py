@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..addon import require_torch
 from . import context, layout, network
 from .context import Grid
 from .model import ContextModel, find_model
@@ -76,6 +77,7 @@ def make_engine(model: ContextModel | str, device: str) -> Engine:
     model = find_model(bytes.fromhex(model)) if isinstance(model, str) else model
     if device in ("auto", "cpu"):
         return Engine(model)
+    require_torch(f"The device {device}")
     from ..networks.context import TorchEvaluator
     from ..networks.device import torch_device
 

@@ -10,12 +10,14 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..addon import require_torch
 from ..archive.container import Container
 from ..errors import ArchiveError, Cancelled, OptionError, TerrafoldError
+from ..fallback import with_cpu_fallback
 from ..farm import Lost, process_count, spread
 from ..options import AUTO, BatchOptions, CompressOptions
 from ..options import Path as PathLike
-from ..output import checked_geopackage, writing
+from ..output import checked_catalog, writing
 from ..parallel import Progress, no_progress, thread_count
 from ..raster.finding import other_files, rasters_in
 from ..results import BatchResult, CompressResult, Failure
@@ -36,7 +38,7 @@ def _compress(task: _Task, progress: Progress = no_progress) -> CompressResult |
     try:
         with writing(task.output):
             task.output.parent.mkdir(parents=True, exist_ok=True)
-        return compress(*task, progress)
+        return with_cpu_fallback(lambda options: compress(task.source, task.output, options, progress), task.options)
     except Cancelled:
         raise
     except TerrafoldError as error:
@@ -124,6 +126,8 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     folder, target = Path(folder_path).resolve(), Path(output_path).resolve()
     if not folder.is_dir():
         raise OptionError(f"{folder_path} is not a folder. Give a folder of rasters, or use compress for one file.")
+    if options.catalog is not None:
+        require_torch("A catalog")
     each = CompressOptions(**{field.name: getattr(options, field.name) for field in fields(CompressOptions)})
     files: dict[str, Any] = {
         name: Path(v).resolve() for name in FILES if (v := getattr(each, name)) not in (None, AUTO)
@@ -137,7 +141,7 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     with writing(target):
         target.mkdir(parents=True, exist_ok=True)
     if options.catalog is not None:
-        checked_geopackage(options.catalog, [os.fspath(each.roi or "")])
+        checked_catalog(options.catalog, [os.fspath(each.roi or "")])
     plan = _Plan(folder, target, sources, _settings(each), options.overwrite)
     written, failed = [], plan.refused
 

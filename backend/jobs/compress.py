@@ -11,6 +11,7 @@ from pathlib import Path as FilePath
 
 import numpy as np
 
+from ..addon import require_torch
 from ..archive.header import NO_PICTURE, Header, Region
 from ..codec.models import UserModel
 from ..errors import OptionError
@@ -175,6 +176,7 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
         models, options = sort_models(options)
         model = models.codec
         if options.catalog is not None:
+            require_torch("A catalog")
             from .index import check_catalog
 
             check_catalog(options.catalog, options, profile, [*raster.files, str(target)])

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..addon import require_torch
 from ..archive.container import RESTORE, Container
 from ..archive.reader import Archive, DamagedTile
 from ..errors import ArchiveError, OptionError
@@ -63,6 +64,7 @@ def decompress(source: Path, output: Path, options: DecompressOptions, progress:
         if options.enhance and archive.header.lossy is None:
             notes.append("Nothing was enhanced: every sample of the archive is lossless or within a bound.")
         elif options.enhance:
+            require_torch("Enhancement")
             from .enhance import Enhancement
 
             enhancement, enhanced = Enhancement(archive, options), True

@@ -18,17 +18,17 @@ from ..codec.fill import fill
 from ..codec.samples import avoid_nodata
 from ..codec.tile import Decoded
 from ..errors import ModelError
-from ..networks.device import torch_device, torch_threads
+from ..networks.device import exclusive, torch_device, torch_threads
 from ..networks.enhancer import STRIDE, Enhancer, EnhancerConfig, local_mean
 from ..networks.feeding import filled, padded_to
-from ..networks.model_file import content_hash, parse_model, read_bytes, recipe_at
+from ..networks.model_file import parse_model, read_bytes, recipe_at
 from ..networks.storing import network_from
 from ..options import DecompressOptions
 from ..parallel import ordered_map, thread_count
 from ..raster.block import nodata_of
 from ..raster.grid import TileGrid, Window
 from ..raster.profile import Profile
-from ..resources import MODELS
+from ..resources import MODELS, content_hash
 from ..search.bands import choose_bands
 
 BUNDLED = MODELS / "enhancer-1.safetensors"
@@ -53,7 +53,8 @@ class Enhancement:
     def __init__(self, archive: Archive, options: DecompressOptions) -> None:
         path = Path(options.enhancer or (recipe_at(options.model) == "enhancer" and options.model) or BUNDLED)
         data, self._archive, self._device = read_bytes(path), archive, torch_device(options.device)
-        self._network, self._hash = load_enhancer(data, path.name).to(self._device), content_hash(data)
+        with exclusive(self._device):
+            self._network, self._hash = load_enhancer(data, path.name).to(self._device), content_hash(data)
         self._threads, self.notes = thread_count(options.threads, 1 << 23), [WARNING]
         self._bands = self._chosen_bands(path.name)
 
@@ -94,7 +95,7 @@ class Enhancement:
     def _change(self, area: Window, image: np.ndarray, steps: np.ndarray) -> np.ndarray:
         fill(steps, np.isfinite(steps))  # a tile without lossy samples has none
         window, (height, width) = STRIDE * self._network.shape.window, steps.shape
-        with torch.inference_mode(), torch_threads(1):  # blocks already fill the cores
+        with exclusive(self._device), torch.inference_mode(), torch_threads(1):  # blocks already fill the cores
             whole = torch.from_numpy(padded_to(image, window))[None]
             details = ((whole - local_mean(whole)) / torch.from_numpy(padded_to(steps, window))).clamp(-1e4, 1e4)
             noise = torch.from_numpy(_noise(area, window))[None, None]

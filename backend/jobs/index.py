@@ -16,7 +16,7 @@ from ..networks.device import torch_threads
 from ..networks.model_file import recipe_at
 from ..options import IndexOptions, RunOptions
 from ..options import Path as PathLike
-from ..output import checked_geopackage
+from ..output import checked_catalog
 from ..parallel import Progress, thread_count
 from ..raster.finding import as_paths, rasters_in
 from ..raster.profile import Profile
@@ -167,7 +167,7 @@ def index(
 ) -> IndexResult:
     given = [path.resolve() for path in as_paths(paths)]
     files = list(dict.fromkeys(file for path in given for file in (rasters_in(path) if path.is_dir() else [path])))
-    target = checked_geopackage(catalog_path, map(str, files))
+    target = checked_catalog(catalog_path, map(str, files))
     if is_new := not target.exists():
         if not files:
             raise OptionError("There is no raster to index. Give raster files, or folders that hold some.")
@@ -194,7 +194,7 @@ def options_for_archives(options: RunOptions) -> IndexOptions:
 
 def check_catalog(catalog_path: PathLike, options: RunOptions, profile: Profile, inputs: list[str]) -> None:
     """Fail before a long compression if its archive could not be added."""
-    target, chosen = checked_geopackage(catalog_path, inputs), options_for_archives(options)
+    target, chosen = checked_catalog(catalog_path, inputs), options_for_archives(options)
     if target.exists():
         with open_catalog(target) as catalog:
             config = encoder_of(catalog, chosen).config

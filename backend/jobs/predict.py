@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ..networks.device import torch_device, torch_threads
+from ..networks.device import exclusive, torch_device, torch_threads
 from ..networks.feeding import filled, padded_to, scene_scale
 from ..networks.model_file import parse_model, read_bytes
 from ..networks.saliency import MARGIN, STRIDE, Saliency, SaliencyConfig
@@ -27,7 +27,8 @@ class Prediction:
     def __init__(self, raster: Raster, path: Path, options: RunOptions) -> None:
         file = parse_model(read_bytes(path), path.name, "saliency", ["saliency"], SaliencyConfig)
         self._device, self._threads = torch_device(options.device), thread_count(options.threads, 1)
-        self._raster, self._network = raster, network_from(Saliency, file, path.name).to(self._device)
+        with exclusive(self._device):
+            self._raster, self._network = raster, network_from(Saliency, file, path.name).to(self._device)
         self._bands, self.note = choose_bands(raster.profile, file.config.bands, file.config.rgb, None, raster.files[0])
         self._centre, self._spread = scene_scale(raster, self._bands)
 
@@ -38,7 +39,7 @@ class Prediction:
         if not valid.any():
             return np.zeros(window.shape, bool)
         image = padded_to(((image - self._centre) / self._spread).clip(-1e3, 1e3), STRIDE)
-        with torch.inference_mode(), torch_threads(self._threads):
+        with exclusive(self._device), torch.inference_mode(), torch_threads(self._threads):
             logits = self._network(torch.from_numpy(image).float()[None].to(self._device))[0, 0].cpu().numpy()
         return (logits[window.within(area)] > 0) & valid[(..., *window.within(area))].any(0)
 

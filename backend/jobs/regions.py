@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..addon import require_torch
 from ..archive.header import Header
 from ..options import AUTO, DEFAULT_GAIN, CompressOptions
 from ..raster.block import Raster
@@ -19,6 +20,7 @@ PREDICTED_GAIN = 4.0  # dB, at most
 def find_region(raster: Raster, grid: TileGrid, options: CompressOptions, pace: Pace) -> Priorities | None:
     if options.roi != AUTO:
         return Priorities(options, raster.profile, grid, pace) if options.has_region else None
+    require_torch("A predicted region")
     from .predict import Prediction
 
     prediction = Prediction(raster, Path(options.roi_model or ""), options)

@@ -11,7 +11,7 @@ from ..codec.models import CodecConfig, UserModel
 from ..errors import ModelError
 from .codec import Codec, LatentCodec
 from .combined import Combined
-from .device import torch_device
+from .device import exclusive, torch_device
 from .hyperprior import Hyperprior
 from .lapped import Lapped
 from .latent_hashing import LatentHashing
@@ -69,6 +69,11 @@ def load_codec(model: UserModel) -> Codec:
 
 
 @lru_cache(2)
+def _codec_on(model: UserModel, device: torch.device) -> Codec:
+    with exclusive(device):
+        return load_codec(model).requires_grad_(False).to(device)
+
+
 def ready_codec(model: UserModel, device: str) -> Codec:
     """For coding only, and shared by all threads."""
-    return load_codec(model).requires_grad_(False).to(torch_device(device))
+    return _codec_on(model, torch_device(device))

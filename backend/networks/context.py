@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from ..entropy import layout
 from ..entropy.model import ContextModel
+from .device import exclusive
 
 
 def cdf(z: Tensor, tail: Tensor) -> Tensor:
@@ -119,10 +120,11 @@ class TorchEvaluator:
     def __init__(self, model: ContextModel, device: torch.device) -> None:
         self.device, self._device_lock = device, threading.Lock()
         self._waiting: deque[_Request] = deque()
-        self.layers = [
-            (torch.tensor(weight, device=device).float().mT, torch.tensor(bias, device=device).float())
-            for weight, bias in model.layers
-        ]
+        with exclusive(device):
+            self.layers = [
+                (torch.tensor(weight, device=device).float().mT, torch.tensor(bias, device=device).float())
+                for weight, bias in model.layers
+            ]
 
     def run(self, index: int, values: Tensor) -> Tensor:
         for depth, (weight, bias) in enumerate(self.layers):
@@ -136,8 +138,9 @@ class TorchEvaluator:
         sizes = [len(request.features) for request in requests]
         values = torch.from_numpy(np.concatenate([request.features for request in requests], dtype=np.float32))
         counts = {index: sum(len(r.features) for r in group) for index, group in groupby(requests, lambda r: r.index)}
-        parts = values.to(self.device).split(list(counts.values()))
-        outputs = torch.cat([self.run(index, part) for index, part in zip(counts, parts)]).cpu()
+        with exclusive(self.device):
+            parts = values.to(self.device).split(list(counts.values()))
+            outputs = torch.cat([self.run(index, part) for index, part in zip(counts, parts)]).cpu()
         for request, output in zip(requests, outputs.split(sizes)):
             request.outputs = output.numpy().astype(np.int64)
 

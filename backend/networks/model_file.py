@@ -47,10 +47,6 @@ def read_bytes(path: Path) -> bytes:
         raise ModelError(f"Cannot read the model {path}: {error.strerror}. Check the path.") from error
 
 
-def content_hash(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]
-
-
 def _facts(data: bytes) -> Any:
     return json.loads(json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"]["terrafold"])
 

@@ -12,12 +12,13 @@ import numpy as np
 import rasterio
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
+from rasterio.drivers import raster_driver_extensions
 from rasterio.enums import ColorInterp
 from rasterio.errors import CRSError
 from rasterio.transform import Affine
 
 from ..errors import OutputError
-from ..output import staged
+from ..output import check_replaceable, staged
 from .block import Block, as_bands
 from .describe import FOREIGN_DOMAINS
 from .grid import Window
@@ -95,10 +96,15 @@ def _check_whole(path: str, size: int) -> None:
 @contextmanager
 def geotiff_writer(target: Path, profile: Profile) -> Iterator[Write]:
     """Yields a function that writes one window. Nothing appears at `target` until the block ends without error."""
+    driver = raster_driver_extensions().get(target.suffix[1:].lower(), "GTiff")
+    if driver not in ("GTiff", "COG"):
+        raise OutputError(f"{target} would be a GeoTIFF under the suffix of {driver}. Give a name that ends in .tif.")
     layout = _layout(profile)
     width, height = (layout[side] + -layout[side] % layout[f"block{axis}size"] for side, axis in _AXES)
     size = width * height * profile.raw_bytes // (profile.width * profile.height)
     notes, written = sidecar(profile), set()
+    for suffix in SIDECARS:
+        check_replaceable(Path(f"{target}{suffix}"))
     try:
         with gdal_settings(), rasterio.Env(GDAL_PAM_ENABLED=False, CHECK_DISK_FREE_SPACE=False), ExitStack() as files:
             if notes:

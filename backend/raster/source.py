@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from ..errors import RasterError
+from ..errors import FormatError, RasterError
 from .block import Block
 from .describe import describe
 from .grid import TileGrid, Window
@@ -34,11 +35,26 @@ def root_cause(error: BaseException) -> str:
     return str(error).rstrip(". ")
 
 
+def _open(path: str) -> rasterio.DatasetReader:
+    try:
+        return rasterio.open(path)
+    except GDAL_ERRORS as error:
+        is_missing = "No such file" in str(error) and not os.path.exists(path)
+        prefix = re.match(r"([A-Z][A-Z0-9_]+):", path)  # of a subdataset; a drive has one letter
+        if is_missing and not prefix:
+            raise FormatError(f"{path} does not exist. Check the path.") from error
+        cause = f"its file is missing, or no driver knows {prefix[1]}" if is_missing and prefix else root_cause(error)
+        raise FormatError(
+            f"Cannot read {path}: {cause}. Check that it is a whole raster. For a format that the backend's GDAL "
+            "lacks, such as HDF4, ECW or MrSID, run the job on its layer in QGIS."
+        ) from error
+
+
 class Source:
     def __init__(self, path: str) -> None:
         self._path = path
         with self._reading():
-            self._dataset = rasterio.open(path)
+            self._dataset = _open(path)
             try:
                 if self._dataset.count == 0:
                     raise RasterError(self._no_bands())
@@ -60,8 +76,6 @@ class Source:
             with gdal_settings():
                 yield
         except (*GDAL_ERRORS, UnicodeError) as error:
-            if "No such file" in str(error) and not os.path.exists(self._path):
-                raise RasterError(f"{self._path} does not exist. Check the path.") from error
             raise RasterError(
                 f"Cannot read {self._path}: {root_cause(error)}. Check that it is a whole raster that GDAL opens."
             ) from error

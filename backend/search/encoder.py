@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from ..errors import ModelError
-from ..networks.device import torch_device
+from ..networks.device import exclusive, torch_device
 from ..networks.hashing import HashingConfig, HashingNetwork
-from ..networks.model_file import content_hash, parse_model, read_bytes, recipe_of
+from ..networks.model_file import parse_model, read_bytes, recipe_of
 from ..networks.storing import network_from
 from ..raster.block import Raster
-from ..resources import MODELS
+from ..resources import MODELS, content_hash
 from .subbands import Reader, SubbandReader, level_for
 
 BUNDLED = MODELS / "search-1.safetensors"
@@ -39,7 +39,8 @@ class Encoder:
             if not hasattr(self._codec, "head"):
                 raise ModelError(f"{name} is damaged: it has no hash head. Train it again.")
         network = self._codec.head if self._codec else load_network(data, name)
-        self._network = network.to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        with exclusive(self._device):
+            self._network = network.to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.config: HashingConfig = self._network.config
 
     def reader(self, raster: Raster, bands: list[int], patch: int) -> Reader:
@@ -51,13 +52,17 @@ class Encoder:
 
     def encode(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From subbands (n, bands, 4, side, side): codes as bools (n, bits), and descriptors (n, length)."""
-        with torch.inference_mode():
+        with exclusive(self._device), torch.inference_mode():
             batches = torch.from_numpy(patches).split(max(BATCH_CELLS // patches.shape[-1] ** 2, 1))
             codes, descriptors = zip(*(self._network.describe(batch.to(self._device)) for batch in batches))
             return torch.cat(codes).cpu().numpy(), torch.cat(descriptors).nan_to_num().cpu().numpy()
 
 
-encoder_from = lru_cache(4)(Encoder)
+_cached_encoder = lru_cache(4)(Encoder)
+
+
+def encoder_from(data: bytes, name: str, device: str) -> Encoder:
+    return _cached_encoder(data, name, str(torch_device(device)))
 
 
 def encoder_at(path: Path, device: str) -> Encoder:
@@ -65,6 +70,13 @@ def encoder_at(path: Path, device: str) -> Encoder:
 
 
 @lru_cache(4)
+def _bundled_model(wanted_hash: str) -> tuple[bytes, str] | None:
+    for path in MODELS.glob("search-*.safetensors"):
+        if content_hash(data := path.read_bytes()) == wanted_hash:
+            return data, path.name
+    return None
+
+
 def bundled_encoder(wanted_hash: str, device: str) -> Encoder | None:
-    found = (path for path in MODELS.glob("search-*.safetensors") if content_hash(path.read_bytes()) == wanted_hash)
-    return next((encoder_at(path, device) for path in found), None)
+    model = _bundled_model(wanted_hash)
+    return encoder_from(*model, device) if model else None

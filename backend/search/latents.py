@@ -8,6 +8,7 @@ import torch
 from ..archive.reader import Archive
 from ..codec.neural import network_input
 from ..networks.codec import LatentCodec
+from ..networks.device import device_of, exclusive
 from ..networks.feeding import filled, padded_to
 from ..networks.task_codec import TaskCodec
 from ..raster.block import Block, Raster
@@ -31,7 +32,7 @@ class LatentReader:
             return self._from_archive(self._archive, window)
         block = block or self.raster.read_block(window)
         image, valid = filled(self.raster.profile, block, self._bands)
-        with torch.inference_mode():
+        with exclusive(device_of(self._codec)), torch.inference_mode():
             latents = self._codec.analyse(network_input(self._codec, image))[0, :, None].cpu().numpy()
         return Cells(latents, self._mostly(np.asarray(valid.all(0) & image.any(0))))
 

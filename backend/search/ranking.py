@@ -8,12 +8,12 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-import faiss
 import numpy as np
 import shapely
 
 from ..results import Hit
 from .catalog import Catalog, open_catalog
+from .hamming import nearest_codes
 
 CANDIDATES = 1000  # at least; they are what the descriptors get to choose from
 SAME_PLACE = 0.5  # two hits are one if they share this much of their area
@@ -58,8 +58,7 @@ def _candidates(
     if len(numbers) == 0:
         return iter(())
     away = 0.25 * Example.mean(unlike).code if unlike else 0
-    packed = np.packbits((query.code - away > 0)[None], axis=1)
-    hamming, rows = (result[0] for result in faiss.knn_hamming(packed, codes, min(count, len(numbers))))
+    rows, hamming = nearest_codes(np.packbits(query.code - away > 0), codes, count)
     if codes_only:
         return zip(numbers[rows].tolist(), hamming.tolist(), hamming.astype(float).tolist())
     found, descriptors = catalog.descriptors(numbers[rows].tolist())

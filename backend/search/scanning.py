@@ -56,7 +56,10 @@ def scanning(
     """The scan's batches are made as they are drawn. Raises one of FILE_ERRORS."""
     path, config = wanted.path, encoder.config
     if not path.is_file():
-        raise RasterError(f"{path} does not exist, or is not a file. Check the path.")
+        raise RasterError(
+            f"{path} does not exist, or is not a file. Check the path; "
+            "or compress a subdataset or a layer with open options, and index its archive."
+        )
     with open_raster(path, replace(options, threads=1)) as raster:
         bands, note = choose_bands(raster.profile, config.bands, config.rgb, wanted.bands, str(path))
         states = states_of(path.parent, list(dict.fromkeys(os.path.relpath(f, path.parent) for f in raster.files)))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+from ..networks.device import device_of, exclusive
 from ..options import TrainOptions
 from ..output import checked_output, staged
 from ..parallel import Progress
@@ -47,12 +48,13 @@ class Run:
 
     def train(self, task: Task, inputs: list[str], model: Callable[[], bytes]) -> TrainResult:
         checked_output(self._output, inputs)
-        with torch.no_grad():
-            task.module.eval()
-            before = task.validate()
         checkpoint, options = self._target.with_name(f"{self._target.name}.checkpoint"), self._options
-        outcome = train(task, checkpoint, options.minutes, options.steps, self._training)
-        self.write(self._target, model())
+        with exclusive(device_of(task.module)):
+            with torch.no_grad():
+                task.module.eval()
+                before = task.validate()
+            outcome = train(task, checkpoint, options.minutes, options.steps, self._training)
+            self.write(self._target, model())
         checkpoint.unlink(missing_ok=True)
         self._curve, notes = outcome.curve, ["Went on from a checkpoint."] * outcome.resumed
         if outcome.diverged:

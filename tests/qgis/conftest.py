@@ -3,7 +3,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from qgis.core import Qgis, QgsApplication, QgsCoordinateReferenceSystem, QgsProject, QgsRasterLayer
+from qgis.core import Qgis, QgsApplication, QgsCoordinateReferenceSystem, QgsLayerTreeModel, QgsProject, QgsRasterLayer
+from qgis.gui import QgsLayerTreeView
+from qgis.PyQt import sip
 from scenes import ROOT, write_scene
 
 spec = importlib.util.spec_from_file_location("terrafold", ROOT / "__init__.py")
@@ -11,8 +13,20 @@ sys.modules["terrafold"] = terrafold = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(terrafold)
 
 
+@pytest.fixture(scope="session")
+def layer_tree(qgis_iface):
+    """Newer versions of Processing ask the real view where to put their results."""
+    view, model = QgsLayerTreeView(), QgsLayerTreeModel(QgsProject.instance().layerTreeRoot())
+    view.setModel(model)
+    qgis_iface.layerTreeView.return_value = view
+    yield view
+    qgis_iface.layerTreeView.return_value = None
+    sip.delete(view)
+    sip.delete(model)
+
+
 @pytest.fixture
-def plugin(qgis_iface, qgis_processing, qtbot, monkeypatch):
+def plugin(qgis_iface, qgis_processing, layer_tree, qtbot, monkeypatch):
     """The loaded plugin, with the real backend. A test fails if it leaves an error in the message bar."""
     monkeypatch.delenv("TERRAFOLD_PYTHON", raising=False)
     project, canvas = QgsProject.instance(), qgis_iface.mapCanvas()

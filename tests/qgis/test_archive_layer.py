@@ -61,6 +61,13 @@ def test_an_archive_draws_and_identifies_like_its_source(run, raster, source, op
     assert not any(layer.dataProvider().identify(ground(3, 3), IDENTIFY_VALUE).results().values())
 
 
+def test_the_properties_of_an_archive_layer_are_those_of_its_source(archive, raster, open_layer):
+    layer = open_layer(archive)
+    assert (layer.width(), layer.rasterUnitsPerPixelX(), layer.crs()) == (256, 10, raster.crs())
+    assert layer.dataProvider().bandStatistics(2).maximumValue == raster.dataProvider().bandStatistics(2).maximumValue
+    assert "Largest error" in layer.htmlMetadata()
+
+
 def test_only_the_window_and_level_in_view_are_decoded(run, open_layer, until, tmp_path, monkeypatch):
     run("compress", INPUT=write_scene(tmp_path / "large.tif", 2100), EFFORT=0, OUTPUT=tmp_path / "large.tfold")
     asked, fetch = set(), ArchivePixels._fetch

@@ -6,9 +6,9 @@ from qgis.core import QgsApplication, QgsMapRendererParallelJob, QgsProject
 from qgis.PyQt.QtCore import QTimer
 from scenes import trigger
 
+from terrafold.installation.processes import clean_environment
 from terrafold.plugin import tasks
 from terrafold.processing_provider.client import BACKEND
-from terrafold.processing_provider.interpreter import clean_environment
 
 
 @pytest.fixture

@@ -171,8 +171,9 @@ def test_the_batch_dialog(plugin, tmp_path, until):
         widgets[columns["INPUT"]].setParameterValue(str(write_scene(tmp_path / f"{row}.tif")), QgsProcessingContext())
         widgets[columns["PSNR"]].setParameterValue(40 + 10 * row, QgsProcessingContext())
         panel.tblParameters.cellWidget(row + 1, columns["OUTPUT"]).setValue(str(tmp_path / f"{row}.tfold"))
+    dialog.show()  # newer versions delete a hidden dialog after its first row
     dialog.runAlgorithm()
-    until((tmp_path / "1.tfold").exists)
+    until(lambda: (tmp_path / "1.tfold").exists() and not QgsApplication.taskManager().countActiveTasks())
     assert (tmp_path / "0.tfold").stat().st_size < (tmp_path / "1.tfold").stat().st_size
     dialog.close()
 

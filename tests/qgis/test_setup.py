@@ -1,90 +1,143 @@
+import os
+import sys
+
 import pytest
-from qgis.core import QgsProcessingException
-from scenes import ROOT, trigger
+from qgis.core import QgsNetworkAccessManager, QgsProcessingException, QgsSettings
+from qgis.PyQt.QtWidgets import QApplication, QPushButton
+from scenes import trigger
+from stand_in import stand_in_index
 
-from terrafold.processing_provider import installer, interpreter, settings
-
-PYTHON = ROOT / ".venv" / "bin" / "python"
+from terrafold.installation import installer
+from terrafold.installation.environment import READY
+from terrafold.installation.failures import SetupError
+from terrafold.processing_provider import network, settings
 
 
 @pytest.fixture
-def no_backend(plugin, monkeypatch, tmp_path):
-    monkeypatch.setattr(interpreter, "PLUGIN_FOLDER", tmp_path)
-    monkeypatch.setattr(settings, "profile_environment", lambda: tmp_path / "profile" / "environment")
+def index(tmp_path, monkeypatch):
+    with stand_in_index(tmp_path / "plugin", monkeypatch) as served:
+        yield served
+
+
+@pytest.fixture
+def messages(plugin, index, monkeypatch, tmp_path):
+    """Of a plugin in an empty profile."""
+    monkeypatch.setattr(settings, "profile_folder", lambda: tmp_path / "Zoë Müller")
     return plugin.menus.commands.messages
 
 
 @pytest.fixture
-def pip(monkeypatch):
-    """Stands in for pip's downloads with a script, by default one that links to this checkout's packages."""
-    (packages,) = (ROOT / ".venv").glob("lib/*/site-packages")
-    script = [
-        f"import site; open(site.getsitepackages()[0] + '/lent.pth', 'w').write({str(packages)!r}); print('lent')"
-    ]
-    run = installer.Installer._run
-
-    def offline(self, *command):
-        return run(self, command[0], "-c", script[0]) if "pip" in command else run(self, *command)
-
-    monkeypatch.setattr(installer.Installer, "_run", offline)
-    return script
+def dialog(messages):
+    messages.show_setup()
+    yield messages.setup_dialog
+    messages.setup_dialog.close()
 
 
-def test_without_a_backend_every_action_leads_to_set_up(plugin, no_backend, raster, run, tmp_path):
+def test_without_a_backend_every_action_leads_to_set_up(plugin, messages, raster, run, tmp_path):
     menus = plugin.menus
     actions = (*menus.main, *menus.raster, *menus.archive, *menus.polygon)
     for act in (*(action.trigger for action in actions), lambda: menus.drop_handler.handleFileDrop("a.tfold")):
         act()
-        assert no_backend.setup_dialog.isVisible() and not menus.commands.dialogs
-        no_backend.setup_dialog.close()
+        assert messages.setup_dialog.isVisible() and not menus.commands.dialogs
+        messages.setup_dialog.close()
     with pytest.raises(QgsProcessingException, match=r"not installed.*Set up"):
         run("compress", INPUT=raster, OUTPUT=tmp_path / "a.tfold")
 
 
-def test_install_then_a_repair_that_fails_then_remove(plugin, no_backend, pip, until, run, source, tmp_path):
-    trigger(plugin.menus.main, "Set up")
-    dialog = no_backend.setup_dialog
-    dialog.python.setFilePath(str(PYTHON))
-    dialog.install_button.click()
-    until(lambda: dialog.task is None)
-    assert "Terrafold works" in dialog.status.text() and "lent" in dialog.log.toPlainText()
-    assert settings.interpreter().startswith(str(tmp_path)) and dialog.install_button.text() == "Repair"
+def test_the_core_works_while_the_add_on_installs_fails_and_is_fetched_on_first_need(
+    plugin, dialog, index, raster, until, said, run, qgis_iface, tmp_path
+):
+    def build_catalog():
+        return run("buildcatalog", INPUT=[raster], OUTPUT=tmp_path / "c.gpkg")
 
-    pip[0] = "raise SystemExit('no network')"
+    index.stall = index.cut = "torch"
     dialog.install_button.click()
+    until(lambda: index.stalled.is_set() or dialog.task is None)
+    assert "Terrafold is ready" in dialog.status.text() and "lent-core" in dialog.log.toPlainText()
+    assert settings.interpreter().startswith(str(tmp_path))
+    assert run("compress", INPUT=raster, OUTPUT=tmp_path / "a.tfold")["TARGET_MET"]
+    with pytest.raises(QgsProcessingException, match="add-on, which set-up is installing"):
+        build_catalog()
+    with pytest.raises(QgsProcessingException, match="running already"):
+        run("setup")
+
+    dialog.close()
+    index.go_on.set()
+    assert "core works, without the learning add-on" in said()
+    with pytest.raises(QgsProcessingException, match=r"^[^\n]*needs the learning add-on[^\n]*Set up[^\n]*\s*$"):
+        build_catalog()
+
+    index.cut = ""
+    trigger(plugin.menus.raster, "Find similar")
+    (line,) = qgis_iface.messageBar().items()
+    assert "needs the learning add-on" in line.text() and plugin.menus.commands.panel is None
+    line.findChild(QPushButton).click()
     until(lambda: dialog.task is None)
-    assert "Installing PyTorch failed" in dialog.status.text() and "no network" in dialog.log.toPlainText()
-    assert run("compress", INPUT=source, OUTPUT=tmp_path / "a.tfold")["TARGET_MET"]
+    assert "add-on works" in dialog.status.text() and build_catalog()["PATCHES"] == 16
 
     dialog.remove_button.click()
     until(lambda: dialog.task is None)
-    assert settings.interpreter() is None and not list((tmp_path / "profile").iterdir())
+    assert settings.interpreter() is None and not os.listdir(settings.home().folder)
 
 
-def test_a_cancelled_installation_leaves_nothing(no_backend, pip, until, tmp_path):
-    pip[0] = "import time; print('downloading'); time.sleep(999)"
-    no_backend.show_setup()
-    dialog = no_backend.setup_dialog
+def test_a_cancelled_installation_leaves_nothing(dialog, index, until):
+    index.stall = "lent_core"
     dialog.install_button.click()
-    until(lambda: "downloading" in dialog.log.toPlainText())
+    until(lambda: index.stalled.is_set() or dialog.task is None)
     dialog.cancel_button.click()
     until(lambda: dialog.task is None)
-    assert "cancelled" in dialog.status.text() and not list((tmp_path / "profile").iterdir())
+    assert "cancelled" in dialog.status.text() and not os.listdir(settings.home().folder)
 
 
-def test_a_missing_or_unsuitable_python_is_explained(no_backend, run, monkeypatch):
+def test_an_environment_of_the_release_is_offered_an_upgrade(plugin, messages, said):
+    released = settings.home().in_profile
+    released.python.parent.mkdir(parents=True)
+    released.python.symlink_to(sys.executable)
+    (released.folder / READY).touch()
+    trigger(plugin.menus.main, "Set up")
+    assert "can be upgraded" in said() and messages.setup_dialog.install_button.text() == "Upgrade"
+    assert settings.interpreter() == str(released.python) and not settings.lacks_learning()
+
+
+def test_a_missing_or_unsuitable_python_is_explained(messages, index, run, monkeypatch):
     with pytest.raises(QgsProcessingException, match=r"not a 64-bit Python 3\.10"):
-        run("setup", PYTHON="/bin/false")
+        run("setup", PYTHON="/bin/false", BUILD=0)
     monkeypatch.setattr(installer, "candidates", lambda *_: ["/nowhere/python3"])
-    with pytest.raises(QgsProcessingException, match=r"No 64-bit Python.*python3-venv"):
+    with pytest.raises(QgsProcessingException, match=r"No suitable Python.*download failed.*python3-venv"):
         run("setup")
 
 
-def test_where_python_is_looked_for_on_windows_and_macos():
-    environment = {"LOCALAPPDATA": "C:/Local", "PATH": "C:/Local/Microsoft/WindowsApps;D:/Tools"}
-    windows = installer.candidates("win32", environment, "C:/OSGeo4W/apps/Python312")
-    assert windows[0] == "C:/Local/Programs/Python/Python312/python.exe" and "D:/Tools/python.exe" in windows
-    assert "C:/Local/Microsoft/WindowsApps/python.exe" not in windows
-    macos = installer.candidates("darwin", {"PATH": "/Applications/QGIS.app/Contents/MacOS/bin:/usr/bin"}, "")
-    assert "/opt/homebrew/bin/python3" in macos
-    assert not any("QGIS.app" in path or path.startswith("/usr/bin") for path in macos)
+def test_downloads_and_pip_go_the_way_of_qgis(index):
+    index.files["/a+b.tar.gz"] = os.urandom(3 << 20)
+    assert network.download(f"{index.url}/a%2Bb.tar.gz", None) == index.files["/a+b.tar.gz"]
+    index.cut = "tar"
+    with pytest.raises(SetupError, match="download failed"):
+        network.download(f"{index.url}/a%2Bb.tar.gz", None)
+    assert network.proxy_variables() == {}
+    proxy = {
+        "Enabled": True,
+        "Type": "HttpProxy",
+        "Host": "127.0.0.1",
+        "Port": "3128",
+        "User": "zoë",
+        "Password": "a@b",
+    }
+    try:
+        for name, value in proxy.items():
+            QgsSettings().setValue(f"proxy/proxy{name}", value)
+        QgsNetworkAccessManager.instance().setupDefaultProxyAndCache()
+        assert network.proxy_variables() == {"PIP_PROXY": "http://zo%C3%AB:a%40b@127.0.0.1:3128"}
+    finally:
+        QgsSettings().remove("proxy")
+        QgsNetworkAccessManager.instance().setupDefaultProxyAndCache()
+
+
+@pytest.mark.parametrize(("python", "expected"), [("", "No fault was found"), ("/nowhere/python", "Remedy: Press")])
+def test_the_report_is_copied(plugin, python, expected, until, monkeypatch):
+    monkeypatch.setenv("TERRAFOLD_PYTHON", python)
+    plugin.menus.commands.messages.show_setup()
+    dialog = plugin.menus.commands.messages.setup_dialog
+    dialog.pages.setCurrentWidget(dialog.report)
+    until(dialog.report.copy_button.isEnabled)
+    dialog.report.copy_button.click()
+    assert QApplication.clipboard().text().startswith("In QGIS") and expected in QApplication.clipboard().text()

@@ -1,4 +1,4 @@
-"""Run as a script by the backend's interpreter: starts the worker from this folder, whatever it is called."""
+"""Run as a script by the backend's Python: launch.py MODULE [ARGUMENT…]. The plugin's folder may have any name."""
 
 import importlib
 import importlib.util
@@ -12,7 +12,7 @@ def main() -> None:
         raise SystemExit("The plugin's folder is incomplete.")
     sys.modules["terrafold"] = package = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(package)
-    importlib.import_module("terrafold.backend.worker").main()
+    sys.exit(importlib.import_module(f"terrafold.backend.{sys.argv.pop(1)}").main())
 
 
 if __name__ == "__main__":

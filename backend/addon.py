@@ -1,0 +1,32 @@
+"""The learning add-on is PyTorch. Whatever needs it asks here first, so that its absence gives one clear line."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+
+from ..installation.systems import load_remedy, this_python, why_no_torch
+from .errors import AddOnError
+from .fallback import first_line
+
+
+def how_to_install() -> str:
+    return (
+        "In QGIS, choose Raster → Terrafold → Set up; "
+        f'elsewhere, run: "{sys.executable}" -m pip install torch pytorch-msssim'
+    )
+
+
+def incomplete_environment(error: ImportError) -> str:
+    return f"The backend's environment is incomplete: {first_line(error)}. {load_remedy(str(error))}"
+
+
+def require_torch(purpose: str) -> None:
+    """`purpose` starts a sentence: "Search"."""
+    try:
+        importlib.import_module("torch")
+    except (ImportError, OSError) as error:
+        needs = f"{purpose} needs the learning add-on (PyTorch)"
+        if not (isinstance(error, ModuleNotFoundError) and error.name == "torch"):
+            raise AddOnError(f"{needs}, which does not load: {first_line(error)}. {load_remedy(str(error))}") from error
+        raise AddOnError(f"{needs}. {why_no_torch(this_python()) or how_to_install()}") from None
