@@ -116,7 +116,7 @@ def test_the_longest_path_of_torch_fits_on_windows():
     profiles = (Path(f"{user}/AppData/Roaming/QGIS/QGIS3/profiles/{name}") for name in ("default", "x" * 60))
     first, second = (Home(profile, "win32", {"LOCALAPPDATA": f"{user}/AppData/Local"}) for profile in profiles)
     for environment in (first.target, first.staged, second.target):
-        assert len(str(PureWindowsPath(environment.add_on, "Lib", "site-packages", "x" * longest))) < 260
+        assert len(str(PureWindowsPath(str(environment.add_on), "Lib", "site-packages", "x" * longest))) < 260
     assert first.folder != second.folder
 
 
