@@ -10,5 +10,6 @@ python=$(readlink -f "$root/usr/bin/python3")
     --target "$root/packages" --python-platform aarch64-manylinux_2_28 --python-version "${python##*python}" \
     --requirements requirements-core.txt pytest
 ln -sfn "$PWD" "$root/packages/terrafold"
-PYTHONPATH="$root/packages" NUMBA_CACHE_DIR="$root/kernels" qemu-aarch64-static -L "$root" "$python" \
+# QEMU's default processor authenticates pointers, which is very slow to emulate.
+PYTHONPATH="$root/packages" NUMBA_CACHE_DIR="$root/kernels" qemu-aarch64-static -cpu neoverse-n1 -L "$root" "$python" \
     -m pytest -q tests/backend/test_golden.py -k decode_as_they_always_did
