@@ -8,7 +8,7 @@ BIN := .venv/bin
 # Our own checks never contact PyTorch's index.
 test lint platforms qgis-stable installs benchmark: export TERRAFOLD_TORCH_INDEXES =
 
-.PHONY: core setup qgis test qgis-stable platforms lint demo package install installs benchmark clean
+.PHONY: core setup qgis test qgis-stable platforms lint reference demo package install installs benchmark clean
 
 # The command without PyTorch.
 core: .venv/core
@@ -38,7 +38,7 @@ qgis: .venv-qgis/ready
 	touch $@
 
 test: setup qgis
-	$(BIN)/pytest -q tests/backend
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile tests/backend
 	QT_QPA_PLATFORM=offscreen .venv-qgis/bin/pytest -q tests/qgis
 
 # These two need root, on Debian or Ubuntu: see docs/platforms.md.
@@ -53,15 +53,19 @@ platforms: qgis-stable demo
 	sh scripts/platforms/arm.sh
 	$(BIN)/python scripts/platforms/wheels.py
 
-# mypy names a package after its folder, so it is shown this one through a link.
+# mypy and import-linter name a package after its folder, so they are shown this one through a link.
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/bandit --quiet --recursive *.py backend installation plugin processing_provider
+	$(BIN)/bandit --quiet --recursive *.py backend definitions installation plugin processing_provider
 	links=$$(mktemp -d) && ln -s "$(CURDIR)" "$$links/terrafold" && cd "$$links" && \
+	  "$(CURDIR)/$(BIN)/lint-imports" terrafold/pyproject.toml --no-cache --no-logo && \
 	  "$(CURDIR)/$(BIN)/mypy" --config-file terrafold/pyproject.toml --cache-dir "$(CURDIR)/.mypy_cache" \
-	  terrafold/__init__.py terrafold/__main__.py terrafold/preamble.py terrafold/backend terrafold/installation terrafold/plugin terrafold/processing_provider \
+	  terrafold/__init__.py terrafold/__main__.py terrafold/preamble.py terrafold/backend terrafold/definitions terrafold/installation terrafold/plugin terrafold/processing_provider \
 	  terrafold/scripts terrafold/benchmarks; status=$$?; rm -r "$$links"; exit $$status
+
+reference: setup
+	$(BIN)/python scripts/reference.py
 
 demo: setup qgis package
 	$(BIN)/python scripts/demo.py

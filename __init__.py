@@ -1,7 +1,16 @@
-"""Terrafold: a QGIS plugin, and the Python package behind it.
+"""Terrafold keeps remote-sensing archives small and searchable.
 
-QGIS calls `classFactory`. Scripts use the names of `backend.api`, which load the backend on first use, so that
-QGIS never imports it.
+    import terrafold
+
+    result = terrafold.compress("scene.tif", "scene.tfold", psnr=45)
+    with terrafold.open_archive("scene.tfold") as archive:
+        image = archive.read(window=(0, 0, 512, 512))
+
+Each command is a function of the same name, and `help` on it lists its options: keywords, or an options object.
+`progress=` takes a function of the share done and the stage, which may raise `Cancelled`. Expected failures are
+subclasses of `TerrafoldError`.
+
+This folder is also the QGIS plugin. Names are loaded on first use, so that QGIS never imports the backend.
 """
 
 from __future__ import annotations
@@ -10,48 +19,39 @@ from importlib import import_module
 from typing import Any
 
 __version__ = "0.1.0"
-__all__ = [
-    "AddOnError",
-    "ArchiveError",
-    "BatchOptions",
-    "Cancelled",
-    "CatalogError",
-    "ClassifyOptions",
-    "ClusterError",
-    "CompareOptions",
-    "CompressOptions",
-    "DataError",
-    "DecompressOptions",
-    "IndexOptions",
-    "ModelError",
-    "OptionError",
-    "OutputError",
-    "RasterError",
-    "SearchOptions",
-    "TerrafoldError",
-    "TrainOptions",
-    "batch",
-    "classify",
-    "compare",
-    "compress",
-    "decompress",
-    "doctor",
-    "index",
-    "info",
-    "open_archive",
-    "search",
-    "train",
-    "verify",
-]
+_EXPORTS = {
+    "backend.api": "batch classify compare compress decompress doctor index info open_archive search train verify",
+    "backend.archive.reader": "Archive",
+    "backend.results": (
+        "ArchiveInfo AreaMetrics AreaQuality BatchResult ClassifyResult CompareResult CompressResult Damage "
+        "DecompressResult DoctorResult Failure Fault Hit IndexResult Metrics SearchResult TrainResult Trial "
+        "VerifyResult"
+    ),
+    "definitions.options": (
+        "BatchOptions ClassifyOptions CompareOptions CompressOptions DecompressOptions IndexOptions RunOptions "
+        "SearchOptions TrainOptions"
+    ),
+    "definitions.errors": (
+        "AddOnError ArchiveError Cancelled CatalogError ClusterError DataError FormatError ModelError OptionError "
+        "OutputError RasterError TerrafoldError"
+    ),
+}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+__all__ = sorted(_MODULE_OF)
 
 
 def classFactory(iface: Any) -> Any:
+    """QGIS calls this to load the plugin."""
     from .plugin.main import TerrafoldPlugin
 
     return TerrafoldPlugin(iface)
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        return getattr(import_module(".backend.api", __name__), name)
+    if name in _MODULE_OF:
+        return getattr(import_module(f".{_MODULE_OF[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

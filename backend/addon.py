@@ -5,8 +5,8 @@ from __future__ import annotations
 import importlib
 import sys
 
+from ..definitions.errors import AddOnError
 from ..installation.systems import load_remedy, this_python, why_no_torch
-from .errors import AddOnError
 from .fallback import first_line
 
 

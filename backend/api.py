@@ -1,30 +1,18 @@
-"""The one door to the backend. Options are keywords, or an options object; see `options` for their meaning.
+"""The one door to the backend. The command and the plugin's worker only translate to these functions.
 
-`progress(share, stage)` is called between tiles, and may raise `Cancelled` to stop the job. Each job is imported
-when it is first used, so that quick ones do not wait for the libraries of the others.
+Options are keywords, or an options object. `progress(share, stage)` is called between tiles, and may raise `Cancelled`
+to stop the job. Each job is imported when it is first used, so that quick ones do not wait for the others' libraries.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import inspect
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from .addon import require_torch
-from .errors import (  # noqa: F401  (the package passes them on)
-    AddOnError,
-    ArchiveError,
-    Cancelled,
-    CatalogError,
-    ClusterError,
-    DataError,
-    ModelError,
-    OptionError,
-    OutputError,
-    RasterError,
-    TerrafoldError,
-)
-from .fallback import with_cpu_fallback
-from .options import (
+from ..definitions.fields import describe
+from ..definitions.options import (
     BatchOptions,
     ClassifyOptions,
     CompareOptions,
@@ -36,199 +24,201 @@ from .options import (
     SearchOptions,
     TrainOptions,
     build,
-)
+)  # fmt: skip
+from . import results
+from .addon import require_torch
+from .fallback import with_cpu_fallback
 from .parallel import Progress, no_progress
-from .results import (
-    ArchiveInfo,
-    BatchResult,
-    ClassifyResult,
-    CompareResult,
-    CompressResult,
-    DecompressResult,
-    DoctorResult,
-    IndexResult,
-    Picture,
-    Preview,
-    SearchResult,
-    TrainResult,
-    VerifyResult,
-)
 
 if TYPE_CHECKING:
     from .archive.reader import Archive
 
+Callback = Progress | None
+Function = TypeVar("Function", bound=Callable[..., Any])
+COMMANDS: dict[str, tuple[Callable[..., Any], Any]] = {}  # by name: the function, and the class of its options
 
+
+def _command(options: type[RunOptions] | None) -> Callable[[Function], Function]:
+    """Makes a function a command, whose help is its docstring, and adds its options to that."""
+
+    def register(function: Function) -> Function:
+        if options:
+            function.__doc__ = f"{inspect.getdoc(function)}\n\n{describe(options)}"
+        COMMANDS[function.__name__] = function, options
+        return function
+
+    return register
+
+
+def _job(name: str) -> Any:
+    return getattr(import_module(f".jobs.{name}", __package__), name)
+
+
+def _run(name: str, operands: Sequence[Any], options: Any, progress: Callback, keywords: dict[str, Any]) -> Any:
+    checked, job = build(COMMANDS[name][1], options, keywords), _job(name)
+    return with_cpu_fallback(lambda run: job(*operands, run, progress or no_progress), checked)
+
+
+@_command(CompressOptions)
 def compress(
-    source: Path,
-    output: Path,
-    options: CompressOptions | None = None,
-    *,
-    progress: Progress | None = None,
-    **keywords: Any,
-) -> CompressResult:
-    """Write the raster `source` as the archive `output`, and report the size and quality achieved."""
-    checked = build(CompressOptions, options, keywords)
-    from .jobs import compress as job
+    source: Path, output: Path, options: CompressOptions | None = None, *, progress: Callback = None, **keywords: Any
+) -> results.CompressResult:
+    """Write a raster as a .tfold archive, and report the size and quality achieved.
 
-    return with_cpu_fallback(lambda run: job.compress(source, output, run, progress or no_progress), checked)
+    Arguments:
+        source: Any raster that GDAL reads, or an archive. It is never changed.
+        output: The .tfold file to write.
+    """
+    return _run("compress", (source, output), options, progress, keywords)
 
 
+@_command(BatchOptions)
 def batch(
-    folder: Path,
-    output: Path,
-    options: BatchOptions | None = None,
-    *,
-    progress: Progress | None = None,
-    **keywords: Any,
-) -> BatchResult:
-    """Compress every raster under `folder` into the folder `output`. Finished files are skipped, bad ones listed."""
-    checked = build(BatchOptions, options, keywords)
-    from .jobs import batch as job
+    folder: Path, output: Path, options: BatchOptions | None = None, *, progress: Callback = None, **keywords: Any
+) -> results.BatchResult:
+    """Compress every raster of a folder. Run it again to go on after an interruption.
 
-    return with_cpu_fallback(lambda run: job.batch(folder, output, run, progress or no_progress), checked)
+    Arguments:
+        folder: Rasters at any depth. Bad ones are listed, and the others go on.
+        output: The folder that gets the same tree, of .tfold files.
+    """
+    return _run("batch", (folder, output), options, progress, keywords)
 
 
+@_command(DecompressOptions)
 def decompress(
-    source: Path,
-    output: Path,
-    options: DecompressOptions | None = None,
-    *,
-    progress: Progress | None = None,
-    **keywords: Any,
-) -> DecompressResult:
-    """Write the archive `source`, or a window or an overview of it, as the GeoTIFF `output`."""
-    checked = build(DecompressOptions, options, keywords)
-    from .jobs import decompress as job
+    source: Path, output: Path, options: DecompressOptions | None = None, *, progress: Callback = None, **keywords: Any
+) -> results.DecompressResult:
+    """Write an archive, or a window or an overview of it, as a GeoTIFF.
 
-    return with_cpu_fallback(lambda run: job.decompress(source, output, run, progress or no_progress), checked)
+    Arguments:
+        source: A .tfold file.
+        output: The GeoTIFF to write.
+    """
+    return _run("decompress", (source, output), options, progress, keywords)
 
 
-def verify(source: Path, *, progress: Progress | None = None, **keywords: Any) -> VerifyResult:
-    """Decode every tile and check it. Damaged tiles are listed; a file that cannot be opened raises."""
-    checked = build(RunOptions, None, keywords)
-    from .jobs import decompress as job
+@_command(None)
+def info(source: Path) -> results.ArchiveInfo:
+    """Describe an archive from its header.
 
-    return with_cpu_fallback(lambda run: job.verify(source, run, progress or no_progress), checked)
+    Arguments:
+        source: A .tfold file.
+    """
+    return _job("info")(source)
 
 
+@_command(RunOptions)
+def verify(source: Path, *, progress: Callback = None, **keywords: Any) -> results.VerifyResult:
+    """Decode every tile of an archive and check it, without writing anything.
+
+    Arguments:
+        source: A .tfold file. Damaged tiles are listed; a file that cannot be opened is an error.
+    """
+    return _run("verify", (source,), None, progress, keywords)
+
+
+@_command(CompareOptions)
 def compare(
-    source: Path,
-    other: Path,
-    options: CompareOptions | None = None,
-    *,
-    progress: Progress | None = None,
-    **keywords: Any,
-) -> CompareResult:
-    """Measure `other`, an archive or any raster on the same grid, against `source`."""
-    checked = build(CompareOptions, options, keywords)
-    from .jobs import compare as job
+    source: Path, other: Path, options: CompareOptions | None = None, *, progress: Callback = None, **keywords: Any
+) -> results.CompareResult:
+    """Measure an archive or a raster against its source.
 
-    return with_cpu_fallback(lambda run: job.compare(source, other, run, progress or no_progress), checked)
+    Arguments:
+        source: The original raster.
+        other: An archive, or any raster on the same grid.
+    """
+    return _run("compare", (source, other), options, progress, keywords)
 
 
+@_command(IndexOptions)
 def index(
     catalog: Path,
     paths: Path | Sequence[Path],
     options: IndexOptions | None = None,
     *,
-    progress: Progress | None = None,
+    progress: Callback = None,
     **keywords: Any,
-) -> IndexResult:
-    """Add rasters, archives or folders of them to a catalog, which is made if it does not exist."""
-    checked = build(IndexOptions, options, keywords)
+) -> results.IndexResult:
+    """Add rasters or archives to a catalog for similarity search.
+
+    Arguments:
+        catalog: A GeoPackage to make or update.
+        paths: Rasters, archives, or folders of them.
+    """
     require_torch("Search")
-    from .jobs import index as job
-
-    return with_cpu_fallback(lambda run: job.index(catalog, paths, run, progress or no_progress), checked)
+    return _run("index", (catalog, paths), options, progress, keywords)
 
 
+@_command(SearchOptions)
 def search(
-    catalog: Path, options: SearchOptions | None = None, *, progress: Progress | None = None, **keywords: Any
-) -> SearchResult:
-    """Find the patches of a catalog that are most like a query, best first."""
-    checked = build(SearchOptions, options, keywords)
+    catalog: Path, options: SearchOptions | None = None, *, progress: Callback = None, **keywords: Any
+) -> results.SearchResult:
+    """Find the places in a catalog that are most like a query, best first.
+
+    Arguments:
+        catalog: A GeoPackage that index made.
+    """
     require_torch("Search")
-    from .jobs import search as job
-
-    return with_cpu_fallback(lambda run: job.search(catalog, run, progress or no_progress), checked)
+    return _run("search", (catalog,), options, progress, keywords)
 
 
+@_command(ClassifyOptions)
 def classify(
-    source: Path,
-    output: Path,
-    options: ClassifyOptions | None = None,
-    *,
-    progress: Progress | None = None,
-    **keywords: Any,
-) -> ClassifyResult:
-    """Write the class and confidence of each patch of an archive or a raster, as a GeoPackage or a GeoTIFF."""
-    checked = build(ClassifyOptions, options, keywords)
+    source: Path, output: Path, options: ClassifyOptions | None = None, *, progress: Callback = None, **keywords: Any
+) -> results.ClassifyResult:
+    """Map land cover by patch, from examples, a model or attributes.
+
+    Arguments:
+        source: An archive or a raster.
+        output: A .gpkg with a square for each patch, or a .tif with a pixel for each.
+    """
     require_torch("Classification")
-    from .jobs import classify as job
-
-    return with_cpu_fallback(lambda run: job.classify(source, output, run, progress or no_progress), checked)
+    return _run("classify", (source, output), options, progress, keywords)
 
 
+@_command(TrainOptions)
 def train(
     recipe: str,
     data: Path | Sequence[Path],
     output: Path,
     options: TrainOptions | None = None,
     *,
-    progress: Progress | None = None,
+    progress: Callback = None,
     **keywords: Any,
-) -> TrainResult:
-    """Train a model on your own imagery. A run that was interrupted goes on from its checkpoint."""
-    checked = build(TrainOptions, options, keywords)
+) -> results.TrainResult:
+    """Train a model on your own imagery. A run that was interrupted goes on from its checkpoint.
+
+    Arguments:
+        recipe: What to train.
+        data: Rasters and folders; also a label table or polygons.
+        output: The .safetensors model to write.
+    """
     require_torch("Training")
-    from .jobs import train as job
-
-    return with_cpu_fallback(lambda run: job.train(recipe, data, output, run, progress or no_progress), checked)
+    return _run("train", (recipe, data, output), options, progress, keywords)
 
 
-def info(source: Path) -> ArchiveInfo:
-    """Describe an archive from its header."""
-    from .jobs import info as job
-
-    return job.info(source)
-
-
-def doctor() -> DoctorResult:
+@_command(None)
+def doctor() -> results.DoctorResult:
     """Report this installation's versions, devices, drivers and paths, with a remedy for each fault."""
-    from .jobs import doctor as job
-
-    return job.doctor()
+    return _job("doctor")()
 
 
 def open_archive(source: Path, **keywords: Any) -> Archive:
-    """An archive to read arrays from: `with open_archive(path) as archive: archive.read(window, level)`."""
-    checked = build(RunOptions, None, keywords)
+    """Open an archive to read arrays from: `with open_archive(path) as archive: archive.read(window, level)`.
+
+    Arguments:
+        source: A .tfold file.
+        keywords: Those of `RunOptions`.
+    """
     from .archive.reader import Archive
 
-    return Archive(source, checked)
+    return Archive(source, build(RunOptions, None, keywords))
 
 
-# What follows serves the plugin's dialogs and layers, and is not for scripts.
-
-
-def preview(source: Path, window: Sequence[int], *, progress: Progress, **keywords: Any) -> Preview:
-    from .jobs import viewing
-
-    return viewing.preview(source, window, build(CompressOptions, None, keywords), progress)
-
-
-def thumbnails(
-    places: Sequence[tuple[str, Sequence[int]]], *, progress: Progress, **keywords: Any
-) -> list[Picture | None]:
-    from .jobs import viewing
-
-    return with_cpu_fallback(lambda run: viewing.thumbnails(places, run, progress), build(RunOptions, None, keywords))
-
-
-def view(
-    source: str, window: Sequence[int], level: int, band: int, kind: str, *, progress: Progress, **keywords: Any
-) -> bytes:
-    from .jobs import viewing
-
-    checked = build(RunOptions, None, keywords)
-    return with_cpu_fallback(lambda run: viewing.view(source, window, level, band, kind, run, progress), checked)
+def for_screen(name: str, progress: Progress, **keywords: Any) -> Any:
+    """Runs a function of `jobs.viewing`, for the plugin's dialogs and layers. It is not for scripts."""
+    job = getattr(import_module(".jobs.viewing", __package__), name)
+    operands = {key: keywords.pop(key) for key in inspect.signature(job).parameters if key in keywords}
+    checked = build(CompressOptions if name == "preview" else RunOptions, None, keywords)
+    return with_cpu_fallback(lambda run: job(**operands, options=run, progress=progress), checked)

@@ -6,11 +6,11 @@ import json
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
+from ..definitions.errors import Cancelled, TerrafoldError
 from . import api
 from .addon import incomplete_environment
-from .arguments import QUICK_COMMANDS, build_parser
+from .arguments import build_parser
 from .parallel import Progress
 from .process import prepare_process
 from .results import as_json
@@ -43,15 +43,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     keywords = vars(build_parser().parse_args(arguments))
     command, as_data = keywords.pop("command"), keywords.pop("json")
     prepare_process()
+    function, options = api.COMMANDS[command]
     try:
-        if command in QUICK_COMMANDS:
-            result: Any = getattr(api, command)(**keywords)
+        if options is None:
+            result = function(**keywords)
         else:
             with _progress_bar() as progress:
-                result = getattr(api, command)(progress=progress, **keywords)
-    except (KeyboardInterrupt, api.Cancelled):
-        return _fail(api.Cancelled(), 130)
-    except api.TerrafoldError as error:
+                result = function(progress=progress, **keywords)
+    except (KeyboardInterrupt, Cancelled):
+        return _fail(Cancelled(), 130)
+    except TerrafoldError as error:
         return _fail(error)
     except ImportError as error:
         return _fail(incomplete_environment(error))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from .options import RunOptions
+from ..definitions.options import RunOptions
 
 Options = TypeVar("Options", bound=RunOptions)
 Result = TypeVar("Result")

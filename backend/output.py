@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .errors import OutputError
+from ..definitions.errors import OutputError
 
 WINDOWS = os.name == "nt"
 IN_USE = (5, 32, 33)  # the errors that Windows gives for replacing an open file

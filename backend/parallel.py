@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -30,7 +31,8 @@ def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threa
 
     pending: deque[Future[Result]] = deque()
     # One BLAS thread: tiles already fill the cores, and sums then add up in the same order on every run.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
+    with threadpool_limits(1, "blas"):
+        pool = ThreadPoolExecutor(threads)
         try:
             for item in items:
                 pending.append(pool.submit(function, item))
@@ -39,5 +41,19 @@ def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threa
             while pending:
                 yield pending.popleft().result()
         finally:
-            for future in pending:
-                future.cancel()
+            # An abandoned iterator is closed by the garbage collector, on any thread: joining there can deadlock.
+            pool.shutdown(wait=sys.exc_info()[0] is not GeneratorExit, cancel_futures=True)
+
+
+class ProgressTracker:
+    """Progress over a number of passes that is not known in advance: each takes a share of what is left."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._start, self._span = progress, 0.0, 0.0
+
+    def begin(self, share: float) -> None:
+        self._start += self._span
+        self._span = (1 - self._start) * share
+
+    def __call__(self, done: float, stage: str) -> None:
+        self._progress(self._start + self._span * done, stage)

@@ -8,7 +8,7 @@ import signal
 import sys
 from contextlib import suppress
 
-from .errors import Cancelled
+from ..definitions.errors import Cancelled
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _TOP_PAD = -1, -3, -2
 

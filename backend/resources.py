@@ -14,6 +14,10 @@ BUNDLED_HASHES = {
     "wavelet-best-1": "341ea882181fdc86",
     "wavelet-fast-1": "10c67e90ece03de0",
 }
+LOSSY_MODELS = {  # by effort
+    effort: BUNDLED_HASHES[name]
+    for effort, name in (("fast", "wavelet-fast-1"), ("default", "wavelet-1"), ("best", "wavelet-best-1"))
+}
 
 
 def content_hash(data: bytes) -> str:

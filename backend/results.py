@@ -22,6 +22,8 @@ def as_json(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class AreaQuality:
+    """The quality inside or outside a region of interest."""
+
     psnr: float
     max_error: float
     samples: int
@@ -29,6 +31,18 @@ class AreaQuality:
 
 @dataclass(frozen=True)
 class CompressResult:
+    """What `compress` wrote, and the quality that it measured.
+
+    Attributes:
+        ratio: The raw size of the samples over the size of the file.
+        bits: Of the whole file, for each sample.
+        psnr: In dB, over valid samples, with their range as the peak.
+        max_error: In stored units.
+        target_met: False if a note says that the size or the quality of the region was missed.
+        inside: The quality in the region of interest, if there is one.
+        notes: What the user should know before deleting the original.
+    """
+
     output: str
     bytes: int
     ratio: float
@@ -37,7 +51,7 @@ class CompressResult:
     max_error: float
     lossless: bool
     target_met: bool
-    inside: AreaQuality | None  # of the region of interest
+    inside: AreaQuality | None
     outside: AreaQuality | None
     notes: list[str]
     region_output: str | None = None
@@ -45,6 +59,12 @@ class CompressResult:
 
 @dataclass(frozen=True)
 class Damage:
+    """A tile that cannot be decoded.
+
+    Attributes:
+        window: Column, row, width and height.
+    """
+
     tile: int
     window: tuple[int, int, int, int]
     cause: str
@@ -52,6 +72,12 @@ class Damage:
 
 @dataclass(frozen=True)
 class DecompressResult:
+    """What `decompress` wrote.
+
+    Attributes:
+        enhanced: It holds invented texture.
+    """
+
     output: str
     bytes: int
     width: int
@@ -60,27 +86,44 @@ class DecompressResult:
     region_output: str | None
     damaged: list[Damage]
     notes: list[str]
-    enhanced: bool = False  # it holds invented texture
+    enhanced: bool = False
 
 
 @dataclass(frozen=True)
 class VerifyResult:
+    """Whether every tile of an archive decodes.
+
+    Attributes:
+        problem: One line; empty if all is well.
+    """
+
     ok: bool
     tiles: int
     damaged: list[Damage]
-    problem: str  # one line; empty if all is well
+    problem: str
 
 
 @dataclass(frozen=True)
 class ArchiveInfo:
+    """What an archive's header says.
+
+    Attributes:
+        crs: WKT.
+        transform: In GDAL's order.
+        bounds: By band: 0 if lossless, None if lossy.
+        model_bytes: Of a trained model within the archive.
+        linked_model: The name of a model file that it cannot be decoded without.
+        has_picture: False for a task codec without a decoder.
+    """
+
     path: str
     format_version: int
     width: int
     height: int
     bands: int
     type: str
-    crs: str  # WKT
-    transform: tuple[float, ...] | None  # in GDAL's order
+    crs: str
+    transform: tuple[float, ...] | None
     nodata: list[str | None]
     band_names: list[str]
     band_roles: list[str]
@@ -93,20 +136,26 @@ class ArchiveInfo:
     psnr: float
     max_error: float
     lossless: bool
-    bounds: list[float | None]  # by band: 0 if lossless, None if lossy
+    bounds: list[float | None]
     has_region: bool
     region_psnr: float | None
     region_max_error: float | None
     models: list[str]
-    model_bytes: int  # of a trained model within the archive
-    linked_model: str  # or the name of the file that it cannot be decoded without
+    model_bytes: int
+    linked_model: str
     style: str
-    has_picture: bool = True  # False for a task codec without a decoder
+    has_picture: bool = True
 
 
 @dataclass(frozen=True)
 class Metrics:
-    """None where a metric is not defined: no valid samples, or too small an area for its window."""
+    """The errors of one band, or of all. A metric is None without valid samples, or if the area is too small for it.
+
+    Attributes:
+        bias: The mean of decoded − source.
+        ssim: Structural similarity, at most 1.
+        ms_ssim: The same over five scales.
+    """
 
     samples: int
     psnr: float | None
@@ -119,7 +168,13 @@ class Metrics:
 
 @dataclass(frozen=True)
 class AreaMetrics(Metrics):
-    spectral_angle: float | None = None  # mean, in degrees
+    """Metrics over all bands of an area, and for each band.
+
+    Attributes:
+        spectral_angle: Mean, in degrees.
+    """
+
+    spectral_angle: float | None = None
     ndvi_rmse: float | None = None
     ndvi_max_error: float | None = None
     bands: list[Metrics] = field(default_factory=list)
@@ -127,7 +182,13 @@ class AreaMetrics(Metrics):
 
 @dataclass(frozen=True)
 class CompareResult(AreaMetrics):
-    mask_mismatches: int = 0  # samples that are valid in one raster only
+    """How far a raster is from its source.
+
+    Attributes:
+        mask_mismatches: Samples that are valid in one raster only.
+    """
+
+    mask_mismatches: int = 0
     inside: AreaMetrics | None = None
     outside: AreaMetrics | None = None
     error_map: str | None = None
@@ -137,46 +198,74 @@ class CompareResult(AreaMetrics):
 
 @dataclass(frozen=True)
 class Failure:
+    """A file that was left out, and why."""
+
     source: str
     cause: str
 
 
 @dataclass(frozen=True)
 class BatchResult:
+    """What `batch` wrote, skipped and failed on.
+
+    Attributes:
+        skipped: Files that an earlier run finished.
+        problem: One line; empty if every file has its archive.
+    """
+
     output: str
     written: list[CompressResult]
-    skipped: int  # files that an earlier run finished
+    skipped: int
     failed: list[Failure]
     notes: list[str]
-    problem: str  # one line; empty if every file has its archive
+    problem: str
 
 
 @dataclass(frozen=True)
 class IndexResult:
+    """What `index` changed in a catalog.
+
+    Attributes:
+        added: Files that are new or changed.
+        patches: In the whole catalog.
+    """
+
     catalog: str
-    added: int  # files that are new or changed
+    added: int
     unchanged: int
     removed: int
     new_patches: int
-    patches: int  # in the whole catalog
+    patches: int
     failed: list[Failure]
     notes: list[str]
 
 
 @dataclass(frozen=True)
 class Hit:
+    """A place that a search found.
+
+    Attributes:
+        window: Column, row, width and height in the source.
+        distance: 0 to 2, between descriptors; or the Hamming distance, if only codes were asked for.
+        patch: Its number in the catalog.
+        footprint: WKT, in longitude and latitude.
+        chip: Its GeoTIFF, if chips were asked for.
+    """
+
     source: str
     window: tuple[int, int, int, int]
-    distance: float  # 0 to 2, between descriptors; or the Hamming distance, if only codes were asked for
+    distance: float
     rank: int
     hamming: int
-    patch: int  # its number in the catalog
-    footprint: str | None  # WKT, in longitude and latitude
+    patch: int
+    footprint: str | None
     chip: str | None = None
 
 
 @dataclass(frozen=True)
 class SearchResult:
+    """The hits of a search, best first."""
+
     hits: list[Hit]
     output: str | None
     notes: list[str]
@@ -184,17 +273,27 @@ class SearchResult:
 
 @dataclass(frozen=True)
 class ClassifyResult:
+    """The land-cover map that `classify` wrote.
+
+    Attributes:
+        classes: In a raster, the first has the value 1.
+        counts: Of patches, by class.
+        accuracy: On the examples, each predicted without itself; the mean over the classes.
+    """
+
     output: str
     raster_output: str | None
     patch: int
-    classes: list[str]  # in a raster, the first has the value 1
-    counts: list[int]  # of patches, by class
-    accuracy: float | None  # on the examples, each predicted without itself; the mean over the classes
+    classes: list[str]
+    counts: list[int]
+    accuracy: float | None
     notes: list[str]
 
 
 @dataclass(frozen=True)
 class Trial:
+    """A codec's rate and quality on the validation blocks."""
+
     codec: str
     bits: float
     psnr: float
@@ -203,36 +302,56 @@ class Trial:
 
 @dataclass(frozen=True)
 class TrainResult:
+    """The model that `train` wrote, and its score.
+
+    Attributes:
+        score: Of `measure` on validation examples; for a codec, its loss, negated.
+        measure: In words; empty for a codec.
+        trials: Of a codec: it, the default and JPEG 2000, at each rate.
+        points: MGDA's other models, from the highest rate down.
+    """
+
     output: str
     examples: int
     classes: list[str]
     steps: int
     resumed: bool
-    score: float  # of `measure` on held-back examples; for a codec, its loss, negated
+    score: float
     starting_score: float
     notes: list[str]
-    measure: str = ""  # in words; empty for a codec
-    trials: list[Trial] = field(default_factory=list)  # this and the rest are of codecs
+    measure: str = ""
+    trials: list[Trial] = field(default_factory=list)
     verdict: str = ""
     report: str | None = None
-    points: list[str] = field(default_factory=list)  # MGDA's other models, from the highest rate down
+    points: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Fault:
+    """Something wrong with an installation, and what to do."""
+
     problem: str
     remedy: str
 
 
 @dataclass(frozen=True)
 class DoctorResult:
-    facts: dict[str, dict[str, str]]  # by section, then by name
+    """The report on an installation.
+
+    Attributes:
+        facts: By section, then by name.
+        problem: One line; empty if there is no fault.
+    """
+
+    facts: dict[str, dict[str, str]]
     faults: list[Fault]
-    problem: str  # one line; empty if there is no fault
+    problem: str
 
 
 @dataclass(frozen=True)
 class Picture:
+    """Bytes of red, green and blue, row by row."""
+
     width: int
     height: int
     rgb: bytes
@@ -240,9 +359,16 @@ class Picture:
 
 @dataclass(frozen=True)
 class Preview:
+    """A crop before and after compression.
+
+    Attributes:
+        estimated_bytes: Of the whole raster.
+        psnr: Of the area shown.
+    """
+
     original: Picture
     decoded: Picture
-    estimated_bytes: int  # of the whole raster
+    estimated_bytes: int
     ratio: float
-    psnr: float  # of the area shown
+    psnr: float
     max_error: float

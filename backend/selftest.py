@@ -14,9 +14,10 @@ from pathlib import Path
 import numpy as np
 import rasterio
 
+from ..definitions.errors import TerrafoldError
 from . import api
 
-CORE_MODULES = ("jobs.batch", "jobs.compare", "jobs.viewing", "quality.report", "raster.shapes")
+CORE_MODULES = ("jobs.batch", "jobs.compare", "jobs.viewing", "metrics.report", "raster.shapes")
 
 
 def _scene(folder: Path) -> tuple[Path, np.ndarray]:
@@ -36,7 +37,7 @@ def check_core(folder: Path) -> str:
         result = api.compress(source, archive, lossless=lossless)
         with api.open_archive(archive) as opened:
             if np.abs(opened.read() - image).max() != result.max_error or (lossless and result.max_error):
-                raise api.TerrafoldError("The self-test failed: a raster did not decode as it was encoded.")
+                raise TerrafoldError("The self-test failed: a raster did not decode as it was encoded.")
     return f"Terrafold works, with GDAL {rasterio.__gdal_version__}."
 
 
@@ -45,8 +46,8 @@ def check_learning(folder: Path) -> str:
     api.index(catalog, source, bands=(1, 2, 1))
     found = api.search(catalog, query=source, bands=(1, 2, 1))
     if not found.hits:
-        raise api.TerrafoldError("The self-test failed: a search found nothing.")
-    import_module(f"{__package__}.jobs.train")
+        raise TerrafoldError("The self-test failed: a search found nothing.")
+    import_module(f"{__package__}.training.recipes.network_codec")
     return " ".join([f"The learning add-on works, with PyTorch {version('torch')}.", *found.notes])
 
 
@@ -56,7 +57,7 @@ def main() -> None:
     try:
         with tempfile.TemporaryDirectory() as folder:
             print(*(checks[part](Path(folder)) for part in sys.argv[1:] or checks))
-    except api.TerrafoldError as error:
+    except TerrafoldError as error:
         sys.exit(str(error))
 
 

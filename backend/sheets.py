@@ -10,7 +10,7 @@ import unicodedata
 from contextlib import suppress
 from pathlib import Path
 
-from .errors import DataError
+from ..definitions.errors import DataError
 
 DELIMITERS = "\t,;|"
 YES, NO = {"1", "true", "yes", "y", "x", "wahr", "vrai"}, {"0", "false", "no", "n", "", "-", "falsch", "faux"}

@@ -28,10 +28,10 @@ def _quality(psnr: float | None, max_error: float | None) -> str:
 
 
 def _size_and_quality(result: results.CompressResult | results.ArchiveInfo) -> str:
-    exact = f" ({result.bytes:,} bytes)" * (result.bytes >= 1000)
+    exact = f" ({result.bytes:,} bytes)" if result.bytes >= 1000 else ""
     return (
         f"{size(result.bytes)}{exact}, ratio {result.ratio:.2f}:1, {result.bits:.3f} bits a sample, "
-        f"{_quality(result.psnr, result.max_error)}{', lossless' * result.lossless}"
+        f"{_quality(result.psnr, result.max_error)}{', lossless' if result.lossless else ''}"
     )
 
 
@@ -46,10 +46,15 @@ def _info(info: results.ArchiveInfo) -> list[str]:
         f"Bands are coded: {', '.join(bounds)}",
         f"Size: {_size_and_quality(info)}",
     ]
-    lines += [f"Trained model: within the archive, {size(info.model_bytes)}"] * bool(info.model_bytes)
-    lines += [f"Trained model: linked. Decoding needs the file {info.linked_model!r}."] * bool(info.linked_model)
-    lines += ["It holds no picture, and can only be classified."] * (not info.has_picture)
-    return lines + [f"Region of interest: {_quality(info.region_psnr, info.region_max_error)}"] * info.has_region
+    if info.model_bytes:
+        lines.append(f"Trained model: within the archive, {size(info.model_bytes)}")
+    if info.linked_model:
+        lines.append(f"Trained model: linked. Decoding needs the file {info.linked_model!r}.")
+    if not info.has_picture:
+        lines.append("It holds no picture, and can only be classified.")
+    if info.has_region:
+        lines.append(f"Region of interest: {_quality(info.region_psnr, info.region_max_error)}")
+    return lines
 
 
 def _metrics(label: str, metrics: results.Metrics) -> str:
@@ -75,21 +80,21 @@ def _comparison(result: results.CompareResult) -> list[str]:
 
 
 def _training(result: results.TrainResult) -> list[str]:
-    classes = f", {len(result.classes)} classes" * bool(result.classes)
+    classes = f", {len(result.classes)} classes" if result.classes else ""
     lines = [f"{result.output}: {result.steps:,} steps on {result.examples:,} examples{classes}."]
     if result.measure:
         lines.append(
-            f"On held-back examples, {result.measure}: {result.score:.3f} (before: {result.starting_score:.3f})."
+            f"On validation examples, {result.measure}: {result.score:.3f} (before: {result.starting_score:.3f})."
         )
     for row in result.trials:
         angle = f", spectral angle {row.spectral_angle:.3f}°" if row.spectral_angle is not None else ""
         lines.append(f"{row.codec:>15}: {row.bits:.3f} bits a sample, PSNR {number(row.psnr, '.2f')} dB{angle}")
     written = [f"Wrote {path}" for path in (*result.points, result.report) if path]
-    return lines + [result.verdict] * bool(result.verdict) + written
+    return [*lines, result.verdict, *written] if result.verdict else lines + written
 
 
 def _region(result: results.CompressResult | results.DecompressResult) -> list[str]:
-    return [f"Region of interest: {result.region_output}"] * bool(result.region_output)
+    return [f"Region of interest: {result.region_output}"] if result.region_output else []
 
 
 def _classes(result: results.ClassifyResult) -> list[str]:
@@ -98,7 +103,7 @@ def _classes(result: results.ClassifyResult) -> list[str]:
     lines += [f"{count / total:>7.1%}  {name}" for name, count in zip(result.classes, result.counts)]
     if result.accuracy is not None:
         lines.append(f"On examples that were left out in turn, the accuracy is {result.accuracy:.2f}.")
-    return lines + [f"Wrote {result.raster_output}"] * bool(result.raster_output)
+    return [*lines, f"Wrote {result.raster_output}"] if result.raster_output else lines
 
 
 def _diagnosis(result: results.DoctorResult) -> list[str]:
@@ -117,11 +122,11 @@ def summary(result: Any) -> list[str]:
         return [f"{result.output}: {_size_and_quality(result)}", *regional, *_region(result)]
     if isinstance(result, results.DecompressResult):
         line = f"{result.output}: {result.width} × {result.height} pixels, {result.bands} band(s), {size(result.bytes)}"
-        return [line + ", enhanced" * result.enhanced, *_region(result)]
+        return [f"{line}, enhanced" if result.enhanced else line, *_region(result)]
     if isinstance(result, results.ClassifyResult):
         return _classes(result)
     if isinstance(result, results.VerifyResult):
-        return [f"OK: all {result.tiles} tile(s) decode and match their checksums."] * result.ok
+        return [f"OK: all {result.tiles} tile(s) decode and match their checksums."] if result.ok else []
     if isinstance(result, results.CompareResult):
         return _comparison(result)
     if isinstance(result, results.IndexResult):

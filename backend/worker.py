@@ -15,31 +15,24 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
 from typing import Any, TextIO
 
+from ..definitions.errors import Cancelled, TerrafoldError
 from . import api
 from .addon import incomplete_environment
+from .parallel import Progress
 from .process import prepare_process
 from .results import as_json
 from .summaries import summary
 
-METHODS: dict[str, Callable[..., Any]] = {
-    "compress": api.compress,
-    "decompress": api.decompress,
-    "verify": api.verify,
-    "compare": api.compare,
-    "index": api.index,
-    "search": api.search,
-    "classify": api.classify,
-    "train": api.train,
-    "preview": api.preview,
-    "thumbnails": api.thumbnails,
-    "view": api.view,
-    "doctor": lambda progress: api.doctor(),
-    "info": lambda progress, **arguments: api.info(**arguments),
-}
 GRACE = 2.0  # seconds that a job gets to clean up once QGIS has gone
+
+
+def _call(method: str, arguments: dict[str, Any], progress: Progress) -> Any:
+    if method not in api.COMMANDS:
+        return api.for_screen(method, progress, **arguments)
+    function, options = api.COMMANDS[method]
+    return function(**arguments) if options is None else function(progress=progress, **arguments)
 
 
 class Worker:
@@ -65,13 +58,13 @@ class Worker:
     def _answer(self, request: dict[str, Any]) -> dict[str, Any]:
         def progress(share: float, stage: str) -> None:
             if self._orphaned or self._cancelled == request["id"]:
-                raise api.Cancelled
+                raise Cancelled
             self._send(id=request["id"], progress=share, stage=stage)
 
         try:
-            result = METHODS[request["method"]](progress=progress, **request["arguments"])
+            result = _call(request["method"], request["arguments"], progress)
             return {"result": as_json(result), "summary": summary(result)}
-        except api.TerrafoldError as error:
+        except TerrafoldError as error:
             return {"error": str(error), "kind": type(error).__name__}
         except MemoryError:
             return {"error": "Out of memory. Close other programs, or use fewer threads.", "kind": "MemoryError"}

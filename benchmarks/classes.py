@@ -16,17 +16,18 @@ from torch import Tensor
 
 import terrafold
 from common import bare_copy, mosaic, read, table
-from terrafold.backend.classification.config import classifier_file
 from terrafold.backend.classification.recogniser import subband_network
-from terrafold.backend.networks import feeding
-from terrafold.backend.networks.classifier import Classifier
-from terrafold.backend.networks.storing import network_bytes, network_from
-from terrafold.backend.networks.wavelets import pixels
-from terrafold.backend.options import TrainOptions
+from terrafold.backend.models.classifiers import classifier_file
+from terrafold.backend.nn import feeding
+from terrafold.backend.nn.classifier import Classifier
+from terrafold.backend.nn.storing import network_bytes, network_from
+from terrafold.backend.nn.wavelets import pixels
 from terrafold.backend.parallel import no_progress
-from terrafold.backend.training.classifier_recipe import USUAL_RATE
-from terrafold.backend.training.classifier_task import ClassifierTask, Course
-from terrafold.backend.training.degrading import compressed
+from terrafold.backend.training.data.degrading import compressed
+from terrafold.backend.training.recipes.classifier import USUAL_RATE
+from terrafold.backend.training.run import Run
+from terrafold.backend.training.tasks.classifier import ClassifierTask, LabelledRun
+from terrafold.definitions.options import TrainOptions
 
 STEPS = 4000
 ONE_CORE: dict[str, Any] = {"threads": 1, "minutes": 600}
@@ -78,10 +79,11 @@ class PixelClassifier(Classifier):
 def _pixel_classifier(images: Path, model: Path) -> PixelClassifier:
     if not model.exists():
         torch.set_num_threads(1)
-        course = Course([images], model, TrainOptions(steps=STEPS, from_scratch=True, **ONE_CORE), no_progress)
-        course.pool = replace(course.pool, lossy=compressed(course.pool.subbands, USUAL_RATE, course.coding))
-        network = PixelClassifier(course.config)
-        course.train(ClassifierTask(network, course), lambda: network_bytes("classifier", network))
+        options = TrainOptions(steps=STEPS, from_scratch=True, **ONE_CORE)
+        labelled = LabelledRun(Run("classifier", [images], model, options, no_progress))
+        labelled.pool = replace(labelled.pool, lossy=compressed(labelled.pool.subbands, USUAL_RATE, labelled.coding))
+        network = PixelClassifier(labelled.config)
+        labelled.train(ClassifierTask(network, labelled), lambda: network_bytes("classifier", network))
     return network_from(PixelClassifier, classifier_file(model.read_bytes(), model.name), model.name)
 
 

@@ -16,9 +16,12 @@ import numpy as np
 import rasterio
 
 import terrafold
+from terrafold.backend.raster.finding import rasters_in
 
-PICTURES = Path(__file__).resolve().parents[1] / "docs" / "images"
+PICTURES = Path(__file__).resolve().parents[1] / "build" / "benchmarks"
 SENTINEL_SIDE, CELL = 10_980, 549
+SCENE_SIDE, SCENE_SAMPLES = 2048, 1 << 24  # the most that is taken of a raster
+MOSAIC_SCENES = ("s2_t33uub_10m", "s2_t33uub_20m", "l8_montana-p040r028", "s2_sen12-winter112_13b", "wv3_shanghai")
 _MEASURE = """
 import json, os, sys, time
 start = time.perf_counter()
@@ -34,11 +37,29 @@ warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarni
 
 
 def test_scenes(data: Path) -> list[Path]:
-    return sorted((data / "test").glob("*.tif"))
+    """The rasters under `data`, or under its folder `test` if it has one."""
+    scenes = []
+    for path in sorted(rasters_in(data / "test" if (data / "test").is_dir() else data)):
+        try:
+            if np.ptp(scene(path)) > 0:
+                scenes.append(path)
+        except (rasterio.errors.RasterioError, ValueError) as error:
+            print(f"Left out: {path}: {error}", file=sys.stderr)
+    if not scenes:
+        raise SystemExit(f"{data} holds no raster. Name another folder: make benchmark DATA=FOLDER")
+    return scenes
 
 
-def peers(data: Path) -> dict[str, Any]:
-    return json.loads((data / "peers.json").read_text())
+def scene(path: Path) -> np.ndarray:
+    """The middle of a raster. Few peers know of nodata, so each band's mean takes its place, for every codec."""
+    with rasterio.open(path) as dataset:
+        if not dataset.count or "complex" in dataset.dtypes[0]:
+            raise ValueError("the peers take only bands of real numbers")
+        side = min(SCENE_SIDE, int((SCENE_SAMPLES / dataset.count) ** 0.5))
+        width, height = min(dataset.width, side), min(dataset.height, side)
+        window = rasterio.windows.Window((dataset.width - width) // 2, (dataset.height - height) // 2, width, height)
+        bands = np.ma.masked_invalid(dataset.read(window=window, masked=True))
+    return np.stack([band.filled(band.mean(dtype=np.float64) if band.count() else 0) for band in bands])
 
 
 def read(path: Path) -> np.ndarray:
@@ -47,7 +68,7 @@ def read(path: Path) -> np.ndarray:
 
 
 def bare_copy(image: np.ndarray, path: Path, nodata: float | None = None) -> Path:
-    """The pixels alone, as the peers were measured."""
+    """The pixels alone, as the peers get them."""
     with rasterio.open(
         path, "w", "GTiff", *image.shape[::-1], dtype=image.dtype, nodata=nodata, photometric="minisblack"
     ) as dataset:
@@ -100,12 +121,15 @@ def command(*arguments: object) -> Cost:
 
 
 def mosaic(data: Path, path: Path, side: int, **layout: Any) -> Path:
-    """Four UInt16 bands of Sentinel-2, Landsat 8 and WorldView-3 scenes, mirrored and set side by side."""
+    """Four UInt16 bands of MOSAIC_SCENES, or else of the first five scenes, mirrored and set side by side."""
     if path.exists():
         return path
-    names = ("s2_t33uub_10m", "s2_t33uub_20m", "l8_montana-p040r028", "s2_sen12-winter112_13b", "wv3_shanghai")
-    cells, rng = [], np.random.default_rng(0)
-    for image in (read(data / "test" / f"{name}.tif")[:4].astype("uint16") for name in names):
+    scenes, cells, rng = test_scenes(data), [], np.random.default_rng(0)
+    for source in [found for name in MOSAIC_SCENES for found in scenes if found.stem == name] or scenes[:5]:
+        image = scene(source).take(range(4), axis=0, mode="wrap")
+        if not np.can_cast(image.dtype, "uint16"):
+            image = (image - image.min().astype(float)) * (10_000 / np.ptp(image.astype(float)))
+        image = image.astype("uint16")
         cells.append(np.pad(image, [(0, 0), (0, CELL), (0, CELL)], "symmetric")[:, :CELL, :CELL])
     placed = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 400_000, 0, -10, 6_000_000)}
     layout = {"tiled": True, "blockxsize": 512, "blockysize": 512, "photometric": "minisblack", **placed, **layout}

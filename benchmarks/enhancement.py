@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 import terrafold
 from common import PICTURES, psnr, read, table
 from perception import feature_distance, gmsd, multiscale_ssim
-from terrafold.backend.jobs.enhance import BUNDLED
-from terrafold.backend.training import bundled_enhancer
-from terrafold.backend.training.enhancer_task import STAGE_ENDS
+from terrafold.backend.enhancement.enhance import BUNDLED
+from terrafold.backend.training.bundled import enhancer as bundled_enhancer
+from terrafold.backend.training.tasks.enhancer import STAGE_ENDS
 
 # With a crop's corner, for those whose licence allows one to be shown.
 SCENES = {"massachusetts_22978945": None, "quebec_1": (200, 200), "spacenet_vegas_rgb16": (180, 250)}

@@ -38,7 +38,7 @@ def _mutate_json(value: Any, random: np.random.Generator) -> None:
         node = pending.pop()
         for key in node if isinstance(node, dict) else range(len(node)):
             places.append((node, key))
-            pending += [node[key]] * isinstance(node[key], (dict, list))
+            pending += [node[key]] if isinstance(node[key], (dict, list)) else []
     node, key = places[random.integers(len(places))]
     odd = json.loads(json.dumps(ODD_VALUES[random.integers(len(ODD_VALUES))]))
     action = random.integers(8)
@@ -77,13 +77,13 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
     elif target == "part":
         parts, number = tiles[random.integers(len(tiles))], int(random.choice([0, 0, 0, 1, 2, 3]))
         parts[number] = _mutate_bytes(parts[number], random)
-    head = container.sealed(container.PREAMBLE.pack(container.MAGIC, container.VERSION, len(packed)) + packed)
+    head = container.with_crc32(container.PREAMBLE.pack(container.MAGIC, container.VERSION, len(packed)) + packed)
     index, body = b"", model
     for tile, parts in enumerate(tiles):
-        stored = [container.sealed(part, tile * PARTS + n) if part else b"" for n, part in enumerate(parts)]
+        stored = [container.with_crc32(part, tile * PARTS + n) if part else b"" for n, part in enumerate(parts)]
         index += container.ENTRY.pack(len(head) + len(tiles) * container.ENTRY.size + 4 + len(body), *map(len, stored))
         body += b"".join(stored)
-    return head + container.sealed(_mutate_bytes(index, random) if target == "index" else index) + body
+    return head + container.with_crc32(_mutate_bytes(index, random) if target == "index" else index) + body
 
 
 def attempt(seed: int, folder: Path) -> str:

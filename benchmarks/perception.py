@@ -15,7 +15,7 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from terrafold.backend.training.perceptual import IMAGENET
+from terrafold.backend.training.tasks.perceptual import IMAGENET
 
 LUMA = np.array([0.299, 0.587, 0.114])
 

@@ -15,11 +15,12 @@ from common import bare_copy, percent, psnr, read, round_trip, table
 from retrieval import precision_of, rankings
 from sizes import bd_rate
 from terrafold.backend.archive.container import Container
-from terrafold.backend.codec.models import model_at
-from terrafold.backend.codec.neural import network_input
+from terrafold.backend.codec.neural.base import Tile
+from terrafold.backend.codec.neural.loading import load_codec
+from terrafold.backend.codec.neural.tile import network_input
+from terrafold.backend.codec.protocol import make_codec
 from terrafold.backend.codec.tile import TileCodec
-from terrafold.backend.networks.codec import Tile
-from terrafold.backend.networks.codecs import load_codec
+from terrafold.backend.models.codecs import model_at
 from terrafold.backend.raster.jpeg2000 import decode_jpeg2000, encode_jpeg2000
 
 MINUTES = float(os.environ.get("TERRAFOLD_BENCHMARK_MINUTES", 2))
@@ -72,11 +73,15 @@ def _jpeg2000(image: np.ndarray, size: int) -> float:
 def _against_estimate(model: Path, image: np.ndarray, archive: Path) -> str:
     """The archive's coded bytes against what the network says in floats, tile by tile at the stored step."""
     config = model_at(model).config
-    if not config.neural or (config.network, config.spatial) == ("combined", "wavelet"):
+    if config.network == "adapt" or (config.network, config.spatial) == ("combined", "wavelet"):
         return "no network"
     codec, real, estimate = load_codec(model_at(model)), 0, 0.0
     with Container(str(archive)) as container, torch.no_grad():
-        tiles, code, levels = TileCodec(container.header, "cpu", model_at(model)), type(codec).code, []
+        tiles, code, levels = (
+            TileCodec(container.header, make_codec("neural", model_at(model)), "cpu"),
+            type(codec).code,
+            [],
+        )
 
         def noting(self: Any, tile: Tile, source: Any) -> Any:
             levels.append(tile.level / 256)

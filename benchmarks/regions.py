@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+import common
 import terrafold
 from common import PICTURES, bare_copy, percent, psnr, read, round_trip, table, test_scenes
 from terrafold.backend.raster.pictures import stretched
@@ -40,13 +41,13 @@ def _plot(images: list[np.ndarray], inside: np.ndarray) -> None:
 
 def run(data: Path, folder: Path) -> str:
     rows, town = [], data / "test" / "massachusetts_22978945.tif"
-    for path, footprints in [*((path, False) for path in test_scenes(data)), (town, True)]:
-        image = read(path)
+    for path, footprints in [(path, False) for path in test_scenes(data)] + ([(town, True)] if town.exists() else []):
+        image = common.scene(path)
         if footprints:
             source, region = path, data / "masks" / f"{path.stem}_buildings.gpkg"
             inside = read(region.with_suffix(".tif"))[0] > 0
         else:
-            inside, source = _disc(*image.shape[1:]), bare_copy(image, folder / path.name)
+            inside, source = _disc(*image.shape[1:]), bare_copy(image, folder / f"{path.stem}.tif")
             region = bare_copy(inside[None].astype("uint8"), folder / "disc.tif")
         size, favoured = round_trip(source, folder, bits=BITS, roi=region)
         # The uniform file is given no fewer bytes, wherever in its 3% it lands.

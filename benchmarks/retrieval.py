@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 import terrafold
 from common import PICTURES, command, mosaic, read, table
 from terrafold.backend.jobs.viewing import thumbnails
-from terrafold.backend.options import CODE_LENGTHS, RunOptions
 from terrafold.backend.parallel import no_progress
+from terrafold.backend.raster.footprints import footprints
 from terrafold.backend.search.catalog import Patches, open_catalog
-from terrafold.backend.search.footprints import footprints
-from terrafold.backend.training.label_table import read_label_table
+from terrafold.backend.training.data.label_table import read_label_table
+from terrafold.definitions.options import CODE_LENGTHS, RunOptions
 
 SETS = {  # folder, patch, and the hits that are counted
     "EuroSAT RGB": ("eurosat_rgb", 64, 8),

@@ -1,7 +1,8 @@
-"""Measures the figures in docs/benchmarks.md, prints them as its tables, and redraws the pictures in docs/images.
+"""Measures the figures in docs/benchmarks.md, prints them as its tables, and draws its pictures in build/benchmarks.
 
 python benchmarks/run.py DATA [NAME...]
 
+DATA is any folder of rasters for those in ON_ANY_RASTERS. The others need the layout that docs/benchmarks.md gives.
 Files go into a temporary folder, or into TERRAFOLD_BENCHMARK_FOLDER, where later runs reuse rasters and models.
 """
 
@@ -23,6 +24,7 @@ import sizes
 import speed
 import task_codecs
 import unseen
+from common import PICTURES
 
 BENCHMARKS = {
     "lossy": sizes.lossy,
@@ -47,16 +49,19 @@ BENCHMARKS = {
     "enhancer": enhancement.run,
     "auto-region": regions.predicted,
 }
+ON_ANY_RASTERS = ("lossy", "exact", "seams", "regions", "speed", "lossless-speed", "scaling", "desktop")
 
 
 def main(data: str, *names: str) -> None:
     if unknown := set(names) - set(BENCHMARKS):
         raise SystemExit(f"There is no benchmark {unknown.pop()}. Choose from: {' '.join(BENCHMARKS)}")
-    if not Path(data, "peers.json").is_file():
-        raise SystemExit(f"{data} has no peers.json. Name the data folder: make benchmark DATA=FOLDER")
+    offered = BENCHMARKS if Path(data, "labelled").is_dir() else ON_ANY_RASTERS
+    if unfit := set(names) - set(offered):
+        raise SystemExit(f"{unfit.pop()} needs the labelled sets. On any rasters, choose from: {' '.join(offered)}")
+    PICTURES.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as temporary:
         folder = os.environ.get("TERRAFOLD_BENCHMARK_FOLDER", temporary)
-        for name in names or BENCHMARKS:
+        for name in names or offered:
             print(f"## {name}\n\n{BENCHMARKS[name](Path(data).resolve(), Path(folder))}\n", flush=True)
 
 

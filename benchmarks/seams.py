@@ -13,8 +13,8 @@ import numpy as np
 from scipy import ndimage
 
 import terrafold
-from common import bare_copy, read, table, test_scenes
-from terrafold.backend.jobs import plan
+from common import bare_copy, scene, table, test_scenes
+from terrafold.backend.encoder import plan
 
 SIDE = 256
 
@@ -29,13 +29,13 @@ def run(data: Path, folder: Path) -> str:
     rows = []
     for bits in (0.25, 1.0):
         ratios = []
-        for image in (read(path).astype("float32") for path in test_scenes(data)):
+        for image in (scene(path).astype("float32") for path in test_scenes(data)):
             if min(image.shape[1:]) <= SIDE:
                 continue
             y, x = np.indices(image.shape[1:])
             valid = y + 0.3 * x + 8 * np.sin(x / 15) > 0.35 * len(y)
             whole, psnr = _squares(image, folder, None, bits=bits)
-            with patch.multiple(plan, WHOLE_SAMPLES=0, TILE_PIXELS=SIDE * SIDE):
+            with patch.multiple(plan, ONE_TILE_SAMPLES=0, TILE_PIXELS=SIDE * SIDE):
                 cut, _ = _squares(np.where(valid, image, -9999), folder, -9999, psnr=psnr)
             seams = valid & (np.isin(y % SIDE, (0, SIDE - 1)) & (y > 0) | np.isin(x % SIDE, (0, SIDE - 1)) & (x > 0))
             fringe = valid & ndimage.binary_dilation(~valid)

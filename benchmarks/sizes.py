@@ -1,19 +1,20 @@
-"""File sizes on the test scenes, against the peers' figures in peers.json."""
+"""File sizes against the peers, which are measured in the same run."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from common import PICTURES, bare_copy, peers, percent, psnr, read, round_trip, table, test_scenes
-from terrafold.backend.options import EFFORTS
+from common import PICTURES, bare_copy, percent, psnr, round_trip, scene, table, test_scenes
+from peers import RATES, bounded_rates, lossy_curves, usual_bound
 from terrafold.backend.parallel import ordered_map, thread_count
+from terrafold.definitions.options import EFFORTS
 
-RATES = (0.125, 0.25, 0.5, 1, 2)
-NAMES = {"jpeg2000": "JPEG 2000", "klt_jpeg2000": "KLT + JPEG 2000", "jpegxl": "JPEG XL", "jpegls": "JPEG-LS"}
 Curve = Sequence[Sequence[float]]  # bits a sample, PSNR
 
 
@@ -21,21 +22,20 @@ def bd_rate(anchor: Curve, curve: Curve) -> float:
     """The mean difference in size at equal PSNR, in percent, with logarithms of rates interpolated linearly."""
     pair = [np.array(points)[np.argsort([point[1] for point in points])] for points in (anchor, curve)]
     common = np.linspace(max(p[0, 1] for p in pair), min(p[-1, 1] for p in pair), 100)
+    if common[0] >= common[-1]:  # the curves share no PSNR
+        return math.nan
     theirs, ours = (np.interp(common, p[:, 1], np.log(p[:, 0])).mean() for p in pair)
     return float(100 * np.expm1(ours - theirs))
 
 
-def _name(peer: str) -> str:
-    return NAMES.get(peer, peer.upper().replace("_", " + "))
-
-
 def _plot(curves: dict[str, dict[str, Curve]]) -> None:
-    figure, colours = Figure((13, 8.4), layout="constrained"), {"Terrafold": "C3"}
-    for axes, (scene, lines) in zip(figure.subplots(3, 4).flat, curves.items()):
+    rows = -(-len(curves) // 4)
+    figure, colours = Figure((13, 0.6 + 2.6 * rows), layout="constrained"), {"Terrafold": "C3"}
+    for axes, (title, lines) in zip(figure.subplots(rows, 4).flat, curves.items()):
         for name, points in lines.items():
             colour = colours.setdefault(name, f"C{(0, 7, 2, 4, 8, 9)[len(colours) - 1]}")
             axes.plot(*np.transpose([p for p in points if p[0] < 2.5]), ".-", color=colour, label=name)
-        axes.set(title=scene, xscale="log")
+        axes.set(title=title, xscale="log")
         axes.set_xticks(RATES, map(str, RATES))
         axes.minorticks_off()
         axes.grid(alpha=0.3)
@@ -46,52 +46,62 @@ def _plot(curves: dict[str, dict[str, Curve]]) -> None:
     figure.savefig(PICTURES / "rate-distortion.png", dpi=80)
 
 
-def lossy(data: Path, folder: Path) -> str:
-    known = peers(data)
+def _for_each_scene(data: Path, folder: Path, measure: Callable[[np.ndarray, Path], Any]) -> list[tuple[str, Any]]:
+    """`measure` gets a scene's pixels, and a GeoTIFF of them alone."""
 
-    def measure(path: Path) -> list[Curve]:
-        image = read(path)
-        bare = bare_copy(image, folder / path.name)
+    def one(item: tuple[int, Path]) -> tuple[str, Any]:
+        image = scene(item[1])
+        return item[1].stem, measure(image, bare_copy(image, folder / f"scene{item[0]}.tif"))
+
+    return list(ordered_map(one, enumerate(test_scenes(data)), thread_count(None, 1)))
+
+
+def lossy(data: Path, folder: Path) -> str:
+    def measure(image: np.ndarray, bare: Path) -> tuple[list[Curve], Any]:
         trips = ([round_trip(bare, folder, bits=bits, effort=effort) for bits in RATES] for effort in EFFORTS)
-        return [[(8 * size / image.size, psnr(image, decoded)) for size, decoded in trip] for trip in trips]
+        ours = [[(8 * size / image.size, psnr(image, decoded)) for size, decoded in trip] for trip in trips]
+        return list(ours), lossy_curves(image)
 
     rows, figures, curves, landed = [], [], {}, []
-    for path, ours in zip(test_scenes(data), ordered_map(measure, test_scenes(data), thread_count(None, 1))):
-        theirs = known[path.name]["lossy"]
-        best = max(theirs, key=lambda peer: bd_rate(theirs[peer], ours[1]))
-        figures.append([max(bd_rate(points, curve) for points in theirs.values()) for curve in ours])
-        plain = percent(bd_rate(theirs["jpeg2000"], ours[1])) if "jpeg2000" in theirs else ""
-        rows.append([path.stem, _name(best), *map(percent, figures[-1]), plain])
-        curves[path.stem] = {"Terrafold": ours[1]} | {_name(peer): points for peer, points in theirs.items()}
+    for name, (ours, theirs) in _for_each_scene(data, folder, measure):
+        curves[name] = {"Terrafold": ours[1], **theirs}
+        against = {peer: [bd_rate(points, curve) for curve in ours] for peer, points in theirs.items()}
+        against = {peer: rates for peer, rates in against.items() if np.isfinite(rates).all()}
+        if not against:
+            rows.append([name, "no curve shares a PSNR with ours", "", "", "", ""])
+            continue
+        figures.append(np.max(list(against.values()), 0))
+        plain = percent(against["JPEG 2000"][1]) if "JPEG 2000" in against else ""
+        rows.append([name, max(against, key=lambda peer: against[peer][1]), *map(percent, figures[-1]), plain])
         landed += [100 * (point[0] / bits - 1) for curve in ours for point, bits in zip(curve, RATES)]
     _plot(curves)
-    rows.append(["**Mean**", "", *(f"**{percent(mean)}**" for mean in np.mean(figures, 0)), ""])
     head = ["Scene", "Best peer", *EFFORTS, "default against JPEG 2000"]
+    if not figures:
+        return table(head, rows)
+    rows.append(["**Mean**", "", *(f"**{percent(mean)}**" for mean in np.mean(figures, 0)), ""])
     return (
         f"{table(head, rows)}\n\nFiles landed from {percent(min(landed))} to {percent(max(landed))} of their targets."
     )
 
 
 def exact(data: Path, folder: Path) -> str:
-    known = peers(data)
-
-    def measure(path: Path) -> list[float]:
-        image, rates = read(path), []
-        for bound in (0, known[path.name]["max_error"]):
-            size, decoded = round_trip(bare_copy(image, folder / path.name), folder, max_error=bound)
+    def measure(image: np.ndarray, bare: Path) -> list[tuple[float, float, dict[str, float]]]:
+        found = []
+        for bound in (0, usual_bound(image)):
+            size, decoded = round_trip(bare, folder, max_error=bound)
             if np.abs(decoded.astype(float) - image).max() > bound:
-                raise RuntimeError(f"{path.name} broke its bound")
-            rates.append(8 * size / image.size)
-        return rates
+                raise RuntimeError(f"{bare.name} broke its bound")
+            found.append((bound, 8 * size / image.size, bounded_rates(image, bound)))
+        return found
 
     rows, figures = [], []
-    for path, rates in zip(test_scenes(data), ordered_map(measure, test_scenes(data), thread_count(None, 1))):
-        row = [path.stem]
-        for rate, theirs in zip(rates, (known[path.name]["lossless"], known[path.name]["bounded"])):
+    for name, found in _for_each_scene(data, folder, measure):
+        rows.append([name])
+        for bound, rate, theirs in found:
             best = min(theirs, key=theirs.get)
             figures.append(100 * (rate / theirs[best] - 1))
-            row += [f"{rate:.3f}", f"{theirs[best]:.3f} {_name(best)}", percent(figures[-1])]
-        rows.append([*row[:4], f"{known[path.name]['max_error']:g}", *row[4:]])
+            rows[-1] += [f"{bound:g}"] if bound else []
+            rows[-1] += [f"{rate:.3f}", f"{theirs[best]:.3f} {best}", percent(figures[-1])]
     means = [f"**{percent(np.mean(figures[start::2]))}**" for start in (0, 1)]
     head = ["Scene", "Lossless", "Best peer", "Size", "Bound", "Bounded", "Best peer", "Size"]
     return table(head, [*rows, ["**Mean**", "", "", means[0], "", "", "", means[1]]])

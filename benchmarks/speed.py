@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+import common
 import terrafold
-from common import SENTINEL_SIDE, Cost, bare_copy, command, mosaic, read, table, timed
-from terrafold.backend.options import EFFORTS
+from common import SENTINEL_SIDE, Cost, bare_copy, command, mosaic, table, test_scenes, timed
 from terrafold.backend.selftest import check_core
+from terrafold.definitions.options import EFFORTS
 
 TENTH_SIDE = round(SENTINEL_SIDE / 10**0.5)
 
@@ -82,7 +83,7 @@ def lossless(data: Path, folder: Path) -> str:
 def scaling(data: Path, folder: Path) -> str:
     whole, tenth = mosaic(data, folder / "sentinel.tif", SENTINEL_SIDE), mosaic(data, folder / "tenth.tif", TENTH_SIDE)
     striped = mosaic(data, folder / "striped.tif", TENTH_SIDE, tiled=False, blockysize=1, compress="deflate")
-    scene = read(data / "test" / "enmap_potsdam_a.tif").astype("int16")
+    scene = max(map(common.scene, test_scenes(data)), key=len)[:224, :1200, :1000]  # the most bands
     scene = np.pad(scene, [(0, 224 - len(scene)), (0, 0), (0, 0)], "symmetric")
     cube = np.pad(scene, [(0, 0), (0, 1200 - scene.shape[1]), (0, 1000 - scene.shape[2])], "symmetric")
     runs = {

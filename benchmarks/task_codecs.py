@@ -15,13 +15,14 @@ from matplotlib.figure import Figure
 import terrafold
 from classes import ONE_CORE, accuracy, chip_mosaic, predictions, trained
 from common import PICTURES, read, table
-from terrafold.backend.networks import feeding
-from terrafold.backend.networks.storing import network_bytes
-from terrafold.backend.networks.wavelets import pixels, subbands_of
-from terrafold.backend.options import TrainOptions
+from terrafold.backend.nn import feeding
+from terrafold.backend.nn.storing import network_bytes
+from terrafold.backend.nn.wavelets import pixels, subbands_of
 from terrafold.backend.parallel import no_progress
 from terrafold.backend.raster.jpeg2000 import decode_jpeg2000, encode_jpeg2000
-from terrafold.backend.training.classifier_task import ClassifierTask, Course
+from terrafold.backend.training.run import Run
+from terrafold.backend.training.tasks.classifier import ClassifierTask, LabelledRun
+from terrafold.definitions.options import TrainOptions
 
 STEPS, COLUMNS, SIDE = 800, 40, 64
 CODECS: dict[str, tuple[str, dict[str, Any], tuple[float, ...]]] = {  # recipe, options, and bits a sample
@@ -40,22 +41,22 @@ def _psnr(image: np.ndarray, decoded: np.ndarray) -> float:
 
 
 @cache
-def _course(images: Path, output: Path) -> Course:
-    return Course([images], output, TrainOptions(steps=STEPS, **ONE_CORE), no_progress)
+def _labelled_run(images: Path, output: Path) -> LabelledRun:
+    return LabelledRun(Run("classifier", [images], output, TrainOptions(steps=STEPS, **ONE_CORE), no_progress))
 
 
 def _peer_classifier(images: Path, model: Path, rate: float) -> Path:
     """Trained like the others, on what JPEG 2000 leaves of mosaics as large as the test's."""
     if not model.exists():
         torch.set_num_threads(1)
-        course, parts = copy.copy(_course(images, scratch := model.with_name("peer.safetensors"))), []
-        for part in course.pool.subbands.split(1000):
+        labelled, parts = copy.copy(_labelled_run(images, scratch := model.with_name("peer.safetensors"))), []
+        for part in labelled.pool.subbands.split(1000):
             image = feeding.mosaic(pixels(part), COLUMNS).round().clamp(0, 255).byte().numpy()
             decoded = decode_jpeg2000(encode_jpeg2000(image, rate * image.size / 8), image.shape)
             parts.append(subbands_of(feeding.patches_of(torch.from_numpy(decoded).float(), SIDE)[: len(part)]))
-        course.pool = replace(course.pool, subbands=torch.cat(parts))
-        network = course.classifier()
-        course.train(ClassifierTask(network, course), lambda: network_bytes("classifier", network))
+        labelled.pool = replace(labelled.pool, subbands=torch.cat(parts))
+        network = labelled.classifier()
+        labelled.train(ClassifierTask(network, labelled), lambda: network_bytes("classifier", network))
         scratch.rename(model)
     return model
 

@@ -16,9 +16,9 @@ from classes import trained
 from common import table
 from terrafold.backend.classification.attributes import Attributes, read_attributes
 from terrafold.backend.classification.prototypes import MCR, Prototypes, closeness, means, statistics
-from terrafold.backend.classification.recogniser import Recogniser
+from terrafold.backend.classification.recogniser import FeatureModel
 from terrafold.backend.raster.source import Source
-from terrafold.backend.training.label_table import read_label_table
+from terrafold.backend.training.data.label_table import read_label_table
 
 STEPS, EPISODES, WAYS, SHOTS, QUERIES = 1000, 200, 5, 5, 15
 Episode = Callable[[Tensor, Tensor, Tensor], Tensor]  # from the classes, support rows and query rows: the scores
@@ -32,7 +32,7 @@ def _seen(images: Path, unseen: list[str], folder: Path) -> Path:
     return folder
 
 
-def _described(model: Recogniser, files: list[Path]) -> list[Tensor]:
+def _described(model: FeatureModel, files: list[Path]) -> list[Tensor]:
     """As `classify` describes a patch."""
     patches = []
     for file in files:
@@ -67,7 +67,7 @@ def _attribute_table(merced: Path, path: Path) -> Path:
     return path
 
 
-def _five_shot(model: Recogniser, files: list[Path], labels: np.ndarray, mcr: bool) -> list[str]:
+def _five_shot(model: FeatureModel, files: list[Path], labels: np.ndarray, mcr: bool) -> list[str]:
     parts, classes = _described(model, files), torch.arange(WAYS).repeat_interleave(SHOTS)
 
     def plain(_: Tensor, support: Tensor, queries: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ def _five_shot(model: Recogniser, files: list[Path], labels: np.ndarray, mcr: bo
     return [_episodes(labels, plain), _episodes(labels, fitted)]
 
 
-def _zero_shot(model: Recogniser, files: list[Path], labels: np.ndarray, described: np.ndarray) -> str:
+def _zero_shot(model: FeatureModel, files: list[Path], labels: np.ndarray, described: np.ndarray) -> str:
     scores = model.head("attributes")(_described(model, files)[-1], torch.from_numpy(described).float())
     return _episodes(labels, lambda classes, _, queries: scores[queries][:, classes])
 
@@ -113,14 +113,14 @@ def run(data: Path, folder: Path) -> str:
         options = {"steps": STEPS, "from_scratch": True, "mcr": None if mcr else 0}
         if stem != "describable":
             path = trained(folder / f"few-{stem}-{mcr}.safetensors", "few-shot", seen, **options)
-            results = _five_shot(Recogniser(path.read_bytes(), path.name, "cpu"), files, labels, mcr)
+            results = _five_shot(FeatureModel(path.read_bytes(), path.name, "cpu"), files, labels, mcr)
             for way, result in zip(("the network's prototypes alone", "as `classify` does it"), results):
                 rows.setdefault(f"{name}: five-shot, {way}", []).append(result)
         path = trained(
             folder / f"zero-{stem}-{mcr}.safetensors", "zero-shot", seen, attributes=tables[images], **options
         )
         model, described = (
-            Recogniser(path.read_bytes(), path.name, "cpu"),
+            FeatureModel(path.read_bytes(), path.name, "cpu"),
             read_attributes(tables[images]).rows_of(unseen),
         )
         rows.setdefault(f"{name}: zero-shot", []).append(_zero_shot(model, files, labels, described))

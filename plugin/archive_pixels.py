@@ -75,7 +75,7 @@ class ArchivePixels:
         pitch = min(math.hypot(a, d) * (box[2] - box[0]) / width, math.hypot(b, e) * (box[3] - box[1]) / height)
         level = min(max(math.floor(math.log2(pitch) + 0.5), 0), self._overview_level)
         columns, rows = (
-            np.minimum((v.clip(0, size - 1) + (level > 0) * (2**level - 1) / 2).astype(np.int64), size - 1) >> level
+            np.minimum((v.clip(0, size - 1) + (2**level - 1) / 2).astype(np.int64), size - 1) >> level
             for v, size in ((columns, self.width), (rows, self.height))
         )
 

@@ -12,8 +12,8 @@ from qgis.PyQt.QtCore import Qt
 from qgis.PyQt.QtWidgets import QFileDialog, QMessageBox
 
 from ..installation.environment import PLUGIN_FOLDER
-from ..processing_provider.algorithm import archive_filter
 from ..processing_provider.compat import RASTER_LAYER, show_algorithm_dialog
+from ..processing_provider.parameters import archive_filter
 from ..processing_provider.settings import tr
 from . import tasks
 from .archive_layer import open_archive

@@ -20,10 +20,10 @@ from qgis.PyQt.QtWidgets import (
     QVBoxLayout,
 )
 
+from ..definitions.options import EFFORTS
 from ..processing_provider import settings
-from ..processing_provider.algorithm import archive_filter
 from ..processing_provider.compat import RASTER_FILTER
-from ..processing_provider.compress import efforts
+from ..processing_provider.parameters import archive_filter
 from ..processing_provider.settings import tr
 from . import tasks
 from .archive_layer import open_archive
@@ -70,7 +70,7 @@ class CompressDialog(QDialog):
         self.value.setRange(0, 1e9)
         self.value.setDecimals(4)
         self.value.setToolTip(tr("An error is in the raster's stored units."))
-        self.effort.addItems(efforts().values())
+        self.effort.addItems([tr(title) for title in EFFORTS.values()])
         self.effort.setCurrentIndex(1)
         self.effort.setToolTip(tr("More effort gives a better picture for the size, and takes longer."))
         self.region, self.output = RegionBox(self._canvas), QgsFileWidget()
@@ -121,7 +121,9 @@ class CompressDialog(QDialog):
                 source = Path(
                     QgsProject.instance().homePath() or Path.home(), QgsFileUtils.stringToSafeFilename(layer.name())
                 )
-            self.output.setFilePath(str(source.with_name(f"{source.stem}{'_2' * (source.suffix == '.tfold')}.tfold")))
+            self.output.setFilePath(
+                str(source.with_name(f"{source.stem}{'_2' if source.suffix == '.tfold' else ''}.tfold"))
+            )
         self._refresh()
 
     def _preset_changed(self) -> None:
@@ -158,7 +160,7 @@ class CompressDialog(QDialog):
         arguments = {
             "source": layer.source(),
             "window": self._view_window(layer),
-            "effort": list(efforts())[self.effort.currentIndex()],
+            "effort": list(EFFORTS)[self.effort.currentIndex()],
             **{name.lower(): value for name, value in self._target().items()},
             **settings.run_options(),
         }

@@ -34,9 +34,9 @@ from qgis.PyQt.QtWidgets import (
 
 from ..processing_provider import settings
 from ..processing_provider.algorithm import icon
-from ..processing_provider.buildcatalog import catalog_filter
 from ..processing_provider.compat import POLYGON_GEOMETRY, RASTER_FILTER
 from ..processing_provider.inputs import corners
+from ..processing_provider.parameters import catalog_filter
 from ..processing_provider.settings import tr
 from . import tasks
 from .map_tools import PickTool, outline
@@ -173,7 +173,8 @@ class SearchPanel(QgsDockWidget):
             if picture:
                 scaled = image_of(picture).scaled(THUMBNAIL, THUMBNAIL, Qt.AspectRatioMode.KeepAspectRatio)
                 thumbnail = QIcon(QPixmap.fromImage(scaled))
-            item = QListWidgetItem(thumbnail, f"{hit['rank']}{' ✓' * self._marks.get(hit['patch'], False)}", self.list)
+            tick = " ✓" if self._marks.get(hit["patch"]) else ""
+            item = QListWidgetItem(thumbnail, f"{hit['rank']}{tick}", self.list)
             item.setToolTip(
                 f"<p>{escape(Path(hit['source']).name)}</p>" + tr("Distance {0:.3f}").format(hit["distance"])
             )

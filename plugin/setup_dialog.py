@@ -62,7 +62,7 @@ class SetupDialog(QDialog):
         self.pages.currentChanged.connect(self._refresh_report)
         introduction = tr(
             "Terrafold works in a Python environment of its own, and leaves QGIS's packages alone. "
-            "Installing it needs the internet, about three minutes and 700 MB."
+            "Installing it needs the internet, a few minutes and 750 MB."
         )
         self.advanced, page = self._advanced(), QVBoxLayout(self)
         for widget in (plain_label(introduction), self.learning, self.advanced, self.status, self.progress):

@@ -10,22 +10,20 @@ from qgis.core import (
     QgsProcessingAlgorithm,
     QgsProcessingException,
     QgsProcessingOutputNumber,
-    QgsProcessingParameterBoolean,
     QgsProcessingParameterEnum,
-    QgsProcessingParameterFile,
-    QgsProcessingParameterNumber,
-    QgsProcessingParameterRasterLayer,
-    QgsProcessingParameterString,
     QgsProcessingUtils,
     QgsRasterLayer,
 )
 from qgis.PyQt.QtGui import QIcon
 
+from ..definitions.fields import Option, options_of
+from ..definitions.options import RunOptions
 from ..installation.environment import PLUGIN_FOLDER
 from . import settings
 from .client import BackendError
-from .compat import ADVANCED, DOUBLE, INTEGER
+from .compat import ADVANCED
 from .inputs import RasterInput
+from .parameters import FileParameter, archive_filter, choices_of, parameter_for
 from .settings import tr
 
 Values = dict[str, Any]
@@ -35,46 +33,18 @@ def icon(name: str) -> QIcon:
     return QIcon(str(PLUGIN_FOLDER / "resources" / "icons" / f"{name}.svg"))
 
 
-def archive_filter() -> str:
-    return tr("Terrafold archives (*.tfold)")
-
-
-def model_filter() -> str:
-    return tr("Terrafold models (*.safetensors)")
-
-
-def table_filter() -> str:
-    return tr("Tables (*.csv *.tsv *.txt)")
-
-
 def decibels(metrics: Values) -> float | None:
     """JSON has no infinity, so the backend sends none for a PSNR without error."""
     return math.inf if metrics["max_error"] == 0 else metrics["psnr"]
 
 
-class RasterParameter(QgsProcessingParameterRasterLayer):
-    """Also takes a file that QGIS cannot open, so that the backend can read it or say what is wrong with it."""
-
-    def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
-        return (isinstance(value, str) and os.path.isfile(value)) or super().checkValueIsAcceptable(value, context)
-
-    def clone(self) -> RasterParameter:
-        return RasterParameter(self)
-
-
-class FileParameter(QgsProcessingParameterFile):
-    """Takes any name, so that the backend can say what is wrong with the file; and an archive that is a layer."""
-
-    def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
-        named = bool(value) and isinstance(value, (str, QgsRasterLayer))
-        return named or super().checkValueIsAcceptable(value, context)
-
-    def clone(self) -> FileParameter:
-        return FileParameter(self)
-
-
 class Algorithm(QgsProcessingAlgorithm):
     INPUT, OUTPUT = "INPUT", "OUTPUT"
+    OPTIONS: type = RunOptions  # those of the backend's job
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._derived: dict[str, str] = {}  # the option behind each parameter that `add_options` made
 
     def createInstance(self) -> Algorithm:
         return type(self)()
@@ -88,16 +58,49 @@ class Algorithm(QgsProcessingAlgorithm):
             parameter.setFlags(parameter.flags() | ADVANCED)
         self.addParameter(parameter)
 
-    def add_integer(self, name: str, label: str, help_text: str, minimum: int, advanced: bool = False) -> None:
-        self.add(
-            QgsProcessingParameterNumber(name, label, INTEGER, optional=True, minValue=minimum), help_text, advanced
-        )
+    def option(self, name: str) -> Option:
+        return options_of(self.OPTIONS)[name]
 
-    def add_number(self, name: str, label: str, help_text: str, minimum: float = 0, advanced: bool = False) -> None:
-        """An optional real number."""
-        self.add(
-            QgsProcessingParameterNumber(name, label, DOUBLE, optional=True, minValue=minimum), help_text, advanced
-        )
+    def label(self, name: str) -> str:
+        return tr(self.option(name).label)
+
+    def add_for(self, name: str, parameter: Any, advanced: bool = False) -> None:
+        """For an option that needs one of QGIS's own kinds of parameter, such as a layer."""
+        self.add(parameter, tr(self.option(name).help), advanced)
+
+    def add_options(self, *names: str, advanced: bool = False, **renamed: str) -> None:
+        """A parameter for each option: its name in capitals, or PARAMETER="option". `option_values` reads them."""
+        for parameter, name in {**{name.upper(): name for name in names}, **renamed}.items():
+            option, self._derived[parameter] = self.option(name), name
+            text = tr(option.help)
+            if option.kind == "model_file":
+                text += " " + tr("A bare file name is looked for in the folder of your models.")
+            self.add(parameter_for(parameter, option), text, advanced)
+
+    def _value(self, option: Option, parameters: Values, name: str, context: Any) -> Any:
+        if option.kind == "flag":
+            return self.parameterAsBoolean(parameters, name, context)
+        if option.kind == "number":
+            return self.parameterAsDouble(parameters, name, context)
+        if option.kind == "integer":
+            return self.parameterAsInt(parameters, name, context)
+        if option.kind == "choice":
+            return self.choice(parameters, name, context, choices_of(option))
+        if option.kind in ("path", "model_file"):
+            path = self.parameterAsFile(parameters, name, context)
+            is_bare = option.kind == "model_file" and path and not os.path.dirname(path) and not os.path.exists(path)
+            return str(settings.model_folder() / path) if is_bare else path or None
+        text = self.parameterAsString(parameters, name, context).strip()
+        try:
+            return option.parse(text) if text else None
+        except ValueError:
+            message = tr("{0}: '{1}' is not a number, or numbers separated by commas.").format(tr(option.label), text)
+            raise QgsProcessingException(message) from None
+
+    def option_values(self, parameters: Values, context: Any) -> Values:
+        """By option, for those of `add_options` that are set."""
+        given = {parameter: name for parameter, name in self._derived.items() if self.given(parameters, parameter)}
+        return {name: self._value(self.option(name), parameters, key, context) for key, name in given.items()}
 
     def add_archive_input(self) -> None:
         parameter = FileParameter(self.INPUT, tr("Archive"), fileFilter=archive_filter())
@@ -111,19 +114,6 @@ class Algorithm(QgsProcessingAlgorithm):
         value = parameters.get(name)
         return value is not None and value != "" and not getattr(value, "isNull", bool)()
 
-    def number(self, parameters: Values, name: str, context: Any) -> float | None:
-        return self.parameterAsDouble(parameters, name, context) if self.given(parameters, name) else None
-
-    def numbers(self, parameters: Values, name: str, context: Any) -> list[float] | None:
-        """A text parameter of numbers separated by commas."""
-        text = self.parameterAsString(parameters, name, context).strip()
-        try:
-            return [float(part) for part in text.split(",")] if text else None
-        except ValueError:
-            label = self.parameterDefinition(name).description()
-            message = tr("{0}: '{1}' is not a number, or numbers separated by commas.").format(label, text)
-            raise QgsProcessingException(message) from None
-
     def archive(self, parameters: Values, name: str, context: Any) -> str:
         value = parameters.get(name)
         if not isinstance(value, QgsRasterLayer):
@@ -134,29 +124,6 @@ class Algorithm(QgsProcessingAlgorithm):
                 else QgsProcessingUtils.mapLayerFromString(value, context, False) or value
             )
         return value if isinstance(value, str) else value.source()
-
-    def add_model(self, label: str, help_text: str, name: str = "MODEL", advanced: bool = True) -> None:
-        model = FileParameter(name, label, optional=True, fileFilter=model_filter())
-        self.add(model, f"{help_text} {tr('A bare file name is looked for in the folder of your models.')}", advanced)
-
-    def add_switch(self, name: str, label: str, help_text: str, advanced: bool = False) -> None:
-        self.add(QgsProcessingParameterBoolean(name, label, False, True), help_text, advanced)
-
-    def add_bands(self) -> None:
-        self.add(
-            QgsProcessingParameterString("BANDS", tr("Bands"), optional=True),
-            tr("Band numbers separated by commas; red, green, blue for the bundled model. Empty: found by themselves."),
-            advanced=True,
-        )
-
-    def model(self, parameters: Values, context: Any, name: str = "MODEL") -> str | None:
-        model = self.parameterAsFile(parameters, name, context)
-        bare = model and not os.path.dirname(model) and not os.path.exists(model)
-        return str(settings.model_folder() / model) if bare else model or None
-
-    def bands(self, parameters: Values, context: Any) -> list[float] | None:
-        bands = self.numbers(parameters, "BANDS", context)
-        return bands and [int(band) if band.is_integer() else band for band in bands]
 
     def add_choice(
         self,

@@ -6,16 +6,16 @@ from typing import Any
 
 from qgis.core import QgsProcessingParameterFileDestination
 
+from ..definitions.options import IndexOptions
 from .algorithm import Values
 from .collection import CollectionAlgorithm
+from .parameters import catalog_filter
 from .settings import tr
 
 
-def catalog_filter() -> str:
-    return tr("Catalogs (*.gpkg)")
-
-
 class BuildCatalog(CollectionAlgorithm):
+    OPTIONS = IndexOptions
+
     def name(self) -> str:
         return "buildcatalog"
 
@@ -36,7 +36,7 @@ class BuildCatalog(CollectionAlgorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         self.add_collection(tr("Every raster and archive in it, at any depth."))
-        self.add_model(tr("Model"), tr("One from 'Train a model', instead of the bundled one."))
+        self.add_options("model", advanced=True)
         self.add(
             QgsProcessingParameterFileDestination(self.OUTPUT, tr("Catalog"), catalog_filter()),
             tr("The GeoPackage to make or update."),

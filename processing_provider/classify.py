@@ -12,15 +12,18 @@ from qgis.core import (
     QgsProcessingParameterVectorDestination,
 )
 
-from .algorithm import Algorithm, FileParameter, RasterParameter, Values, table_filter
+from ..definitions.options import ClassifyOptions
+from .algorithm import Algorithm, Values
 from .compat import ANY_GEOMETRY, POLYGONS
 from .inputs import KEPT_FIELD, features_to_file
+from .parameters import RasterParameter
 from .settings import tr
 from .styles import own_style_on_load
 
 
 class Classify(Algorithm):
-    EXAMPLES, FIELD, ATTRIBUTES, PATCH, RASTER = "EXAMPLES", "FIELD", "ATTRIBUTES", "PATCH", "RASTER"
+    OPTIONS = ClassifyOptions
+    EXAMPLES, FIELD, RASTER = "EXAMPLES", "FIELD", "RASTER"
 
     def name(self) -> str:
         return "classify"
@@ -33,7 +36,7 @@ class Classify(Algorithm):
 
     def shortHelpString(self) -> str:
         return tr(
-            "Gives each patch of an archive or a raster a class and a confidence. A lossy archive is not decoded.\n"
+            "Gives each patch of an archive or a raster a class and a confidence. It needs no decompressing first.\n"
             "Say what the classes are in one of three ways. Examples: a few points or polygons for each class, with "
             "no training. A model from 'Train a model'. Or a zero-shot model with a table that describes each class.\n"
             "With examples, the log gives the accuracy on examples that were left out in turn."
@@ -41,33 +44,21 @@ class Classify(Algorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         self.add(RasterParameter(self.INPUT, tr("Archive or raster")), tr("A layer or a file. It is never changed."))
-        self.add(
-            QgsProcessingParameterFeatureSource(self.EXAMPLES, tr("Examples"), [ANY_GEOMETRY], optional=True),
-            tr("Points or polygons in any CRS. Five or more for each class work best."),
+        examples = QgsProcessingParameterFeatureSource(
+            self.EXAMPLES, self.label("examples"), [ANY_GEOMETRY], None, True
         )
-        self.add(
-            QgsProcessingParameterField(self.FIELD, tr("Class field"), None, self.EXAMPLES, optional=True),
-            tr("The field that names each example's class."),
-        )
-        self.add_model(tr("Model"), tr("One with classes. With examples, only its features are used."), advanced=False)
-        self.add(
-            FileParameter(self.ATTRIBUTES, tr("Table of class attributes"), optional=True, fileFilter=table_filter()),
-            tr("For a zero-shot model: a row for each class, and a column for each attribute of its training."),
-        )
-        self.add_integer(
-            self.PATCH,
-            tr("Patch size in pixels"),
-            tr("4, or a multiple of 8. If not set, the model's; or less, if the examples are small or close."),
-            minimum=4,
-        )
-        self.add_bands()
+        self.add_for("examples", examples)
+        field = QgsProcessingParameterField(self.FIELD, self.label("field"), None, self.EXAMPLES, optional=True)
+        self.add_for("field", field)
+        self.add_options("model", "attributes", "patch")
+        self.add_options("bands", advanced=True)
         self.add(
             QgsProcessingParameterVectorDestination(self.OUTPUT, tr("Land cover"), POLYGONS, None, True, True),
             tr("A GeoPackage with a square for each patch."),
         )
-        self.add(
+        self.add_for(
+            "raster_output",
             QgsProcessingParameterRasterDestination(self.RASTER, tr("Land cover raster"), None, True, False),
-            tr("A GeoTIFF with a pixel for each patch: its class, and its confidence in percent. Better for many."),
         )
         self.add_outputs(
             PATCHES=tr("Number of patches"),
@@ -83,10 +74,7 @@ class Classify(Algorithm):
             "source": self.rasters[self.INPUT],
             "output": vector or raster,
             "raster_output": (vector and raster) or None,
-            "model": self.model(parameters, context),
-            "attributes": self.parameterAsFile(parameters, self.ATTRIBUTES, context) or None,
-            "patch": self.parameterAsInt(parameters, self.PATCH, context) or None,
-            "bands": self.bands(parameters, context),
+            **self.option_values(parameters, context),
         }
         names = {}
         if self.given(parameters, self.EXAMPLES):

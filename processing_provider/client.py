@@ -102,7 +102,7 @@ class _Process:
         if last.startswith(("ModuleNotFoundError", "ImportError", "SyntaxError", "TypeError", "No Python at")):
             return BackendError(f"{self.interpreter} cannot run the backend: {last}.", "NoBackend")
         return BackendError(
-            f"The backend stopped unexpectedly (status {self.child.returncode}{', ' * bool(last)}{last}). "
+            f"The backend stopped unexpectedly (status {self.child.returncode}{f', {last}' if last else ''}). "
             "Nothing was written. Run it again; if memory ran out, use fewer threads.",
             "Crash",
         )

@@ -31,12 +31,8 @@ class RastersParameter(QgsProcessingParameterMultipleLayers):
         return RastersParameter(self)
 
 
-def code_lengths() -> dict[int | None, str]:
-    return {None: tr("Default"), 16: "16", 32: "32", 64: "64", 128: "128"}
-
-
 class CollectionAlgorithm(Algorithm):
-    FOLDER, PATCH, CODE_BITS = "FOLDER", "PATCH", "CODE_BITS"
+    FOLDER = "FOLDER"
 
     def add_collection(self, folder_help: str) -> None:
         self.add(
@@ -44,16 +40,9 @@ class CollectionAlgorithm(Algorithm):
             tr("Layers or files. Give these, a folder, or both."),
         )
         self.add(QgsProcessingParameterFile(self.FOLDER, tr("Folder"), FOLDER, optional=True), folder_help)
-        self.add_integer(
-            self.PATCH,
-            tr("Patch size in pixels"),
-            tr("The side of a place, a multiple of 8 from 32 to 512. Usually 64."),
-            minimum=32,
-        )
-        self.add_choice(
-            self.CODE_BITS, tr("Code length in bits"), tr("64 suits most catalogs."), code_lengths(), advanced=True
-        )
-        self.add_bands()
+        self.add_options("patch")
+        self.add_options(CODE_BITS="bits", advanced=True)
+        self.add_options("bands", advanced=True)
 
     def prepareAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> bool:
         self.paths = [folder] if (folder := self.parameterAsFile(parameters, self.FOLDER, context)) else []
@@ -65,9 +54,4 @@ class CollectionAlgorithm(Algorithm):
     def collection_arguments(self, parameters: Values, context: Any) -> Values:
         if not self.paths:
             raise QgsProcessingException(tr("Give some rasters, or a folder."))
-        return {
-            "patch": self.parameterAsInt(parameters, self.PATCH, context) or None,
-            "bits": self.choice(parameters, self.CODE_BITS, context, code_lengths()),
-            "model": self.model(parameters, context),
-            "bands": self.bands(parameters, context),
-        }
+        return self.option_values(parameters, context)

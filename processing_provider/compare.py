@@ -11,12 +11,15 @@ from qgis.core import (
     QgsProcessingParameterRasterDestination,
 )
 
-from .algorithm import Algorithm, FileParameter, RasterParameter, Values, archive_filter, decibels
+from ..definitions.options import CompareOptions
+from .algorithm import Algorithm, Values, decibels
+from .parameters import FileParameter, RasterParameter, archive_filter
 from .region import add_region, region_arguments, region_outputs
 from .settings import tr
 
 
 class Compare(Algorithm):
+    OPTIONS = CompareOptions
     ARCHIVE, OTHER, RED, NIR, REPORT = "ARCHIVE", "OTHER", "RED", "NIR", "REPORT"
 
     def name(self) -> str:
@@ -48,16 +51,13 @@ class Compare(Algorithm):
             tr("Any raster with the same size and bands. Give this or an archive."),
         )
         add_region(self, advanced=True)
-        for name, label in ((self.RED, tr("Red band")), (self.NIR, tr("Near-infrared band"))):
-            band = QgsProcessingParameterBand(name, label, None, self.INPUT, optional=True)
-            self.add(band, tr("For NDVI, if the source does not name its bands."), advanced=True)
-        self.add(
-            QgsProcessingParameterRasterDestination(self.OUTPUT, tr("Error map"), optional=True),
-            tr("Each pixel's largest error over its bands."),
-        )
-        self.add(
-            QgsProcessingParameterFileDestination(self.REPORT, tr("Report"), tr("HTML files (*.html)"), optional=True),
-            tr("One page with tables, plots and crops side by side."),
+        for name in ("red", "nir"):
+            self.add_for(name, QgsProcessingParameterBand(name.upper(), self.label(name), None, self.INPUT, True), True)
+        error_map = QgsProcessingParameterRasterDestination(self.OUTPUT, self.label("error_map"), optional=True)
+        self.add_for("error_map", error_map)
+        html = tr("HTML files (*.html)")
+        self.add_for(
+            "report", QgsProcessingParameterFileDestination(self.REPORT, self.label("report"), html, None, True)
         )
         self.add_outputs(
             PSNR=tr("PSNR in dB"),

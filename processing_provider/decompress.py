@@ -9,15 +9,14 @@ from osgeo import gdal
 from qgis.core import (
     QgsCoordinateReferenceSystem,
     QgsProcessingException,
-    QgsProcessingParameterBoolean,
     QgsProcessingParameterExtent,
-    QgsProcessingParameterNumber,
     QgsProcessingParameterRasterDestination,
     QgsProcessingParameterVectorDestination,
 )
 
+from ..definitions.options import DecompressOptions
 from .algorithm import Algorithm, Values
-from .compat import INTEGER, POLYGONS
+from .compat import POLYGONS
 from .header import read_header, transform_of
 from .settings import tr
 from .styles import after_loading, apply_style, skip_loading
@@ -36,8 +35,8 @@ def pixel_window(info: Values, box: Any) -> list[int]:
 
 
 class Decompress(Algorithm):
-    EXTENT, LEVEL, SALVAGE, REGION = "EXTENT", "LEVEL", "SALVAGE", "REGION"
-    ENHANCE, ENHANCER = "ENHANCE", "ENHANCER"
+    OPTIONS = DecompressOptions
+    EXTENT, REGION = "EXTENT", "REGION"
 
     def name(self) -> str:
         return "decompress"
@@ -63,21 +62,14 @@ class Decompress(Algorithm):
             QgsProcessingParameterExtent(self.EXTENT, tr("Extent"), optional=True),
             tr("Decode only the pixels that this rectangle touches."),
         )
-        self.add(
-            QgsProcessingParameterNumber(self.LEVEL, tr("Overview level"), INTEGER, 0, minValue=0, maxValue=24),
-            tr("0 is full resolution. Each level halves the width and the height."),
-        )
-        self.add(
-            QgsProcessingParameterBoolean(self.SALVAGE, tr("Salvage a damaged archive"), False),
-            tr("Mask damaged tiles instead of failing."),
-            advanced=True,
-        )
-        self.add_switch(self.ENHANCE, tr("Enhance (invents texture)"), tr("The layer's name and metadata then say so."))
-        self.add_model(tr("Enhancer"), tr("One from 'Train a model', instead of the bundled RGB one."), self.ENHANCER)
+        self.add_options("level")
+        self.add_options("salvage", advanced=True)
+        self.add_options("enhance")
+        self.add_options("enhancer", advanced=True)
         self.add(QgsProcessingParameterRasterDestination(self.OUTPUT, tr("Decompressed")), tr("A GeoTIFF."))
-        self.add(
+        self.add_for(
+            "region_output",
             QgsProcessingParameterVectorDestination(self.REGION, tr("Region of interest"), POLYGONS, None, True, False),
-            tr("The region stored in the archive, if any, as a GeoPackage."),
         )
         self.add_outputs(
             BYTES=tr("Size in bytes"),
@@ -104,11 +96,8 @@ class Decompress(Algorithm):
             "source": source,
             "output": self.parameterAsOutputLayer(parameters, self.OUTPUT, context),
             "window": self._window(source, parameters, context),
-            "level": self.parameterAsInt(parameters, self.LEVEL, context),
-            "salvage": self.parameterAsBoolean(parameters, self.SALVAGE, context),
             "region_output": region,
-            "enhance": self.parameterAsBoolean(parameters, self.ENHANCE, context),
-            "enhancer": self.model(parameters, context, self.ENHANCER),
+            **self.option_values(parameters, context),
         }
         result = self.call("decompress", arguments, feedback)
         style = read_header(source).get("style", "")

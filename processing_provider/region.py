@@ -11,13 +11,13 @@ from qgis.core import (
     QgsProcessingParameterField,
 )
 
-from .algorithm import Algorithm, RasterParameter, Values, decibels
+from .algorithm import Algorithm, Values, decibels
 from .compat import ANY_GEOMETRY, NUMERIC_FIELD
 from .inputs import KEPT_FIELD, corners, features_to_file
+from .parameters import RasterParameter
 from .settings import tr
 
-ROI, ROI_FIELD, ROI_BUFFER, ROI_MASK, ROI_EXTENT = "ROI", "ROI_FIELD", "ROI_BUFFER", "ROI_MASK", "ROI_EXTENT"
-ROI_MODEL = "ROI_MODEL"
+ROI, ROI_FIELD, ROI_MASK, ROI_EXTENT, ROI_MODEL = "ROI", "ROI_FIELD", "ROI_MASK", "ROI_EXTENT", "ROI_MODEL"
 
 
 def add_region(algorithm: Algorithm, advanced: bool = False) -> None:
@@ -34,16 +34,11 @@ def add_region(algorithm: Algorithm, advanced: bool = False) -> None:
     algorithm.add(
         QgsProcessingParameterExtent(ROI_EXTENT, tr("Region: extent"), optional=True), tr("A rectangle."), advanced
     )
-    algorithm.add_number(
-        ROI_BUFFER,
-        tr("Buffer around the features, in metres"),
-        tr("Gives points and lines an area. In map units if the raster has no CRS."),
-        advanced=True,
-    )
-    algorithm.add(
+    algorithm.add_options("roi_buffer", advanced=True)
+    algorithm.add_for(
+        "roi_field",
         QgsProcessingParameterField(ROI_FIELD, tr("Priority field"), None, ROI, NUMERIC_FIELD, optional=True),
-        tr("Features with larger values get more of the gain. Those with zero are left out."),
-        True,
+        advanced=True,
     )
     algorithm.add_outputs(
         INSIDE_PSNR=tr("PSNR inside the region"),
@@ -58,7 +53,7 @@ def region_arguments(algorithm: Algorithm, parameters: Values, context: Any, req
     if len(given) > 1 or (required and not given):
         ways = tr("features, a mask raster, an extent or a model") if required else tr("features, a mask or an extent")
         raise QgsProcessingException(tr("Give the region in exactly one way: {0}.").format(ways))
-    arguments: Values = {"roi_buffer": algorithm.number(parameters, ROI_BUFFER, context) or None}
+    arguments: Values = {"roi_buffer": algorithm.option_values(parameters, context).get("roi_buffer") or None}
     raster = algorithm.rasters[algorithm.INPUT]
     if ROI in given:
         source = algorithm.parameterAsSource(parameters, ROI, context)
@@ -75,7 +70,7 @@ def region_arguments(algorithm: Algorithm, parameters: Values, context: Any, req
         box = algorithm.parameterAsExtent(parameters, ROI_EXTENT, context, raster.crs)
         arguments["roi_extent"] = corners(box)
     elif ROI_MODEL in given:
-        arguments.update(roi="auto", roi_model=algorithm.model(parameters, context, ROI_MODEL))
+        arguments["roi"] = "auto"
     return arguments
 
 

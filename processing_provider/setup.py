@@ -17,9 +17,10 @@ from ..installation.failures import CANCELLED, SetupError
 from ..installation.installer import Choices, Installer
 from ..installation.steps import Steps
 from . import settings
-from .algorithm import Algorithm, FileParameter, Values
+from .algorithm import Algorithm, Values
 from .client import BACKEND
 from .network import download, proxy_variables
+from .parameters import FileParameter
 from .settings import tr
 
 

@@ -10,22 +10,23 @@ from qgis.core import (
     QgsProcessingParameterExtent,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterFolderDestination,
-    QgsProcessingParameterNumber,
     QgsProcessingParameterPoint,
     QgsProcessingParameterVectorDestination,
 )
 
-from .algorithm import Algorithm, FileParameter, RasterParameter, Values
-from .buildcatalog import catalog_filter
-from .compat import ANY_GEOMETRY, INTEGER, POLYGONS
+from ..definitions.options import SearchOptions
+from .algorithm import Algorithm, Values
+from .compat import ANY_GEOMETRY, POLYGONS
 from .inputs import corners, features_to_file
+from .parameters import FileParameter, RasterParameter, catalog_filter
 from .settings import tr
 from .styles import own_style_on_load
 
 
 class SimilaritySearch(Algorithm):
+    OPTIONS = SearchOptions
     QUERY, POINT, EXTENT, FEATURES = "QUERY", "POINT", "EXTENT", "FEATURES"
-    LIKE, UNLIKE, WITHIN, COUNT, CHIPS = "LIKE", "UNLIKE", "WITHIN", "COUNT", "CHIPS"
+    LIKE, UNLIKE, WITHIN, CHIPS = "LIKE", "UNLIKE", "WITHIN", "CHIPS"
 
     def name(self) -> str:
         return "similaritysearch"
@@ -38,7 +39,7 @@ class SimilaritySearch(Algorithm):
 
     def shortHelpString(self) -> str:
         return tr(
-            "Finds the patches of a catalog that look most like a query, without decoding any archive.\n"
+            "Finds the patches of a catalog that look most like a query, from the catalog alone.\n"
             "The query is a point, an extent or features. They are read from the query raster if you give one, and "
             "are otherwise looked up in the catalog. A query raster alone is taken whole.\n"
             "The hits come as a layer with their rank, distance and source."
@@ -49,32 +50,18 @@ class SimilaritySearch(Algorithm):
             FileParameter(self.INPUT, tr("Catalog"), fileFilter=catalog_filter()),
             tr("Made by 'Build or update catalog'."),
         )
-        self.add(RasterParameter(self.QUERY, tr("Query raster"), optional=True), tr("It need not be in the catalog."))
-        self.add(QgsProcessingParameterPoint(self.POINT, tr("Query point"), optional=True), tr("The patch around it."))
-        self.add(
-            QgsProcessingParameterExtent(self.EXTENT, tr("Query extent"), optional=True),
-            tr("The average of the patches in it."),
-        )
-        for name, label, text, advanced in (
-            (self.FEATURES, tr("Query features"), tr("The average of the places under them."), False),
-            (self.LIKE, tr("Further examples"), tr("More places of the kind that you want."), True),
-            (self.UNLIKE, tr("Counter-examples"), tr("Places of a kind that you do not want."), True),
-            (self.WITHIN, tr("Area to search in"), tr("Only patches whose centres lie in these polygons."), True),
-        ):
-            kinds = [POLYGONS if name == self.WITHIN else ANY_GEOMETRY]
-            self.add(QgsProcessingParameterFeatureSource(name, label, kinds, optional=True), text, advanced)
-        self.add(
-            QgsProcessingParameterNumber(self.COUNT, tr("Number of hits"), INTEGER, 10, minValue=1),
-            tr("Hits that overlap count as one."),
-        )
-        self.add_bands()
-        self.add(
-            QgsProcessingParameterVectorDestination(self.OUTPUT, tr("Similar places"), POLYGONS),
-            tr("A GeoPackage of the hits' footprints."),
-        )
-        self.add(
-            QgsProcessingParameterFolderDestination(self.CHIPS, tr("Chips"), None, True, False),
-            tr("A folder for each hit's pixels as a GeoTIFF."),
+        self.add_for("query", RasterParameter(self.QUERY, self.label("query"), optional=True))
+        self.add_for("point", QgsProcessingParameterPoint(self.POINT, self.label("point"), optional=True))
+        self.add_for("extent", QgsProcessingParameterExtent(self.EXTENT, self.label("extent"), optional=True))
+        for name in ("features", "like", "unlike", "within"):
+            kinds = [POLYGONS if name == "within" else ANY_GEOMETRY]
+            features = QgsProcessingParameterFeatureSource(name.upper(), self.label(name), kinds, optional=True)
+            self.add_for(name, features, advanced=name != "features")
+        self.add_options(COUNT="k")
+        self.add_options("bands", advanced=True)
+        self.add_for("output", QgsProcessingParameterVectorDestination(self.OUTPUT, self.label("output"), POLYGONS))
+        self.add_for(
+            "chips", QgsProcessingParameterFolderDestination(self.CHIPS, self.label("chips"), None, True, False)
         )
         self.add_outputs(HITS=tr("Number of hits"), BEST_DISTANCE=tr("Distance of the best hit"))
 
@@ -95,10 +82,9 @@ class SimilaritySearch(Algorithm):
             "like": list(filter(None, [self._features(parameters, self.LIKE, context)])),
             "unlike": list(filter(None, [self._features(parameters, self.UNLIKE, context)])),
             "within": self._features(parameters, self.WITHIN, context),
-            "k": self.parameterAsInt(parameters, self.COUNT, context),
-            "bands": self.bands(parameters, context),
             "output": self.parameterAsOutputLayer(parameters, self.OUTPUT, context),
             "chips": self.parameterAsFileOutput(parameters, self.CHIPS, context) or None,
+            **self.option_values(parameters, context),
         }
         if self.given(parameters, self.POINT):
             point = self.parameterAsPoint(parameters, self.POINT, context, crs)

@@ -9,9 +9,9 @@ import zlib
 from collections.abc import Iterable, Sequence
 from typing import BinaryIO
 
+from ...definitions.errors import ArchiveError
 from ...preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION
 from ..codec.parts import PARTS
-from ..errors import ArchiveError
 from .header import Header
 
 ENTRY = struct.Struct(f"<Q{PARTS}I")  # where a tile starts, and the bytes of each part
@@ -27,12 +27,12 @@ def is_archive(path: str) -> bool:
         return False
 
 
-def sealed(data: bytes, seed: int = 0) -> bytes:
+def with_crc32(data: bytes, seed: int = 0) -> bytes:
     return data + CHECKSUM.pack(zlib.crc32(data, seed))
 
 
-def _unsealed(data: bytes, seed: int = 0) -> bytes | None:
-    return data[:-4] if len(data) >= 4 and sealed(data[:-4], seed) == data else None
+def _without_crc32(data: bytes, seed: int = 0) -> bytes | None:
+    return data[:-4] if len(data) >= 4 and with_crc32(data[:-4], seed) == data else None
 
 
 def stored_size(parts: Sequence[bytes]) -> int:
@@ -48,17 +48,17 @@ def fixed_size(header: Header) -> int:
 def write_archive(file: BinaryIO, header: Header, tiles: Iterable[Sequence[bytes]], model: bytes = b"") -> int:
     """Write the parts of every tile in order. Returns the size of the file."""
     packed = header.to_bytes()
-    head = sealed(PREAMBLE.pack(MAGIC, VERSION, len(packed)) + packed)
+    head = with_crc32(PREAMBLE.pack(MAGIC, VERSION, len(packed)) + packed)
     offset, index = len(head) + len(header.grid) * ENTRY.size + CHECKSUM.size, bytearray()
     file.seek(offset)
     offset += file.write(model)
     for tile, parts in enumerate(tiles):
         # Seeding with the part's place catches parts that are whole but in the wrong place.
-        stored = [sealed(part, tile * PARTS + number) if part else b"" for number, part in enumerate(parts)]
+        stored = [with_crc32(part, tile * PARTS + number) if part else b"" for number, part in enumerate(parts)]
         index += ENTRY.pack(offset, *map(len, stored))
         offset += file.write(b"".join(stored))
     file.seek(0)
-    file.write(head + sealed(bytes(index)))
+    file.write(head + with_crc32(bytes(index)))
     return offset
 
 
@@ -92,7 +92,7 @@ class Container:
     def _section(self, offset: int, size: int, name: str) -> bytes:
         if offset + size + CHECKSUM.size > self.size:
             raise ArchiveError(f"{self.path} is truncated or damaged: its {name} ends past the file. {RESTORE}.")
-        data = _unsealed(self._read(offset, size + CHECKSUM.size))
+        data = _without_crc32(self._read(offset, size + CHECKSUM.size))
         if data is None:
             raise ArchiveError(f"{self.path} is damaged: its {name} fails its checksum. {RESTORE}.")
         return data
@@ -137,7 +137,7 @@ class Container:
         data, parts = self._read(offset, sum(sizes[:count])), []
         for number, size in enumerate(sizes[:count]):
             stored, data = data[:size], data[size:]
-            part = _unsealed(stored, tile * PARTS + number) if size else b""
+            part = _without_crc32(stored, tile * PARTS + number) if size else b""
             if part is None or len(stored) < size:
                 raise ArchiveError("its bytes fail their checksum")
             parts.append(part)

@@ -4,42 +4,18 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from ...preamble import pack_header, unpack_header
-from ..codec.subband_steps import SubbandSteps
-from ..raster.grid import TileGrid
-from ..raster.profile import MASK_KINDS, TYPES, Profile
+from ..codec.layout import Layout
+from ..raster.profile import MASK_KINDS, TYPES
 from ..records import from_json, to_json
 
 SIDE_LIMIT = 1 << 24
 BAND_LIMIT = 16384
 TILE_LIMIT = 1 << 22
 TILE_SAMPLE_LIMIT = 1 << 25
-NEURAL_TILE = 512
 NO_PICTURE = "holds no picture, only what its task codec classifies by"
-
-
-@dataclass(frozen=True)
-class Lossy:
-    """The codec of the bands that have no bound. It decodes to values from `low` to `high`."""
-
-    model: str
-    low: float
-    high: float
-    codec: str = "wavelet"
-    embedded: int = 0  # the bytes of a user's model that the archive holds
-    link: str = ""  # or the name that its file had; only for messages
-    order: list[int] = field(default_factory=list)  # the lossy bands as the codec takes them, if not in their own order
-    subbands: SubbandSteps | None = None
-    no_picture: bool = False  # a task codec has kept only what it classifies by
-
-
-@dataclass(frozen=True)
-class Region:
-    """Present when tiles carry a region of interest. With `bounds`, lossy bands are held to them inside it."""
-
-    bounds: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -52,29 +28,10 @@ class Quality:
 
 
 @dataclass(frozen=True)
-class Header:
-    profile: Profile
-    tile: int
-    lossy: Lossy | None = None
-    bounds: list[float | None] = field(default_factory=list)  # by band; None, or no list, where it is lossy
-    exact_model: str = ""
-    region: Region | None = None
+class Header(Layout):
     quality: Quality = Quality()
     region_quality: Quality | None = None
     style: str = ""  # how the source was drawn in QGIS: the XML of its renderer
-
-    @property
-    def grid(self) -> TileGrid:
-        return TileGrid(self.profile.width, self.profile.height, self.tile)
-
-    @property
-    def tile_samples(self) -> int:
-        return min(self.tile, self.profile.width) * min(self.tile, self.profile.height) * self.profile.planes
-
-    @property
-    def plane_bounds(self) -> list[float | None]:
-        bounds = self.bounds or [None] * len(self.profile.bands)
-        return [bound for bound in bounds for _ in range(self.profile.planes_a_band)]
 
     @property
     def model_bytes(self) -> int:
@@ -94,7 +51,6 @@ class Header:
             _require(all(bound is None or 0 <= bound < math.inf for bound in bounds), "a bound is out of range")
         if self.lossy:
             _require(-1e30 <= self.lossy.low <= self.lossy.high <= 1e30, "its range of values is out of order")
-            _require(self.lossy.codec != "neural" or self.tile <= NEURAL_TILE, "its tiles are too large for a network")
             own = [band for band, bound in enumerate(self.plane_bounds) if bound is None]
             _require(sorted(self.lossy.order) in ([], own), "its order of bands is wrong")
             _require(not self.lossy.subbands or self.lossy.subbands.fits(len(own)), "its steps do not fit its bands")

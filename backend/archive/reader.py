@@ -11,14 +11,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..codec.models import UserModel, linked, unpacked
+from ...definitions.errors import ArchiveError, ModelError, OptionError
+from ...definitions.options import DecompressOptions, RunOptions
 from ..codec.parts import PARTS
-from ..codec.tile import Decoded, TileCodec
-from ..errors import ArchiveError, ModelError, OptionError
-from ..options import DecompressOptions, RunOptions
+from ..codec.protocol import make_codec
+from ..codec.tile import TileCodec, TileData
+from ..models.codecs import UserModel, linked, unpacked
 from ..parallel import ordered_map, thread_count
 from ..raster.block import Block, as_bands, valid_samples
 from ..raster.grid import TileGrid, Window
+from ..results import Damage
 from .container import RESTORE, Container
 from .header import NO_PICTURE
 
@@ -27,12 +29,17 @@ Result = TypeVar("Result")
 
 class DamagedTile(ArchiveError):
     def __init__(self, container: Container, tile: int, cause: str) -> None:
-        self.tile, self.window, self.cause = tile, container.header.grid.window(tile), cause
-        x, y, width, height = self.window
+        x, y, width, height = container.header.grid.window(tile)
+        self.damage = Damage(tile, (x, y, width, height), cause)
         super().__init__(
             f"{container.path} is damaged in tile {tile} ({width} × {height} pixels at column {x}, row {y}): {cause}. "
             f"{RESTORE}, or decompress with the salvage option to get the other tiles."
         )
+
+
+def list_damage(damaged: list[Damage]) -> str:
+    listed = ", ".join(f"tile {d.tile} (window {' '.join(map(str, d.window))})" for d in damaged[:5])
+    return listed + (f" and {len(damaged) - 5} more" if len(damaged) > 5 else "")
 
 
 class _TileCache:
@@ -40,15 +47,15 @@ class _TileCache:
 
     def __init__(self, room: int) -> None:
         self._room, self._lock = room, threading.Lock()
-        self._tiles: OrderedDict[tuple[int, int], Decoded] = OrderedDict()
+        self._tiles: OrderedDict[tuple[int, int], TileData] = OrderedDict()
 
-    def get(self, key: tuple[int, int]) -> Decoded | None:
+    def get(self, key: tuple[int, int]) -> TileData | None:
         with self._lock:
             if key in self._tiles:
                 self._tiles.move_to_end(key)
             return self._tiles.get(key)
 
-    def put(self, key: tuple[int, int], decoded: Decoded) -> None:
+    def put(self, key: tuple[int, int], decoded: TileData) -> None:
         with self._lock:
             if key not in self._tiles:
                 self._tiles[key] = decoded
@@ -58,7 +65,12 @@ class _TileCache:
 
 
 class Archive:
-    """An open .tfold file. Use it in a `with` block."""
+    """An open .tfold file, from `open_archive`. Use it in a `with` block, and call `read`.
+
+    Attributes:
+        profile: The raster's `width`, `height`, `type`, `crs` (WKT), `transform` (in GDAL's order) and `bands`.
+        header: How it is coded, and the `quality` that the encoder measured.
+    """
 
     def __init__(
         self,
@@ -95,7 +107,8 @@ class Archive:
     @cached_property
     def codec(self) -> TileCodec:
         try:
-            return TileCodec(self.header, self._options.device, self.user_model())
+            lossy = make_codec(self.header.lossy.codec, self.user_model()) if self.header.lossy else None
+            return TileCodec(self.header, lossy, self._options.device)
         except ArchiveError as error:
             raise ArchiveError(f"Cannot decode {self.container.path}: {error}.") from error
 
@@ -109,7 +122,7 @@ class Archive:
             )
         return area.at_level(level)
 
-    def decode_tile(self, tile: int, level: int) -> tuple[Window, Decoded | DamagedTile]:
+    def decode_tile(self, tile: int, level: int) -> tuple[Window, TileData | DamagedTile]:
         """A tile and its place, in pixels of `level`. Levels above those stored take every n-th sample."""
         window, stored, codec = self.header.grid.window(tile), min(level, PARTS - 1), self.codec
         zoom = 1 << level
@@ -147,7 +160,7 @@ class Archive:
         codec = self.codec
         return self._partly(tile, 1, lambda parts, shape: codec.steps(parts[0], shape, planes))
 
-    def pieces(self, area: Window, level: int) -> Iterator[tuple[Window, Decoded | DamagedTile]]:
+    def pieces(self, area: Window, level: int) -> Iterator[tuple[Window, TileData | DamagedTile]]:
         """The tiles under `area` (in pixels of `level`), cut to it, with their places in it."""
         if self.header.lossy and self.header.lossy.no_picture and not self._checking:
             raise ModelError(f"{self.container.path} {NO_PICTURE}. Use classify, with its own model.")
@@ -158,11 +171,11 @@ class Archive:
         tiles = [t for t in grid.touching(span) if all(-w % (1 << level) < grid.side for w in grid.window(t)[:2])]
         for place, decoded in ordered_map(lambda tile: self.decode_tile(tile, level), tiles, self._threads):
             shared = place.overlap(area)
-            if isinstance(decoded, Decoded):
+            if isinstance(decoded, TileData):
                 decoded = decoded.crop(*shared.within(place))
             yield shared._replace(x=shared.x - area.x, y=shared.y - area.y), decoded
 
-    def read_decoded(self, window: Window, level: int = 0) -> Decoded:
+    def read_decoded(self, window: Window, level: int = 0) -> TileData:
         """`window` is in pixels of `level`."""
         planes = np.empty((self.profile.planes, *window.shape), self.profile.plane_type)
         masks, priorities = np.empty((self.profile.mask_planes, *window.shape), bool), np.empty(window.shape, np.uint8)
@@ -172,13 +185,18 @@ class Archive:
             rows, columns = place.within(Window(0, 0, 0, 0))
             planes[:, rows, columns], masks[:, rows, columns] = decoded.block
             priorities[rows, columns] = decoded.priorities
-        return Decoded(Block(planes, masks), priorities)
+        return TileData(Block(planes, masks), priorities)
 
     def read_block(self, window: Window, level: int = 0) -> Block:
         return self.read_decoded(window, level).block
 
     def read(self, window: Iterable[int] | None = None, level: int = 0) -> np.ma.MaskedArray:
-        """(bands, height, width) with invalid samples masked. `window` is x, y, width, height at full resolution."""
+        """Decode pixels as a masked array (bands, height, width), in which invalid samples are masked.
+
+        Arguments:
+            window: Column, row, width and height at full resolution; by default everything.
+            level: An overview, 2**level times smaller.
+        """
         options = DecompressOptions(window=None if window is None else tuple(window), level=level)
         block = self.read_block(self.checked_window(options.window, level), level)
         invalid = ~valid_samples(self.profile, block)[:: self.profile.planes_a_band]

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import DataError
+from ...definitions.errors import DataError
 from ..sheets import DELIMITERS, Row, clean, flag, sheet_rows, sheet_text
 
 CLASS_TITLES = re.compile(r"(class|label|category)([ _]?name)?|name")
@@ -23,7 +23,7 @@ def name_key(name: str) -> str:
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:6])) + f" and {len(names) - 6} more" * (len(names) > 6)
+    return ", ".join(map(repr, names[:6])) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,9 @@ class Attributes:
         columns = {name_key(name): column for column, name in enumerate(self.names)}
         missing = [name for name in names if name_key(name) not in columns]
         extra = [name for name in self.names if name_key(name) not in set(map(name_key, names))]
-        faults = [f"it lacks {_listed(missing)}"] * bool(missing) + [
-            f"the model does not know {_listed(extra)}"
-        ] * bool(extra)
+        faults = [f"it lacks {_listed(missing)}"] if missing else []
+        if extra:
+            faults.append(f"the model does not know {_listed(extra)}")
         if faults:
             raise DataError(
                 f"{self.path} does not match {model}: {', and '.join(faults)}. Use the columns of its training."

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from ..errors import DataError, OptionError
-from ..options import ClassifyOptions
+from ...definitions.errors import DataError, OptionError
+from ...definitions.options import ClassifyOptions
 from ..raster.profile import Profile
 from ..raster.shapes import class_names, fields_of, in_pixels, read_layer
 from .attributes import CLASS_TITLES, name_key
@@ -98,6 +98,7 @@ def read_examples(options: ClassifyOptions, profile: Profile) -> Examples:
             f"The examples of {missing[0]!r} all lie outside the raster. Move them, or leave that class out."
         )
     for count, reason in (((~named).sum(), "have no class"), ((named & ~inside).sum(), "lie outside the raster")):
-        notes += [f"{count} example(s) {reason}, and were left out."] * bool(count)
+        if count:
+            notes.append(f"{count} example(s) {reason}, and were left out.")
     labels = np.array([classes.index(name) for name in names[named & inside]])
     return Examples(path, classes, shapes[named & inside], labels, notes)

@@ -15,11 +15,11 @@ import shapely
 
 from ..output import staged, styled
 from ..raster.block import Block
+from ..raster.footprints import WGS84, footprints
 from ..raster.geotiff import geotiff_writer
 from ..raster.grid import Window
 from ..raster.profile import Band, Profile
 from ..raster.shapes import map_transform, moved, write_layer
-from ..search.footprints import WGS84, footprints
 
 # The colours that a reader of maps expects, for the first class whose name has one of these words.
 USUAL_COLOURS = {
@@ -74,7 +74,7 @@ def _raster_style(classes: list[str]) -> str:
 
 
 @dataclass(frozen=True)
-class Cover:
+class LandCover:
     profile: Profile  # of the raster
     patch: int
     classes: list[str]

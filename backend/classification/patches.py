@@ -8,17 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..features.subbands import LEAST_VALID, Reader, block_side, padded
 from ..parallel import ordered_map
 from ..raster.block import Block
 from ..raster.grid import TileGrid, Window
 from ..raster.profile import Profile
-from ..search.patches import LEAST_VALID, block_side
-from ..search.subbands import Reader, padded
 
 AT_ONCE = 1 << 22  # samples
 
 
-class Read(NamedTuple):
+class PatchBatch(NamedTuple):
     corners: np.ndarray  # (n, 2): the column and the row of each patch that has imagery
     values: np.ndarray  # (n, …)
 
@@ -35,9 +34,8 @@ class Patches:
         """The corners of all patches, by block."""
         groups = []
         for x, y, width, height in map(self._blocks.window, range(len(self._blocks))):
-            columns, rows = (
-                np.arange(a + -a % self.patch, a + n, self.patch, dtype=np.int32) for a, n in ((x, width), (y, height))
-            )
+            columns = np.arange(x + -x % self.patch, x + width, self.patch, dtype=np.int32)
+            rows = np.arange(y + -y % self.patch, y + height, self.patch, dtype=np.int32)
             groups.append(np.stack(np.meshgrid(columns, rows), 2).reshape(-1, 2))
         return [group for group in groups if len(group)]
 
@@ -62,7 +60,7 @@ class Patches:
 
     def _read(
         self, corners: np.ndarray, block: Block | None, function: Callable[[np.ndarray], np.ndarray]
-    ) -> Read | None:
+    ) -> PatchBatch | None:
         (starts, span), side = self._starts(corners), self._side
         cells = padded(self._reader.read(span, block), side)
         x, y = starts.T
@@ -71,14 +69,13 @@ class Patches:
             return None
         windows = np.moveaxis(sliding_window_view(cells.subbands, (side, side), (2, 3)), (2, 3), (0, 1))
         count = min(kept.sum() * windows[0, 0].size // AT_ONCE + 1, kept.sum())
-        parts = (
-            function(np.ascontiguousarray(windows[y[r], x[r]])) for r in np.array_split(np.flatnonzero(kept), count)
-        )
-        return Read(corners[kept], np.concatenate(list(parts)))
+        batches = np.array_split(np.flatnonzero(kept), count)
+        parts = (function(np.ascontiguousarray(windows[y[rows], x[rows]])) for rows in batches)
+        return PatchBatch(corners[kept], np.concatenate(list(parts)))
 
     def map(
         self, function: Callable[[np.ndarray], np.ndarray], groups: Iterable[np.ndarray], threads: int
-    ) -> Iterator[Read | None]:
+    ) -> Iterator[PatchBatch | None]:
         """For each group of corners, `function` of its patches (n, bands, 4, side, side); None if all are nodata."""
         fetched = ((corners, self._reader.fetch(self._starts(corners)[1])) for corners in groups)
         return ordered_map(lambda item: self._read(*item, function), fetched, threads)

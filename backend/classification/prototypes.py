@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..networks.rate_reduction import rate_reduction_loss
+from ..nn.rate_reduction import rate_reduction_loss
 
 SHARPNESS = 8.0
-MCR, ROUNDS, PACE = 0.03, 30, 0.01
+MCR, ROUNDS, STEPS_LR_SCALE = 0.03, 30, 0.01
 LENGTH, FLOOR, LIFT = 64, 0.1, 1.0
 FOLDS = 5
 
@@ -67,7 +67,7 @@ def _lifted(features: Tensor) -> Tensor:
 
 def _fitted_map(features: Tensor, membership: Tensor, mcr: float) -> Tensor:
     mapping = torch.eye(features.shape[1], requires_grad=True)
-    optimiser, counts = torch.optim.Adam([mapping], PACE), membership.sum(0)
+    optimiser, counts = torch.optim.Adam([mapping], STEPS_LR_SCALE), membership.sum(0)
     for _ in range(ROUNDS):
         units = functional.normalize(_lifted(features @ mapping))
         scores = closeness(units, means(units, membership))

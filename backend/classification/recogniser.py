@@ -10,26 +10,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...definitions.errors import ModelError
+from ...definitions.registry import recipes_of
 from ..archive.reader import Archive
-from ..codec.models import user_model
-from ..errors import ModelError
-from ..networks.backbone import Backbone
-from ..networks.classifier import Classifier
-from ..networks.codecs import ready_codec
-from ..networks.device import exclusive, torch_device
-from ..networks.hashing import HashingNetwork
-from ..networks.model_file import read_bytes, recipe_of
-from ..networks.storing import network_from
-from ..networks.task_codec import TaskCodec
-from ..options import CODEC_RECIPES
+from ..codec.neural.loading import ready_codec
+from ..codec.neural.task_codec import TaskCodec
+from ..features.encoder import BATCH_CELLS, load_network
+from ..features.latents import LatentReader
+from ..features.subbands import Reader, SubbandReader
+from ..models.classifiers import classifier_file, level_for
+from ..models.codecs import user_model
+from ..models.files import read_bytes, recipe_of
+from ..nn.backbone import Backbone
+from ..nn.classifier import Classifier
+from ..nn.device import exclusive, torch_device
+from ..nn.hashing import HashingNetwork
+from ..nn.storing import network_from
+from ..raster.bands import choose_bands
 from ..raster.block import Raster
 from ..raster.profile import Profile
 from ..resources import content_hash
-from ..search.bands import choose_bands
-from ..search.encoder import BATCH_CELLS, load_network
-from ..search.latents import LatentReader
-from ..search.subbands import Reader, SubbandReader, level_for
-from .config import classifier_file
 
 
 def _on_subbands(data: bytes, name: str) -> Classifier | HashingNetwork:
@@ -42,18 +42,12 @@ def subband_network(path: Path) -> Classifier | HashingNetwork:
     return _on_subbands(read_bytes(path), path.name)
 
 
-class Recogniser:
+class FeatureModel:
     def __init__(self, data: bytes, name: str, device: str) -> None:
-        self.name, self.recipe, self._hash, self._device = (
-            name,
-            recipe_of(data),
-            content_hash(data),
-            torch_device(device),
-        )
-        self._codec = (
-            ready_codec(user_model(data, name), device) if self.recipe in ("task-codec", "joint-hashing") else None
-        )
-        if self._codec is None and self.recipe in CODEC_RECIPES:
+        self.name, self.recipe, self._hash = name, recipe_of(data), content_hash(data)
+        self._device, has_codec = torch_device(device), self.recipe in ("task-codec", "joint-hashing")
+        self._codec = ready_codec(user_model(data, name), device) if has_codec else None
+        if self._codec is None and self.recipe in recipes_of("codec"):
             raise ModelError(f"{name} is a codec that knows no classes. Give a file made by train classifier.")
         owner = self._codec or _on_subbands(data, name)
         network = getattr(owner, "classifier" if isinstance(owner, TaskCodec) else "head", owner)
@@ -96,7 +90,7 @@ class Recogniser:
             return torch.cat([self.network(batch.to(self._device)) for batch in batches]).nan_to_num().cpu()
 
 
-def own_recogniser(raster: Raster, device: str) -> Recogniser | None:
+def archive_model(raster: Raster, device: str) -> FeatureModel | None:
     """The model that an archive was made with, if that knows classes."""
     model = raster.user_model() if isinstance(raster, Archive) else None
-    return Recogniser(model.data, model.name, device) if model and model.config.classes else None
+    return FeatureModel(model.data, model.name, device) if model and model.config.classes else None

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import DataError, ModelError, OptionError
-from ..networks.classifier import AttributeHead
-from ..options import PATCHES, ClassifyOptions
+from ...definitions.errors import DataError, ModelError, OptionError
+from ...definitions.options import PATCHES, ClassifyOptions
+from ..nn.classifier import AttributeHead
 from ..parallel import Progress
 from ..raster.block import Raster, valid_samples
 from ..raster.grid import Window
@@ -20,7 +20,7 @@ from .attributes import read_attributes
 from .examples import read_examples
 from .patches import Patches
 from .prototypes import Prototypes, cross_validate, statistics
-from .recogniser import Recogniser
+from .recogniser import FeatureModel
 
 STRANGE = 3  # spans; an attribute this far from those of training is on another scale
 
@@ -34,7 +34,7 @@ class Scheme:
     accuracy: float | None = None
 
 
-def _patch(model: Recogniser, asked: int | None, trained: bool) -> int:
+def _patch(model: FeatureModel, asked: int | None, trained: bool) -> int:
     patch = asked or model.config.patch
     if model.on_latents and patch != model.config.patch:
         raise OptionError(f"{model.name} takes only patches of {model.config.patch} pixels. Leave the patch out.")
@@ -43,13 +43,13 @@ def _patch(model: Recogniser, asked: int | None, trained: bool) -> int:
     return patch
 
 
-def _model_patches(raster: Raster, model: Recogniser, options: ClassifyOptions) -> tuple[Patches, list[str]]:
+def _model_patches(raster: Raster, model: FeatureModel, options: ClassifyOptions) -> tuple[Patches, list[str]]:
     patch = _patch(model, options.patch, True)
     bands, note = model.bands_of(raster.profile, options.bands, raster.files[0])
-    return Patches(raster.profile, model.reader(raster, bands, patch), patch), [note] * bool(note)
+    return Patches(raster.profile, model.reader(raster, bands, patch), patch), [note] if note else []
 
 
-def by_model(raster: Raster, model: Recogniser, options: ClassifyOptions) -> Scheme:
+def by_model(raster: Raster, model: FeatureModel, options: ClassifyOptions) -> Scheme:
     if model.recipe in ("few-shot", "zero-shot") or not model.config.classes:
         wanted = "a table of attributes" if model.recipe == "zero-shot" else "examples"
         raise ModelError(f"{model.name} has no classes of its own. Give {wanted} too.")
@@ -57,7 +57,7 @@ def by_model(raster: Raster, model: Recogniser, options: ClassifyOptions) -> Sch
     return Scheme(model.config.classes, patches, lambda values: head(model.hidden(values)), notes)
 
 
-def by_attributes(raster: Raster, model: Recogniser, options: ClassifyOptions) -> Scheme:
+def by_attributes(raster: Raster, model: FeatureModel, options: ClassifyOptions) -> Scheme:
     if model.recipe != "zero-shot" or not isinstance(head := model.head("attributes"), AttributeHead):
         raise ModelError(f"{model.name} knows no attributes. Give a file made by train zero-shot.")
     attributes, names = read_attributes(Path(options.attributes or "")), getattr(model.config, "attributes", [])
@@ -94,7 +94,7 @@ def _all_bands(raster: Raster, near: np.ndarray) -> list[int]:
 
 
 def by_examples(
-    raster: Raster, model: Recogniser, options: ClassifyOptions, threads: int, progress: Progress
+    raster: Raster, model: FeatureModel, options: ClassifyOptions, threads: int, progress: Progress
 ) -> Scheme:
     profile = raster.profile
     examples, (shown, note) = read_examples(options, profile), model.bands_of(profile, options.bands, raster.files[0])
@@ -109,7 +109,7 @@ def by_examples(
         return [*map(torch.from_numpy, statistics(values)), model.hidden(np.ascontiguousarray(values[:, picked]))]
 
     found: dict[tuple[int, ...], np.ndarray] = {}
-    corners, sizes = patches.around(centres), [len(bands), 2 * len(bands)] * (not model.on_latents)
+    corners, sizes = patches.around(centres), [] if model.on_latents else [len(bands), 2 * len(bands)]
     groups = patches.by_block(np.unique(corners, axis=0))
     for done, read in enumerate(patches.map(lambda values: torch.cat(described(values), 1).numpy(), groups, threads)):
         progress(0.7 * done / len(groups), "Reading examples")
@@ -124,7 +124,7 @@ def by_examples(
     accuracy, factor = cross_validate(
         parts, classes, torch.tensor([*kept.values()]), count, lambda share: progress(0.7 + 0.3 * share, "Fitting")
     )
-    prototypes, notes = Prototypes(parts, classes, count), examples.notes + [note] * bool(note)
+    prototypes, notes = Prototypes(parts, classes, count), examples.notes + ([note] if note else [])
     return Scheme(
         examples.classes, patches, lambda values: factor * prototypes.scores(described(values)), notes, accuracy
     )

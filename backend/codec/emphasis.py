@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-NEUTRAL = 16  # gains are whole numbers, in 1/16
+NEUTRAL = 16  # gains are integers, in 1/16
 EDGE_GAIN = 28
 GAIN_LIMIT = NEUTRAL << 10
 

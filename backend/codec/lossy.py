@@ -1,33 +1,28 @@
-"""The lossy layer of a tile: between samples and the whole numbers of the wavelet codec."""
+"""The lossy layer of a tile: between samples and the integers that a `LossyCodec` takes."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..addon import require_torch
-from ..archive.header import Lossy
-from ..entropy.adaptive import Numbers
+from ...definitions.errors import ArchiveError
+from ..entropy.adaptive import AdaptiveIntCoder
 from ..entropy.ans import Stream
-from ..entropy.engine import make_engine
 from ..entropy.layout import UNIT
-from ..errors import ArchiveError
+from ..raster.block import PRIORITIES
+from ..transforms.fill import fill
+from ..transforms.lifting import level_shapes, low_pass_gain, stacked
 from .emphasis import GAIN_LIMIT, NEUTRAL, with_edges
-from .fill import fill
-from .lifting import level_shapes, low_pass_gain, stacked
-from .models import UserModel
+from .layout import LossyLayout, Scale
 from .parts import PARTS
+from .protocol import LossyCodec
 from .samples import avoid_nodata
-from .wavelet import WaveletTile
 
-if TYPE_CHECKING:
-    from .neural import NeuralTile
-
-PRIORITIES = 15  # a region's pixels have a priority from 1 to this; the background has 0
 BANDS_TOGETHER = 512
-STEPS_IN_RANGE = 1 << 18  # finer steps would overflow the whole numbers; the exact codec takes over
+STEPS_IN_RANGE = 1 << 18  # finer steps would overflow the integers; the exact codec takes over
 
 
 class Steps(NamedTuple):
@@ -35,23 +30,9 @@ class Steps(NamedTuple):
 
     background: float
     region: float
-    thrift: float = 1.0  # see `WaveletTile`
 
 
-class Scale(NamedTuple):
-    """As stored: the step of the whole numbers that the codec takes, and the gain of each pixel if they differ."""
-
-    step: float
-    gains: np.ndarray | None
-    thrift: float  # only the encoder has it
-
-    @property
-    def steps(self) -> np.ndarray | float:
-        """Of each pixel."""
-        return self.step if self.gains is None else self.step * self.gains.max() / self.gains
-
-
-def _code_gains(stream: Stream, numbers: Numbers, ratio: float, priorities: np.ndarray) -> np.ndarray:
+def _code_gains(stream: Stream, numbers: AdaptiveIntCoder, ratio: float, priorities: np.ndarray) -> np.ndarray:
     used = np.flatnonzero(np.bincount(priorities.ravel())[1:]) + 1
     gains = np.full(PRIORITIES + 1, NEUTRAL)
     gains[used] = numbers.many(stream, len(used), np.rint(NEUTRAL * ratio ** (used / PRIORITIES)).clip(0, GAIN_LIMIT))
@@ -62,50 +43,30 @@ def _code_gains(stream: Stream, numbers: Numbers, ratio: float, priorities: np.n
 
 def code_scale(stream: Stream, steps: Steps | None, priorities: np.ndarray | None, filled: np.ndarray) -> Scale:
     """`filled` is True for the pixels that lack a sample."""
-    numbers = Numbers()
+    numbers = AdaptiveIntCoder()
     mantissa, exponent = math.frexp(steps.background if steps else 1.0)
     exponent = numbers.one(stream, exponent)
-    whole = 1024 + int(stream.raw(np.array([10]), np.array([int(mantissa * 2048) - 1024]))[0])
+    stored = 1024 + int(stream.raw(np.array([10]), np.array([int(mantissa * 2048) - 1024]))[0])
     if abs(exponent) > 900:
         raise ArchiveError("a tile's step is out of range")
-    step, gains = math.ldexp(whole, exponent - 11), np.array(NEUTRAL)
+    step, gains = math.ldexp(stored, exponent - 11), np.array(NEUTRAL)
     if priorities is not None and priorities.any():
         gains = _code_gains(stream, numbers, max(step / steps.region, 1) if steps else 1, priorities)
     if filled.any():
         gains = with_edges(gains, filled)
     top = int(gains.max())
-    return Scale(step * NEUTRAL / top, gains if top > NEUTRAL else None, steps.thrift if steps else 1)
+    return Scale(step * NEUTRAL / top, gains if top > NEUTRAL else None)
 
 
 class LossyLayer:
-    def __init__(self, lossy: Lossy, nodata: list[float | None], device: str, model: UserModel | None) -> None:
-        self._lossy, self._nodata, self._middle = lossy, nodata, (lossy.low + lossy.high) / 2
-        self.codec, self.model_hash = lossy.codec, lossy.model
-        if lossy.codec not in ("wavelet", "neural"):
-            raise ArchiveError(f"it needs the codec {lossy.codec!r}. Upgrade Terrafold")
-        if (model.config.bands if model and model.config.neural else 0) != (lossy.codec == "neural") * len(nodata):
-            raise ArchiveError("its model does not fit its codec and bands")
-        if model and model.config.neural:
-            require_torch("A trained codec")
-            from ..networks.codecs import ready_codec
-
-            self._network = ready_codec(model, device)
-        else:
-            self._engine = make_engine(model.context_model if model else lossy.model, device)
-
-    def _neural_tile(self, stream: Stream, shape: tuple[int, int], scale: Scale) -> NeuralTile:
-        from .neural import NeuralTile
-
-        return NeuralTile(self._network, stream, shape, scale.gains, scale.step, self._middle)
-
-    def _tile(
-        self, streams: list[Stream], bands: int, shape: tuple[int, int], scale: Scale
-    ) -> WaveletTile | NeuralTile:
-        if self.codec == "neural":
-            return self._neural_tile(streams[0], shape, scale)
-        tile = WaveletTile(self._engine, streams, bands, shape, scale.gains, self._lossy.subbands)
-        tile.thrift = scale.thrift
-        return tile
+    def __init__(
+        self, layout: LossyLayout, codec: LossyCodec, nodata: list[float | None], tile: int, device: str
+    ) -> None:
+        """`nodata` has an entry for each lossy band."""
+        if codec.capabilities.bands not in (0, len(nodata)) or tile > codec.capabilities.max_tile:
+            raise ArchiveError("its model does not fit its bands and tiles")
+        self.layout, self.features, self._nodata = layout, codec.capabilities.features, nodata
+        self._tile: Callable[..., Any] = codec.open(layout, device)
 
     def code(
         self,
@@ -122,11 +83,11 @@ class LossyLayer:
             if source is None:
                 image = tile.decode(PARTS - len(streams))
             else:
-                image = tile.encode(self._whole_numbers(source[0][group], source[1][group], scale.step))
+                image = tile.encode(self._integers(source[0][group], source[1][group], scale.step))
             for plane, values, nodata in zip(out[group], self._as_bands(image), self._nodata[group]):
                 values *= scale.step / UNIT
-                values += self._middle
-                np.clip(values, self._lossy.low, self._lossy.high, out=values)
+                values += self.layout.middle
+                np.clip(values, self.layout.low, self.layout.high, out=values)
                 if plane.dtype.kind == "f":
                     plane[:] = values
                 else:
@@ -136,30 +97,29 @@ class LossyLayer:
     def subbands(self, streams: list[Stream], scale: Scale, shape: tuple[int, int], bands: list[int]) -> np.ndarray:
         """Read up to the last synthesis. Returns `stacked` subbands of `bands`, in sample units."""
         level, shapes = PARTS - len(streams), level_shapes(shape)
-        tile = WaveletTile(self._engine, streams, len(self._nodata), shape, scale.gains, self._lossy.subbands)
-        low, details = tile.subbands(level)
+        low, details = self._tile(streams, len(self._nodata), shape, scale).subbands(level)
         gain = low_pass_gain(shapes, level + 1) * UNIT / scale.step
         result = stacked(self._as_bands(low)[bands], [self._as_bands(detail)[bands] for detail in details], gain)
-        result[:, 0] += self._middle
+        result[:, 0] += self.layout.middle
         return result
 
     def is_black(self, low: np.ndarray, scale: Scale) -> np.ndarray:
         """Where a low-pass image was probably 0 in all bands. That is empty, tagged or not; but dark land is not."""
-        lowest, highest = self._lossy.low, self._lossy.high
+        lowest, highest = self.layout.low, self.layout.high
         reach = min(scale.step, (highest - lowest) / 100) if lowest <= 0 <= highest else -1
         return np.asarray((np.abs(low) <= reach).all(0))
 
     def latents(self, stream: Stream, scale: Scale, shape: tuple[int, int]) -> np.ndarray:
-        return self._neural_tile(stream, shape, scale).latents()
+        return self._tile([stream], len(self._nodata), shape, scale).latents()
 
     def _as_bands(self, image: np.ndarray) -> np.ndarray:
-        return np.tensordot(self._lossy.subbands.axes, image, (0, 0)) if self._lossy.subbands else image
+        return np.tensordot(self.layout.subbands.axes, image, (0, 0)) if self.layout.subbands else image
 
-    def _whole_numbers(self, samples: np.ndarray, valid: np.ndarray, step: float) -> np.ndarray:
-        image = np.subtract(samples, self._middle, dtype=np.float64)
+    def _integers(self, samples: np.ndarray, valid: np.ndarray, step: float) -> np.ndarray:
+        image = np.subtract(samples, self.layout.middle, dtype=np.float64)
         image *= UNIT / step
         for plane, where in zip(image, valid):
             fill(plane, where)
-        if self._lossy.subbands:
-            image = np.tensordot(np.linalg.pinv(self._lossy.subbands.axes), image, (0, 0))
+        if self.layout.subbands:
+            image = np.tensordot(np.linalg.pinv(self.layout.subbands.axes), image, (0, 0))
         return np.rint(image, out=image)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..entropy.adaptive import Labels, Numbers
+from ...definitions.errors import ArchiveError
+from ..entropy.adaptive import AdaptiveIntCoder, LabelMapCoder
 from ..entropy.ans import Stream
-from ..errors import ArchiveError
 from ..raster.block import NODATA_TOLERANCE, is_nodata
 
 _NONE, _ALL, _AS_BEFORE, _LISTED = range(4)
@@ -27,7 +27,7 @@ class Masks:
 
     def __init__(self, stream: Stream, shape: tuple[int, int]) -> None:
         self._stream, self._shape = stream, shape
-        self._kinds, self._labels, self._last = Numbers(), Labels(shape), np.zeros(shape, bool)
+        self._kinds, self._labels, self._last = AdaptiveIntCoder(), LabelMapCoder(shape), np.zeros(shape, bool)
 
     def code(self, masks: np.ndarray | None, count: int) -> list[np.ndarray | None]:
         """Codes (count, height, width), and returns each map, or None where it is empty."""
@@ -46,7 +46,7 @@ class Masks:
         return result
 
 
-class Exceptions:
+class EscapeSamples:
     """For each plane, some places and the exact values at them."""
 
     def __init__(self, stream: Stream, like: np.ndarray, planes: np.ndarray | None, places: np.ndarray | None) -> None:
@@ -54,7 +54,7 @@ class Exceptions:
         shape = like.shape[1], like.shape[2]
         self.places = Masks(stream, shape).code(places, len(like))
         self._values: dict[int, np.ndarray] = {}
-        counts, labels, table = Numbers(), Labels(shape), np.empty(0, like.dtype)
+        counts, labels, table = AdaptiveIntCoder(), LabelMapCoder(shape), np.empty(0, like.dtype)
         for index, where in enumerate(self.places):
             if where is None:
                 continue

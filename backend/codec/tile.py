@@ -6,26 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..archive.header import Header
-from ..entropy.adaptive import Labels, Numbers
+from ..entropy.adaptive import AdaptiveIntCoder, LabelMapCoder
 from ..entropy.ans import Stream
-from ..entropy.engine import make_engine
-from ..quality.errors import differences
-from ..raster.block import Block, hidden_samples, nodata_of, special_samples
-from .exact import code_exact
-from .lattice import is_whole
-from .lossy import BANDS_TOGETHER, PRIORITIES, LossyLayer, Scale, Steps, code_scale
-from .models import UserModel
+from ..metrics.distortion import differences
+from ..raster.block import PRIORITIES, Block, hidden_samples, nodata_of, special_samples
+from .engines import make_engine
+from .layout import Layout, Scale
+from .lossy import BANDS_TOGETHER, LossyLayer, Steps, code_scale
 from .parts import PARTS
-from .samples import Exceptions, Masks, avoid_nodata, bit_patterns
+from .predictive.exact import code_exact
+from .predictive.lattice import all_integers
+from .protocol import LossyCodec
+from .samples import EscapeSamples, Masks, avoid_nodata, bit_patterns
 
 
-class Decoded(NamedTuple):
+class TileData(NamedTuple):
     block: Block
     priorities: np.ndarray  # uint8 (height, width): 0 outside the region of interest
 
-    def crop(self, rows: slice, columns: slice) -> Decoded:
-        return Decoded(self.block.crop(rows, columns), self.priorities[rows, columns])
+    def crop(self, rows: slice, columns: slice) -> TileData:
+        return TileData(self.block.crop(rows, columns), self.priorities[rows, columns])
 
     @property
     def nbytes(self) -> int:
@@ -36,7 +36,7 @@ class _Maps(NamedTuple):
     """What a tile says about its pixels before it codes their values. All are at full resolution."""
 
     masks: np.ndarray
-    special: Exceptions
+    special: EscapeSamples
     live: np.ndarray  # bool (planes, height, width): the samples that are not special
     priorities: np.ndarray
 
@@ -49,14 +49,15 @@ def _beyond(source: np.ndarray, decoded: np.ndarray, bound: float) -> np.ndarray
 
 
 class TileCodec:
-    def __init__(self, header: Header, device: str = "auto", model: UserModel | None = None) -> None:
-        self._header, self._profile = header, header.profile
-        bounds = header.plane_bounds
+    def __init__(self, layout: Layout, codec: LossyCodec | None, device: str = "auto") -> None:
+        """`codec` is needed if any band is lossy."""
+        self._layout, self._profile = layout, layout.profile
+        bounds = layout.plane_bounds
         self._nodata = [nodata_of(self._profile, plane) for plane in range(len(bounds))]
         self._lossy_planes = [plane for plane, bound in enumerate(bounds) if bound is None]
-        if header.lossy and header.lossy.order:
-            self._lossy_planes = header.lossy.order
-        inside = header.region.bounds if header.region else []
+        if layout.lossy and layout.lossy.order:
+            self._lossy_planes = layout.lossy.order
+        inside = layout.region.bounds if layout.region else []
         # The planes that the exact layer codes, with their bounds: first all over, then more tightly in the region.
         self._bounds = {plane: bound for plane, bound in enumerate(bounds) if bound is not None}
         self._region_bounds = {
@@ -64,18 +65,18 @@ class TileCodec:
         }
         self._exact_region = bool(inside)
         if self._bounds or self._region_bounds:
-            self._exact_engine = make_engine(header.exact_model, device)
-        if header.lossy:
+            self._exact_engine = make_engine(layout.exact_model, device)
+        if layout.lossy and codec:
             nodata = [self._nodata[plane] for plane in self._lossy_planes]
-            self._lossy = LossyLayer(header.lossy, nodata, device, model)
+            self._lossy = LossyLayer(layout.lossy, codec, nodata, layout.tile, device)
 
-    def encode(self, source: Decoded, steps: Steps | None) -> tuple[list[bytes], Decoded]:
+    def encode(self, source: TileData, steps: Steps | None) -> tuple[list[bytes], TileData]:
         """The tile's parts, and what they decode to."""
         streams = [Stream() for _ in range(PARTS)]
         decoded = self._walk(streams, source.block.planes.shape[1:], source, steps)
         return [stream.finish() for stream in streams], decoded
 
-    def decode(self, parts: list[bytes], shape: tuple[int, int], level: int) -> Decoded:
+    def decode(self, parts: list[bytes], shape: tuple[int, int], level: int) -> TileData:
         """`parts` are the first PARTS − `level` of a tile whose full size is `shape`."""
         streams = [Stream(part) for part in parts[: PARTS - level]]
         decoded = self._walk(streams, shape, None, None)
@@ -89,7 +90,9 @@ class TileCodec:
             if bound == 0 and planes.dtype.kind == "f":
                 # A lattice has no place for −0. Among fractions, zero would cost more than any other value.
                 zero = planes[plane] == 0
-                special[plane] |= zero & np.signbit(planes[plane]) if is_whole(planes[plane][~special[plane]]) else zero
+                special[plane] |= (
+                    zero & np.signbit(planes[plane]) if all_integers(planes[plane][~special[plane]]) else zero
+                )
         if self._profile.mask == "alpha":  # which pixels it hides is needed in full, even for an overview
             special[-1] = planes[-1] == 0
         return special
@@ -100,12 +103,12 @@ class TileCodec:
             set(planes) <= set(self._lossy_planes)
             and len(self._lossy_planes) <= BANDS_TOGETHER
             and not self._exact_region
-            and self._lossy.codec == "wavelet"
+            and self._lossy.features == "subbands"
         )
 
     def has_latents(self, planes: list[int], model_hash: str) -> bool:
         """Whether these planes are exactly what that network has coded, everywhere."""
-        return planes == self._lossy_planes and self._lossy.model_hash == model_hash and not self._exact_region
+        return planes == self._lossy_planes and self._lossy.layout.model == model_hash and not self._exact_region
 
     def latents(self, part: bytes, shape: tuple[int, int]) -> tuple[np.ndarray | None, np.ndarray]:
         """A trained network's latents, if the tile has any, and the valid pixels, without making those."""
@@ -137,16 +140,18 @@ class TileCodec:
             stream.finish()
         return subbands, valid & ~self._lossy.is_black(subbands[:, 0], scale)
 
-    def _code_maps(self, stream: Stream, shape: tuple[int, int], source: Decoded | None) -> _Maps:
+    def _code_maps(self, stream: Stream, shape: tuple[int, int], source: TileData | None) -> _Maps:
         profile, samples = self._profile, source.block.planes if source else None
         like = np.broadcast_to(np.zeros((), profile.plane_type), (profile.planes, *shape))
         masks = np.ones((profile.mask_planes, *shape), bool)
         for mask, hidden in zip(masks, Masks(stream, shape).code(~source.block.masks if source else None, len(masks))):
             mask[:] = True if hidden is None else ~hidden
-        special = Exceptions(stream, like, samples, None if samples is None else self._special(samples))
+        special = EscapeSamples(stream, like, samples, None if samples is None else self._special(samples))
         priorities = np.zeros(shape, np.uint8)
-        if self._header.region and Numbers().one(stream, bool(source and source.priorities.any())):
-            priorities = Labels(shape).code(stream, PRIORITIES.bit_length(), source.priorities if source else None)
+        if self._layout.region and AdaptiveIntCoder().one(stream, bool(source and source.priorities.any())):
+            priorities = LabelMapCoder(shape).code(
+                stream, PRIORITIES.bit_length(), source.priorities if source else None
+            )
         live = np.ones(like.shape, bool)
         for plane, places in zip(live, special.places):
             if places is not None:
@@ -170,8 +175,8 @@ class TileCodec:
 
     @np.errstate(all="ignore")  # invalid samples take part in sums whose results are then discarded
     def _walk(
-        self, streams: list[Stream], shape: tuple[int, int], source: Decoded | None, steps: Steps | None
-    ) -> Decoded:
+        self, streams: list[Stream], shape: tuple[int, int], source: TileData | None, steps: Steps | None
+    ) -> TileData:
         profile, level = self._profile, PARTS - len(streams)
         every, samples = slice(None, None, 1 << level), source.block.planes if source else None
         masks, special, live, priorities = maps = self._code_maps(streams[0], shape, source)
@@ -191,7 +196,7 @@ class TileCodec:
         special.apply(block.planes, level)
         if profile.mask and self._lossy_planes:
             self._blank_hidden(block, live[:, every, every], priorities[every, every])
-        return Decoded(block, priorities[every, every].copy())
+        return TileData(block, priorities[every, every].copy())
 
     def _code_exact(
         self,
@@ -208,10 +213,9 @@ class TileCodec:
             avoid_nodata(values, self._nodata[plane])
         if len(streams) == PARTS:
             # Every sample is checked against its bound. The few that fail, beside nodata, are stored as they are.
-            wrong = (
-                None if wanted is None else live & np.array([_beyond(*each) for each in zip(wanted, decoded, bounds)])
-            )
-            Exceptions(streams[-1], decoded, wanted, wrong).apply(decoded, 0)
+            beyond = None if wanted is None else np.array([_beyond(*each) for each in zip(wanted, decoded, bounds)])
+            wrong = None if beyond is None else live & beyond
+            EscapeSamples(streams[-1], decoded, wanted, wrong).apply(decoded, 0)
         out[planes] = decoded
 
     def _blank_hidden(self, block: Block, live: np.ndarray, priorities: np.ndarray) -> None:

@@ -70,7 +70,7 @@ def _numbers(tape: np.ndarray, registers: np.ndarray, counts: np.ndarray, values
     return expected
 
 
-class Numbers:
+class AdaptiveIntCoder:
     """A run of signed integers of one kind, whose statistics are learned across calls and streams."""
 
     def __init__(self) -> None:
@@ -132,7 +132,7 @@ def _label_rows(
             registers[CHECKSUM] = mix(registers[CHECKSUM], label)
 
 
-class Labels:
+class LabelMapCoder:
     """Maps of one shape with labels below 2**depth ≤ 256. Each is context for the next."""
 
     def __init__(self, shape: tuple[int, int]) -> None:

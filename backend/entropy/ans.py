@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..errors import ArchiveError
+from ...definitions.errors import ArchiveError
 from ..jit import inline, kernel, signed, unsigned
 from .layout import DIRECT, PRECISION, TOTAL
 

@@ -1,7 +1,7 @@
 """Keeps the context stack up to date as passes and components are coded.
 
 The stack is int32 (PLANES, cells), each plane a flat grid with a margin of zeros. `moments` is float64 (5, cells)
-and holds whole numbers: by cell, Σ value², and for each reference Σ value × reference and Σ reference².
+and holds integers: by cell, Σ value², and for each reference Σ value × reference and Σ reference².
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ class Grid(NamedTuple):
 
     stack: np.ndarray
     moments: np.ndarray
-    means: np.ndarray  # of the current pass, by cell from the origin; as long as a whole number of CHUNKs
+    means: np.ndarray  # of the current pass, by cell from the origin; as long as an integer of CHUNKs
     tables: np.ndarray
     stride: int
     rows: int

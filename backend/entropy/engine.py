@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..addon import require_torch
 from . import context, layout, network
 from .context import Grid
-from .model import ContextModel, find_model
+from .model import ContextModel
 from .passes import Subband, code_pass, code_subband, correct_pass
 
 # (pass, features (n, F) int32) → the network's outputs (n, 2 + predictors) as integers
@@ -67,21 +66,6 @@ class SteppedEngine(Engine):
         grid.means[:] = ((gates * predictors).sum(1) + 128) >> 8
         scale, shape = (outputs[:, 0] >> 2).clip(0, layout.SCALES - 1), (outputs[:, 1] >> 6).clip(0, layout.SHAPES - 1)
         grid.tables[:] = (scale * layout.SHAPES + shape) * layout.VARIANTS
-
-
-def make_engine(model: ContextModel | str, device: str) -> Engine:
-    """The fused kernels for "auto" and "cpu"; torch for any other device, and for "torch" (its CPU).
-
-    A bundled model is given by its hash.
-    """
-    model = find_model(bytes.fromhex(model)) if isinstance(model, str) else model
-    if device in ("auto", "cpu"):
-        return Engine(model)
-    require_torch(f"The device {device}")
-    from ..networks.context import TorchEvaluator
-    from ..networks.device import torch_device
-
-    return SteppedEngine(model, TorchEvaluator(model, torch_device(device)))
 
 
 def hint_for(mean_magnitude: float) -> int:

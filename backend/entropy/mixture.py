@@ -1,4 +1,4 @@
-"""Codes whole numbers under mixtures of three Gaussians, in integer arithmetic (docs/format-codecs.md).
+"""Codes integers under mixtures of three Gaussians, in integer arithmetic (docs/format-codecs.md).
 
 A mixture is int64 (3, 3): the log₂ weights, the means and the log₂ scales of its parts, all in 1/256.
 """
@@ -19,7 +19,7 @@ SYMBOL_LIMIT = 1 << 20
 SCALES = (-4, 12)  # log₂
 
 
-class Lookups(NamedTuple):
+class LookupTables(NamedTuple):
     """Stored in each model, since `exp` and `erf` may differ between machines."""
 
     normal: np.ndarray  # Φ in 1/2³⁰, from −8 to 8 in steps of 1/256
@@ -28,7 +28,7 @@ class Lookups(NamedTuple):
     logs: np.ndarray  # 256 log₂(1 + n)
 
     @staticmethod
-    def computed() -> Lookups:
+    def computed() -> LookupTables:
         normal = [2**29 * math.erfc(-n / 256 / 2**0.5) for n in range(-2048, 2049)]
         steps = np.arange(256)
         tables = (
@@ -37,18 +37,18 @@ class Lookups(NamedTuple):
             2 ** (24 - SCALES[0] - (steps + 0.5) / 16),
             256 * np.log2(1 + np.arange(4096)),
         )
-        return Lookups(*(np.rint(table).astype(np.int32) for table in tables))
+        return LookupTables(*(np.rint(table).astype(np.int32) for table in tables))
 
     def check(self) -> None:
         """A model can come from anywhere, and the kernel trusts these."""
-        if any(np.abs(own.astype(np.int64) - usual).max() > 1 for own, usual in zip(self, Lookups.computed())):
+        if any(np.abs(own.astype(np.int64) - usual).max() > 1 for own, usual in zip(self, LookupTables.computed())):
             raise ValueError("its look-up tables are wrong")
         if np.diff(self.normal).min() < 0 or self.normal[0] < 0 or self.normal[-1] > 1 << 30:
             raise ValueError("its look-up tables are out of order")
 
 
 @inline
-def _start(lookups: Lookups, mixture: np.ndarray, first: int, token: int) -> int:
+def _start(lookups: LookupTables, mixture: np.ndarray, first: int, token: int) -> int:
     """Where the interval of the symbol `first` + `token` starts."""
     if token == 0 or token > 2 * RADIUS:
         return min(token, 1) * TOTAL
@@ -65,7 +65,9 @@ def _start(lookups: Lookups, mixture: np.ndarray, first: int, token: int) -> int
 
 
 @kernel
-def _code(tape: np.ndarray, registers: np.ndarray, lookups: Lookups, mixtures: np.ndarray, tokens: np.ndarray) -> None:
+def _code(
+    tape: np.ndarray, registers: np.ndarray, lookups: LookupTables, mixtures: np.ndarray, tokens: np.ndarray
+) -> None:
     position, state, checksum = registers[POSITION], registers[STATE], registers[CHECKSUM]
     for i in range(len(tokens)):
         mixture, token = mixtures[i], tokens[i]
@@ -89,7 +91,7 @@ def _code(tape: np.ndarray, registers: np.ndarray, lookups: Lookups, mixtures: n
     registers[POSITION], registers[STATE], registers[CHECKSUM] = position, state, checksum
 
 
-def code_mixtures(stream: Stream, lookups: Lookups, mixtures: np.ndarray, symbols: np.ndarray) -> np.ndarray:
+def code_mixtures(stream: Stream, lookups: LookupTables, mixtures: np.ndarray, symbols: np.ndarray) -> np.ndarray:
     """Write `symbols` (n,), or read that many, under `mixtures` (n, 3, 3)."""
     mixtures = np.ascontiguousarray(mixtures.clip(-256 * SYMBOL_LIMIT, 256 * SYMBOL_LIMIT), np.int64)
     first = (mixtures[:, 1, 0] >> 8) - RADIUS

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import hashlib
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from safetensors.numpy import load_file
+from safetensors.numpy import load
 
-from ..errors import ArchiveError
-from ..resources import MODELS
+from ...definitions.errors import ArchiveError
+from ..resources import BUNDLED_HASHES, MODELS, content_hash
 from .layout import ACTIVATION_LIMIT, ENERGY, GUIDE, INSIDE, PASSES, PRECISION, REGRESSION, TOTAL
 
 LAYERS = 3
-HASH_BYTES = 8
 
 
 class Weights(NamedTuple):
@@ -63,9 +60,8 @@ class ContextModel:
             taps[:, 0] * sums + taps[:, 1], np.arange(networks)[:, None] * sums + np.arange(sums + 1)
         )
         packed = np.concatenate([_pack(*layer) for layer in self.layers], axis=1)
-        guided, regressed = (
-            bool(np.isin(taps[:, 2], planes).any()) for planes in (range(GUIDE, ENERGY), range(REGRESSION, INSIDE))
-        )
+        guided = bool(np.isin(taps[:, 2], range(GUIDE, ENERGY)).any())
+        regressed = bool(np.isin(taps[:, 2], range(REGRESSION, INSIDE)).any())
         self.weights = Weights(
             np.ascontiguousarray(taps[:, 2:]), starts, widths, packed, guided, regressed, networks > PASSES
         )
@@ -77,18 +73,9 @@ class ContextModel:
         self.tables = Tables(cdf, first.astype(np.uint8), bits, tensors["offsets"].astype(np.int32))
 
 
-def _hash(path: Path) -> bytes:
-    return hashlib.sha256(path.read_bytes()).digest()[:HASH_BYTES]
-
-
 @cache
-def bundled_hash(name: str) -> bytes:
-    return _hash(MODELS / f"{name}.safetensors")
-
-
-@cache
-def find_model(content_hash: bytes) -> ContextModel:
-    for path in MODELS.glob("*.safetensors"):
-        if _hash(path) == content_hash:
-            return ContextModel(load_file(path))
-    raise ArchiveError(f"it needs model {content_hash.hex()}, which this release does not have. Upgrade Terrafold")
+def find_model(wanted_hash: str) -> ContextModel:
+    for path in (MODELS / f"{name}.safetensors" for name, own in BUNDLED_HASHES.items() if own == wanted_hash):
+        if path.is_file() and content_hash(data := path.read_bytes()) == wanted_hash:
+            return ContextModel(load(data))
+    raise ArchiveError(f"it needs model {wanted_hash}, which this release does not have. Upgrade Terrafold")

@@ -16,7 +16,7 @@ from .trellis import magnitude_of, search
 
 
 class Subband(NamedTuple):
-    """Arrays are (height, width) and contiguous; float64 ones hold whole numbers."""
+    """Arrays are (height, width) and contiguous; float64 ones hold integers."""
 
     values: np.ndarray  # the encoder's input; both sides leave the reconstruction here
     base: np.ndarray  # exact coding: a first prediction, in 1/UNIT of a sample

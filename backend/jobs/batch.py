@@ -10,18 +10,18 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ...definitions.errors import ArchiveError, Cancelled, OptionError, TerrafoldError
+from ...definitions.options import AUTO, BatchOptions, CompressOptions
+from ...definitions.options import Path as PathLike
 from ..addon import require_torch
 from ..archive.container import Container
-from ..errors import ArchiveError, Cancelled, OptionError, TerrafoldError
+from ..archive.journal import Journal, JournalEntry, state_of
+from ..executors import WorkerLostError, process_count, spread
 from ..fallback import with_cpu_fallback
-from ..farm import Lost, process_count, spread
-from ..options import AUTO, BatchOptions, CompressOptions
-from ..options import Path as PathLike
 from ..output import checked_catalog, writing
 from ..parallel import Progress, no_progress, thread_count
 from ..raster.finding import other_files, rasters_in
 from ..results import BatchResult, CompressResult, Failure
-from .ledger import Intent, Ledger, state_of
 
 FILES = ("roi", "model", "roi_model")  # the options that name one
 
@@ -78,19 +78,19 @@ class _Plan:
     """Sorts sources into those that are finished, those to do, and those whose archive must not be replaced."""
 
     def __init__(self, folder: Path, target: Path, sources: list[Path], settings: str, overwrite: bool) -> None:
-        self.ledger = Ledger(target)
-        self.to_do: dict[Path, Intent] = {}
+        self.journal = Journal(target)
+        self.to_do: dict[Path, JournalEntry] = {}
         self.finished: list[Path] = []
         self.refused: list[Failure] = []
-        taken = {intent.output.casefold() for intent in self.ledger.intents.values()}
+        taken = {entry.output.casefold() for entry in self.journal.entries.values()}
         for source in sources:
             name = source.relative_to(folder)
-            before, short = self.ledger.intents.get(name.as_posix()), name.with_suffix(".tfold").as_posix()
+            before, short = self.journal.entries.get(name.as_posix()), name.with_suffix(".tfold").as_posix()
             long = f"{name.as_posix()}.tfold"  # for a.jp2 beside a.tif
             output = before.output if before and before.output in (short, long) else None
             output = output or (long if short.casefold() in taken else short)
             taken.add(output.casefold())
-            now = Intent(name.as_posix(), output, state_of(source), settings, state_of(target / output))
+            now = JournalEntry(name.as_posix(), output, state_of(source), settings, state_of(target / output))
             same = before is not None and replace(before, replaces=now.replaces) == now
             if before and same and now.replaces != before.replaces and _is_whole(target / output):
                 self.finished.append(target / output)
@@ -106,7 +106,7 @@ class _Plan:
 
 def _run(
     tasks: Iterator[_Task], count: int, options: BatchOptions, progress: Progress
-) -> Iterator[tuple[_Task, CompressResult | Failure | Lost]]:
+) -> Iterator[tuple[_Task, CompressResult | Failure | WorkerLostError]]:
     processes, done = process_count(options.threads, count), 0
     if processes == 1 and not options.scheduler:
         for done, task in enumerate(tasks):
@@ -146,9 +146,9 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     written, failed = [], plan.refused
 
     def tasks() -> Iterator[_Task]:
-        for source, intent in plan.to_do.items():
-            plan.ledger.add(intent)
-            yield _Task(source, target / intent.output, each)
+        for source, entry in plan.to_do.items():
+            plan.journal.add(entry)
+            yield _Task(source, target / entry.output, each)
 
     try:
         for task, outcome in _run(tasks(), len(plan.to_do), options, progress) if plan.to_do else ():
@@ -171,5 +171,5 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
         shared = replace(options_for_archives(options), scheduler=options.scheduler)
         added = index(options.catalog, archives, shared, lambda share, stage: progress(1, stage))
         notes += [f"Added {added.new_patches:,} patches to {added.catalog}.", *added.notes]
-    problem = f"{len(failed)} of {len(sources)} file(s) were not compressed. Keep their originals." * bool(failed)
+    problem = f"{len(failed)} of {len(sources)} file(s) were not compressed. Keep their originals." if failed else ""
     return BatchResult(os.fspath(output_path), written, len(plan.finished), failed, notes, problem)

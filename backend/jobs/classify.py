@@ -9,20 +9,20 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ..classification.layer import Cover
-from ..classification.recogniser import Recogniser, own_recogniser
+from ...definitions.errors import OptionError, OutputError, RasterError
+from ...definitions.options import ClassifyOptions
+from ...definitions.options import Path as PathLike
+from ..archive.opening import open_raster
+from ..classification.layer import LandCover
+from ..classification.recogniser import FeatureModel, archive_model
 from ..classification.schemes import Scheme, by_attributes, by_examples, by_model
-from ..errors import OptionError, OutputError, RasterError
-from ..networks.device import torch_threads
-from ..networks.model_file import read_bytes
-from ..options import ClassifyOptions
-from ..options import Path as PathLike
+from ..features.encoder import BUNDLED
+from ..models.files import read_bytes
+from ..nn.device import torch_threads
 from ..output import checked_output
 from ..parallel import Progress, thread_count
 from ..raster.block import Raster
 from ..results import ClassifyResult
-from ..search.encoder import BUNDLED
-from .opening import open_raster
 
 RASTER_SUFFIXES = (".tif", ".tiff")
 POLYGON_LIMIT = 2_000_000
@@ -43,16 +43,16 @@ def _targets(output: PathLike, options: ClassifyOptions, inputs: list[str]) -> t
     return first, raster
 
 
-def _recogniser(raster: Raster, options: ClassifyOptions) -> Recogniser:
-    if options.model is None and (own := own_recogniser(raster, options.device)):
+def _feature_model(raster: Raster, options: ClassifyOptions) -> FeatureModel:
+    if options.model is None and (own := archive_model(raster, options.device)):
         return own
     if options.model is None and options.examples is None:
         raise OptionError("There are no classes. Give examples, or a model from train classifier.")
     path = Path(options.model or BUNDLED)
-    return Recogniser(read_bytes(path), path.name, options.device)
+    return FeatureModel(read_bytes(path), path.name, options.device)
 
 
-def _cover(raster: Raster, scheme: Scheme, threads: int, progress: Progress) -> Cover:
+def _cover(raster: Raster, scheme: Scheme, threads: int, progress: Progress) -> LandCover:
     def best(values: np.ndarray) -> np.ndarray:
         with torch.no_grad():
             return torch.stack(scheme.scores(values).nan_to_num().softmax(1).max(1), 1).numpy()
@@ -66,7 +66,7 @@ def _cover(raster: Raster, scheme: Scheme, threads: int, progress: Progress) -> 
         progress(done / len(groups), "Classifying")
     if not labels.any():
         raise RasterError(f"{raster.files[0]} has no patch that is at least half imagery. Choose a smaller patch.")
-    return Cover(raster.profile, patches.patch, scheme.classes, labels, confidence)
+    return LandCover(raster.profile, patches.patch, scheme.classes, labels, confidence)
 
 
 def classify(source: PathLike, output: PathLike, options: ClassifyOptions, progress: Progress) -> ClassifyResult:
@@ -74,7 +74,7 @@ def classify(source: PathLike, output: PathLike, options: ClassifyOptions, progr
         inputs = [*raster.files, *(os.fspath(p) for p in (options.examples, options.attributes, options.model) if p)]
         (vector, grid), threads = _targets(output, options, inputs), thread_count(options.threads, 1 << 22)
         progress(0, "Classifying")
-        model, start = _recogniser(raster, options), 0.3 if options.examples else 0
+        model, start = _feature_model(raster, options), 0.3 if options.examples else 0
         if options.examples:
             scheme = by_examples(raster, model, options, threads, lambda share, stage: progress(start * share, stage))
         else:

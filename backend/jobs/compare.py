@@ -10,35 +10,32 @@ from pathlib import Path as FilePath
 
 import numpy as np
 
+from ...definitions.errors import OptionError, RasterError
+from ...definitions.options import CompareOptions, Path
+from ..archive.opening import open_raster
 from ..archive.reader import Archive
-from ..errors import OptionError, RasterError
-from ..options import CompareOptions, Path
+from ..encoder.survey import survey
+from ..metrics.measure import Measured, Meter, Sums
+from ..metrics.structure import HALO
+from ..metrics.style import error_map_style
 from ..output import checked_output, staged
-from ..parallel import Progress, ordered_map, thread_count
-from ..quality.measure import Measured, Meter, Sums
-from ..quality.structure import HALO
-from ..quality.style import error_map_style
+from ..parallel import Progress, ProgressTracker, ordered_map, thread_count
 from ..raster.block import Block, Raster
 from ..raster.colours import find_colours
 from ..raster.geotiff import Write, geotiff_writer
 from ..raster.grid import TileGrid, Window
 from ..raster.pictures import shown_bands
 from ..raster.profile import Band, Profile
-from ..raster.region import Priorities
+from ..raster.region import RegionMap
 from ..results import CompareResult
-from .draft import Pace
-from .opening import open_raster
-from .survey import survey
 
 CACHE_BYTES = 400 << 20  # blocks overlap by their halo, so an archive's tiles are needed more than once
 CROP = 160
 
 
 def _check_alike(source: Profile, other: Profile) -> list[str]:
-    one, two = (
-        f"{p.width} × {p.height} pixels with {len(p.bands)} {'complex ' * (p.planes_a_band - 1)}band(s)"
-        for p in (source, other)
-    )
+    kinds = {1: "band(s)", 2: "complex band(s)"}
+    one, two = (f"{p.width} × {p.height} pixels with {len(p.bands)} {kinds[p.planes_a_band]}" for p in (source, other))
     if one != two:
         raise RasterError(f"The rasters differ in size: {one} against {two}. Compare rasters on the same grid.")
     if source.transform and other.transform:
@@ -62,11 +59,11 @@ def _red_and_nir(profile: Profile, options: CompareOptions) -> tuple[int, int] |
 class _Comparison:
     def __init__(self, source: Raster, other: Raster, options: CompareOptions, progress: Progress) -> None:
         profile = source.profile
-        self._source, self._other, self._pace = source, other, Pace(progress)
+        self._source, self._other, self._pace = source, other, ProgressTracker(progress)
         self._notes, bands = _check_alike(profile, other.profile), _red_and_nir(profile, options)
         self._grid = TileGrid(profile.width, profile.height, 1024 if profile.planes <= 16 else 256)
         self._threads = thread_count(options.threads, self._grid.side**2 * max(profile.planes, 8))
-        self._region = Priorities(options, profile, self._grid, self._pace) if options.has_region else None
+        self._region = RegionMap(options, profile, self._grid, self._pace) if options.has_region else None
         self._stored = other if isinstance(other, Archive) and other.header.region and not self._region else None
         self._pace.begin(0.05)
         found = survey(source, self._grid, False, self._threads, self._pace)
@@ -116,21 +113,19 @@ class _Comparison:
             self._pace(done / len(self._grid), "Comparing")
         if mismatches:
             self._notes.append(f"{mismatches:,} samples are valid in only one of the rasters, and were left out.")
-        whole, *areas = (
-            s.metrics(self._meter.peak, profile.planes_a_band) for s in (outside + inside, outside, inside)
-        )
+        sums = outside + inside, outside, inside
+        whole, *areas = (each.metrics(self._meter.peak, profile.planes_a_band) for each in sums)
         result = CompareResult(**vars(whole), mask_mismatches=mismatches, notes=self._notes)
         return replace(result, outside=areas[0], inside=areas[1]) if self._region or self._stored else result
 
     def report(self, result: CompareResult) -> str:
-        from ..quality.report import Crop, report
+        from ..metrics.report import Crop, report
 
         profile, crops = self._source.profile, []
         spots = {"The centre": (0.0, profile.width // 2, profile.height // 2)} | self._spots
         for title, (_, column, row) in spots.items():
-            x, y = (
-                max(min(n - CROP // 2, side - CROP), 0) for n, side in ((column, profile.width), (row, profile.height))
-            )
+            x = max(min(column - CROP // 2, profile.width - CROP), 0)
+            y = max(min(row - CROP // 2, profile.height - CROP), 0)
             source, other, inside = self._read(Window(x, y, CROP, CROP).overlap(profile.window))
             one, two = map(shown_bands, self._meter.profiles, (source, other))
             largest = self._meter.measure(source, other, inside).largest

@@ -1,4 +1,4 @@
-"""Decompress an archive to a GeoTIFF, or decode it only to check it."""
+"""Decompress an archive to a GeoTIFF."""
 
 from __future__ import annotations
 
@@ -8,30 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...definitions.errors import OptionError
+from ...definitions.options import DecompressOptions, Path
 from ..addon import require_torch
-from ..archive.container import RESTORE, Container
-from ..archive.reader import Archive, DamagedTile
-from ..errors import ArchiveError, OptionError
-from ..options import DecompressOptions, Path, RunOptions
+from ..archive.reader import Archive, DamagedTile, list_damage
 from ..output import checked_geopackage, checked_output, staged
 from ..parallel import Progress
 from ..raster.block import Block, nodata_of, special_samples
 from ..raster.geotiff import geotiff_writer
 from ..raster.grid import Window
 from ..raster.profile import Profile
-from ..results import Damage, DecompressResult, VerifyResult
+from ..results import DecompressResult
 
 ENHANCING_CACHE = 256 << 20  # bytes of tiles; the margins of neighbouring blocks overlap
-
-
-def _damage(error: DamagedTile) -> Damage:
-    x, y, width, height = error.window
-    return Damage(error.tile, (x, y, width, height), error.cause)
-
-
-def _named(damaged: list[Damage]) -> str:
-    listed = ", ".join(f"tile {d.tile} (window {' '.join(map(str, d.window))})" for d in damaged[:5])
-    return listed + (f" and {len(damaged) - 5} more" if len(damaged) > 5 else "")
 
 
 def _with_room_for_holes(profile: Profile) -> Profile:
@@ -55,7 +44,8 @@ def _with_masks(profile: Profile, block: Block) -> Block:
 
 
 def decompress(source: Path, output: Path, options: DecompressOptions, progress: Progress) -> DecompressResult:
-    with Archive(source, options, salvage=options.salvage, cache_bytes=ENHANCING_CACHE * options.enhance) as archive:
+    cache = ENHANCING_CACHE if options.enhance else 0
+    with Archive(source, options, salvage=options.salvage, cache_bytes=cache) as archive:
         inputs = [*archive.files, os.fspath(options.model or ""), os.fspath(options.enhancer or "")]
         target, area = checked_output(output, inputs), archive.checked_window(options.window, options.level)
         profile, outline = archive.profile.cropped(area, options.level), None
@@ -65,7 +55,7 @@ def decompress(source: Path, output: Path, options: DecompressOptions, progress:
             notes.append("Nothing was enhanced: every sample of the archive is lossless or within a bound.")
         elif options.enhance:
             require_torch("Enhancement")
-            from .enhance import Enhancement
+            from ..enhancement.enhance import Enhancement
 
             enhancement, enhanced = Enhancement(archive, options), True
             profile, pieces = enhancement.marked(profile), enhancement.pieces(area)
@@ -88,7 +78,7 @@ def decompress(source: Path, output: Path, options: DecompressOptions, progress:
                     if isinstance(decoded, DamagedTile):
                         if not options.salvage:
                             raise decoded
-                        damaged.append(_damage(decoded))
+                        damaged.append(decoded.damage)
                         write(window, _hole(profile, window))
                     else:
                         gained_mask = profile.mask != archive.profile.mask
@@ -100,7 +90,7 @@ def decompress(source: Path, output: Path, options: DecompressOptions, progress:
                 if outline:
                     outline.write(region_path, region_target)
     if damaged:
-        notes.append(f"Damaged and left as masked holes: {_named(damaged)}.")
+        notes.append(f"Damaged and left as masked holes: {list_damage(damaged)}.")
     return DecompressResult(
         output=os.fspath(output),
         bytes=target.stat().st_size,
@@ -112,19 +102,3 @@ def decompress(source: Path, output: Path, options: DecompressOptions, progress:
         notes=notes,
         enhanced=enhanced,
     )
-
-
-def verify(source: Path, options: RunOptions, progress: Progress) -> VerifyResult:
-    with Archive(source, options, salvage=True, checking=True) as archive:
-        damaged, count, problem = [], len(archive.header.grid), ""
-        for done, (_, decoded) in enumerate(archive.pieces(archive.profile.window, 0), 1):
-            if isinstance(decoded, DamagedTile):
-                damaged.append(_damage(decoded))
-            progress(done / count, "Verifying")
-    try:
-        Container(os.fspath(source)).close()  # the file's length
-    except ArchiveError as error:
-        problem = f"{error} Damaged: {_named(damaged) or 'no tile'}."
-    if damaged and not problem:
-        problem = f"{source} is damaged in {_named(damaged)}. {RESTORE}, or decompress with the salvage option."
-    return VerifyResult(not problem, count, damaged, problem)

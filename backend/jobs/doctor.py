@@ -76,7 +76,7 @@ class _Examination:
         }
         if "torch" not in self.loaded:
             return {**facts, "auto": "cpu"}
-        from ..networks.device import device_fault, reported_gpus, torch_device
+        from ..nn.device import device_fault, reported_gpus, torch_device
 
         try:
             import_module("torch").zeros(1).numpy()

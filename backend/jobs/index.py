@@ -10,41 +10,41 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ..errors import Cancelled, OptionError, RasterError, TerrafoldError
-from ..farm import Lost, process_count, spread
-from ..networks.device import torch_threads
-from ..networks.model_file import recipe_at
-from ..options import IndexOptions, RunOptions
-from ..options import Path as PathLike
+from ...definitions.errors import Cancelled, OptionError, RasterError, TerrafoldError
+from ...definitions.options import IndexOptions, RunOptions
+from ...definitions.options import Path as PathLike
+from ..executors import WorkerLostError, process_count, spread
+from ..features.encoder import BUNDLED, encoder_at
+from ..models.files import recipe_at
+from ..nn.device import torch_threads
 from ..output import checked_catalog
 from ..parallel import Progress, thread_count
+from ..raster.bands import choose_bands
 from ..raster.finding import as_paths, rasters_in
 from ..raster.profile import Profile
 from ..results import Failure, IndexResult
-from ..search.bands import choose_bands
 from ..search.catalog import Catalog, Entry, open_catalog
-from ..search.encoder import BUNDLED, encoder_at
-from ..search.scanning import FILE_ERRORS, Errand, Scan, Wanted, digest_of, run_errand, scanning, states_of
+from ..search.scanning import FILE_ERRORS, IndexInput, IndexTask, Scan, digest_of, run_task, scanning, states_of
 from ..search.settings import encoder_of, new_catalog
 
 COMMIT_SECONDS = 2.0
 # Work is counted in bytes, of which a core indexes some tens of millions a second.
 FILE_WORK = 200_000  # opening a file
-ERRAND_WORK = 20_000_000
+TASK_WORK = 20_000_000
 WORTH_PROCESSES = 300_000_000  # each has to load torch first
 
 
-def _work(wanted: Wanted) -> int:
+def _work(item: IndexInput) -> int:
     with suppress(OSError):
-        return FILE_WORK + wanted.path.stat().st_size * (10 if wanted.path.suffix.lower() == ".tfold" else 1)
+        return FILE_WORK + item.path.stat().st_size * (10 if item.path.suffix.lower() == ".tfold" else 1)
     return FILE_WORK
 
 
-def _groups(files: list[Wanted]) -> Iterator[list[Wanted]]:
+def _groups(files: list[IndexInput]) -> Iterator[list[IndexInput]]:
     start = work = 0
-    for end, wanted in enumerate(files, 1):
-        work += _work(wanted)
-        if work >= ERRAND_WORK or end == len(files):
+    for end, item in enumerate(files, 1):
+        work += _work(item)
+        if work >= TASK_WORK or end == len(files):
             yield files[start:end]
             start, work = end, 0
 
@@ -70,12 +70,12 @@ class _Indexer:
                 return True
         return False
 
-    def _store(self, wanted: Wanted, scan: Scan) -> None:
+    def _store(self, item: IndexInput, scan: Scan) -> None:
         with self._catalog.change():
-            if entry := self._known.get(wanted.path):
+            if entry := self._known.get(item.path):
                 self._catalog.remove(entry)
-            number, count = self._catalog.add(wanted.path, iter(scan.batches))
-            self._catalog.record(Entry(number, wanted.path, scan.states, scan.digest, wanted.bands))
+            number, count = self._catalog.add(item.path, iter(scan.batches))
+            self._catalog.record(Entry(number, item.path, scan.states, scan.digest, item.bands))
         self.counts.update(added=1, patches=count)
         self.guesses.update([scan.note] if scan.note else [])
         if time.monotonic() > self._committed + COMMIT_SECONDS:
@@ -86,35 +86,35 @@ class _Indexer:
         model, folder = (path and Path(path).resolve() for path in (self._options.model, self._options.model_folder))
         return RunOptions(threads=threads, device=self._options.device, model=model, model_folder=folder)
 
-    def _here(self, files: list[Wanted]) -> None:
+    def _here(self, files: list[IndexInput]) -> None:
         threads = thread_count(self._options.threads, 1 << 22)
-        for number, wanted in enumerate(files):
+        for number, item in enumerate(files):
 
             def report(done: float, number: int = number) -> None:
                 self._progress((number + done) / len(files), "Indexing")
 
             report(0)
             try:
-                with scanning(wanted, self._encoder, self._catalog.settings.patch, self._run(threads), report) as scan:
-                    self._store(wanted, scan)
+                with scanning(item, self._encoder, self._catalog.settings.patch, self._run(threads), report) as scan:
+                    self._store(item, scan)
             except FILE_ERRORS as error:
-                self.failed.append(Failure(str(wanted.path), str(error)))
+                self.failed.append(Failure(str(item.path), str(error)))
 
-    def _elsewhere(self, files: list[Wanted], where: str | int) -> None:
+    def _elsewhere(self, files: list[IndexInput], where: str | int) -> None:
         """Results are stored in the order of the files, so the catalog is the same wherever they were made."""
         shared, done = (self._encoder.data, self._run(1), self._catalog.settings.patch), 0
-        errands = (Errand(group, *shared) for group in _groups(files))
-        results = spread(run_errand, errands, where, lambda: self._progress(done / len(files), "Indexing"), True)
+        tasks = (IndexTask(group, *shared) for group in _groups(files))
+        results = spread(run_task, tasks, where, lambda: self._progress(done / len(files), "Indexing"), True)
         with closing(results):  # type: ignore[type-var]
-            for errand, scans in results:
-                if isinstance(scans, Lost):
-                    scans = [f"Cannot index {wanted.path}: {scans}." for wanted in errand.files]
-                for wanted, scan in zip(errand.files, scans):
+            for task, scans in results:
+                if isinstance(scans, WorkerLostError):
+                    scans = [f"Cannot index {item.path}: {scans}." for item in task.files]
+                for item, scan in zip(task.files, scans):
                     if isinstance(scan, str):
-                        self.failed.append(Failure(str(wanted.path), scan))
+                        self.failed.append(Failure(str(item.path), scan))
                     else:
-                        self._store(wanted, scan)
-                done += len(errand.files)
+                        self._store(item, scan)
+                done += len(task.files)
 
     def update(self, paths: list[Path]) -> None:
         files = []
@@ -123,7 +123,7 @@ class _Indexer:
             if (entry := self._known.get(path)) and self._is_current(entry):
                 self.counts["unchanged"] += 1
             else:
-                files.append(Wanted(path, self._bands or (entry.bands if entry else None)))
+                files.append(IndexInput(path, self._bands or (entry.bands if entry else None)))
         processes = process_count(self._options.threads, len(files) // 2)  # a few large files are better on threads
         if files and self._options.scheduler:
             self._elsewhere(files, self._options.scheduler)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import os
 
+from ...definitions.options import Path
 from ..archive.container import Container
 from ..archive.header import Quality
-from ..options import Path
 from ..results import ArchiveInfo
 
 

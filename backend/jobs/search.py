@@ -10,24 +10,24 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from ..errors import CatalogError, OptionError, RasterError
-from ..networks.device import torch_threads
-from ..options import Path as PathLike
-from ..options import SearchOptions
+from ...definitions.errors import CatalogError, OptionError, RasterError
+from ...definitions.options import Path as PathLike
+from ...definitions.options import SearchOptions
+from ..archive.opening import open_raster
+from ..nn.device import torch_threads
 from ..output import checked_geopackage, checked_output, staged, styled, writing
 from ..parallel import Progress
+from ..raster.bands import choose_bands
+from ..raster.footprints import WGS84
 from ..raster.geotiff import geotiff_writer
 from ..raster.grid import Window
 from ..raster.shapes import VECTOR_SUFFIXES, write_layer
 from ..results import Hit, SearchResult
 from ..search import queries
-from ..search.bands import choose_bands
 from ..search.catalog import Catalog, open_catalog
-from ..search.footprints import WGS84
 from ..search.ranking import Example, best_hits, stored_examples
 from ..search.settings import encoder_of
 from ..search.style import HITS_STYLE
-from .opening import open_raster
 
 
 class _Query:
@@ -43,7 +43,8 @@ class _Query:
         raster, config = self._files.enter_context(open_raster(path, self._options)), self._encoder.config
         named = self._options.bands or self._catalog.bands_of(Path(path).resolve())
         bands, note = choose_bands(raster.profile, config.bands, config.rgb, named, os.fspath(path))
-        self.notes += [note] * bool(note and note not in self.notes)
+        if note and note not in self.notes:
+            self.notes.append(note)
         return queries.QueryRaster(
             raster, self._encoder, bands, self._catalog.settings.patch, self._catalog.settings.bits
         )
@@ -133,11 +134,8 @@ def search(catalog_path: PathLike, options: SearchOptions, progress: Progress) -
         unlike = [example for item in options.unlike for example in query.further(item)]
         hits, notes = best_hits(catalog, like, unlike, query.allowed(), options.k, options.codes_only), query.notes
     moved = [source for source in dict.fromkeys(hit.source for hit in hits) if not os.path.isfile(source)]
-    notes += [
-        f"{source} has been moved or deleted since it was indexed{', so it gives no chips' * bool(options.chips)}. "
-        "Put it back, or index its folder again."
-        for source in moved
-    ]
+    gone = "has been moved or deleted since it was indexed" + (", so it gives no chips" if options.chips else "")
+    notes += [f"{source} {gone}. Put it back, or index its folder again." for source in moved]
     if options.chips:
         with writing(folder := Path(options.chips)):
             folder.mkdir(parents=True, exist_ok=True)

@@ -12,10 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ...definitions.errors import ArchiveError, RasterError
+from ...definitions.options import CompressOptions, RunOptions
+from ...definitions.options import Path as PathLike
+from ..archive.opening import open_raster
 from ..archive.reader import Archive, DamagedTile
-from ..errors import ArchiveError, RasterError
-from ..options import CompressOptions, RunOptions
-from ..options import Path as PathLike
 from ..parallel import Progress
 from ..raster.block import as_bands, hidden_samples
 from ..raster.geotiff import geotiff_writer
@@ -23,7 +24,6 @@ from ..raster.grid import Window
 from ..raster.pictures import shown_bands, stretched
 from ..raster.profile import Band
 from ..results import Picture, Preview
-from .opening import open_raster
 
 CACHE_BYTES = 128 << 20  # for each of the archives that are kept open
 KEPT_OPEN = 4
@@ -66,8 +66,9 @@ def view(
 
 def preview(source: PathLike, window: Sequence[int], options: CompressOptions, progress: Progress) -> Preview:
     """Really compresses the middle of `window`, or of the raster if that misses it, and extrapolates the size."""
-    from .compress import budget_of, compress
-    from .survey import sampled_peak
+    from ..encoder.survey import sampled_peak
+    from ..encoder.targets import budget_of
+    from .compress import compress
 
     with open_raster(source, options) as raster, tempfile.TemporaryDirectory() as folder:
         profile, area = raster.profile, Window(*window).overlap(raster.profile.window)

@@ -11,6 +11,7 @@ from .grid import TileGrid, Window
 from .profile import Profile
 
 HUGE = 1e30  # floats this large are fill values, tagged or not
+PRIORITIES = 15  # a region's pixels have a priority from 1 to this; the background has 0
 NODATA_TOLERANCE = 1e-6  # GDAL takes floats within about 5e-7 of the nodata value for nodata
 
 

@@ -10,7 +10,7 @@ from defusedxml import ElementTree
 from rasterio.enums import MaskFlags
 from rasterio.io import MemoryFile
 
-from ..errors import RasterError
+from ...definitions.errors import RasterError
 from .profile import TYPES, AttributeTable, Band, Profile, Tags
 
 # These describe the source's own encoding, or point to other files.

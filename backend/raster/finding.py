@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ..options import Path as PathLike
+from ...definitions.options import Path as PathLike
 
 SUFFIXES = {
     *(".tfold", ".tif", ".tiff", ".jp2", ".jpg", ".jpeg", ".png", ".webp", ".img", ".vrt", ".ntf"),

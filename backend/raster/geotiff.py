@@ -17,7 +17,7 @@ from rasterio.enums import ColorInterp
 from rasterio.errors import CRSError
 from rasterio.transform import Affine
 
-from ..errors import OutputError
+from ...definitions.errors import OutputError
 from ..output import check_replaceable, staged
 from .block import Block, as_bands
 from .describe import FOREIGN_DOMAINS

@@ -31,9 +31,8 @@ class Window(NamedTuple):
     def grown(self, margin: int, multiple: int) -> Window:
         """By at least `margin`, until every edge lies on a multiple."""
         x, y = ((start - margin) // multiple * multiple for start in (self.x, self.y))
-        right, bottom = (
-            -(-(end + margin) // multiple) * multiple for end in (self.x + self.width, self.y + self.height)
-        )
+        right = -(-(self.x + self.width + margin) // multiple) * multiple
+        bottom = -(-(self.y + self.height + margin) // multiple) * multiple
         return Window(x, y, right - x, bottom - y)
 
     @property

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from rasterio.io import MemoryFile
 
-from ..errors import ArchiveError
+from ...definitions.errors import ArchiveError
 from .source import GDAL_ERRORS, gdal_settings
 
 DRIVER = "JP2OpenJPEG"

@@ -98,11 +98,8 @@ class Profile:
     def in_order(self, bands: list[int], names: list[str]) -> list[int]:
         """`bands` in the order of `names`, if those are just their own names; else as they are."""
         by_name = {self.bands[band].name: band for band in bands}
-        return (
-            [by_name[name] for name in names]
-            if sorted(by_name) == sorted(names) and len(names) == len(bands)
-            else bands
-        )
+        has_those_names = sorted(by_name) == sorted(names) and len(names) == len(bands)
+        return [by_name[name] for name in names] if has_those_names else bands
 
     def placed_alike(self, kind: str, bands: list[Band]) -> Profile:
         """For other values on the same grid."""

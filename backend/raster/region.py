@@ -14,10 +14,10 @@ from rasterio.enums import Resampling
 from rasterio.transform import Affine
 from rasterio.vrt import WarpedVRT
 
-from ..codec.lossy import PRIORITIES
-from ..errors import OptionError
-from ..options import RegionOptions
+from ...definitions.errors import OptionError
+from ...definitions.options import RegionOptions
 from ..parallel import Progress
+from .block import PRIORITIES
 from .grid import TileGrid, Window
 from .profile import Profile
 from .source import GDAL_ERRORS, gdal_settings, root_cause
@@ -78,7 +78,7 @@ def _weights(options: RegionOptions, profile: Profile) -> Iterator[Weights]:
             yield weights
 
 
-class Priorities:
+class RegionMap:
     """The region on a grid of tiles. Priorities are the weights as a share of the largest, rounded up."""
 
     def __init__(

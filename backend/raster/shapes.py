@@ -17,8 +17,8 @@ from rasterio import features, warp
 from rasterio.crs import CRS
 from rasterio.transform import Affine
 
-from ..errors import OptionError, OutputError
-from ..options import RegionOptions
+from ...definitions.errors import OptionError, OutputError
+from ...definitions.options import RegionOptions
 from ..sheets import clean
 from .grid import Window
 from .profile import Profile
@@ -55,7 +55,7 @@ def fields_of(path: str, layer: str | None) -> tuple[str | None, list[str]]:
 
 
 def class_names(values: np.ndarray | None) -> list[str]:
-    """A field's values as text; empty where there is none. A field of whole numbers with gaps is read as floats."""
+    """A field's values as text; empty where there is none. A field of integers with gaps is read as floats."""
     plain = ("" if v is None or v != v else v for v in ([] if values is None else values.tolist()))
     return [clean(str(int(v) if isinstance(v, float) and v.is_integer() else v)) for v in plain]
 

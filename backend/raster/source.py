@@ -13,7 +13,7 @@ import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from ..errors import FormatError, RasterError
+from ...definitions.errors import FormatError, RasterError
 from .block import Block
 from .describe import describe
 from .grid import TileGrid, Window

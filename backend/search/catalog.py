@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from ..errors import CatalogError
+from ...definitions.errors import CatalogError
 from ..output import staged
 from ..records import from_json
 
@@ -206,13 +206,8 @@ class Catalog:
 
     def record(self, entry: Entry) -> None:
         """Note a file's present place and state."""
-        values = (
-            self._relative(entry.path),
-            str(entry.path),
-            json.dumps(entry.files),
-            entry.digest,
-            json.dumps(entry.bands),
-        )
+        files, bands = json.dumps(entry.files), json.dumps(entry.bands)
+        values = self._relative(entry.path), str(entry.path), files, entry.digest, bands
         query = "UPDATE sources SET path = ?, last_seen = ?, files = ?, digest = ?, bands = ? WHERE id = ?"
         self._database.execute(query, (*values, entry.id))
 
@@ -222,10 +217,8 @@ class Catalog:
         first = number = 1 + int(execute("SELECT total(seq) FROM sqlite_sequence WHERE name = 'patches'").fetchone()[0])
         source = execute("INSERT INTO sources VALUES (NULL, '', '', '', '', '', ?, x'')", [first]).lastrowid or 0
         for batch in batches:
-            packed, numbers = (
-                np.packbits(batch.codes[:, : self.settings.bits], axis=1),
-                range(number, number + len(batch.codes)),
-            )
+            packed = np.packbits(batch.codes[:, : self.settings.bits], axis=1)
+            numbers = range(number, number + len(batch.codes))
             scaled = np.rint(127 * batch.descriptors / np.abs(batch.descriptors).max(1, keepdims=True).clip(1e-9))
             rows = zip(numbers, map(_blob, batch.footprints), batch.windows.tolist(), packed)
             self._database.executemany(

@@ -7,17 +7,13 @@ from itertools import product
 
 import numpy as np
 
+from ..features.encoder import Encoder
+from ..features.subbands import LEAST_VALID, Cells, block_side, padded
 from ..parallel import ordered_map
 from ..raster.block import Block, Raster
+from ..raster.footprints import footprints
 from ..raster.grid import Window
-from ..raster.profile import Profile
 from .catalog import Patches
-from .encoder import Encoder
-from .footprints import footprints
-from .subbands import Cells, padded
-
-LEAST_VALID = 0.5
-BLOCK_SAMPLES = 1 << 24
 
 
 def starts(offset: int, length: int, patch: int, cell: int) -> list[int]:
@@ -26,14 +22,6 @@ def starts(offset: int, length: int, patch: int, cell: int) -> list[int]:
     if length - found[-1] - patch >= patch // 4:
         found.append((length - patch) // cell * cell)
     return [offset + start for start in found]
-
-
-def block_side(profile: Profile, patch: int) -> int:
-    """The pixels a side that are read at once."""
-    side = 2048 if max(profile.width, profile.height) <= 2048 and profile.samples <= BLOCK_SAMPLES else 1024
-    while side > patch and min(side, profile.width) * min(side, profile.height) * profile.planes > BLOCK_SAMPLES:
-        side //= 2
-    return side
 
 
 class PatchEncoder:

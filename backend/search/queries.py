@@ -10,15 +10,15 @@ import shapely
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
-from ..errors import CatalogError, OptionError
-from ..options import Path
+from ...definitions.errors import CatalogError, OptionError
+from ...definitions.options import Path
+from ..features.encoder import Encoder
 from ..raster.block import Raster
+from ..raster.footprints import in_degrees
 from ..raster.grid import Window
 from ..raster.shapes import in_pixels, read_layer
 from ..raster.source import GDAL_ERRORS, gdal_settings
 from .catalog import Catalog
-from .encoder import Encoder
-from .footprints import in_degrees
 from .patches import PatchEncoder, starts
 from .ranking import Example, stored_examples
 

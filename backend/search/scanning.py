@@ -10,13 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ..errors import ArchiveError, ModelError, RasterError
-from ..jobs.opening import open_raster
-from ..networks.device import torch_threads
-from ..options import RunOptions
-from .bands import choose_bands
+from ...definitions.errors import ArchiveError, ModelError, RasterError
+from ...definitions.options import RunOptions
+from ..archive.opening import open_raster
+from ..features.encoder import Encoder, encoder_from
+from ..nn.device import torch_threads
+from ..raster.bands import choose_bands
 from .catalog import Patches
-from .encoder import Encoder, encoder_from
 from .patches import PatchEncoder
 
 FILE_ERRORS = (RasterError, ArchiveError, ModelError, OSError, UnicodeError)
@@ -37,7 +37,7 @@ def digest_of(folder: Path, states: list[State]) -> str:
     return digest.hexdigest()
 
 
-class Wanted(NamedTuple):
+class IndexInput(NamedTuple):
     path: Path
     bands: list[int] | None  # as the user named them
 
@@ -51,17 +51,17 @@ class Scan(NamedTuple):
 
 @contextmanager
 def scanning(
-    wanted: Wanted, encoder: Encoder, patch: int, options: RunOptions, progress: Callable[[float], None]
+    item: IndexInput, encoder: Encoder, patch: int, options: RunOptions, progress: Callable[[float], None]
 ) -> Iterator[Scan]:
     """The scan's batches are made as they are drawn. Raises one of FILE_ERRORS."""
-    path, config = wanted.path, encoder.config
+    path, config = item.path, encoder.config
     if not path.is_file():
         raise RasterError(
             f"{path} does not exist, or is not a file. Check the path; "
             "or compress a subdataset or a layer with open options, and index its archive."
         )
     with open_raster(path, replace(options, threads=1)) as raster:
-        bands, note = choose_bands(raster.profile, config.bands, config.rgb, wanted.bands, str(path))
+        bands, note = choose_bands(raster.profile, config.bands, config.rgb, item.bands, str(path))
         states = states_of(path.parent, list(dict.fromkeys(os.path.relpath(f, path.parent) for f in raster.files)))
 
         def batches() -> Iterator[Patches]:
@@ -73,20 +73,20 @@ def scanning(
             yield Scan(states, digest_of(path.parent, states), note, drawn)
 
 
-class Errand(NamedTuple):
-    files: list[Wanted]
+class IndexTask(NamedTuple):
+    files: list[IndexInput]
     model: bytes
     options: RunOptions
     patch: int
 
 
-def run_errand(errand: Errand) -> list[Scan | str]:
+def run_task(task: IndexTask) -> list[Scan | str]:
     """For each file its whole scan, or why it failed."""
-    encoder = encoder_from(errand.model, "The catalog's model", errand.options.device)
+    encoder = encoder_from(task.model, "The catalog's model", task.options.device)
     outcomes: list[Scan | str] = []
-    for wanted in errand.files:
+    for item in task.files:
         try:
-            with torch_threads(1), scanning(wanted, encoder, errand.patch, errand.options, lambda done: None) as scan:
+            with torch_threads(1), scanning(item, encoder, task.patch, task.options, lambda done: None) as scan:
                 outcomes.append(scan._replace(batches=list(scan.batches)))
         except FILE_ERRORS as error:
             outcomes.append(str(error))

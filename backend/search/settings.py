@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from ..errors import CatalogError, ModelError, OptionError
-from ..options import IndexOptions, ModelOptions
+from ...definitions.errors import CatalogError, ModelError, OptionError
+from ...definitions.options import IndexOptions, ModelOptions
+from ..features.encoder import BUNDLED, Encoder, bundled_encoder, encoder_at, encoder_from
 from .catalog import Catalog, Settings, create_catalog
-from .encoder import BUNDLED, Encoder, bundled_encoder, encoder_at, encoder_from
 
 DEFAULT_BITS = 64
 

@@ -14,7 +14,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import nn
 
-from ..errors import Cancelled, DataError
+from ...definitions.errors import Cancelled, DataError
 from ..output import staged
 from ..parallel import Progress
 
@@ -25,7 +25,7 @@ BLOWN_UP = 1000  # a loss this many times those at the start has diverged
 
 class Group(NamedTuple):
     parameters: Sequence[torch.Tensor]
-    pace: float  # of the task's learning rate
+    lr_scale: float  # of the task's learning rate
     weight_decay: float
 
 
@@ -49,7 +49,7 @@ class Task(Protocol):
         """Draw a batch with torch's generator and fill the gradients. Returns the loss. `done` runs from 0 to 1."""
 
     def validate(self) -> float:
-        """A score on held-back examples; higher is better."""
+        """A score on validation examples; higher is better."""
 
 
 @dataclass
@@ -143,7 +143,7 @@ def train(task: Task, checkpoint_path: Path, minutes: float | None, steps: int |
         start = time.monotonic()
         torch.manual_seed(position.steps)  # so a resumed run draws what it would have drawn
         for group, own in zip(groups, optimiser.param_groups):
-            own["lr"] = task.learning_rate * group.pace * min(0.03 + done / 0.05, (1 - done) / 0.7, 1)
+            own["lr"] = task.learning_rate * group.lr_scale * min(0.03 + done / 0.05, (1 - done) / 0.7, 1)
         task.module.train()
         optimiser.zero_grad()
         losses.append(task.backward(done))

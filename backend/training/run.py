@@ -9,23 +9,34 @@ from pathlib import Path
 
 import torch
 
-from ..networks.device import device_of, exclusive
-from ..options import TrainOptions
+from ...definitions.errors import OptionError
+from ...definitions.options import Path as PathLike
+from ...definitions.options import TrainOptions
+from ..nn.device import device_of, exclusive
 from ..output import checked_output, staged
 from ..parallel import Progress
 from ..results import TrainResult
-from .chips import Chips
+from .data.chips import Chips
 from .loop import Task, train
 
 
 class Run:
-    def __init__(self, data: list[Path], output: Path, options: TrainOptions, progress: Progress) -> None:
+    """What a recipe is given: its name, the data, the options, and the means to train and to write the model."""
+
+    def __init__(
+        self, recipe: str, data: list[Path], output: PathLike, options: TrainOptions, progress: Progress
+    ) -> None:
+        self.recipe, self.data, self.options = recipe, data, options
         named = options.model, options.labels, options.attributes, options.vgg
         self._inputs = [*map(str, data), *(os.fspath(path) for path in named if path)]
-        self._output, self._options, self._progress = output, options, progress
+        self._output, self._progress = output, progress
         self._target = checked_output(output, self._inputs)
         self._curve: list[tuple[int, float, float]] = []
         self._done = 0.0
+
+    def refuse_combiner(self, name: str) -> None:
+        if self.options.combiner == name:
+            raise OptionError(f"The recipe {self.recipe} cannot combine its losses by {name}.")
 
     def reading(self, share: float, stage: str) -> None:
         self._progress(0.05 * share, stage)
@@ -48,7 +59,7 @@ class Run:
 
     def train(self, task: Task, inputs: list[str], model: Callable[[], bytes]) -> TrainResult:
         checked_output(self._output, inputs)
-        checkpoint, options = self._target.with_name(f"{self._target.name}.checkpoint"), self._options
+        checkpoint, options = self._target.with_name(f"{self._target.name}.checkpoint"), self.options
         with exclusive(device_of(task.module)):
             with torch.no_grad():
                 task.module.eval()
@@ -56,7 +67,7 @@ class Run:
             outcome = train(task, checkpoint, options.minutes, options.steps, self._training)
             self.write(self._target, model())
         checkpoint.unlink(missing_ok=True)
-        self._curve, notes = outcome.curve, ["Went on from a checkpoint."] * outcome.resumed
+        self._curve, notes = outcome.curve, ["Went on from a checkpoint."] if outcome.resumed else []
         if outcome.diverged:
             notes.append(f"Training diverged. The model is its last good checkpoint, from step {outcome.steps:,}.")
         score = outcome.curve[-1][2]
@@ -65,11 +76,11 @@ class Run:
         )
 
     def tried(self, result: TrainResult, chips: Chips) -> TrainResult:
-        """With a trial of the new codec on the held-back blocks, and its report."""
+        """With a trial of the new codec on the validation blocks, and its report."""
         from .trial import trials, verdict
         from .trial_report import report
 
-        rows = trials(self._target, chips, self._options, lambda share: self._progress(0.95 + 0.05 * share, "Testing"))
+        rows = trials(self._target, chips, self.options, lambda share: self._progress(0.95 + 0.05 * share, "Testing"))
         page = self.beside(".html") if self._target.suffix != ".html" else self.beside(".report.html")
         result = replace(result, trials=rows, verdict=verdict(rows), report=str(page), notes=chips.notes + result.notes)
         self.write(page, report(result, self._curve, self._target.stat().st_size).encode())

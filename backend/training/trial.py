@@ -1,7 +1,8 @@
-"""Tries a new codec on held-back blocks with real files, beside the default codec and JPEG 2000 at the same size."""
+"""Tries a new codec on validation blocks with real files, beside the default codec and JPEG 2000 at the same size."""
 
 from __future__ import annotations
 
+import io
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,19 +10,21 @@ from pathlib import Path
 
 import numpy as np
 
+from ...definitions.errors import TerrafoldError
+from ...definitions.options import CompressOptions, TrainOptions
+from ..archive.opening import open_raster
 from ..archive.reader import Archive
-from ..codec.models import model_at
-from ..errors import TerrafoldError
-from ..jobs.compress import compress
-from ..options import CompressOptions, TrainOptions
+from ..encoder.encode import encode
+from ..encoder.models import sort_models
+from ..metrics.distortion import psnr
+from ..models.codecs import model_at
 from ..parallel import no_progress
-from ..quality.errors import psnr
 from ..raster.block import Block
 from ..raster.geotiff import geotiff_writer
 from ..raster.jpeg2000 import decode_jpeg2000, encode_jpeg2000
 from ..raster.profile import Band, Profile
 from ..results import Trial
-from .chips import Chips
+from .data.chips import Chips
 
 NEW, DEFAULT, PEER = "new model", "default codec", "JPEG 2000"
 RATES = (0.25, 0.5, 1.0)  # bits a sample, of at most 32 bands
@@ -33,7 +36,8 @@ def _through_archive(block: np.ndarray, options: CompressOptions, folder: Path) 
     profile = Profile(block.shape[2], block.shape[1], "float32", [Band()] * len(block))
     with geotiff_writer(folder / "block.tif", profile) as write:
         write(profile.window, Block(block, np.empty((0, *block.shape[1:]), bool)))
-    size = compress(folder / "block.tif", folder / "block.tfold", options, no_progress).bytes
+    with open_raster(folder / "block.tif", options) as raster, open(folder / "block.tfold", "wb") as file:
+        size = encode(raster, *sort_models(options), io.BytesIO(), no_progress).draft.write(file)
     with Archive(folder / "block.tfold", options) as archive:
         return size, archive.read().data
 
@@ -60,7 +64,7 @@ def _trial(name: str, blocks: list[np.ndarray], attempts: list[Attempt]) -> Tria
 
 def trials(model: Path, chips: Chips, options: TrainOptions, progress: Callable[[float], None]) -> list[Trial]:
     """Three rows for each rate. The model is linked, so its own bytes do not count."""
-    blocks = chips.held_back[: min(SAMPLES // chips.held_back[0].size + 1, 8)]
+    blocks = chips.validation[: min(SAMPLES // chips.validation[0].size + 1, 8)]
     scale = min(32 / len(blocks[0]), 1) if options.rate is None else options.rate / RATES[1]
     rates = [None] if model_at(model).config.fixed else [rate * scale for rate in RATES]
     shared, rows = CompressOptions(threads=options.threads, device=options.device), []
@@ -74,7 +78,7 @@ def trials(model: Path, chips: Chips, options: TrainOptions, progress: Callable[
                 try:
                     new = _through_archive(block, replace(shared, bits=bits, model=model, link_model=True), Path(name))
                 except TerrafoldError as error:
-                    raise type(error)(f"{model} was written, but fails on a held-back block: {error}") from error
+                    raise type(error)(f"{model} was written, but fails on a validation block: {error}") from error
                 attempts[NEW].append(new)
                 same = replace(shared, bits=8 * max(new[0] * 1.012, 1025) / block.size)
                 attempts[DEFAULT].append(_through_archive(block, same, Path(name)))
@@ -88,10 +92,7 @@ def verdict(rows: list[Trial]) -> str:
     # Files land up to 3% apart. Near these rates, a tenth more bytes is worth about 0.4 dB.
     gain = float(np.mean([a.psnr - b.psnr - 4.2 * np.log(a.bits / b.bits) for a, b in zip(new, default)]))
     if gain > 0.05:
-        return f"The new model is better than the default codec on held-back blocks, by {gain:.2f} dB at equal size."
-    by = (
-        f"worse than the default codec on held-back blocks, by {-gain:.2f} dB"
-        if gain < -0.05
-        else "no better than the default codec"
-    )
+        return f"The new model is better than the default codec on validation blocks, by {gain:.2f} dB at equal size."
+    worse = f"worse than the default codec on validation blocks, by {-gain:.2f} dB"
+    by = worse if gain < -0.05 else "no better than the default codec"
     return f"The new model is {by} at equal size. Keep to the default."

@@ -7,18 +7,18 @@ from html import escape
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..quality.report import STYLE, picture
+from ..metrics.report import STYLE, picture
 from ..results import TrainResult
 from ..summaries import number, size
 
 
 def _plots(result: TrainResult, curve: list[tuple[int, float, float]]) -> str:
     figure = Figure((9.6, 3), layout="constrained")
-    (training, held_back, rates), (steps, losses, scores) = figure.subplots(1, 3), np.transpose(curve)
+    (training, validation, rates), (steps, losses, scores) = figure.subplots(1, 3), np.transpose(curve)
     training.plot(steps, losses, ".-")
     training.set(title="Training loss", xlabel="Step")
-    held_back.plot([0, *steps], [result.starting_score, *scores], ".-")
-    held_back.set(title="Held-back score (higher is better)", xlabel="Step")
+    validation.plot([0, *steps], [result.starting_score, *scores], ".-")
+    validation.set(title="Validation score (higher is better)", xlabel="Step")
     for name in dict.fromkeys(row.codec for row in result.trials):
         rates.plot(
             *np.transpose([(row.bits, row.psnr) for row in result.trials if row.codec == name]), "o-", label=name
@@ -43,7 +43,7 @@ def report(result: TrainResult, curve: list[tuple[int, float, float]], model_byt
             _plots(result, curve),
             "<table><tr><th></th><th>Bits a sample</th><th>PSNR (dB)</th><th>Spectral angle (°)</th></tr>",
             *rows,
-            "</table><p>Each held-back block is a real file, and was decoded. The model's own "
+            "</table><p>Each validation block is a real file, and was decoded. The model's own "
             f"{size(model_bytes)} are not counted: an archive carries them too, unless it links the model. "
             "On small blocks the default codec pays more for its side information than on whole scenes, "
             "so confirm a narrow lead with <i>compare</i>.</p></body></html>",

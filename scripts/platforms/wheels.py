@@ -81,7 +81,9 @@ def longest_windows_path() -> str:
             (wheel,) = Path(folder).glob("*.whl")
             for environment in (home.target, home.staged):
                 prefix = environment.folder if name in core else environment.add_on
-                paths += [str(PureWindowsPath(str(prefix), "Lib/site-packages", file)) for file in installed_names(wheel)]
+                paths += [
+                    str(PureWindowsPath(str(prefix), "Lib/site-packages", file)) for file in installed_names(wheel)
+                ]
     return max(paths, key=len)
 
 

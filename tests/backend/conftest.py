@@ -4,7 +4,7 @@ import pytest
 from rasters import read, scene, write
 
 import terrafold
-from terrafold.backend.jobs import plan
+from terrafold.backend.encoder import plan
 
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # as the command sets it
 
@@ -12,7 +12,7 @@ os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # as the command sets it
 @pytest.fixture
 def small_tiles(monkeypatch):
     """Tiles of 64 × 64, so that small rasters have many."""
-    monkeypatch.setattr(plan, "WHOLE_SAMPLES", 0)
+    monkeypatch.setattr(plan, "ONE_TILE_SAMPLES", 0)
     monkeypatch.setattr(plan, "TILE_PIXELS", 64 * 64)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pyogrio
 import shapely
-from rasters import PLACED, write
+from rasters import PLACED, scene, write
 
 KINDS = {"fine": 2.2, "medium": 1.0, "wide": 0.3}
 NAMES = np.array(list(KINDS))
@@ -53,3 +53,12 @@ def agreement(path):
     """The share of a layer's patches that have the class of the square under them."""
     layer = columns(path)
     return np.mean(layer["class"] == NAMES[LAYOUT[layer["y"] // 32, layer["x"] // 32]])
+
+
+def town(seed, side=192):
+    """Bright roofs on a landscape, and where they are."""
+    image, roofs = scene(height=side, width=side, seed=seed), np.zeros((side, side), bool)
+    for y, x in np.random.default_rng(seed).integers(side - 24, size=(6, 2)):
+        roofs[y : y + 24, x : x + 24] = True
+    image[0, roofs] += 9000
+    return image, roofs

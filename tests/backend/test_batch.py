@@ -15,7 +15,7 @@ import pytest
 from rasters import read, scene, write
 
 import terrafold
-from terrafold.backend import farm
+from terrafold.backend import executors
 from terrafold.backend.cli import main
 from terrafold.backend.jobs import index as index_job
 
@@ -57,8 +57,8 @@ def test_an_interrupted_batch_goes_on_where_it_stopped(folder, tmp_path):
     with pytest.raises(terrafold.Cancelled, match="finished archives are kept"):
         terrafold.batch(folder, tmp_path / "out", ratio=8, threads=1, progress=stop_in_the_second)
     assert list(contents(tmp_path / "out")) == ["a.tfold"]
-    with (tmp_path / "out" / ".terrafold-batch.jsonl").open("a") as ledger:
-        ledger.write('\n{"source": "b.t')
+    with (tmp_path / "out" / ".terrafold-batch.jsonl").open("a") as journal:
+        journal.write('\n{"source": "b.t')
     result = terrafold.batch(folder, tmp_path / "out", ratio=8.0, threads=1)
     assert (result.skipped, len(result.written), result.problem) == (1, 2, "")
     (tmp_path / "out" / "a.tfold").unlink()
@@ -110,15 +110,15 @@ def test_a_crash_costs_only_its_own_task_and_leaves_no_process():
     def halve(number):
         return os._exit(9) if number == 2 else number / 2
 
-    results = dict(farm.spread(halve, range(5), 2, lambda: None))
-    assert isinstance(results.pop(2), farm.Lost) and results == {0: 0, 1: 0.5, 3: 1.5, 4: 2}
+    results = dict(executors.spread(halve, range(5), 2, lambda: None))
+    assert isinstance(results.pop(2), executors.WorkerLostError) and results == {0: 0, 1: 0.5, 3: 1.5, 4: 2}
     assert not [child for child in psutil.Process().children() if "LokyProcess" in " ".join(child.cmdline())]
 
 
 def test_children_end_with_a_parent_that_is_killed(tmp_path):
     script = tmp_path / "script.py"  # which has no guard around its main part, as users' scripts seldom have
     script.write_text(
-        "import os, time\nfrom terrafold.backend.farm import spread\n"
+        "import os, time\nfrom terrafold.backend.executors import spread\n"
         "list(spread(lambda n: (print(os.getpid(), flush=True), time.sleep(300)), [1], 1, lambda: None))"
     )
     with subprocess.Popen([sys.executable, script], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as parent:
@@ -132,7 +132,7 @@ def test_indexing_on_processes_gives_the_same_catalog(folder, tmp_path, monkeypa
     (folder / "bad.tif").write_text("not a raster")
     terrafold.index(tmp_path / "here.gpkg", folder)
     monkeypatch.setattr(index_job, "WORTH_PROCESSES", 0)
-    monkeypatch.setattr(index_job, "ERRAND_WORK", 0)
+    monkeypatch.setattr(index_job, "TASK_WORK", 0)
     assert len(terrafold.index(tmp_path / "there.gpkg", folder, threads=2).failed) == 1
     assert codes(tmp_path / "here.gpkg") == codes(tmp_path / "there.gpkg")
 
@@ -187,7 +187,7 @@ def test_a_cluster_writes_the_same_bytes_and_outlives_a_worker(folder, tmp_path,
 
     scheduler.kill()
     scheduler.wait()
-    monkeypatch.setattr(farm, "CONNECT_SECONDS", 1)
+    monkeypatch.setattr(executors, "CONNECT_SECONDS", 1)
     with pytest.raises(terrafold.ClusterError, match="Cannot reach"):
         terrafold.index(tmp_path / "none.gpkg", folder, scheduler=address)
     assert not (tmp_path / "none.gpkg").exists()

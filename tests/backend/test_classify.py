@@ -14,7 +14,7 @@ import terrafold
 from terrafold.backend.classification.attributes import read_attributes
 from terrafold.backend.cli import main
 from terrafold.backend.codec.tile import TileCodec
-from terrafold.backend.networks.rate_reduction import rate_reduction_loss
+from terrafold.backend.nn.rate_reduction import rate_reduction_loss
 
 ATTRIBUTES = "class,rough,banded,broad\nfine,1,0,0\nmedium,0,1,0\nwide,0,0,1\n"
 

@@ -13,16 +13,19 @@ import torch
 from rasters import PLACED, psnr, read, scene, write
 
 import terrafold
-from terrafold.backend.codec.models import model_at
-from terrafold.backend.codec.neural import network_input
+from terrafold.backend.codec.neural import exact_prior, loading
+from terrafold.backend.codec.neural.base import LossContext, Tile
+from terrafold.backend.codec.neural.lapped import Lapped
+from terrafold.backend.codec.neural.loading import load_codec
+from terrafold.backend.codec.neural.tile import network_input
 from terrafold.backend.entropy.ans import Stream
-from terrafold.backend.entropy.mixture import Lookups, code_mixtures
-from terrafold.backend.networks import exact_prior
-from terrafold.backend.networks.codec import Lesson, Tile
-from terrafold.backend.networks.codecs import load_codec, ready_codec
-from terrafold.backend.networks.lapped import Lapped
-from terrafold.backend.networks.model_file import model_bytes
-from terrafold.backend.training import codec_task, multitask, run, trial
+from terrafold.backend.entropy.mixture import LookupTables, code_mixtures
+from terrafold.backend.models.codecs import model_at
+from terrafold.backend.models.files import model_bytes
+from terrafold.backend.training import run, trial
+from terrafold.backend.training.recipes import adapt
+from terrafold.backend.training.tasks import codec as codec_task
+from terrafold.backend.training.tasks import multitask
 
 VARIANTS = {
     "adapt": ("adapt", {}),
@@ -57,6 +60,7 @@ def model(imagery):
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr(run.Run, "tried", lambda self, result, chips: result)
                 patch.setattr(codec_task, "BATCH_IMAGES", 2)
+                patch.setattr(adapt, "ROUND_SAMPLES", 150_000)
                 steps = 5 if size == "small" else 1
                 assert (
                     terrafold.train(recipe, imagery, path, size=size, steps=steps, model=start, **options).steps
@@ -90,10 +94,10 @@ def test_each_codec_decodes_alike_everywhere(model, name, tmp_path, small_tiles,
     assert np.abs(decoded(archive, level=2) - pixels[:, ::4, ::4]).mean() < 300
     # Symbols are checked against their checksum as they are decoded. Pixels come from floats.
     assert np.abs(decoded(archive, threads=5, device="torch") - pixels).max() <= 1
-    monkeypatch.setattr(exact_prior, "WHOLE", np.int64)
-    ready_codec.cache_clear()
+    monkeypatch.setattr(exact_prior, "ACCUMULATOR", np.int64)
+    loading._codec_on.cache_clear()
     assert np.array_equal(decoded(archive), pixels)
-    ready_codec.cache_clear()
+    loading._codec_on.cache_clear()
 
 
 def test_each_codec_decodes_without_vector_instructions(model, source, tmp_path):
@@ -130,7 +134,7 @@ def test_a_stream_is_as_long_as_its_model_says(model, name):
 @pytest.mark.parametrize("name", ["spectral-spatial", "checkerboard", "roi", "variational-attention"])
 def test_training_keeps_its_tensors_on_their_device(model, name):
     codec = load_codec(model_at(model(name))).to("meta")
-    loss = codec.loss(torch.empty(2, 3, 32, 32, device="meta"), Lesson(0.9, codec_task.squared_error, 0.5, False))
+    loss = codec.loss(torch.empty(2, 3, 32, 32, device="meta"), LossContext(0.9, codec_task.squared_error, 0.5, False))
     assert loss.device.type == "meta"
 
 
@@ -242,7 +246,7 @@ def test_training_ends_with_a_report_and_a_plain_verdict(imagery, tmp_path):
     ]
     assert len(rates) == 4 and rates == sorted(rates, reverse=True)
     better = [trial.Trial(trial.NEW, 1.0, 41.0, None), trial.Trial(trial.DEFAULT, 1.0, 40.0, None)]
-    assert "better than the default codec on held-back blocks, by 1.00 dB" in trial.verdict(better)
+    assert "better than the default codec on validation blocks, by 1.00 dB" in trial.verdict(better)
 
 
 def test_a_run_that_diverges_ends_with_its_last_good_checkpoint(imagery, tmp_path, monkeypatch):
@@ -297,7 +301,7 @@ def test_any_symbol_survives_any_mixture(seed):
     rng, writer = np.random.default_rng(seed), Stream()
     mixtures = np.rint(rng.standard_cauchy((3000, 3, 3)) * 10.0 ** rng.integers(0, 9, (3000, 1, 1))).clip(-1e15, 1e15)
     symbols = np.rint(rng.standard_cauchy(3000) * 10.0 ** rng.integers(0, 5, 3000)).clip(-(2**20), 2**20).astype(int)
-    code_mixtures(writer, Lookups.computed(), mixtures, symbols)
+    code_mixtures(writer, LookupTables.computed(), mixtures, symbols)
     reader = Stream(writer.finish())
-    assert np.array_equal(code_mixtures(reader, Lookups.computed(), mixtures, 0 * symbols), symbols)
+    assert np.array_equal(code_mixtures(reader, LookupTables.computed(), mixtures, 0 * symbols), symbols)
     reader.finish()

@@ -75,7 +75,7 @@ def test_an_unknown_model_is_not_called_damage(archive):
 def test_absurd_sizes_are_refused(archive, change, cause):
     with terrafold.open_archive(archive) as opened:
         packed = Header.to_bytes(replace(opened.header, profile=replace(opened.profile, **change)))
-    archive.write_bytes(container.sealed(container.PREAMBLE.pack(container.MAGIC, 1, len(packed)) + packed))
+    archive.write_bytes(container.with_crc32(container.PREAMBLE.pack(container.MAGIC, 1, len(packed)) + packed))
     refused(archive, cause)
 
 

@@ -10,10 +10,12 @@ import torch
 from rasters import read
 
 import terrafold
-from terrafold.backend.codec import lossy, tile
+from terrafold.backend.codec import tile
+from terrafold.backend.codec.wavelet import codec
 from terrafold.backend.entropy.engine import SteppedEngine
-from terrafold.backend.entropy.model import bundled_hash, find_model
-from terrafold.backend.networks.context import TorchEvaluator
+from terrafold.backend.entropy.model import find_model
+from terrafold.backend.nn.context import TorchEvaluator
+from terrafold.backend.resources import BUNDLED_HASHES
 
 TARGETS = [{"ratio": 8}, {"max_error": 3}, {"lossless": True}]
 
@@ -33,8 +35,8 @@ def test_threads_torch_and_int64_all_agree(source, tmp_path, small_tiles, monkey
     expected = decoded(path, threads=1)
     assert np.array_equal(expected, decoded(path, threads=7))
     assert np.array_equal(expected, decoded(path, device="torch"))
-    for module in (tile, lossy):
-        monkeypatch.setattr(module, "make_engine", lambda name, _: SteppedEngine(find_model(bytes.fromhex(name))))
+    for module in (tile, codec):
+        monkeypatch.setattr(module, "make_engine", lambda name, _: SteppedEngine(find_model(name)))
     assert np.array_equal(expected, decoded(path))
 
 
@@ -45,14 +47,14 @@ def test_torch_without_vector_instructions_agrees(archive, tmp_path):
 
 
 def test_the_torch_network_stays_on_its_device():
-    model = find_model(bundled_hash("wavelet-1"))
+    model = find_model(BUNDLED_HASHES["wavelet-1"])
     features = torch.zeros(10, model.weights.widths[0], device="meta")
     outputs = TorchEvaluator(model, torch.device("meta")).run(3, features)
     assert outputs.device.type == "meta" and outputs.shape == (10, model.weights.widths[-1])
 
 
 def test_passes_of_several_tiles_go_to_the_device_as_one_batch(monkeypatch):
-    model, rng = find_model(bundled_hash("wavelet-1")), np.random.default_rng(0)
+    model, rng = find_model(BUNDLED_HASHES["wavelet-1"]), np.random.default_rng(0)
     evaluator, batches = TorchEvaluator(model, torch.device("cpu")), []
     passes = [(index, rng.integers(0, 300, (50 + n, model.weights.widths[0]))) for n, index in enumerate((7, 2, 7, 0))]
     run_batch = evaluator.run_batch

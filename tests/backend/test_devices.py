@@ -11,7 +11,7 @@ from rasters import ROOT, read, scene, write
 from threadpoolctl import threadpool_info
 
 import terrafold
-from terrafold.backend.networks import device
+from terrafold.backend.nn import device
 from terrafold.backend.search.hamming import nearest_codes
 
 TRAINED = ROOT / "tests" / "golden" / "trained" / "v1-hyperprior.tfold"

@@ -6,11 +6,12 @@ from rasters import PLACED, psnr, read, scene, write
 from safetensors.torch import save_file
 
 import terrafold
-from terrafold.backend.jobs.enhance import BUNDLED, load_enhancer
-from terrafold.backend.networks import enhancer
-from terrafold.backend.networks.grain import Grain
-from terrafold.backend.training import enhancer_task
-from terrafold.backend.training.perceptual import Perceptual
+from terrafold.backend.enhancement.enhance import BUNDLED
+from terrafold.backend.nn import enhancer
+from terrafold.backend.nn.enhancer import load_enhancer
+from terrafold.backend.nn.grain import Grain
+from terrafold.backend.training.tasks import enhancer as enhancer_task
+from terrafold.backend.training.tasks.perceptual import Perceptual
 
 
 def both(source, **options):

@@ -101,7 +101,7 @@ def test_nodata_nan_and_infinities_come_back_band_by_band(round_trip):
 @pytest.mark.parametrize(("dtype", "nodata"), [("int16", 0), ("uint8", 128), ("uint8", 1), ("float32", 10.5)])
 @pytest.mark.parametrize("options", [{"psnr": 25}, {"max_error": 3}])
 def test_a_valid_pixel_never_decodes_to_nodata(round_trip, tmp_path, dtype, nodata, options):
-    image = (scene("int16") // 300 + nodata).clip(0 if dtype == "uint8" else None).astype(dtype)
+    image = (scene("int16") // 300 + nodata).clip(0 if dtype == "uint8" else -9999).astype(dtype)
     round_trip(image, nodata=nodata, **options)
     assert np.array_equal(masks(tmp_path / "in.tif"), masks(tmp_path / "out.tif"))
 

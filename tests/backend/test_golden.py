@@ -18,7 +18,7 @@ from rasters import ROOT, psnr, scene, write
 
 import terrafold
 from terrafold.backend.archive.container import VERSION
-from terrafold.backend.jobs import plan
+from terrafold.backend.encoder import plan
 from terrafold.backend.search import catalog
 
 GOLDEN = ROOT / "tests" / "golden"
@@ -102,7 +102,7 @@ def cases():
 
 
 if __name__ == "__main__":
-    plan.WHOLE_SAMPLES, plan.TILE_PIXELS = 0, 64 * 40
+    plan.ONE_TILE_SAMPLES, plan.TILE_PIXELS = 0, 64 * 40
     digests = json.loads(DIGESTS.read_text()) if DIGESTS.exists() else {}
     with tempfile.TemporaryDirectory() as folder, rasterio.Env():
         for name, pixels, profile, options in cases():

@@ -16,7 +16,7 @@ from rasters import ROOT, read, write
 from safetensors.numpy import load
 
 import terrafold
-from terrafold.backend.networks import model_file
+from terrafold.backend.models import files as model_file
 
 FOLDER = ROOT / "tests" / "golden" / "models"
 RESULTS = FOLDER / "results.json"

@@ -10,8 +10,8 @@ import urllib.request
 from pathlib import Path
 
 import pytest
-from stand_in import LENT_TORCH, PYTHON, stand_in_index
 
+from stand_in import LENT_TORCH, PYTHON, stand_in_index
 from terrafold.installation import installer as module
 from terrafold.installation import standalone, steps
 from terrafold.installation.environment import CORE, LEARNING, READY, Home

@@ -1,13 +1,18 @@
 """The building blocks, against values that do not come from them."""
 
+import threading
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
-from terrafold.backend.codec import lifting, spectral
 from terrafold.backend.entropy import ans, layout, trellis
-from terrafold.backend.entropy.adaptive import Labels, Numbers
-from terrafold.backend.entropy.model import bundled_hash, find_model
+from terrafold.backend.entropy.adaptive import AdaptiveIntCoder, LabelMapCoder
+from terrafold.backend.entropy.model import find_model
+from terrafold.backend.parallel import ordered_map
+from terrafold.backend.resources import BUNDLED_HASHES
+from terrafold.backend.transforms import klt as spectral
+from terrafold.backend.transforms import lifting
 
 RANDOM = np.random.default_rng(0)
 LOW_PASS = [0.037828455507, -0.023849465020, -0.110624404418, 0.377402855613, 0.852698679009]  # CDF 9/7, one half
@@ -30,7 +35,7 @@ def test_any_reflections_give_an_orthonormal_basis():
 
 
 def test_ans_spends_the_entropy_of_its_tables():
-    model = find_model(bundled_hash("predictive-1")).tables
+    model = find_model(BUNDLED_HASHES["predictive-1"]).tables
     tables = RANDOM.integers(layout.TABLES, size=20_000).astype(np.uint32)
     symbols = np.rint(RANDOM.standard_cauchy(len(tables)) ** 3).clip(-(2**30), 2**30).astype(np.int64)
     writer = ans.Stream()
@@ -49,19 +54,28 @@ def test_numbers_and_labels_round_trip():
     numbers = np.array([0, 1, -1, 2**40 - 1, -(2**39), 0, 0, 77])
     labels = RANDOM.integers(200, size=(9, 14)).repeat(3, 0).astype(np.uint8)
     writer = ans.Stream()
-    Numbers().many(writer, len(numbers), numbers)
-    Labels(labels.shape).code(writer, 8, labels)
+    AdaptiveIntCoder().many(writer, len(numbers), numbers)
+    LabelMapCoder(labels.shape).code(writer, 8, labels)
     reader = ans.Stream(writer.finish())
-    assert np.array_equal(Numbers().many(reader, len(numbers)), numbers)
-    assert np.array_equal(Labels(labels.shape).code(reader, 8), labels)
+    assert np.array_equal(AdaptiveIntCoder().many(reader, len(numbers)), numbers)
+    assert np.array_equal(LabelMapCoder(labels.shape).code(reader, 8), labels)
 
 
 def test_the_trellis_has_the_published_granular_gain():
     """Eight states gain 1.09 dB over a scalar quantiser of the same rate, whose step is twice as long."""
-    model = find_model(bundled_hash("wavelet-1")).tables
+    model = find_model(BUNDLED_HASHES["wavelet-1"]).tables
     model = model._replace(offsets=np.zeros_like(model.offsets))
     values = RANDOM.integers(-(10**5), 10**5, 50_000)
     tables, symbols = np.zeros(len(values), np.uint32), np.empty(len(values), np.int64)
     trellis.search(values, tables, model, 0.0, symbols)
     errors = values / layout.UNIT - (2 * symbols - np.sign(symbols) * tables)
     assert 10 * np.log10(4 / 12 / (errors**2).mean()) == pytest.approx(1.09, abs=0.03)
+
+
+def test_an_abandoned_iterator_of_tiles_does_not_wait_for_its_threads():
+    go_on, ended = threading.Event(), []
+    tiles = ordered_map(lambda tile: tile and ended.append(go_on.wait(20)), range(9), 2)
+    next(tiles)
+    tiles.close()
+    assert ended == []
+    go_on.set()

@@ -2,24 +2,15 @@ import numpy as np
 import pytest
 import shapely
 import torch
-from covers import columns
+from covers import columns, town
 from rasterio import features
-from rasters import PLACED, psnr, read, scene, write
+from rasters import PLACED, psnr, read, write
 
 import terrafold
 from terrafold.backend.cli import main
-from terrafold.backend.jobs import predict
-from terrafold.backend.networks.saliency import Saliency, SaliencyConfig
-from terrafold.backend.training import saliency_recipe
-
-
-def town(seed, side=192):
-    """Bright roofs on a landscape, and where they are."""
-    image, roofs = scene(height=side, width=side, seed=seed), np.zeros((side, side), bool)
-    for y, x in np.random.default_rng(seed).integers(side - 24, size=(6, 2)):
-        roofs[y : y + 24, x : x + 24] = True
-    image[0, roofs] += 9000
-    return image, roofs
+from terrafold.backend.encoder import predicted_region as predict
+from terrafold.backend.nn.saliency import Saliency, SaliencyConfig
+from terrafold.backend.training.recipes import saliency as saliency_recipe
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +67,7 @@ def test_a_batch_goes_on_where_nothing_is_found(model, tmp_path):
 
 def test_what_is_missing_is_explained(model, source, tmp_path):
     for options, message in (
-        ({"roi": "auto"}, "needs a model of what to look for"),
+        ({"roi": "auto"}, "needs a model of what to find"),
         ({"roi": "auto", "roi_model": source}, "not a Terrafold saliency model"),
         ({"model": model}, "predicts a region, and is no codec"),
         ({"roi": source, "roi_model": model}, "Set roi to auto"),

@@ -14,7 +14,7 @@ from rasters import PLACED, read, scene, write
 
 import terrafold
 from terrafold.backend.cli import main
-from terrafold.backend.codec import wavelet
+from terrafold.backend.transforms import lifting
 from terrafold.backend.raster.shapes import write_layer
 
 
@@ -89,8 +89,8 @@ def test_scale_and_band_order_do_not_matter(catalog, library, tmp_path):
 
 def test_an_archive_is_indexed_without_making_its_pixels(library, tmp_path, monkeypatch):
     terrafold.compress(library / "north.tif", tmp_path / "north.tfold", psnr=55)
-    shapes, synthesise = [], wavelet.synthesise
-    monkeypatch.setattr(wavelet, "synthesise", lambda *parts: shapes.append(parts[2]) or synthesise(*parts))
+    shapes, synthesise = [], lifting.synthesise
+    monkeypatch.setattr(lifting, "synthesise", lambda *parts: shapes.append(parts[2]) or synthesise(*parts))
     assert terrafold.index(tmp_path / "c.gpkg", tmp_path / "north.tfold").patches == 15
     assert max(shapes) == (128, 128)
     best = terrafold.search(tmp_path / "c.gpkg", query=library / "north.tif", window=(128, 128, 64, 64)).hits[0]

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import terrafold
-from terrafold.backend import farm, output
+from terrafold.backend import executors, output
 from terrafold.installation import graphics, pythons, systems
 from terrafold.installation.environment import Home
 from terrafold.installation.failures import explain
@@ -135,9 +135,9 @@ def test_a_failure_of_set_up_gets_its_remedy(line, remedy):
 
 def test_memory_limits_the_processes_without_sysconf(monkeypatch):
     monkeypatch.delattr(os, "sysconf")
-    monkeypatch.setattr(farm, "thread_count", lambda *_: 16)
+    monkeypatch.setattr(executors, "thread_count", lambda *_: 16)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=5 << 30))
-    assert farm.process_count(None, 100) == 3
+    assert executors.process_count(None, 100) == 3
 
 
 @pytest.fixture

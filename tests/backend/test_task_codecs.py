@@ -8,11 +8,11 @@ from rasters import psnr, read, write
 
 import terrafold
 from terrafold.backend.archive.header import Header
-from terrafold.backend.networks import exact_prior
-from terrafold.backend.networks.codecs import ready_codec
-from terrafold.backend.search.subbands import SubbandReader, transform
-from terrafold.backend.training import classifier_task, degrading
-from terrafold.backend.training.task_steps_recipe import Quantiser
+from terrafold.backend.codec.neural import exact_prior, loading
+from terrafold.backend.features.subbands import SubbandReader, transform
+from terrafold.backend.training.data import degrading
+from terrafold.backend.training.recipes.task_steps import Quantiser
+from terrafold.backend.training.tasks import classifier as classifier_task
 
 VARIANTS = {
     "steps": ("task-steps", {"rate": 0.3, "steps": 25}),
@@ -91,10 +91,10 @@ def test_a_task_codec_is_classified_from_its_bitstream(folder, trained, tmp_path
     assert "holds no picture" in " ".join(result.notes) and not terrafold.info(archive).has_picture
     assert terrafold.verify(archive).ok
     terrafold.classify(folder / "land.tif", tmp_path / "plain.gpkg", model=model)
-    monkeypatch.setattr(exact_prior, "WHOLE", np.int64)
-    ready_codec.cache_clear()
+    monkeypatch.setattr(exact_prior, "ACCUMULATOR", np.int64)
+    loading._codec_on.cache_clear()
     terrafold.classify(archive, tmp_path / "own.gpkg")
-    ready_codec.cache_clear()
+    loading._codec_on.cache_clear()
     plain, own = columns(tmp_path / "plain.gpkg"), columns(tmp_path / "own.gpkg")
     assert agreement(tmp_path / "own.gpkg") > 0.9 and own["confidence"] == pytest.approx(plain["confidence"], abs=0.02)
     with pytest.raises(terrafold.ModelError, match="holds no picture"):

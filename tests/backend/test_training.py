@@ -8,13 +8,14 @@ from covers import stripes, write_classes
 from rasters import PLACED, scene, write
 
 import terrafold
-from terrafold.backend.networks.hashing import HashingConfig, HashingNetwork
-from terrafold.backend.options import ACTIVATIONS
+from terrafold.backend.features.subbands import transform
+from terrafold.backend.nn.hashing import HashingConfig, HashingNetwork
 from terrafold.backend.raster.shapes import write_layer
-from terrafold.backend.search.subbands import transform
-from terrafold.backend.training import augment, hash_losses, multitask
-from terrafold.backend.training.label_table import read_label_table
-from terrafold.backend.training.pools import Pool
+from terrafold.backend.training.data import augment
+from terrafold.backend.training.data.label_table import read_label_table
+from terrafold.backend.training.data.pools import Pool
+from terrafold.backend.training.tasks import hash_losses, multitask
+from terrafold.definitions.options import ACTIVATIONS
 
 QUICK = {"steps": 3, "threads": 1}
 
@@ -136,8 +137,8 @@ def test_augmenting_subbands_equals_augmenting_pixels():
 
 def test_overlapping_examples_are_held_back_together():
     origins = torch.arange(60) // 6
-    training, held_back = Pool(torch.zeros(60, 1), torch.eye(2)[origins % 2], 8, 0, origins=origins).split(0.2)
-    assert len(held_back.origins) == 12 and not set(training.origins.tolist()) & set(held_back.origins.tolist())
+    training, validation = Pool(torch.zeros(60, 1), torch.eye(2)[origins % 2], 8, 0, origins=origins).split(0.2)
+    assert len(validation.origins) == 12 and not set(training.origins.tolist()) & set(validation.origins.tolist())
 
 
 def test_pcgrad_follows_its_equation():

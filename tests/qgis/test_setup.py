@@ -5,8 +5,8 @@ import pytest
 from qgis.core import QgsNetworkAccessManager, QgsProcessingException, QgsSettings
 from qgis.PyQt.QtWidgets import QApplication, QPushButton
 from scenes import trigger
-from stand_in import stand_in_index
 
+from stand_in import stand_in_index
 from terrafold.installation import installer
 from terrafold.installation.environment import READY
 from terrafold.installation.failures import SetupError

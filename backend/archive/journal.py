@@ -1,0 +1,50 @@
+"""What a batch has written into a folder, so that it skips only the archives that it would write again."""
+
+from __future__ import annotations
+
+import json
+import os
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from ..output import writing
+from ..records import from_json
+
+NAME = ".terrafold-batch.jsonl"
+
+
+def state_of(path: Path) -> list[int]:
+    """Its size and time; empty if it is missing."""
+    with suppress(OSError):
+        stat = path.stat()
+        return [stat.st_size, stat.st_mtime_ns]
+    return []
+
+
+@dataclass(frozen=True)
+class JournalEntry:
+    """Written before the work starts. Archives appear whole, so one that is no longer `replaces` is finished."""
+
+    source: str  # this and `output` are relative to their folders
+    output: str
+    source_state: list[int]
+    settings: str  # a digest of the options that shape the archive
+    replaces: list[int]  # the state of what was at `output` before
+
+
+class Journal:
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / NAME
+        self.entries: dict[str, JournalEntry] = {}  # the latest for each source
+        with writing(self._path), suppress(FileNotFoundError):
+            for line in self._path.read_bytes().splitlines():
+                with suppress(ValueError):  # a line that a crash cut short
+                    entry = from_json(JournalEntry, json.loads(line))
+                    self.entries[entry.source] = entry
+
+    def add(self, entry: JournalEntry) -> None:
+        with writing(self._path), self._path.open("a", encoding="ascii") as file:
+            file.write(f"\n{json.dumps(asdict(entry))}")
+            file.flush()
+            os.fsync(file.fileno())

@@ -1,0 +1,19 @@
+"""Opens a raster or an archive alike."""
+
+from __future__ import annotations
+
+import os
+from contextlib import closing
+
+from ...definitions.options import Path, RunOptions
+from ..raster.block import Raster
+from ..raster.source import Source
+from .container import is_archive
+from .reader import Archive
+
+
+def open_raster(path: Path, options: RunOptions, cache_bytes: int = 0) -> closing[Raster]:
+    name = os.fspath(path)
+    if is_archive(name) or name.lower().endswith(".tfold"):
+        return closing(Archive(name, options, cache_bytes=cache_bytes))
+    return closing(Source(name))

@@ -1,0 +1,74 @@
+"""How the tiles of a raster are coded: the part of an archive's header that the codecs read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...definitions.registry import DEFAULT_CODEC
+from ..models.subband_steps import SubbandSteps
+from ..raster.grid import TileGrid
+from ..raster.profile import Profile
+
+
+@dataclass(frozen=True)
+class LossyLayout:
+    """The codec of the bands that have no bound. It decodes to values from `low` to `high`."""
+
+    model: str
+    low: float
+    high: float
+    codec: str = DEFAULT_CODEC
+    embedded: int = 0  # the bytes of a user's model that the archive holds
+    link: str = ""  # or the name that its file had; only for messages
+    order: list[int] = field(default_factory=list)  # the lossy bands as the codec takes them, if not in their own order
+    subbands: SubbandSteps | None = None
+    no_picture: bool = False  # a task codec has kept only what it classifies by
+
+    @property
+    def middle(self) -> float:
+        return (self.low + self.high) / 2
+
+
+@dataclass(frozen=True)
+class RegionLayout:
+    """Present when tiles carry a region of interest. With `bounds`, lossy bands are held to them inside it."""
+
+    bounds: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Layout:
+    profile: Profile
+    tile: int
+    lossy: LossyLayout | None = None
+    bounds: list[float | None] = field(default_factory=list)  # by band; None, or no list, where it is lossy
+    exact_model: str = ""
+    region: RegionLayout | None = None
+
+    @property
+    def grid(self) -> TileGrid:
+        return TileGrid(self.profile.width, self.profile.height, self.tile)
+
+    @property
+    def tile_samples(self) -> int:
+        return min(self.tile, self.profile.width) * min(self.tile, self.profile.height) * self.profile.planes
+
+    @property
+    def plane_bounds(self) -> list[float | None]:
+        bounds = self.bounds or [None] * len(self.profile.bands)
+        return [bound for bound in bounds for _ in range(self.profile.planes_a_band)]
+
+
+class Scale(NamedTuple):
+    """Of one tile: the finest step in sample units, and each pixel's gain in 1/16 if they differ."""
+
+    step: float
+    gains: np.ndarray | None
+
+    @property
+    def steps(self) -> np.ndarray | float:
+        """Of each pixel."""
+        return self.step if self.gains is None else self.step * self.gains.max() / self.gains

@@ -1,0 +1,1 @@
+"""The research networks as codecs. The default codec uses none of this."""

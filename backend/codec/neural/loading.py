@@ -1,0 +1,66 @@
+"""The networks of trained codecs, to and from their model files."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import torch
+
+from ....definitions.errors import ModelError
+from ....definitions.registry import RECIPES, load
+from ...models.codecs import CodecConfig, UserModel
+from ...nn.device import exclusive, torch_device
+from ...nn.storing import network_bytes
+from .base import CodecNetwork, LatentCodec
+from .lapped import Lapped
+from .latent_hashing import LatentHashing
+from .recurrent import Recurrent
+from .task_codec import TaskCodec
+
+
+def new_codec(config: CodecConfig) -> CodecNetwork:
+    codec = load("codec.neural", RECIPES[config.network].network)(config)
+    if config.code_bits and isinstance(codec, LatentCodec):
+        codec.head = LatentHashing(config, codec.channels)
+    return codec
+
+
+def codec_bytes(recipe: str, codec: CodecNetwork) -> bytes:
+    return network_bytes(recipe, codec, compact=True)  # archives carry it
+
+
+def _check_indices(indices: torch.Tensor, count: int) -> None:
+    if not 0 <= indices.min() <= indices.max() < count:
+        raise ValueError("an index is out of range")
+
+
+def _check(module: torch.nn.Module) -> None:
+    """What a model file can get wrong although its shapes fit."""
+    if isinstance(module, Lapped):
+        _check_indices(module.chosen, len(module.axes) * module.side**2)
+    elif isinstance(module, Recurrent):
+        _check_indices(module.picks, module.linear.channels)
+    elif isinstance(module, (LatentCodec, TaskCodec)):
+        module.exact_prior.lookups.check()
+
+
+def load_codec(model: UserModel) -> CodecNetwork:
+    try:
+        with torch.random.fork_rng(devices=[]):
+            codec = new_codec(model.config)
+        codec.load_state_dict({name: torch.tensor(value) for name, value in model.tensors.items()})
+        codec.apply(_check)
+    except (RuntimeError, KeyError, ValueError, TypeError) as error:
+        raise ModelError(f"{model.name} is damaged: its weights do not fit its configuration.") from error
+    return codec.eval()
+
+
+@lru_cache(2)
+def _codec_on(model: UserModel, device: torch.device) -> CodecNetwork:
+    with exclusive(device):
+        return load_codec(model).requires_grad_(False).to(device)
+
+
+def ready_codec(model: UserModel, device: str) -> CodecNetwork:
+    """For coding only, and shared by all threads."""
+    return _codec_on(model, torch_device(device))

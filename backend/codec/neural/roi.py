@@ -1,0 +1,48 @@
+"""Region-of-interest coding with mask encoders (Chamain, section 6.3.1).
+
+region → mask encoder → b;  latents × 2 sigmoid(b);  hyper-latents × 2 sigmoid(hyper mask encoder(b))
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ...models.codecs import CodecConfig
+from ...nn.layers import conv, zeroed
+from .base import LossContext
+from .hyperprior import Hyperprior
+
+
+def _random_regions(images: Tensor) -> Tensor:
+    """Blobs of every size, that matter up to 2.5 octaves (15 dB) more."""
+    noise = torch.randn(len(images), 1, *[int(torch.randint(2, 12, ()))] * 2, device=images.device)
+    blobs = functional.interpolate(noise, images.shape[2:], mode="bicubic") > 0.6
+    return blobs * 2.5 * torch.rand_like(noise[..., :1, :1])
+
+
+class RegionCodec(Hyperprior):
+    def __init__(self, config: CodecConfig) -> None:
+        super().__init__(config, "hyperprior")
+        width, stages = 64 if self.paper else 8, self.stride.bit_length() - 1
+        down = [layer for n in range(stages) for layer in (conv(width if n else 1, width, 3, 2), nn.ReLU())]
+        self.mask_encoder = nn.Sequential(*down, zeroed(conv(width, self.channels, 1)))
+        self.hyper_mask_encoder = nn.Sequential(
+            conv(self.channels, width, 3, 2), nn.ReLU(), zeroed(conv(width, self.prior.hyper, 3, 2))
+        )
+
+    def masks(self, region: Tensor | None) -> tuple[Tensor | float, Tensor | float]:
+        """Equations 6.2 and 6.3. They refine the steps that every codec takes from a region."""
+        if region is None:
+            return 1.0, 1.0
+        mask = self.mask_encoder(region)
+        return 2 * torch.sigmoid(mask.clamp(-4, 4)), 2 * torch.sigmoid(self.hyper_mask_encoder(mask))
+
+    def loss(self, images: Tensor, context: LossContext) -> Tensor:
+        """Equation 6.11: ReLU(rate − target) + λ × distortion + λ_roi × squared error in the region."""
+        region, levels = _random_regions(images), self.draw_levels(images) / 2 + 0.5
+        emphasis = torch.log2(functional.avg_pool2d(4**region, self.stride)) / 2
+        coded = self(images, levels - emphasis, region)
+        errors = context.error(coded.image, images) + (4**region - 1) * (coded.image - images) ** 2
+        return (coded.bits.sum() / images.numel() - context.rate).relu() + self.in_bits(errors, levels)

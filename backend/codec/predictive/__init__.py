@@ -1,0 +1,1 @@
+"""The lossless and error-bounded codec."""

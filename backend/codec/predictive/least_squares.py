@@ -1,0 +1,96 @@
+"""Fits the predictive codec's linear weights, rounded as coarsely as pays. Only the encoder runs this."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...jit import kernel
+
+ONE = 1 << 14  # a weight of one
+WEIGHT_LIMIT = 4 * ONE
+FINE_BITS = 3  # the first regressor carries most of the signal, so its weight is kept finer
+FIT_SAMPLES = 12000
+
+
+@kernel
+def _gather(pool: np.ndarray, order: np.ndarray, target: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    rows = np.empty((len(order) + 1, len(chosen)))
+    for a in range(len(rows)):
+        source = pool[order[a]] if a < len(order) else target
+        for i in range(len(chosen)):
+            rows[a, i] = source[np.uint64(chosen[i])]
+    return rows
+
+
+@kernel
+def _trust(errors: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
+    """A factor for each sample that falls with the errors around it, and the variance of the scaled errors."""
+    typical, factors, total = noise + np.abs(errors).mean(), np.empty(len(errors)), 0.0
+    for i in range(len(errors)):
+        nearby = abs(errors[max(i - 1, 0)]) + 2 * abs(errors[i]) + abs(errors[min(i + 1, len(errors) - 1)])
+        factors[i] = 1 / (1 + nearby / (4 * typical))
+        total += (factors[i] * errors[i]) ** 2
+    return factors, max(total / len(errors), noise * noise)
+
+
+@kernel
+def _cholesky(matrix: np.ndarray, ridge: float) -> np.ndarray:
+    lower = np.zeros_like(matrix)
+    for a in range(len(matrix)):
+        for b in range(a + 1):
+            rest = matrix[a, b] + (ridge if a == b and a < len(matrix) - 1 else 0.0)
+            for k in range(b):
+                rest -= lower[a, k] * lower[b, k]
+            lower[a, b] = np.sqrt(max(rest, 1e-9 * (1 + matrix[a, a]))) if a == b else rest / lower[b, b]
+    return lower
+
+
+@kernel
+def _round_back(lower: np.ndarray, shift: int, variance: float, out: np.ndarray) -> float:
+    """Back-substitution that rounds as it goes, so later weights make up for earlier errors. Returns bits."""
+    count, bits = len(out), 0.0
+    for a in range(count - 1, -1, -1):
+        rest = lower[count, a]
+        for b in range(a + 1, count):
+            rest -= lower[b, a] * out[b] / ONE
+        step = 1 << (max(shift - FINE_BITS, 0) if a == 0 else shift)
+        ideal = min(max(rest / lower[a, a] * ONE, -WEIGHT_LIMIT), WEIGHT_LIMIT) / step
+        best = np.inf
+        for multiple in (int(np.rint(ideal)), int(ideal), 0):
+            miss = rest - lower[a, a] * multiple * step / ONE
+            cost = 0.72 * miss * miss / variance + (3 + 1.4 * np.log2(abs(multiple)) if multiple else 0.7)
+            if cost < best:
+                best, out[a] = cost, multiple * step
+        bits += best
+    return bits
+
+
+@kernel
+def _solve(products: np.ndarray, variance: float, shifts: tuple[int, int]) -> tuple[int, np.ndarray]:
+    lower = _cholesky(products, 16 * variance)
+    best, shift = np.inf, 0
+    solution, trial = np.zeros(len(lower) - 1, np.int64), np.zeros(len(lower) - 1, np.int64)
+    for candidate in range(shifts[0], shifts[1]):
+        bits = _round_back(lower, candidate, variance, trial)
+        if bits < best:
+            best, shift, solution = bits, candidate, trial.copy()
+    return shift, solution
+
+
+def fit(
+    pool: np.ndarray, order: np.ndarray, target: np.ndarray, live: np.ndarray, noise: float
+) -> tuple[int, np.ndarray]:
+    """The power of two that the weights are multiples of, and the weights in 1/ONE, for the rows `order` of `pool`.
+
+    Samples are weighted down by the magnitude of their error, since bits grow only with its logarithm.
+    Errors below `noise` cost nothing.
+    """
+    chosen = np.flatnonzero(live)
+    share = (len(chosen) // max(FIT_SAMPLES, 200 * len(order))) | 1
+    rows = _gather(pool, order, target, chosen[::share])
+    rough = rows * _trust(rows[-1], noise)[0]
+    weights = _solve(rough @ rough.T, 1e-3, (0, 1))[1]
+    factors, variance = _trust(rows[-1] - (weights / ONE) @ rows[:-1], noise)
+    rows *= factors
+    variance *= 1 + 2 * len(order) / rows.shape[1]  # a fit flatters itself
+    return _solve(share * (rows @ rows.T), variance, (2, 14))

@@ -1,0 +1,151 @@
+"""The lossy codec: CDF 9/7 in space, a KLT across bands, trellis quantisation under a learned context model.
+
+Images here are float64 (bands, height, width) of integers, in 1/UNIT of the quantiser's step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ....definitions.errors import ArchiveError
+from ...entropy.adaptive import AdaptiveIntCoder
+from ...entropy.ans import Stream
+from ...entropy.engine import Engine, hint_for
+from ...entropy.layout import UNIT
+from ...models.subband_steps import FINEST, SubbandSteps
+from ...transforms import lifting
+from ...transforms.klt import SAMPLE_SIZE, Basis, BasisCoder, bits_saved, fit_bases
+from ...transforms.lifting import ORIENTATIONS
+from ..emphasis import level_gains, restored, shrunk
+from ..parts import HINTED_SIZE, part_of
+from .components import Level, code_components
+
+Pyramid = list[list[np.ndarray]]  # the three details of each level, finest first
+_NO_GAINS, _NO_IMAGE = np.empty((0, 0)), np.empty((0, 0, 0))
+
+
+class WaveletTile:
+    """One tile, coded coarse to fine. `streams` has one stream for each part that is to be coded."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        streams: list[Stream],
+        bands: int,
+        shape: tuple[int, int],
+        gains: np.ndarray | None = None,
+        subbands: SubbandSteps | None = None,
+        subband_skip_scale: float = 1.0,
+    ) -> None:
+        """`gains` is (height, width), in 1/16: how much more finely each pixel is to be quantised.
+
+        With `subbands`, the bands of images are its components. The lower `subband_skip_scale` is, the more subbands
+        the encoder leaves out as empty.
+        """
+        self._subband_gains = None if subbands is None else np.reshape(subbands.gains, (-1, 3, bands, 1, 1))
+        self._engine, self._streams, self._bands = engine, streams, bands
+        self._skip_scale = subband_skip_scale
+        self._shapes = lifting.level_shapes(shape)
+        self._top = 0 if gains is None else int(gains.max())
+        self._gains = [] if gains is None else level_gains(gains, len(self._shapes))
+        self._basis_coder, self._flags, self._hints = BasisCoder(bands), AdaptiveIntCoder(), AdaptiveIntCoder()
+
+    def encode(self, image: np.ndarray) -> np.ndarray:
+        """Write `image`, and return what a decoder will make of it."""
+        pyramid = []
+        for level in range(len(self._shapes) - 1):
+            image, details = lifting.analyse(image)
+            lifting.weigh_edges(details, self._shapes[level], forward=True)
+            pyramid.append(self._scaled(shrunk, level, details))
+        parts: dict[int, list[np.ndarray]] = {}
+        for level, details in enumerate(pyramid):
+            parts.setdefault(part_of(level), []).extend(details)
+        bases = dict(zip(parts, fit_bases(list(parts.values()))))
+        del parts
+        return self._image(0, image[:, 0, 0], pyramid, bases)
+
+    def decode(self, level: int) -> np.ndarray:
+        """The image at 1 / 2**level of its size."""
+        level = min(level, len(self._shapes) - 1)
+        image = self._image(level, np.zeros(self._bands), [], {})
+        return image / lifting.low_pass_gain(self._shapes, level) if level else image
+
+    def subbands(self, level: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The four subbands that the image at `level` would be synthesised from. The tile must be that deep."""
+        return self._walk(level, np.zeros(self._bands), [], {})
+
+    def _image(self, level: int, means: np.ndarray, pyramid: Pyramid, bases: dict[int, Basis]) -> np.ndarray:
+        low, details = self._walk(level, means, pyramid, bases)
+        return lifting.synthesise(low, details, self._shapes[level]) if details else low
+
+    def _walk(
+        self, stop: int, means: np.ndarray, pyramid: Pyramid, bases: dict[int, Basis]
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        steps = AdaptiveIntCoder().many(self._streams[0], self._bands, np.diff(np.rint(means / UNIT), prepend=0))
+        low = (steps.cumsum() * float(UNIT)).reshape(-1, 1, 1)
+        basis, part = None, -1
+        details: list[np.ndarray] = []
+        for level in range(len(self._shapes) - 2, stop - 1, -1):
+            if details:
+                low = lifting.synthesise(low, details, self._shapes[level + 1])
+            stream = self._streams[part_of(level)]
+            if basis is None or part != part_of(level):
+                part = part_of(level)
+                if basis is None or self._flags.one(stream, bases.get(part) is not basis):
+                    basis = self._basis_coder.code(stream, bases.get(part))
+            details = self._level(stream, level, basis, low, pyramid.pop() if pyramid else None)
+            details = self._scaled(restored, level, details)
+            lifting.weigh_edges(details, self._shapes[level], forward=False)
+        return low, details
+
+    def _scaled(self, scale: Callable[..., np.ndarray], level: int, details: list[np.ndarray]) -> list[np.ndarray]:
+        if self._subband_gains is not None:
+            details = [scale(d, g, FINEST) for d, g in zip(details, self._subband_gains.take(level, 0, mode="clip"))]
+        if not self._gains:
+            return details
+        return [
+            scale(d, self._gains[level][down::2, right::2], self._top)
+            for d, (down, right) in zip(details, ORIENTATIONS)
+        ]
+
+    def _level(
+        self, stream: Stream, level: int, basis: Basis, low: np.ndarray, details: list[np.ndarray] | None
+    ) -> list[np.ndarray]:
+        count = len(basis.reflections)
+        if details is None:
+            subbands = [np.zeros((count, *lifting.subband_shape(self._shapes[level], o))) for o in ORIENTATIONS]
+        else:
+            subbands = [basis.analyse(detail) for detail in details]
+        hints = self._code_hints(stream, subbands, low[0].size >= HINTED_SIZE)
+        if self._subband_gains is not None:  # guides are in the units of what they guide
+            low = shrunk(low, self._subband_gains.take(level, 0, mode="clip")[:2].max(0), FINEST)
+        coarse = basis.project(low) if self._engine.model.weights.guided else _NO_IMAGE
+        gains, (across, down, both) = self._gains[level] if self._gains else _NO_GAINS, subbands
+        work = Level((across, down, both), hints, coarse, gains, self._top)
+        code_components(self._engine, stream, self._shapes[level + 1], level, work, self._bands)
+        return [basis.synthesise(subband) for subband in subbands]
+
+    def _worth_coding(self, components: np.ndarray) -> np.ndarray:
+        worth = bits_saved(components[:, :SAMPLE_SIZE] * self._skip_scale) > 48
+        doubtful = components[~worth]
+        worth[~worth] = bits_saved(np.multiply(doubtful, self._skip_scale, out=doubtful)) > 12
+        return worth
+
+    def _code_hints(self, stream: Stream, subbands: list[np.ndarray], hinted: bool) -> np.ndarray:
+        """(components, 3): each subband's hint; 0 in small levels, and −1 where a subband is left out as empty."""
+        hints = np.zeros((len(subbands[0]), 3), np.int64)
+        if not hinted:
+            return hints
+        if stream.writing:
+            for orientation, subband in enumerate(subbands):
+                flat = subband.reshape(len(subband), subband.shape[1] * subband.shape[2])
+                for component in np.flatnonzero(self._worth_coding(flat)):
+                    typical = np.abs(flat[component, :: flat.shape[1] // 4096 | 1]).mean()
+                    hints[component, orientation] = hint_for(typical)
+        steps = self._hints.many(stream, hints.size, np.diff(hints, axis=0, prepend=0).ravel())
+        hints = steps.reshape(-1, 3).cumsum(0)
+        if hints.size and not 0 <= hints.min() <= hints.max() <= 40:
+            raise ArchiveError("a subband's hint is out of range")
+        return np.where(hints == 0, -1, hints)

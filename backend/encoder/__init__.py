@@ -1,0 +1,1 @@
+"""From a raster and a target to encoded tiles: survey, plan and rate control."""

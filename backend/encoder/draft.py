@@ -1,0 +1,141 @@
+"""An archive in the making: tiles that are encoded, measured and spooled to a temporary file."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from ..archive.container import fixed_size, stored_size, write_archive
+from ..archive.header import Header, Quality
+from ..codec.lossy import Steps
+from ..codec.protocol import LossyCodec
+from ..codec.tile import TileCodec, TileData
+from ..metrics.distortion import Distortion, psnr
+from ..parallel import ProgressTracker, ordered_map
+from ..raster.block import Block, Raster, valid_samples
+from ..raster.region import RegionMap
+
+OUTSIDE, INSIDE = 0, 1  # the region of interest; without one, everything is outside
+
+
+@dataclass(frozen=True)
+class EncodeContext:
+    """What every draft of one job works with."""
+
+    raster: Raster
+    region: RegionMap | None
+    peak: float
+    spool: BinaryIO
+    threads: int
+    device: str
+    tracker: ProgressTracker
+
+    @cached_property
+    def only_block(self) -> Block:
+        """A raster of one tile is encoded several times over, and read once."""
+        return self.raster.read_block(self.raster.profile.window)
+
+
+class EncodedTile(NamedTuple):
+    offset: int  # in the spool
+    part_sizes: list[int]
+    size: int  # in the archive
+    errors: tuple[Distortion, Distortion]  # OUTSIDE and INSIDE
+    is_exact: bool
+
+
+@dataclass(frozen=True)
+class Draft:
+    """It never changes: encoding gives a new one."""
+
+    context: EncodeContext
+    plan: Header
+    codec: LossyCodec
+    tiles: dict[int, EncodedTile] = field(default_factory=dict)
+
+    def _encode(
+        self, coder: TileCodec, tile: int, block: Block, steps: Steps | None
+    ) -> tuple[list[bytes], EncodedTile]:
+        region = self.context.region
+        priorities = region.tile(tile) if region else np.zeros(block.planes.shape[1:], np.uint8)
+        parts, decoded = coder.encode(TileData(block, priorities), steps)
+        valid, planes = valid_samples(self.plan.profile, block), decoded.block.planes
+        inside = Distortion.none(len(planes))
+        if priorities.any():
+            inside = Distortion.between(block.planes, planes, valid & (priorities > 0))
+            valid &= priorities == 0
+        outside = Distortion.between(block.planes, planes, valid)
+        is_exact = not (outside + inside).max_error and np.array_equal(block.planes, planes, equal_nan=True)
+        return parts, EncodedTile(0, [len(part) for part in parts], stored_size(parts), (outside, inside), is_exact)
+
+    def encode(self, tiles: Iterable[int], steps: np.ndarray | None, share: float) -> Draft:
+        """This draft with `tiles` encoded anew, which uses up `share` of the remaining progress.
+
+        `steps` has a row for every tile of the raster, OUTSIDE and INSIDE; None if no band is lossy.
+        """
+        context, grid, wanted, encoded = self.context, self.plan.grid, [int(tile) for tile in tiles], dict(self.tiles)
+        coder = TileCodec(self.plan, self.codec, context.device)
+
+        def encode_tile(item: tuple[int, Block]) -> tuple[int, list[bytes], EncodedTile]:
+            return item[0], *self._encode(coder, *item, None if steps is None else Steps(*steps[item[0]]))
+
+        context.tracker.begin(share)
+        context.tracker(0, "Encoding")
+        blocks = [(0, context.only_block)] if len(grid) == 1 else context.raster.read_tiles(grid, wanted)
+        for done, (tile, parts, record) in enumerate(ordered_map(encode_tile, blocks, context.threads), 1):
+            encoded[tile] = record._replace(offset=context.spool.seek(0, 2))
+            context.spool.writelines(parts)
+            context.tracker(done / len(wanted), "Encoding")
+        return replace(self, tiles=encoded)
+
+    def sizes(self) -> np.ndarray:
+        """The bytes of each tile; 0 for those that are still to be encoded."""
+        return np.array([self.tiles[n].size if n in self.tiles else 0 for n in range(len(self.plan.grid))], np.int64)
+
+    def squared_errors(self, area: int) -> np.ndarray:
+        """The sum for each tile, like `sizes`."""
+        tiles = map(self.tiles.get, range(len(self.plan.grid)))
+        return np.array([tile.errors[area].squares.sum() if tile else 0.0 for tile in tiles])
+
+    def errors(self, *areas: int) -> Distortion:
+        parts = (self.tiles[tile].errors[area] for tile in sorted(self.tiles) for area in areas or (OUTSIDE, INSIDE))
+        return sum(parts, Distortion.none(self.plan.profile.planes))
+
+    def psnr(self, *areas: int) -> float:
+        return psnr(self.context.peak, self.errors(*areas).mean_square)
+
+    def tiles_with(self, area: int) -> np.ndarray:
+        return np.array([tile for tile in sorted(self.tiles) if self.tiles[tile].errors[area].count.any()], np.int64)
+
+    def _quality(self, *areas: int) -> Quality:
+        decibels, max_error = self.psnr(*areas), self.errors(*areas).max_error
+        return Quality(math.floor(max(decibels, 0) * 100) / 100 if decibels < math.inf else None, max_error)
+
+    @property
+    def lossless(self) -> bool:
+        return len(self.tiles) == len(self.plan.grid) and all(tile.is_exact for tile in self.tiles.values())
+
+    @cached_property
+    def header(self) -> Header:
+        inside = self._quality(INSIDE) if self.plan.region else None
+        return replace(self.plan, quality=replace(self._quality(), lossless=self.lossless), region_quality=inside)
+
+    @cached_property
+    def size(self) -> int:
+        return fixed_size(self.header) + int(self.sizes().sum())
+
+    def _parts(self) -> Iterator[list[bytes]]:
+        for number, tile in sorted(self.tiles.items()):
+            self.context.tracker(number / len(self.tiles), "Writing")
+            self.context.spool.seek(tile.offset)
+            yield [self.context.spool.read(size) for size in tile.part_sizes]
+
+    def write(self, file: BinaryIO) -> int:
+        self.context.tracker.begin(1)
+        model = self.codec.model.packed if self.codec.model and self.plan.model_bytes else b""
+        return write_archive(file, self.header, self._parts(), model)

@@ -1,0 +1,207 @@
+"""Rate control: finds the steps at which real encodes land just on the safe side of a target.
+
+A few tiles are simply encoded again until they do. For many, the step is first estimated from the survey and a
+dozen trial tiles, and is then steered as the one pass goes on. If that still misses, only as many tiles are encoded
+again, a little finer or coarser, as the miss requires.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..codec.lossy import STEPS_IN_RANGE
+from ..transforms.histogram import CoefficientHistogram
+from .draft import INSIDE, OUTSIDE, Draft
+
+FEW_TILES = 16
+TRIAL_TILES = 12
+NUDGE = 0.15  # how far a tile's log step is moved away from the others': about 1 dB
+CHECKPOINTS = (0.08, 0.3, 0.6, 0.8, 0.9, 1.0)  # the shares of a pass after which the step is corrected
+DRIFT = 1.3  # a corrected step stays within this factor of the mean of those before
+ROUNDS = 24
+BACKGROUND_LIMIT = 8  # a region may make the background's step at most this many times coarser
+
+
+class Goal(NamedTuple):
+    """`excess` is the logarithm of achieved / allowed, and should end between −`slack` and 0."""
+
+    excess: Callable[[Draft], float]
+    shares: Callable[[Draft], np.ndarray]  # what each tile contributes
+    slack: float
+    slope: float  # a first guess of d excess / d log step
+    allowed: float
+    guess: Callable[[CoefficientHistogram, float], np.ndarray]  # the survey's estimate of `shares` at a step
+
+    def is_met(self, draft: Draft) -> bool:
+        return -self.slack <= self.excess(draft) <= 0
+
+
+def size_goal(draft: Draft, size: float) -> Goal:
+    """At most `size` bytes. `draft` shows how many of them the header takes."""
+    size = max(math.floor(size), 1)
+    for_tiles = max(size - (draft.size - int(draft.sizes().sum())), size / 100)
+    return Goal(lambda d: math.log(d.size / size), Draft.sizes, 0.027, -0.85, for_tiles, CoefficientHistogram.bytes)
+
+
+def error_goal(area: int, mean_square: float, samples: float) -> Goal:
+    def excess(draft: Draft) -> float:
+        errors = draft.errors(area)
+        errors = errors if errors.count.any() else draft.errors()
+        return math.log(max(errors.mean_square / mean_square, 1e-30)) + 1e-9
+
+    guess = CoefficientHistogram.squared_error
+    return Goal(excess, lambda draft: draft.squared_errors(area), 0.042, 1.4, mean_square * samples, guess)
+
+
+class Decision(NamedTuple):
+    draft: Draft  # encoded at the steps that were chosen
+    is_safe: bool  # False if it is still on the wrong side of the goal
+
+
+class RateController:
+    """Each public method goes on from the last decision, and returns the next."""
+
+    def __init__(self, draft: Draft, histograms: CoefficientHistogram, span: float) -> None:
+        """`span` is the range of the lossy samples."""
+        self._draft, self._histograms, self._grid = draft, histograms, draft.plan.grid
+        self._steps = np.full((len(self._grid), 2), math.inf)  # by tile, OUTSIDE and INSIDE
+        self._finest = max(span / STEPS_IN_RANGE, 0.1 if "int" in draft.plan.profile.type else 1e-250)
+        self._coarsest = max(span * 4096, 2 * self._finest)
+        if step_range := draft.codec.capabilities.step_range:
+            self._finest = max(self._finest, step_range[0])
+            self._coarsest = self._finest * step_range[1]
+        self._slopes: dict[tuple[int, float], float] = {}
+
+    def _encode(self, tiles: Iterable[int], share: float) -> None:
+        self._draft = self._draft.encode(tiles, self._steps, share)
+
+    def _estimate(self, goal: Goal, correction: float, first: int = 0) -> float:
+        """The step at which the tiles from `first` on use up what those before have left."""
+        low, high, rest = self._finest, self._coarsest, self._histograms.rows(slice(first, None))
+        left = goal.allowed * math.exp(-goal.slack / 2) - goal.shares(self._draft)[:first].sum()
+        for _ in range(20):
+            step = math.sqrt(low) * math.sqrt(high)
+            too_much = correction * goal.guess(rest, step).sum() > left
+            low, high = (step, high) if too_much == (goal.slope < 0) else (low, step)
+        return step
+
+    def _correction(self, goal: Goal) -> float:
+        """Of the survey's formula, from trial tiles that are spread over the range of difficulty."""
+        step = self._estimate(goal, 1)
+        shares, count = goal.guess(self._histograms, step), min(TRIAL_TILES, len(self._grid) // 8)
+        order, marks = np.argsort(shares), (np.arange(count) + 0.5) / count
+        trials = order[np.searchsorted(shares[order].cumsum(), marks * shares.sum())]
+        for _ in range(3):
+            self._steps[:, OUTSIDE] = tried = step
+            self._encode(np.unique(trials), 0.03)
+            # Tiles were drawn in proportion to their guess, so it is the mean of their ratios that has no bias.
+            correction = float(
+                np.mean(goal.shares(self._draft)[trials] / goal.guess(self._histograms, step)[trials].clip(1e-300))
+            )
+            if abs(math.log((step := self._estimate(goal, correction)) / tried)) < 0.8:
+                break
+        return correction
+
+    def _start(self, goal: Goal) -> None:
+        """Encode every tile once, at the best step that can be guessed."""
+        count = len(self._grid)
+        if count <= FEW_TILES:
+            self._steps[:, OUTSIDE] = self._estimate(goal, 1)
+            self._encode(range(count), 0.3)
+            return
+        correction, first, guessed = self._correction(goal), 0, 0.0
+        whole_rows = self._grid.columns if count >= 8 * self._grid.columns else 1  # so that strips are read once
+        for end in sorted({min(math.ceil(share * count / whole_rows) * whole_rows, count) for share in CHECKPOINTS}):
+            step = self._estimate(goal, correction, first)
+            if first:  # tiles should not differ visibly
+                usual = math.exp(np.log(self._steps[:first, OUTSIDE]).mean())
+                step = float(np.clip(step, usual / DRIFT, usual * DRIFT).clip(self._finest))
+            self._steps[first:, OUTSIDE] = step
+            self._encode(range(first, end), 0.9 * (end - first) / (count - 0.9 * first))
+            guessed += goal.guess(self._histograms, step)[first:end].sum()
+            correction, first = goal.shares(self._draft)[:end].sum() / guessed if guessed > 0 else correction, end
+
+    def _solve(self, goal: Goal, area: int, coarsest: float = math.inf) -> bool:
+        """Move the steps of `area` until `goal` is met. False if it stays on the wrong side."""
+        tiles = self._draft.tiles_with(INSIDE) if area == INSIDE else np.arange(len(self._grid))
+        limits = math.log(self._finest), math.log(max(min(coarsest, self._coarsest), self._finest))
+        slope = self._slopes.get((area, goal.slope), goal.slope)
+        safe: tuple[float, np.ndarray] | None = None
+        unsafe: np.ndarray | None = None
+        for attempt in range(ROUNDS):
+            excess, now = goal.excess(self._draft), np.log(self._steps[tiles, area])
+            if excess <= 0 and (safe is None or excess >= safe[0] - 1e-12):
+                safe = excess, now
+            unsafe = now if excess > 0 else unsafe
+            if -goal.slack <= excess <= 0 or (safe and attempt > ROUNDS // 2):
+                break
+            move = float(np.clip(-(excess + goal.slack * 0.4) / slope, -2.5, 2.5))
+            weights = goal.shares(self._draft)[tiles] + 1e-300
+            new = (now + self._moves(move, now, weights)).clip(*limits)
+            if safe and unsafe is not None and len(tiles) <= FEW_TILES:
+                ends = sorted((safe[1].mean(), unsafe.mean()))
+                if ends[1] - ends[0] < 1e-3:
+                    break
+                new = new if ends[0] < new.mean() < ends[1] else (safe[1] + unsafe) / 2
+            if not self._move_to(tiles, area, new):
+                break
+            measured = (goal.excess(self._draft) - excess) / (np.average(new - now, weights=weights) or move)
+            slope = self._slopes[area, goal.slope] = goal.slope * float(np.clip(measured / goal.slope, 0.03, 4))
+        if safe:
+            self._move_to(tiles, area, safe[1])
+            is_in_a_jump = unsafe is not None and not goal.is_met(self._draft)
+            if is_in_a_jump and area == OUTSIDE and len(tiles) <= FEW_TILES and (codec := self._draft.codec.variant()):
+                self._draft = replace(self._draft, codec=codec)
+                self._encode(tiles, 0.25)
+                return self._solve(goal, area, coarsest)
+        return safe is not None
+
+    @staticmethod
+    def _moves(move: float, now: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Moves of the log steps that come to `move` on average, touching few tiles."""
+        if len(now) <= FEW_TILES or abs(move) >= NUDGE:
+            return np.full(len(now), move)
+        scattered = np.arange(len(now)) * 0.6180339887 % 1
+        order = np.lexsort((scattered, np.round(now * np.sign(move), 2)))  # first those that lag behind
+        shares = weights[order].cumsum() / weights.sum()
+        count = min(int(np.searchsorted(shares, abs(move) / NUDGE)) + 1, len(now))
+        moves = np.zeros(len(now))
+        moves[order[:count]] = move / shares[count - 1]
+        return moves
+
+    def _move_to(self, tiles: np.ndarray, area: int, logs: np.ndarray) -> bool:
+        changed = np.abs(logs - np.log(self._steps[tiles, area])) > 1e-9
+        if changed.any():
+            self._steps[tiles[changed], area] = np.exp(logs[changed])
+            self._encode(tiles[changed], 0.25)
+        return bool(changed.any())
+
+    def meet(self, goal: Goal) -> Decision:
+        """Find the background's steps for `goal`."""
+        self._start(goal)
+        is_safe = self._solve(goal, OUTSIDE)
+        return Decision(self._draft, is_safe)
+
+    def favour_region(self, goal: Goal, region_goal: Goal) -> Decision:
+        """From a uniform draft that meets `goal`, also meet the region's. Not safe if both cannot be met."""
+        if region_goal.excess(self._draft) <= 0:
+            return Decision(self._draft, True)
+        uniform = self._steps[:, OUTSIDE].copy()
+        self._steps[:, INSIDE] = uniform
+        coarsest = BACKGROUND_LIMIT * float(uniform.max())
+        for attempt in range(8):
+            reached = region_goal.excess(self._draft) <= 0 if attempt > 3 else region_goal.is_met(self._draft)
+            if not reached:
+                reached = self._solve(region_goal, INSIDE)
+            if not self._solve(goal, OUTSIDE, coarsest):  # the size comes first, so the region gets coarser
+                if not self._solve(goal, INSIDE):
+                    self._solve(goal, OUTSIDE)
+                break
+            if not reached or region_goal.excess(self._draft) <= 0:
+                break
+        return Decision(self._draft, region_goal.excess(self._draft) <= 0)

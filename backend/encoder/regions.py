@@ -1,0 +1,47 @@
+"""The region of interest of a compression: given or predicted, its usual gain, and its layer."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from ...definitions.options import AUTO, DEFAULT_GAIN, CompressOptions
+from ..addon import require_torch
+from ..archive.header import Header
+from ..parallel import ProgressTracker
+from ..raster.block import Raster
+from ..raster.grid import TileGrid
+from ..raster.region import RegionMap
+
+PREDICTED_GAIN = 4.0  # dB, at most
+
+
+def find_region(raster: Raster, grid: TileGrid, options: CompressOptions, tracker: ProgressTracker) -> RegionMap | None:
+    if options.roi != AUTO:
+        return RegionMap(options, raster.profile, grid, tracker) if options.has_region else None
+    require_torch("A predicted region")
+    from .predicted_region import Prediction
+
+    prediction = Prediction(raster, Path(options.roi_model or ""), options)
+    tracker.begin(0.3)
+    region = RegionMap(options, raster.profile, grid, tracker, prediction)
+    if prediction.note:
+        raster.notes.append(prediction.note)
+    if region.is_empty:
+        raster.notes.append("The model finds no region in this raster, so all of it is coded alike.")
+    return None if region.is_empty else region
+
+
+def write_region(region: RegionMap, bare: Header, path: str, target: Path) -> None:
+    from ..raster.shapes import Outline
+
+    outline = Outline(bare.profile)
+    for tile in range(len(bare.grid)):
+        outline.add(bare.grid.window(tile), region.tile(tile))
+    outline.write(path, target)
+
+
+def usual_gain(options: CompressOptions, share: float) -> float:
+    """A prediction misses some of what matters. So its gain is lower, and falls as the region grows."""
+    return float(np.clip(0.8 * (1 - share) / share, 0.5, PREDICTED_GAIN)) if options.roi == AUTO else DEFAULT_GAIN

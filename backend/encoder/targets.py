@@ -1,0 +1,152 @@
+"""Meets a compression's target, and says where it cannot."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...definitions.errors import OptionError
+from ...definitions.options import DEFAULT_RATIO, CompressOptions
+from ..archive.header import NO_PICTURE, Header
+from ..codec.layout import RegionLayout
+from ..raster.profile import Profile
+from .draft import INSIDE, OUTSIDE, Draft
+from .plan import low_detail_note
+from .rate import Goal, RateController, error_goal, size_goal
+from .regions import usual_gain
+from .survey import Survey
+
+GAIN_MARGIN = 0.4  # dB; the uniform draft pays for the region's map, which a truly uniform file would not
+TINY_BUDGET = 1024  # bytes; a raster that misses a target this small is not worth degrading
+
+
+def budget_of(options: CompressOptions, profile: Profile) -> float | None:
+    """The bytes allowed, if the target is a size."""
+    if options.bits is not None:
+        return options.bits * profile.samples / 8
+    if options.psnr is None and options.max_error is None and not options.lossless:
+        return profile.raw_bytes / (options.ratio or DEFAULT_RATIO)
+    return None
+
+
+def _in_one_pass(draft: Draft, step: float | None = None) -> Draft:
+    count = len(draft.plan.grid)
+    return draft.encode(range(count), None if step is None else np.full((count, 2), step), 0.95)
+
+
+def _unreachable(draft: Draft, reason: str, remedy: str) -> OptionError:
+    samples, own = draft.plan.profile.samples, draft.size - draft.plan.model_bytes
+    linked = f" ({8 * own / samples:.3f} with the model linked)" if own < draft.size else ""
+    return OptionError(
+        f"The target cannot be reached: {reason}, which is {8 * draft.size / samples:.3f} bits a sample "
+        f"here{linked}, at {draft.psnr():.2f} dB. {remedy}, or use another model."
+    )
+
+
+def _model_notes(draft: Draft) -> list[str]:
+    notes, lossy = [], draft.plan.lossy
+    if draft.plan.model_bytes > draft.size / 10:
+        notes.append(f"The model takes {draft.plan.model_bytes:,} of the bytes. Linking it would leave them out.")
+    if lossy and lossy.link:
+        notes.append(f"The archive cannot be decoded without {lossy.link}. Keep that file safe.")
+    if lossy and lossy.no_picture:
+        notes.append(f"The archive {NO_PICTURE}. It cannot be viewed or decompressed: keep the original.")
+    elif lossy and draft.codec.capabilities.picture == "rough":
+        notes.append("A task codec keeps only a rough picture. Keep the original.")
+    elif lossy and lossy.subbands:
+        notes.append("The steps serve a classifier, not the eye. Look at the picture before you delete the original.")
+    return notes
+
+
+class TargetSearch:
+    """`run` gives the finished draft. After it, `notes` and `is_met` say how it went."""
+
+    def __init__(self, empty: Draft, bare: Header, options: CompressOptions, found: Survey) -> None:
+        """`empty` has the plan and no tiles; `bare` is the plan of a lossless archive."""
+        self._empty, self._bare, self._options, self._found = empty, bare, options, found
+        self._budget, self._can = budget_of(options, bare.profile), empty.codec.capabilities
+        self.notes: list[str] = []
+        self.is_met = True
+
+    def _miss(self, note: str) -> None:
+        self.is_met = False
+        self.notes.append(note)
+
+    def _lossless(self) -> Draft:
+        region = RegionLayout() if self._empty.context.region else None
+        return _in_one_pass(replace(self._empty, plan=replace(self._bare, region=region)))
+
+    def _error_goal(self, area: int, decibels: float, samples: float) -> Goal:
+        return error_goal(area, max(self._found.peak**2 / 10 ** (decibels / 10), 1e-300), samples)
+
+    def run(self) -> Draft:
+        if (lossy := self._empty.plan.lossy) is None:
+            draft = _in_one_pass(self._empty)
+        else:
+            draft = self._at_fixed_rate() if self._can.fixed_step else self._lossy(lossy.high - lossy.low)
+        self.notes += _model_notes(draft)
+        if draft.context.region and not draft.errors(INSIDE).count.any():
+            raise OptionError("The region covers only nodata. Check its position and its CRS.")
+        if self._budget is not None and draft.size > self._budget:
+            model = "the model, " if self._empty.plan.model_bytes else ""
+            self._miss(
+                f"The target of {int(self._budget):,} bytes cannot be met: {model}metadata, masks and exact samples "
+                f"alone need more. {'It is lossless, and' if draft.lossless else 'It'} has {draft.size:,}."
+            )
+        return draft
+
+    def _at_fixed_rate(self) -> Draft:
+        draft, options, model = _in_one_pass(self._empty, self._can.fixed_step), self._options, self._empty.codec.model
+        if options.ratio is None and options.bits is None:
+            self._budget = None
+        if draft.size > (self._budget or math.inf) or draft.psnr() < (options.psnr or -math.inf):
+            raise _unreachable(draft, f"{model.name if model else 'the codec'} has one rate", "Leave the target out")
+        return draft
+
+    def _lossy(self, span: float) -> Draft:
+        options, budget, found = self._options, self._budget, self._found
+        if found.histograms is None:
+            raise ValueError("lossy coding needs the survey's histograms")
+        controller = RateController(self._empty, found.histograms, span)
+        if budget is None:
+            goal = self._error_goal(OUTSIDE, options.psnr or 0, found.valid.sum())
+        else:
+            goal = size_goal(self._empty, budget)
+        draft, is_safe = controller.meet(goal)
+        if not is_safe:
+            if budget is None and not self._can.lossless_fallback:
+                raise _unreachable(draft, "the model has a highest rate", "Ask for less")
+            if budget is None:
+                self.notes.append("The raster is stored losslessly, because lossy coding cannot reach that PSNR.")
+                return self._lossless()
+            if budget < TINY_BUDGET:
+                return self._lossless()
+            # The target is missed in any case, so the pixels are not ruined for it: they get its bytes to themselves.
+            draft, _ = controller.meet(goal := size_goal(draft, budget + draft.size))
+
+        is_near_exact = not goal.is_met(draft) or (
+            "int" in self._bare.profile.type and draft.errors().mean_square < 0.2
+        )
+        if is_near_exact and self._can.lossless_fallback:
+            exact = self._lossless()
+            if exact.size <= (draft.size if budget is None else budget):
+                reason = "is smaller than lossy coding at that PSNR" if budget is None else "fits within the target"
+                self.notes.append(f"The raster is stored losslessly, because that {reason}.")
+                return exact
+        if draft.plan.region and not draft.plan.region.bounds and (inside := draft.errors(INSIDE).count.sum()):
+            gain = (options.roi_gain or usual_gain(options, inside / found.valid.sum())) + GAIN_MARGIN
+            wanted = options.roi_psnr or draft.psnr(INSIDE) + gain
+            draft, is_safe = controller.favour_region(goal, self._error_goal(INSIDE, wanted, inside))
+            if not is_safe:
+                self._miss(
+                    f"The region's target of {wanted:.2f} dB cannot be met: it reaches {draft.psnr(INSIDE):.2f} dB. "
+                    "Allow a larger file, or ask for a bound or lossless there."
+                )
+        if goal.excess(draft) < -1.1 * goal.slack:
+            kind = "PSNR is more than 0.2 dB above" if budget is None else "file is more than 3% smaller than"
+            self.notes.append(f"The {kind} the target: no step lands closer.")
+        errors = draft.errors()
+        self.notes += low_detail_note(found, errors.squares / np.maximum(errors.count, 1))
+        return draft

@@ -1,0 +1,1 @@
+"""Adds invented texture to decoded pixels."""

@@ -1,0 +1,118 @@
+"""Enhances an archive's lossy samples as they are decoded, block by block.
+
+Blocks overlap by the network's margin and share its noise and its grid of attention windows,
+so their borders do not show.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ...definitions.errors import ModelError
+from ...definitions.options import DecompressOptions
+from ...definitions.registry import DEFAULT_CODEC
+from ..archive.reader import Archive
+from ..codec.samples import avoid_nodata
+from ..codec.tile import TileData
+from ..models.files import read_bytes, recipe_at
+from ..nn.device import exclusive, torch_device, torch_threads
+from ..nn.enhancer import STRIDE, load_enhancer, local_mean
+from ..nn.feeding import filled, padded_to
+from ..parallel import ordered_map, thread_count
+from ..raster.bands import choose_bands
+from ..raster.block import nodata_of
+from ..raster.grid import TileGrid, Window
+from ..raster.profile import Profile
+from ..resources import MODELS, content_hash
+from ..transforms.fill import fill
+
+BUNDLED = MODELS / "enhancer-1.safetensors"
+TAG = "TERRAFOLD_ENHANCED"
+WARNING = "Texture was invented by an enhancer. It is for viewing, not for measurement."
+
+
+def _noise(area: Window, cell: int) -> np.ndarray:
+    """White noise that depends on the place alone. `area` starts at a corner of a cell, and is rounded up to them."""
+    rows = range(area.y // cell, -(-(area.y + area.height) // cell))
+    columns = range(area.x // cell, -(-(area.x + area.width) // cell))
+    cells = [[np.random.default_rng((y, x)).standard_normal((cell, cell), np.float32) for x in columns] for y in rows]
+    return np.block(cells)
+
+
+class Enhancement:
+    def __init__(self, archive: Archive, options: DecompressOptions) -> None:
+        path = Path(options.enhancer or (recipe_at(options.model) == "enhancer" and options.model) or BUNDLED)
+        data, self._archive, self._device = read_bytes(path), archive, torch_device(options.device)
+        with exclusive(self._device):
+            self._network, self._hash = load_enhancer(data, path.name).to(self._device), content_hash(data)
+        self._threads, self.notes = thread_count(options.threads, 1 << 23), [WARNING]
+        self._bands = self._chosen_bands(path.name)
+
+    def _chosen_bands(self, name: str) -> list[int]:
+        header, config, path = self._archive.header, self._network.config, self._archive.container.path
+        lossy = [band for band, bound in enumerate(header.plane_bounds) if bound is None]
+        bands, note = choose_bands(header.profile, 3, True, None, path) if config.rgb else (lossy, "")
+        if len(set(bands) & set(lossy)) != config.bands:
+            wanted = "red, green and blue" if config.rgb else f"{config.bands} band(s)"
+            raise ModelError(
+                f"{name} enhances {wanted}, and {path} has {len(lossy)} lossy band(s). Train one for them."
+            )
+        if len(lossy) > len(bands):
+            numbers = ", ".join(str(band + 1) for band in bands)
+            guessed = ", by a guess" if note else ""
+            self.notes.append(f"Only bands {numbers} were enhanced, as red, green and blue{guessed}.")
+        if header.lossy and (header.lossy.codec != DEFAULT_CODEC or header.lossy.subbands):
+            self.notes.append("Enhancers learn from the default codec, so this archive may gain little or nothing.")
+        return bands
+
+    def marked(self, profile: Profile) -> Profile:
+        numbers = ", ".join(str(band + 1) for band in sorted(self._bands))
+        mark = {TAG: f"{WARNING} Bands {numbers}; model {self._hash}."}
+        return replace(profile, tags={**profile.tags, "": {**profile.tags.get("", {}), **mark}})
+
+    def _steps(self, area: Window) -> tuple[np.ndarray, np.ndarray]:
+        """The quantiser's step at each pixel, and the samples that may change."""
+        grid, steps = self._archive.header.grid, np.empty(area.shape)
+        lossy = np.empty((len(self._bands), *area.shape), bool)
+        for tile in grid.touching(area):
+            place = grid.window(tile)
+            shared = place.overlap(area)
+            for whole, own in zip((steps, lossy), self._archive.tile_steps(tile, self._bands)):
+                whole[(..., *shared.within(area))] = own[(..., *shared.within(place))]
+        return steps, lossy
+
+    def _change(self, area: Window, image: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        fill(steps, np.isfinite(steps))  # a tile without lossy samples has none
+        window, (height, width) = STRIDE * self._network.shape.window, steps.shape
+        with exclusive(self._device), torch.inference_mode(), torch_threads(1):  # blocks already fill the cores
+            whole = torch.from_numpy(padded_to(image, window))[None]
+            details = ((whole - local_mean(whole)) / torch.from_numpy(padded_to(steps, window))).clamp(-1e4, 1e4)
+            noise = torch.from_numpy(_noise(area, window))[None, None]
+            change = self._network.change(details.float().to(self._device), noise.to(self._device))
+            return change[0, :, :height, :width].nan_to_num().cpu().numpy() * steps
+
+    def _enhanced(self, window: Window) -> TileData:
+        archive, shape = self._archive, self._network.shape
+        area = window.grown(shape.margin, STRIDE * shape.window).overlap(archive.profile.window)
+        decoded, (steps, lossy), limits = archive.read_decoded(area), self._steps(area), archive.header.lossy
+        if limits and lossy.any():
+            image = filled(archive.profile, decoded.block, self._bands)[0]
+            image = (image + self._change(area, image, steps)).clip(limits.low, limits.high)
+            for band, values, where in zip(self._bands, image, lossy):
+                plane = decoded.block.planes[band]
+                new = (values if plane.dtype.kind == "f" else np.rint(values)).astype(plane.dtype)
+                avoid_nodata(new, nodata_of(archive.profile, band), values)
+                np.copyto(plane, new, where=where)
+        return decoded.crop(*window.within(area))
+
+    def pieces(self, area: Window) -> Iterator[tuple[Window, TileData]]:
+        """Like `Archive.pieces`."""
+        grid = TileGrid(self._archive.profile.width, self._archive.profile.height, self._network.shape.tile)
+        windows = [grid.window(tile).overlap(area) for tile in grid.touching(area)]
+        for window, decoded in zip(windows, ordered_map(self._enhanced, windows, self._threads)):
+            yield window._replace(x=window.x - area.x, y=window.y - area.y), decoded

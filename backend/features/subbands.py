@@ -1,0 +1,111 @@
+"""Wavelet subbands of any raster: straight from a lossy archive, or through one transform (Chamain, chapter 3).
+
+Subbands are float32 (bands, 4, rows, columns) in physical units: the low-pass image, then the three details.
+A cell, one sample of each, covers 2**(level + 1) pixels a side.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..archive.reader import Archive
+from ..raster.block import Block, Raster, valid_samples
+from ..raster.grid import Window
+from ..raster.profile import Profile
+from ..transforms.fill import fill
+from ..transforms.lifting import analyse, level_shapes, low_pass_gain, stacked
+
+LEAST_VALID = 0.5
+BLOCK_SAMPLES = 1 << 24
+
+
+class Cells(NamedTuple):
+    subbands: np.ndarray
+    valid: np.ndarray  # bool (rows, columns)
+
+    def paste(self, area: Window, other: Cells, place: Window) -> None:
+        """These cells cover `area`, and the others `place`."""
+        shared = place.overlap(area)
+        self.subbands[(..., *shared.within(area))] = other.subbands[(..., *shared.within(place))]
+        self.valid[shared.within(area)] = other.valid[shared.within(place)]
+
+
+class Reader(Protocol):
+    cell: int  # pixels a side
+
+    def fetch(self, window: Window) -> Block | None: ...
+
+    def read(self, window: Window, block: Block | None = None) -> Cells: ...
+
+
+def transform(image: np.ndarray, valid: np.ndarray, level: int) -> Cells:
+    """From pixels (bands, height, width), of which those not `valid` (height, width) are filled."""
+    image, valid = np.array(image, np.float64, order="C"), np.ascontiguousarray(valid)
+    for plane in image:
+        fill(plane, valid)
+    unit = np.abs(image).max((1, 2), keepdims=True).clip(1e-290) / 2**24  # the transform rounds to integers
+    low, shapes = image / unit, level_shapes((image.shape[1], image.shape[2]))
+    for _ in range(level + 1):
+        low, details = analyse(low)
+    subbands = stacked(low, details, low_pass_gain(shapes, level + 1))
+    return Cells((subbands * unit[..., None]).astype(np.float32), valid[:: 2 << level, :: 2 << level])
+
+
+def _from_block(profile: Profile, block: Block, bands: list[int], level: int) -> Cells:
+    planes = block.planes[bands]
+    # Black that is not tagged as nodata is as empty as black that is.
+    return transform(planes, np.asarray(valid_samples(profile, block)[bands].all(0) & planes.any(0)), level)
+
+
+class SubbandReader:
+    def __init__(self, raster: Raster, bands: list[int], level: int) -> None:
+        self.raster, self._bands, self._level, self.cell = raster, bands, level, 2 << level
+        self._archive = raster if isinstance(raster, Archive) and raster.codec.has_subbands(bands) else None
+
+    def fetch(self, window: Window) -> Block | None:
+        """The part of `read` that has to run on one thread."""
+        return None if isinstance(self.raster, Archive) else self.raster.read_block(window)
+
+    def read(self, window: Window, block: Block | None = None) -> Cells:
+        """`window` starts on a cell. `block` is what `fetch` gave for it, if that has been called."""
+        profile = self.raster.profile
+        if self._archive:
+            cells = self._from_archive(self._archive, window)
+        else:
+            cells = _from_block(profile, block or self.raster.read_block(window), self._bands, self._level)
+        for subbands, band in zip(cells.subbands, self._bands):
+            subbands *= profile.bands[band].scale
+            subbands[0] += profile.bands[band].offset
+        return cells
+
+    def _from_archive(self, archive: Archive, window: Window) -> Cells:
+        area, grid = window.at_level(self._level + 1), archive.header.grid
+        cells = Cells(np.empty((len(self._bands), 4, *area.shape), np.float32), np.empty(area.shape, bool))
+        for tile in grid.touching(window):
+            place = grid.window(tile).at_level(self._level + 1)
+            if max(grid.window(tile).shape) > 1 << self._level:
+                subbands, valid = archive.tile_subbands(tile, self._level, self._bands)
+            else:  # a corner too small to have this level
+                subbands, valid = _from_block(
+                    archive.profile, archive.read_block(grid.window(tile)), self._bands, self._level
+                )
+            cells.paste(area, Cells(subbands, valid), place)
+        return cells
+
+
+def padded(cells: Cells, side: int) -> Cells:
+    """At least `side` × `side` cells, mirrored where a raster is smaller than a patch."""
+    extra = [(0, max(side - length, 0)) for length in cells.valid.shape]
+    if not any(after for _, after in extra):
+        return cells
+    return Cells(np.pad(cells.subbands, [(0, 0), (0, 0), *extra], "symmetric"), np.pad(cells.valid, extra, "symmetric"))
+
+
+def block_side(profile: Profile, patch: int) -> int:
+    """The pixels a side that are read at once."""
+    side = 2048 if max(profile.width, profile.height) <= 2048 and profile.samples <= BLOCK_SAMPLES else 1024
+    while side > patch and min(side, profile.width) * min(side, profile.height) * profile.planes > BLOCK_SAMPLES:
+        side //= 2
+    return side

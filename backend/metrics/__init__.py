@@ -1,0 +1,1 @@
+"""Distortion, structural similarity, and the report of a comparison."""

@@ -1,0 +1,62 @@
+"""Sums of errors that add up from tile to tile."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+
+def differences(source: np.ndarray, decoded: np.ndarray) -> np.ndarray:
+    """decoded − source as float64, without losing the last digits of 64-bit integers."""
+    if source.dtype.kind in "iu" and source.itemsize == 8 and decoded.dtype == source.dtype:
+        gap = (np.maximum(source, decoded) - np.minimum(source, decoded)).view(np.uint64).astype(np.float64)
+        return np.where(decoded < source, -gap, gap)
+    with np.errstate(all="ignore"):
+        return np.subtract(decoded, source, dtype=np.float64)
+
+
+def psnr(peak: float, mean_square: float) -> float:
+    """10 log10(peak² / mean square error): infinite without error."""
+    if mean_square == 0:
+        return math.inf
+    return 20 * math.log10(peak) - 10 * math.log10(mean_square) if peak > 0 else -math.inf
+
+
+@dataclass(frozen=True)
+class Distortion:
+    """Each array has one entry for each plane."""
+
+    count: np.ndarray
+    total: np.ndarray
+    squares: np.ndarray
+    largest: np.ndarray
+
+    @staticmethod
+    def none(planes: int) -> Distortion:
+        return Distortion(*np.zeros((4, planes)))
+
+    @staticmethod
+    def between(source: np.ndarray, decoded: np.ndarray, valid: np.ndarray) -> Distortion:
+        errors = Distortion.none(len(source))
+        for plane, where in enumerate(valid):
+            errors.count[plane] = count = np.count_nonzero(where)
+            if count:
+                gap = differences(source[plane], decoded[plane])
+                gap = gap.ravel() if count == where.size else gap[where]
+                errors.total[plane], errors.squares[plane] = gap.sum(), gap @ gap
+                errors.largest[plane] = max(gap.max(), -gap.min(), 0.0)
+        return errors
+
+    def __add__(self, other: Distortion) -> Distortion:
+        largest = np.maximum(self.largest, other.largest)
+        return Distortion(self.count + other.count, self.total + other.total, self.squares + other.squares, largest)
+
+    @property
+    def mean_square(self) -> float:
+        return float(self.squares.sum() / max(self.count.sum(), 1))
+
+    @property
+    def max_error(self) -> float:
+        return abs(float(self.largest.max()))

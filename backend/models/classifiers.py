@@ -1,0 +1,51 @@
+"""What a classifier's file says about it. This needs no torch, so that compressing with learned steps does not."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from ...definitions.errors import ModelError
+from ...definitions.options import PATCHES, SIZES
+from ...definitions.registry import recipes_of
+from .files import ModelFile, parse_model
+from .subband_steps import SubbandSteps
+
+CLASS_LIMIT = 10_000
+NATIVE_PATCH = 64  # larger patches are read at a coarser level
+COARSEST_LEVEL = 2
+
+
+@dataclass(frozen=True)
+class ClassifierConfig:
+    bands: int
+    patch: int
+    classes: list[str]  # those that it was trained on
+    rgb: bool = False  # see `Backbone`
+    size: str = "small"
+    band_names: list[str] = field(default_factory=list)  # a raster with these in another order is rearranged
+    attributes: list[str] = field(default_factory=list)  # of zero-shot
+    steps: SubbandSteps | None = None  # this and the rate are of task-steps
+    rate: float = 0.0  # bits a sample
+
+    def is_sound(self) -> bool:
+        return (
+            0 < self.bands <= 4096
+            and (self.bands == 3 or not self.rgb)
+            and self.patch in PATCHES
+            and self.size in SIZES
+            and 1 < len(self.classes) <= CLASS_LIMIT >= len(self.attributes)
+            and (self.steps is None or (self.steps.fits(self.bands) and 0 < self.rate <= 8))
+        )
+
+
+def classifier_file(data: bytes, name: str) -> ModelFile:
+    file = parse_model(data, name, "classifier", recipes_of("classifier"), ClassifierConfig)
+    config = file.config
+    kinds = (config.steps is not None, bool(config.attributes))
+    if not config.is_sound() or kinds != (file.recipe == "task-steps", file.recipe == "zero-shot"):
+        raise ModelError(f"{name} is damaged: its configuration is out of range.")
+    return file
+
+
+def level_for(patch: int) -> int:
+    return min(max((patch // NATIVE_PATCH).bit_length() - 1, 0), COARSEST_LEVEL)

@@ -1,0 +1,79 @@
+"""Model files: safetensors, whose metadata names the recipe and holds its configuration. Nothing is unpickled."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors import SafetensorError
+from safetensors.numpy import load, save
+
+from ...definitions.errors import ModelError
+from ..records import from_json, to_json
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    recipe: str
+    config: Any
+    tensors: dict[str, np.ndarray]
+
+
+def _digest(tensors: dict[str, np.ndarray], config: Any) -> str:
+    total = hashlib.sha256(json.dumps(config).encode())
+    for name in sorted(tensors):
+        total.update(name.encode() + tensors[name].tobytes())
+    return total.hexdigest()[:16]
+
+
+def model_bytes(recipe: str, config: Any, tensors: dict[str, np.ndarray]) -> bytes:
+    tensors, config = {name: np.array(value, order="C") for name, value in tensors.items()}, to_json(config)
+    facts = {"version": VERSION, "recipe": recipe, "config": config, "digest": _digest(tensors, config)}
+    return save(tensors, {"terrafold": json.dumps(facts)})
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise ModelError(f"Cannot read the model {path}: {error.strerror}. Check the path.") from error
+
+
+def _facts(data: bytes) -> Any:
+    return json.loads(json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"]["terrafold"])
+
+
+def recipe_of(data: bytes) -> str:
+    """Empty if this is no model."""
+    try:
+        return str(_facts(data)["recipe"])
+    except (KeyError, TypeError, ValueError, RecursionError):
+        return ""
+
+
+def recipe_at(path: str | os.PathLike[str] | None) -> str:
+    return recipe_of(read_bytes(Path(path))) if path else ""
+
+
+def parse_model(data: bytes, name: str, kind: str, recipes: Collection[str], config_type: type) -> ModelFile:
+    if recipe_of(data) and _facts(data).get("version") != VERSION:
+        raise ModelError(f"{name} was made by a newer release. Upgrade Terrafold.")
+    if recipe_of(data) not in recipes:
+        *others, last = recipes
+        listed = f"{', '.join(others)} or {last}" if others else last
+        raise ModelError(f"{name} is not a Terrafold {kind} model. Give a file made by train {listed}.")
+    try:
+        facts, tensors = _facts(data), load(data)
+        if facts["digest"] == _digest(tensors, facts["config"]) and all(np.isfinite(t).all() for t in tensors.values()):
+            return ModelFile(facts["recipe"], from_json(config_type, facts["config"]), tensors)
+    except (SafetensorError, KeyError, TypeError, ValueError):
+        pass
+    raise ModelError(f"{name} is damaged. Restore it from a copy, or train it again.")

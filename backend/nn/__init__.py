@@ -1,0 +1,1 @@
+"""Torch modules that are not codecs, and the choice of device."""

@@ -1,1 +1,0 @@
-"""Quality metrics and reports."""

@@ -1,0 +1,103 @@
+"""The recipe of the bundled search model.
+
+python -m terrafold.backend.training.search_recipe DATA --output search-1.safetensors
+
+Classes come from the training halves of EuroSAT (Helber et al., 2019) and UC Merced (Yang and Newsam, 2010).
+The scenes that the manifest allows teach it, without labels, to tell one place from the next.
+"""
+
+from __future__ import annotations
+
+import argparse
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ...features.subbands import SubbandReader, transform
+from ...nn.device import torch_device
+from ...nn.hashing import HashingConfig, HashingNetwork
+from ...nn.storing import network_bytes
+from ...nn.wavelets import pixels
+from ...raster.bands import choose_bands
+from ...raster.source import Source
+from ..data.degrading import through_codec
+from ..data.examples import class_folders, cut, scattered
+from ..data.pools import Pool
+from ..data.scenes import allowed_scenes
+from ..loop import printer, train
+from ..tasks.hashing import HashingTask
+
+CELLS = 32
+
+
+def _labelled(folder: Path, cells: int, level: int) -> tuple[torch.Tensor, list[str]]:
+    files, examples, names = sorted(folder.glob("*/*")), [], []
+    for file, name in zip(files, class_folders(folder, files)):
+        with closing(Source(str(file))) as source:
+            reader = SubbandReader(source, choose_bands(source.profile, 3, True, None, file.name)[0], level)
+            example = cut(reader, source.profile.width / 2, source.profile.height / 2, cells, level)
+        if example is not None:
+            examples.append(example)
+            names.append(name)
+    return torch.from_numpy(np.stack(examples)), names
+
+
+def _unlabelled(paths: list[Path]) -> torch.Tensor:
+    examples: list[np.ndarray] = []
+    for path in paths:
+        with closing(Source(str(path))) as source:
+            if min(source.profile.width, source.profile.height) >= 200:
+                bands = choose_bands(source.profile, 3, True, None, path.name)[0]
+                examples += scattered(source, bands, CELLS * 3 // 2, 0, 250)
+    return torch.from_numpy(np.stack(examples))
+
+
+def _compressed(examples: torch.Tensor, most_bits: float) -> torch.Tensor:
+    """As the default codec leaves them at 0.3 to `most_bits` bits a sample, so that archives index like originals."""
+    rng, results = np.random.default_rng(0), []
+    for image in pixels(examples).double().numpy():
+        decoded = through_codec(image, rng.uniform(0.3, most_bits))[0]
+        results.append(transform(decoded, np.ones(image.shape[1:], bool), 0).subbands)
+    return torch.from_numpy(np.stack(results))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Train the bundled search model.")
+    parser.add_argument("data", type=Path, help="a folder with MANIFEST.tsv, train/ and labelled/")
+    parser.add_argument("--output", type=Path, required=True)
+    parser.add_argument("--steps", type=int, default=7500)
+    parser.add_argument("--threads", type=int, default=1)
+    arguments = parser.parse_args()
+    torch.set_num_threads(arguments.threads)
+    torch.manual_seed(0)
+
+    eurosat = _labelled(arguments.data / "labelled" / "eurosat_rgb" / "train", CELLS, 0)
+    reflectances = _labelled(arguments.data / "labelled" / "eurosat_ms" / "train", CELLS, 0)
+    merced = arguments.data / "labelled" / "ucmerced" / "train"
+    whole, closer = _labelled(merced, CELLS, 2), _labelled(merced, 2 * CELLS, 1)
+    classes = sorted({*eurosat[1], *whole[1]})
+
+    def pool(examples: tuple[torch.Tensor, list[str]], batch: int, twice: int, colour: float) -> Pool:
+        labels = torch.eye(len(classes))[[classes.index(name) for name in examples[1]]]
+        return Pool(examples[0], labels, batch, twice, colour)
+
+    scenes = Pool(_unlabelled(allowed_scenes(arguments.data)), None, 18, 18, 0.1)
+    pools = [
+        replace(pool(eurosat, 64, 8, 0.015), lossy=_compressed(eurosat[0], 1.0)),
+        pool(reflectances, 3, 0, 0.03),
+        pool(whole, 16, 0, 0.05),
+        pool(closer, 4, 4, 0.05),
+        replace(scenes, lossy=_compressed(scenes.subbands, 1.8)),
+    ]
+    network = HashingNetwork(HashingConfig(3, 128, 2 * CELLS, classes, rgb=True))
+    task = HashingTask(network, pools, CELLS, torch_device("auto"), validation=0.04)
+    outcome = train(task, arguments.output.with_suffix(".checkpoint"), None, arguments.steps, printer())
+    arguments.output.write_bytes(network_bytes("hashing", network))
+    print(f"validation precision {outcome.curve[-1][2]:.3f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Records and fits the context models of the bundled codecs."""

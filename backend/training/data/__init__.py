@@ -1,0 +1,1 @@
+"""Reads, augments and degrades training examples."""

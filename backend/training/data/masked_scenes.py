@@ -1,0 +1,109 @@
+"""Scenes with the region that a saliency model is to find in them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....definitions.errors import ArchiveError, DataError, OptionError, RasterError
+from ....definitions.options import RegionOptions, TrainOptions
+from ...archive.opening import open_raster
+from ...nn.feeding import filled, scene_scale
+from ...parallel import Progress, no_progress
+from ...raster.bands import choose_bands
+from ...raster.colours import find_colours
+from ...raster.finding import rasters_in
+from ...raster.grid import TileGrid
+from ...raster.region import RegionMap
+from ...raster.shapes import VECTOR_SUFFIXES
+from .chips import MEMORY, image_bands
+
+BLOCK, LEAST_SIDE = 1024, 48
+
+
+class Piece(NamedTuple):
+    layers: Tensor  # (bands + 2, height, width): the scene on its own scale, then the region, then the valid pixels
+    centre: Tensor  # this and the spread give back stored units
+    spread: float
+
+
+@dataclass
+class MaskedScenes:
+    bands: int = 0
+    rgb: bool = False
+    pieces: list[Piece] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def _candidates(folder: Path) -> list[Path]:
+    layers = [path for path in folder.rglob("*") if path.suffix.lower() in VECTOR_SUFFIXES - {".json"}]
+    return [*rasters_in(folder), *sorted(layers)]
+
+
+def _pairs(data: list[Path], labels: Path | None) -> dict[Path, Path]:
+    """Each scene with its mask: `labels`, or NAME or NAME_anything in that folder or among the data."""
+    for path in filter(None, (*data, labels)):
+        if not path.exists():
+            raise DataError(f"{path} does not exist. Check the path.")
+    files = [file for path in data for file in (_candidates(path) if path.is_dir() else [path])]
+    scenes = [file for file in files if file.suffix.lower() not in VECTOR_SUFFIXES and file != labels]
+    if labels and not labels.is_dir():
+        return dict.fromkeys(scenes, labels)
+    masks: dict[str, list[Path]] = {}
+    for mask in _candidates(labels) if labels else files:
+        for name in (mask.stem, mask.stem.rpartition("_")[0]):
+            masks.setdefault(name, []).append(mask)
+    pairs: dict[Path, Path] = {}
+    for scene in scenes:
+        own = [
+            m for m in masks.get(scene.stem, ()) if m != scene and (labels or m.stem != scene.stem or m not in scenes)
+        ]
+        if len(own := [m for m in own if m.parent == scene.parent] or own) > 1:
+            raise DataError(f"{scene} has several masks: {own[0].name} and {own[1].name}. Leave one.")
+        pairs |= dict.fromkeys([scene] * len(own), *own)
+    if not pairs:
+        raise DataError("No scene has a mask. Give labels, or name each mask after its scene, as in scene_mask.tif.")
+    return pairs
+
+
+def _read(scene: Path, mask: Path, options: TrainOptions, room: int, found: MaskedScenes) -> None:
+    with open_raster(scene, options) as raster:
+        profile, named = raster.profile, options.bands
+        if not found.bands:
+            found.rgb = not named and len(image_bands(profile)) == 3 and {"red", "blue"} <= set(find_colours(profile))
+            found.bands = len(named or image_bands(profile))
+        bands = choose_bands(profile, found.bands, found.rgb, named, str(scene))[0]
+        grid = TileGrid(profile.width, profile.height, BLOCK)
+        region = RegionMap(RegionOptions(roi=mask), profile, grid, no_progress)
+        centre, spread = scene_scale(raster, bands)
+        # Blocks without any of the region may just not have been mapped.
+        tiles = [n for n in range(len(grid)) if min(grid.window(n).shape) >= LEAST_SIDE and region.tile(n).any()]
+        for tile in np.random.default_rng(0).permutation(tiles)[: max(room // (4 * (len(bands) + 2) * BLOCK**2), 1)]:
+            image, valid = filled(profile, raster.read_block(grid.window(tile)), bands)
+            layers = np.concatenate(
+                [((image - centre) / spread).clip(-1e3, 1e3), [region.tile(tile) > 0, valid.any(0)]]
+            )
+            found.pieces.append(Piece(torch.from_numpy(layers).float(), torch.from_numpy(centre).float(), spread))
+
+
+def read_masked_scenes(data: list[Path], options: TrainOptions, progress: Progress) -> MaskedScenes:
+    pairs, found = _pairs(data, Path(options.labels) if options.labels else None), MaskedScenes()
+    found.files = [str(path) for pair in pairs.items() for path in pair]
+    for done, (scene, mask) in enumerate(pairs.items()):
+        progress(done / len(pairs), "Reading examples")
+        try:
+            _read(scene, mask, options, MEMORY // len(pairs), found)
+        except (RasterError, ArchiveError, OptionError) as error:
+            found.notes.append(f"Left out {scene.name}: {error}")
+    if not found.pieces:
+        cause = found.notes[0] if found.notes else f"Give scenes of at least {LEAST_SIDE} pixels a side."
+        raise DataError(f"No scene has any of its region in it. {cause}")
+    if all(piece.layers[-2].all() for piece in found.pieces):
+        raise DataError("The masks cover the whole of every scene. They should be above zero only in the region.")
+    return found

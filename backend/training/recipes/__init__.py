@@ -1,0 +1,1 @@
+"""One module for each entry of `definitions.registry.RECIPES`, with a function `train(run)`."""

@@ -1,0 +1,56 @@
+"""`train hashing`: a search model from a user's own imagery."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from ...features.encoder import BUNDLED, load_network
+from ...models.classifiers import level_for
+from ...models.files import read_bytes
+from ...nn.device import torch_device
+from ...nn.hashing import HashingConfig, HashingNetwork
+from ...nn.storing import network_bytes
+from ...results import TrainResult
+from ...search.settings import DEFAULT_BITS
+from ..data.datasets import Dataset, read_dataset
+from ..data.pools import checked_pools
+from ..run import Run
+from ..tasks.hashing import HashingTask
+
+
+def _network(config: HashingConfig, start: HashingNetwork | None, subbands: torch.Tensor) -> HashingNetwork:
+    """With every weight of `start` that fits."""
+    torch.manual_seed(0)
+    network = HashingNetwork(config)
+    network.begin(start, subbands)
+    weights = network.state_dict()
+    for name, value in start.heads.state_dict(prefix="heads.").items() if start else ():
+        value = value[: config.bits] if name.startswith("heads.hash") and value.ndim else value
+        if value.shape == weights[name].shape and not name.startswith("heads.classes"):
+            weights[name].copy_(value)
+    return network
+
+
+def train(run: Run) -> TrainResult:
+    run.refuse_combiner("mgda")
+    options = run.options
+    device, origin = torch_device(options.device), Path(options.model or BUNDLED)
+    start = None if options.from_scratch else load_network(read_bytes(origin), origin.name)
+    dataset = Dataset(patch=options.patch or 0)
+    if start and options.model:
+        dataset.bands, dataset.rgb = start.config.bands, start.config.rgb
+    pools, classes = checked_pools(read_dataset(run.data, options, dataset, run.reading))
+
+    config = HashingConfig(dataset.bands, options.bits or DEFAULT_BITS, dataset.patch, classes, dataset.rgb)
+    network, cells = _network(config, start, pools[0].subbands), dataset.patch >> (level_for(dataset.patch) + 1)
+    rate = 1e-3 if start and start.config.bands == config.bands else 4e-3
+    task = HashingTask(network, pools, cells, device, options.activation, options.combiner, options.validation, rate)
+    count, dataset.examples = len(dataset.examples), []
+    result = run.train(task, dataset.files, lambda: network_bytes("hashing", network))
+    notes = dataset.notes + result.notes
+    if result.score <= result.starting_score < 1:
+        notes.append("Training did not improve on the model that it started from. Give it more time or more data.")
+    return replace(result, examples=count, classes=classes, notes=notes)

@@ -1,0 +1,1 @@
+"""Losses and training tasks that several recipes share."""

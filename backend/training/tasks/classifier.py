@@ -1,0 +1,115 @@
+"""What the recipes that learn classes share: their data, the network that they start from, and their task."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from ....definitions.errors import DataError, ModelError
+from ...classification.recogniser import subband_network
+from ...features.encoder import BUNDLED
+from ...models.classifiers import CLASS_LIMIT, ClassifierConfig, level_for
+from ...nn.backbone import Backbone
+from ...nn.classifier import Classifier
+from ...nn.device import torch_device
+from ...results import TrainResult
+from ..data.augment import middle_views, random_views
+from ..data.datasets import Dataset, read_dataset
+from ..data.pools import Pool, checked_pools
+from ..loop import Group, decayed
+from ..run import Run
+from .hash_losses import classification
+
+BATCH = 64
+
+
+class LabelledRun:
+    """A run on labelled examples."""
+
+    def __init__(self, run: Run, stored_units: bool = False) -> None:
+        self.run, options = run, run.options
+        self.dataset = dataset = Dataset(options.patch or 0, stored_units=stored_units)
+        fresh = options.from_scratch or (options.size == "paper" and not options.model)
+        self.start = None if fresh else subband_network(Path(options.model or BUNDLED))
+        if self.start and options.model:
+            if getattr(self.start.config, "size", "small") != options.size:
+                raise ModelError(f"{Path(options.model).name} is not of the size {options.size}. Give its own size.")
+            dataset.bands, dataset.rgb = self.start.config.bands, self.start.config.rgb
+        pools, self.classes = checked_pools(read_dataset(run.data, options, dataset, self.run.reading))
+        if not 0 < len(self.classes) <= CLASS_LIMIT:
+            raise DataError(
+                f"The data has {len(self.classes)} classes. Give a folder for each class, a label table, or polygons."
+            )
+        self.pool, self._count, dataset.examples = replace(pools[0], batch=BATCH), len(dataset.examples), []
+        self.config = ClassifierConfig(
+            dataset.bands, dataset.patch, self.classes, dataset.rgb, options.size, dataset.band_names
+        )
+        torch.manual_seed(0)
+
+    def coding(self, share: float) -> None:
+        self.run.reading(share, "Compressing examples")
+
+    def classifier(self) -> Classifier:
+        network = Classifier(self.config)
+        network.begin(self.start, self.pool.subbands)
+        return network
+
+    def train(self, task: ClassifierTask, model: Callable[[], bytes]) -> TrainResult:
+        result = self.run.train(task, self.dataset.files, model)
+        return replace(result, examples=self._count, classes=self.classes, notes=self.dataset.notes + result.notes)
+
+
+class ClassifierTask:
+    """Cross-entropy on augmented subbands. Other recipes replace `scores` or `loss`."""
+
+    measure = "accuracy"
+
+    def __init__(self, network: Backbone, labelled: LabelledRun, module: nn.Module | None = None) -> None:
+        """`module` holds `network`, and whatever else is learned."""
+        options, config, pool = labelled.run.options, labelled.config, labelled.pool
+        self.network, self.device = network, torch_device(options.device)
+        self.module: nn.Module = (module or network).to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.training, self.validation = pool.split(options.validation)
+        self.cells = config.patch >> (level_for(config.patch) + 1)
+        self.learning_rate = 1.5e-3 if labelled.start and labelled.start.config.bands == config.bands else 4e-3
+        settings = options.rate, options.mcr, options.groups, options.decoder, options.from_scratch, options.validation
+        self.fingerprint = repr((type(self).__name__, config, settings, pool.digest))
+
+    def groups(self) -> list[Group]:
+        return decayed(self.module.parameters())
+
+    def views(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Of these training examples, and their labels as shares."""
+        pool = self.training
+        lossy = None if pool.lossy is None else pool.lossy[rows].to(self.device)
+        return random_views(pool.subbands[rows].to(self.device), self.cells, 0, pool.colour, lossy), self.shares(pool)[
+            rows
+        ]
+
+    def shares(self, pool: Pool) -> Tensor:
+        if pool.labels is None:
+            raise ValueError("a classifier needs labels")
+        return (pool.labels / pool.labels.sum(1, keepdim=True)).to(self.device)
+
+    def scores(self, views: Tensor) -> Tensor:
+        return self.network.get_submodule("heads.classes")(self.network(views))
+
+    def loss(self, done: float) -> Tensor:
+        views, labels = self.views(self.training.draw())
+        return classification(self.scores(views), labels)
+
+    def backward(self, done: float) -> float:
+        loss = self.loss(done)
+        loss.backward()
+        return float(loss.detach())
+
+    def validate(self) -> float:
+        pool = self.validation
+        parts = (pool.subbands if pool.lossy is None else pool.lossy).split(128)
+        scores = torch.cat([self.scores(middle_views(part.to(self.device), self.cells)) for part in parts])
+        right = self.shares(pool).gather(1, scores.argmax(1, keepdim=True)) > 0
+        return float(right.float().mean() + 0 * scores.sum())  # not finite if the network is not

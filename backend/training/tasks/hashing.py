@@ -1,0 +1,110 @@
+"""Trains the hashing network on pools of examples, with or without labels."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ....definitions.options import CODE_LENGTHS
+from ...nn.hashing import ACTIVATIONS, HashingNetwork
+from ..data.augment import middle_views, random_views
+from ..data.pools import Pool
+from ..loop import Group, decayed
+from . import hash_losses as losses
+from .multitask import COMBINERS, backward
+
+NEIGHBOURS = 8  # of the precision that validation measures
+
+
+class HashingTask:
+    def __init__(
+        self,
+        network: HashingNetwork,
+        pools: list[Pool],
+        cells: int,
+        device: torch.device,
+        activation: str = "greedy",
+        combiner: str = "pcgrad",
+        validation: float = 0.1,
+        learning_rate: float = 5e-3,
+    ) -> None:
+        """Validation is on the first pool. `cells` is the side of a view."""
+        self.module: torch.nn.Module = network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self._network, self._cells, self._device, self._activation = network, cells, device, activation
+        self._combiner, self.learning_rate = COMBINERS[combiner](), learning_rate
+        first, self._validation = pools[0].split(validation)
+        self._pools = [first, *pools[1:]]
+        self.measure = "shifted views found again" if first.labels is None else "precision of the nearest neighbours"
+        self.fingerprint = repr((network.config, activation, combiner, [pool.digest for pool in pools]))
+
+    def groups(self) -> list[Group]:
+        return decayed(self._network.parameters())
+
+    def inputs(self, views: Tensor) -> Tensor:
+        """What the network is given of these subbands."""
+        return views
+
+    def _batch(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Views, their labels (zero where there are none), and the pairs of rows that show one place."""
+        views, labels, pairs, start = [], [], [], 0
+        for pool in self._pools:
+            rows = pool.draw()
+            twice = min(pool.twice, len(rows))
+            lossy = None if pool.lossy is None else pool.lossy[rows].to(self._device)
+            views.append(random_views(pool.subbands[rows].to(self._device), self._cells, twice, pool.colour, lossy))
+            unlabelled = torch.zeros(len(rows), len(self._network.config.classes))
+            known = unlabelled if pool.labels is None else pool.labels[rows]
+            labels += [known, known[:twice]]
+            pairs.append(start + torch.arange(twice)[:, None] + torch.tensor([0, len(rows)]))
+            start += len(rows) + twice
+        return torch.cat(views), torch.cat(labels), torch.cat(pairs)
+
+    def losses(self, hidden: Tensor, labels: Tensor, pairs: Tensor) -> list[Tensor]:
+        heads, discrete = self._network.heads, self._activation in ("greedy", "bihalf")
+        values, detail = heads["hash"](hidden), heads["detail"](hidden)
+        codes, rows = ACTIVATIONS[self._activation](values), labels.any(1).nonzero()[:, 0]
+        prefixes = [codes[:, :bits] for bits in CODE_LENGTHS if bits <= codes.shape[1]]
+        # Labels decide the codes of the places that have them. The others only have to keep their own.
+        bare = pairs[~labels[pairs[:, 0]].any(1)]
+        terms = [0.5 * losses.same_place(detail[pairs[:, 0]], detail[pairs[:, 1]], 0.12)]
+        if len(bare):
+            terms[0] = terms[0] + 0.2 * sum(
+                losses.same_place(c[bare[:, 0]], c[bare[:, 1]], 0.25) for c in prefixes
+            ) / len(prefixes)
+        if len(rows):
+            known, rows = labels[rows].to(self._device), rows.to(self._device)
+            terms.append(3 * torch.stack([losses.soft_pairwise(prefix[rows], known) for prefix in prefixes]).mean())
+            terms.append(losses.classification(heads["classes"](hidden[rows]), known))
+        terms.append(0.1 * losses.quantisation(values, codes, discrete))
+        if self._activation != "bihalf":
+            terms.append(0.1 * losses.balance(codes))
+        return terms
+
+    def gradients(self) -> Tensor:
+        views, labels, pairs = self._batch()
+        hidden = self._network(self.inputs(views))
+        cut = hidden.detach().requires_grad_()
+        terms = self.losses(cut, labels, pairs)
+        backward(self._combiner, terms, hidden, cut, list(self._network.heads.parameters()))
+        return torch.stack(terms).detach().sum()
+
+    def backward(self, done: float) -> float:
+        return float(self.gradients())
+
+    def _descriptors(self, shift: int) -> Tensor:
+        parts = []
+        pool = self._validation
+        for chunk in (pool.subbands if pool.lossy is None else pool.lossy).split(128):
+            views = middle_views(chunk.to(self._device), self._cells, shift)
+            parts.append(self._network.describe(self.inputs(views))[1].cpu())
+        return torch.cat(parts)
+
+    def validate(self) -> float:
+        """With labels, the precision of the neighbours (equation 4.8); else how often a shifted view is found."""
+        descriptors, labels = self._descriptors(0), self._validation.labels
+        if labels is None:
+            found = (self._descriptors(self._cells // 4) @ descriptors.T).argmax(1)
+            return float((found == torch.arange(len(found))).float().mean())
+        count = max(min(NEIGHBOURS, int(labels.sum(0).max()) // 2), 1)
+        nearest = labels[(descriptors @ descriptors.T).fill_diagonal_(-2).topk(count).indices]
+        return float(((nearest * labels[:, None]).sum(2) / nearest.sum(2)).mean())

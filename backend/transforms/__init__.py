@@ -1,0 +1,1 @@
+"""The wavelet, the transform across bands, and the filling of invalid samples."""

@@ -1,0 +1,209 @@
+"""The spectral stage: Karhunen-Loève transforms fitted to one tile (Sprengel's combined model, made linear).
+
+A basis is stored as Householder reflections with small whole entries. It is orthonormal however coarsely they are
+rounded, so each is kept only as precisely as its component's energy deserves.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...definitions.errors import ArchiveError
+from ..entropy.adaptive import AdaptiveIntCoder
+from ..entropy.ans import Stream
+from ..entropy.layout import UNIT
+from ..jit import kernel, signed, unsigned
+
+ONE = 1 << 16  # of the matrix
+ENTRY_LIMIT = 4096
+FIT_SAMPLES = 16384
+SAMPLE_SIZE = 4096  # samples
+
+
+@kernel
+def _matrix(reflections: np.ndarray) -> np.ndarray:
+    count, bands = reflections.shape
+    result = np.empty((bands, count))
+    column = np.empty(bands, np.int64)
+    for component in range(count):
+        column[:] = 0
+        column[component] = 1 << 24
+        for k in range(component, -1, -1):
+            dot, norm = 0, 0
+            for band in range(k, bands):
+                dot += reflections[k, band] * column[band]
+                norm += reflections[k, band] * reflections[k, band]
+            factor = (dot << 17) // norm
+            for band in range(k, bands):
+                column[band] -= (factor * reflections[k, band] + 32768) >> 16
+        for band in range(bands):
+            result[band, component] = (column[band] + 128) >> 8
+    return result
+
+
+class Basis:
+    """`reflections` is int64 (components, bands); row k is zero before column k and positive at it."""
+
+    def __init__(self, reflections: np.ndarray) -> None:
+        self.reflections = reflections
+        self.matrix = _matrix(reflections) / ONE  # (bands, components)
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.solve(self.matrix.T @ self.matrix, self.matrix.T)
+
+    def analyse(self, bands: np.ndarray) -> np.ndarray:
+        """The encoder's components: the least-squares inverse of `synthesise`."""
+        return _rounded_product(self._inverse, bands)
+
+    def project(self, bands: np.ndarray) -> np.ndarray:
+        """Components that both sides compute alike. Products of these integers are exact in float64."""
+        return _rounded_product(self.matrix.T.copy(), bands)
+
+    def synthesise(self, components: np.ndarray) -> np.ndarray:
+        return _rounded_product(self.matrix, components)
+
+
+@kernel
+def _small_product(matrix: np.ndarray, planes: np.ndarray, out: np.ndarray) -> None:
+    sums = np.empty(256)
+    for start in range(0, out.shape[1], len(sums)):
+        count = min(len(sums), out.shape[1] - start)
+        for row in range(len(matrix)):
+            sums[:] = 0.5
+            for column in range(len(planes)):
+                factor = matrix[row, column]
+                for i in range(count):
+                    sums[i] += factor * planes[column, unsigned(start + i)]
+            for i in range(count):
+                out[row, unsigned(start + i)] = np.floor(sums[i])
+
+
+def _rounded_product(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    size = planes.shape[1] * planes.shape[2]
+    out, flat = np.empty((len(matrix), size)), planes.reshape(len(planes), size)
+    if matrix.size <= 64:  # BLAS is slow on thin matrices
+        _small_product(matrix, flat, out)
+    else:
+        np.matmul(matrix, flat, out=out)
+        out += 0.5
+        np.floor(out, out=out)
+    return out.reshape(len(matrix), *planes.shape[1:])
+
+
+class BasisCoder:
+    def __init__(self, bands: int) -> None:
+        self._bands = bands
+        self._counts, self._leads, self._entries = AdaptiveIntCoder(), AdaptiveIntCoder(), AdaptiveIntCoder()
+
+    def code(self, stream: Stream, basis: Basis | None) -> Basis:
+        count = self._counts.one(stream, len(basis.reflections) if basis else 0)
+        if not 0 <= count <= self._bands:
+            raise ArchiveError("a spectral basis has more components than bands")
+        rows = basis.reflections.copy() if basis else np.zeros((count, self._bands), np.int64)
+        for k, row in enumerate(rows):
+            if k == self._bands - 1:
+                row[k] = 1
+                break
+            # Spectra of many narrow bands are smooth, so differences are often cheaper.
+            steps = np.diff(row[k + 1 :], prepend=0)
+            smooth = _bits(steps) < _bits(row[k + 1 :])
+            lead = self._leads.one(stream, -row[k] if smooth else row[k])
+            entries = self._entries.many(stream, len(steps), steps if smooth else row[k + 1 :])
+            row[k], row[k + 1 :] = abs(lead), entries.cumsum() if lead < 0 else entries
+            if lead == 0 or np.abs(row).max() > ENTRY_LIMIT:
+                raise ArchiveError("a spectral basis is out of range")
+        return basis or Basis(rows)
+
+
+def _bits(entries: np.ndarray) -> float:
+    return float(np.log2(1 + np.abs(entries)).sum())
+
+
+@dataclass
+class _Fit:
+    vectors: np.ndarray  # (bands, bands), strongest first
+    precision: np.ndarray  # the lead entry that each reflection deserves
+    costs: np.ndarray  # bits to store each
+    bits: float  # an estimate for basis and components together
+
+
+def _fit(scatters: list[np.ndarray], energies: list[np.ndarray], counts: list[int]) -> _Fit:
+    bands = len(scatters[0])
+    vectors = np.linalg.eigh(sum(scatters, np.zeros((bands, bands))))[1][:, ::-1]
+    robust = np.array([((scatter @ vectors) * vectors).sum(0) for scatter in scatters]).clip(0)
+    energy = ((sum(energies, np.zeros((bands, bands))) @ vectors) * vectors).sum(0).clip(0) / UNIT**2
+    # An error in a vector leaks energy into weaker components. That matters in proportion to how much weaker.
+    precision = np.clip(0.7 * np.sqrt(energy / max(2.0, energy[-1] / max(sum(counts), 1))), 2, ENTRY_LIMIT)
+    precision = np.minimum(precision, 24 * np.sqrt(bands * (1 + energy / (energy[-1] + sum(counts) + 1))))
+    costs = np.arange(bands)[::-1] * (1.5 + np.log2(1 + precision / np.sqrt(bands)))
+    weights = np.array([np.trace(e) / max(np.trace(s), 1e-30) for e, s in zip(energies, scatters)])[:, None]
+    sizes = np.array(counts)[:, None].clip(1)
+    variance = robust * weights / sizes / UNIT**2
+    coded = 0.25 * (sizes * np.log2(1 + variance)).sum()  # half of a Gaussian's bits: real subbands are sparse
+    return _Fit(vectors, precision, costs, coded + costs[variance.max(0) > 0.3].sum())
+
+
+def _reflections(fit: _Fit, count: int) -> np.ndarray:
+    vectors = fit.vectors[:, :count].copy()
+    rows = np.zeros((count, len(vectors)), np.int64)
+    for k in range(count):
+        vector = vectors[k:, k] / max(np.linalg.norm(vectors[k:, k]), 1e-12)
+        vector = -vector if vector[0] < 0 else vector
+        vector[0] += 1
+        rows[k, k:] = np.rint(vector / vector[0] * int(fit.precision[k]))
+        row = rows[k].astype(np.float64)
+        vectors -= np.outer(row, 2 * (row @ vectors) / (row @ row))
+    return rows
+
+
+def fit_bases(parts: list[list[np.ndarray]]) -> list[Basis]:
+    """A basis for each part of a tile, from its subbands (bands, h, w). Neighbours share one where that is cheaper."""
+    flat = [[subband.reshape(len(subband), -1) for subband in part] for part in parts]
+    scatters, energies, counts = [], [], []
+    for part in flat:
+        count = sum(subband.shape[1] for subband in part)
+        every = (count // max(FIT_SAMPLES, 256 * len(part[0]))) | 1
+        sample = np.concatenate([subband[:, ::every] for subband in part], axis=1)
+        share = count / max(sample.shape[1], 1)
+        # Bits grow with the logarithm of a magnitude, so a few huge coefficients should not steer the basis.
+        damped = sample / ((sample * sample).sum(0) + 16 * UNIT**2) ** 0.25
+        scatters.append(share * damped @ damped.T)
+        energies.append(share * sample @ sample.T)
+        counts.append(count)
+
+    plans: list[tuple[float, list[tuple[int, int, _Fit]]]] = [(0.0, [])]
+    for end in range(1, len(parts) + 1):
+        fits = [_fit(scatters[start:end], energies[start:end], counts[start:end]) for start in range(end)]
+        start = int(np.argmin([plans[start][0] + fit.bits for start, fit in enumerate(fits)]))
+        plans.append((plans[start][0] + fits[start].bits, [*plans[start][1], (start, end, fits[start])]))
+
+    bases = []
+    for start, end, fit in plans[-1][1]:
+        subbands = [subband for part in flat[start:end] for subband in part]
+        worth = bits_saved(fit.vectors.T @ subbands[0][:, :SAMPLE_SIZE])
+        if (worth <= fit.costs).any():  # a glance did not show that every component pays
+            worth = sum((bits_saved(fit.vectors.T @ subband) for subband in subbands), np.zeros(len(worth)))
+        count = int(np.argmax(np.concatenate([[0], np.cumsum(worth - fit.costs)])))
+        bases += [Basis(_reflections(fit, count))] * (end - start)
+    return bases
+
+
+@kernel
+def bits_saved(components: np.ndarray) -> np.ndarray:
+    """For each row of (components, n): roughly what coding it gains over dropping it, as bits."""
+    saved = np.zeros(len(components))
+    for k in range(len(components)):
+        peaks, squares, row = 0, 0, components[k]
+        for i in range(len(row)):  # in integers, whose sums may be reordered and so vectorised
+            value = signed(min(abs(row[i]), 1e6))
+            peaks += max(value * value - 9 * UNIT**2 // 2, 0)
+            squares += value * value
+        total, energy = peaks / UNIT**2, squares / UNIT**2
+        # The first term counts isolated peaks, the second a dense floor of noise.
+        dense = max(energy / max(components.shape[1], 1) - 0.3, 0.0)
+        saved[k] = 2.5 * total + 2.0 * components.shape[1] * dense * dense
+    return saved

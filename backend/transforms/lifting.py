@@ -1,0 +1,141 @@
+"""The CDF 9/7 wavelet in fixed point, scaled near orthonormal.
+
+Arrays are float64 (bands, height, width) and hold integers, so every machine computes the same values.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..jit import inline, kernel, unsigned
+
+ONE = 16384.0
+STEPS = (-25987.0, -868.0, 14466.0, 7266.0)  # predict, update, predict, update
+SHRINK, GROW = 14252.0, 18835.0  # 1 / 1.1496 and 1.1496
+ORIENTATIONS = ((0, 1), (1, 0), (1, 1))  # of the three detail subbands: high-pass down, high-pass across
+# Mirroring piles error onto a tile's outermost samples, which would show as seams. So the high-pass details there
+# are enlarged, and thereby quantised more finely. In 1/16: where the edge sample is even, and where it is odd.
+EDGE_GAINS = (22.0, 31.0)
+
+
+def subband_shape(shape: tuple[int, int], corner: tuple[int, int]) -> tuple[int, int]:
+    return (shape[0] - corner[0] + 1) // 2, (shape[1] - corner[1] + 1) // 2
+
+
+def level_shapes(shape: tuple[int, int]) -> list[tuple[int, int]]:
+    """The image's shape at each level, from `shape` down to 1 × 1."""
+    shapes = [shape]
+    while shapes[-1] != (1, 1):
+        shapes.append(subband_shape(shapes[-1], (0, 0)))
+    return shapes
+
+
+@inline
+def _times(value: float, factor: float) -> float:
+    return np.floor(value * (factor / ONE) + 0.5)
+
+
+@kernel
+def _lift(target: np.ndarray, source: np.ndarray, down: bool, step: int, sign: float) -> None:
+    """Add to each sample a multiple of its two neighbours in the other phase, mirrored at the edges."""
+    if source.size == 0:
+        return
+    factor, back = STEPS[step], step & 1
+    height, width = target.shape
+    for y in range(height):
+        row = target[y]
+        if down:
+            above, below = source[max(y - back, 0)], source[min(y - back + 1, len(source) - 1)]
+            for x in range(width):
+                row[x] += sign * _times(above[x] + below[x], factor)
+            continue
+        other, last = source[y], source.shape[1] - 1
+        inner = min(width, last + back)
+        for x in range(back, inner):
+            row[unsigned(x)] += sign * _times(other[unsigned(x - back)] + other[unsigned(x - back + 1)], factor)
+        if back:
+            row[0] += sign * _times(2 * other[0], factor)
+        for x in range(max(inner, back), width):
+            row[x] += sign * _times(2 * other[last], factor)
+
+
+@kernel
+def _transform(image: np.ndarray, corners: tuple[np.ndarray, ...], factors: np.ndarray, forward: bool) -> None:
+    """Between `image` and its four subbands, corners[2 × down + right]. The inverse overwrites the subbands."""
+    for band in range(len(image)):
+        for stage in range(3):
+            action = stage if forward else 2 - stage
+            if action == 1:
+                for count in range(8):
+                    order = count if forward else 7 - count
+                    down, step = order < 4, order & 3
+                    for pair in range(2):
+                        low, high = (pair, pair + 2) if down else (2 * pair, 2 * pair + 1)
+                        target, source = (low, high) if step & 1 else (high, low)
+                        _lift(corners[target][band], corners[source][band], down, step, 1.0 if forward else -1.0)
+                continue
+            for corner in range(4):
+                plane, right, factor = corners[corner][band], corner & 1, factors[corner]
+                for y in range(plane.shape[0]):
+                    row, full = plane[y], image[band, 2 * y + (corner >> 1)]
+                    if action == 2:
+                        for x in range(len(row)):
+                            row[x] = _times(row[x], factor)
+                    elif forward:
+                        for x in range(len(row)):
+                            row[x] = full[unsigned(2 * x + right)]
+                    else:
+                        for x in range(len(row)):
+                            full[unsigned(2 * x + right)] = row[x]
+
+
+@kernel
+def _weigh_edges(detail: np.ndarray, corner: tuple[int, int], shape: tuple[int, int], forward: bool) -> None:
+    for axis in range(2):
+        lines = detail.transpose(1, 0, 2) if axis == 0 else detail.transpose(2, 0, 1)
+        if not corner[axis] or len(lines) < 4:
+            continue
+        for line, gain in ((0, EDGE_GAINS[0]), (len(lines) - 1, EDGE_GAINS[1 - shape[axis] % 2])):
+            for band in range(lines.shape[1]):
+                for i in range(lines.shape[2]):
+                    value = lines[line, band, i]
+                    lines[line, band, i] = np.floor((value * gain / 16 if forward else value * 16 / gain) + 0.5)
+
+
+def _inverse_factors(shape: tuple[int, int]) -> np.ndarray:
+    down, across = ((SHRINK if side > 1 else ONE, GROW) for side in shape)
+    return np.floor(np.outer(down, across).ravel() / ONE + 0.5)
+
+
+def weigh_edges(details: list[np.ndarray], shape: tuple[int, int], forward: bool) -> None:
+    """Apply EDGE_GAINS to the details of an image of `shape`, or take them off, in place."""
+    for detail, corner in zip(details, ORIENTATIONS):
+        _weigh_edges(detail, corner, shape, forward)
+
+
+def analyse(image: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """One level: the low-pass image, and the details in the order of ORIENTATIONS."""
+    shape = image.shape[1], image.shape[2]
+    corners = tuple(np.empty((len(image), *subband_shape(shape, corner))) for corner in ((0, 0), *ORIENTATIONS))
+    _transform(image, corners, ONE * ONE / _inverse_factors(shape), True)
+    return corners[0], list(corners[1:])
+
+
+def synthesise(low: np.ndarray, details: list[np.ndarray], shape: tuple[int, int]) -> np.ndarray:
+    """The inverse of `analyse`. It overwrites its arguments."""
+    image = np.empty((len(low), *shape))
+    _transform(image, (low, *details), _inverse_factors(shape), False)
+    return image
+
+
+def stacked(low: np.ndarray, details: list[np.ndarray], gain: float) -> np.ndarray:
+    """float32 (bands, 4, height, width), divided by `gain`. Details that are a sample short are padded with zero."""
+    result = np.zeros((len(low), 4, *low.shape[1:]), np.float32)
+    for index, subband in enumerate((low, *details)):
+        result[:, index, : subband.shape[1], : subband.shape[2]] = subband / gain
+    return result
+
+
+def low_pass_gain(shapes: list[tuple[int, int]], level: int) -> float:
+    """How much a constant image has grown at `level`: √2 for each side that was halved."""
+    return float(np.sqrt(2.0 ** sum(side > 1 for shape in shapes[:level] for side in shape)))

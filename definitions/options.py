@@ -1,0 +1,306 @@
+"""Every option, with its label, help, default and limits. The command, the API and Processing are derived from it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeVar, Union
+
+from . import fields as f
+from .errors import OptionError
+from .fields import listed, option_set, options_of
+from .registry import CODECS
+
+DEFAULT_RATIO = 10.0
+DEFAULT_GAIN = 6.0  # dB
+AUTO = "auto"  # as `roi`: the region is predicted. A file of that name is "./auto".
+TARGETS = ("ratio", "bits", "psnr", "max_error", "lossless")
+PATCHES = range(32, 513, 8)  # that a network takes
+GROUP_LIMIT = 64
+EFFORTS = {"fast": "Fast", "default": "Default", "best": "Best"}
+CODE_LENGTHS = {bits: str(bits) for bits in (16, 32, 64, 128)}
+ACTIVATIONS = {"greedy": "Greedy", "sigmoid": "Sigmoid", "tanh": "Tanh", "softsign": "SoftSign", "bihalf": "Bi-half"}
+COMBINERS = {"pcgrad": "PCGrad", "dwa": "DWA", "mgda": "MGDA (hyperprior)"}
+SIZES = {"small": "Small", "paper": "As in the paper"}
+CONTEXTS = {"masked": "Masked 5 × 5", "checkerboard": "Checkerboard (ELIC)"}
+SPECTRAL_STAGES = {
+    "klt": "KLT", "pixel": "1-D CNN on each pixel", "pointwise": "1 × 1 CNN",
+    "pointwise-norm": "1 × 1 CNN with LayerNorm", "variational": "Variational",
+}  # fmt: skip
+SPATIAL_STAGES = {
+    "wavelet": "Terrafold's wavelet codec", "jpeg2000": "JPEG 2000", "cnn": "Plain CNN", "hyperprior": "Hyperprior",
+    "attention": "Attention hyperprior",
+}  # fmt: skip
+_SCHEDULER = "Dask scheduler", "Runs on that cluster, which must see the same paths.", "ADDRESS"
+_REGION_OUTPUT = "Region of interest", "A GeoPackage to write the region to, as the archive holds it.", "GPKG"
+Path = Union[str, os.PathLike[str]]
+Bounds = Union[float, Sequence[float]]
+Options = TypeVar("Options")
+
+
+def band_bounds(name: str, bounds: Bounds, bands: int) -> list[float]:
+    """One bound for each band."""
+    values = [float(bound) for bound in listed(bounds)]
+    if len(values) not in (1, bands):
+        raise OptionError(f"{name} has {len(values)} values and the raster has {bands} bands. Give 1 or {bands}.")
+    return values * (bands // len(values))
+
+
+def build(kind: type[Options], options: Options | None, keywords: dict[str, Any]) -> Options:
+    """`options` with `keywords` laid over it."""
+    if unknown := sorted(set(keywords) - set(options_of(kind))):
+        raise OptionError(f"There is no option {unknown[0]!r}. The options are {', '.join(options_of(kind))}.")
+    return kind(**{**(vars(options) if options else {}), **keywords})
+
+
+@option_set
+class RunOptions:
+    """What every job takes."""
+
+    threads: int | None = f.integer("Threads", "By default every core, or fewer if tiles are very deep.", 1, 1024)
+    device: str = f.text("Device", "Where networks run: auto, cpu, or a torch device.", "DEVICE", "auto")
+    model: Path | None = f.model_file("Linked model", "The model that an archive links to, if it lies elsewhere.")
+    model_folder: Path | None = f.path("Folder of models", "Linked models are looked for here too.", "FOLDER")
+
+    def __post_init__(self) -> None:
+        for name, option in options_of(self).items():
+            if (value := getattr(self, name)) is not None:
+                option.check(name, value)
+
+    def _at_most_one(self, *names: str) -> list[str]:
+        given = [name for name in names if getattr(self, name) is not None and getattr(self, name) is not False]
+        if len(given) > 1:
+            raise OptionError(f"{' and '.join(given)} contradict each other. Give only one of them.")
+        return given
+
+
+@option_set
+class RegionOptions(RunOptions):
+    """Where a region of interest lies."""
+
+    roi: Path | None = f.path("Region", "A vector layer in any CRS, or a mask or weight raster; auto predicts it.")
+    roi_extent: Sequence[float] | None = f.coordinates("Region: extent", "A rectangle, in the raster's CRS.")
+    roi_layer: str | None = f.text("Region: layer", "Which one, if the file has several.")
+    roi_field: str | None = f.text("Priority field", "Larger values get more of the gain; zero is left out.")
+    roi_buffer: float | None = f.number("Buffer around the features, in metres", "In map units if there is no CRS.", 0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._at_most_one("roi", "roi_extent")
+        for name in options_of(self):
+            if name.startswith(("roi_", "region_")) and self._at_most_one(name) and not self.has_region:
+                raise OptionError(f"{name} needs a region. Give roi or roi_extent.")
+
+    @property
+    def has_region(self) -> bool:
+        return self.roi is not None or self.roi_extent is not None
+
+
+@option_set
+class CompressOptions(RegionOptions):
+    """At most one target; with none, the ratio is 10. With a region, at most one `roi_` target; by default 6 dB."""
+
+    model: Path | None = f.model_file("Trained codec", "A codec or steps that you trained. The archive then holds it.")
+    ratio: float | None = f.number("Compression ratio", "Uncompressed size over archive size; 10 without a target.", 1)
+    bits: float | None = f.number("Bits per sample", "Of the whole archive, for each pixel of each band.", 0, 128, True)
+    psnr: float | None = f.number("PSNR in dB", "Average quality; 45 is hard to tell from the original.", 0, 400, True)
+    max_error: Bounds | None = f.per_band("Largest error", "In stored units. One value, or one for each band: 2,2,16.")
+    lossless: bool = f.flag("Lossless", "Every sample comes back exactly.")
+    roi_gain: float | None = f.number("In the region: gain in dB", "Over plain coding; by default 6.", 0, 60, True)
+    roi_psnr: float | None = f.number("In the region: PSNR in dB", "The least PSNR over the region.", 0, 400, True)
+    roi_max_error: Bounds | None = f.per_band("In the region: largest error", "One value, or one for each band.")
+    roi_lossless: bool = f.flag("In the region: lossless", "Every pixel that the region touches is kept exactly.")
+    roi_model: Path | None = f.model_file("Region: predicted by a model", "A saliency model that you trained.")
+    region_output: Path | None = f.path(*_REGION_OUTPUT)
+    effort: str = f.choice("Effort", "More gives a better lossy picture for the size, slowly.", EFFORTS, "default")
+    link_model: bool = f.flag("Leave the trained codec out of the archive", "Smaller, but decoding needs that file.")
+    style: str = f.text("Style", "Stored for QGIS: the XML of the source layer's renderer.", "XML", "")
+    catalog: Path | None = f.path("Also add to this catalog", "For search. It is made if it does not exist.", "GPKG")
+    codec: str | None = f.choice("Lossy codec", "By default the model's, or else wavelet.", {n: n for n in CODECS})
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._at_most_one(*TARGETS)
+        self._at_most_one("roi_gain", "roi_psnr", "roi_max_error", "roi_lossless")
+        if (self.model is not None or self.codec) and (self.lossless or self.max_error is not None):
+            raise OptionError("A trained model or a codec is for lossy coding. Leave it out for lossless or max_error.")
+        if self.link_model and self.model is None:
+            raise OptionError("link_model needs a model. Give one, or leave that out.")
+        if self.roi == AUTO and not (self.roi_model or self.model):
+            raise OptionError("roi auto needs a model of what to find. Train one with saliency, and give roi_model.")
+        if self.roi == AUTO and (self.roi_layer or self.roi_field or self.roi_buffer):
+            raise OptionError("A layer, a field and a buffer apply to vector regions. Leave them out for roi auto.")
+        if self.roi_model is not None and self.roi != AUTO:
+            raise OptionError("roi_model predicts the region. Set roi to auto, or leave the model out.")
+        if self.roi_psnr is not None and self.max_error is not None:
+            raise OptionError("roi_psnr does not go with max_error. Give the region a bound, a gain, or lossless.")
+
+    def without_region(self) -> CompressOptions:
+        return replace(self, **{n: o.default for n, o in options_of(self).items() if n.startswith(("roi", "region"))})
+
+
+@option_set
+class BatchOptions(CompressOptions):
+    """Those of `compress`, for every file."""
+
+    scheduler: str | None = f.text(*_SCHEDULER)
+    overwrite: bool = f.flag("Overwrite", "Replace archives that were made from other files or with other options.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.region_output is not None:
+            raise OptionError("A batch has a region for each archive. Take region_output from decompress instead.")
+
+
+@option_set
+class DecompressOptions(RunOptions):
+    """By default, the whole raster at full resolution."""
+
+    window: Sequence[int] | None = f.pixel_window("Window", "Column, row, width and height, at full resolution.")
+    level: int = f.integer("Overview level", "0 is full resolution. Each level halves the width and height.", 0, 24, 0)
+    salvage: bool = f.flag("Salvage a damaged archive", "Mask damaged tiles instead of failing.")
+    region_output: Path | None = f.path(*_REGION_OUTPUT)
+    enhance: bool = f.flag("Enhance (invents texture)", "For viewing, never for measurement. The output is marked.")
+    enhancer: Path | None = f.model_file("Enhancer", "One that you trained, instead of the bundled RGB one.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._at_most_one("enhance", "salvage")
+        if self.enhancer is not None and not self.enhance:
+            raise OptionError("An enhancer is only used with enhance. Turn that on, or leave the enhancer out.")
+        if self.enhance and self.level:
+            raise OptionError("Enhancement works at full resolution only. Leave the level out.")
+
+
+@option_set
+class CompareOptions(RegionOptions):
+    """Without a region of its own, the comparison takes the one stored in the archive, if any."""
+
+    error_map: Path | None = f.path("Error map", "A GeoTIFF of each pixel's largest error over its bands.", "TIF")
+    report: Path | None = f.path("Report", "One page with tables, plots and crops side by side.", "HTML")
+    red: int | None = f.integer("Red band", "For NDVI, if the source does not name its bands.", 1)
+    nir: int | None = f.integer("Near-infrared band", "For NDVI, if the source does not name its bands.", 1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.roi == AUTO:
+            raise OptionError("compare predicts no region. Leave roi out to use the one in the archive.")
+
+
+@option_set
+class ModelOptions(RunOptions):
+    """Of the jobs that show rasters to a network."""
+
+    model: Path | None = f.model_file("Model", "One that you trained. An existing catalog accepts only its own.")
+    bands: Sequence[int] | None = f.per_band("Bands", "Numbers from 1; red, green, blue for the bundled model.", int)
+
+
+@option_set
+class PatchOptions(ModelOptions):
+    """Of the jobs that cut rasters into patches."""
+
+    patch: int | None = f.integer("Patch size in pixels", "A multiple of 8. By default the model's, often 64.", 32, 512)
+    bits: int | None = f.choice("Code length in bits", "By default 64, or all that a named model has.", CODE_LENGTHS)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.patch is not None and self.patch % 8:
+            raise OptionError(f"patch must be a multiple of 8, not {self.patch}.")
+
+
+@option_set
+class IndexOptions(PatchOptions):
+    """An existing catalog keeps its model, patch size and code length."""
+
+    scheduler: str | None = f.text(*_SCHEDULER)
+
+
+@option_set
+class SearchOptions(ModelOptions):
+    """The query is `query` or a part of it. A point, extent or features without it are looked up in the catalog."""
+
+    query: Path | None = f.path("Query raster", "A raster or an archive. It need not be in the catalog.", "RASTER")
+    window: Sequence[int] | None = f.pixel_window("Query window", "Column, row, width and height in the query raster.")
+    point: Sequence[float] | None = f.coordinates("Query point", "The patch around it.", ("X", "Y"))
+    extent: Sequence[float] | None = f.coordinates("Query extent", "The average of the patches in it.")
+    features: Path | None = f.path("Query features", "The average of the places under a vector layer.")
+    crs: str | None = f.text("CRS of coordinates", "By default the query's, or else longitude and latitude.", "CRS")
+    like: Sequence[Path | int] = f.example_list("Further examples", "More of what you want: images, layers or hits.")
+    unlike: Sequence[Path | int] = f.example_list("Counter-examples", "Places of a kind that you do not want.")
+    within: Path | None = f.path("Area to search in", "Only patches whose centres lie in these polygons.")
+    within_extent: Sequence[float] | None = f.coordinates("Extent to search in", "Only patches centred in it.")
+    k: int = f.integer("Number of hits", "Hits that overlap count as one.", 1, 100_000, 10)
+    codes_only: bool = f.flag("Codes only", "Rank by Hamming distance alone, without the descriptors.")
+    output: Path | None = f.path("Similar places", "A styled GeoPackage of the hits' footprints.", "GPKG")
+    chips: Path | None = f.path("Chips", "A folder for each hit's pixels as a GeoTIFF.", "FOLDER")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._at_most_one("within", "within_extent")
+        if not self._at_most_one("window", "point", "extent", "features") and not self.query and not self.like:
+            raise OptionError("There is no query. Give an image, a point, an extent or features.")
+        if self.window is not None and not self.query:
+            raise OptionError("A window is in pixels of the query raster. Give query too.")
+
+
+@option_set
+class ClassifyOptions(ModelOptions):
+    """The classes are those of `examples`, else of `attributes`, else of `model`, else of an archive's task codec."""
+
+    model: Path | None = f.model_file("Model", "One with classes. With examples, only its features are used.")
+    examples: Path | None = f.path("Examples", "Points or polygons in any CRS. Five or more a class work best.")
+    layer: str | None = f.text("Layer of the examples", "Which one, if the file has several.")
+    field: str | None = f.text("Class field", "The field that names each example's class.")
+    attributes: Path | None = f.path("Table of class attributes", "For a zero-shot model: a row a class.", "TABLE")
+    patch: int | None = f.integer("Patch size in pixels", "4, or a multiple of 8. By default to suit the data.", 4, 512)
+    raster_output: Path | None = f.path("Land cover raster", "A pixel a patch: its class and its confidence.", "TIF")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._at_most_one("examples", "attributes")
+        if self.patch not in (None, 4, *range(8, 513, 8)):
+            raise OptionError(f"patch must be 4 or a multiple of 8, not {self.patch}.")
+        if (self.layer or self.field) and self.examples is None:
+            raise OptionError("A layer and a field are those of the examples. Give examples too.")
+        if self.attributes is not None and self.model is None:
+            raise OptionError("A table of attributes needs a model that knows them. Train one with zero-shot.")
+
+
+@option_set
+class TrainOptions(PatchOptions):
+    """Training starts from `model`, or from the bundled one as far as it fits. Each recipe takes only some options."""
+
+    model: Path | None = f.model_file("Model to start from", "For joint hashing, the codec. For saliency, the guide.")
+    minutes: float = f.number("Minutes", "How long to train for.", 0, above=True, default=10.0)
+    steps: int | None = f.integer("Steps", "Stop after this many, if that comes first.", 1)
+    validation: float = f.number("Validation share", "Of the examples: they score, and never train.", 0, 0.5, True, 0.1)
+    labels: Path | None = f.path(
+        "Labels", "A table of image names and labels, or polygons; for saliency, masks.", "TABLE"
+    )
+    field: str | None = f.text("Class field", "The field that names each polygon's class.")
+    no_labels: bool = f.flag("Do not take folders for classes", "For imagery that is sorted for another reason.")
+    from_scratch: bool = f.flag("Start from scratch", "Not from the bundled search model.")
+    activation: str = f.choice("Activation", "Of the hash layer.", ACTIVATIONS, "greedy")
+    combiner: str = f.choice("Combine losses by", "How conflicts between their gradients end.", COMBINERS, "pcgrad")
+    size: str = f.choice("Size of the network", "The papers' sizes need a graphics card.", SIZES, "small")
+    rate: float | None = f.number("Bits per sample to train for", "Each recipe has its default.", 1e-3, 8)
+    trade_off: float | None = f.number("Or the weight λ of the distortion", "Larger means more bits.", 1e-2, 1e9)
+    loss: str = f.choice("Distortion", "What a codec learns to keep low.", {"mse": "MSE", "ssim": "SSIM"}, "mse")
+    context: str = f.choice("Context model", "Of the hyperprior.", CONTEXTS, "masked")
+    spectral: str = f.choice("Spectral stage", "It reduces the bands.", SPECTRAL_STAGES, "klt")
+    spatial: str = f.choice("Spatial stage", "It codes what the spectral stage leaves.", SPATIAL_STAGES, "wavelet")
+    components: int | None = f.integer("Latent bands", "How many the spectral stage leaves.", 1)
+    frozen: bool = f.flag("Freeze the spectral stage", "Keep it as its pre-training left it.")
+    attributes: Path | None = f.path("Table of class attributes", "A row a class, a column an attribute.", "TABLE")
+    mcr: float | None = f.number("Weight of the MCR² loss", "By default 0.03; 0 for none.", 0, 100)
+    groups: int = f.integer("Coding profiles", "Each patch is coded with the cheapest.", 1, GROUP_LIMIT, 1)
+    decoder: bool = f.flag("Keep a rough picture", "Without it, archives can only be classified.")
+    vgg: Path | None = f.model_file("VGG weights", "As safetensors, for the perceptual loss.")
+    no_codebook: bool = f.flag("Leave out the codebook", "Train the last stage alone.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._at_most_one("labels", "no_labels")
+        self._at_most_one("model", "from_scratch")
+        self._at_most_one("rate", "trade_off")
