@@ -51,11 +51,11 @@ def klt_jpeg2000(cube: np.ndarray, bits: float) -> RoundTrip:
     components = np.tensordot(axes.T, centred, 1)
     unit = np.abs(components).max() / 32000
     size, decoded = jpeg2000(np.rint(components / unit).astype(np.int16), bits)
-    size += 2 * len(cube) * (1 + np.count_nonzero(decoded.any((1, 2))))
+    size += 2 * len(cube) * (1 + int(np.count_nonzero(decoded.any((1, 2)))))
     restored = np.tensordot(axes, decoded * unit, 1) + means
     if cube.dtype.kind != "f":
         restored = np.rint(restored).clip(np.iinfo(cube.dtype).min, np.iinfo(cube.dtype).max)
-    return int(size), restored
+    return size, restored
 
 
 def avif(cube: np.ndarray, quality: int) -> RoundTrip:

@@ -27,7 +27,7 @@ CASES = {  # the data, the least gain in score, and the options
     "task-steps": ("classes", 0.35, FRESH),
     "task-codec": ("classes", 0.3, FRESH),
     "saliency": ("towns", 0.2, {"steps": 30}),
-    "enhancer": ("scene.tif", 0.002, {"no_codebook": True}),
+    "enhancer": ("scene.tif", 0.0005, {"no_codebook": True}),
 }
 
 

@@ -14,8 +14,8 @@ from rasters import PLACED, read, scene, write
 
 import terrafold
 from terrafold.backend.cli import main
-from terrafold.backend.transforms import lifting
 from terrafold.backend.raster.shapes import write_layer
+from terrafold.backend.transforms import lifting
 
 
 def ground(x, y):

@@ -9,7 +9,9 @@ from rasters import psnr, read, write
 import terrafold
 from terrafold.backend.archive.header import Header
 from terrafold.backend.codec.neural import exact_prior, loading
+from terrafold.backend.codec.neural.tile import network_input
 from terrafold.backend.features.subbands import SubbandReader, transform
+from terrafold.backend.models.codecs import model_at
 from terrafold.backend.training.data import degrading
 from terrafold.backend.training.recipes.task_steps import Quantiser
 from terrafold.backend.training.tasks import classifier as classifier_task
@@ -109,8 +111,12 @@ def test_a_task_codecs_estimate_is_its_size(folder, trained, tmp_path):
     empty = terrafold.compress(
         write(source, land()[:, :32, :32]), tmp_path / "a.tfold", model=result.output, link_model=True
     )
-    estimate = float(re.search(r"takes ([\d.]+) bytes", result.notes[-1]).group(1))
+    codec = loading.load_codec(model_at(result.output))
+    with torch.no_grad():
+        estimate = float(codec.profiles(codec._vectors(network_input(codec, land())))[1].mean()) / 8
     assert (size - empty.bytes) / 179 == pytest.approx(estimate, rel=0.2)
+    noted = float(re.search(r"takes ([\d.]+) bytes", result.notes[-1]).group(1))  # from five other patches
+    assert estimate / 2 < noted < 2 * estimate
 
 
 def test_a_decoder_gives_a_rough_picture(trained, tmp_path):
