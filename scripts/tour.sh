@@ -13,6 +13,16 @@ mkdir "$TOUR_FOLDER"
 trap 'rm -rf "$home" "$TOUR_FOLDER"' EXIT
 cp "$1" "$TOUR_FOLDER/landsat.tif"
 mkdir -p "$home/QGIS/QGIS3/profiles/default/python/plugins"
+# QGIS would fetch its news and missing fonts. The feed's key differs between versions.
+mkdir -p "$home/QGIS/QGIS3/profiles/default/QGIS"
+cat >"$home/QGIS/QGIS3/profiles/default/QGIS/QGIS3.ini" <<'INI'
+[core]
+NewsFeed\httpsfeedqgisorg\disabled=true
+[app]
+news-feed\items\httpsfeedqgisorg\disabled=true
+[fonts]
+downloadMissingFonts=false
+INI
 python3 "$root/scripts/package.py" >/dev/null
 python3 -m zipfile --extract "$root"/dist/terrafold-*.zip "$home/QGIS/QGIS3/profiles/default/python/plugins"
 timeout 900 xvfb-run --auto-servernum --server-args="-screen 0 1280x800x24" qgis --nologo --noversioncheck \
