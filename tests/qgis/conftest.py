@@ -1,4 +1,3 @@
-import gc
 import importlib.util
 import sys
 from pathlib import Path
@@ -45,7 +44,6 @@ def plugin(qgis_iface, qgis_processing, layer_tree, qtbot, monkeypatch):
     qgis_iface.messageBar().clearWidgets()
     canvas.setLayers([])
     project.clear()
-    gc.collect()  # a layer that a traceback keeps until GDAL has shut down would crash the exit
     assert not errors and "torch" not in sys.modules
 
 

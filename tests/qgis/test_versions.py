@@ -5,11 +5,16 @@ import threading
 import numpy as np
 import pytest
 from osgeo import gdal
-from qgis.core import QgsApplication, QgsProcessingException, QgsRasterLayer, QgsTask
+from qgis.core import QgsApplication, QgsProcessingException, QgsProject, QgsRasterLayer, QgsTask
 from qgis.PyQt.QtWidgets import QWidget
 from scenes import read, trigger
 
 from terrafold.processing_provider import compat, settings
+
+
+def layer_of(source):
+    """The project deletes it. One that a traceback keeps until GDAL has shut down would crash the exit."""
+    return QgsProject.instance().addMapLayer(QgsRasterLayer(source))
 
 
 def restored(run, layer, folder):
@@ -20,8 +25,8 @@ def restored(run, layer, folder):
 @pytest.mark.skipif(not gdal.GetDriverByName("HDF4Image"), reason="this GDAL lacks HDF4 too")
 def test_an_hdf4_file_and_its_subdataset(run, source, tmp_path):
     gdal.Translate(str(path := tmp_path / "modis.hdf"), str(source), format="HDF4Image")
-    before, subdataset = path.read_bytes(), QgsRasterLayer(f'HDF4_SDS:UNKNOWN:"{path}":0')
-    for layer in (QgsRasterLayer(str(path)), subdataset):
+    before, subdataset = path.read_bytes(), layer_of(f'HDF4_SDS:UNKNOWN:"{path}":0')
+    for layer in (layer_of(str(path)), subdataset):
         assert np.array_equal(read(restored(run, layer, tmp_path)), read(layer.source()))
     assert run("compare", INPUT=subdataset, OTHER=subdataset)["MAX_ERROR"] == 0
     with pytest.raises(QgsProcessingException, match="also an input"):
@@ -31,7 +36,7 @@ def test_an_hdf4_file_and_its_subdataset(run, source, tmp_path):
 
 def test_a_layer_with_open_options_is_stored_as_it_is_shown(run, source, tmp_path):
     gdal.Open(str(source)).BuildOverviews("NEAREST", [2])
-    layer = QgsRasterLayer(f"{source}|option:OVERVIEW_LEVEL=0")
+    layer = layer_of(f"{source}|option:OVERVIEW_LEVEL=0")
     assert read(restored(run, layer, tmp_path)).shape == (3, layer.height(), layer.width()) == (3, 128, 128)
 
 
@@ -39,7 +44,7 @@ def test_a_damaged_source_is_not_handed_to_a_more_lenient_gdal(run, source, tmp_
     gdal.Translate(str(path := tmp_path / "cut.jpg"), str(source), outputType=gdal.GDT_Byte, scaleParams=[[]])
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.raises(QgsProcessingException, match="Cannot read"):
-        run("compress", INPUT=QgsRasterLayer(str(path)), LOSSLESS=True, OUTPUT=tmp_path / "a.tfold")
+        run("compress", INPUT=layer_of(str(path)), LOSSLESS=True, OUTPUT=tmp_path / "a.tfold")
 
 
 def test_tasks_that_wait_for_the_backend_keep_no_other_waiting(plugin, until):
