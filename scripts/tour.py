@@ -149,7 +149,8 @@ def searching(commands: Any, archive: Any) -> Steps:
 
 
 def classifying(commands: Any, archive: Any) -> Steps:
-    examples = QgsVectorLayer(f"Point?crs={archive.crs().authid()}&field=cover:string", "examples", "memory")
+    examples = QgsVectorLayer("Point?field=cover:string", "examples", "memory")
+    examples.setCrs(archive.crs())
     for name, places in EXAMPLES.items():
         for across, down in places:
             box, feature = archive.extent(), QgsFeature(examples.fields())
