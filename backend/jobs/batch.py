@@ -166,10 +166,8 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     if others:
         notes.append(f"{len(others)} file(s) were not taken for rasters and are in no archive, such as {others[0]}.")
     if options.catalog is not None and (archives := sorted([*plan.finished, *(Path(r.output) for r in written)])):
-        from .index import index, options_for_archives
+        from .index import add_archives
 
-        shared = replace(options_for_archives(options), scheduler=options.scheduler)
-        added = index(options.catalog, archives, shared, lambda share, stage: progress(1, stage))
-        notes += [f"Added {added.new_patches:,} patches to {added.catalog}.", *added.notes]
+        notes += add_archives(options.catalog, archives, options, progress)
     problem = f"{len(failed)} of {len(sources)} file(s) were not compressed. Keep their originals." if failed else ""
     return BatchResult(os.fspath(output_path), written, len(plan.finished), failed, notes, problem)

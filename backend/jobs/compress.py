@@ -47,7 +47,7 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
                 size = draft.write(file)
             progress(1, "Writing")
     if options.catalog is not None:
-        notes += index.add_archive(options.catalog, target, options, progress)
+        notes += index.add_archives(options.catalog, [target], options, progress)
     whole = _quality(draft)
     return CompressResult(
         output=os.fspath(output),

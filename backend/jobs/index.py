@@ -14,6 +14,7 @@ from ...definitions.errors import Cancelled, OptionError, RasterError, Terrafold
 from ...definitions.options import IndexOptions, RunOptions
 from ...definitions.options import Path as PathLike
 from ..executors import WorkerLostError, process_count, spread
+from ..fallback import with_cpu_fallback
 from ..features.encoder import BUNDLED, encoder_at
 from ..models.files import recipe_at
 from ..nn.device import torch_threads
@@ -183,7 +184,7 @@ def index(
     return replace(result, catalog=os.fspath(catalog_path))
 
 
-def options_for_archives(options: RunOptions) -> IndexOptions:
+def _options_for_archives(options: RunOptions) -> IndexOptions:
     """To index what was compressed with `options`. A joint model also makes the codes."""
     joint = recipe_at(options.model) == "joint-hashing"
     folder = options.model_folder if joint else options.model or options.model_folder  # a file will do there too
@@ -194,7 +195,7 @@ def options_for_archives(options: RunOptions) -> IndexOptions:
 
 def check_catalog(catalog_path: PathLike, options: RunOptions, profile: Profile, inputs: list[str]) -> None:
     """Fail before a long compression if its archive could not be added."""
-    target, chosen = checked_catalog(catalog_path, inputs), options_for_archives(options)
+    target, chosen = checked_catalog(catalog_path, inputs), _options_for_archives(options)
     if target.exists():
         with open_catalog(target) as catalog:
             config = encoder_of(catalog, chosen).config
@@ -203,9 +204,12 @@ def check_catalog(catalog_path: PathLike, options: RunOptions, profile: Profile,
     choose_bands(profile, config.bands, config.rgb, None, inputs[0])
 
 
-def add_archive(catalog_path: PathLike, archive: Path, options: RunOptions, progress: Progress) -> list[str]:
-    try:
-        result = index(catalog_path, archive, options_for_archives(options), lambda share, stage: progress(1, stage))
+def add_archives(catalog_path: PathLike, archives: list[Path], options: RunOptions, progress: Progress) -> list[str]:
+    chosen = replace(_options_for_archives(options), scheduler=getattr(options, "scheduler", None))
+    try:  # a GPU that fails here must not start the compression over
+        result = with_cpu_fallback(
+            lambda run: index(catalog_path, archives, run, lambda share, stage: progress(1, stage)), chosen
+        )
     except Cancelled:
-        raise Cancelled("Cancelled. The archive is whole, but it was not added to the catalog.") from None
+        raise Cancelled("Cancelled. What was compressed is whole, but not all of it is in the catalog.") from None
     return [f"Added {result.new_patches:,} patches to {result.catalog}.", *result.notes]

@@ -53,6 +53,7 @@ def test_with_a_gpu_that_fails_every_command_finishes_on_the_cpu(when, source, a
     results = run_every_command(source, archive, tmp_path)
     for result in results:
         assert sum("CPU" in note and "GPU (meta)" in note for note in result.notes) == 1, result
+    assert len(results[7].written) == 1  # the batch did not start over for its catalog
     assert results[1].hits[0].window == (0, 0, 64, 64)
     terrafold.decompress(archive, tmp_path / "cpu.tif", enhance=True, device="cpu")
     assert np.array_equal(read(tmp_path / "cpu.tif"), read(tmp_path / "enhanced.tif"))
