@@ -10,8 +10,9 @@ import os
 import re
 import shutil
 import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -53,6 +54,16 @@ def _delete(folder: Path) -> None:
             shutil.rmtree(folder)
     except OSError as error:
         raise SetupError(f"Cannot remove {folder}: {error.strerror}. Close other QGIS windows.") from error
+
+
+def _rename(folder: Path, target: Path) -> None:
+    """On Windows, a virus scanner may hold a file that the self-test has just used."""
+    for pause in (0.5, 1, 2, 4):
+        with suppress(PermissionError):
+            folder.rename(target)
+            return
+        time.sleep(pause)
+    folder.rename(target)
 
 
 class Installer:
@@ -144,7 +155,7 @@ class Installer:
         try:
             if home.target.folder.exists():
                 home.target.folder.rename(home.replaced.folder)
-            home.staged.folder.rename(home.target.folder)
+            _rename(home.staged.folder, home.target.folder)
         except OSError as error:
             if home.replaced.folder.exists():
                 home.replaced.folder.rename(home.target.folder)
