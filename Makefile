@@ -6,9 +6,9 @@ SCENE ?= build/demo/landsat_multiband.tif
 BIN := .venv/bin
 
 # Our own checks never contact PyTorch's index.
-test lint platforms qgis-stable installs benchmark: export TERRAFOLD_TORCH_INDEXES =
+test test-backend test-qgis lint platforms qgis-stable installs benchmark: export TERRAFOLD_TORCH_INDEXES =
 
-.PHONY: core setup qgis test qgis-stable platforms lint reference demo package install installs benchmark clean
+.PHONY: core setup qgis test test-backend test-qgis qgis-stable platforms lint reference demo package install installs benchmark clean
 
 # The command without PyTorch.
 core: .venv/core
@@ -38,7 +38,13 @@ qgis: .venv-qgis/ready
 	touch $@
 
 test: setup qgis
-	$(BIN)/pytest -q --numprocesses 2 --dist loadfile tests/backend
+	$(MAKE) --jobs 2 --no-print-directory test-backend test-qgis
+
+# In the files' own order: xdist's would leave the slow files, which have few tests, to one worker at the end.
+test-backend: setup
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder tests/backend
+
+test-qgis: setup qgis
 	QT_QPA_PLATFORM=offscreen .venv-qgis/bin/pytest -q tests/qgis
 
 # These two need root, on Debian or Ubuntu: see docs/platforms.md.
