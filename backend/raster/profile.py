@@ -66,6 +66,8 @@ class Profile:
     gcps: list[tuple[float, float, float, float, float, str, str]] = field(default_factory=list)
     gcp_crs: str = ""
     tags: Tags = field(default_factory=dict)
+    epoch: float | None = None  # of the coordinates, as a decimal year
+    min_is_white: bool = False  # TIFF's photometric interpretation: viewers draw the lowest value white
 
     @property
     def window(self) -> Window:
