@@ -211,6 +211,7 @@ class BatchResult:
     Attributes:
         skipped: Files that an earlier run finished.
         problem: One line; empty if every file has its archive.
+        left_out: The files and links of the folder that are in no archive.
     """
 
     output: str
@@ -219,6 +220,7 @@ class BatchResult:
     failed: list[Failure]
     notes: list[str]
     problem: str
+    left_out: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
