@@ -23,13 +23,14 @@ _EXPORTS = {
     "backend.api": "batch classify compare compress decompress doctor index info open_archive search train verify",
     "backend.archive.reader": "Archive",
     "backend.results": (
-        "ArchiveInfo AreaMetrics AreaQuality BatchResult ClassifyResult CompareResult CompressResult Damage "
+        "ArchiveInfo AreaMetrics AreaQuality BandCoding BandQuality BatchResult ClassifyResult CompareResult "
+        "CompressResult Damage "
         "DecompressResult DoctorResult Failure Fault Hit IndexResult Metrics SearchResult TrainResult Trial "
-        "VerifyResult"
+        "Verdict VerifyResult"
     ),
     "definitions.options": (
         "BatchOptions ClassifyOptions CompareOptions CompressOptions DecompressOptions IndexOptions RunOptions "
-        "SearchOptions TrainOptions"
+        "SearchOptions TrainOptions VerifyOptions"
     ),
     "definitions.errors": (
         "AddOnError ArchiveError Cancelled CatalogError ClusterError DataError FormatError ModelError OptionError "

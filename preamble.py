@@ -8,12 +8,15 @@ import zlib
 from typing import Any
 
 MAGIC = b"\x89TFOLD\r\n"
-VERSION = 1
+VERSION = 2
 PREAMBLE = struct.Struct("<8sHI")  # magic, version, bytes of header
 HEADER_LIMIT = 64 << 20  # bytes of JSON
 
 # Primes the deflate stream, which halves the header of a small file. It is part of the format.
+# Deflate counts from its end, so a later version can add to its start.
 DICTIONARY = (
+    b'"files":[{"name":"*.","size":,"stored":,"crc":"groups":[{"bands":[0,1,2],"step":,"log":true}]"relative":['
+    b'"kind":"classes"},{"fill":["0"]},{"fill":["-9999"]}]}{"rasters":[{"profile":{"width":'
     b'"role":"red"},{"role":"green"},{"role":"blue"}"nodata":"tags":{"":{"AREA_OR_POINT":"Area"}},"transform":['
     b'"lossless":true"bounds":["exact_model":"float32"uint8"{"profile":{"width":,"height":,"type":"uint16",'
     b'"bands":[{},{},{}]},"tile":2048,"lossy":{"model":"","low":0.0,"high":.0},"quality":{"psnr":,"max_error":.0}}'

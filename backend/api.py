@@ -23,6 +23,7 @@ from ..definitions.options import (
     RunOptions,
     SearchOptions,
     TrainOptions,
+    VerifyOptions,
     build,
 )  # fmt: skip
 from . import results
@@ -108,12 +109,12 @@ def info(source: Path) -> results.ArchiveInfo:
     return _job("info")(source)
 
 
-@_command(RunOptions)
+@_command(VerifyOptions)
 def verify(source: Path, *, progress: Callback = None, **keywords: Any) -> results.VerifyResult:
-    """Decode every tile of an archive and check it, without writing anything.
+    """Decode every tile of an archive, and hold it against its source if that is given. Nothing is written.
 
     Arguments:
-        source: A .tfold file. Damaged tiles are listed; a file that cannot be opened is an error.
+        source: A .tfold file, or a folder of them. Damaged tiles are listed; a file that cannot be opened is an error.
     """
     return _run("verify", (source,), None, progress, keywords)
 
@@ -217,8 +218,8 @@ def open_archive(source: Path, **keywords: Any) -> Archive:
 
 
 def for_screen(name: str, progress: Progress, **keywords: Any) -> Any:
-    """Runs a function of `jobs.viewing`, for the plugin's dialogs and layers. It is not for scripts."""
-    job = getattr(import_module(".jobs.viewing", __package__), name)
+    """Runs `preview` or a function of `jobs.viewing`, for the plugin's dialogs and layers. It is not for scripts."""
+    job = _job(name) if name == "preview" else getattr(import_module(".jobs.viewing", __package__), name)
     operands = {key: keywords.pop(key) for key in inspect.signature(job).parameters if key in keywords}
     checked = build(CompressOptions if name == "preview" else RunOptions, None, keywords)
     return with_cpu_fallback(lambda run: job(**operands, options=run, progress=progress), checked)

@@ -25,6 +25,10 @@ OPERANDS: dict[tuple[str, str], dict[str, Any]] = {  # those that are not one wo
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # argparse would take -3.4e38 for a flag
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message}. See {self.prog} --help.\n")
 

@@ -11,6 +11,10 @@ from typing import Any
 _hints = cache(typing.get_type_hints)
 
 
+class UnknownKey(ValueError):
+    """Its argument is the key."""
+
+
 def to_json(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         pairs = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
@@ -24,19 +28,25 @@ def _default(field: dataclasses.Field[Any]) -> Any:
     return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
 
 
-def from_json(kind: Any, value: Any) -> Any:
-    """Build a `kind` from `value`. Raises ValueError if it does not fit; keys that are not known are ignored."""
+def from_json(kind: Any, value: Any, strict: bool = False) -> Any:
+    """Build a `kind` from `value`. Raises ValueError if it does not fit.
+
+    Keys that are not known are ignored; if `strict`, only those that begin with "x-".
+    """
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (typing.Union, types.UnionType):
-        return None if value is None else from_json(arguments[0], value)
+        return None if value is None else from_json(arguments[0], value, strict)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):
-        fields = {name: from_json(hint, value[name]) for name, hint in _hints(kind).items() if name in value}
+        hints = _hints(kind)
+        if strict and (unknown := [key for key in value if key not in hints and not key.startswith("x-")]):
+            raise UnknownKey(unknown[0][:60])
+        fields = {name: from_json(hint, value[name], strict) for name, hint in hints.items() if name in value}
         try:
             return kind(**fields)
         except TypeError:
             raise ValueError(f"{kind.__name__} lacks a field") from None
     if origin is list and isinstance(value, list):
-        return [from_json(arguments[0], item) for item in value]
+        return [from_json(arguments[0], item, strict) for item in value]
     if origin is tuple and isinstance(value, list) and len(value) == len(arguments):
         return tuple(from_json(*pair) for pair in zip(arguments, value))
     if origin is dict and isinstance(value, dict):

@@ -30,6 +30,52 @@ class AreaQuality:
 
 
 @dataclass(frozen=True)
+class BandCoding:
+    """What a band was taken for, and how it is coded.
+
+    Attributes:
+        band: Its number, from 1.
+        kind: "measurement", "classes" or "alpha".
+        fill: Untagged values that are kept exactly, and left out of the range and the errors.
+        mode: "lossless", "bounded", "relative" or "lossy".
+        bound: The largest error that is promised; a fraction if the mode is "relative"; None if it is lossy.
+        transform: "linear" or "log".
+        step_group: Lossy bands with the same number share a quantisation step.
+    """
+
+    band: int
+    name: str
+    kind: str
+    fill: list[str]
+    mode: str
+    bound: float | None
+    transform: str
+    step_group: int | None
+
+    @property
+    def is_proportional(self) -> bool:
+        """Whether its errors are in proportion to its values."""
+        return self.mode == "relative" or self.transform == "log"
+
+
+@dataclass(frozen=True)
+class BandQuality(BandCoding):
+    """A band's coding, and its errors in stored units.
+
+    Attributes:
+        spread: A standard deviation of the band that outliers do not move. An RMS error near it leaves no detail.
+        max_relative_error: Under a relative bound.
+        max_decibels: For a band in the logarithm: the largest error, as a ratio of powers.
+    """
+
+    rmse: float
+    max_error: float
+    spread: float
+    max_relative_error: float | None
+    max_decibels: float | None
+
+
+@dataclass(frozen=True)
 class CompressResult:
     """What `compress` wrote, and the quality that it measured.
 
@@ -55,6 +101,7 @@ class CompressResult:
     outside: AreaQuality | None
     notes: list[str]
     region_output: str | None = None
+    bands: list[BandQuality] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -90,17 +137,49 @@ class DecompressResult:
 
 
 @dataclass(frozen=True)
+class Verdict:
+    """An archive, held against its source.
+
+    Attributes:
+        ok: It keeps its promise, and lacks nothing of the source.
+        promise: How its bands are coded, in words.
+        max_error: As the archive states it.
+        broken: How it fails that promise.
+        not_held: What the source has and the archive lacks.
+        files: Those of the source that the verdict covers.
+    """
+
+    archive: str
+    source: str
+    ok: bool
+    promise: list[str]
+    lossless: bool
+    max_error: float
+    broken: list[str]
+    not_held: list[str]
+    files: list[str]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
 class VerifyResult:
-    """Whether every tile of an archive decodes.
+    """Whether every tile of an archive decodes, and how it compares with its source.
 
     Attributes:
         problem: One line; empty if all is well.
+        verdicts: One for each archive that was held against a source.
+        failed: In a folder, the archives that are damaged or fail their verdict.
+        left_out: In a folder of sources, the files that no archive holds.
     """
 
     ok: bool
     tiles: int
     damaged: list[Damage]
     problem: str
+    verdicts: list[Verdict] = field(default_factory=list)
+    failed: list[Failure] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -110,7 +189,8 @@ class ArchiveInfo:
     Attributes:
         crs: WKT.
         transform: In GDAL's order.
-        bounds: By band: 0 if lossless, None if lossy.
+        bounds: By band: 0 if lossless, None if lossy or within a relative bound.
+        side_files: The endings of those that it stores; * stands for the raster's suffix.
         model_bytes: Of a trained model within the archive.
         linked_model: The name of a model file that it cannot be decoded without.
         has_picture: False for a task codec without a decoder.
@@ -145,6 +225,8 @@ class ArchiveInfo:
     linked_model: str
     style: str
     has_picture: bool = True
+    codings: list[BandCoding] = field(default_factory=list)
+    side_files: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -186,6 +268,7 @@ class CompareResult(AreaMetrics):
 
     Attributes:
         mask_mismatches: Samples that are valid in one raster only.
+        spreads: By band, a standard deviation of the source that outliers do not move.
     """
 
     mask_mismatches: int = 0
@@ -194,6 +277,7 @@ class CompareResult(AreaMetrics):
     error_map: str | None = None
     report: str | None = None
     notes: list[str] = field(default_factory=list)
+    spreads: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -366,6 +450,7 @@ class Preview:
     Attributes:
         estimated_bytes: Of the whole raster.
         psnr: Of the area shown.
+        decisions: What the bands were taken for, a line for each kind.
     """
 
     original: Picture
@@ -374,3 +459,4 @@ class Preview:
     ratio: float
     psnr: float
     max_error: float
+    decisions: list[str] = field(default_factory=list)

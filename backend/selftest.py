@@ -17,7 +17,7 @@ import rasterio
 from ..definitions.errors import TerrafoldError
 from . import api
 
-CORE_MODULES = ("jobs.batch", "jobs.compare", "jobs.viewing", "metrics.report", "raster.shapes")
+CORE_MODULES = ("jobs.batch", "jobs.compare", "jobs.preview", "jobs.viewing", "metrics.report", "raster.shapes")
 
 
 def _scene(folder: Path) -> tuple[Path, np.ndarray]:

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 from . import results
+
+BANDS_LISTED = 16
 
 
 def size(count: float) -> str:
@@ -19,6 +23,66 @@ def size(count: float) -> str:
 
 def number(value: float | None, digits: str = ".4g") -> str:
     return "n/a" if value is None else "∞" if value == math.inf else format(value, digits)
+
+
+def numbered(bands: Sequence[int]) -> str:
+    """ "band 2", or "bands 1 to 4, 7", from their numbers in rising order."""
+    runs = [[band for _, band in run] for _, run in groupby(enumerate(bands), lambda item: item[1] - item[0])]
+    listed = [f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs[:8]]
+    more = f" and {sum(map(len, runs[8:]))} more" if runs[8:] else ""
+    return f"band{'s' if len(bands) > 1 else ''} {', '.join(listed)}{more}"
+
+
+def _mode(band: results.BandCoding) -> str:
+    if band.bound:
+        return f"within {100 * band.bound:g}%" if band.mode == "relative" else f"within {band.bound:g}"
+    return "lossy in the logarithm" if band.transform == "log" else band.mode
+
+
+def _coding(band: results.BandCoding, groups: int) -> str:
+    words = [_mode(band)] if band.kind == "measurement" else [band.kind, _mode(band)]
+    if groups > 1 and band.step_group:
+        words.append(f"step {band.step_group}")
+    if band.fill:
+        words.append(f"exact fill of {' and '.join(band.fill)}")
+    return ", ".join(words)
+
+
+def codings(bands: Sequence[results.BandCoding]) -> list[str]:
+    """A line for each way in which bands are coded."""
+    groups, by_text = max((band.step_group or 0 for band in bands), default=0), dict[str, list[int]]()
+    for band in bands:
+        by_text.setdefault(_coding(band, groups), []).append(band.band)
+    lines = [f"{numbered(own).capitalize()}: {text}" for text, own in by_text.items()]
+    return lines if len(lines) <= BANDS_LISTED else [*lines[:BANDS_LISTED], "The JSON output has the other bands."]
+
+
+def _against(rmse: float | None, spread: float) -> str:
+    return f" ({rmse / spread:.1%} of the spread, {number(spread)})" if rmse and spread else ""
+
+
+def _band_qualities(bands: list[results.BandQuality]) -> list[str]:
+    """Of many bands, those that lose the largest share of their spread."""
+    groups, lines = max(band.step_group or 0 for band in bands), []
+    if len(bands) > BANDS_LISTED:
+        lines = [*(f"  {line}" for line in codings(bands)), f"  The worst of {len(bands)} bands:"]
+        bands = sorted(bands, key=lambda band: -band.rmse / (band.spread or math.inf))[:5]
+    for band in bands:
+        line = f"  Band {band.band} {band.name}".rstrip() + f": {_coding(band, groups)}"
+        if band.max_error:
+            line += f"; RMS error {number(band.rmse)}{_against(band.rmse, band.spread)}"
+            line += f", largest {number(band.max_error)}"
+            line += f" ({band.max_error / band.spread:.0%})" if band.spread else ""
+            line += f", at most {band.max_decibels:.2f} dB" if band.max_decibels else ""
+            line += f", at most {band.max_relative_error:.3%} of a value" if band.max_relative_error else ""
+        lines.append(line)
+    return lines
+
+
+def _compression(result: results.CompressResult) -> list[str]:
+    areas = (("Inside the region", result.inside), ("Outside", result.outside))
+    regional = [f"{label}: {_quality(area.psnr, area.max_error)}" for label, area in areas if area and area.samples]
+    return [f"{result.output}: {_size_and_quality(result)}", *regional, *_region(result)]
 
 
 def _quality(psnr: float | None, max_error: float | None) -> str:
@@ -36,16 +100,19 @@ def _size_and_quality(result: results.CompressResult | results.ArchiveInfo) -> s
 
 
 def _info(info: results.ArchiveInfo) -> list[str]:
+    modes, by_band = dict.fromkeys(map(_mode, info.codings)), codings(info.codings)
     name = re.search(r'"([^"]*)"', info.crs)
-    bounds = dict.fromkeys("lossy" if b is None else f"within {b:g}" if b else "lossless" for b in info.bounds)
     lines = [
         f"{info.path}: Terrafold archive, format {info.format_version}",
         f"Raster: {info.width} × {info.height} pixels, {info.bands} × {info.type}, in {info.tiles} tile(s)",
         f"CRS: {name.group(1) if name else 'none'}",
         f"Nodata: {', '.join(dict.fromkeys(value or 'none' for value in info.nodata))}; mask: {info.mask or 'none'}",
-        f"Bands are coded: {', '.join(bounds)}",
+        f"Bands are coded: {', '.join(modes)}",
+        *(f"  {line}" for line in by_band if len(by_band) > 1 or not line.endswith(f": {next(iter(modes))}")),
         f"Size: {_size_and_quality(info)}",
     ]
+    if info.side_files:
+        lines.append(f"Side files: {', '.join(ending.lstrip('*') for ending in info.side_files)}")
     if info.model_bytes:
         lines.append(f"Trained model: within the archive, {size(info.model_bytes)}")
     if info.linked_model:
@@ -57,11 +124,11 @@ def _info(info: results.ArchiveInfo) -> list[str]:
     return lines
 
 
-def _metrics(label: str, metrics: results.Metrics) -> str:
+def _metrics(label: str, metrics: results.Metrics, spread: float = 0) -> str:
     return (
-        f"{label}: {_quality(metrics.psnr, metrics.max_error)}, RMSE {number(metrics.rmse)}, "
-        f"bias {number(metrics.bias, '.3g')}, SSIM {number(metrics.ssim, '.4f')}, "
-        f"MS-SSIM {number(metrics.ms_ssim, '.4f')}"
+        f"{label}: {_quality(metrics.psnr, metrics.max_error)}, "
+        f"RMSE {number(metrics.rmse)}{_against(metrics.rmse, spread)}, bias {number(metrics.bias, '.3g')}, "
+        f"SSIM {number(metrics.ssim, '.4f')}, MS-SSIM {number(metrics.ms_ssim, '.4f')}"
     )
 
 
@@ -74,8 +141,8 @@ def _comparison(result: results.CompareResult) -> list[str]:
                 lines.append(f"  mean spectral angle {area.spectral_angle:.3f}°")
             if area.ndvi_rmse is not None:
                 lines.append(f"  NDVI: RMSE {number(area.ndvi_rmse)}, largest error {number(area.ndvi_max_error)}")
-    if 1 < len(result.bands) <= 16:
-        lines += [_metrics(f"Band {band}", metrics) for band, metrics in enumerate(result.bands, 1)]
+    if len(result.bands) <= BANDS_LISTED:
+        lines += [_metrics(f"Band {n}", *band) for n, band in enumerate(zip(result.bands, result.spreads), 1)]
     return lines + [f"Wrote {path}" for path in (result.error_map, result.report) if path]
 
 
@@ -106,6 +173,28 @@ def _classes(result: results.ClassifyResult) -> list[str]:
     return [*lines, f"Wrote {result.raster_output}"] if result.raster_output else lines
 
 
+def verdict_line(verdict: results.Verdict) -> str:
+    if verdict.broken or verdict.not_held:
+        promise = f"breaks its promise: {'; '.join(verdict.broken)}" if verdict.broken else "keeps its promise"
+        lacks = f" It does not hold {'; '.join(verdict.not_held)}." if verdict.not_held else ""
+        return f"KEEP {verdict.source}: {verdict.archive} {promise}.{lacks}"
+    if verdict.lossless:
+        return f"OK: {verdict.archive} holds every value of {verdict.source} exactly, and all else that it has."
+    return (
+        f"OK: {verdict.archive} keeps its promise, and lacks nothing else of {verdict.source}. "
+        f"It is not lossless: values are off by up to {number(verdict.max_error, '.6g')}."
+    )
+
+
+def _verification(result: results.VerifyResult) -> list[str]:
+    """What fails in a single archive is the result's `problem`."""
+    lines = [verdict_line(verdict) for verdict in result.verdicts if verdict.ok]
+    if len(result.verdicts) == 1 and lines and not result.verdicts[0].lossless:
+        lines += [f"  {line}" for line in result.verdicts[0].promise]
+    lines += [*(failure.cause for failure in result.failed), *(f"In no archive: {name}" for name in result.left_out)]
+    return [*lines, f"OK: all {result.tiles} tile(s) decode and match their checksums."] if result.ok else lines
+
+
 def _diagnosis(result: results.DoctorResult) -> list[str]:
     lines = []
     for section, facts in result.facts.items():
@@ -117,16 +206,14 @@ def _diagnosis(result: results.DoctorResult) -> list[str]:
 
 def summary(result: Any) -> list[str]:
     if isinstance(result, results.CompressResult):
-        areas = (("Inside the region", result.inside), ("Outside", result.outside))
-        regional = [f"{label}: {_quality(area.psnr, area.max_error)}" for label, area in areas if area and area.samples]
-        return [f"{result.output}: {_size_and_quality(result)}", *regional, *_region(result)]
+        return _compression(result) + ([] if result.lossless or not result.bands else _band_qualities(result.bands))
     if isinstance(result, results.DecompressResult):
         line = f"{result.output}: {result.width} × {result.height} pixels, {result.bands} band(s), {size(result.bytes)}"
         return [f"{line}, enhanced" if result.enhanced else line, *_region(result)]
     if isinstance(result, results.ClassifyResult):
         return _classes(result)
     if isinstance(result, results.VerifyResult):
-        return [f"OK: all {result.tiles} tile(s) decode and match their checksums."] if result.ok else []
+        return _verification(result)
     if isinstance(result, results.CompareResult):
         return _comparison(result)
     if isinstance(result, results.IndexResult):
@@ -141,7 +228,7 @@ def summary(result: Any) -> list[str]:
         ] or ["No patch matches."]
     if isinstance(result, results.BatchResult):
         return [
-            *(line for written in result.written for line in summary(written)),
+            *(line for written in result.written for line in _compression(written)),
             *(f"Failed: {failure.cause}" for failure in result.failed),
             f"{len(result.written)} compressed, {result.skipped} finished earlier, {len(result.failed)} failed.",
         ]

@@ -20,15 +20,18 @@ import numpy as np
 import terrafold
 from terrafold.backend.archive import container
 from terrafold.backend.codec.parts import PARTS
+from terrafold.backend.records import to_json
 from terrafold.preamble import pack_header, unpack_header
 
 GOLDEN = Path(__file__).resolve().parents[1] / "tests" / "golden"
 MEMORY_CAP = 4 << 30  # of address space
+KEYS = "mask nodata role bounds region scale colours ns kind fill groups log step relative epoch min_is_white".split()  # noqa: SIM905
 ODD_VALUES: list = [
     *(0, 1, -1, 2, 3, 16, 17, 63, 65, 255, 2048, 70000, 2**24, 2**31, 2**64, 10**400),
     *(0.5, -0.0, 1e-320, 1e308, float("nan"), float("inf"), None, True, [], {}, [[]], [0] * 7, [{}] * 5),
     *("", "x", "nan", "1e999", "-1", "\0", "\ud800", "../x", "<a>", "alpha", "band", "dataset", "palette"),
     *("uint8", "int64", "uint64", "float32", "float64", "complex64", "complex_int16", "0" * 16),
+    *("classes", "measurement", ["0"], ["nan", "1e999"], ["x"], [0], [0.5], ".qml", "*.xml", "/.qml", "../.txt"),
 ]
 
 
@@ -45,7 +48,7 @@ def _mutate_json(value: Any, random: np.random.Generator) -> None:
     if action == 0:
         del node[key]
     elif action == 1 and isinstance(node, dict):
-        node[str(random.choice(["mask", "nodata", "role", "bounds", "region", "scale", "colours", "ns"]))] = odd
+        node[str(random.choice(KEYS))] = odd
     elif action == 2 and type(node[key]) is int:
         node[key] += int(random.integers(-3, 4))
     else:
@@ -64,7 +67,9 @@ def _mutate_bytes(data: bytes, random: np.random.Generator) -> bytes:
 
 def mutant(path: Path, random: np.random.Generator) -> bytes:
     with closing(container.Container(str(path))) as archive:
-        packed, model = archive.header.to_bytes(), archive.model()
+        contents, version, model = archive.contents, archive.version, archive.model()
+        packed = contents.to_bytes() if version > 1 else pack_header(to_json(archive.header))
+        files = b"".join(file.data for file in archive.files())
         tiles = [archive.parts(tile) for tile in range(len(archive.header.grid))]
     target = random.choice(["json", "part", "deflate", "index"], p=[0.45, 0.45, 0.05, 0.05])
     if target == "json":
@@ -74,16 +79,18 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
         packed = pack_header(header)
     elif target == "deflate":
         packed = _mutate_bytes(packed, random)
+    elif target == "part" and files and random.random() < 0.3:
+        files = _mutate_bytes(files, random)
     elif target == "part":
         parts, number = tiles[random.integers(len(tiles))], int(random.choice([0, 0, 0, 1, 2, 3]))
         parts[number] = _mutate_bytes(parts[number], random)
-    head = container.with_crc32(container.PREAMBLE.pack(container.MAGIC, container.VERSION, len(packed)) + packed)
+    head = container.with_crc32(container.PREAMBLE.pack(container.MAGIC, version, len(packed)) + packed)
     index, body = b"", model
     for tile, parts in enumerate(tiles):
         stored = [container.with_crc32(part, tile * PARTS + n) if part else b"" for n, part in enumerate(parts)]
         index += container.ENTRY.pack(len(head) + len(tiles) * container.ENTRY.size + 4 + len(body), *map(len, stored))
         body += b"".join(stored)
-    return head + container.with_crc32(_mutate_bytes(index, random) if target == "index" else index) + body
+    return head + container.with_crc32(_mutate_bytes(index, random) if target == "index" else index) + body + files
 
 
 def attempt(seed: int, folder: Path) -> str:
@@ -94,6 +101,8 @@ def attempt(seed: int, folder: Path) -> str:
     level, salvage = int(random.choice([0, 0, 1, 3, 5])), bool(random.random() < 0.15)
     try:
         terrafold.info(path)
+        for restored in folder.glob("mutant.*.*"):
+            restored.unlink()
         terrafold.decompress(path, folder / "mutant.tif", level=level, salvage=salvage, threads=1)
     except terrafold.TerrafoldError as error:
         return type(error).__name__

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .errors import OptionError
 
+NONE = "none"
 CORNERS = ("XMIN", "YMIN", "XMAX", "YMAX")
 
 
@@ -117,6 +118,30 @@ def per_band(label: str, help: str, kind: type = float) -> Any:
             _check_number(name, value, *((Integral, 1) if kind is int else (Real, 0)))
 
     return Option("per_band", label, help, "N[,N...]", numbers, check).field()
+
+
+def band_numbers(label: str, help: str) -> Any:
+    """Numbers from 1, separated by commas. The word none is 0."""
+    numbers: Option = per_band(label, help, int).metadata["option"]
+
+    def check(name: str, values: Any) -> None:
+        for value in listed(values):
+            _check_number(name, value, Integral, 0)
+
+    return numbers._replace(parse=lambda words: numbers.parse(words.lower().replace(NONE, "0")), check=check).field()
+
+
+def sample_value(label: str, help: str) -> Any:
+    """Any number, NaN too, or the word none."""
+
+    def value(word: str) -> float | str:
+        return NONE if word.lower() == NONE else int(word) if word.lstrip("-").isdecimal() else float(word)
+
+    def check(name: str, given: Any) -> None:
+        if given != NONE and (not isinstance(given, Real) or isinstance(given, bool)):
+            raise OptionError(f"{name} must be a number or {NONE!r}, not {given!r}.")
+
+    return Option("sample_value", label, help, "V", value, check).field()
 
 
 def coordinates(label: str, help: str, names: tuple[str, ...] = CORNERS) -> Any:

@@ -15,10 +15,12 @@ from .registry import CODECS
 DEFAULT_RATIO = 10.0
 DEFAULT_GAIN = 6.0  # dB
 AUTO = "auto"  # as `roi`: the region is predicted. A file of that name is "./auto".
-TARGETS = ("ratio", "bits", "psnr", "max_error", "lossless")
+TARGETS = ("ratio", "bits", "psnr", "max_error", "max_relative_error", "lossless")
 PATCHES = range(32, 513, 8)  # that a network takes
 GROUP_LIMIT = 64
 EFFORTS = {"fast": "Fast", "default": "Default", "best": "Best"}
+BAND_STEPS = {"auto": "Shared by bands of one kind", "same": "The same for all bands", "own": "One for each band"}
+TRANSFORMS = {"auto": "Logarithm for data that spans decades", "linear": "None", "log": "Logarithm"}
 CODE_LENGTHS = {bits: str(bits) for bits in (16, 32, 64, 128)}
 ACTIVATIONS = {"greedy": "Greedy", "sigmoid": "Sigmoid", "tanh": "Tanh", "softsign": "SoftSign", "bihalf": "Bi-half"}
 COMBINERS = {"pcgrad": "PCGrad", "dwa": "DWA", "mgda": "MGDA (hyperprior)"}
@@ -106,6 +108,7 @@ class CompressOptions(RegionOptions):
     bits: float | None = f.number("Bits per sample", "Of the whole archive, for each pixel of each band.", 0, 128, True)
     psnr: float | None = f.number("PSNR in dB", "Average quality; 45 is hard to tell from the original.", 0, 400, True)
     max_error: Bounds | None = f.per_band("Largest error", "In stored units. One value, or one for each band: 2,2,16.")
+    max_relative_error: Bounds | None = f.per_band("Largest relative error", "Of every value: 0.01 is one per cent.")
     lossless: bool = f.flag("Lossless", "Every sample comes back exactly.")
     roi_gain: float | None = f.number("In the region: gain in dB", "Over plain coding; by default 6.", 0, 60, True)
     roi_psnr: float | None = f.number("In the region: PSNR in dB", "The least PSNR over the region.", 0, 400, True)
@@ -118,12 +121,22 @@ class CompressOptions(RegionOptions):
     style: str = f.text("Style", "Stored for QGIS: the XML of the source layer's renderer.", "XML", "")
     catalog: Path | None = f.path("Also add to this catalog", "For search. It is made if it does not exist.", "GPKG")
     codec: str | None = f.choice("Lossy codec", "By default the model's, or else wavelet.", {n: n for n in CODECS})
+    nodata: float | str | None = f.sample_value(
+        "Nodata", "A value to keep exactly and tag as nodata. By default untagged fill is found; none finds none."
+    )
+    exact_bands: Sequence[int] | None = f.band_numbers(
+        "Exact bands", "Numbers from 1, kept losslessly beside those that look like classes; with none, only they are."
+    )
+    band_steps: str = f.choice("Band steps", "Which lossy bands share a quantisation step.", BAND_STEPS, "auto")
+    transform: str = f.choice("Transform", "In the logarithm, lossy errors follow the values.", TRANSFORMS, "auto")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._at_most_one(*TARGETS)
         self._at_most_one("roi_gain", "roi_psnr", "roi_max_error", "roi_lossless")
-        if (self.model is not None or self.codec) and (self.lossless or self.max_error is not None):
+        if self.max_relative_error is not None and max(listed(self.max_relative_error), default=0) >= 1:
+            raise OptionError("max_relative_error is a fraction below 1: 0.01 is one per cent.")
+        if (self.model is not None or self.codec) and not self.is_lossy:
             raise OptionError("A trained model or a codec is for lossy coding. Leave it out for lossless or max_error.")
         if self.link_model and self.model is None:
             raise OptionError("link_model needs a model. Give one, or leave that out.")
@@ -133,8 +146,13 @@ class CompressOptions(RegionOptions):
             raise OptionError("A layer, a field and a buffer apply to vector regions. Leave them out for roi auto.")
         if self.roi_model is not None and self.roi != AUTO:
             raise OptionError("roi_model predicts the region. Set roi to auto, or leave the model out.")
-        if self.roi_psnr is not None and self.max_error is not None:
+        if self.roi_psnr is not None and (self.max_error is not None or self.max_relative_error is not None):
             raise OptionError("roi_psnr does not go with max_error. Give the region a bound, a gain, or lossless.")
+
+    @property
+    def is_lossy(self) -> bool:
+        """Whether the target is a size or an average quality."""
+        return not self.lossless and self.max_error is None and self.max_relative_error is None
 
     def without_region(self) -> CompressOptions:
         return replace(self, **{n: o.default for n, o in options_of(self).items() if n.startswith(("roi", "region"))})
@@ -171,6 +189,13 @@ class DecompressOptions(RunOptions):
             raise OptionError("An enhancer is only used with enhance. Turn that on, or leave the enhancer out.")
         if self.enhance and self.level:
             raise OptionError("Enhancement works at full resolution only. Leave the level out.")
+
+
+@option_set
+class VerifyOptions(RunOptions):
+    """Without a source, only the archive's own checksums are tested."""
+
+    against: Path | None = f.path("Source", "The original raster, or their folder. It is only read.", "SOURCE")
 
 
 @option_set

@@ -10,7 +10,7 @@ from .settings import tr
 
 
 def read_header(path: str) -> dict[str, Any]:
-    """The header's JSON (docs/format.md). Raises ValueError with a message for the user."""
+    """The JSON of the archive's raster (docs/format.md). Raises ValueError with a message for the user."""
     try:
         with open(path, "rb") as file:
             start = file.read(PREAMBLE.size).ljust(PREAMBLE.size, b"\0")
@@ -24,10 +24,11 @@ def read_header(path: str) -> dict[str, Any]:
         raise ValueError(tr("{0} was made by a newer release. Upgrade Terrafold.").format(path))
     try:
         header = unpack_header(packed) if zlib.crc32(start + packed).to_bytes(4, "little") == checksum else {}
+        header = header if version == 1 else header["rasters"][0]
         profile = header["profile"]
         if all(0 < size <= 1 << 24 for size in (profile["width"], profile["height"], len(profile["bands"]))):
             return header
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, LookupError, TypeError):
         pass
     raise ValueError(tr("{0} is damaged. Restore it from a copy.").format(path))
 

@@ -1,4 +1,4 @@
-"""The bytes of a .tfold file: preamble, header, index, a user's model, then each tile's parts from coarse to fine."""
+"""The bytes of a .tfold file: preamble, header, index, a user's model, each tile's parts, and stored files."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from typing import BinaryIO
 from ...definitions.errors import ArchiveError
 from ...preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION
 from ..codec.parts import PARTS
+from ..records import UnknownKey
+from .contents import Contents, PackedFile
 from .header import Header
 
 ENTRY = struct.Struct(f"<Q{PARTS}I")  # where a tile starts, and the bytes of each part
@@ -40,15 +42,25 @@ def stored_size(parts: Sequence[bytes]) -> int:
     return ENTRY.size + sum(len(part) + CHECKSUM.size for part in parts if part)
 
 
-def fixed_size(header: Header) -> int:
+def _head(header: Header, files: Sequence[PackedFile]) -> bytes:
+    packed = Contents([header], [file.entry for file in files]).to_bytes()
+    return with_crc32(PREAMBLE.pack(MAGIC, VERSION, len(packed)) + packed)
+
+
+def fixed_size(header: Header, files: Sequence[PackedFile] = ()) -> int:
     """The size of the file without its tiles."""
-    return PREAMBLE.size + len(header.to_bytes()) + 2 * CHECKSUM.size + header.model_bytes
+    return len(_head(header, files)) + CHECKSUM.size + header.model_bytes + sum(len(file.data) for file in files)
 
 
-def write_archive(file: BinaryIO, header: Header, tiles: Iterable[Sequence[bytes]], model: bytes = b"") -> int:
+def write_archive(
+    file: BinaryIO,
+    header: Header,
+    tiles: Iterable[Sequence[bytes]],
+    model: bytes = b"",
+    files: Sequence[PackedFile] = (),
+) -> int:
     """Write the parts of every tile in order. Returns the size of the file."""
-    packed = header.to_bytes()
-    head = with_crc32(PREAMBLE.pack(MAGIC, VERSION, len(packed)) + packed)
+    head = _head(header, files)
     offset, index = len(head) + len(header.grid) * ENTRY.size + CHECKSUM.size, bytearray()
     file.seek(offset)
     offset += file.write(model)
@@ -57,6 +69,7 @@ def write_archive(file: BinaryIO, header: Header, tiles: Iterable[Sequence[bytes
         stored = [with_crc32(part, tile * PARTS + number) if part else b"" for number, part in enumerate(parts)]
         index += ENTRY.pack(offset, *map(len, stored))
         offset += file.write(b"".join(stored))
+    offset += sum(file.write(packed.data) for packed in files)
     file.seek(0)
     file.write(head + with_crc32(bytes(index)))
     return offset
@@ -109,10 +122,14 @@ class Container:
             )
         head = self._section(0, PREAMBLE.size + min(length, HEADER_LIMIT), "header")
         try:
-            self.header = Header.from_bytes(head[PREAMBLE.size :])
+            self.contents = Contents.from_bytes(head[PREAMBLE.size :], self.version)
+        except UnknownKey as key:
+            raise ArchiveError(
+                f"{self.path} uses the feature {key.args[0]!r}, which this release does not know. Upgrade Terrafold."
+            ) from None
         except ValueError as error:
             raise ArchiveError(f"{self.path} is refused: {error}. {RESTORE}.") from error
-        offset = len(head) + CHECKSUM.size
+        self.header, offset = self.contents.rasters[0], len(head) + CHECKSUM.size
         self._index = self._section(offset, len(self.header.grid) * ENTRY.size, "index")
         self._model_offset = offset + len(self._index) + CHECKSUM.size
         offset = self._model_offset + self.header.model_bytes
@@ -120,6 +137,8 @@ class Container:
             if start_of_tile != offset:
                 raise ArchiveError(f"{self.path} is damaged: its index is out of order. {RESTORE}.")
             offset += sum(sizes)
+        self._files_offset = offset
+        offset += sum(file.stored for file in self.contents.files)
         if offset != self.size and not salvage:
             state = "truncated" if offset > self.size else "too long"
             raise ArchiveError(
@@ -130,6 +149,14 @@ class Container:
     def model(self) -> bytes:
         """Still packed. The header has the hash that checks it."""
         return self._read(self._model_offset, self.header.model_bytes)
+
+    def files(self) -> list[PackedFile]:
+        """Still packed. Each has the checksum that checks it."""
+        offset, found = self._files_offset, []
+        for entry in self.contents.files:
+            found.append(PackedFile(entry, self._read(offset, entry.stored)))
+            offset += entry.stored
+        return found
 
     def parts(self, tile: int, count: int = PARTS) -> list[bytes]:
         """The first `count` parts of a tile."""

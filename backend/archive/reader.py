@@ -191,7 +191,7 @@ class Archive:
         return self.read_decoded(window, level).block
 
     def read(self, window: Iterable[int] | None = None, level: int = 0) -> np.ma.MaskedArray:
-        """Decode pixels as a masked array (bands, height, width), in which invalid samples are masked.
+        """Decode pixels as a masked array (bands, height, width), in which nodata and hidden samples are masked.
 
         Arguments:
             window: Column, row, width and height at full resolution; by default everything.
@@ -199,8 +199,8 @@ class Archive:
         """
         options = DecompressOptions(window=None if window is None else tuple(window), level=level)
         block = self.read_block(self.checked_window(options.window, level), level)
-        invalid = ~valid_samples(self.profile, block)[:: self.profile.planes_a_band]
-        invalid[[band.role == "alpha" for band in self.profile.bands]] = False
+        invalid = ~valid_samples(self.profile.without_fill(), block)[:: self.profile.planes_a_band]
+        invalid[[band.is_alpha for band in self.profile.bands]] = False
         return np.ma.MaskedArray(as_bands(self.profile, block.planes), invalid)
 
     def read_tiles(self, grid: TileGrid, tiles: Iterable[int]) -> Iterator[tuple[int, Block]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,36 @@ from ...definitions.registry import DEFAULT_CODEC
 from ..models.subband_steps import SubbandSteps
 from ..raster.grid import TileGrid
 from ..raster.profile import Profile
+
+
+@dataclass(frozen=True)
+class BandGroup:
+    """Lossy bands of one kind, which share a step. The codec gets their values, or logarithms, centred and scaled."""
+
+    bands: list[int]
+    low: float  # the range of the decoded samples
+    high: float
+    step: float = 1.0  # relative to that of the tile
+    log: bool = False
+
+    def transformed(self, samples: Any) -> Any:
+        return np.log(np.maximum(samples, self.low, dtype=np.float64)) if self.log else np.asarray(samples, np.float64)
+
+    @property
+    def _middle(self) -> float:
+        return float(self.transformed([self.low, self.high]).mean())
+
+    @property
+    def span(self) -> float:
+        """The range of what the codec gets."""
+        return float(np.ptp(self.transformed([self.low, self.high]))) / self.step
+
+    def to_coded(self, samples: np.ndarray) -> np.ndarray:
+        return (self.transformed(samples) - self._middle) / self.step
+
+    def to_samples(self, coded: np.ndarray) -> np.ndarray:
+        values = coded * self.step + self._middle
+        return (np.exp(values) if self.log else values).clip(self.low, self.high)
 
 
 @dataclass(frozen=True)
@@ -26,6 +56,10 @@ class LossyLayout:
     order: list[int] = field(default_factory=list)  # the lossy bands as the codec takes them, if not in their own order
     subbands: SubbandSteps | None = None
     no_picture: bool = False  # a task codec has kept only what it classifies by
+    groups: list[BandGroup] = field(default_factory=list)  # of all lossy bands; without any, the codec gets the samples
+
+    def group_of(self, band: int) -> BandGroup | None:
+        return next((group for group in self.groups if band in group.bands), None)
 
     @property
     def middle(self) -> float:

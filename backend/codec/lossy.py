@@ -12,14 +12,16 @@ from ...definitions.errors import ArchiveError
 from ..entropy.adaptive import AdaptiveIntCoder
 from ..entropy.ans import Stream
 from ..entropy.layout import UNIT
-from ..raster.block import PRIORITIES
+from ..raster.block import PRIORITIES, markers_of
+from ..raster.profile import Profile
 from ..transforms.fill import fill
 from ..transforms.lifting import level_shapes, low_pass_gain, stacked
 from .emphasis import GAIN_LIMIT, NEUTRAL, with_edges
-from .layout import LossyLayout, Scale
+from .layout import BandGroup, LossyLayout, Scale
+from .outliers import correct_outliers
 from .parts import PARTS
 from .protocol import LossyCodec
-from .samples import avoid_nodata
+from .samples import avoid_markers
 
 BANDS_TOGETHER = 512
 STEPS_IN_RANGE = 1 << 18  # finer steps would overflow the integers; the exact codec takes over
@@ -60,12 +62,15 @@ def code_scale(stream: Stream, steps: Steps | None, priorities: np.ndarray | Non
 
 class LossyLayer:
     def __init__(
-        self, layout: LossyLayout, codec: LossyCodec, nodata: list[float | None], tile: int, device: str
+        self, layout: LossyLayout, codec: LossyCodec, profile: Profile, bands: list[int], tile: int, device: str
     ) -> None:
-        """`nodata` has an entry for each lossy band."""
-        if codec.capabilities.bands not in (0, len(nodata)) or tile > codec.capabilities.max_tile:
+        """`bands` are the lossy ones, in the order that the codec takes them."""
+        if codec.capabilities.bands not in (0, len(bands)) or tile > codec.capabilities.max_tile:
             raise ArchiveError("its model does not fit its bands and tiles")
-        self.layout, self.features, self._nodata = layout, codec.capabilities.features, nodata
+        self.layout, self.features = layout, "" if layout.groups else codec.capabilities.features
+        self._markers = [markers_of(profile, band) for band in bands]
+        group_of = {band: group for group in layout.groups for band in group.bands}
+        self._groups = [group_of.get(band) for band in bands]
         self._tile: Callable[..., Any] = codec.open(layout, device)
 
     def code(
@@ -78,26 +83,30 @@ class LossyLayer:
     ) -> None:
         """Write `source` (samples, and which of them matter), or read. The planes `out` become the decoded ones."""
         for first in range(0, len(out), BANDS_TOGETHER):
-            group = slice(first, first + BANDS_TOGETHER)
-            tile = self._tile(streams, len(out[group]), shape, scale)
+            batch = slice(first, first + BANDS_TOGETHER)
+            tile, groups = self._tile(streams, len(out[batch]), shape, scale), self._groups[batch]
             if source is None:
                 image = tile.decode(PARTS - len(streams))
             else:
-                image = tile.encode(self._integers(source[0][group], source[1][group], scale.step))
-            for plane, values, nodata in zip(out[group], self._as_bands(image), self._nodata[group]):
+                image = tile.encode(self._integers(source[0][batch], source[1][batch], groups, scale.step))
+            for band, (values, group) in enumerate(zip(self._as_bands(image), groups), first):
                 values *= scale.step / UNIT
                 values += self.layout.middle
                 np.clip(values, self.layout.low, self.layout.high, out=values)
-                if plane.dtype.kind == "f":
-                    plane[:] = values
+                if group and group.log and len(streams) == PARTS:
+                    errors = source and np.where(source[1][band], group.to_coded(source[0][band]) - values, 0)
+                    correct_outliers(streams[-1], values, errors, group.step, float(np.max(scale.steps)))
+                values = group.to_samples(values) if group else values
+                if out[band].dtype.kind == "f":
+                    out[band][:] = values
                 else:
-                    np.rint(values, out=plane, casting="unsafe")
-                avoid_nodata(plane, nodata, values)
+                    np.rint(values, out=out[band], casting="unsafe")
+                avoid_markers(out[band], self._markers[band], values)
 
     def subbands(self, streams: list[Stream], scale: Scale, shape: tuple[int, int], bands: list[int]) -> np.ndarray:
         """Read up to the last synthesis. Returns `stacked` subbands of `bands`, in sample units."""
         level, shapes = PARTS - len(streams), level_shapes(shape)
-        low, details = self._tile(streams, len(self._nodata), shape, scale).subbands(level)
+        low, details = self._tile(streams, len(self._markers), shape, scale).subbands(level)
         gain = low_pass_gain(shapes, level + 1) * UNIT / scale.step
         result = stacked(self._as_bands(low)[bands], [self._as_bands(detail)[bands] for detail in details], gain)
         result[:, 0] += self.layout.middle
@@ -110,12 +119,16 @@ class LossyLayer:
         return np.asarray((np.abs(low) <= reach).all(0))
 
     def latents(self, stream: Stream, scale: Scale, shape: tuple[int, int]) -> np.ndarray:
-        return self._tile([stream], len(self._nodata), shape, scale).latents()
+        return self._tile([stream], len(self._markers), shape, scale).latents()
 
     def _as_bands(self, image: np.ndarray) -> np.ndarray:
         return np.tensordot(self.layout.subbands.axes, image, (0, 0)) if self.layout.subbands else image
 
-    def _integers(self, samples: np.ndarray, valid: np.ndarray, step: float) -> np.ndarray:
+    def _integers(
+        self, samples: np.ndarray, valid: np.ndarray, groups: list[BandGroup | None], step: float
+    ) -> np.ndarray:
+        if self.layout.groups:
+            samples = np.stack([group.to_coded(plane) for group, plane in zip(groups, samples) if group])
         image = np.subtract(samples, self.layout.middle, dtype=np.float64)
         image *= UNIT / step
         for plane, where in zip(image, valid):

@@ -1,4 +1,4 @@
-"""Samples that are kept bit for bit at listed places: nodata, NaN, infinities and corrections."""
+"""Samples that are kept bit for bit at listed places: nodata, fill, NaN, infinities and corrections."""
 
 from __future__ import annotations
 
@@ -91,9 +91,14 @@ class EscapeSamples:
                 planes[index][kept] = values
 
 
-def avoid_nodata(plane: np.ndarray, nodata: float | None, unrounded: np.ndarray | None = None) -> None:
-    """Move decoded samples off the nodata value, to the side that they came from if that is known."""
-    if nodata is None or not (hit := is_nodata(plane, nodata)).any():
+def avoid_markers(plane: np.ndarray, markers: list[float], unrounded: np.ndarray | None = None) -> None:
+    """Move decoded samples off fill and nodata values, to the side that they came from if that is known."""
+    for marker in markers:
+        _avoid(plane, marker, unrounded)
+
+
+def _avoid(plane: np.ndarray, nodata: float, unrounded: np.ndarray | None) -> None:
+    if not (hit := is_nodata(plane, nodata)).any():
         return
     down = np.zeros(int(hit.sum()), bool) if unrounded is None else unrounded[hit] < nodata
     if plane.dtype.kind == "f":

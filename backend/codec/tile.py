@@ -9,7 +9,7 @@ import numpy as np
 from ..entropy.adaptive import AdaptiveIntCoder, LabelMapCoder
 from ..entropy.ans import Stream
 from ..metrics.distortion import differences
-from ..raster.block import PRIORITIES, Block, hidden_samples, nodata_of, special_samples
+from ..raster.block import PRIORITIES, Block, hidden_samples, markers_of, special_samples
 from .engines import make_engine
 from .layout import Layout, Scale
 from .lossy import BANDS_TOGETHER, LossyLayer, Steps, code_scale
@@ -17,7 +17,7 @@ from .parts import PARTS
 from .predictive.exact import code_exact
 from .predictive.lattice import all_integers
 from .protocol import LossyCodec
-from .samples import EscapeSamples, Masks, avoid_nodata, bit_patterns
+from .samples import EscapeSamples, Masks, avoid_markers, bit_patterns
 
 
 class TileData(NamedTuple):
@@ -53,7 +53,7 @@ class TileCodec:
         """`codec` is needed if any band is lossy."""
         self._layout, self._profile = layout, layout.profile
         bounds = layout.plane_bounds
-        self._nodata = [nodata_of(self._profile, plane) for plane in range(len(bounds))]
+        self._markers = [markers_of(self._profile, plane) for plane in range(len(bounds))]
         self._lossy_planes = [plane for plane, bound in enumerate(bounds) if bound is None]
         if layout.lossy and layout.lossy.order:
             self._lossy_planes = layout.lossy.order
@@ -67,8 +67,7 @@ class TileCodec:
         if self._bounds or self._region_bounds:
             self._exact_engine = make_engine(layout.exact_model, device)
         if layout.lossy and codec:
-            nodata = [self._nodata[plane] for plane in self._lossy_planes]
-            self._lossy = LossyLayer(layout.lossy, codec, nodata, layout.tile, device)
+            self._lossy = LossyLayer(layout.lossy, codec, self._profile, self._lossy_planes, layout.tile, device)
 
     def encode(self, source: TileData, steps: Steps | None) -> tuple[list[bytes], TileData]:
         """The tile's parts, and what they decode to."""
@@ -93,6 +92,9 @@ class TileCodec:
                 special[plane] |= (
                     zero & np.signbit(planes[plane]) if all_integers(planes[plane][~special[plane]]) else zero
                 )
+        for group in self._layout.lossy.groups if self._layout.lossy else ():
+            if group.log:  # these have no logarithm
+                special[group.bands] |= planes[group.bands] <= 0
         if self._profile.mask == "alpha":  # which pixels it hides is needed in full, even for an overview
             special[-1] = planes[-1] == 0
         return special
@@ -210,7 +212,7 @@ class TileCodec:
         decoded, wanted = out[planes], None if samples is None else samples[planes]
         code_exact(self._exact_engine, streams, live, decoded, wanted, bounds)
         for plane, values in zip(planes, decoded):
-            avoid_nodata(values, self._nodata[plane])
+            avoid_markers(values, self._markers[plane])
         if len(streams) == PARTS:
             # Every sample is checked against its bound. The few that fail, beside nodata, are stored as they are.
             beyond = None if wanted is None else np.array([_beyond(*each) for each in zip(wanted, decoded, bounds)])

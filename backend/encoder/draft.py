@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import BinaryIO, NamedTuple
@@ -11,14 +11,17 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from ..archive.container import fixed_size, stored_size, write_archive
+from ..archive.contents import PackedFile
 from ..archive.header import Header, Quality
+from ..codec.layout import BandGroup
 from ..codec.lossy import Steps
 from ..codec.protocol import LossyCodec
 from ..codec.tile import TileCodec, TileData
-from ..metrics.distortion import Distortion, psnr
+from ..metrics.distortion import Distortion, psnr, relative_errors
 from ..parallel import ProgressTracker, ordered_map
 from ..raster.block import Block, Raster, valid_samples
 from ..raster.region import RegionMap
+from .relative import within_relative_bounds
 
 OUTSIDE, INSIDE = 0, 1  # the region of interest; without one, everything is outside
 
@@ -34,6 +37,8 @@ class EncodeContext:
     threads: int
     device: str
     tracker: ProgressTracker
+    files: Sequence[PackedFile] = ()
+    region_gain: float = 1.0  # how many times tighter a relative bound is inside the region
 
     @cached_property
     def only_block(self) -> Block:
@@ -46,7 +51,18 @@ class EncodedTile(NamedTuple):
     part_sizes: list[int]
     size: int  # in the archive
     errors: tuple[Distortion, Distortion]  # OUTSIDE and INSIDE
+    coded_errors: tuple[Distortion, Distortion]  # the same, in the values that the lossy codec gets
+    relative_errors: np.ndarray  # the largest of each plane, under a relative bound
     is_exact: bool
+
+
+def _by_area(
+    source: np.ndarray, decoded: np.ndarray, valid: np.ndarray, priorities: np.ndarray
+) -> tuple[Distortion, Distortion]:
+    if not priorities.any():
+        return Distortion.between(source, decoded, valid), Distortion.none(len(source))
+    inside = priorities > 0
+    return Distortion.between(source, decoded, valid & ~inside), Distortion.between(source, decoded, valid & inside)
 
 
 @dataclass(frozen=True)
@@ -63,15 +79,31 @@ class Draft:
     ) -> tuple[list[bytes], EncodedTile]:
         region = self.context.region
         priorities = region.tile(tile) if region else np.zeros(block.planes.shape[1:], np.uint8)
-        parts, decoded = coder.encode(TileData(block, priorities), steps)
+        source = TileData(block, priorities)
+        if self.plan.relative:
+            source = within_relative_bounds(self.plan, source, self.context.region_gain)
+        parts, decoded = coder.encode(source, steps)
         valid, planes = valid_samples(self.plan.profile, block), decoded.block.planes
-        inside = Distortion.none(len(planes))
-        if priorities.any():
-            inside = Distortion.between(block.planes, planes, valid & (priorities > 0))
-            valid &= priorities == 0
-        outside = Distortion.between(block.planes, planes, valid)
-        is_exact = not (outside + inside).max_error and np.array_equal(block.planes, planes, equal_nan=True)
-        return parts, EncodedTile(0, [len(part) for part in parts], stored_size(parts), (outside, inside), is_exact)
+        errors = coded_errors = _by_area(block.planes, planes, valid, priorities)
+        if self.groups:
+            coded_errors = _by_area(self._coded(block.planes), self._coded(planes), valid, priorities)
+        relative = np.zeros(len(planes))
+        for plane in np.flatnonzero(self.plan.relative):
+            relative[plane] = relative_errors(block.planes[plane], planes[plane])[valid[plane]].max(initial=0)
+        is_exact = not (errors[0] + errors[1]).max_error and np.array_equal(block.planes, planes, equal_nan=True)
+        sizes = [len(part) for part in parts]
+        return parts, EncodedTile(0, sizes, stored_size(parts), errors, coded_errors, relative, is_exact)
+
+    @property
+    def groups(self) -> list[BandGroup]:
+        return self.plan.lossy.groups if self.plan.lossy else []
+
+    @np.errstate(all="ignore")  # invalid samples are scaled too
+    def _coded(self, planes: np.ndarray) -> np.ndarray:
+        coded = np.zeros(planes.shape)
+        for group in self.groups:
+            coded[group.bands] = group.to_coded(planes[group.bands])
+        return coded
 
     def encode(self, tiles: Iterable[int], steps: np.ndarray | None, share: float) -> Draft:
         """This draft with `tiles` encoded anew, which uses up `share` of the remaining progress.
@@ -98,16 +130,33 @@ class Draft:
         return np.array([self.tiles[n].size if n in self.tiles else 0 for n in range(len(self.plan.grid))], np.int64)
 
     def squared_errors(self, area: int) -> np.ndarray:
-        """The sum for each tile, like `sizes`."""
+        """The sum for each tile, like `sizes`, in the values that the lossy codec gets."""
         tiles = map(self.tiles.get, range(len(self.plan.grid)))
-        return np.array([tile.errors[area].squares.sum() if tile else 0.0 for tile in tiles])
+        return np.array([tile.coded_errors[area].squares.sum() if tile else 0.0 for tile in tiles])
+
+    def _total(self, by_tile: Iterable[tuple[Distortion, Distortion]], areas: Sequence[int]) -> Distortion:
+        parts = (errors[area] for errors in by_tile for area in areas or (OUTSIDE, INSIDE))
+        return sum(parts, Distortion.none(self.plan.profile.planes))
 
     def errors(self, *areas: int) -> Distortion:
-        parts = (self.tiles[tile].errors[area] for tile in sorted(self.tiles) for area in areas or (OUTSIDE, INSIDE))
-        return sum(parts, Distortion.none(self.plan.profile.planes))
+        return self._total((self.tiles[tile].errors for tile in sorted(self.tiles)), areas)
+
+    def coded_errors(self, *areas: int) -> Distortion:
+        return self._total((self.tiles[tile].coded_errors for tile in sorted(self.tiles)), areas)
+
+    def max_relative_error(self, plane: int) -> float:
+        return float(max(tile.relative_errors[plane] for tile in self.tiles.values()))
 
     def psnr(self, *areas: int) -> float:
         return psnr(self.context.peak, self.errors(*areas).mean_square)
+
+    def strict_psnr(self, *areas: int) -> float:
+        """The lowest of `psnr` and those of the groups of bands, each against its own range as it is coded."""
+        lowest, errors = self.psnr(*areas), self.coded_errors(*areas) if self.groups else Distortion.none(0)
+        for group in self.groups:
+            mean_square = errors.squares[group.bands].sum() / max(errors.count[group.bands].sum(), 1)
+            lowest = min(lowest, psnr(group.span, mean_square) if group.span else lowest)
+        return lowest
 
     def tiles_with(self, area: int) -> np.ndarray:
         return np.array([tile for tile in sorted(self.tiles) if self.tiles[tile].errors[area].count.any()], np.int64)
@@ -127,7 +176,7 @@ class Draft:
 
     @cached_property
     def size(self) -> int:
-        return fixed_size(self.header) + int(self.sizes().sum())
+        return fixed_size(self.header, self.context.files) + int(self.sizes().sum())
 
     def _parts(self) -> Iterator[list[bytes]]:
         for number, tile in sorted(self.tiles.items()):
@@ -138,4 +187,4 @@ class Draft:
     def write(self, file: BinaryIO) -> int:
         self.context.tracker.begin(1)
         model = self.codec.model.packed if self.codec.model and self.plan.model_bytes else b""
-        return write_archive(file, self.header, self._parts(), model)
+        return write_archive(file, self.header, self._parts(), model, self.context.files)

@@ -1,18 +1,26 @@
-"""The encoder's steps in order: find the region, survey the raster, plan its bands, and meet the target."""
+"""The encoder's steps in order: find the region, understand the raster, plan its bands, and meet the target."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import BinaryIO, NamedTuple
 
-from ...definitions.options import CompressOptions, band_bounds
+import numpy as np
+
+from ...definitions.options import CompressOptions
+from ..archive.contents import PackedFile
+from ..archive.header import Header
 from ..parallel import Progress, ProgressTracker, thread_count
 from ..raster.block import Raster
+from ..results import BandQuality
+from .bands import Overrules, understand
 from .draft import Draft, EncodeContext
 from .models import Models
-from .plan import bare_header, plan
+from .plan import bare_header, check_bands, plan, region_gain
 from .regions import find_region
-from .survey import survey
+from .report import band_qualities, decision_notes, size_warning, warnings
+from .survey import Survey, ToCoded
 from .targets import TargetSearch
 
 
@@ -20,21 +28,60 @@ class Encoding(NamedTuple):
     draft: Draft
     is_target_met: bool
     notes: list[str]
+    bands: list[BandQuality]
 
 
-def encode(raster: Raster, models: Models, options: CompressOptions, spool: BinaryIO, progress: Progress) -> Encoding:
+def _as_they_are(planes: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return planes, valid
+
+
+def _to_coded(header: Header) -> ToCoded:
+    lossy = [band for band, bound in enumerate(header.plane_bounds) if bound is None]
+    groups = header.lossy.groups if header.lossy else []
+
+    @np.errstate(all="ignore")  # invalid samples are scaled too
+    def to_coded(planes: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not groups:
+            return planes[lossy], valid[lossy]
+        coded = np.concatenate([group.to_coded(planes[group.bands]) for group in groups])
+        return coded, np.concatenate([valid[group.bands] for group in groups])
+
+    return to_coded
+
+
+def _needs_new_histograms(header: Header, survey: Survey) -> bool:
+    """The survey's are of every band as it is. Constant bands add nothing to them."""
+    varying = (survey.low < survey.high).tolist()
+    has_exact = any(bound is not None and varies for bound, varies in zip(header.plane_bounds, varying))
+    return header.lossy is not None and (has_exact or bool(header.lossy.groups))
+
+
+def encode(
+    raster: Raster,
+    models: Models,
+    options: CompressOptions,
+    spool: BinaryIO,
+    progress: Progress,
+    files: Sequence[PackedFile] = (),
+) -> Encoding:
     """`spool` is a temporary file for the encoded tiles. It has to stay open until the draft is written."""
-    profile, tracker = raster.profile, ProgressTracker(progress)
-    bare = replace(bare_header(profile, models.codec.capabilities), style=options.style)
-    for name in ("max_error", "roi_max_error"):  # fail before the long work
-        if getattr(options, name) is not None:
-            band_bounds(name, getattr(options, name), len(profile.bands))
-    threads = thread_count(options.threads, bare.tile_samples)
-    region = find_region(raster, bare.grid, options, tracker)
+    tracker, bare = ProgressTracker(progress), bare_header(raster.profile, models.codec.capabilities)
+    check_bands(options, raster.profile)
+    threads, grid = thread_count(options.threads, bare.tile_samples), bare.grid
+    region = find_region(raster, grid, options, tracker)
     options, notes = options if region else options.without_region(), list(raster.notes)
     tracker.begin(0.06)
-    is_lossy = not options.lossless and options.max_error is None and profile.planes_a_band == 1
-    found = survey(raster, bare.grid, is_lossy, threads, tracker)
-    context = EncodeContext(raster, region, found.peak, spool, threads, options.device, tracker)
-    search = TargetSearch(Draft(context, plan(bare, options, found, models, notes), models.codec), bare, options, found)
-    return Encoding(search.run(), search.is_met, notes + search.notes)
+    to_coded = _as_they_are if options.is_lossy and raster.profile.planes_a_band == 1 else None
+    survey = understand(raster, grid, Overrules.of(options, files), to_coded, threads, tracker)
+    bare = replace(bare, profile=survey.profile, style=options.style)
+    header = plan(bare, options, survey, models, notes)
+    if _needs_new_histograms(header, survey):
+        tracker.begin(0.06)
+        survey = survey.read(range(len(grid)), _to_coded(header), progress=tracker)
+    gain = region_gain(options)
+    context = EncodeContext(raster, region, survey.peak, spool, threads, options.device, tracker, files, gain)
+    search = TargetSearch(Draft(context, header, models.codec), bare, options, survey)
+    draft = search.run()
+    bands = band_qualities(draft, survey)
+    notes += [*decision_notes(draft.header), *size_warning(draft), *search.notes, *warnings(draft, survey, bands)]
+    return Encoding(draft, search.is_met, notes, bands)

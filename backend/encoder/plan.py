@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import PurePath
 
 import numpy as np
 
 from ...definitions.errors import ModelError, OptionError, RasterError
+from ...definitions.fields import listed
 from ...definitions.options import DEFAULT_GAIN, CompressOptions, band_bounds
+from ..archive.contents import Contents
 from ..archive.header import Header
-from ..codec.layout import LossyLayout, RegionLayout
+from ..codec.layout import BandGroup, LossyLayout, RegionLayout
 from ..codec.protocol import Capabilities
 from ..models.classifiers import ClassifierConfig
 from ..models.codecs import CodecConfig
 from ..raster.colours import find_colours
 from ..raster.profile import Profile
 from ..resources import BUNDLED_HASHES
+from .classes import DEEP
+from .groups import band_groups, spans_decades
 from .models import Models
+from .report import subject
 from .survey import Survey
 
 EXACT_MODEL = "predictive-1"
@@ -37,32 +43,44 @@ def bare_header(profile: Profile, codec: Capabilities) -> Header:
     header = Header(profile, side, bounds=[0.0] * len(profile.bands), exact_model=BUNDLED_HASHES[EXACT_MODEL])
     try:
         header.check()
-        header.to_bytes()
+        Contents([header]).to_bytes()
     except ValueError as error:
         raise RasterError(f"The raster is beyond the limits of an archive: {error}.") from error
     return header
 
 
-def _numbered(bands: list[int]) -> str:
-    listed = ", ".join(str(band + 1) for band in bands[:8]) + (f" and {len(bands) - 8} more" if len(bands) > 8 else "")
-    return f"Band {listed} is" if len(bands) == 1 else f"Bands {listed} are"
+def check_bands(options: CompressOptions, profile: Profile) -> None:
+    """Fail before the long work if an option does not fit the raster's bands."""
+    count = len(profile.bands)
+    for name in ("max_error", "max_relative_error", "roi_max_error"):
+        if getattr(options, name) is not None:
+            band_bounds(name, getattr(options, name), count)
+    if (highest := max(listed(options.exact_bands or 0))) > count:
+        raise OptionError(f"exact_bands has band {highest}, and the raster has {count}. Count from 1 to {count}.")
 
 
-def _always_exact(profile: Profile, survey: Survey, bounded: bool, fixed_bands: bool, notes: list[str]) -> set[int]:
-    everything = set(range(len(profile.bands)))
-    if profile.planes_a_band == 2 or (profile.type.endswith("int64") and not bounded):
+def _exact_bands(survey: Survey, options: CompressOptions, model_bands: int, notes: list[str]) -> set[int]:
+    """`model_bands` is the number that a trained model takes; 0 if any will do."""
+    profile, bands = survey.profile, survey.profile.bands
+    if profile.planes_a_band == 2 or (profile.type.endswith("int64") and options.is_lossy):
         notes.append(f"The raster is stored losslessly, because lossy coding cannot hold {profile.type} samples.")
-        return everything
-    classes = [n for n, band in enumerate(profile.bands) if band.holds_classes]
-    if classes:
-        notes.append(f"{_numbered(classes)} stored losslessly, because palette and class values must not change.")
-    elif survey.looks_like_classes and not bounded and survey.low[0] < survey.high[0]:
-        notes.append("The raster is stored losslessly, because its few values in patches look like classes.")
-        return everything
-    alpha = {n for n, band in enumerate(profile.bands) if band.role == "alpha"}
-    keeps_flat_lossy = bounded or (fixed_bands and survey.peak)
-    flat = [] if keeps_flat_lossy else np.flatnonzero(survey.low >= survey.high).tolist()
-    return {*classes, *alpha, *flat}
+        return set(range(len(bands)))
+    declared = [n for n, band in enumerate(bands) if band.holds_classes]
+    if declared:
+        notes.append(f"{subject(declared)} stored losslessly, because palette and class values must not change.")
+    exact = {*declared, *(n for n, band in enumerate(bands) if band.is_alpha)}
+    exact |= {number - 1 for number in listed(options.exact_bands or 0) if number}
+    guessed = [n for n, band in enumerate(bands) if band.kind == "classes" and n not in exact]
+    if guessed and model_bands == len(bands) - len(exact):
+        notes.append(f"{subject(guessed)} like classes or flags, but lossy, since the model takes every band.")
+    elif guessed:
+        exact |= set(guessed)
+        notes.append(
+            f"{subject(guessed)} stored losslessly, because by name or by values these look like classes or flags. "
+            "The exact bands option overrules that."
+        )
+    keeps_flat = not options.is_lossy or (model_bands and survey.peak)
+    return exact if keeps_flat else exact | set(np.flatnonzero(survey.low >= survey.high).tolist())
 
 
 def _order(profile: Profile, bands: list[int], config: CodecConfig | ClassifierConfig, name: str) -> list[int]:
@@ -92,36 +110,55 @@ def _lossy_layout(
     return replace(lossy, codec=models.codec_name, order=order, subbands=steps, no_picture=can.picture == "none")
 
 
-def plan(bare: Header, options: CompressOptions, survey: Survey, models: Models, notes: list[str]) -> Header:
-    count, codec, region = len(bare.profile.bands), models.codec, RegionLayout() if options.has_region else None
-    if options.lossless:
-        return replace(bare, region=region)
-    exact = _always_exact(
-        bare.profile, survey, options.max_error is not None, bool(models.steps or codec.capabilities.bands), notes
-    )
-    asked = None if options.max_error is None else band_bounds("max_error", options.max_error, count)
-    bounds = [0.0 if band in exact else asked[band] if asked else None for band in range(count)]
+def _groups(survey: Survey, bands: list[int], models: Models, options: CompressOptions) -> list[BandGroup]:
+    if models.codec.model or models.steps:  # they have learned the values as they are
+        if options.transform == "log" or options.band_steps == "own":
+            raise OptionError(f"{models.file_name} takes bands as they are. Leave out the transform and band steps.")
+        return []
+    stem, logs = PurePath(survey.raster.files[0]).stem, [n for n in bands if survey.high[n] > 0]
+    if options.transform != "log":
+        guessing = options.transform == "auto"
+        logs = [n for n in logs if guessing and spans_decades(survey.profile.bands[n], stem, survey.samples[n])]
+        if len(bands) > DEEP and len(logs) < len(bands) / 2:  # the darkest bands of a spectrometer
+            logs = []
+    if (survey.low[logs] <= 0).any():
+        survey = survey.read(survey.tiles, positive=logs)
+    return band_groups(survey, bands, logs, options.band_steps)
+
+
+def _region_layout(options: CompressOptions, count: int) -> RegionLayout | None:
     if options.roi_lossless or options.roi_max_error is not None:
         inside = 0 if options.roi_max_error is None else options.roi_max_error
-        region = RegionLayout(band_bounds("roi_max_error", inside, count))
-    elif region and asked:
-        region = RegionLayout([bound / 10 ** ((options.roi_gain or DEFAULT_GAIN) / 20) for bound in asked])
+        return RegionLayout(band_bounds("roi_max_error", inside, count))
+    if options.has_region and options.max_error is not None:
+        return RegionLayout([b / region_gain(options) for b in band_bounds("max_error", options.max_error, count)])
+    return RegionLayout() if options.has_region else None
+
+
+def region_gain(options: CompressOptions) -> float:
+    """How many times tighter a bound is inside the region."""
+    return float(10 ** ((options.roi_gain or DEFAULT_GAIN) / 20))
+
+
+def plan(bare: Header, options: CompressOptions, survey: Survey, models: Models, notes: list[str]) -> Header:
+    count, codec = len(bare.profile.bands), models.codec
+    if options.lossless:
+        return replace(bare, region=RegionLayout() if options.has_region else None)
+    model_bands = models.steps.bands if models.steps else codec.capabilities.bands
+    exact, region = _exact_bands(survey, options, model_bands, notes), _region_layout(options, count)
+    if options.max_relative_error is not None:
+        asked = band_bounds("max_relative_error", options.max_relative_error, count)
+        return replace(bare, relative=[0.0 if n in exact else asked[n] for n in range(count)], region=region)
+    asked = [] if options.max_error is None else band_bounds("max_error", options.max_error, count)
+    bounds = [0.0 if band in exact else asked[band] if asked else None for band in range(count)]
     if None not in bounds:
         return replace(bare, bounds=bounds, region=region)
     bands = [band for band in range(count) if band not in exact]
     low, high = float(survey.low[bands].min()), float(survey.high[bands].max())
-    lossy = _lossy_layout(LossyLayout(codec.model_hash(options.effort), low, high), bare, bands, models, options)
+    if groups := _groups(survey, bands, models, options):
+        high = float(f"{0.51 * max(group.span for group in groups):.3g}")  # the groups' own ranges are what clips
+        low = -high
+    lossy = LossyLayout(codec.model_hash(options.effort), low, high, groups=groups)
+    lossy = _lossy_layout(lossy, bare, bands, models, options)
     exact_model = bare.exact_model if exact or (region and region.bounds) else ""
     return replace(bare, lossy=lossy, bounds=bounds if exact else [], exact_model=exact_model, region=region)
-
-
-def low_detail_note(survey: Survey, mean_squares: np.ndarray) -> list[str]:
-    """A warning about bands whose own range is small beside the error. One step serves all bands."""
-    with np.errstate(invalid="ignore"):
-        bands = np.flatnonzero(np.sqrt(mean_squares) > 0.1 * np.abs(survey.high - survey.low)).tolist()
-    if not bands:
-        return []
-    return [
-        f"{_numbered(bands)} left with little detail: the RMS error is over a tenth of the band's range. "
-        "Lower the ratio, or set a largest error for each band."
-    ]

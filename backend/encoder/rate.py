@@ -48,14 +48,16 @@ def size_goal(draft: Draft, size: float) -> Goal:
     return Goal(lambda d: math.log(d.size / size), Draft.sizes, 0.027, -0.85, for_tiles, CoefficientHistogram.bytes)
 
 
-def error_goal(area: int, mean_square: float, samples: float) -> Goal:
-    def excess(draft: Draft) -> float:
-        errors = draft.errors(area)
-        errors = errors if errors.count.any() else draft.errors()
-        return math.log(max(errors.mean_square / mean_square, 1e-30)) + 1e-9
+def error_goal(plan: Draft, area: int, decibels: float, samples: float) -> Goal:
+    """A `Draft.strict_psnr` of at least `decibels` over the `samples` of `area`."""
 
-    guess = CoefficientHistogram.squared_error
-    return Goal(excess, lambda draft: draft.squared_errors(area), 0.042, 1.4, mean_square * samples, guess)
+    def excess(draft: Draft) -> float:
+        achieved = draft.strict_psnr(area) if draft.errors(area).count.any() else draft.strict_psnr()
+        return max((decibels - achieved) * math.log(10) / 10, -70) + 1e-9
+
+    peak = min((group.span for group in plan.groups), default=plan.context.peak)
+    allowed, guess = max(peak**2 / 10 ** (decibels / 10), 1e-300) * samples, CoefficientHistogram.squared_error
+    return Goal(excess, lambda draft: draft.squared_errors(area), 0.042, 1.4, allowed, guess)
 
 
 class Decision(NamedTuple):
@@ -70,7 +72,8 @@ class RateController:
         """`span` is the range of the lossy samples."""
         self._draft, self._histograms, self._grid = draft, histograms, draft.plan.grid
         self._steps = np.full((len(self._grid), 2), math.inf)  # by tile, OUTSIDE and INSIDE
-        self._finest = max(span / STEPS_IN_RANGE, 0.1 if "int" in draft.plan.profile.type else 1e-250)
+        is_whole = "int" in draft.plan.profile.type and not draft.groups
+        self._finest = max(span / STEPS_IN_RANGE, 0.1 if is_whole else 1e-250)
         self._coarsest = max(span * 4096, 2 * self._finest)
         if step_range := draft.codec.capabilities.step_range:
             self._finest = max(self._finest, step_range[0])

@@ -1,73 +1,123 @@
-"""A first read of the whole raster: its range, its classes, and how hard each tile is to code."""
+"""A first read of the whole raster: its range, a sample of its pixels, and how hard each tile is to code."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..parallel import Progress, ordered_map
+from ..parallel import Progress, no_progress, ordered_map
 from ..raster.block import Block, Raster, valid_samples
-from ..raster.grid import TileGrid
+from ..raster.grid import TileGrid, Window
 from ..raster.profile import Profile
 from ..transforms.histogram import CoefficientHistogram
+from .sample import BandSample, band_samples, border_runs, draw, joined
 
-CLASS_LIMIT = 32  # an unlabelled band with more values than this is not taken for classes
+# From a tile's planes and their valid samples to those that the lossy codec gets.
+ToCoded = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class TileFacts(NamedTuple):
+    low: np.ndarray  # by plane, over valid samples; above `high` if there are none
+    high: np.ndarray
+    valid: np.ndarray
+    least_positive: np.ndarray  # if that is not `low`, only where it is asked for; else infinite
+    drawn: Block
+    border: Block
+    histogram: CoefficientHistogram | None
+
+
+def _facts(profile: Profile, block: Block, window: Window, to_coded: ToCoded | None, positive: list[int]) -> TileFacts:
+    valid, (low, high, count, least) = valid_samples(profile, block), np.full((4, profile.planes), np.inf)
+    for plane, (samples, where) in enumerate(zip(block.planes, valid)):
+        values = samples if where.all() else samples[where]
+        low[plane], high[plane] = (values.min(), values.max()) if values.size else (np.inf, -np.inf)
+        count[plane] = values.size
+        if low[plane] > 0 or (plane in positive and high[plane] > 0):
+            least[plane] = low[plane] if low[plane] > 0 else values[values > 0].min()
+    histogram = CoefficientHistogram.of(*to_coded(block.planes, valid), 128) if to_coded else None
+    return TileFacts(
+        low, high, count, least, draw(profile, block, window), border_runs(profile, block, window), histogram
+    )
 
 
 @dataclass(frozen=True)
 class Survey:
-    low: np.ndarray  # by plane, over valid samples; above `high` if there are none
-    high: np.ndarray
-    valid: np.ndarray  # samples, by plane
-    looks_like_classes: bool
-    histograms: CoefficientHistogram | None  # one row for each tile
+    """What the tiles that were read have shown. Arrays are by plane, over the samples that `profile` makes valid."""
+
+    raster: Raster
+    profile: Profile
+    grid: TileGrid
+    threads: int = 1
+    tiles: dict[int, TileFacts] = field(default_factory=dict)
+
+    def read(
+        self,
+        tiles: Iterable[int],
+        to_coded: ToCoded | None = None,
+        positive: Iterable[int] = (),
+        progress: Progress = no_progress,
+    ) -> Survey:
+        """With these tiles read anew. Histograms need `to_coded`, and `least_positive` the planes in `positive`."""
+        wanted, planes, found = list(tiles), list(positive), dict(self.tiles)
+
+        def read_tile(item: tuple[int, Block]) -> tuple[int, TileFacts]:
+            return item[0], _facts(self.profile, item[1], self.grid.window(item[0]), to_coded, planes)
+
+        blocks = self.raster.read_tiles(self.grid, wanted)
+        is_light = len(wanted) <= 1 and not to_coded  # threads would cost a small chip more than its survey
+        results = map(read_tile, blocks) if is_light else ordered_map(read_tile, blocks, self.threads)
+        for done, (tile, facts) in enumerate(results, 1):
+            found[tile] = facts
+            progress(done / len(wanted), "Reading")
+        return replace(self, tiles=dict(sorted(found.items())))
+
+    def tiles_spanning(self, values: dict[int, list[float]]) -> list[int]:
+        """Those in which some plane may hold one of its `values`."""
+        planes = [plane for plane, own in values.items() for _ in own]
+        flat = np.array([value for own in values.values() for value in own])
+        return [n for n, tile in self.tiles.items() if ((tile.low[planes] <= flat) & (flat <= tile.high[planes])).any()]
+
+    @cached_property
+    def low(self) -> np.ndarray:
+        return np.min([tile.low for tile in self.tiles.values()], 0)
+
+    @cached_property
+    def high(self) -> np.ndarray:
+        return np.max([tile.high for tile in self.tiles.values()], 0)
+
+    @cached_property
+    def valid(self) -> np.ndarray:
+        return np.sum([tile.valid for tile in self.tiles.values()], 0)
+
+    @cached_property
+    def least_positive(self) -> np.ndarray:
+        return np.min([tile.least_positive for tile in self.tiles.values()], 0)
+
+    @cached_property
+    def samples(self) -> list[BandSample]:
+        return band_samples(self.profile, joined([tile.drawn for tile in self.tiles.values()]))
+
+    @cached_property
+    def border(self) -> Block:
+        return joined([tile.border for tile in self.tiles.values()])
+
+    @property
+    def histograms(self) -> CoefficientHistogram:
+        """One row for each tile."""
+        return CoefficientHistogram.stack([tile.histogram for tile in self.tiles.values() if tile.histogram])
+
+    @property
+    def measured(self) -> list[int]:
+        """The planes that hold measurements; all, if none does."""
+        bands = self.profile.bands
+        planes = [n for n in range(self.profile.planes) if bands[n // self.profile.planes_a_band].kind != "classes"]
+        return planes if self.valid[planes].any() else list(range(self.profile.planes))
 
     @property
     def peak(self) -> float:
-        return max(float(self.high.max() - self.low.min()), 0.0)
-
-
-def _one_tile(
-    profile: Profile, block: Block, histograms: bool
-) -> tuple[np.ndarray, set[int], int, CoefficientHistogram | None]:
-    valid, facts = valid_samples(profile, block), np.empty((3, profile.planes))
-    for plane, (samples, where) in enumerate(zip(block.planes, valid)):
-        values = samples if where.all() else samples[where]
-        facts[:, plane] = (values.min(), values.max(), values.size) if values.size else (np.inf, -np.inf, 0)
-    classes, repeats = set(range(CLASS_LIMIT + 1)), 0
-    if profile.planes == 1 and "int" in profile.type:
-        values = block.planes[valid]
-        if len(np.unique(values[::97])) <= CLASS_LIMIT:
-            classes = set(np.unique(values)[: CLASS_LIMIT + 1].tolist())
-            repeats = int((values[1:] == values[:-1]).sum())
-    return facts, classes, repeats, CoefficientHistogram.of(block.planes, valid, 128) if histograms else None
-
-
-def survey(raster: Raster, grid: TileGrid, histograms: bool, threads: int, progress: Progress) -> Survey:
-    profile, repeats = raster.profile, 0
-    low, high, valid = np.full(profile.planes, np.inf), np.full(profile.planes, -np.inf), np.zeros(profile.planes)
-    classes: set[int] = set()
-    found: dict[int, CoefficientHistogram] = {}
-    tiles = raster.read_tiles(grid, range(len(grid)))
-    results = ordered_map(lambda item: (item[0], *_one_tile(profile, item[1], histograms)), tiles, threads)
-    for done, (tile, facts, values, repeated, texture) in enumerate(results, 1):
-        low, high, valid = np.minimum(low, facts[0]), np.maximum(high, facts[1]), valid + facts[2]
-        repeats += repeated
-        if len(classes) <= CLASS_LIMIT:
-            classes |= values
-        if texture:
-            found[tile] = texture
-        progress(done / len(grid), "Reading")
-    patchy = len(classes) <= CLASS_LIMIT and repeats > 0.5 * valid[0]
-    return Survey(
-        low, high, valid, patchy, CoefficientHistogram.stack([found[tile] for tile in sorted(found)]) if found else None
-    )
-
-
-def sampled_peak(raster: Raster) -> float:
-    """The range of the valid samples in a few tiles spread over the raster."""
-    grid = TileGrid(raster.profile.width, raster.profile.height, 512 if raster.profile.planes <= 16 else 128)
-    tiles = np.unique(np.linspace(0, len(grid) - 1, 5).round().astype(int)).tolist()
-    facts = np.array([_one_tile(raster.profile, block, False)[0] for _, block in raster.read_tiles(grid, tiles)])
-    return max(float(facts[:, 1].max() - facts[:, 0].min()), 0.0)
+        """The range of the measurements, which a PSNR is relative to."""
+        return max(float(self.high[self.measured].max() - self.low[self.measured].min()), 0.0)

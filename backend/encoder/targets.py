@@ -13,8 +13,7 @@ from ..archive.header import NO_PICTURE, Header
 from ..codec.layout import RegionLayout
 from ..raster.profile import Profile
 from .draft import INSIDE, OUTSIDE, Draft
-from .plan import low_detail_note
-from .rate import Goal, RateController, error_goal, size_goal
+from .rate import RateController, error_goal, size_goal
 from .regions import usual_gain
 from .survey import Survey
 
@@ -26,7 +25,7 @@ def budget_of(options: CompressOptions, profile: Profile) -> float | None:
     """The bytes allowed, if the target is a size."""
     if options.bits is not None:
         return options.bits * profile.samples / 8
-    if options.psnr is None and options.max_error is None and not options.lossless:
+    if options.psnr is None and options.is_lossy:
         return profile.raw_bytes / (options.ratio or DEFAULT_RATIO)
     return None
 
@@ -78,9 +77,6 @@ class TargetSearch:
         region = RegionLayout() if self._empty.context.region else None
         return _in_one_pass(replace(self._empty, plan=replace(self._bare, region=region)))
 
-    def _error_goal(self, area: int, decibels: float, samples: float) -> Goal:
-        return error_goal(area, max(self._found.peak**2 / 10 ** (decibels / 10), 1e-300), samples)
-
     def run(self) -> Draft:
         if (lossy := self._empty.plan.lossy) is None:
             draft = _in_one_pass(self._empty)
@@ -107,11 +103,9 @@ class TargetSearch:
 
     def _lossy(self, span: float) -> Draft:
         options, budget, found = self._options, self._budget, self._found
-        if found.histograms is None:
-            raise ValueError("lossy coding needs the survey's histograms")
         controller = RateController(self._empty, found.histograms, span)
         if budget is None:
-            goal = self._error_goal(OUTSIDE, options.psnr or 0, found.valid.sum())
+            goal = error_goal(self._empty, OUTSIDE, options.psnr or 0, found.valid.sum())
         else:
             goal = size_goal(self._empty, budget)
         draft, is_safe = controller.meet(goal)
@@ -137,16 +131,14 @@ class TargetSearch:
                 return exact
         if draft.plan.region and not draft.plan.region.bounds and (inside := draft.errors(INSIDE).count.sum()):
             gain = (options.roi_gain or usual_gain(options, inside / found.valid.sum())) + GAIN_MARGIN
-            wanted = options.roi_psnr or draft.psnr(INSIDE) + gain
-            draft, is_safe = controller.favour_region(goal, self._error_goal(INSIDE, wanted, inside))
+            wanted = options.roi_psnr or draft.strict_psnr(INSIDE) + gain
+            draft, is_safe = controller.favour_region(goal, error_goal(self._empty, INSIDE, wanted, inside))
             if not is_safe:
                 self._miss(
-                    f"The region's target of {wanted:.2f} dB cannot be met: it reaches {draft.psnr(INSIDE):.2f} dB. "
-                    "Allow a larger file, or ask for a bound or lossless there."
+                    f"The region's target of {wanted:.2f} dB cannot be met: it reaches "
+                    f"{draft.strict_psnr(INSIDE):.2f} dB. Allow a larger file, or ask for a bound or lossless there."
                 )
         if goal.excess(draft) < -1.1 * goal.slack:
             kind = "PSNR is more than 0.2 dB above" if budget is None else "file is more than 3% smaller than"
             self.notes.append(f"The {kind} the target: no step lands closer.")
-        errors = draft.errors()
-        self.notes += low_detail_note(found, errors.squares / np.maximum(errors.count, 1))
         return draft

@@ -17,7 +17,7 @@ from ...definitions.errors import ModelError
 from ...definitions.options import DecompressOptions
 from ...definitions.registry import DEFAULT_CODEC
 from ..archive.reader import Archive
-from ..codec.samples import avoid_nodata
+from ..codec.samples import avoid_markers
 from ..codec.tile import TileData
 from ..models.files import read_bytes, recipe_at
 from ..nn.device import exclusive, torch_device, torch_threads
@@ -25,7 +25,7 @@ from ..nn.enhancer import STRIDE, load_enhancer, local_mean
 from ..nn.feeding import filled, padded_to
 from ..parallel import ordered_map, thread_count
 from ..raster.bands import choose_bands
-from ..raster.block import nodata_of
+from ..raster.block import markers_of
 from ..raster.grid import TileGrid, Window
 from ..raster.profile import Profile
 from ..resources import MODELS, content_hash
@@ -102,11 +102,14 @@ class Enhancement:
         decoded, (steps, lossy), limits = archive.read_decoded(area), self._steps(area), archive.header.lossy
         if limits and lossy.any():
             image = filled(archive.profile, decoded.block, self._bands)[0]
+            groups = [limits.group_of(band) for band in self._bands]
+            image = np.stack([group.to_coded(plane) if group else plane for group, plane in zip(groups, image)])
             image = (image + self._change(area, image, steps)).clip(limits.low, limits.high)
-            for band, values, where in zip(self._bands, image, lossy):
+            for band, group, values, where in zip(self._bands, groups, image, lossy):
+                values = group.to_samples(values) if group else values
                 plane = decoded.block.planes[band]
                 new = (values if plane.dtype.kind == "f" else np.rint(values)).astype(plane.dtype)
-                avoid_nodata(new, nodata_of(archive.profile, band), values)
+                avoid_markers(new, markers_of(archive.profile, band), values)
                 np.copyto(plane, new, where=where)
         return decoded.crop(*window.within(area))
 

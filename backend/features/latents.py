@@ -9,6 +9,7 @@ from ..archive.reader import Archive
 from ..codec.neural.base import LatentCodec
 from ..codec.neural.task_codec import TaskCodec
 from ..codec.neural.tile import network_input
+from ..encoder.bands import with_fill_marked
 from ..nn.device import device_of, exclusive
 from ..nn.feeding import filled, padded_to
 from ..raster.block import Block, Raster
@@ -22,6 +23,7 @@ class LatentReader:
     def __init__(self, raster: Raster, bands: list[int], codec: LatentCodec | TaskCodec, model_hash: str) -> None:
         bands = raster.profile.in_order(bands, codec.config.band_names)
         self.raster, self.cell, self._bands, self._codec = raster, codec.stride, bands, codec
+        self._profile = with_fill_marked(raster)
         self._archive = raster if isinstance(raster, Archive) and raster.codec.has_latents(bands, model_hash) else None
 
     def fetch(self, window: Window) -> Block | None:
@@ -31,7 +33,7 @@ class LatentReader:
         if self._archive:
             return self._from_archive(self._archive, window)
         block = block or self.raster.read_block(window)
-        image, valid = filled(self.raster.profile, block, self._bands)
+        image, valid = filled(self._profile, block, self._bands)
         with exclusive(device_of(self._codec)), torch.inference_mode():
             latents = self._codec.analyse(network_input(self._codec, image))[0, :, None].cpu().numpy()
         return Cells(latents, self._mostly(np.asarray(valid.all(0) & image.any(0))))

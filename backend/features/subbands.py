@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..archive.reader import Archive
+from ..encoder.bands import with_fill_marked
 from ..raster.block import Block, Raster, valid_samples
 from ..raster.grid import Window
 from ..raster.profile import Profile
@@ -62,6 +63,7 @@ def _from_block(profile: Profile, block: Block, bands: list[int], level: int) ->
 class SubbandReader:
     def __init__(self, raster: Raster, bands: list[int], level: int) -> None:
         self.raster, self._bands, self._level, self.cell = raster, bands, level, 2 << level
+        self._profile = with_fill_marked(raster)
         self._archive = raster if isinstance(raster, Archive) and raster.codec.has_subbands(bands) else None
 
     def fetch(self, window: Window) -> Block | None:
@@ -70,7 +72,7 @@ class SubbandReader:
 
     def read(self, window: Window, block: Block | None = None) -> Cells:
         """`window` starts on a cell. `block` is what `fetch` gave for it, if that has been called."""
-        profile = self.raster.profile
+        profile = self._profile
         if self._archive:
             cells = self._from_archive(self._archive, window)
         else:

@@ -12,9 +12,12 @@ import numpy as np
 
 from ...definitions.errors import OptionError, RasterError
 from ...definitions.options import CompareOptions, Path
+from ..archive.coding import band_codings
 from ..archive.opening import open_raster
 from ..archive.reader import Archive
-from ..encoder.survey import survey
+from ..encoder.bands import Overrules, understand
+from ..encoder.report import error_warnings, peak_warnings, spreads, subject
+from ..encoder.survey import Survey
 from ..metrics.measure import Measured, Meter, Sums
 from ..metrics.structure import HALO
 from ..metrics.style import error_map_style
@@ -27,7 +30,7 @@ from ..raster.grid import TileGrid, Window
 from ..raster.pictures import shown_bands
 from ..raster.profile import Band, Profile
 from ..raster.region import RegionMap
-from ..results import CompareResult
+from ..results import AreaMetrics, CompareResult
 
 CACHE_BYTES = 400 << 20  # blocks overlap by their halo, so an archive's tiles are needed more than once
 CROP = 160
@@ -66,11 +69,20 @@ class _Comparison:
         self._region = RegionMap(options, profile, self._grid, self._pace) if options.has_region else None
         self._stored = other if isinstance(other, Archive) and other.header.region and not self._region else None
         self._pace.begin(0.05)
-        found = survey(source, self._grid, False, self._threads, self._pace)
-        spectrum = np.flatnonzero(found.valid).tolist()
-        self._meter = Meter((profile, other.profile), found.peak, self._grid.side, spectrum, bands)
+        self._survey = found = self._surveyed()
+        spectrum = [plane for plane in found.measured if found.valid[plane]]
+        profiles = found.profile, other.profile.understood_like(found.profile)
+        self._meter = Meter(profiles, found.peak, self._grid.side, spectrum, bands)
         self._spots: dict[str, tuple[float, int, int]] = {}  # title: error, column, row
         self._sample: list[np.ndarray] = []
+
+    def _surveyed(self) -> Survey:
+        """The source, understood as it was for the archive, so that the figures are those of compress."""
+        source, other, grid = self._source, self._other, self._grid
+        if isinstance(other, Archive) and other.container.version > 1:
+            profile = source.profile.understood_like(other.profile)
+            return Survey(source, profile, grid, self._threads).read(range(len(grid)), progress=self._pace)
+        return understand(source, grid, Overrules(), None, self._threads, self._pace)
 
     def _read(self, window: Window) -> tuple[Block, Block, np.ndarray]:
         source = self._source.read_block(window)
@@ -100,6 +112,14 @@ class _Comparison:
         every = (self._grid.width * self._grid.height // 500_000) | 1
         self._sample.append(errors[errors >= 0][::every].copy())
 
+    def _warnings(self, whole: AreaMetrics) -> list[str]:
+        survey, errors = self._survey, [band.rmse or 0 for band in whole.bands]
+        codings = band_codings(self._other.header) if isinstance(self._other, Archive) else []
+        notes = error_warnings(survey, errors, [n for n, coding in enumerate(codings) if coding.is_proportional])
+        if changed := [n for n, band in enumerate(survey.profile.bands) if band.kind == "classes" and errors[n]]:
+            notes.append(f"{subject(changed, 'looks', 'look')} like classes or flags, and values there have changed.")
+        return notes + peak_warnings(survey, (whole.rmse or 0) ** 2)
+
     def run(self, write_errors: Write | None) -> CompareResult:
         profile, mismatches = self._source.profile, 0
         outside = inside = Sums.none(profile.planes)
@@ -112,10 +132,15 @@ class _Comparison:
                 write_errors(window, Block(measured.largest[None], np.empty((0, *window.shape), bool)))
             self._pace(done / len(self._grid), "Comparing")
         if mismatches:
-            self._notes.append(f"{mismatches:,} samples are valid in only one of the rasters, and were left out.")
+            self._notes.append(
+                f"{mismatches:,} samples are valid in only one of the rasters, and nodata or fill in the other. "
+                "They were left out."
+            )
         sums = outside + inside, outside, inside
         whole, *areas = (each.metrics(self._meter.peak, profile.planes_a_band) for each in sums)
+        self._notes += self._warnings(whole)
         result = CompareResult(**vars(whole), mask_mismatches=mismatches, notes=self._notes)
+        result = replace(result, spreads=spreads(self._survey))
         return replace(result, outside=areas[0], inside=areas[1]) if self._region or self._stored else result
 
     def report(self, result: CompareResult) -> str:

@@ -12,6 +12,7 @@ from ...definitions.errors import OptionError
 from ...definitions.options import CompressOptions, Path
 from ..addon import require_torch
 from ..archive.opening import open_raster
+from ..archive.side_files import take_side_files
 from ..encoder.draft import INSIDE, OUTSIDE, Draft
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
@@ -33,14 +34,14 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
         layer = checked_geopackage(options.region_output, inputs) if options.region_output else None
         if layer and layer in (target, options.catalog and FilePath(options.catalog).resolve()):
             raise OptionError("The region needs a name of its own.")
-        models, options = sort_models(options)
+        (models, options), side_files = sort_models(options), take_side_files(raster)
         if options.catalog is not None:
             require_torch("A catalog")
             from . import index
 
             index.check_catalog(options.catalog, options, profile, [*raster.files, str(target)])
         with writing(target), tempfile.TemporaryFile(dir=target.parent) as spool, ExitStack() as outputs:
-            draft, is_target_met, notes = encode(raster, models, options, spool, progress)
+            draft, is_target_met, notes, bands = encode(raster, models, options, spool, progress, side_files)
             if (region := draft.context.region) and layer:
                 write_region(region, draft.plan, outputs.enter_context(staged(layer, named=True)), layer)
             with open(outputs.enter_context(staged(target, draft.size)), "wb") as file:
@@ -61,5 +62,6 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
         inside=_quality(draft, INSIDE) if region else None,
         outside=_quality(draft, OUTSIDE) if region else None,
         notes=notes,
+        bands=bands,
         region_output=os.fspath(options.region_output) if region and options.region_output else None,
     )

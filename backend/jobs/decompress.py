@@ -12,6 +12,7 @@ from ...definitions.errors import OptionError
 from ...definitions.options import DecompressOptions, Path
 from ..addon import require_torch
 from ..archive.reader import Archive, DamagedTile, list_damage
+from ..archive.side_files import restore_side_files
 from ..output import checked_geopackage, checked_output, staged
 from ..parallel import Progress
 from ..raster.block import Block, nodata_of, special_samples
@@ -39,7 +40,7 @@ def _hole(profile: Profile, window: Window) -> Block:
 
 def _with_masks(profile: Profile, block: Block) -> Block:
     """A whole tile for an output that has gained a mask, which GDAL then trusts instead of the nodata value."""
-    shown = ~special_samples(profile, block.planes)[:: profile.planes_a_band]
+    shown = ~special_samples(profile.without_fill(), block.planes)[:: profile.planes_a_band]
     return Block(block.planes, shown if profile.mask == "band" else np.ones_like(shown[:1]))
 
 
@@ -72,6 +73,8 @@ def decompress(source: Path, output: Path, options: DecompressOptions, progress:
                 notes.append("The archive has no region of interest, so none was written.")
         with ExitStack() as outputs:
             region_path = outputs.enter_context(staged(region_target, named=True)) if outline else ""
+            if area == archive.profile.window:  # side files describe the whole raster
+                notes += restore_side_files(archive, target, outputs, options.salvage)
             with geotiff_writer(target, profile) as write:
                 progress(0, "Decoding")
                 for window, decoded in pieces:

@@ -6,6 +6,7 @@ import math
 import os
 
 from ...definitions.options import Path
+from ..archive.coding import band_codings
 from ..archive.container import Container
 from ..archive.header import Quality
 from ..results import ArchiveInfo
@@ -18,7 +19,7 @@ def _psnr(quality: Quality) -> float:
 def info(path: Path) -> ArchiveInfo:
     with Container(os.fspath(path)) as container:
         header, profile, size = container.header, container.header.profile, container.size
-        inside = header.region_quality
+        inside, codings = header.region_quality, band_codings(header)
         return ArchiveInfo(
             path=container.path,
             format_version=container.version,
@@ -40,7 +41,7 @@ def info(path: Path) -> ArchiveInfo:
             psnr=_psnr(header.quality),
             max_error=header.quality.max_error,
             lossless=header.quality.lossless,
-            bounds=header.plane_bounds[:: profile.planes_a_band],
+            bounds=[None if coding.mode == "relative" else coding.bound for coding in codings],
             has_region=header.region is not None,
             region_psnr=_psnr(inside) if inside else None,
             region_max_error=inside.max_error if inside else None,
@@ -48,5 +49,7 @@ def info(path: Path) -> ArchiveInfo:
             linked_model=header.lossy.link if header.lossy else "",
             has_picture=not (header.lossy and header.lossy.no_picture),
             style=header.style,
+            codings=codings,
+            side_files=[file.name for file in container.contents.files],
             models=[model for model in (header.lossy and header.lossy.model, header.exact_model) if model],
         )

@@ -1,37 +1,25 @@
-"""Pixels for the screen: archive layers, the compression preview, and thumbnails of hits."""
+"""Pixels for the screen: archive layers, and thumbnails of hits."""
 
 from __future__ import annotations
 
-import math
 import os
-import tempfile
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import lru_cache
-from pathlib import Path
 
 import numpy as np
 
 from ...definitions.errors import ArchiveError, RasterError
-from ...definitions.options import CompressOptions, RunOptions
-from ...definitions.options import Path as PathLike
+from ...definitions.options import RunOptions
 from ..archive.opening import open_raster
 from ..archive.reader import Archive, DamagedTile
 from ..parallel import Progress
 from ..raster.block import as_bands, hidden_samples
-from ..raster.geotiff import geotiff_writer
 from ..raster.grid import Window
-from ..raster.pictures import shown_bands, stretched
-from ..raster.profile import Band
-from ..results import Picture, Preview
+from ..raster.pictures import picture, shown_bands
+from ..results import Picture
 
 CACHE_BYTES = 128 << 20  # for each of the archives that are kept open
 KEPT_OPEN = 4
-PREVIEW_SAMPLES = 1 << 20
-
-
-def _picture(image: np.ndarray, like: np.ndarray) -> Picture:
-    return Picture(image.shape[2], image.shape[1], np.rint(255 * stretched(image, like)).astype(np.uint8).tobytes())
 
 
 @lru_cache(KEPT_OPEN)
@@ -64,39 +52,6 @@ def view(
     return image.tobytes()
 
 
-def preview(source: PathLike, window: Sequence[int], options: CompressOptions, progress: Progress) -> Preview:
-    """Really compresses the middle of `window`, or of the raster if that misses it, and extrapolates the size."""
-    from ..encoder.survey import sampled_peak
-    from ..encoder.targets import budget_of
-    from .compress import compress
-
-    with open_raster(source, options) as raster, tempfile.TemporaryDirectory() as folder:
-        profile, area = raster.profile, Window(*window).overlap(raster.profile.window)
-        area = area if min(area.shape) else profile.window
-        side = int(np.clip(math.sqrt(PREVIEW_SAMPLES / profile.planes), 64, 448))
-        width, height = (min(max(length, 128), side, whole) for length, whole in zip(area[2:], profile.window[2:]))
-        x = min(max(area.x + (area.width - width) // 2, 0), profile.width - width)
-        y = min(max(area.y + (area.height - height) // 2, 0), profile.height - height)
-        block = raster.read_block(Window(x, y, width, height))
-        bands = [Band(role=b.role, nodata=b.nodata, colours=b.colours, categories=b.categories) for b in profile.bands]
-        bare = replace(profile, width=width, height=height, bands=bands, crs="", transform=None, gcps=[], tags={})
-        crop, archive = Path(folder, "crop.tif"), Path(folder, "crop.tfold")
-        with geotiff_writer(crop, bare) as write:
-            write(bare.window, block)
-        # PSNR is relative to the range of the whole raster, which the crop seldom spans.
-        original, whole_peak = shown_bands(profile, block), sampled_peak(raster)
-        with open_raster(crop, options) as cropped:
-            own_peak = sampled_peak(cropped)
-        shift = 20 * math.log10(max(whole_peak, own_peak) / own_peak) if own_peak else 0
-        result = compress(crop, archive, replace(options, psnr=options.psnr and max(options.psnr - shift, 1)), progress)
-        with Archive(archive, options) as opened:
-            decoded = shown_bands(profile, opened.read_block(bare.window))
-    size = result.bits * profile.samples / 8
-    size = size if result.lossless else budget_of(options, profile) or size
-    pictures = _picture(original, original), _picture(decoded, original)
-    return Preview(*pictures, round(size), profile.raw_bytes / size, result.psnr + shift, result.max_error)
-
-
 def thumbnails(
     places: Sequence[tuple[str, Sequence[int]]], options: RunOptions, progress: Progress
 ) -> list[Picture | None]:
@@ -115,5 +70,5 @@ def thumbnails(
         if raster.profile.type == "uint8" and raster.profile.bands[0].role == "red":
             like = np.array([[0.0] * 9 + [255.0] * 9] * 3)
         for row, image in zip(rows, images):
-            pictures[row] = _picture(image, like) if image.size else None
+            pictures[row] = picture(image, like) if image.size else None
     return pictures

@@ -17,6 +17,12 @@ def differences(source: np.ndarray, decoded: np.ndarray) -> np.ndarray:
         return np.subtract(decoded, source, dtype=np.float64)
 
 
+def relative_errors(source: np.ndarray, decoded: np.ndarray) -> np.ndarray:
+    """|decoded − source| / |source|; 0 where they are equal. A quotient does not underflow as a product would."""
+    with np.errstate(all="ignore"):
+        return np.where(source == decoded, 0, np.abs(differences(source, decoded) / source.astype(np.float64)))
+
+
 def psnr(peak: float, mean_square: float) -> float:
     """10 log10(peak² / mean square error): infinite without error."""
     if mean_square == 0:

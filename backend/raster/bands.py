@@ -15,7 +15,7 @@ def choose_bands(
     """Indices of the `wanted` bands, and a note if they had to be guessed. `given` counts from 1."""
     if profile.planes_a_band == 2:
         raise RasterError(f"{name} holds complex samples. Convert it to amplitude first.")
-    usable = [index for index, band in enumerate(profile.bands) if band.role != "alpha"]
+    usable = [index for index, band in enumerate(profile.bands) if not band.is_alpha]
     if given is not None:
         if len(given) != wanted:
             raise RasterError(f"The model takes {wanted} bands, and {len(given)} were named. Name {wanted}.")

@@ -40,15 +40,28 @@ class Raster(Protocol):
     def close(self) -> None: ...
 
 
-def nodata_of(profile: Profile, plane: int) -> float | None:
-    """The plane's nodata value, if it is a finite number that its type can hold."""
-    value = profile.bands[plane].nodata_value if profile.planes_a_band == 1 else None
+def _in_type(profile: Profile, value: float | None) -> float | None:
     if value is None or not np.isfinite(float(value)):
         return None
     if profile.plane_type.startswith("float"):
         return float(value) if abs(value) < HUGE else None
     limits = np.iinfo(profile.plane_type)
     return int(value) if limits.min <= value <= limits.max else None
+
+
+def nodata_of(profile: Profile, plane: int) -> float | None:
+    """The plane's nodata value, if it is a finite number that its type can hold."""
+    return _in_type(profile, profile.bands[plane].nodata_value) if profile.planes_a_band == 1 else None
+
+
+def markers_of(profile: Profile, plane: int) -> list[float]:
+    """The plane's fill values and then its nodata, as far as `nodata_of` would give them."""
+    if profile.planes_a_band == 2:
+        return []
+    values = (
+        _in_type(profile, value) for value in (*profile.bands[plane].fill_values, profile.bands[plane].nodata_value)
+    )
+    return [value for value in values if value is not None]
 
 
 def is_nodata(plane: np.ndarray, nodata: float) -> np.ndarray:
@@ -58,11 +71,11 @@ def is_nodata(plane: np.ndarray, nodata: float) -> np.ndarray:
 
 
 def special_samples(profile: Profile, planes: np.ndarray) -> np.ndarray:
-    """True for samples that are markers rather than measurements: nodata, NaN, infinities and huge fill values."""
+    """True for samples that are markers rather than measurements: nodata, fill, NaN, infinities and huge values."""
     special = ~(np.abs(planes) < HUGE) if planes.dtype.kind == "f" else np.zeros(planes.shape, bool)
     for index, plane in enumerate(planes):
-        if (nodata := nodata_of(profile, index)) is not None:
-            special[index] |= is_nodata(plane, nodata)
+        for marker in markers_of(profile, index):
+            special[index] |= is_nodata(plane, marker)
     return special
 
 
@@ -81,7 +94,7 @@ def valid_samples(profile: Profile, block: Block) -> np.ndarray:
     valid = ~special_samples(profile, block.planes)
     if profile.mask:
         valid &= ~hidden_samples(profile, block)
-    valid[np.repeat([band.role == "alpha" for band in profile.bands], profile.planes_a_band)] = False
+    valid[np.repeat([band.is_alpha for band in profile.bands], profile.planes_a_band)] = False
     return valid
 
 

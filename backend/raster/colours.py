@@ -48,7 +48,7 @@ def find_colours(profile: Profile) -> dict[str, int]:
 
 def usual_colours(profile: Profile) -> list[int]:
     """Red, green and blue where the common products with this many bands have them."""
-    count = sum(band.role != "alpha" for band in profile.bands)
+    count = sum(not band.is_alpha for band in profile.bands)
     if count <= 3:
         return [0, 1, 2] if count == 3 else [0, 0, 0]
     if count > 30:  # a spectrometer from about 400 to 2,500 nm

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..results import Picture
 from .block import Block, valid_samples
 from .colours import find_colours, usual_colours
 from .profile import Profile
@@ -14,7 +15,7 @@ def shown_bands(profile: Profile, block: Block) -> np.ndarray:
     found = find_colours(profile)
     known = {"red", "green", "blue"} <= set(found)
     bands = [found[name] for name in ("red", "green", "blue")] if known else usual_colours(profile)
-    return np.where(valid_samples(profile, block)[bands], block.planes[bands], np.nan)
+    return np.where(valid_samples(profile.without_fill(), block)[bands], block.planes[bands], np.nan)
 
 
 def stretched(image: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -25,3 +26,7 @@ def stretched(image: np.ndarray, like: np.ndarray) -> np.ndarray:
         low, high = np.percentile(known, [1, 99]) if known.size else (0, 1)
         bands.append(np.nan_to_num((band - low) / ((high - low) or 1), nan=1).clip(0, 1))
     return np.stack(bands, axis=2)
+
+
+def picture(image: np.ndarray, like: np.ndarray) -> Picture:
+    return Picture(image.shape[2], image.shape[1], np.rint(255 * stretched(image, like)).astype(np.uint8).tobytes())

@@ -19,6 +19,8 @@ TYPES = {
     "complex128": ("float64", 2, 16),
 }
 MASK_KINDS = ("", "alpha", "dataset", "band")
+BAND_KINDS = ("", "classes", "measurement")
+FILL_LIMIT = 16  # values in one band
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,13 @@ class Band:
     colours: list[tuple[int, int, int, int]] = field(default_factory=list)
     categories: list[str] = field(default_factory=list)
     table: AttributeTable | None = None
+    # These two are not in the source's metadata. `encoder.bands` finds them out.
+    kind: str = ""  # one of BAND_KINDS. Without one, a band is a measurement unless its role is alpha.
+    fill: list[str] = field(default_factory=list)  # values that are no measurements either, as text like nodata
+
+    @property
+    def is_alpha(self) -> bool:
+        return self.role == "alpha" and self.kind != "measurement"
 
     @property
     def holds_classes(self) -> bool:
@@ -49,9 +58,11 @@ class Band:
 
     @property
     def nodata_value(self) -> float | None:
-        if self.nodata is None:
-            return None
-        return int(self.nodata) if self.nodata.lstrip("-").isdigit() and len(self.nodata) < 22 else float(self.nodata)
+        return None if self.nodata is None else _number(self.nodata)
+
+    @property
+    def fill_values(self) -> list[float]:
+        return [_number(text) for text in self.fill]
 
 
 @dataclass(frozen=True)
@@ -103,6 +114,18 @@ class Profile:
         has_those_names = sorted(by_name) == sorted(names) and len(names) == len(bands)
         return [by_name[name] for name in names] if has_those_names else bands
 
+    def without_fill(self) -> Profile:
+        """For what has to agree with GDAL, which knows only the nodata that is tagged."""
+        return replace(self, bands=[replace(band, fill=[]) for band in self.bands])
+
+    def understood_like(self, other: Profile) -> Profile:
+        """With the kinds and the fill of `other`, a raster of the same values, and its nodata where this has none."""
+        bands = [
+            replace(own, kind=like.kind, fill=like.fill, nodata=like.nodata if own.nodata is None else own.nodata)
+            for own, like in zip(self.bands, other.bands)
+        ]
+        return replace(self, bands=bands, mask="" if self.mask == "alpha" and not bands[-1].is_alpha else self.mask)
+
     def placed_alike(self, kind: str, bands: list[Band]) -> Profile:
         """For other values on the same grid."""
         return replace(self, type=kind, bands=bands, mask="", tags={k: v for k, v in self.tags.items() if k == "RPC"})
@@ -127,6 +150,10 @@ class Profile:
                 # RPCs count from the centre of the first pixel.
                 rpc[f"{axis}_OFF"], rpc[f"{axis}_SCALE"] = repr((offset + 0.5 - start) / zoom - 0.5), repr(scale / zoom)
         return replace(self, width=window.width, height=window.height, transform=transform, gcps=gcps, tags=tags)
+
+
+def _number(text: str) -> float:
+    return int(text) if text.lstrip("-").isdigit() and len(text) < 22 else float(text)
 
 
 def _leading_number(text: str) -> float:

@@ -8,8 +8,10 @@ from rasters import read, scene, write
 
 import terrafold
 from terrafold.backend.archive import container
-from terrafold.backend.archive.header import Header
+from terrafold.backend.archive.contents import Contents
 from terrafold.backend.raster.profile import Band
+from terrafold.backend.records import to_json
+from terrafold.preamble import pack_header
 
 
 def refused(path, cause):
@@ -32,6 +34,31 @@ def rewrite(path, change_header=lambda header: header, change_tiles=lambda tiles
     container.write_archive(file, change_header(old.header), tiles)
     old.close()
     path.write_bytes(file.getvalue())
+
+
+def rewrite_json(path, change, version=2):
+    """Like `rewrite`, for a header that the product would not write."""
+    with container.Container(str(path)) as old, pytest.MonkeyPatch.context() as patch:
+        packed = pack_header(change(to_json(old.contents)))
+        head = container.with_crc32(container.PREAMBLE.pack(container.MAGIC, version, len(packed)) + packed)
+        patch.setattr(container, "_head", lambda *_: head)
+        rewrite(path)
+
+
+def test_an_unknown_feature_is_refused_and_a_remark_is_not(archive):
+    def adding(key):
+        return lambda header: header["rasters"][0]["lossy"].update({key: 1}) or header
+
+    rewrite_json(archive, adding("x-remark"))
+    assert terrafold.verify(archive).ok
+    rewrite_json(archive, adding("dither"))
+    refused(archive, "feature 'dither'.*Upgrade")
+
+
+@pytest.mark.parametrize("name", ["/../../.qml", "*/../x.xml", ".sh", ""])
+def test_a_side_file_cannot_name_another_place(archive, name):
+    rewrite_json(archive, lambda header: {**header, "files": [{"name": name, "size": 0, "stored": 0, "crc": 0}]})
+    refused(archive, "unknown ending")
 
 
 def test_every_altered_byte_is_noticed(tmp_path):
@@ -74,8 +101,8 @@ def test_an_unknown_model_is_not_called_damage(archive):
 )
 def test_absurd_sizes_are_refused(archive, change, cause):
     with terrafold.open_archive(archive) as opened:
-        packed = Header.to_bytes(replace(opened.header, profile=replace(opened.profile, **change)))
-    archive.write_bytes(container.with_crc32(container.PREAMBLE.pack(container.MAGIC, 1, len(packed)) + packed))
+        packed = Contents([replace(opened.header, profile=replace(opened.profile, **change))]).to_bytes()
+    archive.write_bytes(container.with_crc32(container.PREAMBLE.pack(container.MAGIC, 2, len(packed)) + packed))
     refused(archive, cause)
 
 

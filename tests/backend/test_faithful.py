@@ -122,7 +122,7 @@ def test_masks_and_alpha_come_back(round_trip, tmp_path, small_tiles, kind):
     image, source = scene("uint8", bands=4), tmp_path / "in.tif"
     shown = np.where(scene("uint8", bands=4, seed=5) > 110, 255, 0).astype("uint8")
     if kind == "alpha":
-        image[3] = np.minimum(shown[0], image[3])
+        image[3] = np.where(image[3] > 170, np.minimum(shown[0], image[3]), shown[0])  # some is half transparent
     write(source, image, **({"photometric": "rgb", "alpha": "yes"} if kind == "alpha" else {}))
     if kind == "dataset":
         with rasterio.open(source, "r+") as dataset:

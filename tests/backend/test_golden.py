@@ -31,6 +31,7 @@ def digest(path):
         for level in (0, 2):
             image = archive.read(level=level)
             total.update(image.data.tobytes() + np.ma.getmaskarray(image).tobytes())
+        total.update(b"".join(file.content() for file in archive.container.files()))
         total.update(repr((archive.profile.crs, archive.profile.transform, archive.profile.bands[0].nodata)).encode())
     return total.hexdigest()
 
@@ -99,12 +100,25 @@ def cases():
     yield "patches", (image[:2] // 2500 * 7).astype("int16") - 7, {"nodata": -7}, {"lossless": True}
     yield "lossy-floats", np.tile(floats, (1, 3, 3))[:, :, :66], {}, {"psnr": 30}
     yield "hyperspectral", scene(bands=40, height=16, width=16), {"crs": None}, {"psnr": 45}
+    power = np.exp(scene("float32", bands=1, height=40, width=70) / 800)
+    power *= np.random.default_rng(0).gamma(4, 0.25, power.shape).astype("float32")
+    power[0, 20, 20], power[0, :8] = -1e-3, 0
+    yield "log", power, {}, {"bits": 3.2, "transform": "log"}
+    yield "groups", np.concatenate([image[:2], power, image[2:] // 2500]).astype("float32"), {}, {"psnr": 35}
+    yield "relative", floats, {}, {"max_relative_error": 0.05}
+    yield (
+        "side-file",
+        scene("uint8", bands=4, height=36, width=36),
+        {"photometric": "rgb", "alpha": "yes"},
+        {"psnr": 35},
+    )
 
 
 if __name__ == "__main__":
     plan.ONE_TILE_SAMPLES, plan.TILE_PIXELS = 0, 64 * 40
     digests = json.loads(DIGESTS.read_text()) if DIGESTS.exists() else {}
     with tempfile.TemporaryDirectory() as folder, rasterio.Env():
+        Path(folder, "side-file.tif.xml").write_text("<lineage>" + "Made for a test. " * 9 + "</lineage>")
         for name, pixels, profile, options in cases():
             if not (target := GOLDEN / f"v{VERSION}-{name}.tfold").exists():
                 terrafold.compress(write(Path(folder, f"{name}.tif"), pixels, **profile), target, **options)

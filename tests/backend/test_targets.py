@@ -77,7 +77,7 @@ def test_a_psnr_beyond_lossy_coding_is_lossless(round_trip):
 def test_a_band_that_the_shared_step_flattens_is_named(round_trip):
     image = scene("float32")
     image[2] = np.random.default_rng(0).random(image.shape[1:])
-    assert "Band 3 is left with little detail" in round_trip(image, ratio=30)[0].notes[0]
+    assert "Band 3 is left with little detail" in round_trip(image, ratio=30, band_steps="same")[0].notes[0]
 
 
 def test_smaller_than_jpeg_2000(round_trip, source, tmp_path):

@@ -154,6 +154,8 @@ class Table(Lattice):
         gaps, weights = Table.gaps(table), np.minimum(counts[:-1], counts[1:])
         order = np.argsort(gaps, kind="stable")
         typical = order[np.searchsorted(weights[order].cumsum(), 0.85 * weights.sum())] if len(gaps) else 0
+        if len(gaps) and weights @ np.log2(Table.strides(table, int(typical))) > weights.sum() / 4:
+            typical = order[-1]  # no even series, but codes or a geometric one: the points are just the ranks
         return table, int(typical), weights
 
     @staticmethod

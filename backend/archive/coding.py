@@ -1,0 +1,27 @@
+"""What a header says about each band: what it was taken for, and how it is coded."""
+
+from __future__ import annotations
+
+from ..results import BandCoding
+from .header import Header
+
+
+def band_codings(header: Header) -> list[BandCoding]:
+    groups = header.lossy.groups if header.lossy else []
+    group_numbers = {band: number for number, group in enumerate(groups) for band in group.bands}
+    bounds, codings = header.plane_bounds[:: header.profile.planes_a_band], []
+    for index, (band, bound) in enumerate(zip(header.profile.bands, bounds)):
+        relative, group = header.relative[index] if header.relative else 0, group_numbers.get(index, 0)
+        codings.append(
+            BandCoding(
+                band=index + 1,
+                name=band.name,
+                kind="alpha" if band.is_alpha else band.kind or "measurement",
+                fill=band.fill,
+                mode="relative" if relative else "lossy" if bound is None else "bounded" if bound else "lossless",
+                bound=relative or bound,
+                transform="log" if bound is None and groups and groups[group].log else "linear",
+                step_group=group + 1 if bound is None else None,
+            )
+        )
+    return codings

@@ -1,0 +1,169 @@
+"""Decides what each band is: a measurement, classes or transparency, and which of its values are fill.
+
+The decisions go into the profile, so that whatever asks which samples are valid follows them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import PurePath
+from typing import NamedTuple
+
+import numpy as np
+
+from ...definitions.errors import OptionError
+from ...definitions.fields import NONE, listed
+from ...definitions.options import CompressOptions
+from ..archive.contents import PackedFile
+from ..archive.reader import Archive
+from ..parallel import Progress, no_progress
+from ..raster.block import Raster, nodata_of
+from ..raster.grid import TileGrid
+from ..raster.profile import Profile
+from .classes import DEEP, FEW_CODES, is_declared, is_named, look_like_classes
+from .fill import as_text, confirmed, find_fill, with_fill
+from .survey import Survey, ToCoded
+
+GLANCE = 5  # tiles a side
+
+
+class Overrules(NamedTuple):
+    """What is known from outside the raster."""
+
+    nodata: float | str | None = None  # or NONE, to look for no fill
+    guess_classes: bool = True
+    has_value_table: bool = False  # ArcGIS keeps one beside a raster of classes
+
+    @staticmethod
+    def of(options: CompressOptions, files: Sequence[PackedFile]) -> Overrules:
+        has_table = any(file.entry.name.lower().endswith(".vat.dbf") for file in files)
+        return Overrules(options.nodata, 0 not in listed(options.exact_bands), has_table)
+
+
+def _with_nodata(profile: Profile, value: float) -> Profile:
+    """`value` becomes the nodata of the bands that have none, and fill in the others."""
+    if profile.planes_a_band == 2:
+        raise OptionError("Complex samples are always stored losslessly, and take no nodata option. Leave it out.")
+    if "int" in profile.type:
+        limits = np.iinfo(profile.type)
+        fits = float(value).is_integer() and limits.min <= value <= limits.max
+    else:
+        fits = not np.isfinite(value) or abs(value) <= float(np.finfo(profile.type).max) * (1 + 1e-8)
+    if not fits:
+        raise OptionError(f"nodata is {value:g}, which the raster's type {profile.type} cannot hold. Check the value.")
+    text = as_text(value, profile.type)
+    bands = [replace(b, nodata=text) if b.nodata is None and not b.is_alpha else b for b in profile.bands]
+    profile = replace(profile, bands=bands)
+    others = [n for n, band in enumerate(bands) if not band.is_alpha and nodata_of(profile, n) != float(text)]
+    return with_fill(profile, {band: [value] for band in others} if np.isfinite(value) else {})
+
+
+def _with_alpha_as_data(survey: Survey) -> Profile:
+    """Transparency is mostly off or on. GDAL also tags the fourth of four byte bands as alpha, whatever it holds."""
+    profile, drawn = survey.profile, np.concatenate([tile.drawn.planes[:, 0] for tile in survey.tiles.values()], 1)
+    bands = list(profile.bands)
+    for index, band in enumerate(bands):
+        if band.is_alpha and profile.planes_a_band == 1 and len(shown := drawn[index][drawn[index] != 0]):
+            counts = np.unique(shown, return_counts=True)[1]
+            if len(counts) > 16 and counts.max() < 0.2 * len(shown):
+                # Its zeros hide the other bands in every viewer, so they stay just where they are.
+                bands[index] = replace(band, kind="measurement", fill=[] if band.nodata_value == 0 else ["0"])
+    return replace(
+        profile, bands=bands, mask="" if profile.mask == "alpha" and not bands[-1].is_alpha else profile.mask
+    )
+
+
+def _plainly_classes(survey: Survey, band: int, overrules: Overrules) -> bool:
+    """What can be told before the fill is known, and has to be: a mask's ground would pass for fill."""
+    profile, sample = survey.profile, survey.samples[band]
+    is_alone = len(profile.bands) == 1
+    stem = PurePath(survey.raster.files[0]).stem if is_alone else ""
+    if (is_alone and overrules.has_value_table) or is_named(profile.bands[band], stem, sample):
+        return True
+    # Rare flags on an even ground, which the sample may have missed. Whatever they are, they cost little.
+    is_even = len(sample.ordered) >= 1000 and sample.quantile(0.002) == sample.quantile(0.998)
+    if is_even and sample.is_whole and survey.low[band] < survey.high[band] and len(profile.bands) <= DEEP:
+        return True
+    return len(sample.distinct) <= FEW_CODES and look_like_classes(sample, len(profile.bands))
+
+
+def _classes_beside_fill(before: Survey, after: Survey, band: int) -> bool:
+    """Without its fill, which would make any band look patchy. In a deep cube, with it too."""
+    count, sample = len(after.profile.bands), after.samples[band]
+    if count > DEEP:
+        return look_like_classes(before.samples[band], count) and look_like_classes(sample, count)
+    is_sparse = after.profile.bands[band].fill and sample.is_whole and len(sample.distinct) < 2
+    return bool(is_sparse and after.valid[band]) or look_like_classes(sample, count)
+
+
+def _read_with(survey: Survey, fill: dict[int, list[float]], to_coded: ToCoded | None) -> Survey:
+    return replace(survey, profile=with_fill(survey.profile, fill)).read(survey.tiles_spanning(fill), to_coded)
+
+
+def _with_found_fill(survey: Survey, bands: list[int], to_coded: ToCoded | None) -> Survey:
+    """A second round finds what the first fill hid, such as a collar's second value."""
+    for _ in range(2):
+        if not (fill := find_fill(survey, bands)):
+            break
+        before, survey = survey, _read_with(survey, fill, to_coded)
+        if (kept := confirmed(fill, before, survey)) != fill:
+            return _read_with(before, kept, to_coded) if kept else before
+    return survey
+
+
+def understand(
+    raster: Raster,
+    grid: TileGrid,
+    overrules: Overrules,
+    to_coded: ToCoded | None = None,
+    threads: int = 1,
+    progress: Progress = no_progress,
+    tiles: Sequence[int] | None = None,
+) -> Survey:
+    """Survey `raster`, or its `tiles`. The survey's profile has each band's kind and fill."""
+    profile, tiles = raster.profile, range(len(grid)) if tiles is None else tiles
+    if overrules.nodata == NONE:
+        profile = replace(profile, bands=[replace(band, fill=[]) for band in profile.bands])
+    elif overrules.nodata is not None:
+        profile = _with_nodata(profile, float(overrules.nodata))
+    survey = Survey(raster, profile, grid, threads).read(tiles, to_coded, progress=progress)
+    if profile.planes_a_band == 2:
+        return survey
+    if (profile := _with_alpha_as_data(survey)) != survey.profile:
+        survey = replace(survey, profile=profile).read(tiles, to_coded, progress=progress)
+    classes = {n for n, band in enumerate(profile.bands) if is_declared(band)}
+    unknown = [n for n, band in enumerate(profile.bands) if not band.is_alpha and n not in classes]
+    if overrules.guess_classes:
+        classes |= {n for n in unknown if _plainly_classes(survey, n, overrules)}
+    with_its_fill, unknown = survey, [n for n in unknown if n not in classes]
+    if overrules.nodata != NONE:
+        survey = _with_found_fill(survey, unknown, to_coded)
+    if overrules.guess_classes:
+        classes |= {n for n in unknown if _classes_beside_fill(with_its_fill, survey, n)}
+    bands = [
+        replace(own, kind="classes")
+        if n in classes
+        else replace(band, kind="" if band.kind == "classes" else band.kind)
+        for n, (own, band) in enumerate(zip(profile.bands, survey.profile.bands))
+    ]
+    if bands == survey.profile.bands:
+        return survey
+    # What looked like fill in a band of classes is one of its codes.
+    codes = {n: survey.profile.bands[n].fill_values for n in classes}
+    return replace(survey, profile=replace(profile, bands=bands)).read(with_its_fill.tiles_spanning(codes), to_coded)
+
+
+def glance(raster: Raster, overrules: Overrules) -> Survey:
+    """`understand` from a few tiles that are spread over the raster, its corners among them."""
+    profile = raster.profile
+    grid = TileGrid(profile.width, profile.height, 256 if profile.planes <= 16 else 128)
+    rows, columns = (
+        np.linspace(0, n - 1, GLANCE).round().astype(int) for n in (len(grid) // grid.columns, grid.columns)
+    )
+    return understand(raster, grid, overrules, tiles=np.unique(rows[:, None] * grid.columns + columns).tolist())
+
+
+def with_fill_marked(raster: Raster) -> Profile:
+    """The profile by which search and classification skip fill. An archive's has it already."""
+    return raster.profile if isinstance(raster, Archive) else glance(raster, Overrules(guess_classes=False)).profile

@@ -1,0 +1,113 @@
+"""Pixels drawn from all over a raster with their neighbours, from which its bands are understood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..raster.block import Block, valid_samples
+from ..raster.grid import Window
+from ..raster.profile import Profile
+
+FAR = 9  # pixels; beyond the repeats that nearest-neighbour resampling usually makes
+OFFSETS = np.array([(0, 0), (0, 1), (1, 0), (0, FAR), (FAR, 0)])  # rows and columns
+NEAR_ROWS, FAR_ROWS = slice(1, 3), slice(3, 5)
+
+
+def sample_size(profile: Profile) -> int:
+    """Pixels, for the whole raster. Drawing them should cost a small part of encoding it."""
+    pixels = profile.width * profile.height
+    wanted = max(min((1 << 16) // profile.planes, 1 << 14), min(pixels // 512, (1 << 19) // profile.planes), 1024)
+    return min(wanted, pixels)
+
+
+def draw(profile: Profile, block: Block, window: Window) -> Block:
+    """A tile's share of the sample, as a block with a row for each of OFFSETS and a column for each pixel."""
+    (height, width), random = window.shape, np.random.default_rng([window.x, window.y])
+    share = sample_size(profile) * height * width / (profile.width * profile.height)
+    count = min(int(share + random.random()), height * width)
+    places = ((np.arange(count) + random.random(count)) * (height * width / max(count, 1))).astype(np.intp)
+    axes = []
+    for start, offsets, length in zip(np.divmod(places, width), OFFSETS.T[:, :, None], window.shape):
+        axes.append(np.where(start + offsets < length, start + offsets, start - offsets).clip(0, length - 1))
+    flat_places = axes[0] * width + axes[1]
+    return Block(*(array.reshape(len(array), height * width).take(flat_places, axis=1) for array in block))
+
+
+def border_runs(profile: Profile, block: Block, window: Window) -> Block:
+    """One pixel of each long run of equal pixels on the raster's border, as a block of one row."""
+    right, bottom = window.x + window.width == profile.width, window.y + window.height == profile.height
+    lines: list[Any] = [np.s_[:, 0]] * (window.y == 0) + [np.s_[:, -1]] * bottom
+    lines += [np.s_[:, :, 0]] * (window.x == 0) + [np.s_[:, :, -1]] * right
+    found = [block.crop(slice(1), slice(0))]
+    for line in lines:
+        pixels = Block(block.planes[line][:, None], block.masks[line][:, None])
+        values = pixels.planes[:, 0]
+        changes = ((values[:, 1:] != values[:, :-1]) & (values[:, 1:] == values[:, 1:])).any(0)  # NaN is no change
+        starts = np.flatnonzero(np.concatenate([[True], changes, [True]]))
+        long_starts = starts[:-1][np.diff(starts) >= 32]
+        found.append(Block(*(array[:, :, long_starts] for array in pixels)))
+    return joined(found)
+
+
+def joined(blocks: list[Block]) -> Block:
+    return Block(*(np.concatenate(arrays, axis=2) for arrays in zip(*blocks)))
+
+
+@dataclass(frozen=True)
+class BandSample:
+    """Both arrays have a row for each of OFFSETS, and a column for each drawn pixel that is valid."""
+
+    values: np.ndarray
+    valid: np.ndarray
+    drawn: int  # pixels, valid or not
+
+    @cached_property
+    def ordered(self) -> np.ndarray:
+        return np.sort(self.values[0]).astype(np.float64)
+
+    @cached_property
+    def distinct(self) -> np.ndarray:
+        return self.ordered[np.diff(self.ordered, prepend=-np.inf) > 0]
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether it holds integers, in whatever type."""
+        return self.values.dtype.kind != "f" or bool((self.distinct == np.rint(self.distinct)).all())
+
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """The values of the pixels that equal both of their nearest neighbours."""
+        return self.values[0][(self.values[NEAR_ROWS] == self.values[0]).all(0)]
+
+    def quantile(self, share: float) -> float:
+        return float(self.ordered[round(share * (len(self.ordered) - 1))]) if len(self.ordered) else 0.0
+
+    @cached_property
+    def spread(self) -> float:
+        """The standard deviation that a normal distribution with the same 5th and 95th percentiles has."""
+        usual = (self.quantile(0.95) - self.quantile(0.05)) / 3.29
+        return usual or (float(self.ordered.std()) if len(self.ordered) else 0.0)
+
+    def pairs(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The values of the drawn pixels and of their valid neighbours in `rows`."""
+        valid = self.valid[rows]
+        return np.broadcast_to(self.values[0], valid.shape)[valid], self.values[rows][valid]
+
+    def logarithm(self) -> BandSample:
+        """Of the positive values."""
+        valid = self.valid & (self.values > 0)
+        logs = np.log(np.where(valid, self.values, 1).astype(np.float64))
+        return BandSample(logs[:, valid[0]], valid[:, valid[0]], self.drawn)
+
+
+def band_samples(profile: Profile, drawn: Block) -> list[BandSample]:
+    """One for each plane."""
+    samples = []
+    for values, valid in zip(drawn.planes, valid_samples(profile, drawn)):
+        kept = slice(None) if valid[0].all() else valid[0]
+        samples.append(BandSample(values[:, kept], valid[:, kept], values.shape[1]))
+    return samples

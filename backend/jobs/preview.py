@@ -1,0 +1,93 @@
+"""The Compress dialog's preview: a crop is really compressed, and the size extrapolated."""
+
+from __future__ import annotations
+
+import io
+import math
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...definitions.options import CompressOptions
+from ...definitions.options import Path as PathLike
+from ..archive.coding import band_codings
+from ..archive.opening import open_raster
+from ..archive.reader import Archive
+from ..archive.side_files import take_side_files
+from ..encoder.bands import Overrules, glance
+from ..encoder.encode import encode
+from ..encoder.models import sort_models
+from ..encoder.plan import bare_header, check_bands, plan
+from ..encoder.survey import Survey
+from ..encoder.targets import budget_of
+from ..parallel import Progress
+from ..raster.block import Block
+from ..raster.grid import TileGrid, Window
+from ..raster.pictures import picture, shown_bands
+from ..raster.profile import Profile
+from ..results import Preview
+from ..summaries import codings
+
+SAMPLES = 1 << 20
+
+
+class _Crop:
+    """A window of a surveyed raster, as a raster without the metadata that would weigh on so few pixels."""
+
+    def __init__(self, survey: Survey, window: Window) -> None:
+        whole, self._block = survey.profile, survey.raster.read_block(window)
+        bands = [replace(band, tags={}, table=None) for band in whole.bands]
+        self.profile = Profile(window.width, window.height, whole.type, bands, whole.mask)
+        self.notes: list[str] = []
+        self.files = survey.raster.files
+
+    def read_block(self, window: Window) -> Block:
+        return Block(*map(np.ascontiguousarray, self._block.crop(*window.within(self.profile.window))))
+
+    def read_tiles(self, grid: TileGrid, tiles: Iterable[int]) -> Iterator[tuple[int, Block]]:
+        return ((tile, self.read_block(grid.window(tile))) for tile in tiles)
+
+    def close(self) -> None:
+        pass
+
+
+def _middle(profile: Profile, window: Sequence[int]) -> Window:
+    """Of `window`, or of the raster if that misses it."""
+    area = Window(*window).overlap(profile.window)
+    area = area if min(area.shape) else profile.window
+    side = int(np.clip(math.sqrt(SAMPLES / profile.planes), 64, 448))
+    width, height = (min(max(length, 128), side, whole) for length, whole in zip(area[2:], profile.window[2:]))
+    x = min(max(area.x + (area.width - width) // 2, 0), profile.width - width)
+    y = min(max(area.y + (area.height - height) // 2, 0), profile.height - height)
+    return Window(x, y, width, height)
+
+
+def preview(source: PathLike, window: Sequence[int], options: CompressOptions, progress: Progress) -> Preview:
+    models, options = sort_models(options)
+    with open_raster(source, options) as raster:
+        check_bands(options, raster.profile)
+        whole = glance(raster, Overrules.of(options, take_side_files(raster)))
+        profile, crop = whole.profile, _Crop(whole, _middle(whole.profile, window))
+        header = plan(bare_header(profile, models.codec.capabilities), options, whole, models, [])
+    # The crop is coded as the whole would be, whatever it looks like by itself.
+    bands = band_codings(header)
+    transforms = {band.transform for band in bands if band.mode == "lossy"}
+    exact = [0, *(band.band for band in bands if band.mode == "lossless")]
+    own = replace(options, exact_bands=exact, transform=transforms.pop() if len(transforms) == 1 else options.transform)
+    # PSNR is relative to the range of the whole raster, which the crop seldom spans.
+    own_peak = glance(crop, Overrules()).peak
+    shift = 20 * math.log10(max(whole.peak, own_peak) / own_peak) if own_peak else 0
+    own = replace(own, psnr=options.psnr and max(options.psnr - shift, 1))
+    draft = encode(crop, models, own, io.BytesIO(), progress).draft
+    with tempfile.TemporaryDirectory() as folder:
+        with open(Path(folder, "crop.tfold"), "wb") as file:
+            size = draft.write(file) * profile.samples / crop.profile.samples
+        with Archive(file.name, options) as archive:
+            original, decoded = (shown_bands(profile, r.read_block(crop.profile.window)) for r in (crop, archive))
+    size = size if draft.lossless else budget_of(options, profile) or size
+    pictures = picture(original, original), picture(decoded, original)
+    quality = draft.psnr() + shift, draft.errors().max_error
+    return Preview(*pictures, round(size), profile.raw_bytes / size, *quality, codings(bands))

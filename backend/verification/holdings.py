@@ -1,0 +1,159 @@
+"""What a source has besides its values, and an archive lacks: pages, georeferencing, metadata and side files."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import rasterio.shutil
+from defusedxml import ElementTree
+from rasterio.crs import CRS
+from rasterio.io import MemoryFile
+
+from ..archive.container import Container
+from ..raster.profile import Band, Profile, Tags
+from ..raster.side_files import is_ending, named_after
+from ..summaries import numbered
+
+# These say how the file is encoded, or are worked out from its values.
+DERIVED_DOMAINS = {"IMAGE_STRUCTURE", "SUBDATASETS", "DERIVED_SUBDATASETS", "OVERVIEWS", "xml:VRT"}
+DERIVED_FILES = (".ovr", ".rrd", ".aux", ".stx", ".sta", ".enp", ".ovr.aux.xml")
+
+
+def _as_vrt(dataset: Any) -> Any:
+    """It has what rasterio cannot give: text that is not UTF-8, the epoch, and tables."""
+    with MemoryFile(ext="vrt") as memory:
+        rasterio.shutil.copy(dataset, memory.name, driver="VRT")
+        text = memory.read().decode("utf-8", "replace")
+    return ElementTree.fromstring(re.sub("[\0-\10\13\14\16-\37]", "", text))
+
+
+def _same_crs(crs: Any, wkt: str) -> bool:
+    return not crs or (bool(wkt) and (crs.to_wkt(version="WKT2_2019") == wkt or crs == CRS.from_wkt(wkt)))
+
+
+def _placement(dataset: Any, root: Any, profile: Profile) -> Iterator[str]:
+    if not _same_crs(dataset.crs, profile.crs):
+        yield "its CRS"
+    transform = dataset.transform
+    if not transform.is_identity and not np.allclose(transform.to_gdal(), profile.transform or 0, 1e-12, 0):
+        yield "its geotransform"
+    points = [[float(p.get(key, 0)) for key in ("Pixel", "Line", "X", "Y", "Z")] for p in root.iter("GCP")]
+    held = [point[:5] for point in profile.gcps]
+    if points and (len(points) != len(held) or not np.allclose(points, held, 1e-9, 1e-3)):
+        yield "its ground control points"
+    epoch = next((float(srs.get("coordinateEpoch", 0)) for srs in root.iter("SRS")), 0)
+    if epoch and not math.isclose(epoch, profile.epoch or 0):
+        yield "its coordinate epoch"
+    if dataset.tags(ns="IMAGE_STRUCTURE").get("MINISWHITE") == "YES" and not profile.min_is_white:
+        yield "its MINISWHITE tag"
+
+
+def _missing_tags(dataset: Any, band: int, element: Any, held: Tags) -> list[str]:
+    missing = []
+    for domain in sorted({"", *dataset.tag_namespaces(band)} - DERIVED_DOMAINS):
+        if domain.endswith("sources"):  # of a VRT
+            continue
+        own, tags = held.get(domain, {}), dataset.tags(band, ns=domain or None)
+        if domain.startswith(("xml:", "json:")):
+            missing += [domain] if tags and not own else []
+            continue
+        # rasterio passes over items that are not UTF-8, so of those only the presence is tested.
+        lists = [node for node in element.findall("Metadata") if node.get("domain", "") == domain]
+        keys = [key for node in lists for item in node.findall("MDI") if (key := item.get("key", "")).isascii()]
+        lost = {key for key in keys if key not in own} | {key for key, value in tags.items() if own.get(key) != value}
+        missing += [f"{domain} {key}".strip() for key in sorted(lost) if not key.startswith("STATISTICS_")]
+    return missing
+
+
+def _same_text(text: str | None, held: str) -> bool:
+    return not text or (bool(held) if "\ufffd" in text else text.strip() == held.strip())
+
+
+def _same_number(text: str | None, held: float | None) -> bool:
+    if text is None or held is None:
+        return text is None
+    return bool(np.isclose(float(text), float(held), 1e-6, 0, equal_nan=True))
+
+
+BAND_FACTS: dict[str, Callable[[Any, Band], bool]] = {  # whether the band holds what the VRT's element has
+    "name": lambda own, band: _same_text(own.findtext("Description"), band.name),
+    "unit": lambda own, band: _same_text(own.findtext("UnitType"), band.unit),
+    "nodata value": lambda own, band: _same_number(own.findtext("NoDataValue"), band.nodata_value),
+    "scale": lambda own, band: _same_number(own.findtext("Scale"), band.scale),
+    "offset": lambda own, band: _same_number(own.findtext("Offset"), band.offset),
+    "colour table": lambda own, band: all(
+        band.colours[n : n + 1] == [tuple(int(entry.get(f"c{part}", 255)) for part in range(1, 5))]
+        for n, entry in enumerate(own.findall("ColorTable/Entry"))
+    ),
+    "category names": lambda own, band: len(own.findall("CategoryNames/Category")) <= len(band.categories),
+    "attribute table": lambda own, band: len(list(own.iter("Row"))) <= len(band.table.rows if band.table else ()),
+}
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+
+
+def missing_metadata(dataset: Any, container: Container) -> list[str]:
+    profile, root = container.header.profile, _as_vrt(dataset)
+    missing, elements = list(_placement(dataset, root, profile)), root.findall("VRTRasterBand")
+    tags = _missing_tags(dataset, 0, root, profile.tags)
+    for number, (element, band) in enumerate(zip(elements, profile.bands), 1):
+        tags += [f"{key} of band {number}" for key in _missing_tags(dataset, number, element, band.tags)]
+    if geolocation := [tag for tag in tags if tag.startswith("GEOLOCATION ")]:
+        missing.append("its geolocation arrays")
+    if tags := [tag for tag in tags if tag not in geolocation]:
+        missing.append(f"the metadata {_listed(tags)}")
+    has_table_file = any(file.name.lower().endswith(".vat.dbf") for file in container.contents.files)
+    for fact, is_held in BAND_FACTS.items():
+        bands = [n for n, pair in enumerate(zip(elements, profile.bands), 1) if not is_held(*pair)]
+        if bands and not (fact == "attribute table" and has_table_file):
+            missing.append(f"the {fact} of {numbered(bands)}")
+    return missing
+
+
+def missing_pages(dataset: Any) -> list[str]:
+    """The rasters of the file that are not the one that opens. Of a TIFF, that is the first."""
+    listed = dataset.tags(ns="SUBDATASETS")
+    names = [listed[key] for n in range(1, len(listed) + 1) if (key := f"SUBDATASET_{n}_NAME") in listed]
+    names = [] if dataset.name in names else names[1:] if dataset.count else names
+    return [f"{len(names)} more page(s) or subdataset(s): {_listed(names)}"] if names else []
+
+
+class FilesBeside(NamedTuple):
+    held: list[str]  # the paths whose content the archive has, or that are worked out from it
+    missing: list[str]  # the names of side files that it lacks
+    namesakes: list[str]  # the names of files that need not belong to the source
+
+
+def files_beside(dataset: Any, path: Path, container: Container, names: list[str]) -> FilesBeside:
+    """`names` are those in the source's folder."""
+    stored = {named_after(path, file.entry.name).name.lower(): file for file in container.files()}
+    own_files = [] if dataset.driver == "VRT" else dataset.files  # a VRT may use only a part of its files
+    read = {os.path.basename(name).lower() for name in own_files}
+    found, stem = FilesBeside([str(path), *own_files], [], []), path.stem.lower()
+    for name in names:
+        lower, file = name.lower(), path.parent / name
+        if not lower.startswith(f"{stem}.") or name == path.name or lower.endswith(".tfold") or not file.is_file():
+            continue
+        ending = lower[len(stem) :]
+        is_of_vectors = ending in (".dbf", ".cpg", ".prj") and f"{path.stem}.shp" in names
+        if lower in stored and stored[lower].content() != file.read_bytes():
+            found.missing.append(f"{name} as it is now")
+        elif lower in stored or lower in read or lower.endswith(DERIVED_FILES):
+            found.held.append(str(file))
+        elif is_of_vectors:
+            found.namesakes.append(name)
+        elif ending == ".prj" and container.header.profile.crs:
+            found.held.append(str(file))
+        elif ending == ".prj" or is_ending(ending) or (path.suffix and lower.startswith(f"{path.name.lower()}.")):
+            found.missing.append(name)
+        else:
+            found.namesakes.append(name)
+    return found

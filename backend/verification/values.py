@@ -1,0 +1,118 @@
+"""Tests every decoded sample against the source's, and against what the archive's header promises."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..archive.coding import band_codings
+from ..archive.header import Header
+from ..codec.tile import TileData
+from ..metrics.distortion import Distortion, differences, psnr, relative_errors
+from ..raster.block import HUGE, as_bands, is_nodata
+from ..raster.grid import Window
+from ..summaries import numbered
+from .original import StoredValues
+
+MARKER, MASK, HIDDEN = "nodata, fill or NaN", "mask", "hidden"
+
+
+def _parts(band: np.ndarray) -> list[np.ndarray]:
+    return [band.real, band.imag] if band.dtype.kind == "c" else [band]
+
+
+def _differ(source: np.ndarray, decoded: np.ndarray) -> np.ndarray:
+    return (source != decoded) & ((source == source) | (decoded == decoded))  # NaN is the same as NaN
+
+
+class ValueCheck:
+    """Takes the tiles one by one. After the last, `broken` says how the promise fails."""
+
+    def __init__(self, header: Header, values: StoredValues, markers: Sequence[Sequence[float]]) -> None:
+        """`markers` are each band's nodata and fill values."""
+        self._header, self._values, self._markers, self._codings = header, values, markers, band_codings(header)
+        self._counts: Counter[tuple[str, int]] = Counter()  # of samples, by what is wrong and by band
+        self.errors = Distortion.none(len(self._codings))
+        self._low, self._high = np.full(len(self._codings), np.inf), np.full(len(self._codings), -np.inf)
+
+    def _count(self, fault: str, band: int, where: np.ndarray) -> None:
+        if count := int(np.count_nonzero(where)):
+            self._counts[fault, band] += count
+
+    def _is_marker(self, band: int, values: np.ndarray) -> np.ndarray:
+        found = ~(np.abs(values) < HUGE) if values.dtype.kind == "f" else np.zeros(values.shape, bool)
+        for marker in self._markers[band]:
+            found |= is_nodata(values, marker)
+        return found
+
+    def _check(self, band: int, source: np.ndarray, decoded: np.ndarray, shown: np.ndarray, inside: np.ndarray) -> None:
+        coding, region, changed = self._codings[band], self._header.region, _differ(source, decoded)
+        marker = self._is_marker(band, source)
+        self._count(MARKER, band, changed & (marker | (self._is_marker(band, decoded) & shown)))
+        if coding.mode == "lossy":
+            self._count(HIDDEN, band, changed & ~marker & ~shown)
+        valid = ~marker & shown if coding.mode == "lossy" else ~marker
+        gaps = np.where(changed & valid, np.abs(differences(source, decoded)), 0)
+        if coding.mode == "lossless":
+            self._count("changed", band, changed & valid)
+        elif coding.mode != "lossy":
+            own = gaps if coding.mode == "bounded" else relative_errors(source, decoded)
+            self._count("beyond their bound", band, changed & valid & ~(own <= (coding.bound or 0)))
+        if region and region.bounds:
+            self._count("beyond the region's bound", band, inside & ~(gaps <= region.bounds[band]))
+        if (measured := valid & shown).any() and coding.kind != "alpha":
+            own, errors = gaps[measured], self.errors
+            errors.count[band] += own.size
+            errors.squares[band] += own @ own
+            errors.largest[band] = np.maximum(errors.largest[band], own.max())
+            self._low[band] = min(self._low[band], source[measured].min())
+            self._high[band] = max(self._high[band], source[measured].max())
+
+    @np.errstate(all="ignore")
+    def add(self, window: Window, tile: TileData) -> None:
+        profile, sources, masks = self._header.profile, self._values.bands(window), tile.block.masks
+        everywhere = np.ones(window.shape, bool)
+        for band, (source, decoded) in enumerate(zip(sources, as_bands(profile, tile.block.planes))):
+            shown = self._values.shown(window, band)
+            shown = everywhere if shown is None else shown
+            self._count(MASK, band, shown != (masks[band % len(masks)] if len(masks) else everywhere))
+            if profile.mask == "alpha" and band < len(sources) - 1:
+                shown = shown & (sources[-1] != 0)
+            for own, other in zip(_parts(source), _parts(decoded)):
+                self._check(band, own, other, shown, tile.priorities > 0)
+
+    def _total(self, fault: str) -> tuple[int, str]:
+        bands = sorted(band for kind, band in self._counts if kind == fault)
+        return sum(self._counts[fault, band] for band in bands), numbered([band + 1 for band in bands])
+
+    def hidden_note(self) -> list[str]:
+        count, bands = self._total(HIDDEN)
+        return [f"{count:,} samples of {bands} lie under the mask, and decode as 0."] if count else []
+
+    def _worse_than_measured(self) -> list[str]:
+        """A lossy archive promises what its encoder measured. A network's floats may differ a little by machine."""
+        header, errors = self._header, self.errors
+        if header.lossy is None:
+            return []
+        slack = 1.001 if header.lossy.codec == "wavelet" else 1.1
+        allowed = header.quality.max_error * slack + (slack > 1.01 and "int" in header.profile.type)
+        if not errors.max_error <= allowed:
+            return [
+                f"the largest error is {errors.max_error:.6g}, and the archive states {header.quality.max_error:.6g}"
+            ]
+        peak = max(float(self._high.max() - self._low.min()), 0.0)
+        achieved, stated = psnr(peak, errors.mean_square), header.quality.psnr
+        if peak and achieved < (math.inf if stated is None else stated) - 0.05:
+            return [f"the PSNR is {achieved:.2f} dB, which is less than the archive states"]
+        return []
+
+    def broken(self) -> list[str]:
+        found = []
+        for fault in dict.fromkeys(fault for fault, _ in self._counts if fault != HIDDEN):
+            count, bands = self._total(fault)
+            what = f"differ in their {fault}" if fault in (MARKER, MASK) else f"are {fault}"
+            found.append(f"{count:,} samples of {bands} {what}")
+        return found + self._worse_than_measured()
