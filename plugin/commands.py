@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from qgis.core import QgsApplication, QgsSettings
+from qgis.core import QgsApplication, QgsProject, QgsSettings
 from qgis.PyQt import sip
 from qgis.PyQt.QtCore import Qt
 from qgis.PyQt.QtWidgets import QFileDialog, QMessageBox
@@ -110,6 +110,14 @@ class Commands:
         tasks.run_algorithm(
             "verify", parameters, feedback, lambda results: self.messages.report(feedback, bool(results))
         )
+
+    def verify_against(self) -> None:
+        """A layer that is named like the archive is offered as its source."""
+        archive, layers = self._raster(), QgsProject.instance().mapLayers().values()
+        stem = Path(archive.source()).stem
+        rasters = [layer for layer in layers if layer.providerType() == "gdal"]
+        source = next((layer.id() for layer in rasters if Path(layer.source()).stem == stem), None)
+        self._algorithm_dialog("verify", {"INPUT": archive.source(), "AGAINST": source})
 
     def archive_info(self) -> None:
         def show(lines: list[str]) -> None:

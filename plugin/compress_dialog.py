@@ -27,6 +27,7 @@ from ..processing_provider.parameters import archive_filter
 from ..processing_provider.settings import tr
 from . import tasks
 from .archive_layer import open_archive
+from .bands_box import BandsBox
 from .messages import Messages
 from .region_box import RegionBox
 from .setup_dialog import plain_label
@@ -43,6 +44,7 @@ def presets() -> list[tuple[str, str, float, str]]:
         (tr("Small (30 times smaller)"), "RATIO", 30, ""),
         (tr("Lossless (every value exact)"), "LOSSLESS", True, ""),
         (tr("Limit the error of every value"), "MAX_ERROR", 2, tr("Largest error")),
+        (tr("Limit the error to a share of every value"), "MAX_RELATIVE_ERROR", 1, tr("Largest error in %")),
         (tr("Choose a ratio"), "RATIO", 20, tr("Ratio")),
         (tr("Choose a PSNR"), "PSNR", 45, tr("PSNR in dB")),
     ]
@@ -74,6 +76,7 @@ class CompressDialog(QDialog):
         self.effort.setCurrentIndex(1)
         self.effort.setToolTip(tr("More effort gives a better picture for the size, and takes longer."))
         self.region, self.output = RegionBox(self._canvas), QgsFileWidget()
+        self.bands, self.decisions = BandsBox(self._refresh), plain_label()
         self.output.setStorageMode(QgsFileWidget.StorageMode.SaveFile)
         self.output.setConfirmOverwrite(False)
         self.output.setFilter(archive_filter())
@@ -103,6 +106,8 @@ class CompressDialog(QDialog):
         form.addRow(tr("Quality"), self.preset)
         form.addRow(self._value_label, self.value)
         form.addRow(tr("Effort"), self.effort)
+        form.addRow(tr("Bands"), self.decisions)
+        form.addRow(self.bands)
         form.addRow(self.region)
         form.addRow(tr("Archive"), self.output)
         form.addRow(self.problem)
@@ -115,6 +120,7 @@ class CompressDialog(QDialog):
         self.resize(860, 560)
 
     def _layer_changed(self) -> None:
+        self.bands.clear()
         if layer := self.layer.currentLayer():
             source = Path(layer.source())
             if not os.path.isfile(source):
@@ -136,7 +142,8 @@ class CompressDialog(QDialog):
 
     def _target(self) -> dict[str, Any]:
         name = presets()[self.preset.currentIndex()][1]
-        return {name: True if name == "LOSSLESS" else self.value.value()}
+        value = self.value.value() / (100 if name == "MAX_RELATIVE_ERROR" else 1)
+        return {name: True if name == "LOSSLESS" else value}
 
     def _refresh(self) -> None:
         tasks.cancel(self._preview_task)
@@ -157,7 +164,13 @@ class CompressDialog(QDialog):
         if layer is None or not layer.isValid():
             self._no_preview(tr("Add a raster layer to the project first."))
             return
+        try:
+            overrules = self.bands.options()
+        except ValueError as error:
+            self._no_preview(error)
+            return
         arguments = {
+            **overrules,
             "source": layer.source(),
             "window": self._view_window(layer),
             "effort": list(EFFORTS)[self.effort.currentIndex()],
@@ -170,12 +183,14 @@ class CompressDialog(QDialog):
 
     def _no_preview(self, reason: object) -> None:
         self.swipe.show_images()
+        self.decisions.clear()
         self.estimate.setText(tr("No preview. {0}").format(reason))
         if settings.remedy() in str(reason):
             self._messages.show_setup()
 
     def _show(self, preview: dict[str, Any]) -> None:
         self.swipe.show_images(image_of(preview["original"]), image_of(preview["decoded"]))
+        self.decisions.setText("\n".join(preview["decisions"][:6]))
         size = QgsFileUtils.representFileSize(preview["estimated_bytes"])
         lines = [tr("Estimated size: {0}, {1:.1f} times smaller than uncompressed.").format(size, preview["ratio"])]
         if preview["max_error"]:
@@ -204,6 +219,7 @@ class CompressDialog(QDialog):
             "EFFORT": self.effort.currentIndex(),
             "OUTPUT": output,
             **self._target(),
+            **self.bands.parameters(),
             **region,
         }
         feedback, messages = tasks.Feedback(), self._messages

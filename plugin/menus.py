@@ -51,6 +51,9 @@ class Menus:
         self.archive = [
             self._action("decompress", tr("Decompress…"), tr("Write this archive as a GeoTIFF"), run.decompress),
             self._action("verify", tr("Verify"), tr("Check every tile"), run.verify),
+            self._action(
+                "verify", tr("Verify against source…"), tr("Find out whether the original can go"), run.verify_against
+            ),
             self._action("info", tr("Archive info"), tr("Show its size and quality"), run.archive_info),
         ]
         self.polygon = [

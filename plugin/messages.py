@@ -43,7 +43,8 @@ class Messages:
     def report(self, feedback: Feedback, ok: bool, button: tuple[str, Callable[[], Any]] | None = None) -> None:
         if ok:
             level = Qgis.MessageLevel.Warning if feedback.warnings else Qgis.MessageLevel.Success
-            self.say(" ".join(feedback.lines + feedback.warnings), level, button)
+            headlines = [line for line in feedback.lines if not line.startswith(" ")]  # the others are by band
+            self.say(" ".join(headlines + feedback.warnings), level, button)
         elif feedback.isCanceled():
             self.say(feedback.errors[0] if feedback.errors else tr("Cancelled."), Qgis.MessageLevel.Info)
         else:

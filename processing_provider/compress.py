@@ -30,11 +30,13 @@ class Compress(Algorithm):
     def shortHelpString(self) -> str:
         return tr(
             "Writes a raster as a .tfold archive, with its georeferencing, metadata and masks.\n"
-            "Fill in one target: a ratio, bits per sample, a PSNR, a largest error, or lossless. "
+            "Fill in one target: a ratio, bits per sample, a PSNR, a largest error, a largest relative error, "
+            "or lossless. "
             "With none, the ratio is 10.\n"
-            "Only 'lossless' keeps every value, and only 'largest error' limits how far any one value moves. "
-            "The log reports the size, PSNR and largest error achieved. Read it before you delete an original.\n"
-            "Palettes, classes, alpha bands and nodata always come back exactly."
+            "Only 'lossless' keeps every value, and only a largest error limits how far any one value moves. "
+            "The log says what each band was taken for, and how far it is off. The advanced parameters overrule that.\n"
+            "Classes, flags, transparency, nodata and untagged fill come back exactly. "
+            "Run 'Verify archive' with the source before you delete an original."
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
@@ -44,6 +46,7 @@ class Compress(Algorithm):
 
     def add_destination(self) -> None:
         self.add_options("effort")
+        self.add_options("nodata", "exact_bands", "band_steps", "transform", advanced=True)
         self.add_options("catalog", "model", "link_model", "codec", advanced=True)
         destination = QgsProcessingParameterFileDestination(self.OUTPUT, tr("Archive"), archive_filter())
         self.add(destination, tr("The .tfold file to write."))

@@ -18,8 +18,21 @@ from .setup import Setup
 from .similaritysearch import SimilaritySearch
 from .train import Train
 from .verify import Verify
+from .verifyfolder import VerifyFolder
 
-ALGORITHMS = (Compress, RoiEncode, Decompress, Compare, Verify, BuildCatalog, SimilaritySearch, Classify, Train, Setup)
+ALGORITHMS = (
+    Compress,
+    RoiEncode,
+    Decompress,
+    Compare,
+    Verify,
+    VerifyFolder,
+    BuildCatalog,
+    SimilaritySearch,
+    Classify,
+    Train,
+    Setup,
+)
 
 
 class Provider(QgsProcessingProvider):

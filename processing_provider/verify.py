@@ -4,14 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
-from qgis.core import QgsProcessingException, QgsProcessingOutputBoolean, QgsProcessingParameterBoolean
+from qgis.core import (
+    QgsProcessingException,
+    QgsProcessingOutputBoolean,
+    QgsProcessingOutputString,
+    QgsProcessingParameterBoolean,
+)
 
 from .algorithm import Algorithm, Values
+from .parameters import RasterParameter
 from .settings import tr
 
 
 class Verify(Algorithm):
-    FAIL = "FAIL"
+    FAIL, AGAINST = "FAIL", "AGAINST"
 
     def name(self) -> str:
         return "verify"
@@ -20,29 +26,45 @@ class Verify(Algorithm):
         return tr("Verify archive")
 
     def tags(self) -> list[str]:
-        return tr("tfold,check,integrity,checksum,damage").split(",")
+        return tr("tfold,check,integrity,checksum,damage,delete,original").split(",")
 
     def shortHelpString(self) -> str:
         return tr(
             "Decodes every tile of a .tfold archive and checks it against its checksums, without writing anything. "
             "Damaged tiles are named.\n"
-            "To see how close the archive is to its source, use 'Compare with source'."
+            "Give the source too, before you delete it. The verdict says whether the archive keeps its promise for "
+            "every value, and what the source has that the archive lacks. Terrafold never deletes a source.\n"
+            "To see how close a lossy archive is to its source, use 'Compare with source'."
+        )
+
+    def add_inputs(self) -> None:
+        self.add_archive_input()
+        self.add(
+            RasterParameter(self.AGAINST, tr("Source"), optional=True),
+            tr("The original raster. Its file is read as it is stored, and is never changed."),
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
-        self.add_archive_input()
+        self.add_inputs()
         self.add(
-            QgsProcessingParameterBoolean(self.FAIL, tr("Fail if a tile is damaged"), True),
+            QgsProcessingParameterBoolean(self.FAIL, tr("Fail if anything is wrong"), True),
             tr("Turn this off to let a model go on and act on the outputs."),
             advanced=True,
         )
-        self.addOutput(QgsProcessingOutputBoolean("OK", tr("Whether the archive is whole")))
+        self.addOutput(QgsProcessingOutputBoolean("OK", tr("Whether all is well")))
         self.add_outputs(TILES=tr("Number of tiles"), DAMAGED_TILES=tr("Number of damaged tiles"))
+        self.addOutput(QgsProcessingOutputString("PROBLEM", tr("What is wrong")))
+
+    def arguments(self, parameters: Values, context: Any) -> Values:
+        # Not a copy that QGIS would make: it is the file itself that is to be deleted.
+        source = self.rasters[self.AGAINST].source.partition("|")[0] if self.AGAINST in self.rasters else None
+        return {"source": self.archive(parameters, self.INPUT, context), "against": source}
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
-        result = self.call("verify", {"source": self.archive(parameters, self.INPUT, context)}, feedback)
+        result = self.call("verify", self.arguments(parameters, context), feedback)
         if not result["ok"]:
             if self.parameterAsBoolean(parameters, self.FAIL, context):
                 raise QgsProcessingException(result["problem"])
             feedback.reportError(result["problem"])
-        return {"OK": result["ok"], "TILES": result["tiles"], "DAMAGED_TILES": len(result["damaged"])}
+        counts = {"TILES": result["tiles"], "DAMAGED_TILES": len(result["damaged"])}
+        return {"OK": result["ok"], "PROBLEM": result["problem"], **counts}

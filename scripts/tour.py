@@ -108,9 +108,21 @@ def identifying(archive: Any) -> Steps:
     iface.actionPan().trigger()
 
 
+def verifying(commands: Any, archive: Any, source: str) -> Steps:
+    yield from right_click(archive, "Verify against source")
+    dialog = commands.dialogs[-1]
+    dialog.setParameters({"INPUT": archive.source(), "AGAINST": source})
+    dialog.runAlgorithm()
+    yield lambda: dialog.results().get("OK")
+    yield settled()
+    shoot("verify.png", dialog)
+    dialog.close()
+
+
 def compressing(commands: Any, scene: Any) -> Steps:
     yield from right_click(scene, "Compress with region of interest")
-    dialog = commands.dialogs[-1]
+    dialog, source = commands.dialogs[-1], scene.source()
+    dialog.bands.setCollapsed(False)
     dialog.region.draw.click()
     for corner in ((0.35, 0.3), (0.6, 0.25), (0.65, 0.55), (0.4, 0.6)):
         click_map(*corner)
@@ -123,6 +135,7 @@ def compressing(commands: Any, scene: Any) -> Steps:
     commands.open_path(str(FOLDER / "landsat.tfold"))
     yield project.mapLayers
     yield from identifying(project.mapLayersByName("landsat")[0])
+    yield from verifying(commands, project.mapLayersByName("landsat")[0], source)
     yield from right_click(project.mapLayersByName("landsat")[0], "Decompress", "archive-layer.jpg")
     yield settled()
     commands.dialogs[-1].runAlgorithm()

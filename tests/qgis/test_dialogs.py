@@ -42,6 +42,23 @@ def test_the_compress_dialog_previews_then_runs_in_the_background(plugin, raster
     assert "lossless" in said() and source.with_suffix(".tfold").exists()
 
 
+def test_the_compress_dialog_shows_how_bands_are_treated_and_overrules_it(plugin, raster, source, until, said, run):
+    dialog = opened(plugin, "raster", "Compress")
+    until(lambda: dialog.decisions.text() == "Bands 1 to 3: lossy")
+    dialog.bands.texts["exact_bands"].setText("two")
+    until(lambda: "not a number" in dialog.estimate.text())
+    dialog.bands.texts["exact_bands"].setText("2")
+    dialog.bands.choices["transform"].setCurrentText("Logarithm")
+    until(lambda: dialog.decisions.text() == "Bands 1, 3: lossy in the logarithm\nBand 2: lossless")
+    dialog.run_button.click()
+    assert "logarithm" in said()
+    assert np.array_equal(decoded(run, source.with_suffix(".tfold"))[1], read(source)[1])
+    plugin.menus.commands.open_path(str(source.with_suffix(".tfold")))
+    plugin.menus._iface.setActiveLayer(next(a for a in QgsProject.instance().mapLayers().values() if a is not raster))
+    check = opened(plugin, "archive", "Verify against source")
+    assert check.createProcessingParameters()["AGAINST"] in (raster.id(), raster.source())
+
+
 def test_the_compress_dialog_asks_before_it_replaces(plugin, raster, source, monkeypatch):
     source.with_suffix(".tfold").write_text("earlier")
     monkeypatch.setattr(QMessageBox, "question", lambda *_: QMessageBox.StandardButton.No)

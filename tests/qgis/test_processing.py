@@ -243,3 +243,18 @@ def test_a_predicted_region_is_loaded(run, source, tmp_path):
     parameters = {"INPUT": str(source), "ROI_MODEL": str(model), "OUTPUT": str(tmp_path / "a.tfold")}
     layers = loaded("roiencode", REGION="TEMPORARY_OUTPUT", **parameters)
     assert layers["Region of interest"].extent().intersects(region.extent())
+
+
+def test_a_relative_bound_and_the_verdict_on_it(run, source, tmp_path):
+    (archives := tmp_path / "archives").mkdir()
+    archive = run("compress", INPUT=source, MAX_RELATIVE_ERROR="0.01", OUTPUT=archives / f"{source.stem}.tfold")[
+        "OUTPUT"
+    ]
+    decoded, original = read(run("decompress", INPUT=archive, OUTPUT="TEMPORARY_OUTPUT")["OUTPUT"]), read(source)
+    assert 0.005 < (np.abs(decoded.astype(float) - original) / original.clip(1)).max() <= 0.01
+    assert run("verify", INPUT=archive, AGAINST=source)["OK"]
+    assert run("verifyfolder", INPUT=archives, AGAINST=source.parent)["OK"]
+    write_scene(source, seed=1)
+    assert "breaks its promise" in run("verify", INPUT=archive, AGAINST=source, FAIL=False)["PROBLEM"]
+    with pytest.raises(QgsProcessingException, match="Keep their originals"):
+        run("verifyfolder", INPUT=archives, AGAINST=source.parent)
