@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from ..output import writing
@@ -31,6 +31,8 @@ class JournalEntry:
     source_state: list[int]
     settings: str  # a digest of the options that shape the archive
     replaces: list[int]  # the state of what was at `output` before
+    # Added once the archive is written: the state of each file that it holds in full, relative to the source's folder.
+    holds: dict[str, list[int]] | None = field(default=None, compare=False)
 
 
 class Journal:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Iterator
-from contextlib import closing
+from collections.abc import Collection, Iterator
+from contextlib import closing, suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,13 +14,15 @@ from ...definitions.errors import ArchiveError, Cancelled, OptionError, Terrafol
 from ...definitions.options import AUTO, BatchOptions, CompressOptions
 from ...definitions.options import Path as PathLike
 from ..addon import require_torch
-from ..archive.container import Container
-from ..archive.journal import Journal, JournalEntry, state_of
+from ..archive.container import Container, is_archive
+from ..archive.journal import NAME, Journal, JournalEntry, state_of
 from ..executors import WorkerLostError, process_count, spread
 from ..fallback import with_cpu_fallback
 from ..output import checked_catalog, writing
 from ..parallel import Progress, no_progress, thread_count
-from ..raster.finding import other_files, rasters_in
+from ..raster.finding import everything_in, rasters_in
+from ..raster.side_files import side_files
+from ..raster.source import Source
 from ..results import BatchResult, CompressResult, Failure
 
 FILES = ("roi", "model", "roi_model")  # the options that name one
@@ -32,13 +34,32 @@ class _Task(NamedTuple):
     options: CompressOptions
 
 
-def _compress(task: _Task, progress: Progress = no_progress) -> CompressResult | Failure:
+class _Written(NamedTuple):
+    result: CompressResult
+    holds: dict[str, list[int]]
+
+
+def _states(source: Path, files: list[Path]) -> dict[str, list[int]]:
+    return {Path(os.path.relpath(file, source.parent)).as_posix(): state_of(file) for file in files}
+
+
+def _held_files(source: Path) -> list[Path]:
+    """The files whose whole content is in the profile and the samples of `source`."""
+    if is_archive(str(source)):
+        return []
+    with closing(Source(str(source))) as raster:
+        return [Path(name) for name in raster.held if os.path.exists(name)]
+
+
+def _compress(task: _Task, progress: Progress = no_progress) -> _Written | Failure:
     from .compress import compress
 
     try:
         with writing(task.output):
             task.output.parent.mkdir(parents=True, exist_ok=True)
-        return with_cpu_fallback(lambda options: compress(task.source, task.output, options, progress), task.options)
+        holds = _states(task.source, [*_held_files(task.source), *side_files(task.source)])
+        result = with_cpu_fallback(lambda options: compress(task.source, task.output, options, progress), task.options)
+        return _Written(result, holds)
     except Cancelled:
         raise
     except TerrafoldError as error:
@@ -80,7 +101,7 @@ class _Plan:
     def __init__(self, folder: Path, target: Path, sources: list[Path], settings: str, overwrite: bool) -> None:
         self.journal = Journal(target)
         self.to_do: dict[Path, JournalEntry] = {}
-        self.finished: list[Path] = []
+        self.finished: dict[Path, JournalEntry] = {}
         self.refused: list[Failure] = []
         taken = {entry.output.casefold() for entry in self.journal.entries.values()}
         for source in sources:
@@ -93,7 +114,7 @@ class _Plan:
             now = JournalEntry(name.as_posix(), output, state_of(source), settings, state_of(target / output))
             same = before is not None and replace(before, replaces=now.replaces) == now
             if before and same and now.replaces != before.replaces and _is_whole(target / output):
-                self.finished.append(target / output)
+                self.finished[source] = before
             elif now.replaces and not (same or overwrite):
                 cause = (
                     f"{target / output} exists, and is not known to hold {source} as it is now, with these options. "
@@ -106,7 +127,7 @@ class _Plan:
 
 def _run(
     tasks: Iterator[_Task], count: int, options: BatchOptions, progress: Progress
-) -> Iterator[tuple[_Task, CompressResult | Failure | WorkerLostError]]:
+) -> Iterator[tuple[_Task, _Written | Failure | WorkerLostError]]:
     processes, done = process_count(options.threads, count), 0
     if processes == 1 and not options.scheduler:
         for done, task in enumerate(tasks):
@@ -122,6 +143,33 @@ def _run(
             yield outcome
 
 
+def _left_out(folder: Path, target: Path, archived: dict[Path, JournalEntry], own: set[Path]) -> list[Path]:
+    """Everything in `folder` that no archive holds in full as it is now, but for the batch's `own` outputs."""
+    covered = set()
+    for source, entry in archived.items():
+        holds = entry.holds
+        if holds is None:  # the run was stopped, or was a release's that stored no side files
+            holds, written = {}, (target / entry.output).stat().st_mtime_ns
+            with suppress(TerrafoldError):
+                holds = _states(source, [file for file in _held_files(source) if file.stat().st_mtime_ns <= written])
+        files = {Path(os.path.normpath(source.parent / name)): state for name, state in holds.items()}
+        covered |= {file for file, state in files.items() if state == state_of(file)}
+    return [file for file in everything_in(folder) if file not in covered and file not in own]
+
+
+def _left_out_note(folder: Path, left_out: list[Path], archived: Collection[Path]) -> str:
+    def label(file: Path) -> str:
+        name = file.relative_to(folder).as_posix()
+        if file.is_dir():
+            return f"{name} ({'a link to a folder, not followed' if file.is_symlink() else 'an unreadable folder'})"
+        return f"{name} (archived only in part)" if file in archived else name
+
+    return (
+        f"{len(left_out)} file(s) are in no archive, so keep them: {', '.join(map(label, left_out))}. "
+        "For a raster among them, compress says why it was not taken."
+    )
+
+
 def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, progress: Progress) -> BatchResult:
     folder, target = Path(folder_path).resolve(), Path(output_path).resolve()
     if not folder.is_dir():
@@ -133,17 +181,19 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
         name: Path(v).resolve() for name in FILES if (v := getattr(each, name)) not in (None, AUTO)
     }
     each = replace(each, catalog=None, **files)
-    rasters = list(rasters_in(folder))
-    sources = [path for path in rasters if path.suffix.lower() != ".tfold" and path != each.roi]
+    links: list[Path] = []
+    sources = [
+        path for path in rasters_in(folder, links) if path.suffix.lower() != ".tfold" and path not in (each.roi, folder)
+    ]
     if not sources:
-        raise OptionError(f"{folder_path} holds no raster to compress. Check the path.")
-    others = list(other_files(folder, rasters))
+        linked = f" Links to folders are not followed: {', '.join(map(str, links))}." if links else ""
+        raise OptionError(f"{folder_path} holds no raster to compress. Check the path.{linked}")
     with writing(target):
         target.mkdir(parents=True, exist_ok=True)
     if options.catalog is not None:
         checked_catalog(options.catalog, [os.fspath(each.roi or "")])
     plan = _Plan(folder, target, sources, _settings(each), options.overwrite)
-    written, failed = [], plan.refused
+    written, failed, archived = [], plan.refused, dict(plan.finished)
 
     def tasks() -> Iterator[_Task]:
         for source, entry in plan.to_do.items():
@@ -152,8 +202,10 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
 
     try:
         for task, outcome in _run(tasks(), len(plan.to_do), options, progress) if plan.to_do else ():
-            if isinstance(outcome, CompressResult):
-                written.append(outcome)
+            if isinstance(outcome, _Written):
+                written.append(outcome.result)
+                archived[task.source] = replace(plan.to_do[task.source], holds=outcome.holds)
+                plan.journal.add(archived[task.source])
             elif isinstance(outcome, Failure):
                 failed.append(outcome)
             else:
@@ -163,11 +215,15 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     written.sort(key=lambda result: result.output)
     failed.sort(key=lambda failure: failure.source)
     notes = [f"{result.output}: {note}" for result in written for note in result.notes]
-    if others:
-        notes.append(f"{len(others)} file(s) were not taken for rasters and are in no archive, such as {others[0]}.")
-    if options.catalog is not None and (archives := sorted([*plan.finished, *(Path(r.output) for r in written)])):
+    archives = sorted(target / entry.output for entry in archived.values())
+    own = {*archives, target / NAME, *([Path(options.catalog).resolve()] if options.catalog else [])}
+    if left_out := _left_out(folder, target, archived, own):
+        notes.append(_left_out_note(folder, left_out, archived))
+    if options.catalog is not None and archives:
         from .index import add_archives
 
         notes += add_archives(options.catalog, archives, options, progress)
     problem = f"{len(failed)} of {len(sources)} file(s) were not compressed. Keep their originals." if failed else ""
-    return BatchResult(os.fspath(output_path), written, len(plan.finished), failed, notes, problem)
+    return BatchResult(
+        os.fspath(output_path), written, len(plan.finished), failed, notes, problem, list(map(str, left_out))
+    )

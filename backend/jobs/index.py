@@ -22,10 +22,21 @@ from ..output import checked_catalog
 from ..parallel import Progress, thread_count
 from ..raster.bands import choose_bands
 from ..raster.finding import as_paths, rasters_in
+from ..raster.names import absolute_name, file_behind, is_gdal_name
 from ..raster.profile import Profile
 from ..results import Failure, IndexResult
 from ..search.catalog import Catalog, Entry, open_catalog
-from ..search.scanning import FILE_ERRORS, IndexInput, IndexTask, Scan, digest_of, run_task, scanning, states_of
+from ..search.scanning import (
+    FILE_ERRORS,
+    IndexInput,
+    IndexTask,
+    Scan,
+    digest_of,
+    folder_of,
+    run_task,
+    scanning,
+    states_of,
+)
 from ..search.settings import encoder_of, new_catalog
 
 COMMIT_SECONDS = 2.0
@@ -37,7 +48,9 @@ WORTH_PROCESSES = 300_000_000  # each has to load torch first
 
 def _work(item: IndexInput) -> int:
     with suppress(OSError):
-        return FILE_WORK + item.path.stat().st_size * (10 if item.path.suffix.lower() == ".tfold" else 1)
+        return FILE_WORK + (file_behind(item.path) or item.path).stat().st_size * (
+            10 if item.path.suffix.lower() == ".tfold" else 1
+        )
     return FILE_WORK
 
 
@@ -53,7 +66,7 @@ def _groups(files: list[IndexInput]) -> Iterator[list[IndexInput]]:
 class _Indexer:
     def __init__(self, catalog: Catalog, options: IndexOptions, progress: Progress) -> None:
         self._catalog, self._options, self._encoder = catalog, options, encoder_of(catalog, options)
-        self._known = {entry.path: entry for entry in catalog.entries().values()}
+        self._known = {absolute_name(entry.path): entry for entry in catalog.entries().values()}
         self._bands = None if options.bands is None else list(options.bands)
         self._progress, self._committed = progress, time.monotonic()
         self.counts: Counter[str] = Counter()
@@ -63,8 +76,9 @@ class _Indexer:
     def _is_current(self, entry: Entry) -> bool:
         """Times are looked at first. Copying changes them, so the content has the last word."""
         with suppress(OSError):
-            states = states_of(entry.path.parent, [name for name, *_ in entry.files])
-            same = states == entry.files or digest_of(entry.path.parent, states) == entry.digest
+            folder = folder_of(entry.path)
+            states = states_of(folder, [name for name, *_ in entry.files])
+            same = states and (states == entry.files or digest_of(folder, states) == entry.digest)
             if same and self._bands in (None, entry.bands):
                 with self._catalog.change():
                     self._catalog.record(replace(entry, files=states))
@@ -73,12 +87,12 @@ class _Indexer:
 
     def _store(self, item: IndexInput, scan: Scan) -> None:
         with self._catalog.change():
-            if entry := self._known.get(item.path):
+            if entry := self._known.get(absolute_name(item.path)):
                 self._catalog.remove(entry)
             number, count = self._catalog.add(item.path, iter(scan.batches))
             self._catalog.record(Entry(number, item.path, scan.states, scan.digest, item.bands))
         self.counts.update(added=1, patches=count)
-        self.guesses.update([scan.note] if scan.note else [])
+        self.guesses.update(scan.notes)
         if time.monotonic() > self._committed + COMMIT_SECONDS:
             self._catalog.commit()
             self._committed = time.monotonic()
@@ -121,7 +135,7 @@ class _Indexer:
         files = []
         for path in paths:
             self._progress(0, "Looking for changes")
-            if (entry := self._known.get(path)) and self._is_current(entry):
+            if (entry := self._known.get(absolute_name(path))) and self._is_current(entry):
                 self.counts["unchanged"] += 1
             else:
                 files.append(IndexInput(path, self._bands or (entry.bands if entry else None)))
@@ -136,8 +150,8 @@ class _Indexer:
     def prune(self, folders: list[Path]) -> None:
         """Forget the files that are gone from the folders that were scanned."""
         with self._catalog.change():
-            for path, entry in self._known.items():
-                if any(folder in path.parents for folder in folders) and not path.exists():
+            for name, entry in self._known.items():
+                if any(folder in Path(name).parents for folder in folders) and not os.path.exists(name):
                     self._catalog.remove(entry)
                     self.counts["removed"] += 1
 
@@ -166,9 +180,11 @@ def _update(
 def index(
     catalog_path: PathLike, paths: PathLike | Sequence[PathLike], options: IndexOptions, progress: Progress
 ) -> IndexResult:
-    given = [path.resolve() for path in as_paths(paths)]
-    files = list(dict.fromkeys(file for path in given for file in (rasters_in(path) if path.is_dir() else [path])))
-    target = checked_catalog(catalog_path, map(str, files))
+    given = [Path(absolute_name(path)) if is_gdal_name(path) else path.resolve() for path in as_paths(paths)]
+    links: list[Path] = []
+    found = (file for path in given for file in (rasters_in(path, links) if path.is_dir() else [path]))
+    files = list(dict.fromkeys(found))
+    target = checked_catalog(catalog_path, (str(file_behind(file) or file) for file in files))
     if is_new := not target.exists():
         if not files:
             raise OptionError("There is no raster to index. Give raster files, or folders that hold some.")
@@ -181,7 +197,8 @@ def index(
         if is_new:
             target.unlink()
         raise
-    return replace(result, catalog=os.fspath(catalog_path))
+    notes = [f"Left out: {link} is a link to a folder. To index that, give it by name." for link in links]
+    return replace(result, catalog=os.fspath(catalog_path), notes=[*result.notes, *notes])
 
 
 def _options_for_archives(options: RunOptions) -> IndexOptions:

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import logging
+import re
+import threading
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import rasterio.shutil
 from defusedxml import ElementTree
+from rasterio.crs import CRS
 from rasterio.enums import MaskFlags
 from rasterio.io import MemoryFile
 
@@ -15,18 +20,83 @@ from .profile import TYPES, AttributeTable, Band, Profile, Tags
 
 # These describe the source's own encoding, or point to other files.
 FOREIGN_DOMAINS = {"IMAGE_STRUCTURE", "SUBDATASETS", "DERIVED_SUBDATASETS", "GEOLOCATION", "OVERVIEWS", "xml:VRT"}
+GEOLOCATION_NOTE = "The source's geolocation arrays are separate rasters, which this archive does not hold."
+_LEGACY_NOTE = "Some of the source's text is not UTF-8. It was read as Windows-1252, and is kept as UTF-8."
+_XML_DOMAIN = re.compile(r'^( +)<Metadata domain="[^"]*" format="xml">$.*?^\1</Metadata>$', re.MULTILINE | re.DOTALL)
+_WINDOWS_1252 = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(0x80, 0xA0)}
 
 
-def _tags(dataset: Any, band: int) -> Tags:
+def decode_text(data: bytes) -> str:
+    """UTF-8, or else Windows-1252, line by line. No byte is lost, so another code page can be recovered."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        lines = data.split(b"\n")
+        return "\n".join(map(decode_text, lines)) if lines[1:] else data.decode("latin-1").translate(_WINDOWS_1252)
+
+
+def _as_vrt(dataset: Any, notes: list[str]) -> Any:
+    """The root of a VRT of the dataset, which shows what rasterio's own API hides or cannot decode."""
+    with MemoryFile(ext="vrt") as memory:
+        rasterio.shutil.copy(dataset, memory.name, driver="VRT", copy_src_mdd="YES")
+        data = memory.read()
+    text = decode_text(data)
+    if text.encode() != data:
+        notes.append(_LEGACY_NOTE)
+    return ElementTree.fromstring(_XML_DOMAIN.sub("", text))  # GDAL takes XML that a strict parser does not
+
+
+def _items(dataset: Any, band: int, domain: str) -> tuple[dict[str, str], list[bytes]]:
+    """The tags, and the items that are not UTF-8, which rasterio gives only to its log."""
+    skipped, thread, log = [], threading.get_ident(), logging.getLogger("rasterio._base")
+
+    def collect(record: logging.LogRecord) -> bool:
+        found = [item for item in record.args or () if isinstance(item, bytes) and record.thread == thread]
+        skipped.extend(found)
+        return not found
+
+    log.addFilter(collect)
+    try:
+        return dataset.tags(band, ns=domain or None), skipped
+    except UnicodeDecodeError:
+        return {}, skipped
+    finally:
+        log.removeFilter(collect)
+
+
+def _domain(dataset: Any, band: int, domain: str, element: Any, notes: list[str]) -> dict[str, str]:
+    """A document is one item, under the name of its domain."""
+    copied = next((found for found in element.iterfind("Metadata") if found.get("domain", "") == domain), None)
+    if copied is not None and copied.get("format") == "json":
+        return {domain: copied.text or ""}
+    tags, skipped = _items(dataset, band, domain)
+    for text in map(decode_text, skipped):
+        key, _, value = (domain, "", text) if domain.startswith("xml:") else text.partition("=")
+        tags[key] = value
+        notes.append(_LEGACY_NOTE)
+    for item in () if copied is None else copied.iterfind("MDI"):  # in case that log is switched off
+        if not (key := item.get("key", "")).isascii() or not (item.text or "").isascii():
+            tags.setdefault(key, item.text or "")
+    return {key: value for key, value in tags.items() if not key.startswith("STATISTICS_")}
+
+
+def _tags(dataset: Any, band: int, element: Any, notes: list[str]) -> Tags:
     domains = {"", *dataset.tag_namespaces(band), *(() if band else ("RPC",))} - FOREIGN_DOMAINS
     found = {
-        domain: dataset.tags(band, ns=domain or None) for domain in sorted(domains) if not domain.endswith("sources")
+        name: _domain(dataset, band, name, element, notes) for name in sorted(domains) if not name.endswith("sources")
     }
-    kept = {
-        domain: {key: value for key, value in tags.items() if not key.startswith("STATISTICS_")}
-        for domain, tags in found.items()
-    }
-    return {domain: tags for domain, tags in kept.items() if tags}
+    for domain, tags in found.items():
+        if domain.startswith("xml:") and not tags:
+            notes.append(f"The metadata document {domain} cannot be read as UTF-8, and is not kept.")
+    return {domain: tags for domain, tags in found.items() if tags}
+
+
+def _band_text(dataset: Any, name: str, index: int, element: Any) -> str:
+    """A band's entry in the dataset's `descriptions` or `units`."""
+    try:
+        return getattr(dataset, name)[index] or ""
+    except UnicodeDecodeError:
+        return element.findtext({"descriptions": "Description", "units": "UnitType"}[name], "")
 
 
 def _table(element: Any) -> AttributeTable | None:
@@ -43,19 +113,19 @@ def _table(element: Any) -> AttributeTable | None:
     return AttributeTable(columns, rows, thematic, binning)
 
 
-def _band(dataset: Any, index: int, element: Any, role: str) -> Band:
+def _band(dataset: Any, index: int, element: Any, role: str, notes: list[str]) -> Band:
     nodata = element.findtext("NoDataValue")
     if nodata and dataset.nodatavals[index] is not None and "int" not in dataset.dtypes[index]:
         nodata = repr(dataset.nodatavals[index])  # the text may have been rounded
     entries = element.findall("ColorTable/Entry")
     return Band(
-        name=dataset.descriptions[index] or "",
+        name=_band_text(dataset, "descriptions", index, element),
         role="undefined" if role == "gray" and index == 0 else role,
         nodata=nodata,
         scale=dataset.scales[index],
         offset=dataset.offsets[index],
-        unit=dataset.units[index] or "",
-        tags=_tags(dataset, index + 1),
+        unit=_band_text(dataset, "units", index, element),
+        tags=_tags(dataset, index + 1, element, notes),
         colours=[(int(e.get("c1")), int(e.get("c2")), int(e.get("c3")), int(e.get("c4", 255))) for e in entries],
         categories=[category.text or "" for category in element.findall("CategoryNames/Category")],
         table=_table(element.find("GDALRasterAttributeTable")),
@@ -91,29 +161,48 @@ def _data_type(dataset: Any, elements: list[Any], notes: list[str]) -> str:
     return kind
 
 
-def _wkt(crs: Any) -> str:
+def wkt_of(crs: Any) -> str:
     return crs.to_wkt(version="WKT2_2019") if crs else ""
+
+
+def _control_points(dataset: Any, root: Any) -> tuple[list[tuple[float, float, float, float, float, str, str]], str]:
+    with suppress(UnicodeDecodeError):
+        points, crs = dataset.gcps
+        return [(p.col, p.row, p.x, p.y, p.z or 0.0, p.id or "", p.info or "") for p in points], wkt_of(crs)
+    found = []
+    for point in root.iterfind("GCPList/GCP"):
+        column, row, x, y, z = (float(point.get(key, 0)) for key in ("Pixel", "Line", "X", "Y", "Z"))
+        found.append((column, row, x, y, z, point.get("Id", ""), point.get("Info", "")))
+    text = root.find("GCPList").get("Projection")
+    return found, wkt_of(text and CRS.from_wkt(text))
 
 
 def describe(dataset: Any) -> tuple[Profile, list[str]]:
     """The profile, and notes on anything that will not come back as it is."""
-    with MemoryFile(ext="vrt") as memory:  # a VRT shows what rasterio's own API hides
-        rasterio.shutil.copy(dataset, memory.name, driver="VRT")
-        root = ElementTree.fromstring(memory.read().decode("utf-8", "replace"))
-    elements, notes = root.findall("VRTRasterBand"), []
-    if "GEOLOCATION" in dataset.tag_namespaces():
-        notes.append("The source's geolocation arrays are separate rasters, which this archive does not hold.")
-    points, gcp_crs = dataset.gcps
+    notes: list[str] = []
+    root = _as_vrt(dataset, notes)
+    elements, srs = root.findall("VRTRasterBand"), root.find("SRS")
+    roles = [role.name for role in dataset.colorinterp]
+    points, gcp_crs = _control_points(dataset, root)
     profile = Profile(
         width=dataset.width,
         height=dataset.height,
         type=_data_type(dataset, elements, notes),
-        bands=[_band(dataset, n, e, role.name) for n, (e, role) in enumerate(zip(elements, dataset.colorinterp))],
+        bands=[_band(dataset, index, element, roles[index], notes) for index, element in enumerate(elements)],
         mask=_mask_kind(dataset),
-        crs=_wkt(dataset.crs),
+        crs=wkt_of(dataset.crs or (srs is not None and srs.text and CRS.from_wkt(srs.text))),
         transform=None if dataset.transform.is_identity else dataset.transform.to_gdal(),
-        gcps=[(p.col, p.row, p.x, p.y, p.z or 0.0, p.id or "", p.info or "") for p in points],
-        gcp_crs=_wkt(gcp_crs),
-        tags=_tags(dataset, 0),
+        gcps=points,
+        gcp_crs=gcp_crs,
+        tags=_tags(dataset, 0, root, notes),
+        epoch=float(srs.get("coordinateEpoch")) if srs is not None and srs.get("coordinateEpoch") else None,
+        min_is_white=dataset.get_tag_item("MINISWHITE", "IMAGE_STRUCTURE") == "YES",
     )
-    return profile, notes
+    if "GEOLOCATION" in dataset.tag_namespaces():
+        notes.append(GEOLOCATION_NOTE)
+    if any(key.startswith("EXIF_") for tags in profile.tags.values() for key in tags):
+        notes.append(
+            "The EXIF tags, GPS among them, are kept as GDAL metadata, where other EXIF readers do not look. "
+            "The EXIF block itself, with any thumbnail and maker note, is not kept."
+        )
+    return profile, list(dict.fromkeys(notes))

@@ -12,7 +12,6 @@ import numpy as np
 import rasterio
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
-from rasterio.drivers import raster_driver_extensions
 from rasterio.enums import ColorInterp
 from rasterio.errors import CRSError
 from rasterio.transform import Affine
@@ -20,12 +19,12 @@ from rasterio.transform import Affine
 from ...definitions.errors import OutputError
 from ..output import check_replaceable, staged
 from .block import Block, as_bands
-from .describe import FOREIGN_DOMAINS
+from .datasets import GDAL_ERRORS, gdal_settings, root_cause
 from .grid import Window
 from .profile import Profile
-from .sidecar import sidecar, tiff_holds_colours, tiff_nodata, tiff_tags
-from .source import GDAL_ERRORS, gdal_settings, root_cause
+from .sidecar import sidecar, tiff_holds_colours, tiff_holds_points, tiff_nodata, tiff_tags, tiff_white_bits
 
+SUFFIXES = ("", ".tif", ".tiff", ".gtif", ".gtiff", ".geotiff", ".btf", ".tf8")
 SIDECARS = (".aux.xml", ".msk", ".ovr")
 _PROBE = 8192
 _AXES = (("width", "x"), ("height", "y"))
@@ -46,9 +45,16 @@ def _layout(profile: Profile) -> dict[str, Any]:
     }
 
 
+def _photometric(profile: Profile) -> dict[str, Any]:
+    if bits := tiff_white_bits(profile):
+        return {"photometric": "miniswhite", **({"nbits": bits} if bits % 8 else {})}
+    is_rgb = [band.role for band in profile.bands[:3]] == ["red", "green", "blue"]
+    return {"photometric": "palette" if tiff_holds_colours(profile) else "rgb" if is_rgb else "minisblack"}
+
+
 def _create(path: str, profile: Profile, size: int) -> Any:
     roles = [ColorInterp.__members__.get(band.role, ColorInterp.undefined) for band in profile.bands]
-    is_rgb = [role.name for role in roles[:3]] == ["red", "green", "blue"]
+    colours = _photometric(profile)
     dataset = rasterio.open(
         path,
         "w",
@@ -56,25 +62,24 @@ def _create(path: str, profile: Profile, size: int) -> Any:
         nodata=tiff_nodata(profile),
         crs=CRS.from_wkt(profile.crs) if profile.crs else None,
         transform=Affine.from_gdal(*profile.transform) if profile.transform else None,
-        photometric="palette" if tiff_holds_colours(profile) else "rgb" if is_rgb else "minisblack",
+        **colours,
         **{"@WRITE_EMPTY_TILES_SYNCHRONOUSLY": "yes"},  # or a block of −0 would be taken for empty
         bigtiff="yes" if size > 3.7e9 else "no",
         **_layout(profile),
     )
-    if tiff_holds_colours(profile):
+    if colours["photometric"] == "palette":
         dataset.write_colormap(1, dict(enumerate(profile.bands[0].colours)))
-    elif set(roles) != {ColorInterp.undefined}:
+    elif colours["photometric"] != "miniswhite" and set(roles) != {ColorInterp.undefined}:
         dataset.colorinterp = [ColorInterp.undefined if role == ColorInterp.palette else role for role in roles]
-    if profile.gcps and not profile.transform:  # a GeoTIFF holds one or the other
+    if tiff_holds_points(profile):
         points = [GroundControlPoint(row, column, *rest) for column, row, *rest in profile.gcps]
         dataset.gcps = points, CRS.from_wkt(profile.gcp_crs) if profile.gcp_crs else CRS()
     if any((band.scale, band.offset) != (1, 0) for band in profile.bands):
         dataset.scales = [band.scale for band in profile.bands]
         dataset.offsets = [band.offset for band in profile.bands]
     for number, tags in enumerate([profile.tags, *(band.tags for band in profile.bands)]):
-        for domain, items in tiff_tags(tags).items():
-            if domain not in FOREIGN_DOMAINS:
-                dataset.update_tags(number, ns=domain or None, **items)
+        for domain, items in tiff_tags(tags, is_band=number > 0).items():
+            dataset.update_tags(number, ns=domain or None, **items)
     for number, band in enumerate(profile.bands, 1):
         if band.name:
             dataset.set_band_description(number, band.name)
@@ -90,29 +95,44 @@ def _check_whole(path: str, size: int) -> None:
         if file.write(bytes(_PROBE)) != _PROBE or end < size:
             raise OSError("the disk is full")
         file.truncate(end)
-    rasterio.open(path).close()
+
+
+def _is_same(wkt: str, found: CRS | None) -> bool:
+    if not wkt or not found:
+        return not wkt
+    crs = CRS.from_wkt(wkt)
+    return crs.to_wkt() == found.to_wkt() or (crs.to_proj4() == found.to_proj4() and crs == found)
+
+
+def _holds_crs(path: str, profile: Profile) -> bool:
+    """Whether the GeoTIFF's keys give each CRS back. They cannot describe every one, and GDAL does not say so."""
+    with rasterio.open(path) as dataset:
+        points_crs = profile.gcp_crs if tiff_holds_points(profile) else ""
+        return _is_same(profile.crs, dataset.crs) and _is_same(points_crs, dataset.gcps[1])
 
 
 @contextmanager
 def geotiff_writer(target: Path, profile: Profile) -> Iterator[Write]:
     """Yields a function that writes one window. Nothing appears at `target` until the block ends without error."""
-    driver = raster_driver_extensions().get(target.suffix[1:].lower(), "GTiff")
-    if driver not in ("GTiff", "COG"):
-        raise OutputError(f"{target} would be a GeoTIFF under the suffix of {driver}. Give a name that ends in .tif.")
+    if target.suffix.lower() not in SUFFIXES:
+        raise OutputError(
+            f"{target} would be a GeoTIFF under the suffix {target.suffix}. Give a name that ends in .tif, "
+            "and convert that file if you need another format."
+        )
     layout = _layout(profile)
     width, height = (layout[side] + -layout[side] % layout[f"block{axis}size"] for side, axis in _AXES)
     size = width * height * profile.raw_bytes // (profile.width * profile.height)
-    notes, written = sidecar(profile), set()
+    if bits := tiff_white_bits(profile):
+        size = size * bits // (8 * np.dtype(profile.plane_type).itemsize)
+    written = set()
     for suffix in SIDECARS:
         check_replaceable(Path(f"{target}{suffix}"))
     try:
         with gdal_settings(), rasterio.Env(GDAL_PAM_ENABLED=False, CHECK_DISK_FREE_SPACE=False), ExitStack() as files:
-            if notes:
-                written.add(".aux.xml")
-                Path(files.enter_context(staged(Path(f"{target}.aux.xml")))).write_text(notes, "utf-8", "replace")
+            sidecars = files.enter_context(ExitStack())  # these get their names after the GeoTIFF has
             if profile.mask == "band":
                 written.add(".msk")
-                mask_path = files.enter_context(staged(Path(f"{target}.msk")))
+                mask_path = sidecars.enter_context(staged(Path(f"{target}.msk")))
             path = files.enter_context(staged(target, size))
             with ExitStack() as datasets:
                 dataset = datasets.enter_context(_create(path, profile, size))
@@ -131,6 +151,9 @@ def geotiff_writer(target: Path, profile: Profile) -> Iterator[Write]:
 
                 yield write
             _check_whole(path, size)
+            if document := sidecar(profile, _holds_crs(path, profile)):
+                written.add(".aux.xml")
+                Path(sidecars.enter_context(staged(Path(f"{target}.aux.xml")))).write_text(document, "utf-8", "replace")
     except (*GDAL_ERRORS, CRSError, UnicodeError) as error:
         raise OutputError(f"Cannot write {target}: {root_cause(error)}.") from error
     for suffix in set(SIDECARS) - written:  # an earlier file's would be taken for this one's

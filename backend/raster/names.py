@@ -83,6 +83,23 @@ def absolute_name(path: str | os.PathLike[str]) -> str:
     return name[:start] + os.path.abspath(file) + name[end:]
 
 
+def is_remote(name: str) -> bool:
+    """Whether a server holds the raster, or the pack that it is in."""
+    return bool(re.search(r"/vsi(?:curl|s3|gs|az|adls|oss|swift|hdfs|webhdfs)|\b(?:https?|ftp|s3|gs|az)://", name))
+
+
+def name_from(folder: str, name: str) -> str:
+    """`name`, for a file that is relative to `folder`, as the sources of a VRT are."""
+    if _PACKED.match(name) or _REMOTE.match(name):
+        return name
+    if driver := _DRIVER.match(name):
+        for start, end in _fields(name, driver.end()):
+            if name[start:end].strip("/") and file_behind(path := os.path.join(folder, name[start:end])):
+                return name[:start] + path + name[end:]
+        return name
+    return os.path.join(folder, name)
+
+
 def file_behind(name: str | os.PathLike[str]) -> Path | None:
     """The file on disk that holds the raster, as an absolute path. None if it is missing, remote or in memory."""
     found = _locate(_mended(os.fspath(name)))

@@ -6,7 +6,12 @@ from html import escape
 
 import numpy as np
 
+from .describe import FOREIGN_DOMAINS
 from .profile import AttributeTable, Band, Profile, Tags
+
+XMP = "xml:XMP"
+TIFF_GCP_LIMIT = 10922  # six numbers each, in a tag that older readers limit to 65,535
+_FOREIGN = {domain.upper() for domain in FOREIGN_DOMAINS}  # GDAL ignores the case of a domain
 
 
 def tiff_nodata(profile: Profile) -> float | None:
@@ -27,13 +32,44 @@ def tiff_holds_colours(profile: Profile) -> bool:
     return len(profile.bands) == 1 and 0 < len(profile.bands[0].colours) <= entries
 
 
-def tiff_tags(tags: Tags) -> Tags:
-    """The tags that rasterio can write: not whole documents, and no key that is one of its own arguments."""
-    return {
+def tiff_white_bits(profile: Profile) -> int:
+    """The bits of a sample if the GeoTIFF is to be MINISWHITE, or else 0.
+
+    Up to 16 bits, GDAL shows MINISWHITE as a colour table from white to black, whose length gives the bits.
+    """
+    bits, colours = 8 * np.dtype(profile.plane_type).itemsize, profile.bands[0].colours
+    if not profile.min_is_white or (not colours and bits > 16):
+        return bits if profile.min_is_white else 0
+    top = len(colours) - 1
+    is_ramp = top > 0 and all(colour[:3] == (255 * (top - value) // top,) * 3 for value, colour in enumerate(colours))
+    fits = top.bit_length() == bits or (profile.type.startswith("uint") and bits - 8 < top.bit_length() < bits)
+    return top.bit_length() if is_ramp and fits else 0
+
+
+def tiff_holds_points(profile: Profile) -> bool:
+    """A GeoTIFF has either control points or a geotransform."""
+    return not profile.transform and 0 < len(profile.gcps) <= TIFF_GCP_LIMIT
+
+
+def _own(tags: Tags) -> Tags:
+    return {domain: items for domain, items in tags.items() if domain.upper() not in _FOREIGN}
+
+
+def _is_document(domain: str) -> bool:
+    return domain.lower().startswith(("xml:", "json:"))
+
+
+def tiff_tags(tags: Tags, is_band: bool = False) -> Tags:
+    """The tags that rasterio can write: no key that is one of its own arguments, and no document but XMP."""
+    found = {
         domain: items
-        for domain, items in tags.items()
-        if not domain.startswith(("xml:", "json:")) and not {"ns", "bidx", "self"} & set(items)
+        for domain, items in _own(tags).items()
+        if not _is_document(domain) and not {"ns", "bidx", "self"} & set(items)
     }
+    start, equals, rest = tags.get(XMP, {}).get(XMP, "").partition("=")
+    if equals and start.startswith("<") and not is_band:
+        found[XMP] = {start: rest}  # rasterio joins these with "=" again
+    return found
 
 
 def _element(name: str, content: str = "", **attributes: object) -> str:
@@ -41,17 +77,17 @@ def _element(name: str, content: str = "", **attributes: object) -> str:
     return f"<{name}{listed}>{content}</{name}>\n"
 
 
-def _metadata(tags: Tags) -> str:
-    """Documents are kept as the text of an item, so that nothing in them is read as part of this file."""
-    return "".join(
-        _element(
-            "Metadata",
-            "".join(_element("MDI", escape(value), key=key.replace(":", "_")) for key, value in items.items()),
-            domain=domain.replace(":", "_"),
-        )
-        for domain, items in tags.items()
-        if domain not in tiff_tags(tags)
-    )
+def _domain(domain: str, items: dict[str, str]) -> str:
+    if _is_document(domain) and list(items) == [domain]:
+        # GDAL takes the text of a "json" element as it is, in any domain. So no stored text becomes an element.
+        return _element("Metadata", escape(items[domain], quote=False), domain=domain, format="json")
+    content = "".join(_element("MDI", escape(value), key=key.replace(":", "_")) for key, value in items.items())
+    return _element("Metadata", content, domain=domain.replace(":", "_"))
+
+
+def _metadata(tags: Tags, is_band: bool = False) -> str:
+    written = tiff_tags(tags, is_band)
+    return "".join(_domain(domain, items) for domain, items in _own(tags).items() if domain not in written)
 
 
 def _table(table: AttributeTable) -> str:
@@ -67,11 +103,11 @@ def _table(table: AttributeTable) -> str:
 
 
 def _band(profile: Profile, band: Band) -> str:
-    content = _metadata(band.tags)
+    content = _metadata(band.tags, is_band=True)
     if band.nodata is not None and tiff_nodata(profile) is None:
         content += _element("NoDataValue", escape(band.nodata))
     translucent = any(colour[3] != 255 and value != band.nodata_value for value, colour in enumerate(band.colours))
-    if band.colours and (translucent or not tiff_holds_colours(profile)):
+    if band.colours and (translucent or not (tiff_holds_colours(profile) or tiff_white_bits(profile))):
         entries = "".join(_element("Entry", c1=r, c2=g, c3=b, c4=a) for r, g, b, a in band.colours)
         content += _element("ColorInterp", "Palette") + _element("ColorTable", entries)
     if band.categories:
@@ -79,14 +115,25 @@ def _band(profile: Profile, band: Band) -> str:
     return content + (_table(band.table) if band.table else "")
 
 
-def sidecar(profile: Profile) -> str:
-    """The document, or "" if the GeoTIFF holds everything."""
-    bands = [(number, _band(profile, band)) for number, band in enumerate(profile.bands, 1)]
-    content = _metadata(profile.tags) + "".join(_element("PAMRasterBand", text, band=n) for n, text in bands if text)
-    if profile.gcps and profile.transform:
+def _georeferencing(profile: Profile, tiff_holds_crs: bool) -> str:
+    content = ""
+    # A GeoTIFF numbers its control points, and has no place for their own names.
+    are_named = any(info or name not in ("", str(number)) for number, (*_, name, info) in enumerate(profile.gcps, 1))
+    if profile.gcps and (are_named or not tiff_holds_crs or not tiff_holds_points(profile)):
         keys = ("Pixel", "Line", "X", "Y", "Z", "Id", "Info")
         points = "".join(_element("GCP", "", **dict(zip(keys, point))) for point in profile.gcps)
         content += _element("GCPList", points, Projection=profile.gcp_crs)
-        content += _element("GeoTransform", ", ".join(map(repr, profile.transform)))
-        content += _element("SRS", escape(profile.crs))
+        if profile.transform:
+            content += _element("GeoTransform", ", ".join(map(repr, profile.transform)))
+    if profile.crs and (content or profile.epoch or not tiff_holds_crs):
+        epoch = {"coordinateEpoch": profile.epoch} if profile.epoch else {}
+        content += _element("SRS", escape(profile.crs), **epoch)
+    return content
+
+
+def sidecar(profile: Profile, tiff_holds_crs: bool = True) -> str:
+    """The document, or "" if the GeoTIFF holds everything."""
+    bands = [(number, _band(profile, band)) for number, band in enumerate(profile.bands, 1)]
+    content = _metadata(profile.tags) + "".join(_element("PAMRasterBand", text, band=n) for n, text in bands if text)
+    content += _georeferencing(profile, tiff_holds_crs)
     return _element("PAMDataset", content) if content else ""

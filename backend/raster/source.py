@@ -4,78 +4,160 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import numpy as np
 import rasterio
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from ...definitions.errors import FormatError, RasterError
+from . import installed_gdal
 from .block import Block
-from .describe import describe
+from .datasets import GDAL_ERRORS, gdal_settings, open_dataset, root_cause, subdatasets
+from .describe import FOREIGN_DOMAINS, GEOLOCATION_NOTE, describe
 from .grid import TileGrid, Window
+from .names import absolute_name, file_behind, is_gdal_name
+from .omissions import other_content, other_pages
+from .packs import PACK_ERRORS, pack_prefix
+from .prj import with_prj
+from .recognition import rasters_in_pack
+from .truncation import HEADER_DRIVERS, check_length, fits_header
+from .vrt import STORED_VALUES, VrtSources, hides_values
 
-GDAL_ERRORS = (RasterioError, CPLE_BaseError)
+__all__ = ["GDAL_ERRORS", "READ_BYTES", "Source", "gdal_settings", "root_cause"]
+
 READ_BYTES = 256 << 20  # the most that is read at once
-
-warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-
-
-def gdal_settings() -> rasterio.Env:
-    """A small block cache, since every block is needed once; and damaged JPEG data is an error, not grey pixels."""
-    return rasterio.Env(GDAL_CACHEMAX=64 << 20, GDAL_TIFF_INTERNAL_MASK=True, GDAL_ERROR_ON_LIBJPEG_WARNING=True)
-
-
-def root_cause(error: BaseException) -> str:
-    while error.__cause__ is not None:
-        error = error.__cause__
-    return str(error).rstrip(". ")
-
-
-def _open(path: str) -> rasterio.DatasetReader:
-    try:
-        return rasterio.open(path)
-    except GDAL_ERRORS as error:
-        is_missing = "No such file" in str(error) and not os.path.exists(path)
-        prefix = re.match(r"([A-Z][A-Z0-9_]+):", path)  # of a subdataset; a drive has one letter
-        if is_missing and not prefix:
-            raise FormatError(f"{path} does not exist. Check the path.") from error
-        cause = f"its file is missing, or no driver knows {prefix[1]}" if is_missing and prefix else root_cause(error)
-        raise FormatError(
-            f"Cannot read {path}: {cause}. Check that it is a whole raster. For a format that the backend's GDAL "
-            "lacks, such as HDF4, ECW or MrSID, run the job on its layer in QGIS."
-        ) from error
+_LACKS_DRIVER = re.compile("not recognized as|No such file|missing codec|support is not configured")
+# GDAL lists these among a raster's files, but a profile has none of their content, or only a part.
+_NOT_HELD = re.compile(r"(\.(ovr|ovr\.aux\.xml|rrd|aux|sta|stx|imd|dim|pvl)|(?<!\.aux)\.xml|(?<!_rpc)\.txt)$", re.I)
 
 
 class Source:
+    """A raster, given as a path, as one of GDAL's names, or as a zip, tar or gzip file that holds just one.
+
+    Attributes:
+        notes: On whatever is not read, or will not come back as it is.
+        files: All that are read, which no output may replace.
+        held: Those of `files` that hold nothing but this raster, so that its profile and samples stand for them.
+        left_out: GDAL's names for the file's other pages and subdatasets, and for the other members of a pack.
+    """
+
     def __init__(self, path: str) -> None:
-        self._path = path
+        self._path, self._resources = path, ExitStack()
+        self.notes: list[str] = []
+        self.files: list[str] = [path]
+        self.held: list[str] = []
+        self.left_out: list[str] = []
         with self._reading():
-            self._dataset = _open(path)
             try:
-                if self._dataset.count == 0:
-                    raise RasterError(self._no_bands())
-                self.profile, self.notes = describe(self._dataset)
+                self._open(absolute_name(path) if is_gdal_name(path) else path)
             except BaseException:
                 self.close()
                 raise
-            self.files: list[str] = [path, *self._dataset.files]
+        behind = [str(file) for name in self.files if is_gdal_name(name) and (file := file_behind(name))]
+        self.files = list(dict.fromkeys([*self.files, *behind]))
 
-    def _no_bands(self) -> str:
-        listed = [name for key, name in self._dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
-        if not listed:
-            return f"{self._path} has no raster bands."
-        return f"{self._path} holds {len(listed)} subdatasets. Give one of them as the input: {'  '.join(listed)}"
+    def _open(self, name: str, is_member: bool = False) -> None:
+        file = file_behind(name) if pack_prefix(name) and not is_member else None
+        pack = str(file) if file and file.name == os.path.basename(name) else ""
+        try:
+            dataset = self._resources.enter_context(open_dataset(name))
+        except GDAL_ERRORS as error:
+            return self._open_pack(pack) if pack else self._open_installed(name, root_cause(error))
+        if pack and dataset.driver in HEADER_DRIVERS and not fits_header(dataset):  # beside what was unpacked from it
+            return self._open_pack(pack)
+        self._take(name, dataset.driver, dataset.count, dataset.files, subdatasets(dataset.tags(ns="SUBDATASETS")))
+        if notes := check_length(dataset):
+            self.notes, self.held = [*self.notes, *notes], []
+        if hides_values(dataset):
+            dataset = self._resources.enter_context(open_dataset(name, **STORED_VALUES))
+        elif dataset.driver == "VRT":
+            try:
+                sources = VrtSources(dataset, self._path)
+            except FormatError as error:
+                return self._open_installed(name, str(error))
+            self.files += sources.files
+            self.notes += sources.notes
+            if sources.document:
+                dataset = self._resources.enter_context(open_dataset(sources.document))
+        return self._describe(name, dataset)
+
+    def _take(self, name: str, driver: str, bands: int, files: list[str], pages: list[str]) -> None:
+        """Sorts what the file holds into what is read and what is left out."""
+        if not bands and not pages:
+            raise RasterError(f"{self._path} has no raster bands.")
+        if not bands:
+            raise RasterError(
+                f"{self._path} holds {len(pages)} subdatasets. Give one of them as the input: {'  '.join(pages)}"
+            )
+        self.left_out, notes = other_pages(driver, pages)
+        notes += other_content(driver, name)
+        if driver == "Zarr" and os.path.isdir(name):
+            files = [str(file) for file in Path(name).rglob("*") if file.is_file()]
+        is_part = notes or (is_gdal_name(name) and not name.startswith("/vsi"))
+        beside = [] if driver == "VRT" else [file for file in files if not _NOT_HELD.search(file)]  # a VRT may crop
+        self.held = [] if is_part else list(dict.fromkeys([name, *beside]))
+        self.files += files
+        self.notes += notes
+
+    def _describe(self, name: str, dataset: rasterio.DatasetReader) -> None:
+        self._dataset = dataset
+        profile, notes = describe(dataset)
+        self.profile, used, prj_notes = with_prj(profile, name)
+        self.notes = [*notes, *prj_notes, *self.notes]
+        self.files += used
+        self.held += used
+
+    def _open_pack(self, pack: str) -> None:
+        try:
+            rasters, members = rasters_in_pack(pack)
+        except PACK_ERRORS as error:
+            raise RasterError(f"{self._path} is cut short or damaged: {error}. Copy or download it again.") from error
+        if not rasters:
+            raise FormatError(f"{self._path} holds no raster that GDAL opens. Unpack it, and give the raster's file.")
+        if len(rasters) > 1:
+            raise RasterError(
+                f"{self._path} holds {len(rasters)} rasters. Give one of them as the input: {'  '.join(rasters)}"
+            )
+        self._open(rasters[0], is_member=True)
+        others = [member for member in members if member not in (*self.held, rasters[0])]
+        if others:
+            self.notes.append(f"{len(others)} other file(s) in {self._path} are left out: {'  '.join(others)}")
+        self.held = [pack] if rasters[0] in self.held and not others else []
+        self.left_out += others
+
+    def _open_installed(self, name: str, cause: str) -> None:
+        """For a raster that the wheels' GDAL does not open, because of `cause`."""
+        file = file_behind(name)
+        if "No such file" in cause and not file:
+            raise FormatError(f"{self._path} does not exist. Check the path.")
+        if not file or not _LACKS_DRIVER.search(cause):
+            raise FormatError(f"Cannot read {self._path}: {cause}. Check that it is a whole raster.")
+        try:
+            copy = self._resources.enter_context(installed_gdal.installed_copy(name))
+        except FormatError as error:
+            kind = installed_gdal.SUFFIXES.get(file.suffix.lower())
+            cause = f"the backend's GDAL has no driver for {kind}" if kind else cause
+            raise FormatError(
+                f"Cannot read {self._path}: {cause}; {error}. Check that it is a whole raster. For a format that the "
+                "backend's GDAL lacks, such as HDF4, ECW or MrSID, put a GDAL that reads it on the PATH, convert it "
+                "to a GeoTIFF, or run the job on its layer in QGIS."
+            ) from error
+        self._take(name, copy.driver, bool(copy.path), copy.files, copy.subdatasets)
+        self._describe(name, self._resources.enter_context(open_dataset(copy.path)))
+        self.notes.append(f"The source was read by the installed GDAL's driver {copy.driver}.")
+        if lost := sorted(set(copy.domains) - FOREIGN_DOMAINS - {"", *self.profile.tags}):
+            self.notes.append(f"Its metadata in the domain(s) {', '.join(lost)} is not kept.")
+        if "GEOLOCATION" in copy.domains:
+            self.notes.append(GEOLOCATION_NOTE)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
         try:
             with gdal_settings():
                 yield
-        except (*GDAL_ERRORS, UnicodeError) as error:
+        except (*GDAL_ERRORS, *PACK_ERRORS, UnicodeError) as error:
             raise RasterError(
                 f"Cannot read {self._path}: {root_cause(error)}. Check that it is a whole raster that GDAL opens."
             ) from error
@@ -115,4 +197,5 @@ class Source:
                 yield tile, Block(*(np.ascontiguousarray(array) for array in block.crop(*window.within(span))))
 
     def close(self) -> None:
-        self._dataset.close()
+        with gdal_settings():
+            self._resources.close()

@@ -16,11 +16,19 @@ from ..archive.opening import open_raster
 from ..features.encoder import Encoder, encoder_from
 from ..nn.device import torch_threads
 from ..raster.bands import choose_bands
+from ..raster.names import absolute_name, file_behind, is_gdal_name
+from ..raster.packs import pack_prefix
+from ..raster.source import Source
 from .catalog import Patches
 from .patches import PatchEncoder
 
 FILE_ERRORS = (RasterError, ArchiveError, ModelError, OSError, UnicodeError)
 State = tuple[str, int, int]  # a file's name relative to its folder, its bytes, and its time in ns
+
+
+def folder_of(path: Path) -> Path:
+    """That of the file on disk, for one of GDAL's names too."""
+    return (file_behind(path) or path).parent
 
 
 def states_of(folder: Path, names: Sequence[str]) -> list[State]:
@@ -45,7 +53,7 @@ class IndexInput(NamedTuple):
 class Scan(NamedTuple):
     states: list[State]  # of the file and its sidecars
     digest: str
-    note: str  # if the bands had to be guessed
+    notes: list[str]  # if the bands had to be guessed, or pages were left out
     batches: Iterator[Patches] | list[Patches]
 
 
@@ -55,14 +63,18 @@ def scanning(
 ) -> Iterator[Scan]:
     """The scan's batches are made as they are drawn. Raises one of FILE_ERRORS."""
     path, config = item.path, encoder.config
-    if not path.is_file():
-        raise RasterError(
-            f"{path} does not exist, or is not a file. Check the path; "
-            "or compress a subdataset or a layer with open options, and index its archive."
-        )
-    with open_raster(path, replace(options, threads=1)) as raster:
-        bands, note = choose_bands(raster.profile, config.bands, config.rgb, item.bands, str(path))
-        states = states_of(path.parent, list(dict.fromkeys(os.path.relpath(f, path.parent) for f in raster.files)))
+    name, folder = absolute_name(path), folder_of(path)
+    if not is_gdal_name(path) and not (path.is_file() or path.is_dir()):
+        raise RasterError(f"{path} does not exist, or is not a file. Check the path.")
+    with open_raster(name, replace(options, threads=1)) as raster:
+        bands, note = choose_bands(raster.profile, config.bands, config.rgb, item.bands, name)
+        files = dict.fromkeys(os.path.relpath(file, folder) for file in raster.files if os.path.isfile(file))
+        states = states_of(folder, list(files))
+        notes = [note] if note else []
+        if isinstance(raster, Source) and raster.left_out and not pack_prefix(name):
+            notes.append(
+                f"Only the first raster of {name} is indexed. Give the others by name: {'  '.join(raster.left_out)}"
+            )
 
         def batches() -> Iterator[Patches]:
             for done, batch in PatchEncoder(raster, encoder, bands, patch).all(options.threads or 1):
@@ -70,7 +82,7 @@ def scanning(
                 yield from [batch] if batch else []
 
         with closing(batches()) as drawn:  # type: ignore[type-var]
-            yield Scan(states, digest_of(path.parent, states), note, drawn)
+            yield Scan(states, digest_of(folder, states), notes, drawn)
 
 
 class IndexTask(NamedTuple):

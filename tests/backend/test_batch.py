@@ -6,12 +6,14 @@ import sqlite3
 import subprocess
 import sys
 import time
+import zipfile
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+import rasterio.shutil
 from rasters import read, scene, write
 
 import terrafold
@@ -97,6 +99,43 @@ def test_namesakes_get_an_archive_each_and_other_files_are_pointed_out(folder):
     assert len(codes(folder.parent / "all.gpkg")) == 16
     (folder / "A.tiff").unlink()
     assert terrafold.batch(folder, folder, threads=1).skipped == 3
+
+
+def test_whatever_gdal_opens_is_taken_and_every_other_file_is_listed(tmp_path):
+    folder, plain = tmp_path / "in", write(tmp_path / "plain.tif", scene("float32", bands=1, height=40, width=48))
+    (folder / ".hidden").mkdir(parents=True)
+    formats = {"E.DAT": "ENVI", "grid.flt": "EHdr", "saga.sdat": "SAGA", "tiles.gpkg": "GPKG", "a.tif": "GTiff"}
+    for name, driver in formats.items():
+        rasterio.shutil.copy(plain, folder / name, driver=driver)
+    (folder / "E.hdr").rename(folder / "E.HDR")
+    with zipfile.ZipFile(folder / "one.zip", "w") as pack:
+        pack.write(plain, "plain.tif")
+    for page in range(2):
+        write(folder / "pages.tif", read(plain), append_subdataset=page > 0)
+    write(folder / "a.tif.ovr", read(plain)[:, ::2, ::2])
+    shutil.copy(plain, folder / ".hidden" / "b.tif")
+    (folder / "linked").symlink_to(tmp_path)
+    (folder / "grid.log").write_text("beside a header, but no raster" * 999)
+    (folder / "points.csv").write_text("x,y,z\n0,0,1\n1,0,2\n0,1,3\n1,1,4\n")
+    (folder / "a.prj").write_text("unused, since a.tif has a CRS")
+    (folder / "a.qml").write_text("<qgis/>")
+    left_out = [".hidden/b.tif", "a.prj", "a.tif.ovr", "grid.log", "linked", "pages.tif", "points.csv"]
+
+    def run():
+        result = terrafold.batch(folder, folder / "out", lossless=True, threads=1)
+        names = [Path(name).relative_to(folder).as_posix() for name in result.left_out]
+        assert not result.failed and all(name in result.notes[-1] for name in names)
+        return names
+
+    assert run() == left_out
+    assert sorted(contents(folder / "out")) == [
+        f"{name}.tfold" for name in ["E", "a", "grid", "one", "pages", "saga", "tiles"]
+    ]
+    for name in ("E", "grid", "one", "saga", "tiles"):
+        with terrafold.open_archive(folder / "out" / f"{name}.tfold") as archive:
+            assert np.array_equal(archive.read(), read(plain))
+    (folder / "a.qml").write_text("<qgis>changed since</qgis>")
+    assert run() == sorted([*left_out, "a.qml"])
 
 
 def test_a_missing_or_empty_folder_is_an_error(tmp_path):

@@ -1,0 +1,86 @@
+"""Tells the rasters among the files of a folder or a pack: by their names if it can, and else by opening them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import rasterio
+
+from ...definitions.errors import FormatError
+from . import installed_gdal
+from .datasets import GDAL_ERRORS, gdal_settings
+from .names import is_gdal_name
+from .packs import PACK_ERRORS, members, pack_prefix
+from .truncation import HEADER_DRIVERS, fits_header
+
+SUFFIXES = {
+    *(".tfold", ".tif", ".tiff", ".jp2", ".jpg", ".jpeg", ".png", ".webp", ".img", ".vrt", ".ntf"),
+    *(".bil", ".bip", ".bsq", ".asc", ".nc", ".hgt"),
+}
+_WITH_HEADER = {"", ".dat", ".envi", ".raw", ".bin", ".flt"}
+_LABELS = (".lbl", ".xml", ".ers")  # these open, for the samples in another file
+_OTHER_ENDINGS = (
+    *(".aux.xml", ".ovr", ".msk", ".aux", ".rrd", ".prj", ".wld", ".tfw", ".jgw", ".pgw", ".j2w", ".rpb", ".imd"),
+    *(".sta", ".stx", ".clr", ".qml", ".qmd", ".sld", ".qgs", ".qgz", ".md", ".html", ".py", ".pt", ".npy"),
+    *(".shp", ".shx", ".dbf", ".cpg", ".geojson", ".json", ".jsonl", ".csv", ".tsv", ".kml", ".gml", ".fgb"),
+)
+# Drivers that would ask a server, or that take a table of points for a grid.
+_NOT_PROBED = {"WMS", "WMTS", "WCS", "HTTP", "DAAS", "EEDAI", "PLMOSAIC", "STACIT", "STACTA", "OGCAPI", "NGW", "XYZ"}
+
+
+def _suffix(name: str) -> str:
+    return os.path.splitext(name)[1].lower()
+
+
+def _opened_files(name: str, drivers: list[str]) -> list[str]:
+    """The files of the raster `name`; none if it is not a whole raster with bands."""
+    if not is_gdal_name(name) and not (os.path.isfile(name) or os.path.isdir(name)):  # a pipe would block
+        return []
+    allowed = ["XYZ"] if _suffix(name) == ".xyz" else drivers
+    with suppress(*GDAL_ERRORS, UnicodeError), rasterio.DatasetReader(name, driver=allowed) as dataset:
+        if dataset.driver not in HEADER_DRIVERS or fits_header(dataset):
+            return [name, *(dataset.files if dataset.driver != "VRT" else ())] if dataset.count else []
+    if _suffix(name) in installed_gdal.SUFFIXES:
+        with suppress(FormatError):
+            return [name] if installed_gdal.installed_info(name).get("bands") else []
+    elif pack_prefix(name) and not is_gdal_name(name):
+        with suppress(*PACK_ERRORS):
+            return [name] if len(rasters_in_pack(name)[0]) == 1 else []
+    return []
+
+
+def _probed(names: list[str]) -> Iterator[tuple[str, list[str]]]:
+    """Those that open, with their files. A raster of several files that each open is given once."""
+    claimed: set[str] = set()
+    with gdal_settings() as environment:
+        drivers = [driver for driver in environment.drivers() if driver not in _NOT_PROBED]
+        for name in sorted(names, key=lambda name: not name.lower().endswith("hdr.adf")):
+            if name not in claimed and (files := _opened_files(name, drivers)):
+                claimed.update(files)
+                yield name, files
+
+
+def rasters_among(names: Sequence[str]) -> list[str]:
+    """In their order. A file with a raster's suffix is not opened, so a damaged one is reported when it is used."""
+    present, found, unknown = {name.lower() for name in names}, set(), []
+    stems = {os.path.splitext(name)[0] for name in present if not name.endswith(".hdr")}
+    for name in names:
+        stem, suffix = os.path.splitext(lower := name.lower())
+        if suffix in SUFFIXES or (suffix in _WITH_HEADER and not present.isdisjoint([f"{stem}.hdr", f"{lower}.hdr"])):
+            found.add(name)
+        elif not lower.endswith(_OTHER_ENDINGS) and not (suffix == ".hdr" and (stem in stems or stem in present)):
+            unknown.append(name)
+    for name, files in _probed(unknown) if unknown else ():
+        if _suffix(name) in _LABELS:
+            found -= {file for file in files if _suffix(file) == ".img"}
+        found.add(name)
+    return [name for name in names if name in found]
+
+
+def rasters_in_pack(path: str) -> tuple[list[str], list[str]]:
+    """GDAL's names for the rasters in a pack, and for all of its members. Raises one of PACK_ERRORS."""
+    names = members(path)
+    visible = [name for name in names if not os.path.basename(name).startswith(".") and _suffix(name) != ".tfold"]
+    return rasters_among(visible), names
