@@ -17,6 +17,11 @@ from ..definitions.errors import OutputError
 WINDOWS = os.name == "nt"
 IN_USE = (5, 32, 33)  # the errors that Windows gives for replacing an open file
 PATIENCE = (0.05, 0.2, 0.5, 1.0)  # seconds between tries, while a virus scanner or a drawing layer holds a file
+OTHER_FORMATS = {
+    *(".tif", ".tiff", ".cog", ".jp2", ".j2k", ".jpg", ".jpeg", ".jxl", ".png", ".webp", ".gif", ".bmp", ".pdf"),
+    *(".img", ".vrt", ".ntf", ".nc", ".hdf", ".h5", ".zarr", ".gpkg", ".mbtiles", ".asc", ".bil", ".bip", ".bsq"),
+    *(".ecw", ".sid", ".zip", ".tar", ".tgz", ".gz", ".7z", ".zst"),
+}
 
 
 def _replace(source: Path, target: Path) -> None:
@@ -58,6 +63,14 @@ def checked_output(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
     target = _checked_place(path, inputs)
     with writing(target):
         check_replaceable(target)
+    return target
+
+
+def checked_archive(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
+    """An archive is known by its content, so it may have any suffix but that of another format."""
+    target = checked_output(path, inputs)
+    if (suffix := Path(path).suffix).lower() in OTHER_FORMATS:
+        raise OutputError(f"{path} would be an archive under the suffix {suffix}. Give a name that ends in .tfold.")
     return target
 
 

@@ -21,7 +21,7 @@ from ..fallback import with_cpu_fallback
 from ..output import checked_catalog, writing
 from ..parallel import Progress, no_progress, thread_count
 from ..raster.finding import everything_in, rasters_in
-from ..raster.side_files import side_files
+from ..raster.side_files import named_after, side_files
 from ..raster.source import Source
 from ..results import BatchResult, CompressResult, Failure
 
@@ -57,8 +57,12 @@ def _compress(task: _Task, progress: Progress = no_progress) -> _Written | Failu
     try:
         with writing(task.output):
             task.output.parent.mkdir(parents=True, exist_ok=True)
-        holds = _states(task.source, [*_held_files(task.source), *side_files(task.source)])
+        beside = {file: _states(task.source, [file]) for file in side_files(task.source)}
+        holds = _states(task.source, _held_files(task.source))  # before they are read, in case they change meanwhile
         result = with_cpu_fallback(lambda options: compress(task.source, task.output, options, progress), task.options)
+        with closing(Container(str(task.output))) as container:
+            for stored in container.files():
+                holds |= beside.get(named_after(task.source, stored.entry.name), {})
         return _Written(result, holds)
     except Cancelled:
         raise

@@ -15,7 +15,7 @@ def other_pages(driver: str, subdatasets: list[str]) -> tuple[list[str], list[st
     """GDAL's names for the pages and subdatasets that were not opened, and a note on them."""
     names = subdatasets[1:] if driver in _FIRST_IS_OPENED else subdatasets
     note = (
-        f"Only the first raster of the file is read. {len(names)} more page(s) or subdataset(s) are left out; "
+        f"Only one raster of the file is read. {len(names)} more page(s) or subdataset(s) are left out; "
         f"give each as an input of its own: {'  '.join(names)}"
     )
     return names, [note] if names else []

@@ -102,6 +102,10 @@ def _table(table: AttributeTable) -> str:
     return _element("GDALRasterAttributeTable", "".join(parts), tableType=kind_of_table, **binning)
 
 
+def _is_compound(wkt: str) -> bool:
+    return wkt.startswith(("COMPOUNDCRS", "COMPD_CS"))
+
+
 def _band(profile: Profile, band: Band) -> str:
     content = _metadata(band.tags, is_band=True)
     if band.nodata is not None and tiff_nodata(profile) is None:
@@ -110,16 +114,21 @@ def _band(profile: Profile, band: Band) -> str:
     if band.colours and (translucent or not (tiff_holds_colours(profile) or tiff_white_bits(profile))):
         entries = "".join(_element("Entry", c1=r, c2=g, c3=b, c4=a) for r, g, b, a in band.colours)
         content += _element("ColorInterp", "Palette") + _element("ColorTable", entries)
+    if band.unit and _is_compound(profile.crs):  # a GeoTIFF leaves out a unit that its vertical CRS has too
+        content += _element("UnitType", escape(band.unit))
     if band.categories:
         content += _element("CategoryNames", "".join(_element("Category", escape(name)) for name in band.categories))
     return content + (_table(band.table) if band.table else "")
 
 
 def _georeferencing(profile: Profile, tiff_holds_crs: bool) -> str:
-    content = ""
+    content, anchor = "", profile.tags.get("", {}).get("AREA_OR_POINT", "")
+    if _is_compound(profile.crs) or _is_compound(profile.gcp_crs):
+        tiff_holds_crs = False  # older releases of GDAL do not find the vertical datum in newer ones' keys
     # A GeoTIFF numbers its control points, and has no place for their own names.
     are_named = any(info or name not in ("", str(number)) for number, (*_, name, info) in enumerate(profile.gcps, 1))
-    if profile.gcps and (are_named or not tiff_holds_crs or not tiff_holds_points(profile)):
+    would_move = anchor.lower() == "point"  # GDAL shifts them by half a pixel, the same way on writing and on reading
+    if profile.gcps and (are_named or would_move or not tiff_holds_crs or not tiff_holds_points(profile)):
         keys = ("Pixel", "Line", "X", "Y", "Z", "Id", "Info")
         points = "".join(_element("GCP", "", **dict(zip(keys, point))) for point in profile.gcps)
         content += _element("GCPList", points, Projection=profile.gcp_crs)
@@ -128,12 +137,14 @@ def _georeferencing(profile: Profile, tiff_holds_crs: bool) -> str:
     if profile.crs and (content or profile.epoch or not tiff_holds_crs):
         epoch = {"coordinateEpoch": profile.epoch} if profile.epoch else {}
         content += _element("SRS", escape(profile.crs), **epoch)
+    if content and anchor:  # GDAL now skips the keys that have it
+        content += _domain("", {"AREA_OR_POINT": anchor})
     return content
 
 
 def sidecar(profile: Profile, tiff_holds_crs: bool = True) -> str:
     """The document, or "" if the GeoTIFF holds everything."""
     bands = [(number, _band(profile, band)) for number, band in enumerate(profile.bands, 1)]
-    content = _metadata(profile.tags) + "".join(_element("PAMRasterBand", text, band=n) for n, text in bands if text)
-    content += _georeferencing(profile, tiff_holds_crs)
+    content = _georeferencing(profile, tiff_holds_crs) + _metadata(profile.tags)  # a later domain replaces an earlier
+    content += "".join(_element("PAMRasterBand", text, band=number) for number, text in bands if text)
     return _element("PAMDataset", content) if content else ""

@@ -67,7 +67,10 @@ class Source:
             return self._open_pack(pack) if pack else self._open_installed(name, root_cause(error))
         if pack and dataset.driver in HEADER_DRIVERS and not fits_header(dataset):  # beside what was unpacked from it
             return self._open_pack(pack)
-        self._take(name, dataset.driver, dataset.count, dataset.files, subdatasets(dataset.tags(ns="SUBDATASETS")))
+        pages = subdatasets(dataset.tags(ns="SUBDATASETS"))
+        if dataset.driver == "netCDF" and dataset.count:  # it lists the variable that it opens, too
+            pages = [page for page in pages if re.split("[:/]", page)[-1] != dataset.tags(1).get("NETCDF_VARNAME")]
+        self._take(name, dataset.driver, dataset.count, dataset.files, pages)
         if notes := check_length(dataset):
             self.notes, self.held = [*self.notes, *notes], []
         if hides_values(dataset):
@@ -130,7 +133,7 @@ class Source:
     def _open_installed(self, name: str, cause: str) -> None:
         """For a raster that the wheels' GDAL does not open, because of `cause`."""
         file = file_behind(name)
-        if "No such file" in cause and not file:
+        if "does not exist in the file system" in cause or ("No such file" in cause and not file):
             raise FormatError(f"{self._path} does not exist. Check the path.")
         if not file or not _LACKS_DRIVER.search(cause):
             raise FormatError(f"Cannot read {self._path}: {cause}. Check that it is a whole raster.")
@@ -138,7 +141,10 @@ class Source:
             copy = self._resources.enter_context(installed_gdal.installed_copy(name))
         except FormatError as error:
             kind = installed_gdal.SUFFIXES.get(file.suffix.lower())
-            cause = f"the backend's GDAL has no driver for {kind}" if kind else cause
+            if kind:
+                cause = f"the backend's GDAL has no driver for {kind}"
+            elif "No such file" in cause:
+                cause = f"{file.name} has no such subdataset, or no driver knows that kind of name"
             raise FormatError(
                 f"Cannot read {self._path}: {cause}; {error}. Check that it is a whole raster. For a format that the "
                 "backend's GDAL lacks, such as HDF4, ECW or MrSID, put a GDAL that reads it on the PATH, convert it "

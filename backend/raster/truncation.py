@@ -123,7 +123,7 @@ def check_size(name: str, needed: int, is_gzipped: bool = False) -> int:
 
 
 def fits_header(dataset: Any) -> bool:
-    """The drivers of HEADER_DRIVERS open any file that has a header of its name beside it. Whether it is that one's."""
+    """Whether the file is the one that its header describes. HEADER_DRIVERS open any file of the header's name."""
     with suppress(RasterError, *PACK_ERRORS):
         if dataset.driver == "ENVI":
             return not check_length(dataset)
@@ -150,7 +150,7 @@ def _check_ilwis(dataset: Any) -> None:
 
 
 def check_length(dataset: Any) -> list[str]:
-    """Raises RasterError if the dataset's file is cut short. Returns a note if that cannot be told, or it is too long."""
+    """Raises RasterError if the file is cut short. Returns a note if it is too long, or cannot be measured."""
     name = next(iter(dataset.files), dataset.name)
     try:
         if needed_bytes := _NEEDED_BYTES.get(dataset.driver):

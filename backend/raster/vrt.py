@@ -12,7 +12,7 @@ from defusedxml import ElementTree
 
 from ...definitions.errors import FormatError, RasterError
 from .datasets import GDAL_ERRORS, open_dataset, root_cause
-from .names import file_behind, is_gdal_name, is_remote, name_from
+from .names import absolute_name, file_behind, is_gdal_name, is_remote, name_from
 from .packs import PACK_ERRORS, open_bytes
 from .truncation import check_length, check_size
 
@@ -78,16 +78,18 @@ class VrtSources:
         if (root := self._parse(dataset)) is None:
             return
         can_change, is_changed = is_outermost and _only_copies(root), False
-        for parent, name in list(self._sources(root, os.path.dirname(dataset.name))):
+        folder = os.path.dirname(os.path.realpath(dataset.name) if os.path.islink(dataset.name) else dataset.name)
+        for parent, name in list(self._sources(root, folder)):
             if parent.get("subClass") == "VRTRawRasterBand":
                 self.files.append(name)
                 with suppress(io.UnsupportedOperation):
                     check_size(name, _raw_bytes(root, parent))
                 continue
             options = {item.get("key", "").upper(): item.text or "" for item in parent.iterfind("OpenOptions/OOI")}
-            if name not in self._hiding:
-                self._check_source(name, options)
-            if not self._hiding[name] or "HONOUR_VALID_RANGE" in options:
+            if (key := absolute_name(name)) not in self._hiding:
+                self._hiding[key] = False  # for a VRT that names itself
+                self._hiding[key] = self._check_source(name, options)
+            if not self._hiding[key] or "HONOUR_VALID_RANGE" in options:
                 continue
             if can_change and not options:
                 parent.append(ElementTree.fromstring(_OPEN_OPTION))
@@ -110,8 +112,8 @@ class VrtSources:
             return ElementTree.fromstring(dataset.tags(ns="xml:VRT").get("xml:VRT", ""))
         return None
 
-    def _check_source(self, name: str, options: dict[str, str]) -> None:
-        self._hiding[name] = False
+    def _check_source(self, name: str, options: dict[str, str]) -> bool:
+        """Whether the source hides values."""
         try:
             source = open_dataset(name, **options)
         except GDAL_ERRORS as error:
@@ -121,10 +123,10 @@ class VrtSources:
                     f"{self._name} needs {name}, which is missing. Put it back, or build the VRT again without it."
                 ) from error
             self._unopened = f"its source {name} cannot be read: {root_cause(error)}"
-            return
+            return False
         with source:
             self.files += source.files
             self.notes += check_length(source)
-            self._hiding[name] = source.count > 0 and hides_values(source)
             if source.driver == "VRT":
                 self._check(source)
+            return source.count > 0 and hides_values(source)

@@ -23,6 +23,7 @@ from rasters import PLACED, read, scene, write
 from scipy.io import netcdf_file
 
 import terrafold
+from terrafold.backend.output import checked_archive
 from terrafold.backend.raster.names import absolute_name, file_behind
 from terrafold.backend.raster.source import Source
 
@@ -129,6 +130,13 @@ def test_values_outside_valid_range_are_kept(name):
     assert np.array_equal(read("back.tif")[0], values)
 
 
+def test_a_linked_vrt_finds_its_sources_beside_its_target():
+    os.mkdir("sub")
+    os.symlink(f"../{vrt()}", "sub/link.vrt")
+    restored("sub/link.vrt")
+    assert np.array_equal(read("back.tif"), IMAGE)
+
+
 def test_a_vrt_that_must_hide_values_outside_valid_range_says_so():
     snow()
     assert "valid_range" in restored(vrt(source="snow.nc", kind="Int16", sampling='resampling="cubic"'))
@@ -142,7 +150,7 @@ def test_a_vrt_that_must_hide_values_outside_valid_range_says_so():
         "+proj=ob_tran +o_proj=longlat +o_lon_p=0 +o_lat_p=39.25 +lon_0=18 +R=6371229",
         "+proj=eqearth +lon_0=150 +datum=WGS84",
         "+proj=utm +zone=51 +datum=WGS84 +vunits=m",
-        "EPSG:25832+7837",
+        "EPSG:4326+3855",
         "EPSG:4979",
     ],
 )
@@ -165,9 +173,19 @@ def test_control_points_come_back_in_any_number_and_with_their_names(count, name
 
 
 @needs_gdal
+def test_control_points_do_not_move_when_pixels_are_points():
+    points = '<GCPList Projection="EPSG:4326"><GCP Id="1" Pixel="1" Line="2" X="3" Y="4"/></GCPList>'
+    restored(vrt(f'{points}<Metadata><MDI key="AREA_OR_POINT">Point</MDI></Metadata>'))
+    assert gdalinfo("back.tif")["gcps"]["gcpList"] == gdalinfo("in.vrt")["gcps"]["gcpList"]
+
+
+@needs_gdal
 def test_the_coordinate_epoch_comes_back():
-    restored(vrt(f'<SRS coordinateEpoch="2021.3">EPSG:9000</SRS>{GEOTRANSFORM}'))
-    assert gdalinfo("back.tif")["coordinateEpoch"] == pytest.approx(2021.3)
+    anchor = '<Metadata><MDI key="AREA_OR_POINT">Point</MDI></Metadata>'
+    restored(vrt(f'<SRS coordinateEpoch="2021.3">EPSG:9000</SRS>{GEOTRANSFORM}{anchor}'))
+    info = gdalinfo("back.tif")
+    assert info["coordinateEpoch"] == pytest.approx(2021.3) and info["metadata"][""]["AREA_OR_POINT"] == "Point"
+    assert info["geoTransform"] == pytest.approx([10, 0.1, 0, 50, 0, -0.1])
 
 
 @needs_gdal
@@ -365,6 +383,8 @@ def test_an_outputs_suffix_is_honoured_or_refused():
         with pytest.raises(terrafold.OutputError, match=r"ends in \.tif"):
             terrafold.decompress("a.tfold", name)
         assert not Path(name).exists()
+    with pytest.raises(terrafold.OutputError, match=r"ends in \.tfold"):
+        checked_archive("b.tif", [])
     for name in ("b", "b.TIFF"):
         terrafold.decompress("a.tfold", name)
         assert np.array_equal(read(name), IMAGE)
