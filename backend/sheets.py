@@ -15,6 +15,9 @@ from ..definitions.errors import DataError
 DELIMITERS = "\t,;|"
 YES, NO = {"1", "true", "yes", "y", "x", "wahr", "vrai"}, {"0", "false", "no", "n", "", "-", "falsch", "faux"}
 Row = tuple[int, list[str]]  # its line, and its cells
+_WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)}
+
+csv.field_size_limit(2**31 - 1)  # a cell may hold a polygon
 
 
 def sheet_text(path: Path, notes: list[str]) -> str:
@@ -22,7 +25,16 @@ def sheet_text(path: Path, notes: list[str]) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    if data.startswith(b"PK\x03\x04"):
+    return decode_sheet(data, path, notes)
+
+
+def windows_text(data: bytes) -> str:
+    """As Windows-1252. The five bytes that it lacks keep their numbers, so that different names stay different."""
+    return data.decode("latin-1").translate(_WINDOWS_1252)
+
+
+def decode_sheet(data: bytes, path: Path, notes: list[str]) -> str:
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DataError(f"{path} is a workbook. Save its sheet as CSV.")
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32", "replace")
@@ -34,7 +46,7 @@ def sheet_text(path: Path, notes: list[str]) -> str:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         notes.append(f"{path.name} is not UTF-8, and was read as Windows-1252. Save it as UTF-8 if names look wrong.")
-        return data.decode("cp1252", "replace")
+        return windows_text(data)
 
 
 def clean(text: str) -> str:
@@ -47,6 +59,14 @@ def sheet_rows(text: str, delimiter: str) -> list[Row]:
         return [(reader.line_num, cells) for row in reader if any(cells := [clean(cell) for cell in row])]
     except csv.Error:
         return []
+
+
+def unclosed_quote(text: str, delimiter: str) -> int | None:
+    """The line of a row whose open quotation mark would swallow the rest of the table."""
+    lines = [*io.StringIO(text.replace("\0", ""), newline=""), "\n"]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    *_, (end, _), (_, last) = [(0, []), *((reader.line_num, row) for row in reader)]
+    return end + 1 if last else None
 
 
 def flag(cell: str) -> bool | None:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import shapely
 
 from ...definitions.errors import DataError, OptionError
 from ...definitions.options import ClassifyOptions
+from ..raster.places import Places, read_places
 from ..raster.profile import Profile
-from ..raster.shapes import class_names, fields_of, in_pixels, read_layer
+from ..raster.shapes import crs_of, in_pixels
+from ..raster.vector_layers import FOLDER
 from .attributes import CLASS_TITLES, name_key
 
 LEAST = 2  # places for each class
@@ -67,22 +69,29 @@ class Examples:
             )
 
 
-def _class_field(path: str, options: ClassifyOptions) -> str:
-    fields = fields_of(path, options.layer)[1]
-    likely = [
-        name for name in fields if CLASS_TITLES.fullmatch(name.casefold()) and name.casefold() != "name"
-    ] or fields
-    if options.field is None and len(likely) != 1:
+def class_names(places: Places, field: str | None, notes: list[str]) -> list[str]:
+    """The class of each place. Without `field`: from the field titled so, a KML's folders, or the only field."""
+    if field is not None:
+        return places.texts(field)
+    fields = list(places.fields)
+    likely = [name for name in fields if CLASS_TITLES.fullmatch(name.casefold()) and name.casefold() != "name"]
+    if not likely and FOLDER in fields and "Name" in fields:
+        likely = [FOLDER if len(set(places.texts(FOLDER)) - {""}) > 1 else "Name"]
+        origin = "folders" if likely == [FOLDER] else "placemarks"
+        notes.append(f"The classes are the names of the {origin} of {Path(places.name).name}. Name a field for others.")
+    if len(likely or fields) != 1:
         raise OptionError(
-            f"Name the field of {path} that holds the class. Its fields are: {', '.join(fields) or 'none'}."
+            f"Name the field of {places.name} that holds the class. Its fields are: {', '.join(fields) or 'none'}."
         )
-    return options.field or likely[0]
+    return places.texts((likely or fields)[0])
 
 
 def read_examples(options: ClassifyOptions, profile: Profile) -> Examples:
-    path, spellings, notes = os.fspath(options.examples or ""), dict[str, str](), []
-    shapes, values, crs = read_layer(path, options.layer, _class_field(path, options))
-    names: np.ndarray = np.array([spellings.setdefault(name_key(name), name) for name in class_names(values)], object)
+    spellings, notes = dict[str, str](), list[str]()
+    places = read_places(options.examples or "", notes, options.layer)
+    path, shapes, crs = places.name, places.shapes, places.crs_beside(crs_of(profile), notes)
+    written = class_names(places, options.field, notes)
+    names: np.ndarray = np.array([spellings.setdefault(name_key(name), name) for name in written], object)
     classes = sorted(set(names) - {""}, key=lambda name: name.zfill(20) if name.isdecimal() else name.casefold())
     if len(classes) < 2:
         found = f"only the class {classes[0]!r}" if classes else "no class in its field"
@@ -92,7 +101,8 @@ def read_examples(options: ClassifyOptions, profile: Profile) -> Examples:
     shapes = shapely.intersection(in_pixels(shapes, crs, profile, path), shapely.box(*profile.window))
     named, inside = names != "", ~shapely.is_empty(shapes)
     if not (named & inside).any():
-        raise DataError(f"The examples of {path} lie outside the raster. Check their position and their CRS.")
+        cause = f"The examples of {path} lie outside the raster. Check their position and their CRS."
+        raise DataError(" ".join([cause, *notes]))
     if missing := sorted(set(classes) - set(names[inside])):
         raise DataError(
             f"The examples of {missing[0]!r} all lie outside the raster. Move them, or leave that class out."

@@ -18,8 +18,12 @@ PREDICTED_GAIN = 4.0  # dB, at most
 
 
 def find_region(raster: Raster, grid: TileGrid, options: CompressOptions, tracker: ProgressTracker) -> RegionMap | None:
+    if not options.has_region:
+        return None
     if options.roi != AUTO:
-        return RegionMap(options, raster.profile, grid, tracker) if options.has_region else None
+        region = RegionMap(options, raster.profile, grid, tracker)
+        raster.notes.extend(note for note in region.notes if note not in raster.notes)
+        return region
     require_torch("A predicted region")
     from .predicted_region import Prediction
 

@@ -21,13 +21,17 @@ from ..raster.bands import choose_bands
 from ..raster.footprints import WGS84
 from ..raster.geotiff import geotiff_writer
 from ..raster.grid import Window
-from ..raster.shapes import VECTOR_SUFFIXES, write_layer
+from ..raster.names import file_behind, is_gdal_name
+from ..raster.places import is_places
+from ..raster.shapes import write_layer
 from ..results import Hit, SearchResult
 from ..search import queries
 from ..search.catalog import Catalog, open_catalog
 from ..search.ranking import Example, best_hits, stored_examples
 from ..search.settings import encoder_of
 from ..search.style import HITS_STYLE
+
+REMOTE_PREFIXES = ("/vsis3", "/vsigs", "/vsiaz", "/vsiadls", "/vsioss", "/vsiswift", "/vsicurl")
 
 
 class _Query:
@@ -41,7 +45,9 @@ class _Query:
 
     def _open(self, path: PathLike) -> queries.QueryRaster:
         raster, config = self._files.enter_context(open_raster(path, self._options)), self._encoder.config
-        named = self._options.bands or self._catalog.bands_of(Path(path).resolve())
+        named = self._options.bands or self._catalog.bands_of(
+            Path(path) if is_gdal_name(path) else Path(path).resolve()
+        )
         bands, note = choose_bands(raster.profile, config.bands, config.rgb, named, os.fspath(path))
         if note and note not in self.notes:
             self.notes.append(note)
@@ -65,7 +71,7 @@ class _Query:
     def main(self) -> list[Example]:
         options, raster, place = self._options, self._raster, None
         if options.features:
-            place = queries.layer_place(options.features)
+            place = queries.layer_place(options.features, self._crs, self.notes)
         elif options.point is not None or options.extent is not None:
             shape = shapely.Point(options.point) if options.extent is None else shapely.box(*options.extent)
             place = np.array([shape]), self._crs
@@ -83,17 +89,19 @@ class _Query:
             if stored := stored_examples(self._catalog, [int(example)]):
                 return stored
             raise CatalogError(f"The catalog has no patch {example}. Search again, and take a number from the hits.")
-        if Path(example).suffix.lower() not in VECTOR_SUFFIXES:
+        if not is_places(example):
             raster = self._open(example)
             return self._in_raster(raster, [raster.profile.window])
-        place = queries.layer_place(example)
+        place = queries.layer_place(example, self._crs, self.notes)
         if self._raster and len(windows := self._raster.windows(place)) == len(place[0]):
             return self._in_raster(self._raster, windows)
         return self._in_catalog(place)
 
     def allowed(self) -> np.ndarray | None:
         if self._options.within:
-            return queries.patches_within(self._catalog, queries.layer_place(self._options.within))
+            return queries.patches_within(
+                self._catalog, queries.layer_place(self._options.within, self._crs, self.notes)
+            )
         if (extent := self._options.within_extent) is not None:
             return queries.patches_within(self._catalog, (np.array([shapely.box(*extent)]), self._crs))
         return None
@@ -123,6 +131,11 @@ def _with_chip(hit: Hit, folder: Path, inputs: list[str], options: SearchOptions
     return replace(hit, chip=str(target))
 
 
+def _is_gone(source: str) -> bool:
+    """Of a remote source, that is not known."""
+    return file_behind(source) is None and "://" not in source and not source.startswith(REMOTE_PREFIXES)
+
+
 def search(catalog_path: PathLike, options: SearchOptions, progress: Progress) -> SearchResult:
     named = (catalog_path, options.query, options.features, options.within, *options.like, *options.unlike)
     inputs = [os.fspath(path) for path in named if isinstance(path, (str, os.PathLike))]
@@ -133,7 +146,8 @@ def search(catalog_path: PathLike, options: SearchOptions, progress: Progress) -
         like = query.main() + [example for item in options.like for example in query.further(item)]
         unlike = [example for item in options.unlike for example in query.further(item)]
         hits, notes = best_hits(catalog, like, unlike, query.allowed(), options.k, options.codes_only), query.notes
-    moved = [source for source in dict.fromkeys(hit.source for hit in hits) if not os.path.isfile(source)]
+    notes = list(dict.fromkeys(notes))
+    moved = [source for source in dict.fromkeys(hit.source for hit in hits) if _is_gone(source)]
     gone = "has been moved or deleted since it was indexed" + (", so it gives no chips" if options.chips else "")
     notes += [f"{source} {gone}. Put it back, or index its folder again." for source in moved]
     if options.chips:

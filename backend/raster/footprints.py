@@ -9,6 +9,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 from rasterio.transform import Affine, from_gcps
 
+from .longitudes import unwrapped
 from .profile import Profile
 from .source import GDAL_ERRORS, gdal_settings
 
@@ -55,4 +56,5 @@ def in_degrees(shapes: np.ndarray, crs: CRS) -> np.ndarray:
     left, bottom, right, top = shapely.total_bounds(shapes)
     shapes = shapely.segmentize(shapes, max(right - left, top - bottom, 1e-9) / 32)
     with gdal_settings():
-        return shapely.transform(shapes, lambda points: np.column_stack(warp.transform(crs, WGS84, *points.T)))
+        shapes = shapely.transform(shapes, lambda points: np.column_stack(warp.transform(crs, WGS84, *points.T)))
+    return unwrapped(shapes, 360)

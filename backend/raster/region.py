@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import os
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 import rasterio
@@ -19,10 +18,26 @@ from ...definitions.options import RegionOptions
 from ..parallel import Progress
 from .block import PRIORITIES
 from .grid import TileGrid, Window
+from .names import absolute_name
 from .profile import Profile
 from .source import GDAL_ERRORS, gdal_settings, root_cause
 
 Weights = Callable[[Window], np.ndarray]  # (height, width) floats, above zero inside the region
+
+
+def _views(mask: rasterio.DatasetReader, crs: CRS | None) -> list[dict[str, object]]:
+    """The warps whose maximum is the mask: as it is placed, and one turn of the globe to either side."""
+    from .longitudes import period_of
+
+    if not crs or not (period := period_of(mask.crs)):
+        return [{"resampling": Resampling.max}]
+    # GDAL takes no maximum for a pixel that straddles the antimeridian, so there its centre counts.
+    reaches_seam = max(abs(mask.bounds.left), abs(mask.bounds.right)) >= period / 2
+    return [
+        {"src_transform": Affine.translation(offset, 0) * mask.transform, "resampling": resampling}
+        for offset in (0, -period, period)
+        for resampling in ([Resampling.max, Resampling.nearest] if reaches_seam else [Resampling.max])
+    ]
 
 
 @contextmanager
@@ -52,24 +67,25 @@ def _raster_weights(mask: rasterio.DatasetReader, profile: Profile) -> Iterator[
         shared = crs or CRS.from_epsg(3857)  # without a CRS, coordinates are taken as they are
         grid = {"transform": transform, "width": profile.width, "height": profile.height, "dtype": "float32"}
         source_crs = mask.crs if crs else shared
-        with WarpedVRT(
-            mask, src_crs=source_crs, crs=shared, resampling=Resampling.max, tolerance=1e-3, **grid
-        ) as warped:
-            yield reader(warped)
+        grid |= {"src_crs": source_crs, "crs": shared, "tolerance": 1e-3}
+        with ExitStack() as files:
+            readers = [reader(files.enter_context(WarpedVRT(mask, **view, **grid))) for view in _views(mask, crs)]
+            yield lambda window: np.fmax.reduce([read(window) for read in readers])
 
 
 @contextmanager
-def _weights(options: RegionOptions, profile: Profile) -> Iterator[Weights]:
+def _weights(options: RegionOptions, profile: Profile, notes: list[str]) -> Iterator[Weights]:
+    from .places import is_places
     from .shapes import vector_weights
 
     mask = None
     if options.roi is not None and not (options.roi_layer or options.roi_field):
-        try:
-            mask = rasterio.open(os.fspath(options.roi))
-        except GDAL_ERRORS:
-            mask = None  # then it is a vector layer, or that reader names the fault
+        name = absolute_name(options.roi)
+        if name.lower().endswith(".gpkg") or not is_places(name):  # of a GeoPackage with both, the raster is meant
+            with suppress(*GDAL_ERRORS):  # the reader of places then names the fault
+                mask = rasterio.open(name)
     if mask is None or mask.count == 0:
-        yield vector_weights(options, profile)
+        yield vector_weights(options, profile, notes)
         return
     with mask:
         if options.roi_buffer:
@@ -91,6 +107,7 @@ class RegionMap:
     ) -> None:
         """A `predicted` region has weights of 0 and 1, and may be empty."""
         self._grid = grid
+        self.notes: list[str] = []  # what was guessed or left out in reading it
         self._tiles: dict[int, bytes] = {}
         if predicted:
             for tile in range(len(grid)):
@@ -98,7 +115,7 @@ class RegionMap:
                 self._keep(tile, predicted(grid.window(tile)))
             return
         try:
-            with gdal_settings(), _weights(options, profile) as weights:
+            with gdal_settings(), _weights(options, profile, self.notes) as weights:
                 tops = []
                 for tile in range(len(grid)):
                     progress(0, "Placing the region")
@@ -109,9 +126,8 @@ class RegionMap:
         except GDAL_ERRORS as error:
             raise OptionError(f"Cannot place the region on the raster: {root_cause(error)}.") from error
         if self.is_empty:
-            raise OptionError(
-                "The region misses the raster, or has no value above zero over it. Check its position and its CRS."
-            )
+            cause = "The region misses the raster, or has no value above zero over it. Check its position and its CRS."
+            raise OptionError(" ".join([cause, *self.notes]))
 
     @property
     def is_empty(self) -> bool:

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-import os
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -19,12 +18,17 @@ from rasterio.transform import Affine
 
 from ...definitions.errors import OptionError, OutputError
 from ...definitions.options import RegionOptions
-from ..sheets import clean
 from .grid import Window
+from .longitudes import period_of, unwrapped, wrapped
+from .places import read_places
 from .profile import Profile
+from .source import GDAL_ERRORS
 
-VECTOR_SUFFIXES = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml"}
 METRES_A_DEGREE = 111_195
+
+
+def crs_of(profile: Profile) -> CRS | None:
+    return CRS.from_wkt(profile.crs) if profile.crs else None
 
 
 def map_transform(profile: Profile) -> Affine:
@@ -34,46 +38,6 @@ def map_transform(profile: Profile) -> Affine:
 
 def moved(shapes: np.ndarray, transform: Affine) -> np.ndarray:
     return shapely.transform(shapes, lambda points: np.column_stack(transform * tuple(points.T)))
-
-
-@contextmanager
-def _reading(path: str) -> Iterator[None]:
-    try:
-        yield
-    except (DataSourceError, DataLayerError) as error:
-        raise OptionError(f"Cannot read {path} as a vector layer or a raster: {str(error).split(';')[0]}") from error
-
-
-def fields_of(path: str, layer: str | None) -> tuple[str | None, list[str]]:
-    """The layer that is meant, and its fields."""
-    with _reading(path):
-        names = [name for name, geometry in pyogrio.list_layers(path) if geometry]
-        if layer is None and len(names) > 1:
-            raise OptionError(f"{path} has several layers: {', '.join(names)}. Name one of them.")
-        layer = layer or (names[0] if names else None)
-        return layer, list(pyogrio.read_info(path, layer=layer)["fields"])
-
-
-def class_names(values: np.ndarray | None) -> list[str]:
-    """A field's values as text; empty where there is none. A field of integers with gaps is read as floats."""
-    plain = ("" if v is None or v != v else v for v in ([] if values is None else values.tolist()))
-    return [clean(str(int(v) if isinstance(v, float) and v.is_integer() else v)) for v in plain]
-
-
-def read_layer(path: str, layer: str | None, field: str | None) -> tuple[np.ndarray, np.ndarray | None, CRS | None]:
-    """The repaired shapes of a layer, their values of `field`, and its CRS."""
-    layer, known = fields_of(path, layer)
-    if field is not None and field not in known:
-        raise OptionError(f"{path} has no field {field!r}. Its fields are: {', '.join(known) or 'none'}.")
-    with _reading(path):
-        facts, _, blobs, columns = pyogrio.raw.read(path, layer=layer, columns=[field] if field else [], force_2d=True)
-    shapes = shapely.from_wkb([] if blobs is None else blobs, on_invalid="ignore")
-    kept = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
-    if not kept.any():
-        raise OptionError(f"{path} is empty: it has no feature with a geometry.")
-    undefined = not facts["crs"] or "undefined" in facts["crs"][:40].lower()  # as a GeoPackage spells "none"
-    crs = None if undefined else CRS.from_user_input(facts["crs"])
-    return shapely.make_valid(shapes[kept]), columns[0][kept] if field else None, crs
 
 
 def write_layer(
@@ -106,30 +70,48 @@ def _metres(crs: CRS | None, y: float) -> tuple[float, float]:
     return unit, unit
 
 
+def _bounds_in(source: CRS, target: CRS, bounds: np.ndarray) -> tuple[float, float, float, float]:
+    """`bounds` from `target` into `source`. Across its seam, the right edge runs on beyond it."""
+    left, bottom, right, top = warp.transform_bounds(target, source, *bounds, densify_pts=50)
+    if not (period := period_of(source)):
+        return left, bottom, right, top
+    if bounds[2] - bounds[0] >= (period_of(target) or np.inf) / 2:
+        return -period / 2, bottom, period / 2, top
+    if source.is_projected and right - left > period / 2:
+        with suppress(*GDAL_ERRORS):
+            outline = shapely.segmentize(shapely.box(*bounds), (bounds[2] - bounds[0]) / 50)
+            x = np.unwrap(warp.transform(target, source, *shapely.get_coordinates(outline).T)[0], period=period)
+            left, right = x.min(), x.max()
+    return left, bottom, right if left <= right else right + period, top
+
+
 def _reprojected(shapes: np.ndarray, source: CRS, target: CRS, bounds: np.ndarray) -> np.ndarray:
     """Only the parts near `bounds` (in `target`) are kept: far ones may have no place in that projection."""
-    left, bottom, right, top = warp.transform_bounds(target, source, *bounds, densify_pts=50)
+    left, bottom, right, top = _bounds_in(source, target, bounds)
     if not np.isfinite([left, bottom, right, top]).all():
         left, bottom, right, top = shapely.total_bounds(shapes)
-    spans = [(left, right)] if left <= right else [(left, 180), (-180, right)]  # across the antimeridian
     margin = 0.05 * (top - bottom) + 1e-9
-    near = shapely.union_all([shapely.box(a - margin, bottom - margin, b + margin, top + margin) for a, b in spans])
+    if period := period_of(source):
+        shapes = wrapped(shapes, left - margin, right + margin, period)
+    near = shapely.box(left - margin, bottom - margin, right + margin, top + margin)
     shapes = shapely.segmentize(shapely.intersection(shapes, near), margin / 10)
     shapes = shapely.transform(shapes, lambda p: np.column_stack(warp.transform(source, target, *p.T)) if len(p) else p)
-    return shapely.make_valid(shapes)
+    return shapely.make_valid(unwrapped(shapes, period) if (period := period_of(target)) else shapes)
 
 
 def in_pixels(shapes: np.ndarray, crs: CRS | None, profile: Profile, name: str, buffer: float = 0) -> np.ndarray:
     """Shapes in `crs`, grown by `buffer` metres, in the raster's columns and rows. Those far from it are empty."""
     if profile.transform is None and (profile.gcps or "RPC" in profile.tags):
         raise OptionError("The raster is placed only by control points or RPCs. Warp it first, or give a mask raster.")
-    target, transform = CRS.from_wkt(profile.crs) if profile.crs else None, map_transform(profile)
+    target, transform = crs_of(profile), map_transform(profile)
     if target and not crs:
         raise OptionError(f"{name} has no CRS, but the raster has one. Assign the layer its CRS.")
     bounds = shapely.bounds(moved(shapely.box(0, 0, profile.width, profile.height), transform))
+    bounds += buffer / min(_metres(target, np.abs(bounds[1::2]).max())) * np.array([-1, -1, 1, 1])
     if target and crs != target:
-        reach = buffer / min(_metres(target, np.abs(bounds[1::2]).max()))
-        shapes = _reprojected(shapes, crs, target, bounds + reach * np.array([-1, -1, 1, 1]))
+        shapes = _reprojected(shapes, crs, target, bounds)
+    if period := period_of(target):
+        shapes = wrapped(shapes, bounds[0], bounds[2], period)
     if buffer:
         shapes = shapes.copy()
         for index in np.flatnonzero(~shapely.is_empty(shapes)):
@@ -140,19 +122,16 @@ def in_pixels(shapes: np.ndarray, crs: CRS | None, profile: Profile, name: str, 
     return moved(shapes, ~transform)
 
 
-def vector_weights(options: RegionOptions, profile: Profile) -> Callable[[Window], np.ndarray]:
+def vector_weights(options: RegionOptions, profile: Profile, notes: list[str]) -> Callable[[Window], np.ndarray]:
     """For a window: the highest weight among the features that touch each pixel."""
     if options.roi_extent is not None:
-        crs = CRS.from_wkt(profile.crs) if profile.crs else None
-        name, shapes, values = "The extent", np.array([shapely.box(*options.roi_extent)]), None
+        name, shapes, crs = "The extent", np.array([shapely.box(*options.roi_extent)]), crs_of(profile)
     else:
-        name = os.fspath(options.roi or "")
-        shapes, values, crs = read_layer(name, options.roi_layer, options.roi_field)
+        places = read_places(options.roi or "", notes, options.roi_layer, with_fields=bool(options.roi_field))
+        name, shapes, crs = places.name, places.shapes, places.crs_beside(crs_of(profile), notes)
     weights = np.ones(len(shapes))
-    if values is not None:
-        if values.dtype.kind not in "biuf":
-            raise OptionError(f"The field {options.roi_field!r} is not numeric. Choose a field of numbers.")
-        weights = values.astype(np.float64)
+    if options.roi_field and options.roi_extent is None:
+        weights = places.numbers(options.roi_field)
         if not (weights > 0).any():
             raise OptionError(f"The region is empty: no feature has {options.roi_field!r} above zero.")
         weights[np.isnan(weights)] = weights[weights > 0].min()  # a feature without a priority still counts

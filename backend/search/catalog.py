@@ -17,6 +17,7 @@ import shapely
 
 from ...definitions.errors import CatalogError
 from ..output import staged
+from ..raster.names import absolute_name, file_behind, is_gdal_name
 from ..records import from_json
 
 VERSION = 1
@@ -29,6 +30,7 @@ INSERT INTO gpkg_contents (table_name, data_type, identifier) VALUES ('sources',
 CREATE TABLE terrafold_descriptors (patch INTEGER PRIMARY KEY, source INTEGER NOT NULL, descriptor BLOB NOT NULL);
 CREATE TABLE terrafold_catalog (version INTEGER NOT NULL, settings TEXT NOT NULL, model BLOB);
 """
+_FOLDER = "<catalog>"  # stands for the catalog's folder inside a GDAL name
 _AMONG_SOURCES = " WHERE id IN (SELECT value FROM json_each(?))"
 _DESCRIPTORS = """SELECT patch, descriptor FROM terrafold_descriptors
     WHERE patch IN (SELECT value FROM json_each(?)) ORDER BY patch"""
@@ -127,10 +129,20 @@ class Catalog:
         return self._database.execute("SELECT model FROM terrafold_catalog").fetchone()[0]
 
     def _relative(self, path: Path) -> str:
+        """A GDAL name stays whole, and only the file behind it is made relative."""
+        if is_gdal_name(path):
+            name, file = absolute_name(path), file_behind(path)
+            return name.replace(str(file), f"{_FOLDER}/{self._relative(file)}", 1) if file else name
         try:
             return Path(os.path.relpath(path, self.path.parent)).as_posix()
         except ValueError:  # on another drive
             return path.as_posix()
+
+    def _located(self, relative: str, seen: str) -> Path:
+        path = Path(os.path.normpath(self.path.parent / relative))
+        if not path.exists() and is_gdal_name(relative):
+            path = Path(absolute_name(relative.replace(_FOLDER, str(self.path.parent), 1)))
+        return Path(seen) if file_behind(path) is None and file_behind(seen) else path
 
     def entries(self, ids: Sequence[int] | None = None) -> dict[int, Entry]:
         """A file is looked for relative to the catalog, then where it was last seen."""
@@ -138,11 +150,8 @@ class Catalog:
         query += "" if ids is None else _AMONG_SOURCES
         rows = self._database.execute(query, [] if ids is None else [json.dumps(ids)])
         for number, relative, seen, files, digest, bands in rows:
-            path = Path(os.path.normpath(self.path.parent / relative))
-            path = Path(seen) if not path.exists() and os.path.isfile(seen) else path
-            entries[number] = Entry(
-                number, path, [tuple(file) for file in json.loads(files)], digest, json.loads(bands)
-            )
+            states = [tuple(file) for file in json.loads(files)]
+            entries[number] = Entry(number, self._located(relative, seen), states, digest, json.loads(bands))
         return entries
 
     def bands_of(self, path: Path) -> list[int] | None:
@@ -207,7 +216,7 @@ class Catalog:
     def record(self, entry: Entry) -> None:
         """Note a file's present place and state."""
         files, bands = json.dumps(entry.files), json.dumps(entry.bands)
-        values = self._relative(entry.path), str(entry.path), files, entry.digest, bands
+        values = self._relative(entry.path), absolute_name(entry.path), files, entry.digest, bands
         query = "UPDATE sources SET path = ?, last_seen = ?, files = ?, digest = ?, bands = ? WHERE id = ?"
         self._database.execute(query, (*values, entry.id))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-import os
+from collections.abc import Iterator
 
 import numpy as np
 import shapely
@@ -16,7 +16,9 @@ from ..features.encoder import Encoder
 from ..raster.block import Raster
 from ..raster.footprints import in_degrees
 from ..raster.grid import Window
-from ..raster.shapes import in_pixels, read_layer
+from ..raster.longitudes import TURNS, period_of, shifted
+from ..raster.places import read_places
+from ..raster.shapes import crs_of, in_pixels, map_transform
 from ..raster.source import GDAL_ERRORS, gdal_settings
 from .catalog import Catalog
 from .patches import PatchEncoder, starts
@@ -35,9 +37,10 @@ def parse_crs(text: str) -> CRS:
         raise OptionError(f"{text[:60]!r} is not a CRS. Give a code such as EPSG:32633, or WKT.") from error
 
 
-def layer_place(path: Path) -> Place:
-    shapes, _, crs = read_layer(os.fspath(path), None, None)
-    return shapes, crs
+def layer_place(path: Path, table_crs: CRS | None, notes: list[str]) -> Place:
+    """`table_crs` is for a table that states no CRS, and is not in degrees."""
+    places = read_places(path, notes, with_fields=False)
+    return places.shapes, places.crs_beside(table_crs, notes)
 
 
 def _on_earth(place: Place, name: str) -> np.ndarray:
@@ -49,12 +52,36 @@ def _on_earth(place: Place, name: str) -> np.ndarray:
         raise OptionError(f"{name} has no longitude and latitude. Check its coordinates and its CRS.") from error
 
 
+def _near(catalog: Catalog, shape: shapely.Geometry) -> Iterator[tuple[shapely.Geometry, np.ndarray, np.ndarray]]:
+    """The shape in each spelling of its longitudes, since footprints keep their raster's, with `Catalog.near` of it."""
+    for turn in TURNS:
+        copy = shifted(shape, 360 * turn)
+        shapely.prepare(copy)
+        yield copy, *catalog.near(copy)
+
+
+def _centred_in(catalog: Catalog, shape: shapely.Geometry) -> np.ndarray:
+    found = [numbers[shapely.contains_xy(copy, *centres.T)] for copy, numbers, centres in _near(catalog, shape)]
+    return np.unique(np.concatenate(found))
+
+
+def _nearest_touching(catalog: Catalog, shape: shapely.Geometry) -> list[int]:
+    """One patch, or none."""
+    candidates = [
+        (distance, number, copy)
+        for copy, numbers, centres in _near(catalog, shape)
+        for distance, number in zip(shapely.distance(copy, shapely.points(centres)).tolist(), numbers.tolist())
+    ]
+    for _, number, copy in sorted(candidates, key=lambda candidate: candidate[0]):
+        if (patch := catalog.patch(number)) and shapely.intersects(patch[2], copy):
+            return [number]
+    return []
+
+
 def patches_within(catalog: Catalog, place: Place) -> np.ndarray:
     """The patches whose centres lie in the area."""
     area = shapely.union_all(shapely.make_valid(_on_earth(place, "The area to search in")))
-    numbers, centres = catalog.near(area)
-    shapely.prepare(area)
-    inside = numbers[shapely.contains_xy(area, *centres.T)]
+    inside = _centred_in(catalog, area)
     if len(inside) == 0:
         raise CatalogError("No patch of the catalog lies in the area to search in. Widen it, or check its CRS.")
     return inside
@@ -64,12 +91,7 @@ def from_catalog(catalog: Catalog, place: Place) -> list[Example]:
     """For each shape that the catalog covers: the patches whose centres it holds, or else the nearest it touches."""
     examples = []
     for shape in _on_earth(place, "The query"):
-        numbers, centres = catalog.near(shape)
-        chosen = numbers[shapely.contains_xy(shape, *centres.T)].tolist()
-        for number in [] if chosen else numbers[np.argsort(shapely.distance(shape, shapely.points(centres)))].tolist():
-            if (patch := catalog.patch(number)) and shapely.intersects(patch[2], shape):
-                chosen = [number]
-                break
+        chosen = _centred_in(catalog, shape).tolist() or _nearest_touching(catalog, shape)
         if stored := stored_examples(catalog, chosen[:: len(chosen) // MOST_STORED + 1]):
             examples.append(Example.mean(stored))
     return examples
@@ -106,5 +128,10 @@ class QueryRaster:
         """The boxes of the shapes that touch the raster."""
         shapes = in_pixels(*place, self.profile, "The query layer")
         shapes = shapely.intersection(shapes, shapely.box(0, 0, self.profile.width, self.profile.height))
+        if period := period_of(crs_of(self.profile)):
+            west, _, east, _ = shapely.bounds(shapes).T
+            # A shape that the raster's two ends share would have the whole globe for its box.
+            for index in np.flatnonzero((east - west) * abs(map_transform(self.profile).a) > 0.99 * period):
+                shapes[index] = max(shapely.get_parts(shapes[index]), key=lambda part: (part.area, part.length))
         boxes = shapely.bounds(shapes[~shapely.is_empty(shapes)]).round().astype(int).tolist()
         return [Window(x, y, max(right - x, 1), max(bottom - y, 1)) for x, y, right, bottom in boxes]

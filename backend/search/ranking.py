@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from ..raster.names import absolute_name
 from ..results import Hit
 from .catalog import Catalog, open_catalog
 from .hamming import nearest_codes
@@ -78,6 +79,11 @@ def _overlaps(box: np.ndarray, others: np.ndarray) -> bool:
     return bool((shared >= SAME_PLACE * larger).any())
 
 
+def _overlaps_on_earth(box: np.ndarray, others: np.ndarray) -> bool:
+    turns = np.round((others[:, :1] - box[0]) / 360)
+    return _overlaps(box, others - turns * [360, 0, 360, 0])
+
+
 def best_hits(
     catalog: Catalog, like: list[Example], unlike: list[Example], allowed: np.ndarray | None, k: int, codes_only: bool
 ) -> list[Hit]:
@@ -90,12 +96,14 @@ def best_hits(
             continue
         (source, (x, y, width, height), shape), at = patch, len(found)
         sources[at], pixels[at], ground[at] = source, (x, y, x + width, y + height), shapely.bounds(shape)
-        if not (_overlaps(pixels[at], pixels[:at][sources[:at] == source]) or _overlaps(ground[at], ground[:at])):
+        if not (
+            _overlaps(pixels[at], pixels[:at][sources[:at] == source]) or _overlaps_on_earth(ground[at], ground[:at])
+        ):
             found.append((source, (x, y, width, height), distance, hamming, number, shape))
             if len(found) == k:
                 break
     entries = catalog.entries(sorted({hit[0] for hit in found}))
     return [
-        Hit(str(entries[source].path), window, distance, rank, hamming, number, shape and shape.wkt)
+        Hit(absolute_name(entries[source].path), window, distance, rank, hamming, number, shape and shape.wkt)
         for rank, (source, window, distance, hamming, number, shape) in enumerate(found, 1)
     ]

@@ -16,6 +16,7 @@ from rasterio.enums import Resampling
 from ....definitions.errors import ArchiveError, DataError, RasterError
 from ....definitions.options import TrainOptions
 from ...archive.opening import open_raster
+from ...classification.examples import class_names
 from ...features.subbands import SubbandReader, transform
 from ...models.classifiers import NATIVE_PATCH, level_for
 from ...parallel import Progress
@@ -23,12 +24,13 @@ from ...raster.bands import choose_bands
 from ...raster.block import Raster
 from ...raster.colours import find_colours
 from ...raster.finding import rasters_in
-from ...raster.shapes import VECTOR_SUFFIXES, class_names, in_pixels, read_layer
+from ...raster.names import is_gdal_name
+from ...raster.places import TABLE_SUFFIXES, coordinate_titles, is_places, read_places
+from ...raster.shapes import crs_of, in_pixels
 from ...raster.source import GDAL_ERRORS
 from .examples import class_folders, cut, scattered
-from .label_table import read_label_table
+from .label_table import names_images, read_label_table
 
-TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".ods"}
 BIGEARTHNET_BANDS = ("B01", "B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B09", "B11", "B12")
 BIGEARTHNET_SIDE = 120
 MEMORY = 1 << 30  # bytes of examples; of more, a random sample is taken
@@ -106,11 +108,11 @@ class _Loader:
             yield from ((example, []) for example in scattered(raster, bands, cells, level, most))
 
     def polygons(self, paths: list[Path], layer: Path) -> Labelled:
-        if not self._options.field:
-            raise DataError(f"Name the field of {layer} that holds the class.")
-        shapes, values, crs = read_layer(str(layer), None, self._options.field)
-        names = class_names(values)
+        notes, crs = self._dataset.notes, None
+        places = read_places(layer, notes)
+        shapes, names = places.shapes, class_names(places, self._options.field, notes)
         for _, raster, bands in self._rasters(paths, chips=False):
+            crs = crs or places.crs_beside(crs_of(raster.profile), notes)
             (cells, level), spacing = self._geometry, self._dataset.patch / 4
             reader, frame = SubbandReader(raster, bands, level), shapely.box(*raster.profile.window)
             for shape, name in zip(
@@ -161,12 +163,24 @@ class _Loader:
                 )
 
 
+def _is_label_table(path: Path, images: list[Path], options: TrainOptions, notes: list[str]) -> bool:
+    """A table with coordinates is one of places, unless it names the images and no field was asked for."""
+    if path.suffix.lower() not in TABLE_SUFFIXES:
+        return False
+    if not coordinate_titles(path):
+        return True
+    if options.field or not path.is_file() or not names_images(path, images):
+        return False
+    notes.append(f"{path.name} labels the images that it names. To use its coordinates instead, name the class field.")
+    return True
+
+
 def read_dataset(data: list[Path], options: TrainOptions, dataset: Dataset, progress: Progress) -> Dataset:
     """Fills `dataset`, whose patch size and bands may be set already."""
     for path in data:
-        if not path.exists():
+        if not path.exists() and not is_gdal_name(path):
             raise DataError(f"{path} does not exist. Check the path.")
-    layers = [path for path in data if path.is_file() and path.suffix.lower() in TABLE_SUFFIXES | VECTOR_SUFFIXES]
+    layers = [path for path in data if (not path.is_dir() or path.suffix.lower() == ".gdb") and is_places(path)]
     data, layers = [path for path in data if path not in layers], layers + [Path(p) for p in [options.labels] if p]
     if len(layers) > 1:
         raise DataError(f"There are {len(layers)} files of labels. Give one.")
@@ -182,7 +196,7 @@ def read_dataset(data: list[Path], options: TrainOptions, dataset: Dataset, prog
         if name
     }
     dataset.files, dataset.rasters = [str(path) for path in (*images, *layers)], images
-    if layers and layers[0].suffix.lower() in TABLE_SUFFIXES:
+    if layers and _is_label_table(layers[0], images, options, dataset.notes):
         examples = loader.chips(read_label_table(layers[0], images, dataset.notes))
     elif layers:
         examples = loader.polygons(images, layers[0])

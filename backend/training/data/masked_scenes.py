@@ -19,11 +19,14 @@ from ...raster.bands import choose_bands
 from ...raster.colours import find_colours
 from ...raster.finding import rasters_in
 from ...raster.grid import TileGrid
+from ...raster.names import is_gdal_name
+from ...raster.places import TABLE_SUFFIXES, coordinate_titles, is_places
 from ...raster.region import RegionMap
-from ...raster.shapes import VECTOR_SUFFIXES
+from ...raster.vector_layers import VECTOR_SUFFIXES
 from .chips import MEMORY, image_bands
 
 BLOCK, LEAST_SIDE = 1024, 48
+FALLBACK_SUFFIXES = {*TABLE_SUFFIXES, ".zip", ".kmz", ".gpx"}  # beside another mask, these are mostly copies of it
 
 
 class Piece(NamedTuple):
@@ -41,18 +44,25 @@ class MaskedScenes:
     notes: list[str] = field(default_factory=list)
 
 
+def _is_layer(path: Path) -> bool:
+    """Whether a file that merely lies in a folder is one of places. Most tables, zips and JSON files are not."""
+    suffix = path.suffix.lower()
+    if suffix == ".zip":
+        return is_places(path)
+    return suffix in VECTOR_SUFFIXES - {".json"} or bool(coordinate_titles(path))
+
+
 def _candidates(folder: Path) -> list[Path]:
-    layers = [path for path in folder.rglob("*") if path.suffix.lower() in VECTOR_SUFFIXES - {".json"}]
-    return [*rasters_in(folder), *sorted(layers)]
+    return list(dict.fromkeys([*rasters_in(folder), *sorted(filter(_is_layer, folder.rglob("*")))]))
 
 
 def _pairs(data: list[Path], labels: Path | None) -> dict[Path, Path]:
     """Each scene with its mask: `labels`, or NAME or NAME_anything in that folder or among the data."""
     for path in filter(None, (*data, labels)):
-        if not path.exists():
+        if not path.exists() and not is_gdal_name(path):
             raise DataError(f"{path} does not exist. Check the path.")
     files = [file for path in data for file in (_candidates(path) if path.is_dir() else [path])]
-    scenes = [file for file in files if file.suffix.lower() not in VECTOR_SUFFIXES and file != labels]
+    scenes = [file for file in files if file != labels and not is_places(file)]
     if labels and not labels.is_dir():
         return dict.fromkeys(scenes, labels)
     masks: dict[str, list[Path]] = {}
@@ -64,6 +74,7 @@ def _pairs(data: list[Path], labels: Path | None) -> dict[Path, Path]:
         own = [
             m for m in masks.get(scene.stem, ()) if m != scene and (labels or m.stem != scene.stem or m not in scenes)
         ]
+        own = [m for m in own if m.suffix.lower() not in FALLBACK_SUFFIXES] or own
         if len(own := [m for m in own if m.parent == scene.parent] or own) > 1:
             raise DataError(f"{scene} has several masks: {own[0].name} and {own[1].name}. Leave one.")
         pairs |= dict.fromkeys([scene] * len(own), *own)
@@ -81,6 +92,7 @@ def _read(scene: Path, mask: Path, options: TrainOptions, room: int, found: Mask
         bands = choose_bands(profile, found.bands, found.rgb, named, str(scene))[0]
         grid = TileGrid(profile.width, profile.height, BLOCK)
         region = RegionMap(RegionOptions(roi=mask), profile, grid, no_progress)
+        found.notes += [note for note in region.notes if note not in found.notes]
         centre, spread = scene_scale(raster, bands)
         # Blocks without any of the region may just not have been mapped.
         tiles = [n for n in range(len(grid)) if min(grid.window(n).shape) >= LEAST_SIDE and region.tile(n).any()]
@@ -102,7 +114,8 @@ def read_masked_scenes(data: list[Path], options: TrainOptions, progress: Progre
         except (RasterError, ArchiveError, OptionError) as error:
             found.notes.append(f"Left out {scene.name}: {error}")
     if not found.pieces:
-        cause = found.notes[0] if found.notes else f"Give scenes of at least {LEAST_SIDE} pixels a side."
+        failures = [note for note in found.notes if note.startswith("Left out")]
+        cause = failures[0] if failures else f"Give scenes of at least {LEAST_SIDE} pixels a side."
         raise DataError(f"No scene has any of its region in it. {cause}")
     if all(piece.layers[-2].all() for piece in found.pieces):
         raise DataError("The masks cover the whole of every scene. They should be above zero only in the region.")
