@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from typing import Any
 
 from osgeo import gdal
@@ -61,11 +62,27 @@ class RasterInput:
         options = self._parts.get("openOptions") or []
         return gdal.OpenEx(self.source.partition("|option:")[0], gdal.OF_RASTER, open_options=options)
 
-    def copy(self, feedback: Any) -> bool:
-        """Let QGIS write the layer to a temporary GeoTIFF, which becomes `path`. False if it cannot."""
-        provider = self._provider
-        if provider is None or self.path != self.source or provider.bandCount() == 0:
+    def _link(self) -> bool:
+        if self._parts.get("openOptions") or "/vsimem/" in self.source:
             return False
+        path = QgsProcessingUtils.generateTempFilename("input.vrt")
+        with suppress(RuntimeError):
+            if (dataset := self._open()) is not None and gdal.Translate(path, dataset, **self._overrides) is not None:
+                self.path = path
+        return self.path == path
+
+    def copy(self, feedback: Any) -> bool:
+        """Let QGIS write the layer to a temporary file, which becomes `path`. False if it cannot.
+
+        For a CRS or nodata set by the user that is first a VRT, so that the backend still reads and checks the file.
+        """
+        provider, is_linked = self._provider, self.path != self.source and self.path.endswith(".vrt")
+        if provider is None or (self.path != self.source and not is_linked) or provider.bandCount() == 0:
+            return False
+        if is_linked:
+            self.discard_copy()
+        elif self._overrides and provider.name() == "gdal" and self._link():
+            return True
         if provider.xSize() == 0:
             raise QgsProcessingException(tr("The layer has no pixel grid of its own. Export it to a file first."))
         feedback.setProgressText(tr("Copying the layer to a temporary GeoTIFF"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
@@ -26,6 +27,11 @@ _OTHER_ENDINGS = (
     *(".sta", ".stx", ".clr", ".qml", ".qmd", ".sld", ".qgs", ".qgz", ".md", ".html", ".py", ".pt", ".npy"),
     *(".shp", ".shx", ".dbf", ".cpg", ".geojson", ".json", ".jsonl", ".csv", ".tsv", ".kml", ".gml", ".fgb"),
 )
+# Folders hold thousands of annotations with these suffixes, so only those that start like a raster are opened.
+_TEXT_STARTS = {
+    ".txt": re.compile(rb"\A\s*(ncols|nrows|[xy]llc|cellsize|north:|south:|rows:|cols:|DSAA|<VRT)", re.IGNORECASE),
+    ".xml": re.compile(rb"product|dimap|<VRT|<GDAL|<MRF", re.IGNORECASE),
+}
 # Drivers that would ask a server, or that take a table of points for a grid.
 _NOT_PROBED = {"WMS", "WMTS", "WCS", "HTTP", "DAAS", "EEDAI", "PLMOSAIC", "STACIT", "STACTA", "OGCAPI", "NGW", "XYZ"}
 
@@ -34,10 +40,19 @@ def _suffix(name: str) -> str:
     return os.path.splitext(name)[1].lower()
 
 
+def _may_be_raster(name: str) -> bool:
+    if is_gdal_name(name):
+        return True
+    if not os.path.isfile(name):  # a pipe would block
+        return os.path.isdir(name)
+    if start := _TEXT_STARTS.get(_suffix(name)):
+        with suppress(OSError), open(name, "rb") as file:
+            return bool(start.search(file.read(1024)))
+    return True
+
+
 def _opened_files(name: str, drivers: list[str]) -> list[str]:
     """The files of the raster `name`; none if it is not a whole raster with bands."""
-    if not is_gdal_name(name) and not (os.path.isfile(name) or os.path.isdir(name)):  # a pipe would block
-        return []
     allowed = ["XYZ"] if _suffix(name) == ".xyz" else drivers
     with suppress(*GDAL_ERRORS, UnicodeError), rasterio.DatasetReader(name, driver=allowed) as dataset:
         if dataset.driver not in HEADER_DRIVERS or fits_header(dataset):
@@ -57,7 +72,7 @@ def _probed(names: list[str]) -> Iterator[tuple[str, list[str]]]:
     with gdal_settings() as environment:
         drivers = [driver for driver in environment.drivers() if driver not in _NOT_PROBED]
         for name in sorted(names, key=lambda name: not name.lower().endswith("hdr.adf")):
-            if name not in claimed and (files := _opened_files(name, drivers)):
+            if name not in claimed and _may_be_raster(name) and (files := _opened_files(name, drivers)):
                 claimed.update(files)
                 yield name, files
 

@@ -105,6 +105,7 @@ def test_whatever_gdal_opens_is_taken_and_every_other_file_is_listed(tmp_path):
     folder, plain = tmp_path / "in", write(tmp_path / "plain.tif", scene("float32", bands=1, height=40, width=48))
     (folder / ".hidden").mkdir(parents=True)
     formats = {"E.DAT": "ENVI", "grid.flt": "EHdr", "saga.sdat": "SAGA", "tiles.gpkg": "GPKG", "a.tif": "GTiff"}
+    formats["text.txt"] = "AAIGrid"
     for name, driver in formats.items():
         rasterio.shutil.copy(plain, folder / name, driver=driver)
     (folder / "E.hdr").rename(folder / "E.HDR")
@@ -129,9 +130,9 @@ def test_whatever_gdal_opens_is_taken_and_every_other_file_is_listed(tmp_path):
 
     assert run() == left_out
     assert sorted(contents(folder / "out")) == [
-        f"{name}.tfold" for name in ["E", "a", "grid", "one", "pages", "saga", "tiles"]
+        f"{name}.tfold" for name in ["E", "a", "grid", "one", "pages", "saga", "text", "tiles"]
     ]
-    for name in ("E", "grid", "one", "saga", "tiles"):
+    for name in ("E", "grid", "one", "saga", "text", "tiles"):
         with terrafold.open_archive(folder / "out" / f"{name}.tfold") as archive:
             assert np.array_equal(archive.read(), read(plain))
     (folder / "a.qml").write_text("<qgis>changed since</qgis>")

@@ -357,10 +357,10 @@ def test_index_takes_what_compress_takes_and_names_linked_folders(tmp_path):
     os.mkdir("folder")
     os.symlink(tmp_path, "folder/linked")
     packed("a.zip", write("a.tif", scene("uint8", height=64, width=64)))
-    names = ["a.zip", f"/vsizip/{tmp_path}/a.zip/a.tif", "folder"]
+    names = ["a.zip", f"/vsizip/{tmp_path}/a.zip/a.tif", "GTIFF_DIR:1:a.tif", "folder"]
     result = terrafold.index("c.gpkg", names)
-    assert (result.added, result.failed) == (2, []) and "linked is a link" in result.notes[-1]
-    assert terrafold.index("c.gpkg", names).unchanged == 2
+    assert (result.added, result.failed) == (3, []) and "linked is a link" in result.notes[-1]
+    assert terrafold.index("c.gpkg", names).unchanged == 3
 
 
 @needs_gdal
