@@ -129,6 +129,11 @@ class LossyLayer:
     ) -> np.ndarray:
         if self.layout.groups:
             samples = np.stack([group.to_coded(plane) for group, plane in zip(groups, samples) if group])
+        elif not valid.all():
+            # Where only some bands are clipped to a marker such as 0, it follows the others better than any fill.
+            reach = (self.layout.high - self.layout.low) / 100
+            is_near = (samples >= self.layout.low - reach) & (samples <= self.layout.high + reach)
+            valid = valid | (is_near & valid.any(0) & valid.any((1, 2), keepdims=True))
         image = np.subtract(samples, self.layout.middle, dtype=np.float64)
         image *= UNIT / step
         for plane, where in zip(image, valid):

@@ -134,7 +134,10 @@ class TileCodec:
         streams, every = [Stream(part) for part in parts[: PARTS - level]], slice(None, None, 2 << level)
         maps, bands = self._code_maps(streams[0], shape, None), [self._lossy_planes.index(n) for n in planes]
         shown, scale = self._code_scale(streams[0], maps, None)
-        valid = np.asarray(shown[bands, every, every].all(0))
+        own = shown[bands, every, every]
+        # Water is often clipped to zero in some bands. Only a zero in all of them is empty.
+        may_be_zero = [(self._profile.bands[n].fill, self._profile.bands[n].nodata) == (["0"], None) for n in planes]
+        valid = np.asarray(own[np.logical_not(may_be_zero)].all(0) & own.any(0))
         if scale is None:
             return np.zeros((len(planes), 4, *valid.shape), np.float32), valid
         subbands = self._lossy.subbands(streams, scale, shape, bands)

@@ -106,7 +106,7 @@ def _with_found_fill(survey: Survey, bands: list[int], to_coded: ToCoded | None)
     for _ in range(2):
         if not (fill := find_fill(survey, bands)):
             break
-        before, survey = survey, _read_with(survey, fill, to_coded)
+        before, survey, bands = survey, _read_with(survey, fill, to_coded), list(fill)
         if (kept := confirmed(fill, before, survey)) != fill:
             return _read_with(before, kept, to_coded) if kept else before
     return survey
@@ -165,5 +165,9 @@ def glance(raster: Raster, overrules: Overrules) -> Survey:
 
 
 def with_fill_marked(raster: Raster) -> Profile:
-    """The profile by which search and classification skip fill. An archive's has it already."""
-    return raster.profile if isinstance(raster, Archive) else glance(raster, Overrules(guess_classes=False)).profile
+    """The profile by which search and classification skip fill.
+
+    Zero is not in it. Water is often clipped to that in some bands, so they skip only what is zero in all.
+    """
+    profile = raster.profile if isinstance(raster, Archive) else glance(raster, Overrules(guess_classes=False)).profile
+    return replace(profile, bands=[replace(b, fill=[value for value in b.fill if value != "0"]) for b in profile.bands])

@@ -40,11 +40,6 @@ class EncodeContext:
     files: Sequence[PackedFile] = ()
     region_gain: float = 1.0  # how many times tighter a relative bound is inside the region
 
-    @cached_property
-    def only_block(self) -> Block:
-        """A raster of one tile is encoded several times over, and read once."""
-        return self.raster.read_block(self.raster.profile.window)
-
 
 class EncodedTile(NamedTuple):
     offset: int  # in the spool
@@ -118,7 +113,7 @@ class Draft:
 
         context.tracker.begin(share)
         context.tracker(0, "Encoding")
-        blocks = [(0, context.only_block)] if len(grid) == 1 else context.raster.read_tiles(grid, wanted)
+        blocks = context.raster.read_tiles(grid, wanted)
         for done, (tile, parts, record) in enumerate(ordered_map(encode_tile, blocks, context.threads), 1):
             encoded[tile] = record._replace(offset=context.spool.seek(0, 2))
             context.spool.writelines(parts)

@@ -13,6 +13,7 @@ from ..archive.contents import PackedFile
 from ..archive.header import Header
 from ..parallel import Progress, ProgressTracker, thread_count
 from ..raster.block import Raster
+from ..raster.memory import MemoryRaster
 from ..results import BandQuality
 from .bands import Overrules, understand
 from .draft import Draft, EncodeContext
@@ -70,6 +71,8 @@ def encode(
     threads, grid = thread_count(options.threads, bare.tile_samples), bare.grid
     region = find_region(raster, grid, options, tracker)
     options, notes = options if region else options.without_region(), list(raster.notes)
+    if len(grid) == 1:  # it is surveyed and encoded several times over, and read once
+        raster = MemoryRaster(raster.profile, raster.read_block(raster.profile.window), raster.files)
     tracker.begin(0.06)
     to_coded = _as_they_are if options.is_lossy and raster.profile.planes_a_band == 1 else None
     survey = understand(raster, grid, Overrules.of(options, files), to_coded, threads, tracker)

@@ -24,16 +24,17 @@ def _gap_needed(sample: BandSample, value: float) -> float:
 
 def _markers(sample: BandSample, low: float, high: float) -> list[float]:
     """The lowest or highest few values, if in the sample a gap cuts them off from the rest."""
-    values = np.unique([low, *sample.distinct, high])
+    inner = sample.distinct
+    values = np.concatenate([[low], inner[inner.searchsorted(low, "right") : inner.searchsorted(high)], [high]])
     ends = min(MARKERS_AN_END, (len(values) - 4) // 2)
     if ends < 1:
         return []
     core = values[ends:-ends]
     spacing, found = (core[-1] - core[0]) / (len(core) - 1), []
     for ordered in (values, values[::-1]):
-        gaps = np.abs(np.diff(ordered[: ends + 1]))
+        first, far_end = ordered[: ends + 1].tolist(), float(ordered[-ends - 1])
         for count in range(ends, 0, -1):
-            gap, outer, rest = gaps[count - 1], ordered[:count].tolist(), abs(ordered[count] - ordered[-ends - 1])
+            gap, outer, rest = abs(first[count] - first[count - 1]), first[:count], abs(first[count] - far_end)
             if gap > max(8 * spacing, 0.05 * rest) and gap > rest * max(_gap_needed(sample, v) for v in outer):
                 found += outer
                 break
@@ -61,6 +62,8 @@ def _stands_out(sample: BandSample, value: float) -> bool:
 def _collars(survey: Survey, planes: list[int]) -> list[list[float]]:
     """For each plane, its value in the colours that run along the border and that no landscape would have."""
     pixels, valid = survey.border.planes[planes, 0], valid_samples(survey.profile, survey.border)[planes, 0]
+    if not valid.any():
+        return [[] for _ in planes]
     colours, runs = np.unique(np.where(valid, pixels, np.inf)[:, valid.any(0)], axis=1, return_counts=True)
     found: list[list[float]] = [[] for _ in planes]
     for colour in colours.T[np.argsort(-runs)[:3]].tolist():

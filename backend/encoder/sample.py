@@ -20,7 +20,7 @@ NEAR_ROWS, FAR_ROWS = slice(1, 3), slice(3, 5)
 def sample_size(profile: Profile) -> int:
     """Pixels, for the whole raster. Drawing them should cost a small part of encoding it."""
     pixels = profile.width * profile.height
-    wanted = max(min((1 << 16) // profile.planes, 1 << 14), min(pixels // 512, (1 << 19) // profile.planes), 1024)
+    wanted = max(min((1 << 16) // profile.planes, 1 << 14, pixels // 4), min(pixels // 512, (1 << 19) // profile.planes), 1024)
     return min(wanted, pixels)
 
 
@@ -67,11 +67,11 @@ class BandSample:
 
     @cached_property
     def ordered(self) -> np.ndarray:
-        return np.sort(self.values[0]).astype(np.float64)
+        return np.sort(self.values[0].astype(np.float64))
 
     @cached_property
     def distinct(self) -> np.ndarray:
-        return self.ordered[np.diff(self.ordered, prepend=-np.inf) > 0]
+        return np.concatenate([self.ordered[:1], self.ordered[1:][self.ordered[1:] > self.ordered[:-1]]])
 
     @cached_property
     def is_whole(self) -> bool:

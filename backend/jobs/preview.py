@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import math
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,8 +24,8 @@ from ..encoder.plan import bare_header, check_bands, plan
 from ..encoder.survey import Survey
 from ..encoder.targets import budget_of
 from ..parallel import Progress
-from ..raster.block import Block
-from ..raster.grid import TileGrid, Window
+from ..raster.grid import Window
+from ..raster.memory import MemoryRaster
 from ..raster.pictures import picture, shown_bands
 from ..raster.profile import Profile
 from ..results import Preview
@@ -34,24 +34,11 @@ from ..summaries import codings
 SAMPLES = 1 << 20
 
 
-class _Crop:
-    """A window of a surveyed raster, as a raster without the metadata that would weigh on so few pixels."""
-
-    def __init__(self, survey: Survey, window: Window) -> None:
-        whole, self._block = survey.profile, survey.raster.read_block(window)
-        bands = [replace(band, tags={}, table=None) for band in whole.bands]
-        self.profile = Profile(window.width, window.height, whole.type, bands, whole.mask)
-        self.notes: list[str] = []
-        self.files = survey.raster.files
-
-    def read_block(self, window: Window) -> Block:
-        return Block(*map(np.ascontiguousarray, self._block.crop(*window.within(self.profile.window))))
-
-    def read_tiles(self, grid: TileGrid, tiles: Iterable[int]) -> Iterator[tuple[int, Block]]:
-        return ((tile, self.read_block(grid.window(tile))) for tile in tiles)
-
-    def close(self) -> None:
-        pass
+def _crop(survey: Survey, window: Window) -> MemoryRaster:
+    """Without the metadata that would weigh on so few pixels."""
+    whole, bands = survey.profile, [replace(band, tags={}, table=None) for band in survey.profile.bands]
+    profile = Profile(window.width, window.height, whole.type, bands, whole.mask)
+    return MemoryRaster(profile, survey.raster.read_block(window), survey.raster.files)
 
 
 def _middle(profile: Profile, window: Sequence[int]) -> Window:
@@ -70,7 +57,7 @@ def preview(source: PathLike, window: Sequence[int], options: CompressOptions, p
     with open_raster(source, options) as raster:
         check_bands(options, raster.profile)
         whole = glance(raster, Overrules.of(options, take_side_files(raster)))
-        profile, crop = whole.profile, _Crop(whole, _middle(whole.profile, window))
+        profile, crop = whole.profile, _crop(whole, _middle(whole.profile, window))
         header = plan(bare_header(profile, models.codec.capabilities), options, whole, models, [])
     # The crop is coded as the whole would be, whatever it looks like by itself.
     bands = band_codings(header)

@@ -40,7 +40,7 @@ def collar():
 
 def radar(looks=5):
     speckle = np.random.default_rng(0).gamma(looks, 1 / looks, (2, 128, 144))
-    return (10 ** (3.5 * landscape(2, **SHAPE) - 3) * speckle).astype("float32")
+    return (10 ** (3 * landscape(2, **SHAPE) - 3) * speckle).astype("float32")
 
 
 def decibels(source, decoded):
@@ -271,6 +271,14 @@ def test_search_and_classify_skip_fill(tmp_path, archived):
     assert terrafold.index(tmp_path / "c.gpkg", source).patches == 4
     with pytest.raises(terrafold.OptionError, match="nodata"):
         terrafold.search(tmp_path / "c.gpkg", query=source, window=(160, 0, 64, 64))
+
+
+def test_water_that_is_zero_in_one_band_is_exact_and_still_searched(round_trip, tmp_path):
+    image = scene(height=128, width=128)
+    image[2, :, :70] = 0
+    assert not round_trip(image)[1][2, :, :70].any()
+    for name in ("in.tif", "a.tfold"):
+        assert terrafold.index(tmp_path / f"{name}.gpkg", tmp_path / name).patches == 4
 
 
 @needs_shared
