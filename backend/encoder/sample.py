@@ -20,7 +20,9 @@ NEAR_ROWS, FAR_ROWS = slice(1, 3), slice(3, 5)
 def sample_size(profile: Profile) -> int:
     """Pixels, for the whole raster. Drawing them should cost a small part of encoding it."""
     pixels = profile.width * profile.height
-    wanted = max(min((1 << 16) // profile.planes, 1 << 14, pixels // 4), min(pixels // 512, (1 << 19) // profile.planes), 1024)
+    wanted = max(
+        min((1 << 16) // profile.planes, 1 << 14, pixels // 4), min(pixels // 512, (1 << 19) // profile.planes), 1024
+    )
     return min(wanted, pixels)
 
 

@@ -1,4 +1,4 @@
-"""What a source has besides its values, and an archive lacks: pages, georeferencing, metadata and side files."""
+"""What a source has besides its values, and an archive lacks: georeferencing, metadata and side files."""
 
 from __future__ import annotations
 
@@ -10,27 +10,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import rasterio.shutil
-from defusedxml import ElementTree
 from rasterio.crs import CRS
-from rasterio.io import MemoryFile
 
 from ..archive.container import Container
+from ..raster.describe import _as_vrt
 from ..raster.profile import Band, Profile, Tags
 from ..raster.side_files import is_ending, named_after
 from ..summaries import numbered
+from .original import listed
 
 # These say how the file is encoded, or are worked out from its values.
 DERIVED_DOMAINS = {"IMAGE_STRUCTURE", "SUBDATASETS", "DERIVED_SUBDATASETS", "OVERVIEWS", "xml:VRT"}
+PARTLY_READ = re.compile(r"((?<!\.aux)\.xml|(?<!_rpc)\.txt|\.imd|\.dim|\.pvl)$", re.IGNORECASE)  # vendors' metadata
 DERIVED_FILES = (".ovr", ".rrd", ".aux", ".stx", ".sta", ".enp", ".ovr.aux.xml")
-
-
-def _as_vrt(dataset: Any) -> Any:
-    """It has what rasterio cannot give: text that is not UTF-8, the epoch, and tables."""
-    with MemoryFile(ext="vrt") as memory:
-        rasterio.shutil.copy(dataset, memory.name, driver="VRT")
-        text = memory.read().decode("utf-8", "replace")
-    return ElementTree.fromstring(re.sub("[\0-\10\13\14\16-\37]", "", text))
 
 
 def _same_crs(crs: Any, wkt: str) -> bool:
@@ -38,7 +30,7 @@ def _same_crs(crs: Any, wkt: str) -> bool:
 
 
 def _placement(dataset: Any, root: Any, profile: Profile) -> Iterator[str]:
-    if not _same_crs(dataset.crs, profile.crs):
+    if not _same_crs(dataset.crs, profile.crs) or (root.findtext("SRS") and not profile.crs):
         yield "its CRS"
     transform = dataset.transform
     if not transform.is_identity and not np.allclose(transform.to_gdal(), profile.transform or 0, 1e-12, 0):
@@ -59,10 +51,10 @@ def _missing_tags(dataset: Any, band: int, element: Any, held: Tags) -> list[str
     for domain in sorted({"", *dataset.tag_namespaces(band)} - DERIVED_DOMAINS):
         if domain.endswith("sources"):  # of a VRT
             continue
-        own, tags = held.get(domain, {}), dataset.tags(band, ns=domain or None)
         if domain.startswith(("xml:", "json:")):
-            missing += [domain] if tags and not own else []
+            missing += [] if held.get(domain) else [domain]
             continue
+        own, tags = held.get(domain, {}), dataset.tags(band, ns=domain or None)
         # rasterio passes over items that are not UTF-8, so of those only the presence is tested.
         lists = [node for node in element.findall("Metadata") if node.get("domain", "") == domain]
         keys = [key for node in lists for item in node.findall("MDI") if (key := item.get("key", "")).isascii()]
@@ -72,7 +64,7 @@ def _missing_tags(dataset: Any, band: int, element: Any, held: Tags) -> list[str
 
 
 def _same_text(text: str | None, held: str) -> bool:
-    return not text or (bool(held) if "\ufffd" in text else text.strip() == held.strip())
+    return not text or text.strip() == held.strip()
 
 
 def _same_number(text: str | None, held: float | None) -> bool:
@@ -96,12 +88,8 @@ BAND_FACTS: dict[str, Callable[[Any, Band], bool]] = {  # whether the band holds
 }
 
 
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
-
-
 def missing_metadata(dataset: Any, container: Container) -> list[str]:
-    profile, root = container.header.profile, _as_vrt(dataset)
+    profile, root = container.header.profile, _as_vrt(dataset, [])
     missing, elements = list(_placement(dataset, root, profile)), root.findall("VRTRasterBand")
     tags = _missing_tags(dataset, 0, root, profile.tags)
     for number, (element, band) in enumerate(zip(elements, profile.bands), 1):
@@ -109,7 +97,7 @@ def missing_metadata(dataset: Any, container: Container) -> list[str]:
     if geolocation := [tag for tag in tags if tag.startswith("GEOLOCATION ")]:
         missing.append("its geolocation arrays")
     if tags := [tag for tag in tags if tag not in geolocation]:
-        missing.append(f"the metadata {_listed(tags)}")
+        missing.append(f"the metadata {listed(tags)}")
     has_table_file = any(file.name.lower().endswith(".vat.dbf") for file in container.contents.files)
     for fact, is_held in BAND_FACTS.items():
         bands = [n for n, pair in enumerate(zip(elements, profile.bands), 1) if not is_held(*pair)]
@@ -118,24 +106,16 @@ def missing_metadata(dataset: Any, container: Container) -> list[str]:
     return missing
 
 
-def missing_pages(dataset: Any) -> list[str]:
-    """The rasters of the file that are not the one that opens. Of a TIFF, that is the first."""
-    listed = dataset.tags(ns="SUBDATASETS")
-    names = [listed[key] for n in range(1, len(listed) + 1) if (key := f"SUBDATASET_{n}_NAME") in listed]
-    names = [] if dataset.name in names else names[1:] if dataset.count else names
-    return [f"{len(names)} more page(s) or subdataset(s): {_listed(names)}"] if names else []
-
-
 class FilesBeside(NamedTuple):
     held: list[str]  # the paths whose content the archive has, or that are worked out from it
     missing: list[str]  # the names of side files that it lacks
     namesakes: list[str]  # the names of files that need not belong to the source
 
 
-def files_beside(dataset: Any, path: Path, container: Container, names: list[str]) -> FilesBeside:
-    """`names` are those in the source's folder."""
+def files_beside(files: list[str], path: Path, container: Container, names: list[str]) -> FilesBeside:
+    """`files` are those that GDAL reads. `names` are those in the source's folder."""
     stored = {named_after(path, file.entry.name).name.lower(): file for file in container.files()}
-    own_files = [] if dataset.driver == "VRT" else dataset.files  # a VRT may use only a part of its files
+    own_files = [file for file in files if not PARTLY_READ.search(file)]
     read = {os.path.basename(name).lower() for name in own_files}
     found, stem = FilesBeside([str(path), *own_files], [], []), path.stem.lower()
     for name in names:

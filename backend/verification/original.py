@@ -4,31 +4,91 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
 
-from ...definitions.errors import RasterError
+from ...definitions.errors import FormatError, RasterError
+from ..raster.datasets import GDAL_ERRORS, gdal_settings, open_dataset, root_cause, subdatasets
 from ..raster.grid import Window
-from ..raster.source import GDAL_ERRORS, gdal_settings, root_cause
+from ..raster.installed_gdal import installed_copy
+from ..raster.names import absolute_name, file_behind, is_gdal_name
+from ..raster.omissions import other_content
+from ..raster.packs import PACK_ERRORS, pack_prefix
+from ..raster.recognition import rasters_in_pack
+from ..raster.vrt import VrtSources
 
 READ_SAMPLES = 1 << 25
 
 
+class Original(NamedTuple):
+    dataset: Any  # None if the file has only subdatasets
+    files: list[str]  # that it is read from, and that hold nothing else
+    rest: list[str]  # what else the file holds, in words
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+
+
+def _is_same(dataset: Any, name: str) -> bool:
+    """Many drivers list the raster that they open among the subdatasets."""
+    with suppress(*GDAL_ERRORS), open_dataset(name) as other:
+        if (other.shape, other.dtypes) == (dataset.shape, dataset.dtypes):
+            corner = rasterio.windows.Window(0, 0, min(dataset.width, 256), min(dataset.height, 256))
+            return bool(other.read(1, window=corner).tobytes() == dataset.read(1, window=corner).tobytes())
+    return False
+
+
+def _pages(names: list[str]) -> list[str]:
+    return [f"{len(names)} more page(s) or subdataset(s): {listed(names)}"] if names else []
+
+
+def _from_pack(name: str, opened: ExitStack) -> Original:
+    rasters, members = rasters_in_pack(name)
+    if len(rasters) != 1:
+        return Original(None, [], _pages(rasters))
+    dataset, files, rest = _opened(rasters[0], opened)
+    others = [member for member in members if member not in (*files, rasters[0])]
+    return Original(dataset, [name], [*rest, f"the other files in it: {listed(others)}"] if others else rest)
+
+
+def _opened(name: str, opened: ExitStack) -> Original:
+    if pack_prefix(name) and os.path.isfile(name):
+        return _from_pack(name, opened)
+    try:
+        dataset = opened.enter_context(open_dataset(name))
+    except GDAL_ERRORS as error:
+        if not file_behind(name):
+            raise RasterError(f"The source {name} does not exist. Check the path.") from error
+        try:
+            copy = opened.enter_context(installed_copy(name))
+        except FormatError:
+            raise error from None
+        dataset = opened.enter_context(open_dataset(copy.path)) if copy.path else None
+        return Original(dataset, copy.files, _pages(copy.subdatasets))
+    pages = subdatasets(dataset.tags(ns="SUBDATASETS"))
+    own = next((page for page in pages if dataset.count and _is_same(dataset, page)), None)
+    rest = _pages([page for page in pages if page != own])
+    rest += [f"all of the file ({note.rstrip('.')})" for note in other_content(dataset.driver, name)]
+    files = [name] if dataset.driver == "VRT" else dataset.files  # a VRT may use only a part of its files
+    if dataset.driver == "netCDF" and dataset.count:
+        dataset = opened.enter_context(open_dataset(name, HONOUR_VALID_RANGE="NO"))
+    elif dataset.driver == "VRT" and (document := VrtSources(dataset, name).document):
+        dataset = opened.enter_context(open_dataset(document))
+    return Original(dataset if dataset.count else None, files, rest)
+
+
 @contextmanager
-def open_original(name: str) -> Iterator[Any]:
+def open_original(name: str) -> Iterator[Original]:
     """GDAL's errors, also those of reading, become RasterError."""
     try:
         with gdal_settings(), ExitStack() as opened:
-            dataset = opened.enter_context(rasterio.open(name))
-            if dataset.driver == "netCDF":
-                dataset = opened.enter_context(rasterio.open(name, HONOUR_VALID_RANGE="NO"))
-            yield dataset
-    except GDAL_ERRORS as error:
-        cause = root_cause(error) if os.path.exists(name) or ":" in name or "/vsi" in name else "it does not exist"
-        raise RasterError(f"Cannot read the source {name}: {cause}. Check the path.") from error
+            yield _opened(absolute_name(name) if is_gdal_name(name) else name, opened)
+    except (*GDAL_ERRORS, *PACK_ERRORS) as error:
+        raise RasterError(f"Cannot read the source {name}: {root_cause(error)}. Check that it is whole.") from error
 
 
 class StoredValues:

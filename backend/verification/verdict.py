@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,11 @@ from ..encoder.report import error_warnings
 from ..encoder.survey import Survey
 from ..raster.block import markers_of
 from ..raster.grid import Window
+from ..raster.names import is_gdal_name
 from ..raster.source import Source
 from ..results import Verdict
 from ..summaries import codings, numbered
-from .holdings import files_beside, missing_metadata, missing_pages
+from .holdings import files_beside, missing_metadata
 from .original import StoredValues, open_original
 from .values import ValueCheck
 
@@ -60,33 +61,32 @@ def _check_values(archive: Archive, source: str, dataset: Any, tiles: Tiles) -> 
     return broken, ruined, notes
 
 
+def _limits(dataset: Any, source: str) -> Iterator[str]:
+    if dataset.driver == "VRT" or is_gdal_name(source):
+        yield "The verdict is on this raster alone. The files that it is read from may hold more."
+    if any(key.startswith("EXIF_") for key in dataset.tags()) or "EXIF" in dataset.tag_namespaces():
+        yield "The EXIF tags are held as text, which photo programs do not read. A thumbnail or maker note is not held."
+
+
 def judge(archive: Archive, source: str, tiles: Tiles, names_in: Callable[[Path], list[str]]) -> Verdict:
     """`tiles` are those of the archive that decode. `names_in` lists a folder."""
     profile, lossy, path = archive.profile, archive.header.lossy, Path(source)
-    broken, not_held, notes = [], list[str](), list[str]()
-    files = [source]
-    with open_original(source) as dataset:
-        own = _shape(dataset.width, dataset.height, dataset.count)
+    with open_original(source) as (dataset, files, not_held):
+        own = _shape(dataset.width, dataset.height, dataset.count) if dataset else "no single raster"
+        broken, notes = list[str](), list[str]()
         if own != (held := _shape(profile.width, profile.height, len(profile.bands))):
-            broken = [f"the source has {own if dataset.count else 'only subdatasets'}, and the archive {held}"]
-            not_held = missing_pages(dataset)
+            broken = [f"the source has {own}, and the archive {held}"]
+        elif lossy and lossy.no_picture:
+            not_held.append("its pixels, since the archive holds no picture")
         else:
-            if lossy and lossy.no_picture:
-                not_held = ["its pixels, since the archive holds no picture"]
-            else:
-                broken, not_held, notes = _check_values(archive, source, dataset, tiles)
-            not_held += missing_pages(dataset) + missing_metadata(dataset, archive.container)
-            if path.is_file():
-                files, missing, namesakes = files_beside(dataset, path, archive.container, names_in(path.parent))
-                not_held += missing
-                if namesakes:
-                    notes.append(
-                        f"These are named like the source, and are not in the archive: {', '.join(namesakes)}."
-                    )
-            if dataset.driver == "VRT" or not path.is_file():
-                notes.append("The verdict is on this raster alone. The files that it is read from may hold more.")
-            if any(key.startswith("EXIF_") for key in dataset.tags()):
-                notes.append("The EXIF is held as text tags, which photo programs do not read.")
+            broken, ruined, notes = _check_values(archive, source, dataset, tiles)
+            not_held += ruined + missing_metadata(dataset, archive.container)
+            notes += _limits(dataset, source)
+        if path.is_file():
+            files, missing, namesakes = files_beside(files, path, archive.container, names_in(path.parent))
+            not_held += missing
+            if namesakes:
+                notes.append(f"These are named like the source, and are not in the archive: {', '.join(namesakes)}.")
     if lossy and lossy.link:
         notes.append(f"The archive cannot be decoded without {lossy.link}. Keep that file safe.")
     quality = archive.header.quality

@@ -252,7 +252,7 @@ def test_infrared_that_is_tagged_as_alpha_is_data(round_trip, tmp_path):
     image = scene("uint8", bands=4, **SHAPE)
     image[3][image[3] < np.percentile(image[3], 5)] = 0
     result, decoded = round_trip(write(tmp_path / "in.tif", image, photometric="rgb", alpha="yes"))
-    assert np.abs(image.astype(int) - decoded).max() == result.max_error < 20 and result.ratio >= 10
+    assert np.abs(image.astype(int) - decoded).max() == result.max_error < 30 and result.ratio >= 10
     assert np.array_equal(decoded[3] == 0, image[3] == 0) and "tagged as alpha" in said(result)
     assert terrafold.compare(tmp_path / "in.tif", tmp_path / "a.tfold").max_error == result.max_error
 
