@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 from qgis.core import (
@@ -78,5 +79,16 @@ class Compress(Algorithm):
             "TARGET_MET": result["target_met"],
         }
 
+    def compress(self, arguments: Values, feedback: Any) -> Values:
+        result, raster = self.call("compress", arguments, feedback), self.rasters[self.INPUT]
+        if raster.was_copied and os.path.isfile(raster.source.partition("|")[0]):
+            feedback.pushWarning(
+                tr(
+                    "The layer was read through QGIS, so any side files and further pages of its file are not in the "
+                    "archive. Verify it against that file before you delete it."
+                )
+            )
+        return result
+
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
-        return self.outputs(self.call("compress", self.arguments(parameters, context), feedback))
+        return self.outputs(self.compress(self.arguments(parameters, context), feedback))

@@ -36,6 +36,7 @@ class RasterInput:
     def __init__(self, layer: Any, text: str) -> None:
         self.source = self.path = layer.source() if layer else text
         self.crs = layer.crs() if layer else QgsCoordinateReferenceSystem()
+        self.was_copied = False
         self._provider, self._overrides, self._parts = None, {}, {"path": self.source}
         self.style = style_of(layer) if layer and QgsProject.instance().mapLayer(layer.id()) else ""
         if layer is None or layer.providerType() == "terrafold":
@@ -109,6 +110,7 @@ class RasterInput:
 
     def discard_copy(self) -> None:
         if self.path != self.source:
+            self.was_copied = True
             gdal.Unlink(self.path)
             self.path = self.source
 

@@ -60,7 +60,7 @@ class RoiEncode(Compress):
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
         arguments = self.arguments(parameters, context)
-        result = self.call("compress", arguments, feedback)
+        result = self.compress(arguments, feedback)
         if arguments["region_output"] and not result["region_output"]:
             skip_loading(context, arguments["region_output"])
         after_loading(context, result["region_output"], lambda layer: layer.setOpacity(0.5))

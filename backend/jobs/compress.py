@@ -17,7 +17,7 @@ from ..encoder.draft import INSIDE, OUTSIDE, Draft
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
 from ..encoder.regions import write_region
-from ..output import checked_geopackage, checked_output, staged, writing
+from ..output import checked_archive, checked_geopackage, staged, writing
 from ..parallel import Progress
 from ..results import AreaQuality, CompressResult
 
@@ -30,7 +30,7 @@ def _quality(draft: Draft, *areas: int) -> AreaQuality:
 def compress(source: Path, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
     with open_raster(source, options) as raster:
         inputs = [*raster.files, *(os.fspath(path or "") for path in (options.roi, options.model, options.roi_model))]
-        profile, target = raster.profile, checked_output(output, inputs)
+        profile, target = raster.profile, checked_archive(output, inputs)
         layer = checked_geopackage(options.region_output, inputs) if options.region_output else None
         if layer and layer in (target, options.catalog and FilePath(options.catalog).resolve()):
             raise OptionError("The region needs a name of its own.")

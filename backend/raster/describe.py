@@ -35,7 +35,7 @@ def decode_text(data: bytes) -> str:
         return "\n".join(map(decode_text, lines)) if lines[1:] else data.decode("latin-1").translate(_WINDOWS_1252)
 
 
-def _as_vrt(dataset: Any, notes: list[str]) -> Any:
+def as_vrt(dataset: Any, notes: list[str]) -> Any:
     """The root of a VRT of the dataset, which shows what rasterio's own API hides or cannot decode."""
     with MemoryFile(ext="vrt") as memory:
         rasterio.shutil.copy(dataset, memory.name, driver="VRT", copy_src_mdd="YES")
@@ -74,9 +74,9 @@ def _domain(dataset: Any, band: int, domain: str, element: Any, notes: list[str]
         key, _, value = (domain, "", text) if domain.startswith("xml:") else text.partition("=")
         tags[key] = value
         notes.append(_LEGACY_NOTE)
-    for item in () if copied is None else copied.iterfind("MDI"):  # in case that log is switched off
-        if not (key := item.get("key", "")).isascii() or not (item.text or "").isascii():
-            tags.setdefault(key, item.text or "")
+    for item in () if copied is None else copied.iterfind("MDI"):
+        # That log may be switched off; and a GeoPackage forgets its tags once it has been copied.
+        tags.setdefault(item.get("key", ""), item.text or "")
     return {key: value for key, value in tags.items() if not key.startswith("STATISTICS_")}
 
 
@@ -180,7 +180,7 @@ def _control_points(dataset: Any, root: Any) -> tuple[list[tuple[float, float, f
 def describe(dataset: Any) -> tuple[Profile, list[str]]:
     """The profile, and notes on anything that will not come back as it is."""
     notes: list[str] = []
-    root = _as_vrt(dataset, notes)
+    root = as_vrt(dataset, notes)
     elements, srs = root.findall("VRTRasterBand"), root.find("SRS")
     roles = [role.name for role in dataset.colorinterp]
     points, gcp_crs = _control_points(dataset, root)

@@ -128,7 +128,8 @@ class Profile:
 
     def placed_alike(self, kind: str, bands: list[Band]) -> Profile:
         """For other values on the same grid."""
-        return replace(self, type=kind, bands=bands, mask="", tags={k: v for k, v in self.tags.items() if k == "RPC"})
+        tags = {domain: items for domain, items in self.tags.items() if domain == "RPC"}
+        return replace(self, type=kind, bands=bands, mask="", tags=tags, min_is_white=False)
 
     def cropped(self, window: Window, level: int) -> Profile:
         """The profile of `window`, which is in pixels of overview `level`."""

@@ -3,31 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
-from ...definitions.errors import RasterError
 from ..archive.journal import NAME, Journal
-from ..raster.finding import rasters_in
+from ..raster.finding import everything_in, rasters_in
 from ..results import Verdict
-
-
-def _entries(folder: Path) -> Iterator[Path]:
-    """Every file at any depth, hidden ones too, and the links to folders, which are not followed."""
-    for parent, folders, names in os.walk(folder, onerror=_raise):
-        folders.sort()
-        links = [name for name in folders if os.path.islink(os.path.join(parent, name))]
-        yield from (Path(parent, name) for name in sorted([*names, *links]))
-
-
-def _raise(error: OSError) -> None:
-    raise RasterError(f"Cannot list {error.filename}: {error.strerror}.") from error
 
 
 class Pairing:
     def __init__(self, folder: Path, sources: Path | None) -> None:
         self._folder, self._sources = folder, sources
-        self.archives = [path for path in _entries(folder) if path.suffix.lower() == ".tfold"]
+        self.archives = [path for path in everything_in(folder) if path.suffix.lower() == ".tfold"]
         self._recorded = {entry.output: entry.source for entry in Journal(folder).entries.values()} if sources else {}
         self._by_stem: dict[Path, list[Path]] = {}
         for raster in rasters_in(sources) if sources else ():
@@ -51,5 +37,7 @@ class Pairing:
         if self._sources is None:
             return []
         held = {os.path.abspath(path) for path in (*map(str, self.archives), *(f for v in verdicts for f in v.files))}
-        others = [path for path in _entries(self._sources) if os.path.abspath(path) not in held and path.name != NAME]
+        others = [
+            path for path in everything_in(self._sources) if os.path.abspath(path) not in held and path.name != NAME
+        ]
         return [str(path) for path in others]

@@ -13,7 +13,7 @@ import numpy as np
 from rasterio.crs import CRS
 
 from ..archive.container import Container
-from ..raster.describe import _as_vrt
+from ..raster.describe import as_vrt
 from ..raster.profile import Band, Profile, Tags
 from ..raster.side_files import is_ending, named_after
 from ..summaries import numbered
@@ -89,7 +89,7 @@ BAND_FACTS: dict[str, Callable[[Any, Band], bool]] = {  # whether the band holds
 
 
 def missing_metadata(dataset: Any, container: Container) -> list[str]:
-    profile, root = container.header.profile, _as_vrt(dataset, [])
+    profile, root = container.header.profile, as_vrt(dataset, [])
     missing, elements = list(_placement(dataset, root, profile)), root.findall("VRTRasterBand")
     tags = _missing_tags(dataset, 0, root, profile.tags)
     for number, (element, band) in enumerate(zip(elements, profile.bands), 1):

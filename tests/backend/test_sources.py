@@ -388,3 +388,10 @@ def test_an_outputs_suffix_is_honoured_or_refused():
     for name in ("b", "b.TIFF"):
         terrafold.decompress("a.tfold", name)
         assert np.array_equal(read(name), IMAGE)
+
+
+def test_a_geopackages_tags_are_kept(tmp_path):
+    source = write(tmp_path / "tiles.gpkg", scene("uint8"), driver="GPKG", photometric=None, raster_table="ortho")
+    with terrafold.open_archive(terrafold.compress(source, tmp_path / "a.tfold", lossless=True).output) as archive:
+        assert archive.profile.tags[""]["IDENTIFIER"] == "ortho"
+    assert terrafold.verify(tmp_path / "a.tfold", against=source).ok
