@@ -69,21 +69,24 @@ class Examples:
             )
 
 
+def class_field(places: Places, notes: list[str]) -> str | None:
+    """The one field that is titled as the class; for a KML without it, the folders' or the placemarks' names."""
+    fields = places.fields
+    titled = [name for name in fields if CLASS_TITLES.fullmatch(name.casefold()) and name.casefold() != "name"]
+    if titled or not {FOLDER, "Name"} <= set(fields):
+        return titled[0] if len(titled) == 1 else None
+    field, origin = (FOLDER, "folders") if len(set(places.texts(FOLDER)) - {""}) > 1 else ("Name", "placemarks")
+    notes.append(f"The classes are the names of the {origin} of {Path(places.name).name}. Name a field for others.")
+    return field
+
+
 def class_names(places: Places, field: str | None, notes: list[str]) -> list[str]:
-    """The class of each place. Without `field`: from the field titled so, a KML's folders, or the only field."""
-    if field is not None:
-        return places.texts(field)
-    fields = list(places.fields)
-    likely = [name for name in fields if CLASS_TITLES.fullmatch(name.casefold()) and name.casefold() != "name"]
-    if not likely and FOLDER in fields and "Name" in fields:
-        likely = [FOLDER if len(set(places.texts(FOLDER)) - {""}) > 1 else "Name"]
-        origin = "folders" if likely == [FOLDER] else "placemarks"
-        notes.append(f"The classes are the names of the {origin} of {Path(places.name).name}. Name a field for others.")
-    if len(likely or fields) != 1:
-        raise OptionError(
-            f"Name the field of {places.name} that holds the class. Its fields are: {', '.join(fields) or 'none'}."
-        )
-    return places.texts((likely or fields)[0])
+    """The class of each place: from `field`, or else from `class_field` or the only field."""
+    field = field or class_field(places, notes)
+    if field is None and len(places.fields) != 1:
+        known = ", ".join(places.fields) or "none"
+        raise OptionError(f"Name the field of {places.name} that holds the class. Its fields are: {known}.")
+    return places.texts(field or next(iter(places.fields)))
 
 
 def read_examples(options: ClassifyOptions, profile: Profile) -> Examples:

@@ -21,6 +21,7 @@ from .table_columns import Layout, find_layout, words
 from .zipped import read_beside, read_file
 
 T = TypeVar("T")
+COMMENT = "# "  # with the space: #12 is a name, and #DIV/0! a fault
 HEMISPHERES = ("EW", "NS")
 _SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|mean|average|mittelwert):?")
 _SRID = re.compile(r"(?i)SRID=(\d+);")
@@ -59,6 +60,7 @@ class CoordinateTable:
             )
         if line := unclosed_quote(text, layout.delimiter):
             raise OptionError(f"{name}, line {line}: a quotation mark is never closed. Close it, or remove it.")
+        self._delimiter = layout.delimiter
         self._header, self._used = layout.header, set[int]()
         self._rows = self._aligned(layout)
         self.crs = self._stated_crs()
@@ -72,11 +74,13 @@ class CoordinateTable:
     def _aligned(self, layout: Layout) -> list[Row]:
         width, rows = len(layout.header), []
         for line, cells in layout.rows:
-            if any(cells[width:]) and not cells[0].startswith("#"):
+            if any(cells[width:]) and not cells[0].startswith(COMMENT):
                 raise OptionError(
                     f"{self._name}, line {line}: {layout.delimiter.join(cells)[:60]!r} has more cells than the header. "
                     f"Put values that hold {layout.delimiter!r} in quotes, or give every column a title."
                 )
+            if cells != layout.header and sorted(cells) == sorted(layout.header):
+                raise OptionError(f"{self._name}, line {line}: the header is repeated in another order. Keep to one.")
             if cells != layout.header:
                 rows.append((line, (cells + [""] * width)[:width]))
         return rows
@@ -117,7 +121,7 @@ class CoordinateTable:
         for row in self._rows:
             cells = row[1]
             is_text = len(columns) > 1 and sum(map(bool, cells)) == 1 and re.search(r"[^\W\d_]{3}", "".join(cells))
-            is_comment = re.match(r"#(?!\d)", cells[0])
+            is_comment = cells[0].startswith(COMMENT)
             is_summary = row is self._rows[-1] and any(
                 _SUMMARY.fullmatch(cell) and self._cells(column).count(cell) == 1 for column, cell in enumerate(cells)
             )
@@ -140,7 +144,18 @@ class CoordinateTable:
                 "To use others, remove or rename these."
             )
         self._keep_placed(columns)
+        self._note_split_decimals(columns)
         return columns
+
+    def _note_split_decimals(self, columns: list[int]) -> None:
+        """Between commas, 13,5,52,25 may be two numbers that have moved the cells after them."""
+        first = min(columns)
+        runs = [",".join(cells[first : first + 4]) for _, cells in self._rows]
+        if self._delimiter == "," and runs and all(re.fullmatch(r"-?\d{1,3},\d+,-?\d{1,3},\d+", run) for run in runs):
+            self._notes.append(
+                f"{Path(self._name).name}, line {self._rows[0][0]}: {runs[0]!r} was read as four cells. "
+                "If it is two numbers with decimal commas, put each in quotes."
+            )
 
     def _shapes(self, layout: Layout) -> np.ndarray:
         self._used.update(layout.geometry, *layout.degrees)

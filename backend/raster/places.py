@@ -163,6 +163,8 @@ def read_places(path: PathLike, notes: list[str], layer: str | None = None, with
     table = _table_in(name)
     if table and read_beside(table, ".csvt") and not coordinate_titles(table):
         table = None  # the .csvt tells GDAL which columns are coordinates
+    if table and is_gdal_name(table) and read_file(table) is None:
+        table = None  # only GDAL can reach it
     if table:
         sheet = CoordinateTable(table, notes)
         shapes, fields, crs = sheet.shapes, sheet.fields, sheet.crs
@@ -170,7 +172,8 @@ def read_places(path: PathLike, notes: list[str], layer: str | None = None, with
         shapes, fields, crs = _vector_features(name, layer, with_fields, notes)
     kept = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
     if not kept.any():
-        raise OptionError(f"{name} is empty: it has no feature with a geometry.")
+        remedy = " Give the table as a file, or in a zip." if not table and suffix_of(name) in TABLE_SUFFIXES else ""
+        raise OptionError(f"{name} is empty: it has no feature with a geometry.{remedy}")
     if not kept.all():
         notes.append(f"{(~kept).sum()} feature(s) of {Path(name).name} have no usable geometry, and were left out.")
     shapes = as_meant(shapes[kept], Path(name).name, notes) if crs and crs.is_geographic else shapes[kept]

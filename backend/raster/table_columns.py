@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import re
 import unicodedata
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 from ..sheets import DELIMITERS, Row, sheet_rows
@@ -25,6 +27,7 @@ _FILLERS = {"decimal", "dd", "deg", "degrees", "dms", "gps", "wgs", "coord", "co
 
 class Layout(NamedTuple):
     delimiter: str
+    line: int  # of the header
     header: list[str]
     rows: list[Row]  # those below the header
     geometry: list[int]  # in each of these three, the likeliest column is first
@@ -62,7 +65,7 @@ def _layouts(text: str) -> Iterator[tuple[tuple[bool, int, bool], Layout]]:
     """Every line that may be the header, with its merit: whether coordinates follow, and how its width fits."""
     for delimiter in DELIMITERS + " ":
         rows = sheet_rows(text, delimiter)
-        for index, (_, header) in enumerate(rows[:TITLE_ROWS]):
+        for index, (line, header) in enumerate(rows[:TITLE_ROWS]):
             below = [cells + [""] * len(header) for _, cells in rows[index + 1 : index + 21]]
             geometry = [c for c in _titled(header, _GEOMETRY) if any(_GEOMETRY_CELL.match(row[c]) for row in below)]
             degrees, map_units = _pair(header, _DEGREES), _pair(header, _MAP_UNITS)
@@ -72,16 +75,16 @@ def _layouts(text: str) -> Iterator[tuple[tuple[bool, int, bool], Layout]]:
             filled = bool(geometry) or any(all(re.search(r"\d", row[c[0]]) for c in (across, up)) for row in below)
             fitting = sum(len(row) == 2 * len(header) for row in below) / max(len(below), 1)
             merit = filled, round(4 * fitting) + (delimiter != " "), len(header) > 1
-            yield merit, Layout(delimiter, header, rows[index + 1 :], geometry, degrees, map_units)
+            yield merit, Layout(delimiter, line, header, rows[index + 1 :], geometry, degrees, map_units)
 
 
 def find_layout(text: str) -> Layout | None:
     """None if no line has titles of coordinates. Of two that are as good, the upper one is a title or a repeat."""
-    found = list(_layouts(text))
+    found = list(_layouts("".join(islice(io.StringIO(text, newline=""), 4 * TITLE_ROWS))))
     if not found:
         return None
     top = max(merit for merit, _ in found)
     best = [layout for merit, layout in found if merit == top]
     if len(best) > 1 and best[1].header != best[0].header and best[1].rows == best[0].rows[1:]:
-        return best[1]
-    return best[0]
+        del best[0]
+    return best[0]._replace(rows=[row for row in sheet_rows(text, best[0].delimiter) if row[0] > best[0].line])

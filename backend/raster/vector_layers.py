@@ -68,6 +68,13 @@ def _shapefile(layer: Layer) -> str | None:
     return layer.file if suffix_of(layer.file) in (".shp", ".shz", ".dbf") else None
 
 
+def _needs_decoding(layer: Layer) -> bool:
+    """Whether it is a shapefile. Of one whose side files only GDAL can reach, a code page that GDAL finds stands."""
+    if (file := _shapefile(layer)) is None:
+        return False
+    return bool(read_beside(file, ".dbf")) or pyogrio.read_info(layer.file, layer=layer.name)["encoding"] != "UTF-8"
+
+
 def _decoded(fields: dict[str, np.ndarray], layer: Layer, notes: list[str]) -> dict[str, np.ndarray]:
     """`fields` were read as `_BYTES`."""
     file = _shapefile(layer)
@@ -93,9 +100,9 @@ def _read(layer: Layer, encoding: str | None, with_fields: bool) -> Any:
 
 
 def read_features(layer: Layer, with_fields: bool, notes: list[str]) -> Features:
-    encoding = _BYTES if _shapefile(layer) else None
     with _reading(layer.file):
         try:
+            encoding = _BYTES if _needs_decoding(layer) else None
             facts, _, blobs, columns = _read(layer, encoding, with_fields)
         except UnicodeError:
             facts, _, blobs, columns = _read(layer, encoding := _BYTES, with_fields)

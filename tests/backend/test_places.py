@@ -123,6 +123,8 @@ def test_map_coordinates_take_the_prj_or_else_the_rasters_crs_with_a_note(tmp_pa
         ("x;y\n530,123;180,456\n", "line 2: '530,123' under 'x' may be 530.123 or 530123"),
         ('lon,lat,class\n1,2,"a\n3,4,b\n', "line 2: a quotation mark"),
         ("x,y,epsg\n500000,10,32633\n500000,10,32632\n", "line 3: the CRS is 32632"),
+        ("lon,lat\n1,2\nlat,lon\n3,4\n", "line 3: the header is repeated in another order"),
+        ("lon,lat\n1,2\n#DIV/0!,4\n", "line 3: '#DIV/0!' under 'lon'"),
         ("wkt\nPOINT (1 2)\nPOINT (1)\n", "line 3: .* is not a geometry"),
     ],
 )
@@ -151,6 +153,17 @@ def test_code_pages_of_shapefiles_also_in_a_zip(tmp_path, names, encoding, cpg, 
         notes = []
         assert is_places(name) and read_places(name, notes).texts("class") == (expected or names)
         assert [note in text for text in notes] == ([True] if note else [])
+
+
+def test_a_code_page_that_only_gdal_can_reach_stands(tmp_path):
+    layer(tmp_path / "a.shp", shapely.points(SPOTS[:1]), names=["Лес"], encoding="CP1251")
+    packed, notes = zipped(tmp_path / "b.zip", list(tmp_path.iterdir())), []
+    assert read_places(f"zip://{packed}!a.shp", notes).texts("class") == ["Лес"] and not notes
+
+
+def test_decimal_commas_that_may_have_split_cells_get_a_note(tmp_path):
+    read_places(saved(tmp_path / "a.csv", "lon,lat,class,date,by\n13,5,52,25,a\n"), notes := [])
+    assert "line 2: '13,5,52,25' was read as four cells" in notes[0]
 
 
 def test_all_folders_of_a_kml_are_read_and_name_the_classes(tmp_path):
@@ -192,6 +205,15 @@ def test_search_takes_every_kind(kinds, tmp_path):
     terrafold.index(catalog := tmp_path / "c.gpkg", raster)
     expected = terrafold.search(catalog, features=raster.with_name("a.shp")).hits
     assert all(terrafold.search(catalog, like=[file]).hits == expected for file in files)
+
+
+def test_a_catalog_moves_with_the_zip_that_it_indexes(kinds, tmp_path):
+    (home := tmp_path / "old").mkdir()
+    terrafold.index(home / "c.gpkg", f"/vsizip/{zipped(home / 'a.zip', [kinds[0]])}/scene.tif")
+    home = home.rename(tmp_path / "new")
+    result = terrafold.search(home / "c.gpkg", point=SPOTS[0], k=1, chips=tmp_path / "chips")
+    assert result.hits[0].source == f"/vsizip/{home}/a.zip/scene.tif" and not result.notes
+    assert np.array_equal(read(result.hits[0].chip), read(kinds[0])[:, :64, :64])
 
 
 def test_a_grid_in_a_table_is_still_a_mask_raster(tmp_path):

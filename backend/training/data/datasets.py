@@ -16,7 +16,7 @@ from rasterio.enums import Resampling
 from ....definitions.errors import ArchiveError, DataError, RasterError
 from ....definitions.options import TrainOptions
 from ...archive.opening import open_raster
-from ...classification.examples import class_names
+from ...classification.examples import class_field
 from ...features.subbands import SubbandReader, transform
 from ...models.classifiers import NATIVE_PATCH, level_for
 from ...parallel import Progress
@@ -110,7 +110,10 @@ class _Loader:
     def polygons(self, paths: list[Path], layer: Path) -> Labelled:
         notes, crs = self._dataset.notes, None
         places = read_places(layer, notes)
-        shapes, names = places.shapes, class_names(places, self._options.field, notes)
+        if not (title := self._options.field or class_field(places, notes)):
+            known = ", ".join(places.fields) or "none"
+            raise DataError(f"Name the field of {layer} that holds the class. Its fields are: {known}.")
+        shapes, names = places.shapes, places.texts(title)
         for _, raster, bands in self._rasters(paths, chips=False):
             crs = crs or places.crs_beside(crs_of(raster.profile), notes)
             (cells, level), spacing = self._geometry, self._dataset.patch / 4
