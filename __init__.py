@@ -24,7 +24,7 @@ _EXPORTS = {
     "backend.archive.reader": "Archive",
     "backend.results": (
         "ArchiveInfo AreaMetrics AreaQuality BandCoding BandQuality BatchResult ClassifyResult CompareResult "
-        "CompressResult Damage "
+        "CompressResult Damage DatasetInfo DatasetQuality "
         "DecompressResult DoctorResult Failure Fault Hit IndexResult Metrics SearchResult TrainResult Trial "
         "Verdict VerifyResult"
     ),

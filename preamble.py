@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import struct
 import zlib
 from typing import Any
@@ -41,3 +42,14 @@ def unpack_header(data: bytes) -> Any:
         return json.loads(text)
     except (zlib.error, RecursionError, json.JSONDecodeError, UnicodeError):
         raise ValueError("its header cannot be parsed") from None
+
+
+def dataset_name(path: str, dataset: str) -> str:
+    """One raster of an archive, in the way that GDAL names subdatasets. It goes wherever an archive's path goes."""
+    return f'TFOLD:"{path}":{dataset}' if dataset else path
+
+
+def split_dataset(name: str) -> tuple[str, str]:
+    """The inverse of `dataset_name`. The dataset is empty for a plain path."""
+    match = re.fullmatch(r'TFOLD:"(.+)":([^":]+)', name, re.DOTALL)
+    return (match[1], match[2]) if match else (name, "")

@@ -64,10 +64,10 @@ def _run(name: str, operands: Sequence[Any], options: Any, progress: Callback, k
 def compress(
     source: Path, output: Path, options: CompressOptions | None = None, *, progress: Callback = None, **keywords: Any
 ) -> results.CompressResult:
-    """Write a raster as a .tfold archive, and report the size and quality achieved.
+    """Write a raster or a whole download as a .tfold archive, and report its size and quality.
 
     Arguments:
-        source: Any raster that GDAL reads, or an archive. It is never changed.
+        source: A raster, an archive, a folder, zip or tar of bands, or a file of subdatasets. It is never changed.
         output: The .tfold file to write.
     """
     return _run("compress", (source, output), options, progress, keywords)
@@ -90,23 +90,23 @@ def batch(
 def decompress(
     source: Path, output: Path, options: DecompressOptions | None = None, *, progress: Callback = None, **keywords: Any
 ) -> results.DecompressResult:
-    """Write an archive, or a window or an overview of it, as a GeoTIFF.
+    """Write an archive, or a window or an overview of it, as a GeoTIFF; or a product as a folder.
 
     Arguments:
         source: A .tfold file.
-        output: The GeoTIFF to write.
+        output: The GeoTIFF to write. For a product, any other name is the folder that gets its files.
     """
     return _run("decompress", (source, output), options, progress, keywords)
 
 
-@_command(None)
-def info(source: Path) -> results.ArchiveInfo:
+@_command(RunOptions)
+def info(source: Path, *, progress: Callback = None, **keywords: Any) -> results.ArchiveInfo:
     """Describe an archive from its header.
 
     Arguments:
         source: A .tfold file.
     """
-    return _job("info")(source)
+    return _run("info", (source,), None, progress, keywords)
 
 
 @_command(VerifyOptions)
@@ -126,7 +126,7 @@ def compare(
     """Measure an archive or a raster against its source.
 
     Arguments:
-        source: The original raster.
+        source: The original raster, or product.
         other: An archive, or any raster on the same grid.
     """
     return _run("compare", (source, other), options, progress, keywords)
@@ -210,7 +210,7 @@ def open_archive(source: Path, **keywords: Any) -> Archive:
 
     Arguments:
         source: A .tfold file.
-        keywords: Those of `RunOptions`.
+        keywords: Those of `RunOptions`, such as `dataset`.
     """
     from .archive.reader import Archive
 

@@ -97,6 +97,11 @@ def writing(target: Path) -> Iterator[None]:
         raise OutputError(f"Cannot write {target}: {error.strerror or error}. {remedy}.") from error
 
 
+def check_room(folder: Path, size: int) -> None:
+    if size > (free := shutil.disk_usage(folder).free):
+        raise OSError(errno.ENOSPC, f"it needs {size:,} bytes and {free:,} are free")
+
+
 def _nameless_file(folder: Path) -> int | None:
     """On Linux, a file that vanishes with the process unless it is given a name."""
     if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
@@ -128,8 +133,7 @@ def staged(target: Path, size: int = 0, named: bool = False) -> Iterator[str]:
         for stale in target.parent.glob(f"{glob.escape(stem)}*") if len(target.name) <= 60 else ():
             with suppress(OSError):  # left by a run that was killed
                 stale.unlink()
-        if size > (free := shutil.disk_usage(target.parent).free):
-            raise OSError(errno.ENOSPC, f"it needs {size:,} bytes and {free:,} are free")
+        check_room(target.parent, size)
         descriptor = None if named else _nameless_file(target.parent)
         try:
             if descriptor is not None and size:

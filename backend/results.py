@@ -76,8 +76,38 @@ class BandQuality(BandCoding):
 
 
 @dataclass(frozen=True)
+class DatasetInfo:
+    """One raster of a product's archive.
+
+    Attributes:
+        name: What the `dataset` option takes.
+        files: The product's files that it stands for.
+    """
+
+    name: str
+    width: int
+    height: int
+    type: str
+    band_names: list[str]
+    files: list[str]
+    bytes: int
+    psnr: float
+    max_error: float
+    lossless: bool
+
+
+@dataclass(frozen=True)
+class DatasetQuality(DatasetInfo):
+    """One raster of a product, with the errors of each band."""
+
+    bands: list[BandQuality]
+
+
+@dataclass(frozen=True)
 class CompressResult:
     """What `compress` wrote, and the quality that it measured.
+
+    For a product, `psnr` and `max_error` are the worst of its rasters, and `bands` are those of the first.
 
     Attributes:
         ratio: The raw size of the samples over the size of the file.
@@ -102,6 +132,9 @@ class CompressResult:
     notes: list[str]
     region_output: str | None = None
     bands: list[BandQuality] = field(default_factory=list)
+    source_bytes: int = 0
+    datasets: list[DatasetQuality] = field(default_factory=list)
+    stored_files: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -115,6 +148,7 @@ class Damage:
     tile: int
     window: tuple[int, int, int, int]
     cause: str
+    dataset: str = ""
 
 
 @dataclass(frozen=True)
@@ -123,6 +157,7 @@ class DecompressResult:
 
     Attributes:
         enhanced: It holds invented texture.
+        files: Those of a product, from its folder.
     """
 
     output: str
@@ -134,6 +169,7 @@ class DecompressResult:
     damaged: list[Damage]
     notes: list[str]
     enhanced: bool = False
+    files: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -147,6 +183,7 @@ class Verdict:
         broken: How it fails that promise.
         not_held: What the source has and the archive lacks.
         files: Those of the source that the verdict covers.
+        only_rasters: The source is a netCDF or HDF file, whose other variables cannot be checked.
     """
 
     archive: str
@@ -159,6 +196,7 @@ class Verdict:
     not_held: list[str]
     files: list[str]
     notes: list[str]
+    only_rasters: bool = False
 
 
 @dataclass(frozen=True)
@@ -184,7 +222,7 @@ class VerifyResult:
 
 @dataclass(frozen=True)
 class ArchiveInfo:
-    """What an archive's header says.
+    """What an archive's header says. For a product, the raster is `dataset`, and sizes are those of the whole.
 
     Attributes:
         crs: WKT.
@@ -227,6 +265,11 @@ class ArchiveInfo:
     has_picture: bool = True
     codings: list[BandCoding] = field(default_factory=list)
     side_files: list[str] = field(default_factory=list)
+    product: str = ""
+    sensor: str = ""
+    dataset: str = ""
+    datasets: list[DatasetInfo] = field(default_factory=list)
+    stored_files: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -269,6 +312,8 @@ class CompareResult(AreaMetrics):
     Attributes:
         mask_mismatches: Samples that are valid in one raster only.
         spreads: By band, a standard deviation of the source that outliers do not move.
+        datasets: For a product, the comparison of each raster by its name. The other fields are those of the first.
+        differing_files: For a product, the files that differ or that only one side has.
     """
 
     mask_mismatches: int = 0
@@ -278,6 +323,9 @@ class CompareResult(AreaMetrics):
     report: str | None = None
     notes: list[str] = field(default_factory=list)
     spreads: list[float] = field(default_factory=list)
+    datasets: dict[str, CompareResult] = field(default_factory=dict)
+    identical_files: int = 0
+    differing_files: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -296,6 +344,8 @@ class BatchResult:
         skipped: Files that an earlier run finished.
         problem: One line; empty if every file has its archive.
         left_out: The files and links of the folder that are in no archive.
+        source_bytes: Of the files that the archives hold, those of earlier runs too.
+        bytes: Of those archives.
     """
 
     output: str
@@ -305,6 +355,8 @@ class BatchResult:
     notes: list[str]
     problem: str
     left_out: list[str] = field(default_factory=list)
+    source_bytes: int = 0
+    bytes: int = 0
 
 
 @dataclass(frozen=True)

@@ -25,12 +25,16 @@ def number(value: float | None, digits: str = ".4g") -> str:
     return "n/a" if value is None else "∞" if value == math.inf else format(value, digits)
 
 
+def listed(names: list[str]) -> str:
+    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+
+
 def numbered(bands: Sequence[int]) -> str:
     """ "band 2", or "bands 1 to 4, 7", from their numbers in rising order."""
     runs = [[band for _, band in run] for _, run in groupby(enumerate(bands), lambda item: item[1] - item[0])]
-    listed = [f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs[:8]]
+    spans = [f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs[:8]]
     more = f" and {sum(map(len, runs[8:]))} more" if runs[8:] else ""
-    return f"band{'s' if len(bands) > 1 else ''} {', '.join(listed)}{more}"
+    return f"band{'s' if len(bands) > 1 else ''} {', '.join(spans)}{more}"
 
 
 def _mode(band: results.BandCoding) -> str:
@@ -99,18 +103,36 @@ def _size_and_quality(result: results.CompressResult | results.ArchiveInfo) -> s
     )
 
 
+def _datasets(datasets: Sequence[results.DatasetInfo], stored_files: list[str]) -> list[str]:
+    lines = []
+    for own in datasets:
+        names = f" ({listed(own.band_names)})" if len(own.band_names) > 1 and all(own.band_names) else ""
+        quality = "lossless" if own.lossless else _quality(own.psnr, own.max_error)
+        shape = f"{own.width} × {own.height} pixels, {len(own.band_names)} × {own.type}"
+        lines.append(f"  {own.name}: {shape}{names}, {size(own.bytes)}, {quality}")
+        if isinstance(own, results.DatasetQuality) and not own.lossless:
+            lines += [f"  {line}" for line in _band_qualities(own.bands)]
+    return [*lines, f"  {len(stored_files)} file(s) stored as they are"] if stored_files else lines
+
+
 def _info(info: results.ArchiveInfo) -> list[str]:
+    if info.product and not info.dataset:
+        return [f"{info.path}: Terrafold archive of {info.product}", *_datasets([], info.stored_files)]
     modes, by_band = dict.fromkeys(map(_mode, info.codings)), codings(info.codings)
+    raster = f"Raster {info.dataset}".strip()
     name = re.search(r'"([^"]*)"', info.crs)
     lines = [
         f"{info.path}: Terrafold archive, format {info.format_version}",
-        f"Raster: {info.width} × {info.height} pixels, {info.bands} × {info.type}, in {info.tiles} tile(s)",
+        f"{raster}: {info.width} × {info.height} pixels, {info.bands} × {info.type}, in {info.tiles} tile(s)",
         f"CRS: {name.group(1) if name else 'none'}",
         f"Nodata: {', '.join(dict.fromkeys(value or 'none' for value in info.nodata))}; mask: {info.mask or 'none'}",
         f"Bands are coded: {', '.join(modes)}",
         *(f"  {line}" for line in by_band if len(by_band) > 1 or not line.endswith(f": {next(iter(modes))}")),
         f"Size: {_size_and_quality(info)}",
     ]
+    if info.product:
+        sensor = f" ({info.sensor})" if info.sensor else ""
+        lines += [f"Product: {info.product}{sensor}. Its datasets:", *_datasets(info.datasets, info.stored_files)]
     if info.side_files:
         lines.append(f"Side files: {', '.join(ending.lstrip('*') for ending in info.side_files)}")
     if info.model_bytes:
@@ -134,6 +156,18 @@ def _metrics(label: str, metrics: results.Metrics, spread: float = 0) -> str:
 
 def _comparison(result: results.CompareResult) -> list[str]:
     lines = []
+    if result.datasets or result.identical_files or result.differing_files:
+        for name, own in result.datasets.items():
+            lines += [
+                name,
+                *(f"  {line}" for line in (_comparison(own) if own.max_error else ["Every value is the same."])),
+            ]
+        differing = (
+            f" These differ, or are only on one side: {listed(result.differing_files)}."
+            if result.differing_files
+            else ""
+        )
+        return [*lines, f"{result.identical_files} other file(s) are identical.{differing}"]
     for label, area in (("All bands", result), ("Inside the region", result.inside), ("Outside", result.outside)):
         if area:
             lines.append(_metrics(label, area))
@@ -160,6 +194,10 @@ def _training(result: results.TrainResult) -> list[str]:
     return [*lines, result.verdict, *written] if result.verdict else lines + written
 
 
+def _before_and_after(before: int, after: int) -> list[str]:
+    return [f"Before: {size(before)}. After: {size(after)} ({after / before:.1%})."] if before else []
+
+
 def _region(result: results.CompressResult | results.DecompressResult) -> list[str]:
     return [f"Region of interest: {result.region_output}"] if result.region_output else []
 
@@ -178,10 +216,11 @@ def verdict_line(verdict: results.Verdict) -> str:
         promise = f"breaks its promise: {'; '.join(verdict.broken)}" if verdict.broken else "keeps its promise"
         lacks = f" It does not hold {'; '.join(verdict.not_held)}." if verdict.not_held else ""
         return f"KEEP {verdict.source}: {verdict.archive} {promise}.{lacks}"
+    source = f"the rasters of {verdict.source}" if verdict.only_rasters else verdict.source
     if verdict.lossless:
-        return f"OK: {verdict.archive} holds every value of {verdict.source} exactly, and all else that it has."
+        return f"OK: {verdict.archive} holds every value of {source} exactly, and lacks nothing else there."
     return (
-        f"OK: {verdict.archive} keeps its promise, and lacks nothing else of {verdict.source}. "
+        f"OK: {verdict.archive} keeps its promise, and lacks nothing else of {source}. "
         f"It is not lossless: values are off by up to {number(verdict.max_error, '.6g')}."
     )
 
@@ -206,7 +245,12 @@ def _diagnosis(result: results.DoctorResult) -> list[str]:
 
 def summary(result: Any) -> list[str]:
     if isinstance(result, results.CompressResult):
+        if result.datasets or result.stored_files:
+            share = _before_and_after(result.source_bytes, result.bytes)
+            return [*_compression(result), *share, *_datasets(result.datasets, result.stored_files)]
         return _compression(result) + ([] if result.lossless or not result.bands else _band_qualities(result.bands))
+    if isinstance(result, results.DecompressResult) and result.files:
+        return [f"{result.output}: {len(result.files)} file(s), {size(result.bytes)}"]
     if isinstance(result, results.DecompressResult):
         line = f"{result.output}: {result.width} × {result.height} pixels, {result.bands} band(s), {size(result.bytes)}"
         return [f"{line}, enhanced" if result.enhanced else line, *_region(result)]
@@ -231,6 +275,7 @@ def summary(result: Any) -> list[str]:
             *(line for written in result.written for line in _compression(written)),
             *(f"Failed: {failure.cause}" for failure in result.failed),
             f"{len(result.written)} compressed, {result.skipped} finished earlier, {len(result.failed)} failed.",
+            *_before_and_after(result.source_bytes, result.bytes),
         ]
     if isinstance(result, results.TrainResult):
         return _training(result)

@@ -16,6 +16,7 @@ from pathlib import Path
 import classes
 import desktop
 import enhancement
+import products
 import recipes
 import regions
 import retrieval
@@ -34,6 +35,8 @@ BENCHMARKS = {
     "speed": speed.efforts,
     "lossless-speed": speed.lossless,
     "scaling": speed.scaling,
+    "products": products.sizes,
+    "product-memory": products.memory,
     "desktop": desktop.run,
     "precision": retrieval.precision,
     "code-lengths": retrieval.code_lengths,

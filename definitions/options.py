@@ -64,6 +64,9 @@ class RunOptions:
     device: str = f.text("Device", "Where networks run: auto, cpu, or a torch device.", "DEVICE", "auto")
     model: Path | None = f.model_file("Linked model", "The model that an archive links to, if it lies elsewhere.")
     model_folder: Path | None = f.path("Folder of models", "Linked models are looked for here too.", "FOLDER")
+    dataset: str | None = f.text(
+        "Dataset", "Which raster of a product's archive; by default its first. Info lists them."
+    )
 
     def __post_init__(self) -> None:
         for name, option in options_of(self).items():
@@ -164,6 +167,7 @@ class BatchOptions(CompressOptions):
 
     scheduler: str | None = f.text(*_SCHEDULER)
     overwrite: bool = f.flag("Overwrite", "Replace archives that were made from other files or with other options.")
+    products: bool = f.flag("Products", "One archive for each download in the tree, with all of its files.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

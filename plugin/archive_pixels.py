@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from osgeo import gdal
 
+from ..preamble import split_dataset
 from ..processing_provider import settings
 from ..processing_provider.header import read_header, transform_of
 from .tasks import Call
@@ -96,5 +97,6 @@ def _pixels_as_of(path: str, state: tuple[int, int] | None) -> ArchivePixels:
 
 def pixels_of(path: str) -> ArchivePixels:
     """Raises ValueError with a message for the user."""
-    stat = os.stat(path) if os.path.isfile(path) else None
+    file = split_dataset(path)[0]
+    stat = os.stat(file) if os.path.isfile(file) else None
     return _pixels_as_of(path, stat and (stat.st_mtime_ns, stat.st_size))

@@ -12,12 +12,14 @@ from qgis.PyQt.QtCore import Qt
 from qgis.PyQt.QtWidgets import QFileDialog, QMessageBox
 
 from ..installation.environment import PLUGIN_FOLDER
+from ..preamble import dataset_name, split_dataset
 from ..processing_provider.compat import RASTER_LAYER, show_algorithm_dialog
 from ..processing_provider.parameters import archive_filter
 from ..processing_provider.settings import tr
 from . import tasks
-from .archive_layer import open_archive
+from .archive_layer import open_archive, sublayers
 from .compress_dialog import CompressDialog
+from .dataset_dialog import DatasetDialog
 from .messages import Messages
 from .search_panel import LAST_CATALOG, SearchPanel
 
@@ -55,6 +57,9 @@ class Commands:
         if layer := self._raster():
             dialog.layer.setLayer(layer)
         return self._show(dialog)
+
+    def compress_folder(self) -> None:
+        self._algorithm_dialog("compressfolder", {})
 
     def compress_with_region(self) -> None:
         self.compress().region.setChecked(True)
@@ -100,7 +105,14 @@ class Commands:
             self.open_path(path)
 
     def open_path(self, path: str) -> None:
-        open_archive(path, self.messages)
+        if rasters := sublayers(path):
+
+            def add(dataset: str) -> None:
+                open_archive(dataset_name(path, dataset), self.messages)
+
+            self._show(DatasetDialog(self._iface.mainWindow(), Path(path).name, rasters, add))
+        else:
+            open_archive(path, self.messages)
 
     def decompress(self) -> None:
         self._algorithm_dialog("decompress", {"INPUT": self._raster().source()})
@@ -114,10 +126,11 @@ class Commands:
     def verify_against(self) -> None:
         """A layer that is named like the archive is offered as its source."""
         archive, layers = self._raster(), QgsProject.instance().mapLayers().values()
-        stem = Path(archive.source()).stem
+        path = split_dataset(archive.source())[0]  # it is the whole download that is to be deleted
+        stem = Path(path).stem
         rasters = [layer for layer in layers if layer.providerType() == "gdal"]
         source = next((layer.id() for layer in rasters if Path(layer.source()).stem == stem), None)
-        self._algorithm_dialog("verify", {"INPUT": archive.source(), "AGAINST": source})
+        self._algorithm_dialog("verify", {"INPUT": path, "AGAINST": source})
 
     def archive_info(self) -> None:
         def show(lines: list[str]) -> None:

@@ -24,6 +24,7 @@ class Menus:
         self.commands = run = Commands(iface)
         self.main = [
             self._action("compress", tr("Compress…"), tr("Write a raster as an archive"), run.compress),
+            self._action("compress", tr("Compress folder…"), tr("Archive downloads whole"), run.compress_folder),
             self._action("terrafold", tr("Open archive…"), tr("Add archives as layers"), run.open_archives),
             self._action("similaritysearch", tr("Find similar places"), tr("Show the search panel"), run.find_similar),
             self._action(

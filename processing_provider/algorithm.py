@@ -94,7 +94,8 @@ class Algorithm(QgsProcessingAlgorithm):
         try:
             return option.parse(text) if text else None
         except ValueError:
-            message = tr("{0}: '{1}' is not a number, or numbers separated by commas.").format(tr(option.label), text)
+            wanted = tr("a number") if option.kind == "sample_value" else tr("a number, or numbers separated by commas")
+            message = tr("{0}: '{1}' is not {2}.").format(tr(option.label), text, wanted)
             raise QgsProcessingException(message) from None
 
     def option_values(self, parameters: Values, context: Any) -> Values:

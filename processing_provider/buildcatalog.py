@@ -36,7 +36,7 @@ class BuildCatalog(CollectionAlgorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         self.add_collection(tr("Every raster and archive in it, at any depth."))
-        self.add_options("model", advanced=True)
+        self.add_options("model", "dataset", advanced=True)
         self.add(
             QgsProcessingParameterFileDestination(self.OUTPUT, tr("Catalog"), catalog_filter()),
             tr("The GeoPackage to make or update."),

@@ -51,7 +51,7 @@ class Classify(Algorithm):
         field = QgsProcessingParameterField(self.FIELD, self.label("field"), None, self.EXAMPLES, optional=True)
         self.add_for("field", field)
         self.add_options("model", "attributes", "patch")
-        self.add_options("bands", advanced=True)
+        self.add_options("bands", "dataset", advanced=True)
         self.add(
             QgsProcessingParameterVectorDestination(self.OUTPUT, tr("Land cover"), POLYGONS, None, True, True),
             tr("A GeoPackage with a square for each patch."),

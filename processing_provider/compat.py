@@ -60,6 +60,7 @@ FILE_ITEMS = _flags(
     "DataItemProviderCapabilities", _member("DataItemProviderCapability", "Files", QgsDataProvider, "File")
 )
 CUSTOM_ITEM = _member("BrowserItemType", "Custom", QgsDataItem)
+FERTILE = _flags("BrowserItemCapabilities", _member("BrowserItemCapability", "Fertile", QgsDataItem))
 POPULATED = _member("BrowserItemState", "Populated", QgsDataItem)
 IDENTIFY_VALUE = _member("RasterIdentifyFormat", "Value", QgsRaster, "IdentifyFormatValue")
 RASTER_CAPABILITIES = _flags(

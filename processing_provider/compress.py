@@ -41,7 +41,10 @@ class Compress(Algorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
-        self.add(RasterParameter(self.INPUT, tr("Raster")), tr("Any raster layer or file. It is never changed."))
+        self.add(
+            RasterParameter(self.INPUT, tr("Raster")),
+            tr("Any raster layer or file; or a download's folder, zip or tar. It is never changed."),
+        )
         self.add_options(*TARGETS)
         self.add_destination()
 

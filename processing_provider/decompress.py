@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Any
 
 from osgeo import gdal
@@ -15,6 +16,7 @@ from qgis.core import (
 )
 
 from ..definitions.options import DecompressOptions
+from ..preamble import dataset_name, split_dataset
 from .algorithm import Algorithm, Values
 from .compat import POLYGONS
 from .header import read_header, transform_of
@@ -63,7 +65,7 @@ class Decompress(Algorithm):
             tr("Decode only the pixels that this rectangle touches."),
         )
         self.add_options("level")
-        self.add_options("salvage", advanced=True)
+        self.add_options("dataset", "salvage", advanced=True)
         self.add_options("enhance")
         self.add_options("enhancer", advanced=True)
         self.add(QgsProcessingParameterRasterDestination(self.OUTPUT, tr("Decompressed")), tr("A GeoTIFF."))
@@ -91,16 +93,20 @@ class Decompress(Algorithm):
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
         source = self.archive(parameters, self.INPUT, context)
+        options = self.option_values(parameters, context)
+        source = dataset_name(split_dataset(source)[0], options["dataset"]) if options.get("dataset") else source
         region = self.parameterAsOutputLayer(parameters, self.REGION, context) or None
         arguments = {
             "source": source,
             "output": self.parameterAsOutputLayer(parameters, self.OUTPUT, context),
             "window": self._window(source, parameters, context),
             "region_output": region,
-            **self.option_values(parameters, context),
+            **options,
         }
         result = self.call("decompress", arguments, feedback)
-        style = read_header(source).get("style", "")
+        style = ""
+        with suppress(ValueError):  # a damaged header, which the backend has salvaged
+            style = read_header(source).get("style", "")
 
         def finish(layer: Any) -> None:
             apply_style(layer, style)

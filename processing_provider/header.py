@@ -5,12 +5,16 @@ from __future__ import annotations
 import zlib
 from typing import Any
 
-from ..preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION, unpack_header
+from ..preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION, split_dataset, unpack_header
 from .settings import tr
 
 
-def read_header(path: str) -> dict[str, Any]:
-    """The JSON of the archive's raster (docs/format.md). Raises ValueError with a message for the user."""
+def _has_size(profile: dict[str, Any]) -> bool:
+    return all(0 < size <= 1 << 24 for size in (profile["width"], profile["height"], len(profile["bands"])))
+
+
+def read_contents(path: str) -> dict[str, Any]:
+    """The header's JSON (docs/format.md), as version 2 has it. Raises ValueError with a message for the user."""
     try:
         with open(path, "rb") as file:
             start = file.read(PREAMBLE.size).ljust(PREAMBLE.size, b"\0")
@@ -24,13 +28,22 @@ def read_header(path: str) -> dict[str, Any]:
         raise ValueError(tr("{0} was made by a newer release. Upgrade Terrafold.").format(path))
     try:
         header = unpack_header(packed) if zlib.crc32(start + packed).to_bytes(4, "little") == checksum else {}
-        header = header if version == 1 else header["rasters"][0]
-        profile = header["profile"]
-        if all(0 < size <= 1 << 24 for size in (profile["width"], profile["height"], len(profile["bands"]))):
-            return header
+        contents = {"rasters": [header]} if version == 1 else header
+        if all(_has_size(raster["profile"]) for raster in contents["rasters"]):
+            return contents
     except (ValueError, LookupError, TypeError):
         pass
     raise ValueError(tr("{0} is damaged. Restore it from a copy.").format(path))
+
+
+def read_header(name: str) -> dict[str, Any]:
+    """That of the dataset in `name`, or else of the first raster. Raises ValueError like `read_contents`."""
+    path, dataset = split_dataset(name)
+    rasters = read_contents(path)["rasters"]
+    found = [raster for raster in rasters if not dataset or str(raster.get("name")).casefold() == dataset.casefold()]
+    if not found:
+        raise ValueError(tr("{0} has no such raster. Use 'Restore download' to get its files.").format(name))
+    return found[0]
 
 
 def transform_of(profile: dict[str, Any]) -> list[float]:

@@ -37,10 +37,10 @@ def catalog_filter() -> str:
 
 
 class RasterParameter(QgsProcessingParameterRasterLayer):
-    """Also takes a file that QGIS cannot open, so that the backend can read it or say what is wrong with it."""
+    """Also takes a folder, or a file that QGIS cannot open, so that the backend can read it or say what is wrong."""
 
     def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
-        return (isinstance(value, str) and os.path.isfile(value)) or super().checkValueIsAcceptable(value, context)
+        return (isinstance(value, str) and os.path.exists(value)) or super().checkValueIsAcceptable(value, context)
 
     def clone(self) -> RasterParameter:
         return RasterParameter(self)

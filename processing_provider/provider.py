@@ -12,7 +12,9 @@ from .classify import Classify
 from .client import BACKEND
 from .compare import Compare
 from .compress import Compress
+from .compressfolder import CompressFolder
 from .decompress import Decompress
+from .restoreproduct import RestoreProduct
 from .roiencode import RoiEncode
 from .setup import Setup
 from .similaritysearch import SimilaritySearch
@@ -22,8 +24,10 @@ from .verifyfolder import VerifyFolder
 
 ALGORITHMS = (
     Compress,
+    CompressFolder,
     RoiEncode,
     Decompress,
+    RestoreProduct,
     Compare,
     Verify,
     VerifyFolder,

@@ -7,12 +7,28 @@ import re
 from dataclasses import dataclass, field
 
 from ..codec.layout import Layout, LossyLayout
-from ..raster.profile import BAND_KINDS, FILL_LIMIT, MASK_KINDS, TYPES
+from ..raster.profile import BAND_KINDS, FILL_LIMIT, MASK_KINDS, TYPES, Profile
 
 SIDE_LIMIT = 1 << 24
 BAND_LIMIT = 16384
 TILE_LIMIT = 1 << 22
 TILE_SAMPLE_LIMIT = 1 << 25
+MEMBER_LIMIT = 64  # they are all open at once
+# For each driver, the creation options that an archive may give it. A value that is not below is a number.
+CREATION_OPTIONS = {
+    "GTiff": {"COMPRESS", "PREDICTOR", "INTERLEAVE", "TILED", "BLOCKXSIZE", "BLOCKYSIZE"},
+    "COG": {"COMPRESS", "PREDICTOR", "BLOCKSIZE"},
+    "JP2OpenJPEG": {"BLOCKXSIZE", "BLOCKYSIZE", "NBITS"},
+    "ENVI": {"INTERLEAVE", "BYTE_ORDER"},
+}
+OPTION_VALUES = {
+    "COMPRESS": "NONE|DEFLATE|LZW|ZSTD|PACKBITS",
+    "PREDICTOR": "[123]|YES|NO",
+    "INTERLEAVE": "BAND|PIXEL|BSQ|BIL|BIP",
+    "TILED": "YES",
+    "BYTE_ORDER": "[01]",
+    "NBITS": "[1-9]|[12][0-9]|3[012]",
+}
 NO_PICTURE = "holds no picture, only what its task codec classifies by"
 
 
@@ -26,11 +42,28 @@ class Quality:
 
 
 @dataclass(frozen=True)
+class Member:
+    """A file of a product that is written again from the bands of a raster."""
+
+    path: str
+    band: int = 0  # its first, from 0; it ends where the next member starts
+    driver: str = "GTiff"
+    options: dict[str, str] = field(default_factory=dict)  # of its creation
+    profile: Profile | None = None  # its own, if it has more than the raster's to say
+
+
+@dataclass(frozen=True)
 class Header(Layout):
     quality: Quality = Quality()
     region_quality: Quality | None = None
     style: str = ""  # how the source was drawn in QGIS: the XML of its renderer
     relative: list[float] = field(default_factory=list)  # by band: the relative error that the encoder allowed itself
+    name: str = ""  # this and the next are for a raster of a product
+    members: list[Member] = field(default_factory=list)
+
+    def member_bands(self) -> list[slice]:
+        starts = [member.band for member in self.members]
+        return [slice(*ends) for ends in zip(starts, [*starts[1:], len(self.profile.bands)])]
 
     @property
     def model_bytes(self) -> int:
@@ -39,9 +72,7 @@ class Header(Layout):
     def check(self) -> None:
         """Raises ValueError with the reason if this is beyond the limits or contradicts itself."""
         profile = self.profile
-        require(0 < profile.width <= SIDE_LIMIT >= profile.height > 0, f"a side is not 1 to {SIDE_LIMIT:,} pixels")
-        require(0 < len(profile.bands) <= BAND_LIMIT, f"it does not have 1 to {BAND_LIMIT:,} bands")
-        require(profile.type in TYPES and profile.mask in MASK_KINDS, "its data type or kind of mask is unknown")
+        _check_profile(profile)
         require(self.tile in [1 << n for n in range(4, 12)], "its tile size is not a power of two from 16 to 2,048")
         require(self.tile_samples <= TILE_SAMPLE_LIMIT, f"a tile has more than {TILE_SAMPLE_LIMIT:,} samples")
         require(len(self.grid) <= TILE_LIMIT, f"it has more than {TILE_LIMIT:,} tiles")
@@ -62,11 +93,26 @@ class Header(Layout):
         models = ([self.lossy.model] if self.lossy else []) + ([self.exact_model] if exact else [])
         require(all(re.fullmatch("[0-9a-f]{16}", model) for model in models), "a model's hash is malformed")
         require(profile.mask != "alpha" or self.plane_bounds[-1] == 0, "its alpha band is not exact")
-        for band in profile.bands:
-            require(band.nodata is None or band.nodata_value is not None, "a nodata value is not a number")
-            require(band.kind in BAND_KINDS, "a band is of no known kind")
-            require(len(band.fill) <= FILL_LIMIT and None not in band.fill_values, "a band has too many fill values")
-            require(all(0 <= part < 32768 for colour in band.colours for part in colour), "a colour is out of range")
+        self._check_members()
+
+    def _check_members(self) -> None:
+        profile, starts = self.profile, [member.band for member in self.members]
+        require(len(starts) <= MEMBER_LIMIT and starts[:1] in ([], [0]), "its members are out of range")
+        require(len(starts) < 2 or not profile.mask, "its members share a mask")
+        for member, bands in zip(self.members, self.member_bands()):
+            require(bands.start < bands.stop and member.driver in CREATION_OPTIONS, "a member is out of range")
+            for key, value in member.options.items():
+                is_known = key in CREATION_OPTIONS[member.driver]
+                require(
+                    is_known and bool(re.fullmatch(OPTION_VALUES.get(key, r"[0-9]{1,8}"), value)),
+                    f"{key[:20]} is wrong",
+                )
+            require(member.driver != "ENVI" or profile.planes_a_band == 1, "a member's type does not suit its format")
+            if own := member.profile:
+                _check_profile(own)
+                expected = profile.window, profile.type, bands.stop - bands.start
+                require((own.window, own.type, len(own.bands)) == expected, "a member does not fit its raster")
+                require(own.mask_planes in (0, profile.mask_planes), "a member's mask does not fit its raster")
 
     def _check_groups(self, lossy: LossyLayout, bands: list[int]) -> None:
         require(sorted(band for group in lossy.groups for band in group.bands) == bands, "its groups are wrong")
@@ -74,6 +120,17 @@ class Header(Layout):
         for group in lossy.groups:
             require(-1e30 <= group.low <= group.high <= 1e30, "a group's range of values is out of order")
             require(0 < group.step < 1e60 and (group.low > 0 or not group.log), "a group's scale is out of range")
+
+
+def _check_profile(profile: Profile) -> None:
+    require(0 < profile.width <= SIDE_LIMIT >= profile.height > 0, f"a side is not 1 to {SIDE_LIMIT:,} pixels")
+    require(0 < len(profile.bands) <= BAND_LIMIT, f"it does not have 1 to {BAND_LIMIT:,} bands")
+    require(profile.type in TYPES and profile.mask in MASK_KINDS, "its data type or kind of mask is unknown")
+    for band in profile.bands:
+        require(band.nodata is None or band.nodata_value is not None, "a nodata value is not a number")
+        require(band.kind in BAND_KINDS, "a band is of no known kind")
+        require(len(band.fill) <= FILL_LIMIT and None not in band.fill_values, "a band has too many fill values")
+        require(all(0 <= part < 32768 for colour in band.colours for part in colour), "a colour is out of range")
 
 
 def require(condition: bool, reason: str) -> None:

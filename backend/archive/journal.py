@@ -9,14 +9,18 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from ..output import writing
+from ..raster.finding import everything_in
 from ..records import from_json
 
 NAME = ".terrafold-batch.jsonl"
 
 
 def state_of(path: Path) -> list[int]:
-    """Its size and time; empty if it is missing."""
+    """Its size and time; empty if it is missing. For a folder, the sums of its files', and their number."""
     with suppress(OSError):
+        if path.is_dir():
+            states = [state_of(file) for file in everything_in(path) if file.is_file()]
+            return [*map(sum, zip(*states)), len(states)]
         stat = path.stat()
         return [stat.st_size, stat.st_mtime_ns]
     return []

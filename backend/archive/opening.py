@@ -6,6 +6,7 @@ import os
 from contextlib import closing
 
 from ...definitions.options import Path, RunOptions
+from ...preamble import split_dataset
 from ..raster.block import Raster
 from ..raster.source import Source
 from .container import is_archive
@@ -14,6 +15,6 @@ from .reader import Archive
 
 def open_raster(path: Path, options: RunOptions, cache_bytes: int = 0) -> closing[Raster]:
     name = os.fspath(path)
-    if is_archive(name) or name.lower().endswith(".tfold"):
+    if is_archive(name) or split_dataset(name)[0].lower().endswith(".tfold"):
         return closing(Archive(name, options, cache_bytes=cache_bytes))
     return closing(Source(name))

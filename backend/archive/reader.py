@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...definitions.errors import ArchiveError, ModelError, OptionError
+from ...definitions.errors import ArchiveError, ModelError, OptionError, TerrafoldError
 from ...definitions.options import DecompressOptions, RunOptions
 from ..codec.parts import PARTS
 from ..codec.protocol import make_codec
@@ -21,6 +21,7 @@ from ..parallel import ordered_map, thread_count
 from ..raster.block import Block, as_bands, valid_samples
 from ..raster.grid import TileGrid, Window
 from ..results import Damage
+from ..summaries import listed
 from .container import RESTORE, Container
 from .header import NO_PICTURE
 
@@ -30,16 +31,17 @@ Result = TypeVar("Result")
 class DamagedTile(ArchiveError):
     def __init__(self, container: Container, tile: int, cause: str) -> None:
         x, y, width, height = container.header.grid.window(tile)
-        self.damage = Damage(tile, (x, y, width, height), cause)
+        self.damage = Damage(tile, (x, y, width, height), cause, container.header.name)
+        of = f" of {container.header.name}" if container.header.name else ""
         super().__init__(
-            f"{container.path} is damaged in tile {tile} ({width} × {height} pixels at column {x}, row {y}): {cause}. "
-            f"{RESTORE}, or decompress with the salvage option to get the other tiles."
+            f"{container.path} is damaged in tile {tile}{of} ({width} × {height} pixels at column {x}, row {y}): "
+            f"{cause}. {RESTORE}, or decompress with the salvage option to get the other tiles."
         )
 
 
 def list_damage(damaged: list[Damage]) -> str:
-    listed = ", ".join(f"tile {d.tile} (window {' '.join(map(str, d.window))})" for d in damaged[:5])
-    return listed + (f" and {len(damaged) - 5} more" if len(damaged) > 5 else "")
+    places = [(f"{d.dataset} tile {d.tile}".strip(), " ".join(map(str, d.window))) for d in damaged]
+    return listed([f"{tile} (window {window})" for tile, window in places])
 
 
 class _TileCache:
@@ -70,6 +72,7 @@ class Archive:
     Attributes:
         profile: The raster's `width`, `height`, `type`, `crs` (WKT), `transform` (in GDAL's order) and `bands`.
         header: How it is coded, and the `quality` that the encoder measured.
+        datasets: The names of a product's rasters. The first is read, unless `dataset` names another.
     """
 
     def __init__(
@@ -83,11 +86,21 @@ class Archive:
     ) -> None:
         """When `checking`, an archive without a picture decodes to a blank one."""
         self._cache, self._checking = _TileCache(cache_bytes), checking
-        self.container = Container(os.fspath(path), salvage)
-        self.header, self.profile = self.container.header, self.container.header.profile
-        self.notes: list[str] = []
-        self.files = [self.container.path]
         self._options = options or RunOptions()
+        self.container = Container(os.fspath(path), salvage, self._options.dataset)
+        try:
+            self.header, self.profile = self.container.header, self.container.header.profile
+        except TerrafoldError:
+            self.close()
+            raise
+        self.datasets = [header.name for header in self.container.contents.rasters if header.name]
+        self.notes: list[str] = []
+        if len(self.datasets) > 1 and not self.container.dataset:
+            self.notes.append(
+                f"This is the raster {self.header.name} of {self.container.path}. The dataset option picks another: "
+                f"{listed(self.datasets[1:])}."
+            )
+        self.files = [self.container.path]
         self._threads = thread_count(self._options.threads, self.header.tile_samples)
 
     def user_model(self) -> UserModel | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import BinaryIO, NamedTuple
@@ -20,7 +21,7 @@ from .draft import Draft, EncodeContext
 from .models import Models
 from .plan import bare_header, check_bands, plan, region_gain
 from .regions import find_region
-from .report import band_qualities, decision_notes, size_warning, warnings
+from .report import band_qualities, decision_notes, warnings
 from .survey import Survey, ToCoded
 from .targets import TargetSearch
 
@@ -30,6 +31,7 @@ class Encoding(NamedTuple):
     is_target_met: bool
     notes: list[str]
     bands: list[BandQuality]
+    target_notes: list[str]  # those of `notes` that say how the target was met
 
 
 def _as_they_are(planes: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,9 +66,10 @@ def encode(
     spool: BinaryIO,
     progress: Progress,
     files: Sequence[PackedFile] = (),
+    one_tile_pixels: float = math.inf,
 ) -> Encoding:
     """`spool` is a temporary file for the encoded tiles. It has to stay open until the draft is written."""
-    tracker, bare = ProgressTracker(progress), bare_header(raster.profile, models.codec.capabilities)
+    tracker, bare = ProgressTracker(progress), bare_header(raster.profile, models.codec.capabilities, one_tile_pixels)
     check_bands(options, raster.profile)
     threads, grid = thread_count(options.threads, bare.tile_samples), bare.grid
     region = find_region(raster, grid, options, tracker)
@@ -86,5 +89,5 @@ def encode(
     search = TargetSearch(Draft(context, header, models.codec), bare, options, survey)
     draft = search.run()
     bands = band_qualities(draft, survey)
-    notes += [*decision_notes(draft.header), *size_warning(draft), *search.notes, *warnings(draft, survey, bands)]
-    return Encoding(draft, search.is_met, notes, bands)
+    notes += [*decision_notes(draft.header), *search.notes, *warnings(draft, survey, bands)]
+    return Encoding(draft, search.is_met, notes, bands, search.notes)

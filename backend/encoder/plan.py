@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from pathlib import PurePath
 
@@ -31,12 +32,12 @@ ONE_TILE_SAMPLES = 6 << 20  # a raster this small is one tile
 DEEP_SAMPLES = 1 << 23  # with many bands, tiles shrink to stay below this
 
 
-def bare_header(profile: Profile, codec: Capabilities) -> Header:
+def bare_header(profile: Profile, codec: Capabilities, one_tile_pixels: float = math.inf) -> Header:
     """A lossless header with the tile size for `profile`, once that is known to be within the format's limits."""
     side = codec.max_tile
     samples = profile.width * profile.height * profile.planes
     large = max(profile.width, profile.height) > side or samples > ONE_TILE_SAMPLES
-    if large or codec.memory_factor > 1:
+    if large or profile.width * profile.height > one_tile_pixels or codec.memory_factor > 1:
         room = min(TILE_PIXELS, DEEP_SAMPLES // codec.memory_factor // profile.planes)
         while side > 16 and min(side, profile.width) * min(side, profile.height) > room:
             side //= 2

@@ -123,12 +123,16 @@ def peak_warnings(survey: Survey, mean_square: float) -> list[str]:
     ]
 
 
-def size_warning(draft: Draft) -> list[str]:
-    """The ratio counts from the uncompressed samples, and says nothing of the file that the user has."""
+def source_bytes(draft: Draft) -> int:
+    """Of the files that the raster was read from, and its side files; 0 if it is in none on disk."""
     paths = {os.path.realpath(name) for name in draft.context.raster.files}
     sizes = [os.path.getsize(path) for path in paths if os.path.isfile(path)]
-    before = sum(sizes) + sum(file.entry.size for file in draft.context.files)
-    if not sizes or draft.size <= before:
+    return sum(sizes) + sum(file.entry.size for file in draft.context.files) if sizes else 0
+
+
+def size_warning(draft: Draft) -> list[str]:
+    """The ratio counts from the uncompressed samples, and says nothing of the file that the user has."""
+    if not 0 < (before := source_bytes(draft)) < draft.size:
         return []
     also = "" if draft.lossless else ", and is lossy"
     return [f"The archive is larger than its source, {draft.size:,} bytes against {before:,}{also}. Keep the source."]

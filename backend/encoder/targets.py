@@ -15,6 +15,7 @@ from ..raster.profile import Profile
 from .draft import INSIDE, OUTSIDE, Draft
 from .rate import RateController, error_goal, size_goal
 from .regions import usual_gain
+from .report import size_warning
 from .survey import Survey
 
 GAIN_MARGIN = 0.4  # dB; the uniform draft pays for the region's map, which a truly uniform file would not
@@ -82,7 +83,7 @@ class TargetSearch:
             draft = _in_one_pass(self._empty)
         else:
             draft = self._at_fixed_rate() if self._can.fixed_step else self._lossy(lossy.high - lossy.low)
-        self.notes += _model_notes(draft)
+        self.notes += _model_notes(draft) + size_warning(draft)
         if draft.context.region and not draft.errors(INSIDE).count.any():
             raise OptionError("The region covers only nodata. Check its position and its CRS.")
         if self._budget is not None and draft.size > self._budget:

@@ -20,11 +20,15 @@ from ..executors import WorkerLostError, process_count, spread
 from ..fallback import with_cpu_fallback
 from ..output import checked_catalog, writing
 from ..parallel import Progress, no_progress, thread_count
+from ..products.finding import sources_in
+from ..products.opening import find_product
+from ..products.tree import folder_tree
 from ..raster.finding import everything_in, rasters_in
 from ..raster.side_files import named_after, side_files
 from ..raster.source import Source
 from ..results import BatchResult, CompressResult, Failure
 
+SINGLE_SUFFIXES = (".tif", ".tiff", ".jp2", ".jpg", ".png", ".tfold")  # not worth opening again for a hint
 FILES = ("roi", "model", "roi_model")  # the options that name one
 
 
@@ -32,6 +36,7 @@ class _Task(NamedTuple):
     source: Path
     output: Path
     options: CompressOptions
+    is_whole: bool  # if it is a product, all of it is taken
 
 
 class _Written(NamedTuple):
@@ -43,8 +48,10 @@ def _states(source: Path, files: list[Path]) -> dict[str, list[int]]:
     return {Path(os.path.relpath(file, source.parent)).as_posix(): state_of(file) for file in files}
 
 
-def _held_files(source: Path) -> list[Path]:
-    """The files whose whole content is in the profile and the samples of `source`."""
+def _held_files(source: Path, is_whole: bool) -> list[Path]:
+    """The files whose whole content goes into the archive of `source`, but for its side files."""
+    if is_whole and (found := find_product(source)):
+        return [source / path for path in folder_tree(source).files] if found.path.is_dir() else [source]
     if is_archive(str(source)):
         return []
     with closing(Source(str(source))) as raster:
@@ -52,15 +59,19 @@ def _held_files(source: Path) -> list[Path]:
 
 
 def _compress(task: _Task, progress: Progress = no_progress) -> _Written | Failure:
-    from .compress import compress
+    from .compress import compress, compress_raster
 
     try:
         with writing(task.output):
             task.output.parent.mkdir(parents=True, exist_ok=True)
         beside = {file: _states(task.source, [file]) for file in side_files(task.source)}
-        holds = _states(task.source, _held_files(task.source))  # before they are read, in case they change meanwhile
-        result = with_cpu_fallback(lambda options: compress(task.source, task.output, options, progress), task.options)
+        job = compress if task.is_whole else compress_raster
+        # Before they are read, in case they change meanwhile.
+        holds = _states(task.source, _held_files(task.source, task.is_whole))
+        result = with_cpu_fallback(lambda options: job(task.source, task.output, options, progress), task.options)
         with closing(Container(str(task.output))) as container:
+            for entry in container.contents.files if container.contents.product else ():
+                holds |= beside.get(task.source.with_name(Path(entry.name).name), {})
             for stored in container.files():
                 holds |= beside.get(named_after(task.source, stored.entry.name), {})
         return _Written(result, holds)
@@ -77,7 +88,7 @@ def _settings(options: CompressOptions) -> str:
     chosen = {
         field.name: repr(state_of(Path(value)) if field.name in FILES and value != AUTO else _plain(value))
         for field in fields(options)
-        if field.name not in ("threads", "device", "model_folder")
+        if field.name not in ("threads", "device", "model_folder", "dataset")
         and _plain(value := getattr(options, field.name)) != field.default
     }
     return hashlib.sha256(repr(sorted(chosen.items())).encode()).hexdigest()[:16]
@@ -110,8 +121,11 @@ class _Plan:
         taken = {entry.output.casefold() for entry in self.journal.entries.values()}
         for source in sources:
             name = source.relative_to(folder)
-            before, short = self.journal.entries.get(name.as_posix()), name.with_suffix(".tfold").as_posix()
-            long = f"{name.as_posix()}.tfold"  # for a.jp2 beside a.tif
+            before, named = self.journal.entries.get(name.as_posix()), name if name.name else Path(folder.name)
+            short, long = (
+                named.with_suffix(".tfold").as_posix(),
+                f"{named.as_posix()}.tfold",
+            )  # the second for a.jp2 beside a.tif
             output = before.output if before and before.output in (short, long) else None
             output = output or (long if short.casefold() in taken else short)
             taken.add(output.casefold())
@@ -147,18 +161,26 @@ def _run(
             yield outcome
 
 
-def _left_out(folder: Path, target: Path, archived: dict[Path, JournalEntry], own: set[Path]) -> list[Path]:
-    """Everything in `folder` that no archive holds in full as it is now, but for the batch's `own` outputs."""
+def _left_out(
+    folder: Path, target: Path, archived: dict[Path, JournalEntry], own: set[Path], is_whole: bool
+) -> tuple[list[Path], int]:
+    """Everything in `folder` that no archive holds in full as it is now, but for the batch's `own` outputs.
+
+    With that come the bytes of the files that are held.
+    """
     covered = set()
     for source, entry in archived.items():
         holds = entry.holds
         if holds is None:  # the run was stopped, or was a release's that stored no side files
             holds, written = {}, (target / entry.output).stat().st_mtime_ns
             with suppress(TerrafoldError):
-                holds = _states(source, [file for file in _held_files(source) if file.stat().st_mtime_ns <= written])
+                holds = _states(
+                    source, [file for file in _held_files(source, is_whole) if file.stat().st_mtime_ns <= written]
+                )
         files = {Path(os.path.normpath(source.parent / name)): state for name, state in holds.items()}
         covered |= {file for file, state in files.items() if state == state_of(file)}
-    return [file for file in everything_in(folder) if file not in covered and file not in own]
+    left_out = [file for file in everything_in(folder) if file not in covered and file not in own]
+    return left_out, sum(state_of(file)[0] for file in covered if file.is_file())
 
 
 def _left_out_note(folder: Path, left_out: list[Path], archived: Collection[Path]) -> str:
@@ -174,6 +196,10 @@ def _left_out_note(folder: Path, left_out: list[Path], archived: Collection[Path
     )
 
 
+def _products_in(folder: Path) -> list[Path]:
+    return [path for path in sources_in(folder) if path.suffix.lower() not in SINGLE_SUFFIXES and find_product(path)]
+
+
 def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, progress: Progress) -> BatchResult:
     folder, target = Path(folder_path).resolve(), Path(output_path).resolve()
     if not folder.is_dir():
@@ -186,9 +212,10 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     }
     each = replace(each, catalog=None, **files)
     links: list[Path] = []
-    sources = [
-        path for path in rasters_in(folder, links) if path.suffix.lower() != ".tfold" and path not in (each.roi, folder)
-    ]
+    found = (
+        sources_in(folder, target, links) if options.products else (p for p in rasters_in(folder, links) if p != folder)
+    )
+    sources = [path for path in found if path.suffix.lower() != ".tfold" and path != each.roi]
     if not sources:
         linked = f" Links to folders are not followed: {', '.join(map(str, links))}." if links else ""
         raise OptionError(f"{folder_path} holds no raster to compress. Check the path.{linked}")
@@ -196,13 +223,13 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
         target.mkdir(parents=True, exist_ok=True)
     if options.catalog is not None:
         checked_catalog(options.catalog, [os.fspath(each.roi or "")])
-    plan = _Plan(folder, target, sources, _settings(each), options.overwrite)
+    plan = _Plan(folder, target, sources, _settings(each) + ("p" if options.products else ""), options.overwrite)
     written, failed, archived = [], plan.refused, dict(plan.finished)
 
     def tasks() -> Iterator[_Task]:
         for source, entry in plan.to_do.items():
             plan.journal.add(entry)
-            yield _Task(source, target / entry.output, each)
+            yield _Task(source, target / entry.output, each, options.products)
 
     try:
         for task, outcome in _run(tasks(), len(plan.to_do), options, progress) if plan.to_do else ():
@@ -221,13 +248,27 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     notes = [f"{result.output}: {note}" for result in written for note in result.notes]
     archives = sorted(target / entry.output for entry in archived.values())
     own = {*archives, target / NAME, *([Path(options.catalog).resolve()] if options.catalog else [])}
-    if left_out := _left_out(folder, target, archived, own):
+    left_out, before = _left_out(folder, target, archived, own, options.products)
+    if left_out:
         notes.append(_left_out_note(folder, left_out, archived))
+    if not options.products and (left_out or failed) and (products := _products_in(folder)):
+        notes.append(
+            f"{len(products)} download(s), such as {products[0]}, were not archived whole. "
+            "The products option makes one archive of each, with all of its files."
+        )
     if options.catalog is not None and archives:
         from .index import add_archives
 
         notes += add_archives(options.catalog, archives, options, progress)
     problem = f"{len(failed)} of {len(sources)} file(s) were not compressed. Keep their originals." if failed else ""
     return BatchResult(
-        os.fspath(output_path), written, len(plan.finished), failed, notes, problem, list(map(str, left_out))
+        os.fspath(output_path),
+        written,
+        len(plan.finished),
+        failed,
+        notes,
+        problem,
+        list(map(str, left_out)),
+        before,
+        sum(path.stat().st_size for path in archives),
     )

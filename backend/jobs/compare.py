@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path as FilePath
 
@@ -13,6 +13,7 @@ import numpy as np
 from ...definitions.errors import OptionError, RasterError
 from ...definitions.options import CompareOptions, Path
 from ..archive.coding import band_codings
+from ..archive.container import Container, is_archive
 from ..archive.opening import open_raster
 from ..archive.reader import Archive
 from ..encoder.bands import Overrules, understand
@@ -23,6 +24,7 @@ from ..metrics.structure import HALO
 from ..metrics.style import error_map_style
 from ..output import checked_output, staged
 from ..parallel import Progress, ProgressTracker, ordered_map, thread_count
+from ..products.opening import find_product
 from ..raster.block import Block, Raster
 from ..raster.colours import find_colours
 from ..raster.geotiff import Write, geotiff_writer
@@ -67,6 +69,7 @@ class _Comparison:
         self._grid = TileGrid(profile.width, profile.height, 1024 if profile.planes <= 16 else 256)
         self._threads = thread_count(options.threads, self._grid.side**2 * max(profile.planes, 8))
         self._region = RegionMap(options, profile, self._grid, self._pace) if options.has_region else None
+        self._notes += [*source.notes, *other.notes, *(self._region.notes if self._region else ())]
         self._stored = other if isinstance(other, Archive) and other.header.region and not self._region else None
         self._pace.begin(0.05)
         self._survey = found = self._surveyed()
@@ -167,9 +170,47 @@ class _Comparison:
         return report(result, facts, [band.name for band in profile.bands], np.concatenate(self._sample), crops)
 
 
+def _compare_product(source: Path, container: Container, options: CompareOptions, progress: Progress) -> CompareResult:
+    """An error map and a report are of the first raster."""
+    from ..products.stack import Stack
+    from ..verification.product import differing_files, originals
+
+    headers, results = [container.header] if container.dataset else container.contents.rasters, {}
+    with originals(FilePath(source), container) as found:
+        changed, not_held, gone = differing_files(container, found)
+        for done, header in enumerate(headers):
+
+            def report(share: float, stage: str, done: int = done) -> None:
+                progress((done + share) / len(headers), stage)
+
+            names = [name for member in header.members if (name := found.name_of(member))]
+            if len(names) == len(header.members):
+                own = options if done == 0 else replace(options, error_map=None, report=None, red=None, nir=None)
+                archive = Archive(container.path, replace(options, dataset=header.name), cache_bytes=CACHE_BYTES)
+                with archive, closing(Stack(header.name, names, header.profile)) as stack:
+                    stack.files += [os.fspath(source), *names]
+                    results[header.name] = _compare_rasters(stack, archive, own, report)
+    stored = {file.name for file in container.contents.files}
+    return replace(
+        next(iter(results.values()), CompareResult(0, None, None, None, None, None, None)),
+        notes=[f"{name}: {note}" for name, result in results.items() for note in result.notes],
+        datasets=results,
+        identical_files=len(stored - {*changed, *gone}),
+        differing_files=sorted([*changed, *not_held, *gone]),
+    )
+
+
 def compare(source: Path, other: Path, options: CompareOptions, progress: Progress) -> CompareResult:
+    if is_archive(os.fspath(other)) and not is_archive(os.fspath(source)):
+        with Container(os.fspath(other), dataset=options.dataset) as container:
+            if container.contents.product and find_product(source):
+                return _compare_product(source, container, options, progress)
+    with open_raster(source, options, CACHE_BYTES) as one, open_raster(other, options, CACHE_BYTES) as two:
+        return _compare_rasters(one, two, options, progress)
+
+
+def _compare_rasters(one: Raster, two: Raster, options: CompareOptions, progress: Progress) -> CompareResult:
     with ExitStack() as stack:
-        one, two = (stack.enter_context(open_raster(path, options, CACHE_BYTES)) for path in (source, other))
         inputs, write_errors, texts = [*one.files, *two.files, os.fspath(options.roi or "")], None, {}
         page = checked_output(options.report, inputs) if options.report else None
         error_map = checked_output(options.error_map, inputs) if options.error_map else None

@@ -6,20 +6,26 @@ import math
 import os
 import tempfile
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path as FilePath
 
 from ...definitions.errors import OptionError
 from ...definitions.options import CompressOptions, Path
 from ..addon import require_torch
 from ..archive.opening import open_raster
+from ..archive.reader import Archive
 from ..archive.side_files import take_side_files
 from ..encoder.draft import INSIDE, OUTSIDE, Draft
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
 from ..encoder.regions import write_region
-from ..output import checked_archive, checked_geopackage, staged, writing
+from ..encoder.report import source_bytes
+from ..output import checked_archive, checked_catalog, checked_geopackage, staged, writing
 from ..parallel import Progress
+from ..products.opening import find_product
+from ..products.packing import unfit_option
 from ..results import AreaQuality, CompressResult
+from .compress_product import compress_product
 
 
 def _quality(draft: Draft, *areas: int) -> AreaQuality:
@@ -28,7 +34,27 @@ def _quality(draft: Draft, *areas: int) -> AreaQuality:
 
 
 def compress(source: Path, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
+    found = find_product(source)
+    if found is None or (found.opens_alone and unfit_option(options)):
+        return compress_raster(source, output, options, progress)
+    if options.dataset:
+        raise OptionError(f"dataset picks a raster of an archive, and {source} is none. Give that raster's own name.")
+    if options.catalog is not None:
+        require_torch("A catalog")
+        checked_catalog(options.catalog, [os.fspath(source), os.fspath(output)])
+    result = compress_product(found, output, options, progress)
+    if options.catalog is None:
+        return result
+    from .index import add_archives
+
+    return replace(result, notes=result.notes + add_archives(options.catalog, [FilePath(output)], options, progress))
+
+
+def compress_raster(source: Path, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
+    """One raster, even if its file has more."""
     with open_raster(source, options) as raster:
+        if isinstance(raster, Archive) and raster.container.contents.product and not raster.container.dataset:
+            raise OptionError(f"{source} holds a whole product. Name a dataset, or decompress it and compress that.")
         inputs = [*raster.files, *(os.fspath(path or "") for path in (options.roi, options.model, options.roi_model))]
         profile, target = raster.profile, checked_archive(output, inputs)
         layer = checked_geopackage(options.region_output, inputs) if options.region_output else None
@@ -41,7 +67,7 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
 
             index.check_catalog(options.catalog, options, profile, [*raster.files, str(target)])
         with writing(target), tempfile.TemporaryFile(dir=target.parent) as spool, ExitStack() as outputs:
-            draft, is_target_met, notes, bands = encode(raster, models, options, spool, progress, side_files)
+            draft, is_target_met, notes, bands, _ = encode(raster, models, options, spool, progress, side_files)
             if (region := draft.context.region) and layer:
                 write_region(region, draft.plan, outputs.enter_context(staged(layer, named=True)), layer)
             with open(outputs.enter_context(staged(target, draft.size)), "wb") as file:
@@ -63,5 +89,6 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
         outside=_quality(draft, OUTSIDE) if region else None,
         notes=notes,
         bands=bands,
+        source_bytes=source_bytes(draft),
         region_output=os.fspath(options.region_output) if region and options.region_output else None,
     )

@@ -1,23 +1,24 @@
-"""Decompress an archive to a GeoTIFF."""
+"""Decompress an archive to a GeoTIFF, or a product's to a folder."""
 
 from __future__ import annotations
 
 import os
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path as FilePath
 
 import numpy as np
 
 from ...definitions.errors import OptionError
 from ...definitions.options import DecompressOptions, Path
 from ..addon import require_torch
+from ..archive.container import Container
 from ..archive.reader import Archive, DamagedTile, list_damage
 from ..archive.side_files import restore_side_files
 from ..output import checked_geopackage, checked_output, staged
 from ..parallel import Progress
-from ..raster.block import Block, nodata_of, special_samples
-from ..raster.geotiff import geotiff_writer
-from ..raster.grid import Window
+from ..raster.block import Block, hole, nodata_of, special_samples
+from ..raster.geotiff import SUFFIXES, geotiff_writer
 from ..raster.profile import Profile
 from ..results import DecompressResult
 
@@ -31,27 +32,44 @@ def _with_room_for_holes(profile: Profile) -> Profile:
     return replace(profile, mask="band" if any(band.nodata for band in profile.bands) else "dataset")
 
 
-def _hole(profile: Profile, window: Window) -> Block:
-    planes = np.zeros((profile.planes, *window.shape), profile.plane_type)
-    for plane in range(profile.planes):
-        planes[plane] = nodata_of(profile, plane) or 0
-    return Block(planes, np.zeros((profile.mask_planes, *window.shape), bool))
-
-
 def _with_masks(profile: Profile, block: Block) -> Block:
     """A whole tile for an output that has gained a mask, which GDAL then trusts instead of the nodata value."""
     shown = ~special_samples(profile.without_fill(), block.planes)[:: profile.planes_a_band]
     return Block(block.planes, shown if profile.mask == "band" else np.ones_like(shown[:1]))
 
 
+def _whole_product(
+    container: Container, output: Path, options: DecompressOptions, progress: Progress
+) -> DecompressResult:
+    from ..products.restoring import restore
+
+    if options.window or options.level or options.enhance or options.region_output:
+        raise OptionError(f"That is for one raster, and {output} would be a folder. Give a name that ends in .tif.")
+    damaged, notes = restore(container, FilePath(os.path.abspath(output)), options, progress)
+    contents, first = container.contents, [header.profile for header in container.contents.rasters[:1]]
+    files = [path for path in contents.paths() if FilePath(output, path).is_file()]
+    size = sum(FilePath(output, path).stat().st_size for path in files)
+    width, height, bands = (first[0].width, first[0].height, len(first[0].bands)) if first else (0, 0, 0)
+    return DecompressResult(os.fspath(output), size, width, height, bands, None, damaged, notes, files=files)
+
+
 def decompress(source: Path, output: Path, options: DecompressOptions, progress: Progress) -> DecompressResult:
+    with Container(os.fspath(source), options.salvage, options.dataset) as container:
+        suffix = FilePath(output).suffix.lower()
+        is_raster = container.dataset or (suffix and suffix in SUFFIXES and not os.path.isdir(output))
+        if container.contents.product and not is_raster:
+            return _whole_product(container, output, options, progress)
+    return _one_raster(source, output, options, progress)
+
+
+def _one_raster(source: Path, output: Path, options: DecompressOptions, progress: Progress) -> DecompressResult:
     cache = ENHANCING_CACHE if options.enhance else 0
     with Archive(source, options, salvage=options.salvage, cache_bytes=cache) as archive:
         inputs = [*archive.files, os.fspath(options.model or ""), os.fspath(options.enhancer or "")]
         target, area = checked_output(output, inputs), archive.checked_window(options.window, options.level)
         profile, outline = archive.profile.cropped(area, options.level), None
         profile = _with_room_for_holes(profile) if options.salvage else profile
-        damaged, notes, done, pieces, enhanced = [], [], 0, archive.pieces(area, options.level), False
+        damaged, notes, done, pieces, enhanced = [], archive.notes, 0, archive.pieces(area, options.level), False
         if options.enhance and archive.header.lossy is None:
             notes.append("Nothing was enhanced: every sample of the archive is lossless or within a bound.")
         elif options.enhance:
@@ -82,7 +100,7 @@ def decompress(source: Path, output: Path, options: DecompressOptions, progress:
                         if not options.salvage:
                             raise decoded
                         damaged.append(decoded.damage)
-                        write(window, _hole(profile, window))
+                        write(window, hole(profile, window))
                     else:
                         gained_mask = profile.mask != archive.profile.mask
                         write(window, _with_masks(profile, decoded.block) if gained_mask else decoded.block)

@@ -13,6 +13,8 @@ from pathlib import Path
 from ...definitions.errors import Cancelled, OptionError, RasterError, TerrafoldError
 from ...definitions.options import IndexOptions, RunOptions
 from ...definitions.options import Path as PathLike
+from ...preamble import dataset_name
+from ..archive.container import is_archive
 from ..executors import WorkerLostError, process_count, spread
 from ..fallback import with_cpu_fallback
 from ..features.encoder import BUNDLED, encoder_at
@@ -184,6 +186,10 @@ def index(
     links: list[Path] = []
     found = (file for path in given for file in (rasters_in(path, links) if path.is_dir() else [path]))
     files = list(dict.fromkeys(found))
+    if options.dataset:  # it becomes part of the name, so that hits are read from it again
+        files = [
+            Path(dataset_name(str(f), options.dataset)) if f.is_file() and is_archive(str(f)) else f for f in files
+        ]
     target = checked_catalog(catalog_path, (str(file_behind(file) or file) for file in files))
     if is_new := not target.exists():
         if not files:

@@ -5,20 +5,48 @@ from __future__ import annotations
 import math
 import os
 
-from ...definitions.options import Path
+from ...definitions.options import Path, RunOptions
 from ..archive.coding import band_codings
 from ..archive.container import Container
-from ..archive.header import Quality
-from ..results import ArchiveInfo
+from ..archive.header import Header, Quality
+from ..parallel import Progress
+from ..raster.profile import Profile
+from ..results import ArchiveInfo, DatasetInfo
+
+NO_RASTER = Header(
+    Profile(0, 0, "uint8", []), 16, quality=Quality(lossless=True)
+)  # for a product of stored files alone
 
 
 def _psnr(quality: Quality) -> float:
     return math.inf if quality.psnr is None else quality.psnr
 
 
-def info(path: Path) -> ArchiveInfo:
-    with Container(os.fspath(path)) as container:
-        header, profile, size = container.header, container.header.profile, container.size
+def _datasets(container: Container) -> list[DatasetInfo]:
+    return [
+        DatasetInfo(
+            name=header.name,
+            width=header.profile.width,
+            height=header.profile.height,
+            type=header.profile.type,
+            band_names=[band.name for band in header.profile.bands],
+            files=[member.path for member in header.members],
+            bytes=size,
+            psnr=_psnr(header.quality),
+            max_error=header.quality.max_error,
+            lossless=header.quality.lossless,
+        )
+        for header, size in zip(container.contents.rasters, container.raster_bytes())
+    ]
+
+
+def info(path: Path, options: RunOptions, progress: Progress) -> ArchiveInfo:
+    with Container(os.fspath(path), dataset=options.dataset) as container:
+        contents, product, size = container.contents, container.contents.product, container.size
+        header = container.header if contents.rasters or container.dataset else NO_RASTER
+        profile, stored = header.profile, [file.name for file in contents.files]
+        raw_bytes = sum(own.profile.raw_bytes for own in contents.rasters)
+        raw_bytes += sum(file.size for file in contents.files) if product else 0
         inside, codings = header.region_quality, band_codings(header)
         return ArchiveInfo(
             path=container.path,
@@ -36,8 +64,8 @@ def info(path: Path) -> ArchiveInfo:
             tile=header.tile,
             tiles=len(header.grid),
             bytes=size,
-            ratio=profile.raw_bytes / size,
-            bits=8 * size / profile.samples,
+            ratio=raw_bytes / size,
+            bits=8 * size / max(sum(own.profile.samples for own in contents.rasters), 1),
             psnr=_psnr(header.quality),
             max_error=header.quality.max_error,
             lossless=header.quality.lossless,
@@ -50,6 +78,11 @@ def info(path: Path) -> ArchiveInfo:
             has_picture=not (header.lossy and header.lossy.no_picture),
             style=header.style,
             codings=codings,
-            side_files=[file.name for file in container.contents.files],
+            side_files=[] if product else stored,
+            product=product.name if product else "",
+            sensor=product.sensor if product else "",
+            dataset=header.name,
+            datasets=_datasets(container) if product else [],
+            stored_files=stored if product else [],
             models=[model for model in (header.lossy and header.lossy.model, header.exact_model) if model],
         )

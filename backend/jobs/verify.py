@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -12,6 +14,7 @@ from ...definitions.errors import ArchiveError, Cancelled, OptionError, Terrafol
 from ...definitions.options import Path as PathLike
 from ...definitions.options import VerifyOptions
 from ..archive.container import RESTORE, Container, is_archive
+from ..archive.header import Header
 from ..archive.reader import Archive, DamagedTile, list_damage
 from ..codec.tile import TileData
 from ..parallel import Progress
@@ -19,51 +22,91 @@ from ..raster.grid import Window
 from ..results import Damage, Failure, VerifyResult
 from ..summaries import verdict_line
 
+ListFolder = Callable[[Path], list[str]]
+Tiles = Iterator[tuple[Window, TileData]]
 
-def _damage(archive: Archive, damaged: list[Damage]) -> str:
-    path = archive.container.path
+
+def _damage(container: Container, damaged: list[Damage]) -> str:
     try:
-        Container(path).close()  # the file's length
+        Container(container.path).close()  # the file's length, and its first header
     except ArchiveError as error:
         return f"{error} Damaged: {list_damage(damaged) or 'no tile'}."
     places = [list_damage(damaged)] if damaged else []
-    places += [f"its side file {f.entry.name}" for f in archive.container.files() if f.content() is None]
+    for number, file in enumerate(container.contents.files):
+        try:
+            deque(container.file_chunks(number), 0)
+        except ArchiveError:
+            places.append(f"its {'' if container.contents.product else 'side '}file {file.name}")
+    places += [] if container.has_whole_spare() else ["the spare copy of its header"]
     remedy = f"{RESTORE}, or decompress with the salvage option."
-    return f"{path} is damaged in {' and '.join(places)}. {remedy}" if places else ""
+    return f"{container.path} is damaged in {' and '.join(places)}. {remedy}" if places else ""
+
+
+class _Decoding:
+    """Decodes each raster once, whether or not a verdict asks for its tiles."""
+
+    def __init__(self, path: str, headers: list[Header], options: VerifyOptions, progress: Progress) -> None:
+        self._path, self._options, self._progress = path, options, progress
+        self.count, self._done = sum(len(header.grid) for header in headers), 0
+        self.damaged: list[Damage] = []
+        self._headers, self._started = headers, dict[str, tuple[Archive, Tiles]]()
+
+    def _whole_tiles(self, archive: Archive) -> Iterator[tuple[Window, TileData]]:
+        for window, decoded in archive.pieces(archive.profile.window, 0):
+            if isinstance(decoded, DamagedTile):
+                self.damaged.append(decoded.damage)
+            else:
+                yield window, decoded
+            self._done += 1
+            self._progress(self._done / self.count, "Verifying")
+
+    def tiles_of(self, header: Header) -> tuple[Archive, Tiles]:
+        """The raster that was asked for before is finished first."""
+        if header.name not in self._started:
+            self._finish_last()
+            archive = Archive(self._path, replace(self._options, dataset=header.name), salvage=True, checking=True)
+            self._started[header.name] = archive, self._whole_tiles(archive)
+        return self._started[header.name]
+
+    def _finish_last(self) -> None:
+        for archive, tiles in list(self._started.values())[-1:]:
+            with archive:
+                deque(tiles, 0)
+
+    def finish(self) -> None:
+        for header in self._headers:
+            self.tiles_of(header)
+        self._finish_last()
+
+    def close(self) -> None:
+        for archive, _ in self._started.values():
+            archive.close()
 
 
 def _verify_one(
-    path: PathLike,
-    source: str | None,
-    options: VerifyOptions,
-    progress: Progress,
-    names_in: Callable[[Path], list[str]],
+    path: PathLike, source: str | None, options: VerifyOptions, progress: Progress, names_in: ListFolder
 ) -> VerifyResult:
-    with Archive(path, options, salvage=True, checking=True) as archive:
-        damaged, count, verdicts = [], len(archive.header.grid), []
+    with Container(os.fspath(path), True, options.dataset) as container:
+        is_whole_product = container.contents.product and not container.dataset
+        headers, verdicts = container.contents.rasters if is_whole_product else [container.header], []
+        with closing(_Decoding(container.path, headers, options, progress)) as decoding:
+            if source is not None:
+                from ..verification.product import judge_product
+                from ..verification.verdict import judge
 
-        def whole_tiles() -> Iterator[tuple[Window, TileData]]:
-            for done, (window, decoded) in enumerate(archive.pieces(archive.profile.window, 0), 1):
-                if isinstance(decoded, DamagedTile):
-                    damaged.append(decoded.damage)
+                if is_whole_product:
+                    verdicts.append(judge_product(container, Path(source), decoding.tiles_of))
                 else:
-                    yield window, decoded
-                progress(done / count, "Verifying")
-
-        tiles = whole_tiles()
-        if source is not None:
-            from ..verification.verdict import judge
-
-            verdicts.append(judge(archive, source, tiles, names_in))
-        for _ in tiles:  # those that the verdict had no need of
-            pass
-        problem = _damage(archive, damaged)
+                    archive, tiles = decoding.tiles_of(container.header)
+                    verdicts.append(judge(archive, source, tiles, names_in))
+            decoding.finish()
+        problem = _damage(container, decoding.damaged)
     if problem:
         verdicts = [replace(verdict, ok=False, broken=["the archive is damaged"]) for verdict in verdicts]
     elif verdicts and not verdicts[0].ok:
         problem = verdict_line(verdicts[0])
     notes = [note for verdict in verdicts for note in verdict.notes]
-    return VerifyResult(not problem, count, damaged, problem, verdicts, notes=notes)
+    return VerifyResult(not problem, decoding.count, decoding.damaged, problem, verdicts, notes=notes)
 
 
 def _verify_folder(
@@ -71,7 +114,7 @@ def _verify_folder(
     sources: Path | None,
     options: VerifyOptions,
     progress: Progress,
-    names_in: Callable[[Path], list[str]],
+    names_in: ListFolder,
 ) -> VerifyResult:
     from ..verification.folders import Pairing
 

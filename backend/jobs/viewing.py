@@ -10,11 +10,13 @@ import numpy as np
 
 from ...definitions.errors import ArchiveError, RasterError
 from ...definitions.options import RunOptions
+from ...preamble import split_dataset
 from ..archive.opening import open_raster
 from ..archive.reader import Archive, DamagedTile
 from ..parallel import Progress
 from ..raster.block import as_bands, hidden_samples
 from ..raster.grid import Window
+from ..raster.names import file_behind
 from ..raster.pictures import picture, shown_bands
 from ..results import Picture
 
@@ -32,7 +34,7 @@ def view(
 ) -> bytes:
     """One band of `window` (in pixels of `level`) as the type `kind`. A float type is scaled, with NaN for no data."""
     try:
-        stat = os.stat(source)
+        stat = os.stat(split_dataset(source)[0])
     except OSError as error:
         raise ArchiveError(f"Cannot open {source}: {error.strerror}.") from error
     archive, area = _archive(source, (stat.st_mtime_ns, stat.st_size), options), Window(*window)
@@ -57,7 +59,7 @@ def thumbnails(
 ) -> list[Picture | None]:
     """None where the file is gone. They share one stretch for each file, so that like places look alike."""
     pictures: list[Picture | None] = [None] * len(places)
-    for source in dict.fromkeys(source for source, _ in places if os.path.isfile(source)):
+    for source in dict.fromkeys(source for source, _ in places if file_behind(source)):
         progress(0, "Reading thumbnails")
         rows = [row for row, place in enumerate(places) if place[0] == source]
         try:

@@ -98,6 +98,14 @@ def valid_samples(profile: Profile, block: Block) -> np.ndarray:
     return valid
 
 
+def hole(profile: Profile, window: Window) -> Block:
+    """For pixels that are lost: nodata or 0, and hidden by any mask."""
+    planes = np.zeros((profile.planes, *window.shape), profile.plane_type)
+    for plane in range(profile.planes):
+        planes[plane] = nodata_of(profile, plane) or 0
+    return Block(planes, np.zeros((profile.mask_planes, *window.shape), bool))
+
+
 def as_bands(profile: Profile, planes: np.ndarray) -> np.ndarray:
     """The planes as bands of the raster's own type."""
     if profile.planes_a_band == 1:

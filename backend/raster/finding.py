@@ -20,6 +20,11 @@ def _is_store(folder: str) -> bool:
     return folder.lower().endswith(".zarr") and any(map(os.path.exists, marks))
 
 
+def is_raster_folder(folder: Path) -> bool:
+    """Whether the folder is itself one raster: a Zarr store, or an Esri grid."""
+    return _is_store(str(folder)) or any((folder / name).is_file() for name in ("hdr.adf", "HDR.ADF"))
+
+
 def rasters_in(folder: Path, links: list[Path] | None = None) -> Iterator[Path]:
     """Sorted, at any depth, leaving out what is hidden. Links to folders are not followed, but added to `links`."""
     if _is_store(str(folder)):

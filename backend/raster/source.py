@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -13,7 +13,7 @@ import rasterio
 
 from ...definitions.errors import FormatError, RasterError
 from . import installed_gdal
-from .block import Block
+from .block import Block, Raster
 from .datasets import GDAL_ERRORS, gdal_settings, open_dataset, root_cause, subdatasets
 from .describe import FOREIGN_DOMAINS, GEOLOCATION_NOTE, describe
 from .grid import TileGrid, Window
@@ -25,7 +25,7 @@ from .recognition import rasters_in_pack
 from .truncation import HEADER_DRIVERS, check_length, fits_header
 from .vrt import STORED_VALUES, VrtSources, hides_values
 
-__all__ = ["GDAL_ERRORS", "READ_BYTES", "Source", "gdal_settings", "root_cause"]
+__all__ = ["GDAL_ERRORS", "READ_BYTES", "SeveralRasters", "Source", "gdal_settings", "read_grouped", "root_cause"]
 
 READ_BYTES = 256 << 20  # the most that is read at once
 _LACKS_DRIVER = re.compile("not recognized as|No such file|missing codec|support is not configured")
@@ -33,11 +33,20 @@ _LACKS_DRIVER = re.compile("not recognized as|No such file|missing codec|support
 _NOT_HELD = re.compile(r"(\.(ovr|ovr\.aux\.xml|rrd|aux|sta|stx|imd|dim|pvl)|(?<!\.aux)\.xml|(?<!_rpc)\.txt)$", re.I)
 
 
+class SeveralRasters(RasterError):
+    """A file that opens only by the names of its subdatasets."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = list(names)
+
+
 class Source:
     """A raster, given as a path, as one of GDAL's names, or as a zip, tar or gzip file that holds just one.
 
     Attributes:
         notes: On whatever is not read, or will not come back as it is.
+        page_notes: Those of `notes` that are on `left_out`.
         files: All that are read, which no output may replace.
         held: Those of `files` that hold nothing but this raster, so that its profile and samples stand for them.
         left_out: GDAL's names for the file's other pages and subdatasets, and for the other members of a pack.
@@ -48,6 +57,7 @@ class Source:
         self.notes: list[str] = []
         self.files: list[str] = [path]
         self.held: list[str] = []
+        self.page_notes: list[str] = []
         self.left_out: list[str] = []
         with self._reading():
             try:
@@ -91,11 +101,11 @@ class Source:
         if not bands and not pages:
             raise RasterError(f"{self._path} has no raster bands.")
         if not bands:
-            raise RasterError(
-                f"{self._path} holds {len(pages)} subdatasets. Give one of them as the input: {'  '.join(pages)}"
+            raise SeveralRasters(
+                f"{self._path} holds {len(pages)} subdatasets. Give one of them as the input: {'  '.join(pages)}", pages
             )
         self.left_out, notes = other_pages(driver, pages)
-        notes += other_content(driver, name)
+        self.page_notes, notes = notes, [*notes, *other_content(driver, name)]
         if driver == "Zarr" and os.path.isdir(name):
             files = [str(file) for file in Path(name).rglob("*") if file.is_file()]
         is_part = notes or (is_gdal_name(name) and not name.startswith("/vsi"))
@@ -184,24 +194,38 @@ class Source:
         return Block(planes, masks)
 
     def read_tiles(self, grid: TileGrid, tiles: Iterable[int]) -> Iterator[tuple[int, Block]]:
-        """Tiles that share the source's blocks or strips are read together, so that those are decoded once."""
-        down, across = (-(-side // grid.side) for side in self._dataset.block_shapes[0])
-        if self._dataset.driver == "VRT":  # its blocks say nothing about the files behind it
-            across = grid.columns
-        room = max(READ_BYTES * self.profile.width * self.profile.height // (self.profile.raw_bytes * grid.side**2), 1)
-        across = min(across, room)
-        down = min(down, room // across)
-        groups: dict[tuple[int, int], list[int]] = {}
-        for tile in sorted(tiles):
-            groups.setdefault((tile // grid.columns // down, tile % grid.columns // across), []).append(tile)
-        for group in groups.values():
-            windows = [grid.window(tile) for tile in group]
-            x, y = min(w.x for w in windows), windows[0].y
-            span = Window(x, y, max(w.x + w.width for w in windows) - x, windows[-1].y + windows[-1].height - y)
-            block = self.read_block(span)
-            for tile, window in zip(group, windows):
-                yield tile, Block(*(np.ascontiguousarray(array) for array in block.crop(*window.within(span))))
+        return read_grouped(self, self.block_shape, grid, tiles)
+
+    @property
+    def block_shape(self) -> tuple[int, int]:
+        height, width = self._dataset.block_shapes[0]
+        return (
+            height,
+            self.profile.width if self._dataset.driver == "VRT" else width,
+        )  # its blocks say nothing of its files
 
     def close(self) -> None:
         with gdal_settings():
             self._resources.close()
+
+
+def read_grouped(
+    raster: Raster, block_shape: tuple[int, int], grid: TileGrid, tiles: Iterable[int]
+) -> Iterator[tuple[int, Block]]:
+    """Tiles that share the source's blocks or strips are read together, so that those are decoded once."""
+    down, across = (-(-side // grid.side) for side in block_shape)
+    room = max(
+        READ_BYTES * raster.profile.width * raster.profile.height // (raster.profile.raw_bytes * grid.side**2), 1
+    )
+    across = min(across, room)
+    down = min(down, room // across)
+    groups: dict[tuple[int, int], list[int]] = {}
+    for tile in sorted(tiles):
+        groups.setdefault((tile // grid.columns // down, tile % grid.columns // across), []).append(tile)
+    for group in groups.values():
+        windows = [grid.window(tile) for tile in group]
+        x, y = min(w.x for w in windows), windows[0].y
+        span = Window(x, y, max(w.x + w.width for w in windows) - x, windows[-1].y + windows[-1].height - y)
+        block = raster.read_block(span)
+        for tile, window in zip(group, windows):
+            yield tile, Block(*(np.ascontiguousarray(array) for array in block.crop(*window.within(span))))

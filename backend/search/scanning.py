@@ -10,9 +10,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ...definitions.errors import ArchiveError, ModelError, RasterError
+from ...definitions.errors import ArchiveError, ModelError, OptionError, RasterError
 from ...definitions.options import RunOptions
 from ..archive.opening import open_raster
+from ..archive.reader import Archive
 from ..features.encoder import Encoder, encoder_from
 from ..nn.device import torch_threads
 from ..raster.bands import choose_bands
@@ -22,7 +23,7 @@ from ..raster.source import Source
 from .catalog import Patches
 from .patches import PatchEncoder
 
-FILE_ERRORS = (RasterError, ArchiveError, ModelError, OSError, UnicodeError)
+FILE_ERRORS = (RasterError, ArchiveError, OptionError, ModelError, OSError, UnicodeError)
 State = tuple[str, int, int]  # a file's name relative to its folder, its bytes, and its time in ns
 
 
@@ -71,6 +72,7 @@ def scanning(
         files = dict.fromkeys(os.path.relpath(file, folder) for file in raster.files if os.path.isfile(file))
         states = states_of(folder, list(files))
         notes = [note] if note else []
+        notes += raster.notes if isinstance(raster, Archive) else []
         if isinstance(raster, Source) and raster.left_out and not pack_prefix(name):
             notes.append(
                 f"Only the first raster of {name} is indexed. Give the others by name: {'  '.join(raster.left_out)}"

@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import os
+from itertools import chain
 from pathlib import Path
 
 from ..archive.journal import NAME, Journal
 from ..raster.finding import everything_in, rasters_in
 from ..results import Verdict
+
+
+def _real(path: Path) -> str:
+    """A link to a folder is a thing of its own."""
+    return str(path) if path.is_dir() else os.path.realpath(path)
 
 
 class Pairing:
@@ -31,13 +37,12 @@ class Pairing:
         if stem.is_file() and stem in self._by_stem.get(stem.with_suffix(""), ()):  # a.jp2.tfold
             return stem
         unclaimed = (p for p in self._by_stem.get(stem, ()) if not archive.with_name(f"{p.name}.tfold").exists())
-        return next(unclaimed, None)
+        products = (stem.with_name(stem.name + ending) for ending in ("", ".SAFE", ".zip", ".tar", ".tar.gz", ".tgz"))
+        return next(chain(unclaimed, filter(Path.exists, products)), None)
 
     def left_out(self, verdicts: list[Verdict]) -> list[str]:
         if self._sources is None:
             return []
-        held = {os.path.abspath(path) for path in (*map(str, self.archives), *(f for v in verdicts for f in v.files))}
-        others = [
-            path for path in everything_in(self._sources) if os.path.abspath(path) not in held and path.name != NAME
-        ]
+        held = {os.path.realpath(path) for path in (*map(str, self.archives), *(f for v in verdicts for f in v.files))}
+        others = [path for path in everything_in(self._sources) if _real(path) not in held and path.name != NAME]
         return [str(path) for path in others]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +16,7 @@ from ..archive.container import Container
 from ..raster.describe import as_vrt
 from ..raster.profile import Band, Profile, Tags
 from ..raster.side_files import is_ending, named_after
-from ..summaries import numbered
-from .original import listed
+from ..summaries import listed, numbered
 
 # These say how the file is encoded, or are worked out from its values.
 DERIVED_DOMAINS = {"IMAGE_STRUCTURE", "SUBDATASETS", "DERIVED_SUBDATASETS", "OVERVIEWS", "xml:VRT"}
@@ -88,20 +87,21 @@ BAND_FACTS: dict[str, Callable[[Any, Band], bool]] = {  # whether the band holds
 }
 
 
-def missing_metadata(dataset: Any, container: Container) -> list[str]:
-    profile, root = container.header.profile, as_vrt(dataset, [])
+def missing_metadata(dataset: Any, profile: Profile, ignored: Collection[str] = ()) -> list[str]:
+    """`ignored` are metadata domains and keys of BAND_FACTS that the archive holds in another way."""
+    root = as_vrt(dataset, [])
     missing, elements = list(_placement(dataset, root, profile)), root.findall("VRTRasterBand")
     tags = _missing_tags(dataset, 0, root, profile.tags)
     for number, (element, band) in enumerate(zip(elements, profile.bands), 1):
         tags += [f"{key} of band {number}" for key in _missing_tags(dataset, number, element, band.tags)]
+    tags = [tag for tag in tags if tag.partition(" ")[0] not in ignored]
     if geolocation := [tag for tag in tags if tag.startswith("GEOLOCATION ")]:
         missing.append("its geolocation arrays")
     if tags := [tag for tag in tags if tag not in geolocation]:
         missing.append(f"the metadata {listed(tags)}")
-    has_table_file = any(file.name.lower().endswith(".vat.dbf") for file in container.contents.files)
     for fact, is_held in BAND_FACTS.items():
         bands = [n for n, pair in enumerate(zip(elements, profile.bands), 1) if not is_held(*pair)]
-        if bands and not (fact == "attribute table" and has_table_file):
+        if bands and fact not in ignored:
             missing.append(f"the {fact} of {numbered(bands)}")
     return missing
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -19,18 +19,14 @@ from ..raster.omissions import other_content
 from ..raster.packs import PACK_ERRORS, pack_prefix
 from ..raster.recognition import rasters_in_pack
 from ..raster.vrt import VrtSources
-
-READ_SAMPLES = 1 << 25
+from ..summaries import listed
 
 
 class Original(NamedTuple):
     dataset: Any  # None if the file has only subdatasets
     files: list[str]  # that it is read from, and that hold nothing else
     rest: list[str]  # what else the file holds, in words
-
-
-def listed(names: list[str]) -> str:
-    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+    pages: Sequence[str] = ()  # GDAL's names for the other rasters among that
 
 
 def _is_same(dataset: Any, name: str) -> bool:
@@ -50,7 +46,7 @@ def _from_pack(name: str, opened: ExitStack) -> Original:
     rasters, members = rasters_in_pack(name)
     if len(rasters) != 1:
         return Original(None, [], _pages(rasters))
-    dataset, files, rest = _opened(rasters[0], opened)
+    dataset, files, rest, _ = _opened(rasters[0], opened)
     others = [member for member in members if member not in (*files, rasters[0])]
     return Original(dataset, [name], [*rest, f"the other files in it: {listed(others)}"] if others else rest)
 
@@ -68,17 +64,17 @@ def _opened(name: str, opened: ExitStack) -> Original:
         except FormatError:
             raise error from None
         dataset = opened.enter_context(open_dataset(copy.path)) if copy.path else None
-        return Original(dataset, copy.files, _pages(copy.subdatasets))
+        return Original(dataset, copy.files, _pages(copy.subdatasets), copy.subdatasets)
     pages = subdatasets(dataset.tags(ns="SUBDATASETS"))
     own = next((page for page in pages if dataset.count and _is_same(dataset, page)), None)
-    rest = _pages([page for page in pages if page != own])
+    rest = _pages(pages := [page for page in pages if page != own])
     rest += [f"all of the file ({note.rstrip('.')})" for note in other_content(dataset.driver, name)]
     files = [name] if dataset.driver == "VRT" else dataset.files  # a VRT may use only a part of its files
     if dataset.driver == "netCDF" and dataset.count:
         dataset = opened.enter_context(open_dataset(name, HONOUR_VALID_RANGE="NO"))
     elif dataset.driver == "VRT" and (document := VrtSources(dataset, name).document):
         dataset = opened.enter_context(open_dataset(document))
-    return Original(dataset if dataset.count else None, files, rest)
+    return Original(dataset if dataset.count else None, files, rest, pages)
 
 
 @contextmanager
@@ -91,11 +87,18 @@ def open_original(name: str) -> Iterator[Original]:
         raise RasterError(f"Cannot read the source {name}: {root_cause(error)}. Check that it is whole.") from error
 
 
+def pages_of(name: str) -> list[str]:
+    """GDAL's names for every raster of a file."""
+    with open_original(name) as original:
+        return [name, *original.pages] if original.dataset else list(original.pages)
+
+
 class StoredValues:
     """Reads ahead along a row of windows, so that a file in strips is decoded once."""
 
-    def __init__(self, dataset: Any) -> None:
-        self._dataset, self._span = dataset, Window(0, 0, 0, 0)
+    def __init__(self, dataset: Any, room: int) -> None:
+        """`room` is in samples."""
+        self._dataset, self._room, self._span = dataset, room, Window(0, 0, 0, 0)
         self._bands: list[np.ndarray] = []
         self._has_mask = [
             not {flag.name for flag in flags} & {"all_valid", "nodata", "alpha"} for flags in dataset.mask_flag_enums
@@ -107,7 +110,7 @@ class StoredValues:
     def bands(self, window: Window) -> list[np.ndarray]:
         dataset = self._dataset
         if window.overlap(self._span) != window:
-            width = max(READ_SAMPLES // (dataset.count * window.height * window.width), 1) * window.width
+            width = max(self._room // (dataset.count * window.height * window.width), 1) * window.width
             self._span = window._replace(width=min(width, dataset.width - window.x))
             area = self._area(self._span)
             if len(set(dataset.dtypes)) == 1:  # rasterio would read CInt32 as CFloat32, and round it
@@ -117,6 +120,9 @@ class StoredValues:
                 self._bands = [dataset.read(band, window=area) for band in dataset.indexes]
         return [band[window.within(self._span)] for band in self._bands]
 
-    def shown(self, window: Window, band: int) -> np.ndarray | None:
-        """By the band's mask, if it has one that is more than its nodata or the alpha band."""
-        return self._dataset.read_masks(band + 1, window=self._area(window)) > 0 if self._has_mask[band] else None
+    def shown(self, window: Window) -> list[np.ndarray | None]:
+        """For each band: by its mask, if it has one that is more than its nodata or the alpha band."""
+        area = self._area(window)
+        return [
+            self._dataset.read_masks(n, window=area) > 0 if has else None for n, has in enumerate(self._has_mask, 1)
+        ]

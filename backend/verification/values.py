@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,12 @@ from ..archive.coding import band_codings
 from ..archive.header import Header
 from ..codec.tile import TileData
 from ..metrics.distortion import Distortion, differences, psnr, relative_errors
-from ..raster.block import HUGE, as_bands, is_nodata
+from ..raster.block import HUGE, as_bands, is_nodata, markers_of
 from ..raster.grid import Window
 from ..summaries import numbered
 from .original import StoredValues
 
+READ_SAMPLES = 1 << 25
 MARKER, MASK, HIDDEN = "nodata, fill or NaN", "mask", "hidden"
 
 
@@ -31,9 +33,11 @@ def _differ(source: np.ndarray, decoded: np.ndarray) -> np.ndarray:
 class ValueCheck:
     """Takes the tiles one by one. After the last, `broken` says how the promise fails."""
 
-    def __init__(self, header: Header, values: StoredValues, markers: Sequence[Sequence[float]]) -> None:
-        """`markers` are each band's nodata and fill values."""
-        self._header, self._values, self._markers, self._codings = header, values, markers, band_codings(header)
+    def __init__(self, header: Header, datasets: Sequence[Any]) -> None:
+        """`datasets` have the raster's bands between them, in order."""
+        self._header, self._codings = header, band_codings(header)
+        self._values = [StoredValues(dataset, READ_SAMPLES // len(datasets)) for dataset in datasets]
+        self._markers = [markers_of(header.profile, band) for band in range(len(self._codings))]
         self._counts: Counter[tuple[str, int]] = Counter()  # of samples, by what is wrong and by band
         self.errors = Distortion.none(len(self._codings))
         self._low, self._high = np.full(len(self._codings), np.inf), np.full(len(self._codings), -np.inf)
@@ -73,11 +77,11 @@ class ValueCheck:
 
     @np.errstate(all="ignore")
     def add(self, window: Window, tile: TileData) -> None:
-        profile, sources, masks = self._header.profile, self._values.bands(window), tile.block.masks
-        everywhere = np.ones(window.shape, bool)
+        profile, masks, everywhere = self._header.profile, tile.block.masks, np.ones(window.shape, bool)
+        sources = [band for values in self._values for band in values.bands(window)]
+        own_masks = [mask for values in self._values for mask in values.shown(window)]
         for band, (source, decoded) in enumerate(zip(sources, as_bands(profile, tile.block.planes))):
-            shown = self._values.shown(window, band)
-            shown = everywhere if shown is None else shown
+            shown = everywhere if (mask := own_masks[band]) is None else mask
             self._count(MASK, band, shown != (masks[band % len(masks)] if len(masks) else everywhere))
             if profile.mask == "alpha" and band < len(sources) - 1:
                 shown = shown & (sources[-1] != 0)

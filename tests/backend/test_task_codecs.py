@@ -7,7 +7,6 @@ from covers import agreement, columns, land, write_classes
 from rasters import psnr, read, write
 
 import terrafold
-from terrafold.backend.archive.header import Header
 from terrafold.backend.codec.neural import exact_prior, loading
 from terrafold.backend.codec.neural.tile import network_input
 from terrafold.backend.features.subbands import SubbandReader, transform
@@ -70,7 +69,7 @@ def test_steps_out_of_range_are_refused(folder, trained, tmp_path):
     with terrafold.open_archive(tmp_path / "a.tfold") as opened:
         opened.header.lossy.subbands.gains[0][0] = 0
         with pytest.raises(ValueError, match="steps do not fit"):
-            Header.from_bytes(opened.header.to_bytes())
+            opened.header.check()
 
 
 def test_training_also_meets_the_empty_subbands_of_a_coarse_archive():

@@ -54,6 +54,7 @@ def test_the_compress_dialog_shows_how_bands_are_treated_and_overrules_it(plugin
     assert "logarithm" in said()
     assert np.array_equal(decoded(run, source.with_suffix(".tfold"))[1], read(source)[1])
     plugin.menus.commands.open_path(str(source.with_suffix(".tfold")))
+    until(lambda: len(QgsProject.instance().mapLayers()) == 2)
     plugin.menus._iface.setActiveLayer(next(a for a in QgsProject.instance().mapLayers().values() if a is not raster))
     check = opened(plugin, "archive", "Verify against source")
     assert check.createProcessingParameters()["AGAINST"] in (raster.id(), raster.source())

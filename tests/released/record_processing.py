@@ -41,7 +41,9 @@ def effects(package, algorithm, folder):
     unset, found = sent_by(package, algorithm, base), {}
     for parameter in algorithm.parameterDefinitions():
         name, kind = parameter.name(), parameter.type()
-        values = range(len(parameter.options())) if kind == "enum" else SAMPLES.get(kind, ())
+        values = (
+            range(len(parameter.options())) if kind == "enum" else ["7"] if name == "NODATA" else SAMPLES.get(kind, ())
+        )
         for value in () if name in NOT_PLAIN else values:
             given = {key: own for key, own in base.items() if (name, key) != ("ROI_MODEL", "ROI_EXTENT")}
             sent = sent_by(package, algorithm, {**given, name: value})

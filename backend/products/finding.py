@@ -1,0 +1,47 @@
+"""Finds the products in a tree of folders."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from ..raster.finding import is_raster_folder
+from ..raster.packs import pack_prefix
+from ..raster.recognition import rasters_among
+from .opening import find_product
+from .sensors import OTHER, sensor_of
+
+BAND_NAME = re.compile(
+    r"(?<![a-z0-9])(b(and)?_?\d{1,2}a?|red|green|blue|nir|swir\d*|vv|vh|hh|hv)(?![a-z0-9])", re.IGNORECASE
+)
+# Formats that usually hold several rasters, and then do not open as one.
+CONTAINERS = (".h5", ".hdf5", ".he5", ".hdf", ".nc", ".nc4", ".gpkg")
+
+
+def _is_product(names: list[str], rasters: set[str]) -> bool:
+    """It has a sensor's metadata, or rasters whose names differ only in their band."""
+    stems = [Path(raster).stem for raster in rasters]
+    scenes = {BAND_NAME.sub("", stem) for stem in stems if BAND_NAME.search(stem)}
+    are_bands = len(scenes) == 1 and sum(bool(BAND_NAME.search(stem)) for stem in stems) >= max(len(stems) / 2, 2)
+    return are_bands or sensor_of(names) is not OTHER or "manifest.safe" in names
+
+
+def sources_in(folder: Path, outputs: Path | None = None, links: list[Path] | None = None) -> Iterator[Path]:
+    """Every product under `folder`, and every raster that is in none. Like `rasters_in` otherwise."""
+    for parent, folders, names in os.walk(folder):
+        paths = [os.path.join(parent, name) for name in sorted(names) if not name.startswith(".")]
+        here, rasters = Path(parent), set(rasters_among(paths))
+        holds_outputs = outputs is not None and here in (outputs, *outputs.parents)
+        if is_raster_folder(here) or (not holds_outputs and _is_product(names, rasters)):
+            folders.clear()
+            yield here
+            continue
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        if links is not None:
+            links += [here / name for name in folders if (here / name).is_symlink()]
+        for path in paths:
+            may_hold_several = pack_prefix(path) or path.lower().endswith(CONTAINERS)
+            if path in rasters or (may_hold_several and find_product(path)):
+                yield Path(path)

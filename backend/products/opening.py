@@ -1,0 +1,74 @@
+"""Tells a product from a single raster, and opens it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from ...definitions.errors import RasterError
+from ..archive.container import is_archive
+from ..archive.contents import Product
+from ..parallel import Progress, no_progress
+from ..raster.finding import is_raster_folder
+from ..raster.names import is_gdal_name
+from ..raster.packs import PACK_ERRORS, pack_prefix
+from ..raster.recognition import rasters_in_pack
+from ..raster.source import SeveralRasters, Source
+from .sorting import Sorted, sort_tree
+from .subdatasets import sort_subdatasets
+from .tree import folder_tree, open_tree
+
+
+class Found(NamedTuple):
+    """A source that is a product."""
+
+    path: Path
+    subdatasets: list[str]  # GDAL's names; none for a folder, a zip or a tar file
+    opens_alone: bool = False  # as the first of them
+
+
+def find_product(source: str | os.PathLike[str]) -> Found | None:
+    """None for a single raster, and for what cannot be read at all, which the reader of rasters then explains."""
+    name, path = os.fspath(source), Path(source)
+    if is_gdal_name(name) or is_archive(name):
+        return None
+    if path.is_dir():
+        return None if is_raster_folder(path) else Found(path, [])
+    if path.is_file() and pack_prefix(name) in ("/vsizip/", "/vsitar/"):
+        with suppress(*PACK_ERRORS):
+            if len(rasters_in_pack(name)[0]) <= 1:
+                return None
+        return Found(path, [])
+    try:
+        with closing(Source(name)) as raster:
+            return Found(path, [name, *raster.left_out], True) if raster.left_out else None
+    except SeveralRasters as error:
+        if any(own.startswith("SENTINEL2") for own in error.names):
+            raise RasterError(f"{name} only describes a product. Give its folder, {path.parent}.") from None
+        return Found(path, error.names)
+    except RasterError:
+        return None
+
+
+@contextmanager
+def open_product(
+    found: Found, scratch: Path | None = None, progress: Progress = no_progress
+) -> Iterator[tuple[Product, Sorted]]:
+    if found.subdatasets:
+        yield Product(found.path.name, "subdatasets"), sort_subdatasets(*found)
+        return
+    with open_tree(found.path, scratch, progress) as tree:
+        if not tree.files:
+            raise RasterError(f"{found.path} holds no file. Check the path.")
+        contents = sort_tree(tree, progress)
+        yield Product(tree.name, "folder", contents.sensor, tree.empty_folders), contents
+
+
+def source_bytes(path: Path) -> int:
+    if not path.is_dir():
+        return path.stat().st_size
+    tree = folder_tree(path)
+    return sum((tree.root / name).stat().st_size for name in tree.files)

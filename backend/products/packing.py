@@ -1,0 +1,208 @@
+"""Encodes a product's rasters one after the other, and shares a size target among them."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from ...definitions.errors import OptionError, RasterError
+from ...definitions.fields import listed
+from ...definitions.options import AUTO, DEFAULT_RATIO, TARGETS, CompressOptions
+from ..archive.container import ENTRY, contents_size, write_contents
+from ..archive.contents import CHUNK, Contents, Product, StoredFile
+from ..archive.header import Header
+from ..encoder.encode import encode
+from ..encoder.models import sort_models
+from ..parallel import Progress, ProgressTracker
+from ..raster.grid import Window
+from ..results import BandQuality
+from .sorting import Dataset, Sorted
+from .stack import Stack
+
+ONE_TILE_PIXELS = 1 << 20  # a product has many rasters, so small tiles keep both its memory and its time down
+Place = tuple[int, list[int]]  # in the spool: an offset, and the sizes of the pieces that follow
+
+
+class Coded(NamedTuple):
+    dataset: Dataset
+    header: Header
+    tiles: list[Place]
+    size: int  # of its tiles and their index
+    psnr: float
+    bands: list[BandQuality]
+    notes: list[str]
+    is_target_met: bool
+
+
+class Spooled(NamedTuple):
+    entry: StoredFile
+    offset: int
+
+
+def unfit_option(options: CompressOptions) -> str:
+    """The name of an option that only makes sense for one raster, if one is given."""
+    by_band = [name for name in (*TARGETS, "roi_max_error") if len(listed(getattr(options, name))) > 1]
+    named = [name for name in ("model", "roi_model", "region_output") if getattr(options, name)]
+    named += ["exact_bands"] * any(listed(options.exact_bands or 0)) + ["roi auto"] * (options.roi == AUTO)
+    return next(iter([*named, *(f"a {name} for each band" for name in by_band)]), "")
+
+
+def _lossless(options: CompressOptions) -> CompressOptions:
+    targets = dict.fromkeys(TARGETS)
+    return replace(options.without_region(), **{**targets, "lossless": True, "codec": None})  # type: ignore[arg-type]
+
+
+def _spool_file(name: str, path: Path, spool: BinaryIO, progress: Progress) -> Spooled:
+    """With zlib, unless that does not make it smaller."""
+    start = spool.seek(0, 2)
+    try:
+        with open(path, "rb") as file:
+            is_worth_trying = len(zlib.compress(head := file.read(CHUNK), 1)) < 0.995 * len(head)
+            for packer in (zlib.compressobj(9 if len(head) < CHUNK else 6), None) if is_worth_trying else (None,):
+                size, crc = file.seek(0), 0
+                spool.truncate(spool.seek(start))
+                while chunk := file.read(CHUNK):
+                    progress(0, "Storing files")
+                    size, crc = size + len(chunk), zlib.crc32(chunk, crc)
+                    spool.write(packer.compress(chunk) if packer else chunk)
+                spool.write(packer.flush() if packer else b"")
+                if spool.tell() - start < size:
+                    break
+    except OSError as error:
+        if error.filename is None:  # of the spool
+            raise
+        raise RasterError(f"Cannot read {path}: {error.strerror}.") from error
+    return Spooled(StoredFile(name, size, spool.tell() - start, crc), start)
+
+
+def _weight(dataset: Dataset, product: Product) -> float:
+    """A guess of its lossless size: what zlib makes of its middle, or its files' size if that is less."""
+    profile = dataset.profile
+    side = max(int((CHUNK / profile.planes) ** 0.5), 16)
+    middle = Window(max(profile.width - side, 0) // 2, max(profile.height - side, 0) // 2, side, side)
+    with closing(Stack(dataset.name, dataset.sources, profile)) as stack:
+        data = stack.read_block(middle.overlap(profile.window)).planes.tobytes()
+    guess = profile.raw_bytes * max(0.7 * len(zlib.compress(data, 1)) / len(data), 0.02)
+    if product.kind != "folder":
+        return guess
+    size = sum(Path(source).stat().st_size for source in dataset.sources)
+    return size if size < 0.9 * profile.raw_bytes else guess
+
+
+class Packer:
+    """`run` encodes everything into `spool`, from which `write` makes the archive."""
+
+    def __init__(
+        self, product: Product, contents: Sorted, options: CompressOptions, spool: BinaryIO, progress: Progress
+    ) -> None:
+        if unfit := unfit_option(options):
+            raise OptionError(f"{product.name} has several rasters, and {unfit} is for one. Leave that out.")
+        self._product, self._sorted, self._options, self._spool = product, contents, options, spool
+        self._tracker, self._left = ProgressTracker(progress), sum(d.profile.samples for d in contents.datasets) + 1
+        self.coded: dict[str, Coded] = {}
+        self.files: list[Spooled] = []
+        self.notes = list(contents.notes)
+        other_bytes = sum(path.stat().st_size for path in contents.files.values())
+        self.raw_bytes = sum(dataset.profile.raw_bytes for dataset in contents.datasets) + other_bytes
+        self.samples = sum(dataset.profile.samples for dataset in contents.datasets)
+        self.budget: float | None = None
+        if options.is_lossy and options.psnr is None:
+            self.budget = (
+                options.bits * self.samples / 8 if options.bits else self.raw_bytes / (options.ratio or DEFAULT_RATIO)
+            )
+
+    def _encode(self, dataset: Dataset, options: CompressOptions) -> Coded:
+        self._tracker.begin(0.95 * min(dataset.profile.samples / max(self._left, 1), 1))
+        self._left -= dataset.profile.samples
+        with closing(Stack(dataset.name, dataset.sources, dataset.profile)) as stack:
+            encoding = encode(stack, *sort_models(options), self._spool, self._tracker, (), ONE_TILE_PIXELS)
+        draft, notes = encoding.draft, encoding.notes
+        is_met = encoding.is_target_met
+        if self.budget is not None and not draft.plan.region:  # a size is for the whole archive to meet
+            notes, is_met = [note for note in notes if note not in encoding.target_notes], True
+        header = replace(draft.header, name=dataset.name, members=dataset.members)
+        places = [(tile.offset, tile.part_sizes) for _, tile in sorted(draft.tiles.items())]
+        return Coded(dataset, header, places, int(draft.sizes().sum()), draft.psnr(), encoding.bands, notes, is_met)
+
+    def _keep(self, coded: Coded) -> None:
+        """Or its files as they are, if that is smaller."""
+        dataset, paths = coded.dataset, [Path(source) for source in coded.dataset.sources]
+        own_size = coded.size + ENTRY.size * len(coded.tiles)  # with the spare index
+        if self._product.kind == "folder" and own_size >= sum(path.stat().st_size for path in paths):
+            self._store({member.path: path for member, path in zip(dataset.members, paths)})
+        else:
+            self.coded[dataset.name] = coded
+
+    def _store(self, files: dict[str, Path]) -> None:
+        self.files += [_spool_file(name, path, self._spool, self._tracker) for name, path in files.items()]
+
+    def _share(self, budget: float, datasets: list[Dataset]) -> None:
+        """Each gets a like share of its lossless size, and leaves what it does not use to the larger ones."""
+        weights = {dataset.name: _weight(dataset, self._product) for dataset in datasets}
+        if budget - self.size > 0.6 * sum(weights.values()):
+            exact = [self._encode(dataset, _lossless(self._options)) for dataset in datasets]
+            if contents_size(self._contents(exact), self._tile_bytes(exact)) <= budget:
+                self.notes.append("The product is stored losslessly, because that fits within the target.")
+                for coded in exact:
+                    self._keep(coded)
+                return
+            weights = {coded.dataset.name: coded.size for coded in exact}
+        waiting = sorted(datasets, key=lambda dataset: weights[dataset.name])
+        while waiting:
+            headers = [Header(d.profile, 2048, name=d.name, members=d.members) for d in waiting]
+            spare_index = sum(ENTRY.size * (d.profile.width * d.profile.height // 512**2 + 1) for d in waiting)
+            left = budget - contents_size(self._contents(headers=headers), self._tile_bytes()) - spare_index
+            dataset = waiting[0]
+            # If the target is missed in any case, the pixels are not ruined for it.
+            share = (
+                (left if left > 0.1 * budget else budget)
+                * weights[dataset.name]
+                / sum(weights[d.name] for d in waiting)
+            )
+            bits = min(8 * share / dataset.profile.samples, 128)
+            self._keep(self._encode(waiting.pop(0), replace(self._options, ratio=None, bits=bits)))
+
+    def run(self) -> None:
+        self._store(self._sorted.files)
+        measurements = [dataset for dataset in self._sorted.datasets if not dataset.is_exact]
+        for dataset in self._sorted.datasets:
+            if dataset.is_exact or self.budget is None:
+                self._keep(self._encode(dataset, _lossless(self._options) if dataset.is_exact else self._options))
+        if self.budget is not None and measurements:
+            self._share(self.budget, measurements)
+        self.coded = {d.name: self.coded[d.name] for d in self._sorted.datasets if d.name in self.coded}
+        self.files.sort(key=lambda file: file.entry.name)
+
+    def _contents(self, more: list[Coded] | None = None, headers: list[Header] | None = None) -> Contents:
+        rasters = [coded.header for coded in (*self.coded.values(), *(more or ()))]
+        return Contents([*rasters, *(headers or ())], [file.entry for file in self.files], self._product)
+
+    def _tile_bytes(self, more: list[Coded] | None = None) -> list[int]:
+        return [coded.size - ENTRY.size * len(coded.tiles) for coded in (*self.coded.values(), *(more or ()))]
+
+    @property
+    def size(self) -> int:
+        return contents_size(self._contents(), self._tile_bytes())
+
+    def _read(self, offset: int, sizes: list[int]) -> list[bytes]:
+        self._tracker(0, "Writing")
+        self._spool.seek(offset)
+        return [self._spool.read(size) for size in sizes]
+
+    def _file_chunks(self) -> Iterator[bytes]:
+        for entry, offset in self.files:
+            for start in range(0, entry.stored, CHUNK):
+                yield from self._read(offset + start, [min(CHUNK, entry.stored - start)])
+
+    def write(self, file: BinaryIO) -> int:
+        contents = self._contents()
+        try:
+            contents.check()
+        except ValueError as error:
+            raise RasterError(f"{self._product.name} is beyond the limits of an archive: {error}.") from error
+        tiles = (self._read(*place) for coded in self.coded.values() for place in coded.tiles)
+        return write_contents(file, contents, tiles, b"", self._file_chunks())

@@ -1,0 +1,42 @@
+"""Band files on one grid, read as one raster."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
+
+import numpy as np
+
+from ...definitions.errors import RasterError
+from ..raster.block import Block
+from ..raster.grid import TileGrid, Window
+from ..raster.profile import Profile
+from ..raster.source import Source, read_grouped
+from ..summaries import listed
+
+
+class Stack:
+    def __init__(self, name: str, sources: Sequence[str], profile: Profile) -> None:
+        """`profile` has the bands of all `sources`, in their order."""
+        self.profile, self.files = profile, [f"{name}/"]  # no file can have that name
+        self.notes: list[str] = []
+        with ExitStack() as opened:
+            self._sources = [opened.enter_context(closing(Source(source))) for source in sources]
+            found = {(source.profile.window, source.profile.type) for source in self._sources}
+            bands = sum(len(source.profile.bands) for source in self._sources)
+            if found != {(profile.window, profile.type)} or bands != len(profile.bands):
+                raise RasterError(
+                    f"The size, type or bands of {listed(list(sources))} are not those of the raster {name}."
+                )
+            self._opened = opened.pop_all()
+
+    def read_block(self, window: Window) -> Block:
+        blocks = [source.read_block(window) for source in self._sources]
+        return blocks[0] if len(blocks) == 1 else Block(*map(np.concatenate, zip(*blocks)))
+
+    def read_tiles(self, grid: TileGrid, tiles: Iterable[int]) -> Iterator[tuple[int, Block]]:
+        height, width = np.max([source.block_shape for source in self._sources], 0).tolist()
+        return read_grouped(self, (height, width), grid, tiles)
+
+    def close(self) -> None:
+        self._opened.close()

@@ -1,0 +1,50 @@
+"""A file of several rasters: netCDF and HDF variables, TIFF pages, GeoPackage tables."""
+
+from __future__ import annotations
+
+import re
+from contextlib import closing, suppress
+from pathlib import Path
+
+from ...definitions.errors import RasterError
+from ..archive.contents import RASTER_LIMIT
+from ..archive.header import Member
+from ..raster.datasets import GDAL_ERRORS, open_dataset
+from ..raster.describe import GEOLOCATION_NOTE
+from ..raster.side_files import side_files
+from ..raster.source import Source
+from .sorting import Dataset, Sorted, unique_name
+
+COORDINATES = re.compile(r"(^|_)(lat|lon|latitude|longitude|bnds|bounds|vertices|time)(_|$)", re.IGNORECASE)
+PAGES = ("GTIFF_DIR:", "NITF_IM:", "PDF:")  # the starts of names that hold only a number
+SMALL_SAMPLES = 1 << 12  # below this, lossy coding gains nothing
+
+
+def _own_name(source: str, number: int) -> str:
+    if Path(source).exists():  # the raster that the file opens as
+        with suppress(*GDAL_ERRORS), open_dataset(source) as dataset:
+            return dataset.tags(1).get("NETCDF_VARNAME", "page_1")
+        return "page_1"
+    return f"page_{number}" if source.startswith(PAGES) else re.sub('^.*":' if '":' in source else "^.*:", "", source)
+
+
+def subdataset_names(sources: list[str]) -> dict[str, str]:
+    """GDAL's names, by short ones."""
+    taken = set[str]()
+    return {unique_name(_own_name(source, number), taken): source for number, source in enumerate(sources, 1)}
+
+
+def sort_subdatasets(file: Path, sources: list[str], first_opens: bool) -> Sorted:
+    """`sources` are GDAL's names. If `first_opens`, the first is what the file opens as, and stays the first."""
+    if len(sources) > RASTER_LIMIT:
+        raise RasterError(f"{file} has more than {RASTER_LIMIT:,} subdatasets. Give them one by one.")
+    datasets, notes = [], []
+    for name, source in subdataset_names(sources).items():
+        with closing(Source(source)) as raster:
+            profile = raster.profile
+            notes += [note for note in raster.notes if note != GEOLOCATION_NOTE and note not in raster.page_notes]
+        is_exact = profile.samples < SMALL_SAMPLES or bool(COORDINATES.search(name))
+        datasets.append(Dataset(name, profile, [source], [Member(f"{name}.tif")], is_exact))
+    datasets[first_opens:] = sorted(datasets[first_opens:], key=lambda own: (own.is_exact, -own.profile.samples))
+    beside = {path.name: path for path in side_files(file)}
+    return Sorted("", datasets, beside, list(dict.fromkeys(notes)))

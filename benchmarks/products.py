@@ -1,0 +1,108 @@
+"""Whole downloads: their sizes against Cloud Optimized GeoTIFFs, and the memory that a full Sentinel-2 tile takes."""
+
+from __future__ import annotations
+
+import shutil
+import time
+from pathlib import Path
+
+import psutil
+import rasterio
+import rasterio.shutil
+
+import terrafold
+from common import SENTINEL_SIDE, command, mosaic, percent, table, timed
+from terrafold.backend.products.opening import source_bytes
+from terrafold.backend.results import CompressResult
+
+BOUND = 10
+BANDS = {10: ("B02", "B03", "B04", "B08"), 20: ("B05", "B06", "B07", "B8A", "B11", "B12"), 60: ("B01", "B09")}
+
+
+def _as_cogs(product: Path, folder: Path) -> int:
+    """Every raster as a lossless COG without overviews, and the other files as they are."""
+    if product.is_dir():
+        files = [path for path in product.rglob("*") if path.is_file()]
+        rasters = [str(path) for path in files if path.suffix.lower() in (".tif", ".jp2")]
+        size = sum(path.stat().st_size for path in files if str(path) not in rasters)
+    else:
+        with rasterio.open(product) as dataset:
+            names = [name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
+            rasters, size = [str(product)] * bool(dataset.count) + names, 0
+    for raster in rasters:
+        options = {"compress": "zstd", "predictor": "yes", "overviews": "none", "num_threads": "all_cpus"}
+        rasterio.shutil.copy(raster, folder / "cog.tif", driver="COG", **options)
+        size += (folder / "cog.tif").stat().st_size
+    return size
+
+
+def _verified(product: Path, archive: Path, **options: object) -> CompressResult:
+    result = terrafold.compress(product, archive, **options)
+    if problem := terrafold.verify(archive, against=product).problem:
+        raise RuntimeError(problem)
+    return result
+
+
+def sizes(data: Path, folder: Path) -> str:
+    rows, archive = [], folder / "product.tfold"
+    for product in sorted((data / "products").iterdir()):
+        before, exact = source_bytes(product), _verified(product, archive, lossless=True)
+        found = [_as_cogs(product, folder), exact.bytes]
+        found += [
+            _verified(product, archive, **options).bytes
+            for options in ({"max_error": BOUND}, {})[not product.is_dir() :]
+        ]
+        cells = [f"{size / before:.1%}" for size in found]
+        gain = ""
+        if product.is_dir():
+            first = exact.datasets[0]
+            alone = (terrafold.compress(product / name, archive, lossless=True).bytes for name in first.files)
+            gain = percent(100 * (first.bytes / sum(alone) - 1))
+        else:
+            cells.insert(2, "")  # no one bound suits its variables
+        rows.append([product.name[:26], f"{before / 1e6:.1f} MB", *cells, gain])
+    head = [
+        "Product",
+        "Download",
+        "COGs with ZSTD",
+        "Lossless",
+        f"Within {BOUND}",
+        "Default",
+        "Reflectance against band by band",
+    ]
+    return table(head, rows)
+
+
+def _full_tile(data: Path, folder: Path) -> Path:
+    """A SAFE folder with the twelve bands of L2A as lossless JPEG 2000, each at its own resolution."""
+    product = folder / "S2_full.SAFE"
+    if not (marker := product / "MTD_MSIL2A.xml").exists():
+        product.mkdir(exist_ok=True)
+        for pixel, names in BANDS.items():
+            side, plain = SENTINEL_SIDE * 10 // pixel, folder / f"mosaic{pixel}.tif"
+            mosaic(data, plain, side, transform=rasterio.Affine(pixel, 0, 400_000, 0, -pixel, 6_000_000))
+            for number, name in enumerate(names):
+                options = ("-co", "REVERSIBLE=YES", "-co", "QUALITY=100")
+                timed("gdal_translate", "-q", "-b", number % 4 + 1, *options, plain, product / f"T_{name}_{pixel}m.jp2")
+            plain.unlink()
+        marker.write_text("<product/>")
+    return product
+
+
+def memory(data: Path, folder: Path) -> str:
+    product, archive, restored, rows = _full_tile(data, folder), folder / "full.tfold", folder / "restored", []
+    for label, options in (("default", ()), ("lossless", ("--lossless",))):
+        costs = [command("compress", product, archive, *options)]
+        costs += [command("verify", archive, "--against", product), command("decompress", archive, restored)]
+        shutil.rmtree(restored)
+        cells = [f"{cost.seconds:.0f} s, {cost.megabytes:.0f} MB" for cost in costs]
+        rows.append([label, f"{archive.stat().st_size / 1e6:.0f} MB", *cells])
+    for corner in (0, 3000):  # the first loads the kernels
+        before, start = psutil.Process().io_counters().read_chars, time.perf_counter()
+        with terrafold.open_archive(archive, dataset="20m") as opened:
+            opened.read((corner, corner, 512, 512))
+        read, seconds = psutil.Process().io_counters().read_chars - before, time.perf_counter() - start
+    share = read / archive.stat().st_size
+    window = f"A window of 512 × 512 of the 20 m bands reads {share:.1%} of the archive, in {seconds:.1f} s."
+    head = [f"{source_bytes(product) / 1e6:.0f} MB as JPEG 2000", "Archive", "Compress", "Verify against", "Decompress"]
+    return f"{table(head, rows)}\n\n{window}"
