@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import json
 import resource
+import shutil
 import sys
 import tempfile
 import time
@@ -25,13 +26,17 @@ from terrafold.preamble import pack_header, unpack_header
 
 GOLDEN = Path(__file__).resolve().parents[1] / "tests" / "golden"
 MEMORY_CAP = 4 << 30  # of address space
-KEYS = "mask nodata role bounds region scale colours ns kind fill groups log step relative epoch min_is_white".split()  # noqa: SIM905
+KEYS = [
+    *("mask", "nodata", "role", "bounds", "region", "scale", "colours", "ns", "epoch", "min_is_white"),
+    *("kind", "fill", "groups", "log", "step", "relative", "band", "driver", "options"),
+]
 ODD_VALUES: list = [
     *(0, 1, -1, 2, 3, 16, 17, 63, 65, 255, 2048, 70000, 2**24, 2**31, 2**64, 10**400),
     *(0.5, -0.0, 1e-320, 1e308, float("nan"), float("inf"), None, True, [], {}, [[]], [0] * 7, [{}] * 5),
     *("", "x", "nan", "1e999", "-1", "\0", "\ud800", "../x", "<a>", "alpha", "band", "dataset", "palette"),
     *("uint8", "int64", "uint64", "float32", "float64", "complex64", "complex_int16", "0" * 16),
     *("classes", "measurement", ["0"], ["nan", "1e999"], ["x"], [0], [0.5], ".qml", "*.xml", "/.qml", "../.txt"),
+    *("ENVI", "COG", "GTiff", "JP2OpenJPEG", "subdatasets", "a/b", "notes.txt", "16", "99999999", {"NBITS": "3"}),
 ]
 
 
@@ -42,6 +47,8 @@ def _mutate_json(value: Any, random: np.random.Generator) -> None:
         for key in node if isinstance(node, dict) else range(len(node)):
             places.append((node, key))
             pending += [node[key]] if isinstance(node[key], (dict, list)) else []
+    if not places:
+        return
     node, key = places[random.integers(len(places))]
     odd = json.loads(json.dumps(ODD_VALUES[random.integers(len(ODD_VALUES))]))
     action = random.integers(8)
@@ -69,8 +76,15 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
     with closing(container.Container(str(path))) as archive:
         contents, version, model = archive.contents, archive.version, archive.model()
         packed = contents.to_bytes() if version > 1 else pack_header(to_json(archive.header))
-        files = b"".join(file.data for file in archive.files())
-        tiles = [archive.parts(tile) for tile in range(len(archive.header.grid))]
+        end = archive.size
+    files, tiles = b"", []
+    for header in contents.rasters:
+        with closing(container.Container(str(path), dataset=header.name)) as archive:
+            tiles += [archive.parts(tile) for tile in range(len(header.grid))]
+    if stored := sum(file.stored for file in contents.files):
+        data = path.read_bytes()
+        end -= int.from_bytes(data[-8:], "little") + 8 if contents.product else 0
+        files = data[end - stored : end]
     target = random.choice(["json", "part", "deflate", "index"], p=[0.45, 0.45, 0.05, 0.05])
     if target == "json":
         header = unpack_header(packed)
@@ -87,20 +101,23 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
     head = container.with_crc32(container.PREAMBLE.pack(container.MAGIC, version, len(packed)) + packed)
     index, body = b"", model
     for tile, parts in enumerate(tiles):
-        stored = [container.with_crc32(part, tile * PARTS + n) if part else b"" for n, part in enumerate(parts)]
-        index += container.ENTRY.pack(len(head) + len(tiles) * container.ENTRY.size + 4 + len(body), *map(len, stored))
-        body += b"".join(stored)
-    return head + container.with_crc32(_mutate_bytes(index, random) if target == "index" else index) + body + files
+        sealed = [container.with_crc32(part, tile * PARTS + n) if part else b"" for n, part in enumerate(parts)]
+        index += container.ENTRY.pack(len(head) + len(tiles) * container.ENTRY.size + 4 + len(body), *map(len, sealed))
+        body += b"".join(sealed)
+    start = head + container.with_crc32(_mutate_bytes(index, random) if target == "index" else index)
+    return start + body + files + (start + container.SPARE.pack(len(start)) if contents.product else b"")
 
 
 def attempt(seed: int, folder: Path) -> str:
     """How one mutant ended: "decoded" or the name of a Terrafold error. Anything else is raised."""
     random, path = np.random.default_rng(seed), folder / "mutant.tfold"
-    seeds = sorted(GOLDEN.glob("trained/*.tfold" if seed % 10 == 9 else "*.tfold"))
+    seeds = sorted(GOLDEN.glob({9: "trained/*.tfold", 8: "*-product.tfold"}.get(seed % 10, "*.tfold")))
     path.write_bytes(mutant(seeds[random.integers(len(seeds))], random))
     level, salvage = int(random.choice([0, 0, 1, 3, 5])), bool(random.random() < 0.15)
     try:
-        terrafold.info(path)
+        if terrafold.info(path).product and not level:
+            shutil.rmtree(folder / "product", ignore_errors=True)
+            terrafold.decompress(path, folder / "product", salvage=salvage, threads=1)
         for restored in folder.glob("mutant.*.*"):
             restored.unlink()
         terrafold.decompress(path, folder / "mutant.tif", level=level, salvage=salvage, threads=1)

@@ -84,7 +84,9 @@ class RunOptions:
 class RegionOptions(RunOptions):
     """Where a region of interest lies."""
 
-    roi: Path | None = f.path("Region", "A vector layer in any CRS, or a mask or weight raster; auto predicts it.")
+    roi: Path | None = f.path(
+        "Region", "A vector layer, a CSV of points, or a mask or weight raster; auto predicts it."
+    )
     roi_extent: Sequence[float] | None = f.coordinates("Region: extent", "A rectangle, in the raster's CRS.")
     roi_layer: str | None = f.text("Region: layer", "Which one, if the file has several.")
     roi_field: str | None = f.text("Priority field", "Larger values get more of the gain; zero is left out.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from contextlib import closing
 
+from ...definitions.errors import OptionError
 from ...definitions.options import Path, RunOptions
 from ...preamble import split_dataset
 from ..raster.block import Raster
@@ -18,3 +19,9 @@ def open_raster(path: Path, options: RunOptions, cache_bytes: int = 0) -> closin
     if is_archive(name) or split_dataset(name)[0].lower().endswith(".tfold"):
         return closing(Archive(name, options, cache_bytes=cache_bytes))
     return closing(Source(name))
+
+
+def check_dataset(raster: Raster, options: RunOptions) -> None:
+    """For a job with one input, to which the option must therefore apply."""
+    if options.dataset and not isinstance(raster, Archive):
+        raise OptionError(f"dataset picks a raster of an archive, and {raster.files[0]} is none. Leave it out.")

@@ -28,10 +28,10 @@ def sample_size(profile: Profile) -> int:
 
 def draw(profile: Profile, block: Block, window: Window) -> Block:
     """A tile's share of the sample, as a block with a row for each of OFFSETS and a column for each pixel."""
-    (height, width), random = window.shape, np.random.default_rng([window.x, window.y])
+    (height, width), generator = window.shape, np.random.default_rng([window.x, window.y])
     share = sample_size(profile) * height * width / (profile.width * profile.height)
-    count = min(int(share + random.random()), height * width)
-    places = ((np.arange(count) + random.random(count)) * (height * width / max(count, 1))).astype(np.intp)
+    count = min(int(share + generator.random()), height * width)
+    places = ((np.arange(count) + generator.random(count)) * (height * width / max(count, 1))).astype(np.intp)
     axes = []
     for start, offsets, length in zip(np.divmod(places, width), OFFSETS.T[:, :, None], window.shape):
         axes.append(np.where(start + offsets < length, start + offsets, start - offsets).clip(0, length - 1))

@@ -12,7 +12,7 @@ import torch
 from ...definitions.errors import OptionError, OutputError, RasterError
 from ...definitions.options import ClassifyOptions
 from ...definitions.options import Path as PathLike
-from ..archive.opening import open_raster
+from ..archive.opening import check_dataset, open_raster
 from ..classification.layer import LandCover
 from ..classification.recogniser import FeatureModel, archive_model
 from ..classification.schemes import Scheme, by_attributes, by_examples, by_model
@@ -71,6 +71,7 @@ def _cover(raster: Raster, scheme: Scheme, threads: int, progress: Progress) -> 
 
 def classify(source: PathLike, output: PathLike, options: ClassifyOptions, progress: Progress) -> ClassifyResult:
     with open_raster(source, options) as raster, torch_threads(1):  # blocks already fill the cores
+        check_dataset(raster, options)
         inputs = [*raster.files, *(os.fspath(p) for p in (options.examples, options.attributes, options.model) if p)]
         (vector, grid), threads = _targets(output, options, inputs), thread_count(options.threads, 1 << 22)
         progress(0, "Classifying")

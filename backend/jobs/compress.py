@@ -12,7 +12,7 @@ from pathlib import Path as FilePath
 from ...definitions.errors import OptionError
 from ...definitions.options import CompressOptions, Path
 from ..addon import require_torch
-from ..archive.opening import open_raster
+from ..archive.opening import check_dataset, open_raster
 from ..archive.reader import Archive
 from ..archive.side_files import take_side_files
 from ..encoder.draft import INSIDE, OUTSIDE, Draft
@@ -22,8 +22,9 @@ from ..encoder.regions import write_region
 from ..encoder.report import source_bytes
 from ..output import checked_archive, checked_catalog, checked_geopackage, staged, writing
 from ..parallel import Progress
-from ..products.opening import find_product
+from ..products.opening import Found, find_product
 from ..products.packing import unfit_option
+from ..products.subdatasets import subdataset_names
 from ..results import AreaQuality, CompressResult
 from .compress_product import compress_product
 
@@ -33,12 +34,19 @@ def _quality(draft: Draft, *areas: int) -> AreaQuality:
     return AreaQuality(draft.psnr(*areas), errors.max_error, int(errors.count.sum()))
 
 
+def _subdataset(found: Found, dataset: str) -> str:
+    if dataset not in (names := subdataset_names(found.subdatasets)):
+        remedy = f"It has {', '.join(names)}" if names else "Compress it whole, or give one band's file"
+        raise OptionError(f"{found.path} has no subdataset {dataset!r}. {remedy}.")
+    return names[dataset]
+
+
 def compress(source: Path, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
     found = find_product(source)
-    if found is None or (found.opens_alone and unfit_option(options)):
+    if found is None or (found.opens_alone and unfit_option(options) and not options.dataset):
         return compress_raster(source, output, options, progress)
     if options.dataset:
-        raise OptionError(f"dataset picks a raster of an archive, and {source} is none. Give that raster's own name.")
+        return compress_raster(_subdataset(found, options.dataset), output, replace(options, dataset=None), progress)
     if options.catalog is not None:
         require_torch("A catalog")
         checked_catalog(options.catalog, [os.fspath(source), os.fspath(output)])
@@ -53,6 +61,7 @@ def compress(source: Path, output: Path, options: CompressOptions, progress: Pro
 def compress_raster(source: Path, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
     """One raster, even if its file has more."""
     with open_raster(source, options) as raster:
+        check_dataset(raster, options)
         if isinstance(raster, Archive) and raster.container.contents.product and not raster.container.dataset:
             raise OptionError(f"{source} holds a whole product. Name a dataset, or decompress it and compress that.")
         inputs = [*raster.files, *(os.fspath(path or "") for path in (options.roi, options.model, options.roi_model))]

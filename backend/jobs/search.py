@@ -123,7 +123,7 @@ def _write_hits(target: Path, hits: list[Hit], inputs: list[str]) -> None:
 def _with_chip(hit: Hit, folder: Path, inputs: list[str], options: SearchOptions) -> Hit:
     window = Window(*hit.window)
     target = checked_output(folder / f"{hit.rank:03}_{Path(hit.source).stem}_{window.x}_{window.y}.tif", inputs)
-    with open_raster(hit.source, options) as raster:
+    with open_raster(hit.source, replace(options, dataset=None)) as raster:
         if window.overlap(raster.profile.window) != window:
             raise RasterError(f"{hit.source} has changed since it was indexed. Index it again.")
         with geotiff_writer(target, raster.profile.cropped(window, 0)) as write:

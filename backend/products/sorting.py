@@ -150,7 +150,7 @@ def _dataset(tree: Tree, name: str, files: list[_BandFile], sensor: Sensor) -> D
 
 
 def _grouped(files: list[_BandFile]) -> Iterator[tuple[str, list[_BandFile]]]:
-    groups: dict[object, list[_BandFile]] = {}
+    groups: dict[tuple[str, str | None, object], list[_BandFile]] = {}
     for file in sorted(files, key=_order):
         profile, words = file.profile, file.words
         pixel = f"{math.hypot(*profile.transform[1::3]):.3g}" if profile.transform else "0"
@@ -162,7 +162,7 @@ def _grouped(files: list[_BandFile]) -> Iterator[tuple[str, list[_BandFile]]]:
         )
         grid = profile.width, profile.height, profile.transform, profile.crs, repr(profile.gcps), profile.type
         groups.setdefault((name, file.path if is_alone else words.get("scene"), grid), []).append(file)
-    for (name, *_), group in groups.items():  # type: ignore[has-type]
+    for (name, *_), group in groups.items():
         for first in range(0, len(group), MEMBER_LIMIT):
             yield name, group[first : first + MEMBER_LIMIT]
 
@@ -175,7 +175,7 @@ def _precedence(dataset: Dataset) -> tuple[bool, bool, bool, int]:
 
 
 def sort_tree(tree: Tree, progress: Progress) -> Sorted:
-    sensor, notes, band_files, taken = sensor_of(tree.files), list[str](), [], set[str]()
+    sensor, notes, band_files, taken = sensor_of(tree.files), list[str](), list[_BandFile](), set[str]()
     metadata = _metadata(tree, sensor, notes)
     for done, path in enumerate(tree.files):
         progress(done / len(tree.files), "Sorting the files")

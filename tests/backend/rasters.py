@@ -10,6 +10,7 @@ from scipy import ndimage
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="../shared is absent")
+JP2 = {"driver": "JP2OpenJPEG", "photometric": None, "reversible": "yes", "quality": 100}
 PLACED = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 500000, 0, -10, 6000000)}
 
 
@@ -49,3 +50,19 @@ def psnr(original, decoded, where=None):
     errors = (original.astype(float) - decoded) ** 2
     peak = float(original.max()) - float(original.min())
     return 10 * np.log10(peak**2 / (errors if where is None else errors[:, where]).mean())
+
+
+def listing(folder):
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*"))
+
+
+def assert_restored(source, restored, rasters=(".jp2", ".tif")):
+    assert listing(source) == listing(restored)
+    for name in listing(source):
+        if name.lower().endswith(rasters):
+            with rasterio.open(source / name) as one, rasterio.open(restored / name) as two:
+                for fact in ("driver", "crs", "transform", "nodata", "scales", "descriptions", "compression"):
+                    assert getattr(one, fact) == getattr(two, fact), (name, fact)
+                assert np.array_equal(one.read(), two.read()) and one.tags().items() <= two.tags().items()
+        elif (source / name).is_file():
+            assert (source / name).read_bytes() == (restored / name).read_bytes()

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
-from rasters import ROOT, psnr, scene, write
+from rasters import JP2, ROOT, assert_restored, psnr, scene, write
 
 import terrafold
 from terrafold.backend.archive.container import VERSION
@@ -39,6 +39,26 @@ def digest(path):
 @pytest.mark.parametrize("path", sorted(GOLDEN.glob("*.tfold")), ids=lambda path: path.name)
 def test_golden_archives_decode_as_they_always_did(path):
     assert digest(path) == json.loads(DIGESTS.read_text())[path.name]
+
+
+def test_the_golden_product_comes_back(tmp_path):
+    (source := tmp_path / "source").mkdir()
+    terrafold.decompress(GOLDEN / "v2-product.tfold", tmp_path / "back")
+    assert_restored(small_product(source), tmp_path / "back")
+
+
+def small_product(folder):
+    """Every format that bands are written back in."""
+    image = scene(bands=4, height=40, width=40)
+    write(folder / "x_B2.tif", image[:1])
+    write(folder / "x_B3.jp2", image[1:2], **JP2)
+    write(folder / "x_QA.tif", image[2:3] // 3000, tiled=True, blockxsize=16, blockysize=16, compress="packbits")
+    (folder / "raw.img").write_bytes(image[3].astype(">u2").tobytes())
+    header = "ENVI\nsamples = 40\nlines = 40\nbands = 1\ndata type = 12\ninterleave = bsq\nbyte order = 1\n"
+    (folder / "raw.hdr").write_bytes(header.encode())
+    (folder / "empty").mkdir()
+    (folder / "notes.txt").write_bytes(b"Made for a test. " * 9)
+    return folder
 
 
 def test_the_current_version_has_golden_archives():
@@ -72,7 +92,8 @@ def add_trained(folder):
         ("recurrent", {}),
         ("roi", {}),
     ):
-        if not (target := GOLDEN / "trained" / f"v{VERSION}-{recipe}.tfold").exists():
+        target = GOLDEN / "trained" / f"v{VERSION}-{recipe}.tfold"
+        if not list(target.parent.glob(f"v*-{recipe}.tfold")):  # they are large, and their tiles have not changed
             model = terrafold.train(recipe, source, folder / "model.safetensors", steps=10, threads=1, **options).output
             terrafold.compress(source, target, model=model, psnr=None if recipe == "spectral-spatial" else 27)
 
@@ -123,6 +144,10 @@ if __name__ == "__main__":
             if not (target := GOLDEN / f"v{VERSION}-{name}.tfold").exists():
                 terrafold.compress(write(Path(folder, f"{name}.tif"), pixels, **profile), target, **options)
                 digests[target.name] = digest(target)
+        if not (target := GOLDEN / f"v{VERSION}-product.tfold").exists():
+            Path(folder, "product").mkdir()
+            terrafold.compress(small_product(Path(folder, "product")), target, lossless=True)
+            digests[target.name] = digest(target)
         DIGESTS.write_text(json.dumps(digests, indent=1, sort_keys=True) + "\n")
         add_trained(Path(folder))
         if not (target := GOLDEN / f"v{catalog.VERSION}-catalog.gpkg").exists():

@@ -10,7 +10,7 @@ import zipfile
 import numpy as np
 import pytest
 import rasterio
-from rasters import SHARED, needs_shared, read, scene, write
+from rasters import JP2, SHARED, assert_restored, listing, needs_shared, read, scene, write
 from test_damage import flip, refused, rewrite_json
 
 import terrafold
@@ -19,7 +19,6 @@ from terrafold.backend.archive.container import Container
 from terrafold.backend.cli import main
 from terrafold.backend.products import tree
 
-JP2 = {"driver": "JP2OpenJPEG", "photometric": None, "reversible": "yes", "quality": 100}
 IMAGES = "GRANULE/L2A/IMG_DATA"
 SCENE = "LC08_L2SP_008059_20191201_20200825_02_T1"
 MTL = f"""GROUP = PRODUCT_CONTENTS
@@ -80,22 +79,6 @@ def safe(tmp_path):
 def packed(safe, tmp_path):
     terrafold.compress(safe, tmp_path / "a.tfold", lossless=True)
     return tmp_path / "a.tfold"
-
-
-def listing(folder):
-    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*"))
-
-
-def assert_restored(source, restored, rasters=(".jp2", ".tif")):
-    assert listing(source) == listing(restored)
-    for name in listing(source):
-        if name.lower().endswith(rasters):
-            with rasterio.open(source / name) as one, rasterio.open(restored / name) as two:
-                for fact in ("driver", "crs", "transform", "nodata", "scales", "descriptions", "compression"):
-                    assert getattr(one, fact) == getattr(two, fact), (name, fact)
-                assert np.array_equal(one.read(), two.read()) and one.tags().items() <= two.tags().items()
-        elif (source / name).is_file():
-            assert (source / name).read_bytes() == (restored / name).read_bytes()
 
 
 def test_a_safe_comes_back_and_its_bands_are_described(safe, packed, tmp_path):
@@ -201,6 +184,7 @@ def test_pages_are_all_kept_and_the_first_is_still_the_default(tmp_path):
     assert np.array_equal(read(tmp_path / "first.tif"), pages[0]) and terrafold.verify(archive, against=source).ok
     assert "not rebuilt" in terrafold.decompress(archive, tmp_path / "back").notes[0]
     assert all(np.array_equal(read(tmp_path / "back" / f"page_{n}.tif"), page) for n, page in enumerate(pages, 1))
+    assert len(terrafold.compress(source, tmp_path / "b.tfold", dataset="page_2").bands) == 2
     write(source, pages[0], append_subdataset=True)
     assert "page_4" in terrafold.verify(archive, against=source).problem
 
@@ -221,6 +205,7 @@ def test_every_command_takes_a_dataset(safe, packed, tmp_path, capsys):
         (lambda: terrafold.info(packed, dataset="30m"), "It has 10m, 20m, SCL_20m"),
         (lambda: terrafold.compress(packed, tmp_path / "c.tfold"), "Name a dataset"),
         (lambda: terrafold.compress(safe, tmp_path / "c.tfold", max_error=[1, 2]), "for each band"),
+        (lambda: terrafold.compress(tmp_path / "b.tif", tmp_path / "c.tfold", dataset="20m"), "is none"),
         (lambda: terrafold.decompress(packed, tmp_path / "folder", level=1), "one raster"),
     ):
         with pytest.raises(terrafold.OptionError, match=cause):
