@@ -147,8 +147,9 @@ def _info(info: results.ArchiveInfo) -> list[str]:
 
 
 def _metrics(label: str, metrics: results.Metrics, spread: float = 0) -> str:
+    largest = f" ({metrics.max_error / spread:.0%} of the spread)" if metrics.max_error and spread else ""
     return (
-        f"{label}: {_quality(metrics.psnr, metrics.max_error)}, "
+        f"{label}: {_quality(metrics.psnr, metrics.max_error)}{largest}, "
         f"RMSE {number(metrics.rmse)}{_against(metrics.rmse, spread)}, bias {number(metrics.bias, '.3g')}, "
         f"SSIM {number(metrics.ssim, '.4f')}, MS-SSIM {number(metrics.ms_ssim, '.4f')}"
     )

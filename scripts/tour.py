@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from osgeo import gdal
 from qgis import utils
 from qgis.core import (
     QgsApplication,
@@ -199,6 +200,30 @@ def enhancing(commands: Any, archive: Any) -> Steps:
     commands.dialogs[-1].close()
 
 
+def archiving_a_download(commands: Any) -> Steps:
+    (bundle := FOLDER / "downloads" / "bundle").mkdir(parents=True)
+    for band, name in enumerate(("blue", "green", "red", "nir"), 1):
+        gdal.Translate(str(bundle / f"scene_{name}.tif"), str(FOLDER / "landsat.tif"), bandList=[band])
+    gdal.Translate(str(bundle / "scene_swir.tif"), str(FOLDER / "landsat.tif"), bandList=[5], width=200, height=200)
+    project.removeAllMapLayers()
+    commands.compress_folder()
+    dialog = commands.dialogs[-1]
+    dialog.setParameters({"INPUT": str(bundle.parent), "OUTPUT": str(FOLDER / "archives")})
+    yield settled()
+    shoot("folder.png", dialog)
+    dialog.runAlgorithm()
+    yield lambda: dialog.results().get("WRITTEN")
+    dialog.close()
+    commands.open_path(str(FOLDER / "archives" / "bundle.tfold"))
+    yield settled()
+    shoot("datasets.png", commands.dialogs[-1])
+    commands.dialogs[-1].accept()
+    yield lambda: project.mapLayersByName("bundle bands")
+    canvas.zoomToFullExtent()
+    yield settled()
+    shoot("product.jpg")
+
+
 def tour() -> Steps:
     watch_for_errors()
     iface.mainWindow().setGeometry(0, 0, 1280, 800)
@@ -216,6 +241,7 @@ def tour() -> Steps:
     yield from searching(commands, project.mapLayersByName("landsat")[0])
     yield from classifying(commands, project.mapLayersByName("landsat")[0])
     yield from enhancing(commands, project.mapLayersByName("landsat")[0])
+    yield from archiving_a_download(commands)
     assert "torch" not in sys.modules
 
 

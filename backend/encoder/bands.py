@@ -93,8 +93,10 @@ def _classes_beside_fill(before: Survey, after: Survey, band: int) -> bool:
     count, sample = len(after.profile.bands), after.samples[band]
     if count > DEEP:
         return look_like_classes(before.samples[band], count) and look_like_classes(sample, count)
-    is_sparse = after.profile.bands[band].fill and sample.is_whole and len(sample.distinct) < 2
-    return bool(is_sparse and after.valid[band]) or look_like_classes(sample, count)
+    # A few codes or percentages on an empty ground, where other bands have data, are a mask of sorts.
+    is_rare = len(sample.distinct) < 2 or (len(sample.distinct) <= 128 and after.valid[band] < after.valid.max() / 4)
+    is_sparse = after.profile.bands[band].fill and sample.is_whole and after.valid[band] and is_rare
+    return bool(is_sparse) or look_like_classes(sample, count)
 
 
 def _read_with(survey: Survey, fill: dict[int, list[float]], to_coded: ToCoded | None) -> Survey:

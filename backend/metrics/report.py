@@ -54,6 +54,18 @@ def _table(rows: list[tuple[str, Metrics]], columns: tuple[tuple[str, str, str],
     return f"<table><tr><th></th>{head}</tr>{''.join(lines)}</table>"
 
 
+def _spread_table(result: CompareResult, labels: list[str]) -> str:
+    lines = []
+    for label, band, spread in zip(labels, result.bands, result.spreads):
+        shares = (
+            f"{error / spread:.1%}" if spread and error is not None else "n/a" for error in (band.rmse, band.max_error)
+        )
+        lines.append(
+            "<tr>" + "".join(f"<td>{cell}</td>" for cell in (escape(label), number(spread), *shares)) + "</tr>"
+        )
+    return f"<table><tr><th></th><th>Spread</th><th>RMSE</th><th>Largest error</th></tr>{''.join(lines)}</table>"
+
+
 def _plots(areas: list[tuple[str, AreaMetrics]], errors: np.ndarray) -> str:
     figure = Figure((9.6, 3), layout="constrained")
     rms, largest, spread = figure.subplots(1, 3)
@@ -102,6 +114,8 @@ def report(
         "<h2>Crops</h2>",
         *map(_crop, crops),
         *(f"<h2>{label}, by band</h2>{_table(list(zip(labels, area.bands)), COLUMNS)}" for label, area in areas[:2]),
+        f"<h2>Errors as shares of each band's spread</h2>{_spread_table(result, labels)}",
+        "<p>The spread is a standard deviation that outliers do not move.</p>",
         "<p>Errors are in stored units, over samples that are valid in both rasters. Bias is compared minus source. "
         "SSIM uses an 11 × 11 Gaussian window. MS-SSIM needs at least 176 × 176 valid pixels.</p></body></html>",
     ]

@@ -95,6 +95,7 @@ def _band_file(tree: Tree, path: str, sensor: Sensor, metadata: dict[str, Metada
     if not (own_format := format_of(file, driver, profile)):
         return None
     layer, words = known or (Layer("", "{band}", is_exact=True), {"band": file.stem})  # a preview, or news to us
+    layer = layer._replace(is_exact=True) if file.with_name(f"{file.name}.vat.dbf").exists() else layer
     own = (facts for marker, facts in metadata.items() if marker.startswith(words.get("scene", "")))
     return _BandFile(path, profile, own_format, layer, words, next(own, Metadata()).bands.get(words["band"]))
 
@@ -155,14 +156,11 @@ def _grouped(files: list[_BandFile]) -> Iterator[tuple[str, list[_BandFile]]]:
         profile, words = file.profile, file.words
         pixel = f"{math.hypot(*profile.transform[1::3]):.3g}" if profile.transform else "0"
         is_alone = len(profile.bands) > 1 or profile.mask or profile.bands[0].holds_classes or file.layer.is_exact
-        name = (
-            words["band"]
-            if is_alone and file.layer.dataset == "bands"
-            else file.layer.dataset.format(pixel=pixel, **words)
-        )
+        name = file.layer.dataset.format(pixel=pixel, **words)
         grid = profile.width, profile.height, profile.transform, profile.crs, repr(profile.gcps), profile.type
         groups.setdefault((name, file.path if is_alone else words.get("scene"), grid), []).append(file)
     for (name, *_), group in groups.items():
+        name = group[0].words["band"] if len(group) == 1 and name == OTHER.layers[-1].dataset else name
         for first in range(0, len(group), MEMBER_LIMIT):
             yield name, group[first : first + MEMBER_LIMIT]
 

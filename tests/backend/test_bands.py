@@ -74,6 +74,7 @@ CLASSES = {
     "ten flags": lambda: sum((smooth(bit, 2) > 0.03) << bit for bit in range(10)),
     "speckled flags": lambda: sum((smooth(bit, 0) > 0.8) << bit for bit in (0, 3, 7, 8, 12)),
     "a mask": lambda: smooth(1) > 0.1,
+    "percentages on an empty ground": lambda: ((smooth(1) - 0.09) * 900).clip(0, 100).round(),
     "rare flags": rare_flags,
 }
 
@@ -287,3 +288,11 @@ def test_no_real_imagery_is_taken_for_classes_or_put_in_the_logarithm():
         survey, is_mask = surveyed(path), path.stem.endswith(("_buildings", "_labels"))
         for band, sample in zip(survey.profile.bands, survey.samples):
             assert (band.kind == "classes") == is_mask and not spans_decades(band, path.stem, sample), path.name
+
+
+@needs_shared
+@pytest.mark.parametrize(("band", "flags"), [("SR_B4", ["QA_PIXEL", "QA_RADSAT", "SR_QA_AEROSOL"]), ("T1_B4", ["BQA"])])
+def test_real_quality_bands_are_found_unnamed_beside_reflectance(tmp_path, band, flags):
+    files = [next(SHARED.glob(f"data/products/*/*_{name}.TIF")) for name in (band, *flags)]
+    stack = write(tmp_path / "in.tif", np.concatenate([read(file).astype("uint16") for file in files]))
+    assert [band.kind for band in surveyed(stack).profile.bands] == ["", *["classes"] * len(flags)]
