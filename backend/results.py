@@ -107,7 +107,7 @@ class DatasetQuality(DatasetInfo):
 class CompressResult:
     """What `compress` wrote, and the quality that it measured.
 
-    For a product, `psnr` and `max_error` are the worst of its rasters, and `bands` are those of the first.
+    For a product, `psnr` and `max_error` are the worst of its rasters, and `bands` and regions are of the first.
 
     Attributes:
         ratio: The raw size of the samples over the size of the file.

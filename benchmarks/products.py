@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import shutil
-import time
 from pathlib import Path
 
 import psutil
@@ -95,14 +94,14 @@ def memory(data: Path, folder: Path) -> str:
         costs = [command("compress", product, archive, *options)]
         costs += [command("verify", archive, "--against", product), command("decompress", archive, restored)]
         shutil.rmtree(restored)
-        cells = [f"{cost.seconds:.0f} s, {cost.megabytes:.0f} MB" for cost in costs]
+        cells = [f"{cost.megabytes:.0f} MB" for cost in costs]
         rows.append([label, f"{archive.stat().st_size / 1e6:.0f} MB", *cells])
     for corner in (0, 3000):  # the first loads the kernels
-        before, start = psutil.Process().io_counters().read_chars, time.perf_counter()
+        before = psutil.Process().io_counters().read_chars
         with terrafold.open_archive(archive, dataset="20m") as opened:
             opened.read((corner, corner, 512, 512))
-        read, seconds = psutil.Process().io_counters().read_chars - before, time.perf_counter() - start
+        read = psutil.Process().io_counters().read_chars - before
     share = read / archive.stat().st_size
-    window = f"A window of 512 × 512 of the 20 m bands reads {share:.1%} of the archive, in {seconds:.1f} s."
+    window = f"A window of 512 × 512 of the 20 m bands reads {share:.1%} of the archive."
     head = [f"{source_bytes(product) / 1e6:.0f} MB as JPEG 2000", "Archive", "Compress", "Verify against", "Decompress"]
     return f"{table(head, rows)}\n\n{window}"

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qgis.core import (
+    QgsContrastEnhancement,
     QgsDataItem,
     QgsDataItemProvider,
     QgsMimeDataUtils,
@@ -21,7 +22,7 @@ from qgis.PyQt.QtGui import QColor
 
 from ..preamble import dataset_name, split_dataset
 from ..processing_provider.algorithm import icon
-from ..processing_provider.compat import CUSTOM_ITEM, FERTILE, FILE_ITEMS, POPULATED
+from ..processing_provider.compat import CUMULATIVE_CUT, CUSTOM_ITEM, FERTILE, FILE_ITEMS, POPULATED
 from ..processing_provider.header import read_contents
 from ..processing_provider.settings import tr
 from ..processing_provider.styles import apply_style
@@ -53,11 +54,12 @@ def _title(name: str) -> str:
 
 
 def _show_true_colour(layer: QgsRasterLayer, roles: list[str]) -> None:
-    """QGIS would show the first three bands."""
+    """QGIS would show the first three bands, and bytes without a stretch."""
     if {"red", "green", "blue"} <= set(roles) and roles[:3] != ["red", "green", "blue"]:
         bands = [roles.index(colour) + 1 for colour in ("red", "green", "blue")]
         layer.setRenderer(QgsMultiBandColorRenderer(layer.dataProvider(), *bands))
-        layer.setDefaultContrastEnhancement()
+        stretch = QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum
+        layer.setContrastEnhancement(stretch, CUMULATIVE_CUT)
 
 
 def _layer(path: str) -> QgsRasterLayer:

@@ -18,6 +18,7 @@ from qgis.core import (
     QgsProcessingParameterNumber,
     QgsRaster,
     QgsRasterInterface,
+    QgsRasterMinMaxOrigin,
     QgsTask,
     QgsWkbTypes,
 )
@@ -60,6 +61,7 @@ FILE_ITEMS = _flags(
     "DataItemProviderCapabilities", _member("DataItemProviderCapability", "Files", QgsDataProvider, "File")
 )
 CUSTOM_ITEM = _member("BrowserItemType", "Custom", QgsDataItem)
+CUMULATIVE_CUT = _member("RasterRangeLimit", "CumulativeCut", QgsRasterMinMaxOrigin)
 FERTILE = _flags("BrowserItemCapabilities", _member("BrowserItemCapability", "Fertile", QgsDataItem))
 POPULATED = _member("BrowserItemState", "Populated", QgsDataItem)
 IDENTIFY_VALUE = _member("RasterIdentifyFormat", "Value", QgsRaster, "IdentifyFormatValue")

@@ -94,17 +94,17 @@ class EscapeSamples:
 def avoid_markers(plane: np.ndarray, markers: list[float], unrounded: np.ndarray | None = None) -> None:
     """Move decoded samples off fill and nodata values, to the side that they came from if that is known."""
     for marker in markers:
-        _avoid(plane, marker, unrounded)
-
-
-def _avoid(plane: np.ndarray, nodata: float, unrounded: np.ndarray | None) -> None:
-    if not (hit := is_nodata(plane, nodata)).any():
-        return
-    down = np.zeros(int(hit.sum()), bool) if unrounded is None else unrounded[hit] < nodata
-    if plane.dtype.kind == "f":
-        gap = max(2 * NODATA_TOLERANCE * abs(nodata), 2.0**-100)
-        plane[hit] = np.where(down, nodata - gap, nodata + gap)
-    else:
-        limits = np.iinfo(plane.dtype)
-        below, above = (nodata - 1 if nodata > limits.min else nodata + 1), nodata + (1 if nodata < limits.max else -1)
+        if not (hit := is_nodata(plane, marker)).any():
+            continue
+        down = np.zeros(int(hit.sum()), bool) if unrounded is None else unrounded[hit] < marker
+        if plane.dtype.kind == "f":
+            gap = max(2 * NODATA_TOLERANCE * abs(marker), 2.0**-100)
+            plane[hit] = np.where(down, marker - gap, marker + gap)
+            continue
+        below, above, limits = marker, marker, np.iinfo(plane.dtype)
+        while below in markers:
+            below -= 1
+        while above in markers:
+            above += 1
+        below, above = below if below >= limits.min else above, above if above <= limits.max else below
         plane[hit] = np.where(down, plane.dtype.type(below), plane.dtype.type(above))

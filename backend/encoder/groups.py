@@ -92,7 +92,7 @@ def band_groups(survey: Survey, bands: list[int], logs: list[int], band_steps: s
         low, high = float((survey.least_positive if band in logs else survey.low)[band]), float(survey.high[band])
         whole = math.log(high) - math.log(low) if band in logs else high - low
         spread = (survey.samples[band].logarithm() if band in logs else survey.samples[band]).spread
-        spreads[band], ranges[band] = max(spread, whole / 1000, 1e-200), (low, high)
+        spreads[band], ranges[band] = max(spread, whole / 1000, 1e-200) if whole else 1.0, (low, high)
     members: list[list[int]] = []
     for alike in ([band for band in bands if band not in logs], logs):
         if alike and band_steps == "auto" and alike is not logs:

@@ -11,7 +11,7 @@ import numpy as np
 from ..archive.coding import band_codings
 from ..archive.header import Header
 from ..metrics.distortion import psnr
-from ..results import BandQuality
+from ..results import AreaQuality, BandQuality
 from ..summaries import numbered
 from .draft import Draft
 from .survey import Survey
@@ -54,6 +54,11 @@ def decision_notes(header: Header) -> list[str]:
         listed = [numbered([band + 1 for band in group.bands]) for group in groups[:6]] + ["…"] * (len(groups) > 6)
         notes.append(f"These have steps of their own: {'; '.join(listed)}. The band steps option overrules that.")
     return notes
+
+
+def area_quality(draft: Draft, *areas: int) -> AreaQuality:
+    errors = draft.errors(*areas)
+    return AreaQuality(draft.psnr(*areas), errors.max_error, int(errors.count.sum()))
 
 
 def spreads(survey: Survey) -> list[float]:

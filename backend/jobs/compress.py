@@ -15,23 +15,18 @@ from ..addon import require_torch
 from ..archive.opening import check_dataset, open_raster
 from ..archive.reader import Archive
 from ..archive.side_files import take_side_files
-from ..encoder.draft import INSIDE, OUTSIDE, Draft
+from ..encoder.draft import INSIDE, OUTSIDE
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
 from ..encoder.regions import write_region
-from ..encoder.report import source_bytes
+from ..encoder.report import area_quality, source_bytes
 from ..output import checked_archive, checked_catalog, checked_geopackage, staged, writing
 from ..parallel import Progress
 from ..products.opening import Found, find_product
 from ..products.packing import unfit_option
 from ..products.subdatasets import subdataset_names
-from ..results import AreaQuality, CompressResult
+from ..results import CompressResult
 from .compress_product import compress_product
-
-
-def _quality(draft: Draft, *areas: int) -> AreaQuality:
-    errors = draft.errors(*areas)
-    return AreaQuality(draft.psnr(*areas), errors.max_error, int(errors.count.sum()))
 
 
 def _subdataset(found: Found, dataset: str) -> str:
@@ -62,7 +57,8 @@ def compress_raster(source: Path, output: Path, options: CompressOptions, progre
     """One raster, even if its file has more."""
     with open_raster(source, options) as raster:
         check_dataset(raster, options)
-        if isinstance(raster, Archive) and raster.container.contents.product and not raster.container.dataset:
+        product = raster.container.contents.product if isinstance(raster, Archive) else None
+        if isinstance(raster, Archive) and product and product.kind == "folder" and not raster.container.dataset:
             raise OptionError(f"{source} holds a whole product. Name a dataset, or decompress it and compress that.")
         inputs = [*raster.files, *(os.fspath(path or "") for path in (options.roi, options.model, options.roi_model))]
         profile, target = raster.profile, checked_archive(output, inputs)
@@ -84,7 +80,7 @@ def compress_raster(source: Path, output: Path, options: CompressOptions, progre
             progress(1, "Writing")
     if options.catalog is not None:
         notes += index.add_archives(options.catalog, [target], options, progress)
-    whole = _quality(draft)
+    whole = area_quality(draft)
     return CompressResult(
         output=os.fspath(output),
         bytes=size,
@@ -94,8 +90,8 @@ def compress_raster(source: Path, output: Path, options: CompressOptions, progre
         max_error=whole.max_error,
         lossless=draft.lossless,
         target_met=is_target_met,
-        inside=_quality(draft, INSIDE) if region else None,
-        outside=_quality(draft, OUTSIDE) if region else None,
+        inside=area_quality(draft, INSIDE) if region else None,
+        outside=area_quality(draft, OUTSIDE) if region else None,
         notes=notes,
         bands=bands,
         source_bytes=source_bytes(draft),

@@ -56,6 +56,7 @@ def compress_product(found: Found, output: Path, options: CompressOptions, progr
         with staged(target, packer.size) as path, open(path, "wb") as file:
             size = packer.write(file)
     datasets, before = [_quality(coded) for coded in packer.coded.values()], source_bytes(found.path)
+    inside, outside = next((coded.areas for coded in packer.coded.values() if coded.areas), (None, None))
     return CompressResult(
         output=os.fspath(output),
         bytes=size,
@@ -65,8 +66,8 @@ def compress_product(found: Found, output: Path, options: CompressOptions, progr
         max_error=max((dataset.max_error for dataset in datasets), default=0.0),
         lossless=all(dataset.lossless for dataset in datasets),
         target_met=size <= (packer.budget or size) and all(coded.is_target_met for coded in packer.coded.values()),
-        inside=None,
-        outside=None,
+        inside=inside,
+        outside=outside,
         notes=_notes(packer, size, before),
         bands=datasets[0].bands if datasets else [],
         source_bytes=before,

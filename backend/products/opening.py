@@ -17,7 +17,7 @@ from ..raster.names import is_gdal_name
 from ..raster.packs import PACK_ERRORS, pack_prefix
 from ..raster.recognition import rasters_in_pack
 from ..raster.source import SeveralRasters, Source
-from .sorting import Sorted, sort_tree
+from .sorting import BAND_SUFFIXES, Sorted, sort_tree
 from .subdatasets import sort_subdatasets
 from .tree import folder_tree, open_tree
 
@@ -30,6 +30,17 @@ class Found(NamedTuple):
     opens_alone: bool = False  # as the first of them
 
 
+def _is_one_raster(pack: str) -> bool:
+    """One with other files beside it is a product, if it is in a format that can be written back."""
+    with suppress(*PACK_ERRORS, RasterError):
+        rasters = rasters_in_pack(pack)[0]
+        if len(rasters) != 1 or not rasters[0].lower().endswith(BAND_SUFFIXES):
+            return len(rasters) <= 1
+        with closing(Source(pack)) as raster:
+            return not raster.left_out
+    return False
+
+
 def find_product(source: str | os.PathLike[str]) -> Found | None:
     """None for a single raster, and for what cannot be read at all, which the reader of rasters then explains."""
     name, path = os.fspath(source), Path(source)
@@ -38,10 +49,7 @@ def find_product(source: str | os.PathLike[str]) -> Found | None:
     if path.is_dir():
         return None if is_raster_folder(path) else Found(path, [])
     if path.is_file() and pack_prefix(name) in ("/vsizip/", "/vsitar/"):
-        with suppress(*PACK_ERRORS):
-            if len(rasters_in_pack(name)[0]) <= 1:
-                return None
-        return Found(path, [])
+        return None if _is_one_raster(name) else Found(path, [])
     try:
         with closing(Source(name)) as raster:
             return Found(path, [name, *raster.left_out], True) if raster.left_out else None

@@ -15,11 +15,13 @@ from ...definitions.options import AUTO, DEFAULT_RATIO, TARGETS, CompressOptions
 from ..archive.container import ENTRY, contents_size, write_contents
 from ..archive.contents import CHUNK, Contents, Product, StoredFile
 from ..archive.header import Header
+from ..encoder.draft import INSIDE, OUTSIDE
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
+from ..encoder.report import area_quality
 from ..parallel import Progress, ProgressTracker
 from ..raster.grid import Window
-from ..results import BandQuality
+from ..results import AreaQuality, BandQuality
 from .sorting import Dataset, Sorted
 from .stack import Stack
 
@@ -36,6 +38,7 @@ class Coded(NamedTuple):
     bands: list[BandQuality]
     notes: list[str]
     is_target_met: bool
+    areas: tuple[AreaQuality, AreaQuality] | None  # inside and outside a region
 
 
 class Spooled(NamedTuple):
@@ -125,8 +128,11 @@ class Packer:
         if self.budget is not None and not draft.plan.region:  # a size is for the whole archive to meet
             notes, is_met = [note for note in notes if note not in encoding.target_notes], True
         header = replace(draft.header, name=dataset.name, members=dataset.members)
+        header = header if dataset is self._sorted.datasets[0] else replace(header, style="")  # QGIS showed the first
         places = [(tile.offset, tile.part_sizes) for _, tile in sorted(draft.tiles.items())]
-        return Coded(dataset, header, places, int(draft.sizes().sum()), draft.psnr(), encoding.bands, notes, is_met)
+        areas = (area_quality(draft, INSIDE), area_quality(draft, OUTSIDE)) if draft.plan.region else None
+        size = int(draft.sizes().sum())
+        return Coded(dataset, header, places, size, draft.psnr(), encoding.bands, notes, is_met, areas)
 
     def _keep(self, coded: Coded) -> None:
         """Or its files as they are, if that is smaller."""

@@ -14,8 +14,9 @@ from ...definitions.errors import RasterError
 from ..archive.contents import RASTER_LIMIT
 from ..archive.header import MEMBER_LIMIT, Member
 from ..parallel import Progress
-from ..raster.colours import find_colours
+from ..raster.colours import WAVELENGTHS, find_colours
 from ..raster.profile import Band, Profile
+from ..raster.recognition import SUFFIXES
 from ..raster.source import Source
 from ..summaries import listed
 from .formats import Format, driver_for, format_of
@@ -109,7 +110,7 @@ def _band(file: _BandFile, name: str) -> Band:
         spectral = {"wavelength": f"{facts.wavelength:g}", "wavelength_units": "Nanometers"}
         band = replace(band, tags={**band.tags, "": {**spectral, **band.tags.get("", {})}})
     nodata = file.layer.nodata if band.nodata is None else band.nodata
-    return replace(band, name=band.name or name, unit=band.unit or facts.unit, nodata=nodata)
+    return replace(band, name=name or band.name, unit=band.unit or facts.unit, nodata=nodata)
 
 
 def _without_common_words(names: list[str]) -> list[str]:
@@ -121,7 +122,8 @@ def _without_common_words(names: list[str]) -> list[str]:
 
 def _order(file: _BandFile) -> tuple[float, list[str]]:
     """By wavelength, since a band is best predicted from its neighbours; else as people count."""
-    wavelength = file.facts.wavelength if file.facts else None
+    named = (centre for colour, (centre, _) in WAVELENGTHS.items() if colour in re.findall("[a-z]+", file.path.lower()))
+    wavelength = file.facts.wavelength if file.facts else next(named, None)
     return wavelength or math.inf, [
         word.zfill(20) if word.isdecimal() else word for word in re.split(r"(\d+)", file.path)
     ]
@@ -138,7 +140,8 @@ def _in_true_colour(profile: Profile) -> Profile:
 def _dataset(tree: Tree, name: str, files: list[_BandFile], sensor: Sensor) -> Dataset:
     first, names = files[0].profile, [file.words["band"] for file in files]
     if len(first.bands) == 1:
-        names = _without_common_words(names) if sensor is OTHER and len(files) > 1 else names
+        if sensor is OTHER:  # a lone file's own band name says more than its file's name
+            names = _without_common_words(names) if len(files) > 1 else [first.bands[0].name or names[0]]
         shared = set.intersection(*({*file.profile.tags.get("", {}).items()} for file in files))
         tags = {"": dict(sorted(shared))} if shared else {}
         tags |= {domain: items for domain, items in first.tags.items() if domain == "RPC"}
@@ -188,4 +191,9 @@ def sort_tree(tree: Tree, progress: Progress) -> Sorted:
         notes.append(f"Links that leave the product or name a folder are not in the archive: {listed(tree.skipped)}.")
     coded = {file.path for file in band_files}
     others = {path: tree.root / path for path in tree.files if path not in coded}
+    if sensor is OTHER and (rasters := [path for path in others if PurePosixPath(path).suffix.lower() in SUFFIXES]):
+        notes.append(
+            f"These rasters are stored as they are, since they could not be written back, or are nearly empty: "
+            f"{listed(rasters)}. Batch would compress each by itself."
+        )
     return Sorted(sensor.name, [replace(d, name=unique_name(d.name, taken)) for d in datasets], others, notes)

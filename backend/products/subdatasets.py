@@ -13,6 +13,7 @@ from ..raster.datasets import GDAL_ERRORS, open_dataset
 from ..raster.describe import GEOLOCATION_NOTE
 from ..raster.side_files import side_files
 from ..raster.source import Source
+from ..summaries import listed
 from .sorting import Dataset, Sorted, unique_name
 
 COORDINATES = re.compile(r"(^|_)(lat|lon|latitude|longitude|bnds|bounds|vertices|time)(_|$)", re.IGNORECASE)
@@ -46,5 +47,9 @@ def sort_subdatasets(file: Path, sources: list[str], first_opens: bool) -> Sorte
         is_exact = profile.samples < SMALL_SAMPLES or bool(COORDINATES.search(name))
         datasets.append(Dataset(name, profile, [source], [Member(f"{name}.tif")], is_exact))
     datasets[first_opens:] = sorted(datasets[first_opens:], key=lambda own: (own.is_exact, -own.profile.samples))
+    notes.append(
+        f"The archive holds all {len(datasets)} pages or subdatasets of {file.name}: "
+        f"{listed([own.name for own in datasets])}. Decompress it into a folder to get each as a GeoTIFF."
+    )
     beside = {path.name: path for path in side_files(file)}
     return Sorted("", datasets, beside, list(dict.fromkeys(notes)))

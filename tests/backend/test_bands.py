@@ -296,3 +296,12 @@ def test_real_quality_bands_are_found_unnamed_beside_reflectance(tmp_path, band,
     files = [next(SHARED.glob(f"data/products/*/*_{name}.TIF")) for name in (band, *flags)]
     stack = write(tmp_path / "in.tif", np.concatenate([read(file).astype("uint16") for file in files]))
     assert [band.kind for band in surveyed(stack).profile.bands] == ["", *["classes"] * len(flags)]
+
+
+def test_fill_and_nodata_that_are_neighbours_are_both_avoided(tmp_path):
+    image = (scene("uint8", **SHAPE) // 3).clip(25) - 23
+    image[0, collar()], image[0, 60, 60], image[1] = 0, 1, image[1] - 2
+    source = write(tmp_path / "in.tif", image)
+    assert terrafold.compress(source, tmp_path / "a.tfold", nodata=1, psnr=22).bands[0].fill == ["0"]
+    with terrafold.open_archive(tmp_path / "a.tfold") as archive:
+        assert np.array_equal(archive.read().data[0].clip(0, 2), image[0].clip(0, 2))

@@ -122,6 +122,14 @@ def test_targets_apply_to_the_measurements_and_a_size_to_the_whole(tmp_path, opt
     assert result.max_error <= options.get("max_error", np.inf) and result.psnr >= options.get("psnr", 0)
 
 
+def test_a_region_applies_to_each_grid(safe, tmp_path):
+    box = (500000, 5999800, 500200, 6000000)
+    result = terrafold.compress(safe, tmp_path / "a.tfold", psnr=30, roi_extent=box, roi_lossless=True)
+    assert result.inside.max_error == 0 < result.outside.max_error
+    with terrafold.open_archive(result.output, dataset="20m") as archive:
+        assert np.array_equal(archive.read()[0, :10, :10], read(safe / IMAGES / "T33_B8A_20m.jp2")[0, :10, :10])
+
+
 def test_a_size_is_met_by_the_whole_archive(tmp_path):
     (source := tmp_path / "bands").mkdir()
     for name, side in (("x_B2", 300), ("x_B3", 300), ("x_B11", 150)):

@@ -101,14 +101,14 @@ def snow(name="snow.nc", version=1, records=0):
     return values[::-1]
 
 
-def test_the_other_pages_of_a_tiff_are_named_and_can_be_given():
+def test_the_other_pages_of_a_tiff_are_kept_and_can_be_given():
     for page in range(3):
         write("pages.tif", IMAGE // (page + 1), append_subdataset=page > 0)
-    notes = restored("pages.tif")
+    assert "all 3 pages" in restored("pages.tif")
     with closing(Source("pages.tif")) as source:
         assert source.left_out == ["GTIFF_DIR:2:pages.tif", "GTIFF_DIR:3:pages.tif"]
     for page, name in enumerate(source.left_out, 2):
-        assert name in notes and "left out" not in restored(name)
+        assert name in source.notes[0] and "left out" not in restored(name)
         assert np.array_equal(read("back.tif"), IMAGE // page)
 
 
@@ -321,13 +321,15 @@ def test_a_pack_of_one_raster_is_taken_and_left_as_it_is(pack):
 
 def test_what_else_a_pack_holds_is_named():
     Path("licence.txt").write_text("CC0")
-    assert "one.zip/licence.txt" in restored(packed("one.zip", write("a.tif", IMAGE), "licence.txt"))
+    assert "one.zip/licence.txt" in restored(packed("one.zip", converted("a.png", "PNG"), "licence.txt"))
+    whole = terrafold.compress(packed("whole.zip", write("a.tif", IMAGE), "licence.txt"), "a.tfold", lossless=True)
+    assert whole.stored_files == ["licence.txt"]
     with pytest.raises(terrafold.RasterError, match="2 rasters") as error:
-        restored(packed("two.zip", "a.tif", write("b.tif", IMAGE // 2)))
+        Source(str(packed("two.zip", "a.tif", write("b.tif", IMAGE // 2))))
     restored(Path(str(error.value).split("  ")[-1]))
     assert np.array_equal(read("back.tif"), IMAGE // 2)
     cut("two.zip", 99)
-    with pytest.raises(terrafold.RasterError, match=r"two\.zip is cut short"):
+    with pytest.raises(terrafold.RasterError, match=r"two\.zip.* cut short"):
         restored("two.zip")
 
 
