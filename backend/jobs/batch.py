@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Collection, Iterator
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,18 +14,17 @@ from ...definitions.errors import ArchiveError, Cancelled, OptionError, Terrafol
 from ...definitions.options import AUTO, BatchOptions, CompressOptions
 from ...definitions.options import Path as PathLike
 from ..addon import require_torch
-from ..archive.container import Container, is_archive
+from ..archive.container import Container
 from ..archive.journal import NAME, Journal, JournalEntry, state_of
 from ..executors import WorkerLostError, process_count, spread
 from ..fallback import with_cpu_fallback
 from ..output import checked_catalog, writing
 from ..parallel import Progress, no_progress, thread_count
+from ..products.coverage import file_states, files_left_out, held_files, left_out_note
 from ..products.finding import sources_in
 from ..products.opening import find_product
-from ..products.tree import folder_tree
-from ..raster.finding import everything_in, rasters_in
+from ..raster.finding import rasters_in
 from ..raster.side_files import named_after, side_files
-from ..raster.source import Source
 from ..results import BatchResult, CompressResult, Failure
 
 SINGLE_SUFFIXES = (".tif", ".tiff", ".jp2", ".jpg", ".png", ".tfold")  # not worth opening again for a hint
@@ -44,30 +43,16 @@ class _Written(NamedTuple):
     holds: dict[str, list[int]]
 
 
-def _states(source: Path, files: list[Path]) -> dict[str, list[int]]:
-    return {Path(os.path.relpath(file, source.parent)).as_posix(): state_of(file) for file in files}
-
-
-def _held_files(source: Path, is_whole: bool) -> list[Path]:
-    """The files whose whole content goes into the archive of `source`, but for its side files."""
-    if is_whole and (found := find_product(source)):
-        return [source / path for path in folder_tree(source).files] if found.path.is_dir() else [source]
-    if is_archive(str(source)):
-        return []
-    with closing(Source(str(source))) as raster:
-        return [Path(name) for name in raster.held if os.path.exists(name)]
-
-
 def _compress(task: _Task, progress: Progress = no_progress) -> _Written | Failure:
     from .compress import compress, compress_raster
 
     try:
         with writing(task.output):
             task.output.parent.mkdir(parents=True, exist_ok=True)
-        beside = {file: _states(task.source, [file]) for file in side_files(task.source)}
+        beside = {file: file_states(task.source, [file]) for file in side_files(task.source)}
         job = compress if task.is_whole else compress_raster
         # Before they are read, in case they change meanwhile.
-        holds = _states(task.source, _held_files(task.source, task.is_whole))
+        holds = file_states(task.source, held_files(task.source, task.is_whole))
         result = with_cpu_fallback(lambda options: job(task.source, task.output, options, progress), task.options)
         with closing(Container(str(task.output))) as container:
             for entry in container.contents.files if container.contents.product else ():
@@ -161,41 +146,6 @@ def _run(
             yield outcome
 
 
-def _left_out(
-    folder: Path, target: Path, archived: dict[Path, JournalEntry], own: set[Path], is_whole: bool
-) -> tuple[list[Path], int]:
-    """Everything in `folder` that no archive holds in full as it is now, but for the batch's `own` outputs.
-
-    With that come the bytes of the files that are held.
-    """
-    covered = set()
-    for source, entry in archived.items():
-        holds = entry.holds
-        if holds is None:  # the run was stopped, or was a release's that stored no side files
-            holds, written = {}, (target / entry.output).stat().st_mtime_ns
-            with suppress(TerrafoldError):
-                holds = _states(
-                    source, [file for file in _held_files(source, is_whole) if file.stat().st_mtime_ns <= written]
-                )
-        files = {Path(os.path.normpath(source.parent / name)): state for name, state in holds.items()}
-        covered |= {file for file, state in files.items() if state == state_of(file)}
-    left_out = [file for file in everything_in(folder) if file not in covered and file not in own]
-    return left_out, sum(state_of(file)[0] for file in covered if file.is_file())
-
-
-def _left_out_note(folder: Path, left_out: list[Path], archived: Collection[Path]) -> str:
-    def label(file: Path) -> str:
-        name = file.relative_to(folder).as_posix()
-        if file.is_dir():
-            return f"{name} ({'a link to a folder, not followed' if file.is_symlink() else 'an unreadable folder'})"
-        return f"{name} (archived only in part)" if file in archived else name
-
-    return (
-        f"{len(left_out)} file(s) are in no archive, so keep them: {', '.join(map(label, left_out))}. "
-        "For a raster among them, compress says why it was not taken."
-    )
-
-
 def _products_in(folder: Path) -> list[Path]:
     return [path for path in sources_in(folder) if path.suffix.lower() not in SINGLE_SUFFIXES and find_product(path)]
 
@@ -248,9 +198,9 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     notes = [f"{result.output}: {note}" for result in written for note in result.notes]
     archives = sorted(target / entry.output for entry in archived.values())
     own = {*archives, target / NAME, *([Path(options.catalog).resolve()] if options.catalog else [])}
-    left_out, before = _left_out(folder, target, archived, own, options.products)
+    left_out, before = files_left_out(folder, target, archived, own, options.products)
     if left_out:
-        notes.append(_left_out_note(folder, left_out, archived))
+        notes.append(left_out_note(folder, left_out, archived))
     if not options.products and (left_out or failed) and (products := _products_in(folder)):
         notes.append(
             f"{len(products)} download(s), such as {products[0]}, were not archived whole. "
