@@ -161,7 +161,14 @@ def _comparison(result: results.CompareResult) -> list[str]:
         for name, own in result.datasets.items():
             lines += [
                 name,
-                *(f"  {line}" for line in (_comparison(own) if own.max_error else ["Every value is the same."])),
+                *(
+                    f"  {line}"
+                    for line in (
+                        _comparison(own)
+                        if own.max_error or own.report or own.error_map
+                        else ["Every value is the same."]
+                    )
+                ),
             ]
         differing = (
             f" These differ, or are only on one side: {listed(result.differing_files)}."

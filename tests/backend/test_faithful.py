@@ -143,9 +143,10 @@ def test_subdatasets_are_listed_and_each_works(round_trip, tmp_path):
             path, scene("uint8", bands=1), driver="GPKG", raster_table=table, append_subdataset=True, photometric=None
         )
     with pytest.raises(terrafold.RasterError, match="2 subdatasets") as error:
-        round_trip(path)
+        terrafold.compare(path, path)
     for name in str(error.value).split("input: ")[1].split("  "):
         assert np.array_equal(round_trip(name, lossless=True)[1], read(name))
+    assert [dataset.name for dataset in round_trip(path, lossless=True)[0].datasets] == ["first", "second"]
 
 
 @needs_shared
