@@ -29,7 +29,9 @@ def _as_cogs(product: Path, folder: Path) -> int:
             names = [name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
             rasters, size = [str(product)] * bool(dataset.count) + names, 0
     for raster in rasters:
-        options = {"compress": "zstd", "predictor": "yes", "overviews": "none", "num_threads": "all_cpus"}
+        with rasterio.open(raster) as dataset:  # TIFF has no predictor for a few bits
+            predictor = "no" if "NBITS" in dataset.tags(1, ns="IMAGE_STRUCTURE") else "yes"
+        options = {"compress": "zstd", "predictor": predictor, "overviews": "none", "num_threads": "all_cpus"}
         rasterio.shutil.copy(raster, folder / "cog.tif", driver="COG", **options)
         size += (folder / "cog.tif").stat().st_size
     return size
