@@ -28,7 +28,7 @@ GOLDEN = Path(__file__).resolve().parents[1] / "tests" / "golden"
 MEMORY_CAP = 4 << 30  # of address space
 KEYS = [
     *("mask", "nodata", "role", "bounds", "region", "scale", "colours", "ns", "epoch", "min_is_white"),
-    *("kind", "fill", "groups", "log", "step", "relative", "band", "driver", "options"),
+    *("kind", "fill", "groups", "log", "step", "relative", "band", "driver", "options", "parallax"),
 ]
 ODD_VALUES: list = [
     *(0, 1, -1, 2, 3, 16, 17, 63, 65, 255, 2048, 70000, 2**24, 2**31, 2**64, 10**400),

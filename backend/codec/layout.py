@@ -81,6 +81,7 @@ class Layout:
     bounds: list[float | None] = field(default_factory=list)  # by band; None, or no list, where it is lossy
     exact_model: str = ""
     region: RegionLayout | None = None
+    parallax: bool = False  # the exact codec also predicts from the slopes of earlier bands
 
     @property
     def grid(self) -> TileGrid:

@@ -213,7 +213,7 @@ class TileCodec:
     ) -> None:
         planes, bounds = list(by_plane), list(by_plane.values())
         decoded, wanted = out[planes], None if samples is None else samples[planes]
-        code_exact(self._exact_engine, streams, live, decoded, wanted, bounds)
+        code_exact(self._exact_engine, streams, live, decoded, wanted, bounds, self._layout.parallax)
         for plane, values in zip(planes, decoded):
             avoid_markers(values, self._markers[plane])
         if len(streams) == PARTS:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import BinaryIO, NamedTuple
@@ -66,10 +65,13 @@ def encode(
     spool: BinaryIO,
     progress: Progress,
     files: Sequence[PackedFile] = (),
-    one_tile_pixels: float = math.inf,
+    bare: Header | None = None,
 ) -> Encoding:
-    """`spool` is a temporary file for the encoded tiles. It has to stay open until the draft is written."""
-    tracker, bare = ProgressTracker(progress), bare_header(raster.profile, models.codec.capabilities, one_tile_pixels)
+    """`spool` is a temporary file for the encoded tiles. It has to stay open until the draft is written.
+
+    `bare` takes the place of what `bare_header` would give.
+    """
+    tracker, bare = ProgressTracker(progress), bare or bare_header(raster.profile, models.codec.capabilities)
     check_bands(options, raster.profile)
     threads, grid = thread_count(options.threads, bare.tile_samples), bare.grid
     region = find_region(raster, grid, options, tracker)

@@ -18,6 +18,7 @@ from ..archive.header import Header
 from ..encoder.draft import INSIDE, OUTSIDE
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
+from ..encoder.plan import bare_header
 from ..encoder.report import area_quality
 from ..parallel import Progress, ProgressTracker
 from ..raster.grid import Window
@@ -26,6 +27,7 @@ from .sorting import Dataset, Sorted
 from .stack import Stack
 
 ONE_TILE_PIXELS = 1 << 20  # a product has many rasters, so small tiles keep both its memory and its time down
+PARALLAX_TILE = 256  # the shift between bands changes with the height of each cloud
 Place = tuple[int, list[int]]  # in the spool: an offset, and the sizes of the pieces that follow
 
 
@@ -121,8 +123,12 @@ class Packer:
     def _encode(self, dataset: Dataset, options: CompressOptions) -> Coded:
         self._tracker.begin(0.95 * min(dataset.profile.samples / max(self._left, 1), 1))
         self._left -= dataset.profile.samples
+        models, options = sort_models(options)
+        bare = bare_header(dataset.profile, models.codec.capabilities, ONE_TILE_PIXELS)
+        if len(dataset.sources) > 1 and not options.is_lossy:
+            bare = replace(bare, parallax=True, tile=min(bare.tile, PARALLAX_TILE))
         with closing(Stack(dataset.name, dataset.sources, dataset.profile)) as stack:
-            encoding = encode(stack, *sort_models(options), self._spool, self._tracker, (), ONE_TILE_PIXELS)
+            encoding = encode(stack, models, options, self._spool, self._tracker, (), bare)
         draft, notes = encoding.draft, encoding.notes
         is_met = encoding.is_target_met
         if self.budget is not None and not draft.plan.region:  # a size is for the whole archive to meet

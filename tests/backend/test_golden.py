@@ -52,6 +52,7 @@ def small_product(folder):
     image = scene(bands=4, height=40, width=40)
     write(folder / "x_B2.tif", image[:1])
     write(folder / "x_B3.jp2", image[1:2], **JP2)
+    write(folder / "x_B4.tif", np.roll(image[:1], 1, 2), compress="deflate", predictor=2)
     write(folder / "x_QA.tif", image[2:3] // 3000, tiled=True, blockxsize=16, blockysize=16, compress="packbits")
     (folder / "raw.img").write_bytes(image[3].astype(">u2").tobytes())
     header = "ENVI\nsamples = 40\nlines = 40\nbands = 1\ndata type = 12\ninterleave = bsq\nbyte order = 1\n"

@@ -42,8 +42,9 @@ def _predict(
     live: np.ndarray,
     source: np.ndarray | None,
     level: int,
+    parallax: bool = False,
 ) -> np.ndarray:
-    tile = PredictiveTile(engine, streams, live, [lattice.spacing for lattice in lattices])
+    tile = PredictiveTile(engine, streams, live, [lattice.spacing for lattice in lattices], parallax)
     if source is None:
         return tile.decode(level)
     image = np.empty(source.shape)
@@ -61,6 +62,7 @@ def code_exact(
     out: np.ndarray,
     source: np.ndarray | None,
     bounds: list[float],
+    parallax: bool,
 ) -> None:
     """Write `source`, or read if it is None. Either way the live samples of `out` become the decoded ones.
 
@@ -92,7 +94,13 @@ def code_exact(
         return
     bands = list(lattices)
     image = _predict(
-        engine, streams, list(lattices.values()), live[bands], None if source is None else source[bands], level
+        engine,
+        streams,
+        list(lattices.values()),
+        live[bands],
+        None if source is None else source[bands],
+        level,
+        parallax,
     )
     for (band, lattice), points in zip(lattices.items(), image):
         np.copyto(out[band], lattice.values(points), where=kept[band])

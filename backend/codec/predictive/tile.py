@@ -35,6 +35,8 @@ REACH = 5
 SPATIAL = PAIRS.shape[1] - 1
 EARLIER_BANDS = 32  # whose sample at the same place is a regressor
 EARLIER_NEIGHBOURHOODS = 2  # whose neighbours are too
+# Sensors see a cloud in each band at a slightly different place. The slopes of earlier bands make up for that.
+SLOPES = ((0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0), (1, 2), (1, -2), (2, 1), (2, -1))
 FITTED_SIZE = 48  # smaller subbands are predicted by the plain mean
 
 
@@ -109,12 +111,26 @@ def _predict(
     return base, guides
 
 
+def _slopes(padded: np.ndarray, down: int, right: int, out: np.ndarray) -> None:
+    """Differences across each sample of a subband. `padded` is an image that is mirrored by 2 on each side."""
+    height, width = out.shape[1:]
+    for plane, (dy, dx) in zip(out, SLOPES):
+        ahead, behind = (padded[2 + down + way * dy :: 2, 2 + right + way * dx :: 2] for way in (1, -1))
+        np.subtract(ahead[:height, :width], behind[:height, :width], out=plane)
+
+
 class _Pool:
     """The regressors of one subband, for the current band and those before it, in a ring."""
 
-    def __init__(self, shape: tuple[int, int], bands: int) -> None:
+    def __init__(self, shape: tuple[int, int], bands: int, parallax: bool) -> None:
         self._details = min(bands, EARLIER_BANDS)
-        self.planes = np.empty((self._details + SPATIAL * min(bands, EARLIER_NEIGHBOURHOODS + 1), *shape))
+        self._first_slope = self._details + SPATIAL * min(bands, EARLIER_NEIGHBOURHOODS + 1)
+        self._slope_bands = EARLIER_NEIGHBOURHOODS if parallax else 0
+        self.planes = np.empty((self._first_slope + len(SLOPES) * self._slope_bands, *shape))
+
+    def slopes(self, band: int) -> slice:
+        start = self._first_slope + len(SLOPES) * (band % EARLIER_NEIGHBOURHOODS)
+        return slice(start, start + len(SLOPES))
 
     def detail(self, band: int) -> int:
         """The plane for how far the band's samples lie from the mean of their neighbours."""
@@ -129,6 +145,8 @@ class _Pool:
         planes = [self.detail(band - back) for back in range(1, min(band, EARLIER_BANDS) + 1)]
         for back in range(min(band, EARLIER_NEIGHBOURHOODS) + 1):
             planes += range(len(self.planes))[self.spatial(band - back)]
+        for back in range(1, min(band, self._slope_bands) + 1):
+            planes += range(len(self.planes))[self.slopes(band - back)]
         return np.array(planes)
 
 
@@ -138,7 +156,10 @@ class PredictiveTile:
     A band with bound E has spacing 2E + 1. Images are float64 arrays of integers.
     """
 
-    def __init__(self, engine: Engine, streams: list[Stream], live: np.ndarray, spacings: list[int]) -> None:
+    def __init__(
+        self, engine: Engine, streams: list[Stream], live: np.ndarray, spacings: list[int], parallax: bool = False
+    ) -> None:
+        self._parallax = parallax
         self._engine, self._streams, self._live, self._spacings = engine, streams, live, spacings
         self._shapes = level_shapes((live.shape[1], live.shape[2]))
         self._shifts, self._hints, self._hint = AdaptiveIntCoder(), AdaptiveIntCoder(), 0
@@ -168,8 +189,9 @@ class PredictiveTile:
     def _level(self, level: int, image: np.ndarray, source: np.ndarray | None) -> None:
         stream, coarse = self._streams[part_of(level)], self._shapes[level + 1]
         grid, model = new_grid(coarse, level), self._engine.model
-        pools = [_Pool(subband_shape(self._shapes[level], corner), len(image)) for corner in CORNERS]
+        pools = [_Pool(subband_shape(self._shapes[level], corner), len(image), self._parallax) for corner in CORNERS]
         for band, spacing in enumerate(self._spacings):
+            earlier = np.pad(image[band - 1], 2, "reflect") if band and self._parallax else None
             for orientation, ((down, right), pool) in enumerate(zip(CORNERS, pools)):
                 shape, own = pool.planes.shape[1:], pool.planes[pool.spatial(band)]
                 if 0 in shape:
@@ -177,6 +199,8 @@ class PredictiveTile:
                 live = self._live[band, down << level :: 2 << level, right << level :: 2 << level].copy()
                 values = np.zeros(shape) if source is None else source[band, down::2, right::2].copy()
                 nearest, slopes = _neighbours(image[band], PAIRS[orientation], down, right, own)
+                if earlier is not None:
+                    _slopes(earlier, down, right, pool.planes[pool.slopes(band - 1)])
                 weights = np.zeros(len(pool.planes))
                 if np.count_nonzero(live) >= FITTED_SIZE:
                     weights[pool.order(band)] = self._code_weights(stream, pool, 4 * values - nearest, live, band)
