@@ -19,6 +19,7 @@ from ..definitions.options import (
     CompressOptions,
     DecompressOptions,
     IndexOptions,
+    InfoOptions,
     Path,
     RunOptions,
     SearchOptions,
@@ -39,7 +40,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 COMMANDS: dict[str, tuple[Callable[..., Any], Any]] = {}  # by name: the function, and the class of its options
 
 
-def _command(options: type[RunOptions] | None) -> Callable[[Function], Function]:
+def _command(options: type | None) -> Callable[[Function], Function]:
     """Makes a function a command, whose help is its docstring, and adds its options to that."""
 
     def register(function: Function) -> Function:
@@ -99,14 +100,14 @@ def decompress(
     return _run("decompress", (source, output), options, progress, keywords)
 
 
-@_command(RunOptions)
-def info(source: Path, *, progress: Callback = None, **keywords: Any) -> results.ArchiveInfo:
+@_command(InfoOptions)
+def info(source: Path, *, dataset: str | None = None, progress: Callback = None) -> results.ArchiveInfo:
     """Describe an archive from its header.
 
     Arguments:
         source: A .tfold file.
     """
-    return _run("info", (source,), None, progress, keywords)
+    return _job("info")(source, dataset)
 
 
 @_command(VerifyOptions)

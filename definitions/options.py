@@ -35,6 +35,7 @@ SPATIAL_STAGES = {
     "attention": "Attention hyperprior",
 }  # fmt: skip
 _SCHEDULER = "Dask scheduler", "Runs on that cluster, which must see the same paths.", "ADDRESS"
+_DATASET = "Dataset", "Which raster of a product's archive; by default its first. Info lists them."
 _REGION_OUTPUT = "Region of interest", "A GeoPackage to write the region to, as the archive holds it.", "GPKG"
 Path = Union[str, os.PathLike[str]]
 Bounds = Union[float, Sequence[float]]
@@ -57,6 +58,13 @@ def build(kind: type[Options], options: Options | None, keywords: dict[str, Any]
 
 
 @option_set
+class InfoOptions:
+    """Nothing is decoded, so no other option applies."""
+
+    dataset: str | None = f.text(*_DATASET)
+
+
+@option_set
 class RunOptions:
     """What every job takes."""
 
@@ -64,9 +72,7 @@ class RunOptions:
     device: str = f.text("Device", "Where networks run: auto, cpu, or a torch device.", "DEVICE", "auto")
     model: Path | None = f.model_file("Linked model", "The model that an archive links to, if it lies elsewhere.")
     model_folder: Path | None = f.path("Folder of models", "Linked models are looked for here too.", "FOLDER")
-    dataset: str | None = f.text(
-        "Dataset", "Which raster of a product's archive; by default its first. Info lists them."
-    )
+    dataset: str | None = f.text(*_DATASET)
 
     def __post_init__(self) -> None:
         for name, option in options_of(self).items():

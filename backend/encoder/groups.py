@@ -26,9 +26,9 @@ GAP_OF_ONE_KIND, GAP_OF_UNLIKE_KINDS = 64, 3
 def spans_decades(band: Band, file_stem: str, sample: BandSample) -> bool:
     """Positive values whose noise grows with them, as that of radar power does, or that span three decades."""
     count = len(sample.ordered)
-    logs = sample.logarithm() if count >= 100 and sample.quantile(0.03) > 0 else None
-    if logs is None or (sample.is_whole and sample.ordered[-1] < 1 << 16):
+    if count < 100 or sample.quantile(0.03) <= 0 or (sample.is_whole and sample.ordered[-1] < 1 << 16):
         return False
+    logs = sample.logarithm()
     low, middle, high = (math.exp(logs.quantile(share)) for share in (0.01, 0.5, 0.99))
     if high > 1000 * low and high > 20 * middle:
         # Reflectance reaches down to nothing as well, but there it is a few steps of its scale.

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 import os
 
-from ...definitions.options import Path, RunOptions
+from ...definitions.options import Path
 from ..archive.coding import band_codings
 from ..archive.container import Container
 from ..archive.header import Header, Quality
-from ..parallel import Progress
 from ..raster.profile import Profile
 from ..results import ArchiveInfo, DatasetInfo
 
@@ -40,8 +39,8 @@ def _datasets(container: Container) -> list[DatasetInfo]:
     ]
 
 
-def info(path: Path, options: RunOptions, progress: Progress) -> ArchiveInfo:
-    with Container(os.fspath(path), dataset=options.dataset) as container:
+def info(path: Path, dataset: str | None) -> ArchiveInfo:
+    with Container(os.fspath(path), dataset=dataset) as container:
         contents, product, size = container.contents, container.contents.product, container.size
         header = container.header if contents.rasters or container.dataset else NO_RASTER
         profile, stored = header.profile, [file.name for file in contents.files]

@@ -12,6 +12,7 @@ from ...definitions.errors import RasterError
 from ..archive.container import is_archive
 from ..archive.contents import Product
 from ..parallel import Progress, no_progress
+from ..raster.datasets import GDAL_ERRORS, gdal_settings, open_dataset
 from ..raster.finding import is_raster_folder
 from ..raster.names import is_gdal_name
 from ..raster.packs import PACK_ERRORS, pack_prefix
@@ -50,6 +51,9 @@ def find_product(source: str | os.PathLike[str]) -> Found | None:
         return None if is_raster_folder(path) else Found(path, [])
     if path.is_file() and pack_prefix(name) in ("/vsizip/", "/vsitar/"):
         return None if _is_one_raster(name) else Found(path, [])
+    with suppress(*GDAL_ERRORS, UnicodeError), gdal_settings(), open_dataset(name) as dataset:
+        if not dataset.tags(ns="SUBDATASETS"):  # the usual case, which needs no description of the raster
+            return None
     try:
         with closing(Source(name)) as raster:
             return Found(path, [name, *raster.left_out], True) if raster.left_out else None
