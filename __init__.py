@@ -30,7 +30,7 @@ _EXPORTS = {
     ),
     "definitions.options": (
         "BatchOptions ClassifyOptions CompareOptions CompressOptions DecompressOptions IndexOptions RunOptions "
-        "SearchOptions TrainOptions VerifyOptions"
+        "InfoOptions SearchOptions TrainOptions VerifyOptions"
     ),
     "definitions.errors": (
         "AddOnError ArchiveError Cancelled CatalogError ClusterError DataError FormatError ModelError OptionError "
