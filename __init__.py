@@ -23,8 +23,8 @@ _EXPORTS = {
     "backend.api": "batch classify compare compress decompress doctor index info open_archive search train verify",
     "backend.archive.reader": "Archive",
     "backend.results": (
-        "ArchiveInfo AreaMetrics AreaQuality BandCoding BandQuality BatchResult ClassifyResult CompareResult "
-        "CompressResult Damage DatasetInfo DatasetQuality "
+        "ArchiveInfo AreaMetrics AreaQuality BandCoding BandQuality BandStatistics BatchResult ClassifyResult "
+        "CompareResult CompressResult Damage DatasetInfo DatasetQuality "
         "DecompressResult DoctorResult Failure Fault Hit IndexResult Metrics SearchResult TrainResult Trial "
         "Verdict VerifyResult"
     ),
@@ -34,7 +34,7 @@ _EXPORTS = {
     ),
     "definitions.errors": (
         "AddOnError ArchiveError Cancelled CatalogError ClusterError DataError FormatError ModelError OptionError "
-        "OutputError RasterError TerrafoldError"
+        "OutputError RasterError StorageError TerrafoldError"
     ),
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}

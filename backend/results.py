@@ -76,6 +76,21 @@ class BandQuality(BandCoding):
 
 
 @dataclass(frozen=True)
+class BandStatistics:
+    """Of a band's decoded samples, in stored units, without nodata, NaN and what a mask hides.
+
+    Attributes:
+        deviation: The standard deviation.
+    """
+
+    samples: int
+    minimum: float
+    maximum: float
+    mean: float
+    deviation: float
+
+
+@dataclass(frozen=True)
 class DatasetInfo:
     """One raster of a product's archive.
 
@@ -232,6 +247,8 @@ class ArchiveInfo:
         model_bytes: Of a trained model within the archive.
         linked_model: The name of a model file that it cannot be decoded without.
         has_picture: False for a task codec without a decoder.
+        overviews: The levels that are stored for drawing.
+        statistics: By band, for a raster of more than a few tiles. None for a band that has none.
     """
 
     path: str
@@ -270,6 +287,8 @@ class ArchiveInfo:
     dataset: str = ""
     datasets: list[DatasetInfo] = field(default_factory=list)
     stored_files: list[str] = field(default_factory=list)
+    overviews: list[int] = field(default_factory=list)
+    statistics: list[BandStatistics | None] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

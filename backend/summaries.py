@@ -133,6 +133,12 @@ def _info(info: results.ArchiveInfo) -> list[str]:
     if info.product:
         sensor = f" ({info.sensor})" if info.sensor else ""
         lines += [f"Product: {info.product}{sensor}. Its datasets:", *_datasets(info.datasets, info.stored_files)]
+    if info.overviews:
+        lines.append(f"Overviews for drawing: {', '.join(f'1:{1 << level}' for level in info.overviews)}")
+    for band, own in enumerate(info.statistics[:BANDS_LISTED], 1):
+        if own:
+            span = f"{number(own.minimum, '.6g')} to {number(own.maximum, '.6g')}"
+            lines.append(f"  Band {band}: {span}, mean {number(own.mean, '.6g')}, deviation {number(own.deviation)}")
     if info.side_files:
         lines.append(f"Side files: {', '.join(ending.lstrip('*') for ending in info.side_files)}")
     if info.model_bytes:

@@ -11,6 +11,7 @@ import shutil
 import sys
 import tempfile
 import time
+import zlib
 from collections import Counter
 from contextlib import closing
 from pathlib import Path
@@ -19,7 +20,7 @@ from typing import Any
 import numpy as np
 
 import terrafold
-from terrafold.backend.archive import container
+from terrafold.backend.archive import container, index
 from terrafold.backend.codec.parts import PARTS
 from terrafold.backend.records import to_json
 from terrafold.preamble import pack_header, unpack_header
@@ -29,6 +30,7 @@ MEMORY_CAP = 4 << 30  # of address space
 KEYS = [
     *("mask", "nodata", "role", "bounds", "region", "scale", "colours", "ns", "epoch", "min_is_white"),
     *("kind", "fill", "groups", "log", "step", "relative", "band", "driver", "options", "parallax"),
+    *("level", "overviews", "statistics"),
 ]
 ODD_VALUES: list = [
     *(0, 1, -1, 2, 3, 16, 17, 63, 65, 255, 2048, 70000, 2**24, 2**31, 2**64, 10**400),
@@ -77,10 +79,12 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
         contents, version, model = archive.contents, archive.version, archive.model()
         packed = contents.to_bytes() if version > 1 else pack_header(to_json(archive.header))
         end = archive.size
-    files, tiles = b"", []
+    files, grids = b"", []
     for header in contents.rasters:
         with closing(container.Container(str(path), dataset=header.name)) as archive:
-            tiles += [archive.parts(tile) for tile in range(len(header.grid))]
+            for grid, layout in enumerate([header, *header.overviews]):
+                grids.append([archive.parts(tile, PARTS, grid) for tile in range(len(layout.grid))])
+    tiles = [parts for grid in grids for parts in grid]
     if stored := sum(file.stored for file in contents.files):
         data = path.read_bytes()
         end -= int.from_bytes(data[-8:], "little") + 8 if contents.product else 0
@@ -98,14 +102,29 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
     elif target == "part":
         parts, number = tiles[random.integers(len(tiles))], int(random.choice([0, 0, 0, 1, 2, 3]))
         parts[number] = _mutate_bytes(parts[number], random)
-    head = container.with_crc32(container.PREAMBLE.pack(container.MAGIC, version, len(packed)) + packed)
-    index, body = b"", model
-    for tile, parts in enumerate(tiles):
-        sealed = [container.with_crc32(part, tile * PARTS + n) if part else b"" for n, part in enumerate(parts)]
-        index += container.ENTRY.pack(len(head) + len(tiles) * container.ENTRY.size + 4 + len(body), *map(len, sealed))
-        body += b"".join(sealed)
-    start = head + container.with_crc32(_mutate_bytes(index, random) if target == "index" else index)
-    return start + body + files + (start + container.SPARE.pack(len(start)) if contents.product else b"")
+    head = index.with_crc32(container.PREAMBLE.pack(container.MAGIC, version, len(packed)) + packed)
+    entries, body = _laid_out(grids, head, version, len(model))
+    start = head + index.with_crc32(_mutate_bytes(entries, random) if target == "index" else entries)
+    return start + model + body + files + (start + index.SPARE.pack(len(start)) if contents.product else b"")
+
+
+def _laid_out(grids: list[list[list[bytes]]], head: bytes, version: int, model_bytes: int) -> tuple[bytes, bytes]:
+    """The index, and the tiles with their checksums."""
+    crc, entries, body, first = zlib.crc32(head[:-4]) if version > 1 else 0, b"", b"", 0
+    for grid in grids:
+        tiles = [
+            [index.with_crc32(part, index.part_seed(crc, tile, n)) if part else b"" for n, part in enumerate(parts)]
+            for tile, parts in enumerate(grid, first)
+        ]
+        first += len(grid)
+        body += b"".join(parts[0] for parts in tiles) if version > 1 else b""
+        for parts in tiles:
+            if version == 1:
+                offset = len(head) + len(tiles) * index.entry_size(1) + 4 + model_bytes + len(body)
+                entries += offset.to_bytes(8, "little")
+            entries += index.ENTRY.pack(*map(len, parts))
+            body += b"".join(parts[version > 1 :])
+    return entries, body
 
 
 def attempt(seed: int, folder: Path) -> str:
@@ -118,6 +137,8 @@ def attempt(seed: int, folder: Path) -> str:
         if terrafold.info(path).product and not level:
             shutil.rmtree(folder / "product", ignore_errors=True)
             terrafold.decompress(path, folder / "product", salvage=salvage, threads=1)
+        if level == 5:  # the only reader of stored overviews that also takes every other tile
+            terrafold.verify(path, threads=1)
         for restored in folder.glob("mutant.*.*"):
             restored.unlink()
         terrafold.decompress(path, folder / "mutant.tif", level=level, salvage=salvage, threads=1)

@@ -1,11 +1,13 @@
 """Expected failures. Each message is one line that names the cause and, where there is one, the remedy."""
 
+from .urls import scrubbed
+
 
 class TerrafoldError(Exception):
     """Base of every failure that is not a fault in Terrafold."""
 
     def __init__(self, message: str) -> None:
-        super().__init__(" ".join(message.splitlines()))
+        super().__init__(scrubbed(" ".join(message.splitlines())))
 
 
 class OptionError(TerrafoldError):
@@ -22,6 +24,10 @@ class FormatError(RasterError):
 
 class ArchiveError(TerrafoldError):
     """An archive is damaged, foreign or from a newer release."""
+
+
+class StorageError(TerrafoldError):
+    """A server cannot be reached or refuses, or a file changed while it was read. This says nothing of damage."""
 
 
 class OutputError(TerrafoldError):
@@ -52,4 +58,4 @@ class DataError(TerrafoldError):
 
 
 class AddOnError(TerrafoldError, ImportError):
-    """The job needs the learning add-on (PyTorch), which is not installed or does not load."""
+    """The job needs an add-on, such as PyTorch or fsspec, which is not installed or does not load."""

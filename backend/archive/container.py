@@ -1,30 +1,30 @@
-"""The bytes of a .tfold file: preamble, header, index, a user's model, each tile's parts, and stored files."""
+"""Reads a .tfold file as far as the bytes of its tiles and its stored files."""
 
 from __future__ import annotations
 
-import os
-import struct
-import threading
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import BinaryIO
 
 from ...definitions.errors import ArchiveError, OptionError
+from ...definitions.urls import as_url, file_name, without_credentials
 from ...preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION, split_dataset
 from ..codec.parts import PARTS
 from ..records import UnknownKey
+from .byte_sources import open_bytes
 from .contents import CHUNK, Contents, PackedFile
 from .header import Header
+from .index import CHECKSUM, SPARE, TileIndex, entry_size, part_seed, without_crc32
 
-ENTRY = struct.Struct(f"<Q{PARTS}I")  # where a tile starts, and the bytes of each part
-CHECKSUM = struct.Struct("<I")
-SPARE = struct.Struct("<Q")  # the length of a product's spare header and index, which come before it
 RESTORE = "Restore it from a copy"
+PREFETCH_BYTES = 16 << 20
 
 
 def is_archive(path: str) -> bool:
+    """A remote file is judged by its name."""
+    if url := as_url(path):
+        return file_name(url).lower().endswith(".tfold") or bool(split_dataset(path)[1])
     try:
         with open(split_dataset(path)[0], "rb") as file:
             return file.read(len(MAGIC)) == MAGIC
@@ -32,103 +32,28 @@ def is_archive(path: str) -> bool:
         return False
 
 
-def with_crc32(data: bytes, seed: int = 0) -> bytes:
-    return data + CHECKSUM.pack(zlib.crc32(data, seed))
-
-
-def _without_crc32(data: bytes, seed: int = 0) -> bytes | None:
-    return data[:-4] if len(data) >= 4 and with_crc32(data[:-4], seed) == data else None
-
-
-def stored_size(parts: Sequence[bytes]) -> int:
-    """What a tile adds to the file, its index entry included."""
-    return ENTRY.size + sum(len(part) + CHECKSUM.size for part in parts if part)
-
-
-def _head(contents: Contents) -> bytes:
-    packed = contents.to_bytes()
-    return with_crc32(PREAMBLE.pack(MAGIC, VERSION, len(packed)) + packed)
-
-
-def contents_size(contents: Contents, tile_bytes: Iterable[int]) -> int:
-    """The size of the file, given the bytes of its tiles without their index entries."""
-    start = len(_head(contents)) + ENTRY.size * sum(len(header.grid) for header in contents.rasters) + CHECKSUM.size
-    stored = sum(header.model_bytes for header in contents.rasters) + sum(file.stored for file in contents.files)
-    return start + stored + sum(tile_bytes) + (start + SPARE.size if contents.product else 0)
-
-
-def fixed_size(header: Header, files: Sequence[PackedFile] = ()) -> int:
-    """The size of the file of one raster, without its tiles and their index entries."""
-    return contents_size(Contents([header], [file.entry for file in files]), ()) - ENTRY.size * len(header.grid)
-
-
-def write_contents(
-    file: BinaryIO, contents: Contents, tiles: Iterable[Sequence[bytes]], model: bytes, files: Iterable[bytes]
-) -> int:
-    """Write the parts of every tile of every raster in order, then the bytes of the files. Returns the size."""
-    head, count = _head(contents), sum(len(header.grid) for header in contents.rasters)
-    offset, index = len(head) + count * ENTRY.size + CHECKSUM.size, bytearray()
-    file.seek(offset)
-    offset += file.write(model)
-    for tile, parts in enumerate(tiles):
-        # Seeding with the part's place catches parts that are whole but in the wrong place.
-        stored = [with_crc32(part, tile * PARTS + number) if part else b"" for number, part in enumerate(parts)]
-        index += ENTRY.pack(offset, *map(len, stored))
-        offset += file.write(b"".join(stored))
-    offset += sum(map(file.write, files))
-    start = head + with_crc32(bytes(index))
-    if contents.product:  # a spare copy, so that no one fault costs the whole download
-        offset += file.write(start + SPARE.pack(len(start)))
-    file.seek(0)
-    file.write(start)
-    return offset
-
-
-def write_archive(
-    file: BinaryIO,
-    header: Header,
-    tiles: Iterable[Sequence[bytes]],
-    model: bytes = b"",
-    files: Sequence[PackedFile] = (),
-) -> int:
-    """`write_contents` for one raster."""
-    contents = Contents([header], [packed.entry for packed in files])
-    return write_contents(file, contents, tiles, model, [packed.data for packed in files])
-
-
 class Container:
     """An open archive, checked as far as its index. With `salvage` it may be cut short. Safe across threads."""
 
     def __init__(self, path: str, salvage: bool = False, dataset: str | None = None) -> None:
         """`path` may name a dataset itself, which then goes before `dataset`."""
-        (self.path, named), self._lock = split_dataset(path), threading.Lock()
+        self.path, named = split_dataset(without_credentials(path))
         self.dataset = named or dataset or ""
-        self._open()
+        self.source = open_bytes(self.path)
+        self.size = self.source.size
         try:
-            self.size = os.fstat(self._file.fileno()).st_size
             self._read_head(salvage)
         except BaseException:
             self.close()
             raise
 
-    def _open(self) -> None:
-        try:
-            self._file = open(self.path, "rb")  # noqa: SIM115  (closed by `close`)
-        except OSError as error:
-            raise ArchiveError(f"Cannot open {self.path}: {error.strerror}. Check the path.") from error
-
     def _read(self, offset: int, size: int) -> bytes:
-        try:
-            with self._lock:
-                self._file.seek(min(offset, self.size))
-                return self._file.read(max(min(size, self.size - offset), 0))
-        except OSError as error:
-            raise ArchiveError(f"Cannot read {self.path}: {error.strerror}.") from error
+        return self.source.read(offset, offset + size)
 
     def _section(self, offset: int, size: int, name: str) -> bytes:
         if offset + size + CHECKSUM.size > self.size:
             raise ArchiveError(f"{self.path} is truncated or damaged: its {name} ends past the file. {RESTORE}.")
-        data = _without_crc32(self._read(offset, size + CHECKSUM.size))
+        data = without_crc32(self._read(offset, size + CHECKSUM.size))
         if data is None:
             raise ArchiveError(f"{self.path} is damaged: its {name} fails its checksum. {RESTORE}.")
         return data
@@ -153,9 +78,10 @@ class Container:
             ) from None
         except ValueError as error:
             raise ArchiveError(f"{self.path} is refused: {error}. {RESTORE}.") from error
-        count = sum(len(header.grid) for header in self.contents.rasters)
-        self._index = self._section(base + len(head) + CHECKSUM.size, count * ENTRY.size, "index")
-        return len(head) + len(self._index) + 2 * CHECKSUM.size
+        self._header_crc = zlib.crc32(head) if self.version > 1 else 0
+        size = sum(self.contents.tile_counts) * entry_size(self.version)
+        self._entries = self._section(base + len(head) + CHECKSUM.size, size, "index")
+        return len(head) + size + 2 * CHECKSUM.size
 
     def _read_either_start(self, salvage: bool) -> int:
         try:
@@ -182,11 +108,11 @@ class Container:
     def _read_head(self, salvage: bool) -> None:
         self._model_offset = offset = self._read_either_start(salvage)
         offset += sum(header.model_bytes for header in self.contents.rasters)
-        for start_of_tile, *sizes in ENTRY.iter_unpack(self._index):
-            if start_of_tile != offset:
-                raise ArchiveError(f"{self.path} is damaged: its index is out of order. {RESTORE}.")
-            offset += sum(sizes)
-        self._file_offsets = list(accumulate((file.stored for file in self.contents.files), initial=offset))
+        try:
+            self.index = TileIndex(self._entries, self.version, self.contents.tile_counts, offset)
+        except ValueError as error:
+            raise ArchiveError(f"{self.path} is damaged: {error}. {RESTORE}.") from None
+        self._file_offsets = list(accumulate((file.stored for file in self.contents.files), initial=self.index.end))
         offset = self._file_offsets[-1] + (self._model_offset + SPARE.size if self.contents.product else 0)
         if offset != self.size and not salvage:
             state = "truncated" if offset > self.size else "too long"
@@ -221,13 +147,16 @@ class Container:
         return self.contents.rasters[self._chosen]
 
     @cached_property
-    def _first_tiles(self) -> list[int]:
-        return list(accumulate((len(header.grid) for header in self.contents.rasters), initial=0))
+    def _first_grids(self) -> list[int]:
+        return list(accumulate((1 + len(header.overviews) for header in self.contents.rasters), initial=0))
+
+    def _first_tile(self, grid: int) -> int:
+        return self.index.first_tiles[self._first_grids[self._chosen] + grid]
 
     def raster_bytes(self) -> list[int]:
-        """Of each raster's tiles."""
-        sizes = [sum(entry[1:]) for entry in ENTRY.iter_unpack(self._index)]
-        return [sum(sizes[first:end]) for first, end in pairwise(self._first_tiles)]
+        """Of each raster's tiles, with those of its overviews."""
+        firsts = [self.index.first_tiles[grid] for grid in self._first_grids]
+        return [int(self.index.sizes[first:end].sum()) for first, end in pairwise(firsts)]
 
     def model(self) -> bytes:
         """Still packed. The header has the hash that checks it."""
@@ -243,34 +172,47 @@ class Container:
     def file_chunks(self, number: int) -> Iterator[bytes]:
         """A stored file, piece by piece. If it is damaged, ArchiveError comes before the end."""
         entry, (start, end) = self.contents.files[number], self._file_offsets[number : number + 2]
+
+        def stored() -> Iterator[bytes]:
+            for at in range(start, min(end, self.size), CHUNK):
+                if (at - start) % PREFETCH_BYTES == 0:
+                    self.source.prefetch([(at, min(at + PREFETCH_BYTES, end))])
+                yield self._read(at, min(CHUNK, end - at))
+
         try:
-            yield from entry.unpacked(
-                self._read(at, min(CHUNK, end - at)) for at in range(start, min(end, self.size), CHUNK)
-            )
+            yield from entry.unpacked(stored())
         except ValueError:
             raise ArchiveError(f"{self.path} is damaged in its file {entry.name}.") from None
 
-    def parts(self, tile: int, count: int = PARTS) -> list[bytes]:
-        """The first `count` parts of a tile."""
-        tile += self._first_tiles[self._chosen]
-        offset, *sizes = ENTRY.unpack_from(self._index, tile * ENTRY.size)
-        data, parts = self._read(offset, sum(sizes[:count])), []
-        for number, size in enumerate(sizes[:count]):
-            stored, data = data[:size], data[size:]
-            part = _without_crc32(stored, tile * PARTS + number) if size else b""
-            if part is None or len(stored) < size:
+    def parts(self, tile: int, count: int = PARTS, grid: int = 0) -> list[bytes]:
+        """The first `count` parts of a tile. `grid` is 0 for the raster, and from 1 for its overviews."""
+        tile, parts = tile + self._first_tile(grid), []
+        self.source.prefetch(ranges := self.index.ranges(tile, count))
+        for number, (start, end) in enumerate(ranges):
+            stored = self.source.read(start, end)
+            part = without_crc32(stored, part_seed(self._header_crc, tile, number)) if start < end else b""
+            if part is None or len(stored) < end - start:
                 raise ArchiveError("its bytes fail their checksum")
             parts.append(part)
         return parts
 
+    def prefetching(self, tiles: Iterable[int], count: int, grid: int = 0) -> Iterator[int]:
+        """Yields `tiles`, each after its first `count` parts were fetched in few requests, with those of the next."""
+        first, batch, size = self._first_tile(grid), [], 0
+        for tile in [*tiles, None]:
+            if tile is not None:
+                batch.append(tile)
+                size += int(self.index.sizes[first + tile, :count].sum())
+            if tile is None or size >= PREFETCH_BYTES:
+                self.source.prefetch(span for own in batch for span in self.index.ranges(first + own, count))
+                yield from batch
+                batch, size = [], 0
+
     def __enter__(self) -> Container:
-        """Opens the file again if it was closed. Its checksums show whether it is still the same."""
-        if self._file.closed:
-            self._open()
         return self
 
     def __exit__(self, *failure: object) -> None:
         self.close()
 
     def close(self) -> None:
-        self._file.close()
+        self.source.close()

@@ -17,6 +17,7 @@ FILE_LIMIT = 64
 FILE_BYTES_LIMIT = 64 << 20  # of all side files together
 RASTER_LIMIT = 4096
 PRODUCT_FILE_LIMIT = 1 << 16
+ALL_BANDS_LIMIT = 1 << 18  # with those of overviews
 PRODUCT_BYTES_LIMIT = 1 << 40
 CHUNK = 1 << 20
 ZLIB_GAIN = 1100  # no stream unpacks to more times its size
@@ -97,6 +98,11 @@ class Contents:
     files: list[StoredFile] = field(default_factory=list)
     product: Product | None = None
 
+    @property
+    def tile_counts(self) -> list[int]:
+        """Of each grid: every raster's own, and then those of its overviews."""
+        return [len(layout.grid) for header in self.rasters for layout in (header, *header.overviews)]
+
     def paths(self) -> list[str]:
         """Of a product's files and empty folders."""
         members = [member.path for header in self.rasters for member in header.members]
@@ -119,9 +125,7 @@ class Contents:
         require(len(self.rasters) <= RASTER_LIMIT, f"it has more than {RASTER_LIMIT:,} rasters")
         for header in self.rasters:
             header.check()
-        require(
-            sum(len(header.grid) for header in self.rasters) <= TILE_LIMIT, f"it has more than {TILE_LIMIT:,} tiles"
-        )
+        require(sum(self.tile_counts) <= TILE_LIMIT, f"it has more than {TILE_LIMIT:,} tiles")
         require(
             all(0 <= f.stored <= f.size <= ZLIB_GAIN * f.stored for f in self.files), "a file's size is out of range"
         )
@@ -142,7 +146,7 @@ class Contents:
         """Raises ValueError, or its kind `UnknownKey` for a feature of a later release."""
         value = unpack_header(data)
         value = {"rasters": [value]} if version == 1 else value
-        require(_band_count(value) <= PRODUCT_FILE_LIMIT, f"it has more than {PRODUCT_FILE_LIMIT:,} bands")
+        require(_band_count(value) <= ALL_BANDS_LIMIT, f"it has more than {ALL_BANDS_LIMIT:,} bands")
         contents: Contents = from_json(Contents, value, strict=version > 1)
         contents.check()
         return contents
@@ -151,6 +155,7 @@ class Contents:
 def _band_count(value: Any) -> int:
     """Before anything is built from the JSON."""
     try:
-        return sum(len(raster["profile"]["bands"]) for raster in value["rasters"])
-    except (TypeError, KeyError):
+        layouts = (own for raster in value["rasters"] for own in (raster, *raster.get("overviews", ())))
+        return sum(len(layout["profile"]["bands"]) for layout in layouts)
+    except (TypeError, KeyError, AttributeError):
         return 0

@@ -6,8 +6,10 @@ import math
 import re
 from dataclasses import dataclass, field
 
+from ...definitions.registry import DEFAULT_CODEC
 from ..codec.layout import Layout, LossyLayout
 from ..raster.profile import BAND_KINDS, FILL_LIMIT, MASK_KINDS, TYPES, Profile
+from ..results import BandStatistics
 
 SIDE_LIMIT = 1 << 24
 BAND_LIMIT = 16384
@@ -53,6 +55,13 @@ class Member:
 
 
 @dataclass(frozen=True)
+class Overview(Layout):
+    """The raster at 1 / 2**`level` of its size, coded on its own so that it is quick to draw."""
+
+    level: int = 0
+
+
+@dataclass(frozen=True)
 class Header(Layout):
     quality: Quality = Quality()
     region_quality: Quality | None = None
@@ -60,6 +69,8 @@ class Header(Layout):
     relative: list[float] = field(default_factory=list)  # by band: the relative error that the encoder allowed itself
     name: str = ""  # this and the next are for a raster of a product
     members: list[Member] = field(default_factory=list)
+    overviews: list[Overview] = field(default_factory=list)  # finest first
+    statistics: list[BandStatistics | None] = field(default_factory=list)  # by band, if they are stored
 
     def member_bands(self) -> list[slice]:
         starts = [member.band for member in self.members]
@@ -71,29 +82,21 @@ class Header(Layout):
 
     def check(self) -> None:
         """Raises ValueError with the reason if this is beyond the limits or contradicts itself."""
-        profile = self.profile
-        _check_profile(profile)
-        require(self.tile in [1 << n for n in range(4, 12)], "its tile size is not a power of two from 16 to 2,048")
-        require(self.tile_samples <= TILE_SAMPLE_LIMIT, f"a tile has more than {TILE_SAMPLE_LIMIT:,} samples")
-        require(len(self.grid) <= TILE_LIMIT, f"it has more than {TILE_LIMIT:,} tiles")
-        for bounds in (self.bounds, self.region.bounds if self.region else [], self.relative):
-            require(len(bounds) in (0, len(profile.bands)), "it does not have one bound for each band")
-            require(all(bound is None or 0 <= bound < math.inf for bound in bounds), "a bound is out of range")
-        if self.lossy:
-            require(-1e30 <= self.lossy.low <= self.lossy.high <= 1e30, "its range of values is out of order")
-            own = [band for band, bound in enumerate(self.plane_bounds) if bound is None]
-            require(sorted(self.lossy.order) in ([], own), "its order of bands is wrong")
-            require(not self.lossy.subbands or self.lossy.subbands.fits(len(own)), "its steps do not fit its bands")
-            if self.lossy.groups:
-                self._check_groups(self.lossy, own)
-            require(self.lossy.embedded >= 0, "its model has a negative size")
-            require(profile.planes_a_band == 1 and not profile.type.endswith("int64"), "its type cannot be lossy")
-        require(bool(self.lossy) == (None in self.plane_bounds), "its bands and codecs do not match")
-        exact = any(bound is not None for bound in self.bounds) or (self.region and self.region.bounds)
-        models = ([self.lossy.model] if self.lossy else []) + ([self.exact_model] if exact else [])
-        require(all(re.fullmatch("[0-9a-f]{16}", model) for model in models), "a model's hash is malformed")
-        require(profile.mask != "alpha" or self.plane_bounds[-1] == 0, "its alpha band is not exact")
+        _check_layout(self, self.relative)
         self._check_members()
+        self._check_overviews()
+        require(len(self.statistics) in (0, len(self.profile.bands)), "it does not have statistics for each band")
+
+    def _check_overviews(self) -> None:
+        levels, profile = [overview.level for overview in self.overviews], self.profile
+        require(levels == sorted(set(levels)) and all(0 < n <= 24 for n in levels), "its overviews are out of order")
+        for overview in self.overviews:
+            _check_layout(overview, [])
+            own, lossy = overview.profile, overview.lossy
+            expected = profile.window.at_level(overview.level), profile.type, len(profile.bands), profile.mask_planes
+            require((own.window, own.type, len(own.bands), own.mask_planes) == expected, "an overview does not fit")
+            is_bundled = not lossy or (lossy.codec == DEFAULT_CODEC and not (lossy.embedded or lossy.link))
+            require(is_bundled, "an overview needs a user's model")
 
     def _check_members(self) -> None:
         profile, starts = self.profile, [member.band for member in self.members]
@@ -114,12 +117,38 @@ class Header(Layout):
                 require((own.window, own.type, len(own.bands)) == expected, "a member does not fit its raster")
                 require(own.mask_planes in (0, profile.mask_planes), "a member's mask does not fit its raster")
 
-    def _check_groups(self, lossy: LossyLayout, bands: list[int]) -> None:
-        require(sorted(band for group in lossy.groups for band in group.bands) == bands, "its groups are wrong")
-        require(not lossy.subbands, "it has both groups and steps for subbands")
-        for group in lossy.groups:
-            require(-1e30 <= group.low <= group.high <= 1e30, "a group's range of values is out of order")
-            require(0 < group.step < 1e60 and (group.low > 0 or not group.log), "a group's scale is out of range")
+
+def _check_layout(layout: Layout, relative: list[float]) -> None:
+    profile = layout.profile
+    _check_profile(profile)
+    require(layout.tile in [1 << n for n in range(4, 12)], "its tile size is not a power of two from 16 to 2,048")
+    require(layout.tile_samples <= TILE_SAMPLE_LIMIT, f"a tile has more than {TILE_SAMPLE_LIMIT:,} samples")
+    require(len(layout.grid) <= TILE_LIMIT, f"it has more than {TILE_LIMIT:,} tiles")
+    for bounds in (layout.bounds, layout.region.bounds if layout.region else [], relative):
+        require(len(bounds) in (0, len(profile.bands)), "it does not have one bound for each band")
+        require(all(bound is None or 0 <= bound < math.inf for bound in bounds), "a bound is out of range")
+    if layout.lossy:
+        require(-1e30 <= layout.lossy.low <= layout.lossy.high <= 1e30, "its range of values is out of order")
+        own = [band for band, bound in enumerate(layout.plane_bounds) if bound is None]
+        require(sorted(layout.lossy.order) in ([], own), "its order of bands is wrong")
+        require(not layout.lossy.subbands or layout.lossy.subbands.fits(len(own)), "its steps do not fit its bands")
+        if layout.lossy.groups:
+            _check_groups(layout.lossy, own)
+        require(layout.lossy.embedded >= 0, "its model has a negative size")
+        require(profile.planes_a_band == 1 and not profile.type.endswith("int64"), "its type cannot be lossy")
+    require(bool(layout.lossy) == (None in layout.plane_bounds), "its bands and codecs do not match")
+    exact = any(bound is not None for bound in layout.bounds) or (layout.region and layout.region.bounds)
+    models = ([layout.lossy.model] if layout.lossy else []) + ([layout.exact_model] if exact else [])
+    require(all(re.fullmatch("[0-9a-f]{16}", model) for model in models), "a model's hash is malformed")
+    require(profile.mask != "alpha" or layout.plane_bounds[-1] == 0, "its alpha band is not exact")
+
+
+def _check_groups(lossy: LossyLayout, bands: list[int]) -> None:
+    require(sorted(band for group in lossy.groups for band in group.bands) == bands, "its groups are wrong")
+    require(not lossy.subbands, "it has both groups and steps for subbands")
+    for group in lossy.groups:
+        require(-1e30 <= group.low <= group.high <= 1e30, "a group's range of values is out of order")
+        require(0 < group.step < 1e60 and (group.low > 0 or not group.log), "a group's scale is out of range")
 
 
 def _check_profile(profile: Profile) -> None:

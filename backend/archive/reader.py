@@ -1,72 +1,32 @@
-"""Decodes any window of an archive at any level."""
+"""An open archive: its raster, its stored overviews, and what networks read of its tiles."""
 
 from __future__ import annotations
 
 import os
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from ...definitions.errors import ArchiveError, ModelError, OptionError, TerrafoldError
 from ...definitions.options import DecompressOptions, RunOptions
+from ...definitions.urls import as_url
 from ..codec.parts import PARTS
-from ..codec.protocol import make_codec
-from ..codec.tile import TileCodec, TileData
+from ..codec.tile import TileData
 from ..models.codecs import UserModel, linked, unpacked
-from ..parallel import ordered_map, thread_count
+from ..parallel import thread_count
 from ..raster.block import Block, as_bands, valid_samples
 from ..raster.grid import TileGrid, Window
-from ..results import Damage
 from ..summaries import listed
-from .container import RESTORE, Container
+from .container import Container
 from .header import NO_PICTURE
+from .tile_cache import TileCache
+from .tiles import DamagedTile, TileReader
 
 Result = TypeVar("Result")
 
 
-class DamagedTile(ArchiveError):
-    def __init__(self, container: Container, tile: int, cause: str) -> None:
-        x, y, width, height = container.header.grid.window(tile)
-        self.damage = Damage(tile, (x, y, width, height), cause, container.header.name)
-        of = f" of {container.header.name}" if container.header.name else ""
-        super().__init__(
-            f"{container.path} is damaged in tile {tile}{of} ({width} × {height} pixels at column {x}, row {y}): "
-            f"{cause}. {RESTORE}, or decompress with the salvage option to get the other tiles."
-        )
-
-
-def list_damage(damaged: list[Damage]) -> str:
-    places = [(f"{d.dataset} tile {d.tile}".strip(), " ".join(map(str, d.window))) for d in damaged]
-    return listed([f"{tile} (window {window})" for tile, window in places])
-
-
-class _TileCache:
-    """The tiles used last, up to a number of bytes."""
-
-    def __init__(self, room: int) -> None:
-        self._room, self._lock = room, threading.Lock()
-        self._tiles: OrderedDict[tuple[int, int], TileData] = OrderedDict()
-
-    def get(self, key: tuple[int, int]) -> TileData | None:
-        with self._lock:
-            if key in self._tiles:
-                self._tiles.move_to_end(key)
-            return self._tiles.get(key)
-
-    def put(self, key: tuple[int, int], decoded: TileData) -> None:
-        with self._lock:
-            if key not in self._tiles:
-                self._tiles[key] = decoded
-                self._room -= decoded.nbytes
-            while self._room < 0:
-                self._room += self._tiles.popitem(last=False)[1].nbytes
-
-
-class Archive:
+class Archive(TileReader):
     """An open .tfold file, from `open_archive`. Use it in a `with` block, and call `read`.
 
     Attributes:
@@ -77,31 +37,35 @@ class Archive:
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: str | os.PathLike[str] | Container,
         options: RunOptions | None = None,
         *,
         salvage: bool = False,
         checking: bool = False,
         cache_bytes: int = 0,
+        cache: TileCache | None = None,
     ) -> None:
-        """When `checking`, an archive without a picture decodes to a blank one."""
-        self._cache, self._checking = _TileCache(cache_bytes), checking
-        self._options = options or RunOptions()
-        self.container = Container(os.fspath(path), salvage, self._options.dataset)
+        """When `checking`, an archive without a picture decodes to a blank one. `cache` is one to share."""
+        self._checking, self._options = checking, options or RunOptions()
+        container = path if isinstance(path, Container) else Container(os.fspath(path), salvage, self._options.dataset)
         try:
-            self.header, self.profile = self.container.header, self.container.header.profile
+            self.header = container.header
         except TerrafoldError:
-            self.close()
+            container.close()
             raise
-        self.datasets = [header.name for header in self.container.contents.rasters if header.name]
+        threads = thread_count(self._options.threads, self.header.tile_samples)
+        shared = cache or TileCache(cache_bytes), threads, self._options.device
+        super().__init__(container, 0, *shared)
+        levels = [overview.level for overview in self.header.overviews]
+        self.overviews = {level: TileReader(container, grid, *shared) for grid, level in enumerate(levels, 1)}
+        self.datasets = [header.name for header in container.contents.rasters if header.name]
         self.notes: list[str] = []
-        if len(self.datasets) > 1 and not self.container.dataset:
+        if len(self.datasets) > 1 and not container.dataset:
             self.notes.append(
-                f"This is the raster {self.header.name} of {self.container.path}. The dataset option picks another: "
+                f"This is the raster {self.header.name} of {container.path}. The dataset option picks another: "
                 f"{listed(self.datasets[1:])}."
             )
-        self.files = [self.container.path]
-        self._threads = thread_count(self._options.threads, self.header.tile_samples)
+        self.files = [container.path]
 
     def user_model(self) -> UserModel | None:
         lossy, path = self.header.lossy, self.container.path
@@ -109,21 +73,13 @@ class Archive:
             return None
         if lossy.embedded:
             return unpacked(self.container.model(), lossy.model)
-        places = self._options.model, self._options.model_folder, os.path.dirname(os.path.abspath(path))
-        if model := linked(lossy.model, places):
+        beside = None if as_url(path) else os.path.dirname(os.path.abspath(path))
+        if model := linked(lossy.model, (self._options.model, self._options.model_folder, beside)):
             return model
         raise ModelError(
             f"{path} needs the model {lossy.link[:100]!r} ({lossy.model}), which it does not hold. "
-            "Put that file beside it or in the folder of your models, or give it as the model."
+            f"Put that file {'beside it or ' if beside else ''}in the folder of your models, or give it as the model."
         )
-
-    @cached_property
-    def codec(self) -> TileCodec:
-        try:
-            lossy = make_codec(self.header.lossy.codec, self.user_model()) if self.header.lossy else None
-            return TileCodec(self.header, lossy, self._options.device)
-        except ArchiveError as error:
-            raise ArchiveError(f"Cannot decode {self.container.path}: {error}.") from error
 
     def checked_window(self, window: Iterable[int] | None, level: int) -> Window:
         """`window`, given at full resolution, in pixels of `level`."""
@@ -135,28 +91,19 @@ class Archive:
             )
         return area.at_level(level)
 
-    def decode_tile(self, tile: int, level: int) -> tuple[Window, TileData | DamagedTile]:
-        """A tile and its place, in pixels of `level`. Levels above those stored take every n-th sample."""
-        window, stored, codec = self.header.grid.window(tile), min(level, PARTS - 1), self.codec
-        zoom = 1 << level
-        left, top = -(-window.x // zoom), -(-window.y // zoom)
-        right, bottom = -(-(window.x + window.width) // zoom), -(-(window.y + window.height) // zoom)
-        place = Window(left, top, right - left, bottom - top)
-        try:
-            decoded = self._cache.get((tile, stored))
-            if decoded is None:
-                decoded = codec.decode(self.container.parts(tile, PARTS - stored), window.shape, stored)
-                self._cache.put((tile, stored), decoded)
-        except ArchiveError as error:
-            return place, DamagedTile(self.container, tile, str(error))
-        rows, columns = (slice((-start % zoom) >> stored, None, zoom >> stored) for start in (window.y, window.x))
-        return place, decoded.crop(rows, columns)
+    def check_picture(self) -> None:
+        if self.header.lossy and self.header.lossy.no_picture and not self._checking:
+            raise ModelError(f"{self.container.path} {NO_PICTURE}. Use classify, with its own model.")
+
+    def pieces(self, area: Window, level: int) -> Iterator[tuple[Window, TileData | DamagedTile]]:
+        self.check_picture()
+        return super().pieces(area, level)
 
     def _partly(self, tile: int, count: int, decode: Callable[[list[bytes], tuple[int, int]], Result]) -> Result:
         try:
             return decode(self.container.parts(tile, count), self.header.grid.window(tile).shape)
         except ArchiveError as error:
-            raise DamagedTile(self.container, tile, str(error)) from error
+            raise DamagedTile(self.container, self.header, tile, str(error)) from error
 
     def tile_subbands(self, tile: int, level: int, planes: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """See `TileCodec.subbands`."""
@@ -173,35 +120,15 @@ class Archive:
         codec = self.codec
         return self._partly(tile, 1, lambda parts, shape: codec.steps(parts[0], shape, planes))
 
-    def pieces(self, area: Window, level: int) -> Iterator[tuple[Window, TileData | DamagedTile]]:
-        """The tiles under `area` (in pixels of `level`), cut to it, with their places in it."""
-        if self.header.lossy and self.header.lossy.no_picture and not self._checking:
-            raise ModelError(f"{self.container.path} {NO_PICTURE}. Use classify, with its own model.")
-        grid = self.header.grid
-        span = Window(
-            area.x << level, area.y << level, ((area.width - 1) << level) + 1, ((area.height - 1) << level) + 1
-        )
-        tiles = [t for t in grid.touching(span) if all(-w % (1 << level) < grid.side for w in grid.window(t)[:2])]
-        for place, decoded in ordered_map(lambda tile: self.decode_tile(tile, level), tiles, self._threads):
-            shared = place.overlap(area)
-            if isinstance(decoded, TileData):
-                decoded = decoded.crop(*shared.within(place))
-            yield shared._replace(x=shared.x - area.x, y=shared.y - area.y), decoded
-
-    def read_decoded(self, window: Window, level: int = 0) -> TileData:
-        """`window` is in pixels of `level`."""
-        planes = np.empty((self.profile.planes, *window.shape), self.profile.plane_type)
-        masks, priorities = np.empty((self.profile.mask_planes, *window.shape), bool), np.empty(window.shape, np.uint8)
-        for place, decoded in self.pieces(window, level):
-            if isinstance(decoded, DamagedTile):
-                raise decoded
-            rows, columns = place.within(Window(0, 0, 0, 0))
-            planes[:, rows, columns], masks[:, rows, columns] = decoded.block
-            priorities[rows, columns] = decoded.priorities
-        return TileData(Block(planes, masks), priorities)
-
-    def read_block(self, window: Window, level: int = 0) -> Block:
-        return self.read_decoded(window, level).block
+    def read_masks(self, window: Window) -> np.ndarray:
+        """The masks of `read_block` at full resolution, without the cost of its samples."""
+        masks, codec = np.empty((self.profile.mask_planes, *window.shape), bool), self.codec
+        for tile in self.prefetching(self.header.grid.touching(window), PARTS - 1):
+            place = self.header.grid.window(tile)
+            own = self._partly(tile, 1, lambda parts, shape: codec.masks(parts[0], shape))
+            shared = place.overlap(window)
+            masks[(..., *shared.within(window))] = own[(..., *shared.within(place))]
+        return masks
 
     def read(self, window: Iterable[int] | None = None, level: int = 0) -> np.ma.MaskedArray:
         """Decode pixels as a masked array (bands, height, width), in which nodata and hidden samples are masked.

@@ -145,12 +145,20 @@ class TileCodec:
             stream.finish()
         return subbands, valid & ~self._lossy.is_black(subbands[:, 0], scale)
 
+    def masks(self, part: bytes, shape: tuple[int, int]) -> np.ndarray:
+        """They come first in part 0."""
+        return self._code_masks(Stream(part), shape, None)
+
+    def _code_masks(self, stream: Stream, shape: tuple[int, int], source: TileData | None) -> np.ndarray:
+        masks = np.ones((self._profile.mask_planes, *shape), bool)
+        for mask, hidden in zip(masks, Masks(stream, shape).code(~source.block.masks if source else None, len(masks))):
+            mask[:] = True if hidden is None else ~hidden
+        return masks
+
     def _code_maps(self, stream: Stream, shape: tuple[int, int], source: TileData | None) -> _Maps:
         profile, samples = self._profile, source.block.planes if source else None
         like = np.broadcast_to(np.zeros((), profile.plane_type), (profile.planes, *shape))
-        masks = np.ones((profile.mask_planes, *shape), bool)
-        for mask, hidden in zip(masks, Masks(stream, shape).code(~source.block.masks if source else None, len(masks))):
-            mask[:] = True if hidden is None else ~hidden
+        masks = self._code_masks(stream, shape, source)
         special = EscapeSamples(stream, like, samples, None if samples is None else self._special(samples))
         priorities = np.zeros(shape, np.uint8)
         if self._layout.region and AdaptiveIntCoder().one(stream, bool(source and source.priorities.any())):

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from ..archive.container import fixed_size, stored_size, write_archive
 from ..archive.contents import PackedFile
 from ..archive.header import Header, Quality
+from ..archive.writer import fixed_size, stored_size, write_archive
 from ..codec.layout import BandGroup
 from ..codec.lossy import Steps
 from ..codec.protocol import LossyCodec
 from ..codec.tile import TileCodec, TileData
 from ..metrics.distortion import Distortion, psnr, relative_errors
+from ..metrics.moments import tile_moments
 from ..parallel import ProgressTracker, ordered_map
 from ..raster.block import Block, Raster, valid_samples
 from ..raster.region import RegionMap
+from .reduced import Reduced
 from .relative import within_relative_bounds
 
 OUTSIDE, INSIDE = 0, 1  # the region of interest; without one, everything is outside
@@ -39,6 +41,7 @@ class EncodeContext:
     tracker: ProgressTracker
     files: Sequence[PackedFile] = ()
     region_gain: float = 1.0  # how many times tighter a relative bound is inside the region
+    reduced: Reduced | None = None  # for overviews; it is filled as tiles are encoded
 
 
 class EncodedTile(NamedTuple):
@@ -49,6 +52,11 @@ class EncodedTile(NamedTuple):
     coded_errors: tuple[Distortion, Distortion]  # the same, in the values that the lossy codec gets
     relative_errors: np.ndarray  # the largest of each plane, under a relative bound
     is_exact: bool
+    moments: np.ndarray  # of the decoded samples, if the raster gets statistics
+
+    def read_part(self, spool: BinaryIO, part: int) -> bytes:
+        spool.seek(self.offset + sum(self.part_sizes[:part]))
+        return spool.read(self.part_sizes[part])
 
 
 def _by_area(
@@ -68,6 +76,7 @@ class Draft:
     plan: Header
     codec: LossyCodec
     tiles: dict[int, EncodedTile] = field(default_factory=dict)
+    overviews: Sequence[Draft] = ()  # those that the plan lists
 
     def _encode(
         self, coder: TileCodec, tile: int, block: Block, steps: Steps | None
@@ -86,8 +95,12 @@ class Draft:
         for plane in np.flatnonzero(self.plan.relative):
             relative[plane] = relative_errors(block.planes[plane], planes[plane])[valid[plane]].max(initial=0)
         is_exact = not (errors[0] + errors[1]).max_error and np.array_equal(block.planes, planes, equal_nan=True)
-        sizes = [len(part) for part in parts]
-        return parts, EncodedTile(0, sizes, stored_size(parts), errors, coded_errors, relative, is_exact)
+        sizes, moments = [len(part) for part in parts], np.empty(0)
+        if reduced := self.context.reduced:
+            moments = tile_moments(self.plan.profile, decoded.block)
+            if tile not in self.tiles:
+                reduced.add(self.plan.grid.window(tile), block, valid)
+        return parts, EncodedTile(0, sizes, stored_size(parts), errors, coded_errors, relative, is_exact, moments)
 
     @property
     def groups(self) -> list[BandGroup]:
@@ -169,17 +182,22 @@ class Draft:
         inside = self._quality(INSIDE) if self.plan.region else None
         return replace(self.plan, quality=replace(self._quality(), lossless=self.lossless), region_quality=inside)
 
+    def stored_tiles(self) -> list[EncodedTile]:
+        """In the order of the index: its own, then those of its overviews."""
+        return [tile for draft in (self, *self.overviews) for _, tile in sorted(draft.tiles.items())]
+
     @cached_property
     def size(self) -> int:
-        return fixed_size(self.header, self.context.files) + int(self.sizes().sum())
-
-    def _parts(self) -> Iterator[list[bytes]]:
-        for number, tile in sorted(self.tiles.items()):
-            self.context.tracker(number / len(self.tiles), "Writing")
-            self.context.spool.seek(tile.offset)
-            yield [self.context.spool.read(size) for size in tile.part_sizes]
+        return fixed_size(self.header, self.context.files) + sum(tile.size for tile in self.stored_tiles())
 
     def write(self, file: BinaryIO) -> int:
-        self.context.tracker.begin(1)
+        context, tiles = self.context, self.stored_tiles()
+        context.tracker.begin(1)
+
+        def read(tile: int, part: int) -> bytes:
+            if part == 1:
+                context.tracker(tile / len(tiles), "Writing")
+            return tiles[tile].read_part(context.spool, part)
+
         model = self.codec.model.packed if self.codec.model and self.plan.model_bytes else b""
-        return write_archive(file, self.header, self._parts(), model, self.context.files)
+        return write_archive(file, self.header, read, model, context.files)

@@ -8,6 +8,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from ...definitions.fields import listed
 from ...definitions.options import CompressOptions
 from ..archive.contents import PackedFile
 from ..archive.header import Header
@@ -18,10 +19,12 @@ from ..results import BandQuality
 from .bands import Overrules, understand
 from .draft import Draft, EncodeContext
 from .models import Models
-from .plan import bare_header, check_bands, plan, region_gain
+from .overviews import FIRST_LEVEL, has_extras
+from .plan import bare_header, check_bands, plan, region_gain, with_histograms
+from .reduced import Reduced
 from .regions import find_region
 from .report import band_qualities, decision_notes, warnings
-from .survey import Survey, ToCoded
+from .survey import Survey
 from .targets import TargetSearch
 
 
@@ -35,20 +38,6 @@ class Encoding(NamedTuple):
 
 def _as_they_are(planes: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return planes, valid
-
-
-def _to_coded(header: Header) -> ToCoded:
-    lossy = [band for band, bound in enumerate(header.plane_bounds) if bound is None]
-    groups = header.lossy.groups if header.lossy else []
-
-    @np.errstate(all="ignore")  # invalid samples are scaled too
-    def to_coded(planes: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not groups:
-            return planes[lossy], valid[lossy]
-        coded = np.concatenate([group.to_coded(planes[group.bands]) for group in groups])
-        return coded, np.concatenate([valid[group.bands] for group in groups])
-
-    return to_coded
 
 
 def _needs_new_histograms(header: Header, survey: Survey) -> bool:
@@ -85,9 +74,10 @@ def encode(
     header = plan(bare, options, survey, models, notes)
     if _needs_new_histograms(header, survey):
         tracker.begin(0.06)
-        survey = survey.read(range(len(grid)), _to_coded(header), progress=tracker)
-    gain = region_gain(options)
-    context = EncodeContext(raster, region, survey.peak, spool, threads, options.device, tracker, files, gain)
+        survey = with_histograms(survey, header, tracker)
+    gain, named = region_gain(options), [number - 1 for number in listed(options.exact_bands or 0)]
+    reduced = Reduced(header.profile, FIRST_LEVEL, named) if has_extras(header) else None
+    context = EncodeContext(raster, region, survey.peak, spool, threads, options.device, tracker, files, gain, reduced)
     search = TargetSearch(Draft(context, header, models.codec), bare, options, survey)
     draft = search.run()
     bands = band_qualities(draft, survey)

@@ -17,6 +17,7 @@ from ..codec.layout import BandGroup, LossyLayout, RegionLayout
 from ..codec.protocol import Capabilities
 from ..models.classifiers import ClassifierConfig
 from ..models.codecs import CodecConfig
+from ..parallel import Progress, no_progress
 from ..raster.colours import find_colours
 from ..raster.profile import Profile
 from ..resources import BUNDLED_HASHES
@@ -24,7 +25,7 @@ from .classes import DEEP
 from .groups import band_groups, spans_decades
 from .models import Models
 from .report import subject
-from .survey import Survey
+from .survey import Survey, ToCoded
 
 EXACT_MODEL = "predictive-1"
 TILE_PIXELS = 512 * 512
@@ -163,3 +164,22 @@ def plan(bare: Header, options: CompressOptions, survey: Survey, models: Models,
     lossy = _lossy_layout(lossy, bare, bands, models, options)
     exact_model = bare.exact_model if exact or (region and region.bounds) else ""
     return replace(bare, lossy=lossy, bounds=bounds if exact else [], exact_model=exact_model, region=region)
+
+
+def _to_coded(header: Header) -> ToCoded:
+    lossy = [band for band, bound in enumerate(header.plane_bounds) if bound is None]
+    groups = header.lossy.groups if header.lossy else []
+
+    @np.errstate(all="ignore")  # invalid samples are scaled too
+    def to_coded(planes: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not groups:
+            return planes[lossy], valid[lossy]
+        coded = np.concatenate([group.to_coded(planes[group.bands]) for group in groups])
+        return coded, np.concatenate([valid[group.bands] for group in groups])
+
+    return to_coded
+
+
+def with_histograms(survey: Survey, header: Header, progress: Progress = no_progress) -> Survey:
+    """Read again, for the histograms of what the lossy codec gets under the plan `header`."""
+    return survey.read(range(len(survey.grid)), _to_coded(header), progress=progress)

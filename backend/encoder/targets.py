@@ -13,6 +13,7 @@ from ..archive.header import NO_PICTURE, Header
 from ..codec.layout import RegionLayout
 from ..raster.profile import Profile
 from .draft import INSIDE, OUTSIDE, Draft
+from .overviews import SHARE, with_extras
 from .rate import RateController, error_goal, size_goal
 from .regions import usual_gain
 from .report import size_warning
@@ -83,6 +84,8 @@ class TargetSearch:
             draft = _in_one_pass(self._empty)
         else:
             draft = self._at_fixed_rate() if self._can.fixed_step else self._lossy(lossy.high - lossy.low)
+        if (extended := with_extras(draft)).size <= (self._budget or math.inf) or draft.size > (self._budget or 0):
+            draft = extended
         self.notes += _model_notes(draft) + size_warning(draft)
         if draft.context.region and not draft.errors(INSIDE).count.any():
             raise OptionError("The region covers only nodata. Check its position and its CRS.")
@@ -104,11 +107,15 @@ class TargetSearch:
 
     def _lossy(self, span: float) -> Draft:
         options, budget, found = self._options, self._budget, self._found
+        if budget is not None and self._empty.context.reduced:
+            budget /= 1 + SHARE
         controller = RateController(self._empty, found.histograms, span)
         if budget is None:
             goal = error_goal(self._empty, OUTSIDE, options.psnr or 0, found.valid.sum())
         else:
             goal = size_goal(self._empty, budget)
+            if self._empty.context.reduced:  # with or without its overviews, it ends within 3% of the target
+                goal = goal._replace(slack=goal.slack - SHARE * 0.7)
         draft, is_safe = controller.meet(goal)
         if not is_safe:
             if budget is None and not self._can.lossless_fallback:
@@ -126,7 +133,7 @@ class TargetSearch:
         )
         if is_near_exact and self._can.lossless_fallback:
             exact = self._lossless()
-            if exact.size <= (draft.size if budget is None else budget):
+            if exact.size <= (draft.size if self._budget is None else self._budget):
                 reason = "is smaller than lossy coding at that PSNR" if budget is None else "fits within the target"
                 self.notes.append(f"The raster is stored losslessly, because that {reason}.")
                 return exact

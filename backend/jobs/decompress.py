@@ -13,8 +13,9 @@ from ...definitions.errors import OptionError
 from ...definitions.options import DecompressOptions, Path
 from ..addon import require_torch
 from ..archive.container import Container
-from ..archive.reader import Archive, DamagedTile, list_damage
+from ..archive.reader import Archive
 from ..archive.side_files import restore_side_files
+from ..archive.tiles import DamagedTile, list_damage
 from ..output import checked_geopackage, checked_output, staged
 from ..parallel import Progress
 from ..raster.block import Block, hole, nodata_of, special_samples
@@ -59,12 +60,12 @@ def decompress(source: Path, output: Path, options: DecompressOptions, progress:
         is_raster = container.dataset or (suffix and suffix in SUFFIXES and not os.path.isdir(output))
         if container.contents.product and not is_raster:
             return _whole_product(container, output, options, progress)
-    return _one_raster(source, output, options, progress)
+        return _one_raster(container, output, options, progress)
 
 
-def _one_raster(source: Path, output: Path, options: DecompressOptions, progress: Progress) -> DecompressResult:
+def _one_raster(container: Container, output: Path, options: DecompressOptions, progress: Progress) -> DecompressResult:
     cache = ENHANCING_CACHE if options.enhance else 0
-    with Archive(source, options, salvage=options.salvage, cache_bytes=cache) as archive:
+    with Archive(container, options, cache_bytes=cache) as archive:
         inputs = [*archive.files, os.fspath(options.model or ""), os.fspath(options.enhancer or "")]
         target, area = checked_output(output, inputs), archive.checked_window(options.window, options.level)
         profile, outline = archive.profile.cropped(area, options.level), None

@@ -83,5 +83,7 @@ def info(path: Path, dataset: str | None) -> ArchiveInfo:
             dataset=header.name,
             datasets=_datasets(container) if product else [],
             stored_files=stored if product else [],
+            overviews=[overview.level for overview in header.overviews],
+            statistics=header.statistics,
             models=[model for model in (header.lossy and header.lossy.model, header.exact_model) if model],
         )

@@ -15,7 +15,8 @@ from ...definitions.options import Path as PathLike
 from ...definitions.options import VerifyOptions
 from ..archive.container import RESTORE, Container, is_archive
 from ..archive.header import Header
-from ..archive.reader import Archive, DamagedTile, list_damage
+from ..archive.reader import Archive
+from ..archive.tiles import DamagedTile, list_damage
 from ..codec.tile import TileData
 from ..parallel import Progress
 from ..raster.grid import Window
@@ -26,12 +27,12 @@ ListFolder = Callable[[Path], list[str]]
 Tiles = Iterator[tuple[Window, TileData]]
 
 
-def _damage(container: Container, damaged: list[Damage]) -> str:
+def _damage(container: Container, damaged: list[Damage], overviews: list[str]) -> str:
     try:
         Container(container.path).close()  # the file's length, and its first header
     except ArchiveError as error:
         return f"{error} Damaged: {list_damage(damaged) or 'no tile'}."
-    places = [list_damage(damaged)] if damaged else []
+    places = [list_damage(damaged), *overviews] if damaged else [*overviews]
     for number, file in enumerate(container.contents.files):
         try:
             deque(container.file_chunks(number), 0)
@@ -49,6 +50,7 @@ class _Decoding:
         self._path, self._options, self._progress = path, options, progress
         self.count, self._done = sum(len(header.grid) for header in headers), 0
         self.damaged: list[Damage] = []
+        self.damaged_overviews: list[str] = []
         self._headers, self._started = headers, dict[str, tuple[Archive, Tiles]]()
 
     def _whole_tiles(self, archive: Archive) -> Iterator[tuple[Window, TileData]]:
@@ -72,6 +74,13 @@ class _Decoding:
         for archive, tiles in list(self._started.values())[-1:]:
             with archive:
                 deque(tiles, 0)
+                self._check_overviews(archive)
+
+    def _check_overviews(self, archive: Archive) -> None:
+        for level, overview in archive.overviews.items():
+            if any(isinstance(decoded, DamagedTile) for _, decoded in overview.pieces(overview.profile.window, 0)):
+                of = f" of {archive.header.name}" if archive.header.name else ""
+                self.damaged_overviews.append(f"the overview 1:{1 << level}{of}, which is only for drawing")
 
     def finish(self) -> None:
         for header in self._headers:
@@ -100,7 +109,7 @@ def _verify_one(
                     archive, tiles = decoding.tiles_of(container.header)
                     verdicts.append(judge(archive, source, tiles, names_in))
             decoding.finish()
-        problem = _damage(container, decoding.damaged)
+        problem = _damage(container, decoding.damaged, decoding.damaged_overviews)
     if problem:
         verdicts = [replace(verdict, ok=False, broken=["the archive is damaged"]) for verdict in verdicts]
     elif verdicts and not verdicts[0].ok:

@@ -12,7 +12,8 @@ from ...definitions.errors import ArchiveError, RasterError
 from ...definitions.options import RunOptions
 from ...preamble import split_dataset
 from ..archive.opening import open_raster
-from ..archive.reader import Archive, DamagedTile
+from ..archive.reader import Archive
+from ..archive.tiles import DamagedTile
 from ..parallel import Progress
 from ..raster.block import as_bands, hidden_samples
 from ..raster.grid import Window
@@ -40,7 +41,7 @@ def view(
     archive, area = _archive(source, (stat.st_mtime_ns, stat.st_size), options), Window(*window)
     profile, image = archive.profile, np.empty(area.shape, kind)
     facts, planes = profile.bands[band], slice(band * profile.planes_a_band, (band + 1) * profile.planes_a_band)
-    with archive.container:  # closed between views, so that the file can be replaced or deleted on Windows
+    with archive:  # closed between views, so that the file can be replaced or deleted on Windows
         for place, decoded in archive.pieces(area, level):
             progress(0, "Decoding")
             if isinstance(decoded, DamagedTile):

@@ -12,10 +12,11 @@ from typing import BinaryIO, NamedTuple
 from ...definitions.errors import OptionError, RasterError
 from ...definitions.fields import listed
 from ...definitions.options import AUTO, DEFAULT_RATIO, TARGETS, CompressOptions
-from ..archive.container import ENTRY, contents_size, write_contents
 from ..archive.contents import CHUNK, Contents, Product, StoredFile
 from ..archive.header import Header
-from ..encoder.draft import INSIDE, OUTSIDE
+from ..archive.index import ENTRY
+from ..archive.writer import contents_size, write_contents
+from ..encoder.draft import INSIDE, OUTSIDE, EncodedTile
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
 from ..encoder.plan import bare_header
@@ -28,13 +29,12 @@ from .stack import Stack
 
 ONE_TILE_PIXELS = 1 << 20  # a product has many rasters, so small tiles keep both its memory and its time down
 PARALLAX_TILE = 256  # the shift between bands changes with the height of each cloud
-Place = tuple[int, list[int]]  # in the spool: an offset, and the sizes of the pieces that follow
 
 
 class Coded(NamedTuple):
     dataset: Dataset
     header: Header
-    tiles: list[Place]
+    tiles: list[EncodedTile]
     size: int  # of its tiles and their index
     psnr: float
     bands: list[BandQuality]
@@ -135,10 +135,10 @@ class Packer:
             notes, is_met = [note for note in notes if note not in encoding.target_notes], True
         header = replace(draft.header, name=dataset.name, members=dataset.members)
         header = header if dataset is self._sorted.datasets[0] else replace(header, style="")  # QGIS showed the first
-        places = [(tile.offset, tile.part_sizes) for _, tile in sorted(draft.tiles.items())]
+        tiles = draft.stored_tiles()
         areas = (area_quality(draft, INSIDE), area_quality(draft, OUTSIDE)) if draft.plan.region else None
-        size = int(draft.sizes().sum())
-        return Coded(dataset, header, places, size, draft.psnr(), encoding.bands, notes, is_met, areas)
+        size = sum(tile.size for tile in tiles)
+        return Coded(dataset, header, tiles, size, draft.psnr(), encoding.bands, notes, is_met, areas)
 
     def _keep(self, coded: Coded) -> None:
         """Or its files as they are, if that is smaller."""
@@ -200,15 +200,12 @@ class Packer:
     def size(self) -> int:
         return contents_size(self._contents(), self._tile_bytes())
 
-    def _read(self, offset: int, sizes: list[int]) -> list[bytes]:
-        self._tracker(0, "Writing")
-        self._spool.seek(offset)
-        return [self._spool.read(size) for size in sizes]
-
     def _file_chunks(self) -> Iterator[bytes]:
         for entry, offset in self.files:
             for start in range(0, entry.stored, CHUNK):
-                yield from self._read(offset + start, [min(CHUNK, entry.stored - start)])
+                self._tracker(0, "Writing")
+                self._spool.seek(offset + start)
+                yield self._spool.read(min(CHUNK, entry.stored - start))
 
     def write(self, file: BinaryIO) -> int:
         contents = self._contents()
@@ -216,5 +213,11 @@ class Packer:
             contents.check()
         except ValueError as error:
             raise RasterError(f"{self._product.name} is beyond the limits of an archive: {error}.") from error
-        tiles = (self._read(*place) for coded in self.coded.values() for place in coded.tiles)
-        return write_contents(file, contents, tiles, b"", self._file_chunks())
+        tiles = [tile for coded in self.coded.values() for tile in coded.tiles]
+
+        def read(tile: int, part: int) -> bytes:
+            if part == 1:
+                self._tracker(0, "Writing")
+            return tiles[tile].read_part(self._spool, part)
+
+        return write_contents(file, contents, read, b"", self._file_chunks())

@@ -14,7 +14,8 @@ from ...definitions.options import DecompressOptions
 from ..archive.container import RESTORE, Container
 from ..archive.contents import Contents, is_safe_path
 from ..archive.header import Header
-from ..archive.reader import Archive, DamagedTile, list_damage
+from ..archive.reader import Archive
+from ..archive.tiles import DamagedTile, list_damage
 from ..output import check_room, writing
 from ..parallel import Progress
 from ..raster.block import Block, hole

@@ -7,7 +7,7 @@ import pytest
 from rasters import read, scene, write
 
 import terrafold
-from terrafold.backend.archive import container
+from terrafold.backend.archive import container, writer
 from terrafold.backend.archive.contents import Contents
 from terrafold.backend.raster.profile import Band
 from terrafold.backend.records import to_json
@@ -31,7 +31,8 @@ def rewrite(path, change_header=lambda header: header, change_tiles=lambda tiles
     """Write the archive again with valid checksums."""
     old, file = container.Container(str(path)), io.BytesIO()
     tiles = change_tiles([old.parts(tile) for tile in range(len(old.header.grid))])
-    container.write_archive(file, change_header(old.header), tiles)
+    header = replace(old.header, overviews=[])
+    writer.write_archive(file, change_header(header), lambda tile, part: tiles[tile][part])
     old.close()
     path.write_bytes(file.getvalue())
 
@@ -40,8 +41,8 @@ def rewrite_json(path, change, version=2):
     """Like `rewrite`, for a header that the product would not write."""
     with container.Container(str(path)) as old, pytest.MonkeyPatch.context() as patch:
         packed = pack_header(change(to_json(old.contents)))
-        head = container.with_crc32(container.PREAMBLE.pack(container.MAGIC, version, len(packed)) + packed)
-        patch.setattr(container, "_head", lambda *_: head)
+        head = writer.with_crc32(container.PREAMBLE.pack(container.MAGIC, version, len(packed)) + packed)
+        patch.setattr(writer, "_head", lambda *_: head)
         rewrite(path)
 
 
@@ -102,7 +103,7 @@ def test_an_unknown_model_is_not_called_damage(archive):
 def test_absurd_sizes_are_refused(archive, change, cause):
     with terrafold.open_archive(archive) as opened:
         packed = Contents([replace(opened.header, profile=replace(opened.profile, **change))]).to_bytes()
-    archive.write_bytes(container.with_crc32(container.PREAMBLE.pack(container.MAGIC, 2, len(packed)) + packed))
+    archive.write_bytes(writer.with_crc32(container.PREAMBLE.pack(container.MAGIC, 2, len(packed)) + packed))
     refused(archive, cause)
 
 

@@ -18,7 +18,7 @@ from rasters import JP2, ROOT, assert_restored, psnr, scene, write
 
 import terrafold
 from terrafold.backend.archive.container import VERSION
-from terrafold.backend.encoder import plan
+from terrafold.backend.encoder import overviews, plan
 from terrafold.backend.search import catalog
 
 GOLDEN = ROOT / "tests" / "golden"
@@ -31,6 +31,9 @@ def digest(path):
         for level in (0, 2):
             image = archive.read(level=level)
             total.update(image.data.tobytes() + np.ma.getmaskarray(image).tobytes())
+        for overview in archive.overviews.values():
+            total.update(b"".join(array.tobytes() for array in overview.read_block(overview.profile.window)))
+        total.update(repr(archive.header.statistics or "").strip("'").encode())
         total.update(b"".join(file.content() for file in archive.container.files()))
         total.update(repr((archive.profile.crs, archive.profile.transform, archive.profile.bands[0].nodata)).encode())
     return total.hexdigest()
@@ -127,6 +130,8 @@ def cases():
     power[0, 20, 20], power[0, :8] = -1e-3, 0
     yield "log", power, {}, {"bits": 3.2, "transform": "log"}
     yield "groups", np.concatenate([image[:2], power, image[2:] // 2500]).astype("float32"), {}, {"psnr": 35}
+    wide = np.concatenate([scene(bands=1, height=40, width=600), scene(bands=1, height=40, width=600) // 2500])
+    yield "overviews", wide, {"nodata": 0}, {"psnr": 35}
     yield "relative", floats, {}, {"max_relative_error": 0.05}
     yield (
         "side-file",
@@ -138,6 +143,7 @@ def cases():
 
 if __name__ == "__main__":
     plan.ONE_TILE_SAMPLES, plan.TILE_PIXELS = 0, 64 * 40
+    overviews.SHARE, overviews.SMALL_SIDE = 0.9, 32
     digests = json.loads(DIGESTS.read_text()) if DIGESTS.exists() else {}
     with tempfile.TemporaryDirectory() as folder, rasterio.Env():
         Path(folder, "side-file.tif.xml").write_text("<lineage>" + "Made for a test. " * 9 + "</lineage>")

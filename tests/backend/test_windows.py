@@ -5,7 +5,7 @@ from rasters import read, scene, write
 from scipy import ndimage
 
 import terrafold
-from terrafold.backend.archive.container import Container
+from terrafold.backend.archive.byte_sources import FileBytes
 
 
 @pytest.mark.parametrize("window", [(0, 0, 1, 1), (63, 63, 2, 2), (10, 70, 190, 90)])
@@ -39,8 +39,8 @@ def test_lossy_overviews_are_the_smoothed_image(archive, source, level):
 
 
 def test_windows_and_overviews_read_only_what_they_need(archive, tmp_path, monkeypatch):
-    sizes, original = [], Container._read
-    monkeypatch.setattr(Container, "_read", lambda self, at, size: sizes.append(size) or original(self, at, size))
+    sizes, original = [], FileBytes.read
+    monkeypatch.setattr(FileBytes, "read", lambda self, at, end: sizes.append(end - at) or original(self, at, end))
     for options in ({"window": (70, 70, 20, 20)}, {"level": 3}):
         sizes.clear()
         terrafold.decompress(archive, tmp_path / "out.tif", **options)

@@ -1,0 +1,79 @@
+"""Where an archive's bytes come from: a file on disk, or a URL."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Iterable
+from typing import BinaryIO, Protocol
+
+from ...definitions.errors import ArchiveError, StorageError
+from ...definitions.urls import as_url
+from ..remote.filesystems import changed
+
+
+class ByteSource(Protocol):
+    size: int
+    version: str  # changes whenever the file does
+
+    def read(self, start: int, end: int) -> bytes:
+        """Less if the file ends before."""
+
+    def prefetch(self, ranges: Iterable[tuple[int, int]]) -> None:
+        """Says that these are about to be read."""
+
+    def close(self) -> None:
+        """Lets go of the file, so that Windows can replace it. Reading still works while it stays the same."""
+
+
+def _state(file: BinaryIO) -> tuple[int, str]:
+    stat = os.fstat(file.fileno())
+    return stat.st_size, str(stat.st_mtime_ns)
+
+
+class FileBytes:
+    def __init__(self, path: str) -> None:
+        self._path, self._lock = path, threading.Lock()
+        try:
+            self._file = open(path, "rb")  # noqa: SIM115  (closed by `close`)
+        except OSError as error:
+            raise ArchiveError(f"Cannot open {path}: {error.strerror}. Check the path.") from error
+        self._absolute, (self.size, self.version) = os.path.abspath(path), _state(self._file)
+
+    def _reopened(self) -> BinaryIO:
+        try:
+            file = open(self._absolute, "rb")  # noqa: SIM115  (closed by the caller)
+        except OSError as error:
+            raise StorageError(f"Cannot open {self._path} again: {error.strerror}.") from error
+        if _state(file) != (self.size, self.version):
+            file.close()
+            raise changed(self._path)
+        return file
+
+    def read(self, start: int, end: int) -> bytes:
+        if start >= (end := min(end, self.size)):
+            return b""
+        with self._lock:
+            file = self._reopened() if self._file.closed else self._file
+            try:
+                file.seek(start)
+                return file.read(end - start)
+            except OSError as error:
+                raise ArchiveError(f"Cannot read {self._path}: {error.strerror}.") from error
+            finally:
+                if file is not self._file:
+                    file.close()
+
+    def prefetch(self, ranges: Iterable[tuple[int, int]]) -> None:
+        """The system's own cache does that."""
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def open_bytes(path: str) -> ByteSource:
+    if url := as_url(path):
+        from ..remote.ranges import RemoteBytes
+
+        return RemoteBytes(url)
+    return FileBytes(path)

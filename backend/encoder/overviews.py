@@ -1,0 +1,87 @@
+"""Adds what makes a large archive quick to open, within one per cent: its statistics, and overviews for drawing."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from ...definitions.options import CompressOptions
+from ..archive.header import Header, Overview
+from ..codec.layout import Layout
+from ..metrics.moments import band_statistics
+from ..parallel import ProgressTracker, no_progress
+from .draft import Draft, EncodeContext
+from .models import sort_models
+from .plan import bare_header, plan, with_histograms
+from .rate import RateController, size_goal
+from .reduced import Reduced
+from .survey import Survey
+
+SHARE = 0.0095  # of the archive's bytes
+FEW_TILES = 8  # they are drawn quickly enough as they are
+FIRST_LEVEL, LAST_FIRST_LEVEL = 3, 5  # finer levels would need too many bytes; coarser ones would not help
+LEVELS_APART = 2  # a level between comes from the first parts of the overview below
+SMALL_SIDE = 2048  # an overview this small needs none of its own
+MOST_BITS = 3.0  # a sample; more would not be seen, and would take longer to decode
+MOST_ERROR = 0.3  # of a band's standard deviation
+SLACK = 0.3  # an overview may fall this far short of its bytes, so that one pass mostly does
+HEADER_BYTES = 250
+
+
+def has_extras(header: Header) -> bool:
+    return len(header.grid) > FEW_TILES and not (header.lossy and header.lossy.no_picture)
+
+
+def _encoded(reduced: Reduced, context: EncodeContext, budget: float) -> Draft | None:
+    """Measurements are lossy, with the quickest model. None if it does not fit into `budget` bytes."""
+    raster, (models, options) = reduced.raster, sort_models(CompressOptions(effort="fast"))
+    bare = bare_header(raster.profile, models.codec.capabilities, 0)
+    survey = Survey(raster, raster.profile, bare.grid, context.threads).read(range(len(bare.grid)))
+    header = plan(bare, options, survey, models, [])
+    context = EncodeContext(
+        raster, None, survey.peak, context.spool, context.threads, context.device, ProgressTracker(no_progress)
+    )
+    draft = Draft(context, header, models.codec)
+    if header.lossy is None:
+        draft = draft.encode(range(len(header.grid)), None, 1)
+        return draft if draft.size <= budget else None
+    controller = RateController(draft, with_histograms(survey, header).histograms, header.lossy.high - header.lossy.low)
+    for size in dict.fromkeys([min(budget, MOST_BITS * raster.profile.samples / 8 + draft.size), budget]):
+        draft, is_safe = controller.meet(size_goal(draft, size)._replace(slack=SLACK))
+        if is_safe:
+            return draft if _is_recognisable(draft, survey) else None
+    return None
+
+
+def _is_recognisable(draft: Draft, survey: Survey) -> bool:
+    """Masks and classes may have left too few bytes for the picture."""
+    errors, lossy = draft.errors(), [band for band, bound in enumerate(draft.plan.plane_bounds) if bound is None]
+    variances = np.array([survey.samples[n].ordered.var() if len(survey.samples[n].ordered) else 0 for n in lossy])
+    return bool(np.mean(errors.squares[lossy] <= MOST_ERROR**2 * variances * errors.count[lossy]) >= 0.5)
+
+
+def _overview(draft: Draft, level: int) -> Overview:
+    return Overview(**{field.name: getattr(draft.plan, field.name) for field in fields(Layout)}, level=level)
+
+
+def with_extras(draft: Draft) -> Draft:
+    """Whatever does not fit is left out: readers then take it from the tiles."""
+    context, limit = draft.context, draft.size * (1 + SHARE)
+    if (reduced := context.reduced) is None:
+        return draft
+    statistics = band_statistics(draft.plan.profile, (tile.moments for tile in draft.tiles.values()))
+    if (extended := replace(draft, plan=replace(draft.plan, statistics=statistics))).size <= limit:
+        draft = extended
+    while (room := limit - draft.size) > HEADER_BYTES:
+        context.tracker(1, "Making overviews")
+        is_last = max(reduced.raster.profile.window) <= SMALL_SIDE
+        if overview := _encoded(reduced, context, room if is_last else 0.85 * room):
+            header = replace(draft.plan, overviews=[*draft.plan.overviews, _overview(overview, reduced.level)])
+            if (extended := replace(draft, plan=header, overviews=[*draft.overviews, overview])).size > limit:
+                break
+            draft = extended
+        if (is_last and draft.overviews) or (not overview and (draft.overviews or reduced.level >= LAST_FIRST_LEVEL)):
+            break
+        reduced = reduced.smaller(LEVELS_APART if overview else 1)
+    return draft
