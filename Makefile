@@ -63,12 +63,12 @@ platforms: qgis-stable demo
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/bandit --quiet --recursive *.py backend definitions installation plugin processing_provider
+	$(BIN)/bandit --quiet --recursive *.py backend definitions installation plugin processing_provider reference
 	links=$$(mktemp -d) && ln -s "$(CURDIR)" "$$links/terrafold" && cd "$$links" && \
 	  "$(CURDIR)/$(BIN)/lint-imports" terrafold/pyproject.toml --no-cache --no-logo && \
 	  "$(CURDIR)/$(BIN)/mypy" --config-file terrafold/pyproject.toml --cache-dir "$(CURDIR)/.mypy_cache" \
 	  terrafold/__init__.py terrafold/__main__.py terrafold/preamble.py terrafold/backend terrafold/definitions terrafold/installation terrafold/plugin terrafold/processing_provider \
-	  terrafold/scripts terrafold/benchmarks; status=$$?; rm -r "$$links"; exit $$status
+	  terrafold/reference terrafold/scripts terrafold/benchmarks; status=$$?; rm -r "$$links"; exit $$status
 
 reference: setup
 	$(BIN)/python scripts/reference.py

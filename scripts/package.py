@@ -8,7 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 FILES = ("__init__.py", "__main__.py", "preamble.py", "metadata.txt", "LICENSE", "README.md")
-FOLDERS = ("backend", "definitions", "installation", "plugin", "processing_provider", "resources", "docs")
+FOLDERS = ("backend", "definitions", "installation", "plugin", "processing_provider", "reference", "resources", "docs")
 SUFFIXES = {".py", ".svg", ".safetensors", ".model3", ".qml", ".md", ".png", ".jpg"}
 
 

@@ -1,0 +1,1430 @@
+"""The reference decoder of .tfold archives. It needs Python 3.9, NumPy and the model files, and nothing else.
+
+    python tfold_decode.py scene.tfold scene [--models FOLDER]
+
+    archive = Archive("scene.tfold")
+    pixels, hidden = archive.read()
+
+It follows docs/format.md and docs/format-codecs.md, whose names and step numbers it keeps, and shares no code with
+Terrafold. It decodes the wavelet and the predictive codec at full resolution, and refuses trained networks.
+
+From top to bottom: streams, the context model, the two codecs, a tile, the container, the output, the command.
+"""
+
+from __future__ import annotations
+
+import argparse
+import hashlib
+import json
+import math
+import os
+import re
+import shutil
+import signal
+import struct
+import sys
+import zlib
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+from xml.etree.ElementTree import Element, SubElement, indent, tostring  # XML is only written  # nosec B405
+
+import numpy as np
+
+Json = dict[str, Any]
+
+
+class DecodeError(Exception):
+    """The archive is damaged, or needs something that this decoder lacks."""
+
+
+def require(condition: object, message: str) -> None:
+    """Raise a DecodeError unless the condition holds."""
+    if not condition:
+        raise DecodeError(message)
+
+
+def divide(numerator: Any, denominator: Any) -> np.ndarray:
+    """The specification's round(numerator / denominator), in integers."""
+    return (2 * numerator + denominator) // (2 * denominator)
+
+
+def limit(values: np.ndarray) -> np.ndarray:
+    """Clip to what the context stack may hold."""
+    return np.clip(values, -(2**20), 2**20)
+
+
+# Streams (format.md)
+
+
+class Stream:
+    """One part of a tile: a range-ANS stream of 32-bit words, with a checksum of what was decoded."""
+
+    def __init__(self, data: bytes) -> None:
+        require(len(data) % 4 == 0, "a stream is not made of 32-bit words")
+        self.words = (word for (word,) in struct.iter_unpack("<I", data))
+        self.state = self.next_word() | self.next_word() << 32 if data else 2**31
+        self.checksum = 0
+
+    def next_word(self) -> int:
+        word = next(self.words, None)
+        if word is None:
+            raise DecodeError("a stream ends too early")
+        return word
+
+    def advance(self, start: int, size: int) -> None:
+        """Consume the symbol whose interval holds the current slot."""
+        state = size * (self.state >> 24) + (self.state & 0xFFFFFF) - start
+        self.state = state if state >= 2**31 else state << 32 | self.next_word()
+
+    def note(self, value: int) -> None:
+        self.checksum = (self.checksum * 16777619 + value + 1) & 0x7FFFFFFF
+
+    def raw_bits(self, count: int, noted: bool = True) -> int:
+        value = 0
+        while count > 0:
+            bits = min(count, 16)
+            size = 1 << (24 - bits)
+            piece = (self.state & 0xFFFFFF) // size
+            self.advance(piece * size, size)
+            if noted:
+                self.note(piece)
+            value = value << bits | piece
+            count -= bits
+        return value
+
+    def raw_values(self, dtype: Any, count: int) -> np.ndarray:
+        size = np.dtype(dtype).itemsize
+        return np.array([self.raw_bits(8 * size) for _ in range(count)], f"u{size}").view(dtype)
+
+    def bit(self, counts: list[int]) -> int:
+        """An adaptive bit. `counts` is its context: the zeros and the ones so far."""
+        zeros, ones = counts
+        split = ((3 * zeros + 1) << 24) // (3 * (zeros + ones) + 2)
+        bit = int(self.state & 0xFFFFFF >= split)
+        if bit:
+            self.advance(split, 2**24 - split)
+        else:
+            self.advance(0, split)
+        counts[bit] += 1
+        if zeros + ones >= 65535:
+            counts[:] = counts[0] // 2, counts[1] // 2
+        return bit
+
+    def symbol(self, starts: list[int]) -> int:
+        """A signed symbol. `starts` is its table: where each token's interval starts, and then 2**24."""
+        token = bisect_right(starts, self.state & 0xFFFFFF) - 1
+        self.advance(starts[token], starts[token + 1] - starts[token])
+        if token >= 32:
+            bits = 3 + ((token - 32) >> 2)
+            token = (4 + (token & 3)) << bits | self.raw_bits(bits, noted=False)
+        self.note(token)
+        return (token + 1) >> 1 if token & 1 else -(token >> 1)
+
+    def finish(self) -> None:
+        is_used_up = next(self.words, None) is None
+        require(is_used_up and self.state == 2**31 + self.checksum, "the checksum of the decoded symbols is wrong")
+
+
+class IntegerCoder:
+    """The specification's Numbers: signed integers, each coded by its bit length relative to the recent ones."""
+
+    def __init__(self) -> None:
+        self.contexts = [[0, 0] for _ in range(12)]
+        self.expected = 32  # a bit length, in sixteenths
+
+    def read(self, stream: Stream) -> int:
+        length = (self.expected + 8) >> 4
+        up = 1 if length == 0 else stream.bit(self.contexts[0])
+        if not up:
+            length -= 1
+        walked = 0
+        while length < 40 if up else length > 0:
+            if stream.bit(self.contexts[1 + 4 * up + min(walked, 3)]):
+                break
+            length += 1 if up else -1
+            walked += 1
+        value = min(length, 1)
+        for position in range(length - 1):
+            value = 2 * value + stream.bit(self.contexts[9 if position == 0 else 10])
+        if value and stream.bit(self.contexts[11]):
+            value = -value
+        stream.note(value)
+        self.expected += (16 * length - self.expected) >> 2
+        return value
+
+    def read_many(self, stream: Stream, count: int) -> np.ndarray:
+        return np.array([self.read(stream) for _ in range(count)], np.int64)
+
+
+class LabelCoder:
+    """The specification's Labels: maps of small integers, each predicted from its neighbours and the last map."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        self.height, self.width = shape
+        self.contexts = [[0, 0] for _ in range(2328)]
+        self.last = self.blank()
+
+    def blank(self) -> list[bytearray]:
+        """The rows of a map, with a margin of two zeros above, to the left and to the right."""
+        return [bytearray(self.width + 4) for _ in range(self.height + 2)]
+
+    def read(self, stream: Stream, depth: int) -> np.ndarray:
+        require(depth <= 8, "a map has more than 256 labels")
+        rows = self.blank()
+        for y in range(2, self.height + 2):
+            row, above, two_above, last = rows[y], rows[y - 1], rows[y - 2], self.last[y]
+            for x in range(2, self.width + 2):
+                west = row[x - 1]
+                context = (
+                    (above[x] == west)
+                    | (above[x - 1] == west) << 1
+                    | (above[x + 1] == west) << 2
+                    | (row[x - 2] == west) << 3
+                    | (two_above[x] == west) << 4
+                    | (above[x + 2] == west) << 5
+                    | (above[x - 2] == west) << 6
+                    | (two_above[x + 1] == west) << 7
+                    | (last[x] == west) << 8
+                    | (last[x] == last[x - 1]) << 9
+                    | (west == 0) << 10
+                )
+                if not stream.bit(self.contexts[context]):
+                    row[x] = west
+                elif depth == 1:
+                    row[x] = 1 - west
+                else:
+                    row[x] = self.other_label(stream, depth, context, west, [above[x], above[x + 1], last[x]])
+                stream.note(row[x])
+        self.last = rows
+        return np.frombuffer(b"".join(rows), np.uint8).reshape(self.height + 2, -1)[2:, 2:-2]
+
+    def other_label(self, stream: Stream, depth: int, context: int, west: int, candidates: list[int]) -> int:
+        """A label that differs from its western neighbour: one of the candidates, or else spelled out."""
+        offset = 2048 + ((context >> 1) & 3) + 4 * (candidates[0] == candidates[1])
+        for rank, candidate in enumerate(candidates):
+            if candidate not in (west, *candidates[:rank]) and stream.bit(self.contexts[offset + 8 * rank]):
+                return candidate
+        node = 1
+        for _ in range(depth):
+            node = 2 * node + stream.bit(self.contexts[2072 + node])
+        return node - 2**depth
+
+    def read_entries(self, stream: Stream, table: np.ndarray, where: np.ndarray) -> np.ndarray:
+        """The table's entries at the true places, from a map of indices unless there is only one entry."""
+        if len(table) == 1:
+            return table.repeat(np.count_nonzero(where))
+        return table[self.read(stream, (len(table) - 1).bit_length())[where]]
+
+
+def read_masks(stream: Stream, count: int, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """A set of masks: their kinds, and the masks as (count, height, width)."""
+    kinds = IntegerCoder().read_many(stream, count).cumsum()
+    masks, listed, labels = np.zeros((count, *shape), bool), np.zeros(shape, bool), LabelCoder(shape)
+    for mask, kind in zip(masks, kinds):
+        require(0 <= kind <= 3, "a mask is of an unknown kind")
+        if kind == 3:
+            listed = labels.read(stream, 1) > 0
+        mask[:] = listed if kind >= 2 else kind == 1
+    return kinds, masks
+
+
+def read_exceptions(stream: Stream, planes: np.ndarray) -> np.ndarray:
+    """Put exact values into some places of the planes, and return those places."""
+    kinds, masks = read_masks(stream, len(planes), planes.shape[1:])
+    sizes, labels, table = IntegerCoder(), LabelCoder(planes.shape[1:]), planes[:0, 0, 0]
+    for index in np.flatnonzero(kinds):
+        size, mask = sizes.read(stream), masks[index]
+        require(-1 <= size <= 256, "a table of exceptions has an impossible size")
+        if size == -1:
+            planes[index][mask] = stream.raw_values(planes.dtype, int(mask.sum()))
+            continue
+        if size > 0:
+            table = stream.raw_values(planes.dtype, size)
+        planes[index][mask] = labels.read_entries(stream, table, mask)
+    return masks
+
+
+# The context model (format-codecs.md)
+
+PHASES = ((0, 0), (1, 1), (0, 1), (1, 0))
+POSITIONS_AT_ONCE = 512  # so that a network's inputs stay in the processor's cache
+
+
+def read_safetensors(data: bytes) -> dict[str, np.ndarray]:
+    """The integer tensors of a safetensors file."""
+    start = 8 + int.from_bytes(data[:8], "little")
+    tensors = {}
+    for name, entry in json.loads(data[8:start]).items():
+        if name != "__metadata__" and re.fullmatch(r"[IU](8|16|32|64)", entry["dtype"]):
+            first, last = entry["data_offsets"]
+            dtype = f"<{entry['dtype'][0].lower()}{int(entry['dtype'][1:]) // 8}"
+            tensors[name] = np.frombuffer(data[start + first : start + last], dtype).reshape(entry["shape"])
+    return tensors
+
+
+class Network:
+    """The network of one pass. Its integers are held as float64, which is exact here and multiplies faster."""
+
+    def __init__(self, tensors: dict[str, np.ndarray], number: int) -> None:
+        self.weights = [tensors[f"weight{layer}"][number].astype(float) for layer in range(3)]
+        self.biases = [tensors[f"bias{layer}"][number].astype(float)[:, None] for layer in range(3)]
+        taps = tensors["taps"][tensors["taps"][:, 0] == number].astype(np.int64)
+        features, predictors = self.weights[0].shape[1], len(self.weights[2]) - 2
+        self.taps = taps[:, 2:]  # plane, cells down, cells right
+        belongs = (np.arange(features + predictors)[:, None] == taps[:, 1]).astype(float)
+        self.feature_taps, self.predictor_taps = belongs[:features], belongs[features:]
+
+    def run(self, taps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Steps 2 and 3: each position's table and mean, from the values of its taps as (taps, positions)."""
+        totals = np.minimum(self.feature_taps @ np.abs(taps) + 16, 2**24 - 1)
+        mantissa, exponent = np.frexp(totals)  # the exponent is e + 1, and 32 * mantissa is t / 2**(e - 4)
+        values = 16 * (exponent - 5) + np.floor(32 * mantissa) - 16
+        for layer in range(3):
+            values = np.floor((self.weights[layer] @ values + self.biases[layer]) / 256)
+            if layer < 2:
+                values = values.clip(0, 1023)
+        predictors = (self.predictor_taps @ taps).clip(-65535, 65535)
+        tables = 16 * (values[0] // 4).clip(0, 119) + 4 * (values[1] // 64).clip(0, 3)
+        return tables, ((values[2:].clip(-511, 511) * predictors).sum(0) + 128) // 256
+
+
+class Model:
+    """A context model: its networks and its probability tables."""
+
+    def __init__(self, data: bytes) -> None:
+        tensors = read_safetensors(data)
+        self.networks = [Network(tensors, number) for number in range(len(tensors["weight0"]))]
+        self.starts = np.pad(tensors["frequencies"].astype(np.int64).cumsum(1), ((0, 0), (1, 0))).tolist()
+        self.offsets = tensors["offsets"].astype(np.int64)
+        self.reach = int(np.abs(tensors["taps"][:, 3:]).max())
+        self.has_references = bool(np.isin(tensors["taps"][:, 2], range(99, 105)).any())
+        self.has_filter = len(self.networks) == 24
+
+
+def window_sum(cells: np.ndarray) -> np.ndarray:
+    """W: the sum of 3 × 3 cells, with the centre twice."""
+    padded = np.zeros((cells.shape[0] + 2, cells.shape[1] + 2), np.int64)
+    padded[1:-1, 1:-1] = cells
+    rows = padded[:-2] + padded[1:-1] + padded[2:]
+    return rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:] + cells
+
+
+class Pass(NamedTuple):
+    """One phase of a subband, with what the network predicts for its positions."""
+
+    number: int
+    cells: tuple[np.ndarray, ...]  # rows and columns in the stack
+    samples: tuple[np.ndarray, ...]  # rows and columns in the subband
+    tables: np.ndarray
+    means: np.ndarray
+
+
+class Stack:
+    """The context stack of one level: all that the networks see."""
+
+    def __init__(self, model: Model, level: int, coarser_shape: Sequence[int]) -> None:
+        self.model, self.component, self.references = model, 0, 0
+        height, width = ((side + 1) // 2 for side in coarser_shape)
+        margin = model.reach
+        self.padded = np.zeros((109, height + 2 * margin, width + 2 * margin), np.int32)
+        self.planes = self.padded[:, margin : margin + height, margin : margin + width]
+        self.planes[105] = 64
+        self.padded[106] = 16 << min(level, 6)
+        self.own = np.zeros((height, width), np.int64)
+        self.cross, self.other = np.zeros((2, 2, height, width), np.int64)
+
+    def next_component(self, keep_first: bool) -> None:
+        """Move on. With `keep_first`, as in the wavelet codec, reference 1 remains the first component."""
+        planes = self.planes
+        self.component += 1
+        if self.model.has_references:
+            self.references = min(self.component, 2)
+            if self.component == 2 or not keep_first:
+                planes[48:72] = planes[24:48]
+            planes[24:36] = planes[0:12]
+        planes[36:48] = planes[12:24]
+        planes[0:24] = self.own[:] = self.cross[:] = self.other[:] = 0
+        planes[98] = (3 * planes[98] + planes[97]) >> 2
+        planes[97] = planes[96]
+        planes[96] = 0
+        self.padded[107] = 16 * min(self.component, 32)
+
+    def passes(
+        self, subband: int, guides: np.ndarray, hint: int, live: np.ndarray, filtering: bool = False
+    ) -> Iterator[Pass]:
+        """Steps 1 to 3 for each phase of a subband. A decoder calls `record` before it takes the next pass."""
+        require(0 <= hint < 60, "a hint is out of range")
+        self.padded[108] = (2 + (hint & 1)) << (hint >> 1) if hint else 0
+        self.planes[72:96] = 0
+        for phase, (down, right) in enumerate(PHASES):
+            values = guides[:, down::2, right::2]
+            self.planes[72 + phase : 96 : 4, : values.shape[1], : values.shape[2]] = values
+        for phase, (down, right) in enumerate(PHASES):
+            number = 4 * subband + phase
+            self.regress(number)
+            rows, columns = np.nonzero(live[down::2, right::2])
+            tables, means = self.predict(self.model.networks[number + 12 if filtering else number], rows, columns)
+            yield Pass(number, (rows, columns), (2 * rows + down, 2 * columns + right), tables, means)
+
+    def regress(self, number: int) -> None:
+        """Step 1: predict this pass from each reference, by a local regression."""
+        for j in range(self.references):
+            cross = window_sum(self.cross[j])
+            slope = (128 * cross // (window_sum(self.other[j]) + 4096)).clip(-512, 512)
+            self.planes[99 + 3 * j] = (slope * self.planes[24 + 24 * j + number] + 64) >> 7
+            self.planes[100 + 3 * j] = (slope * self.planes[36 + 24 * j + number] + 64) >> 7
+            self.planes[101 + 3 * j] = 4 * np.minimum(np.abs(slope * cross) // (window_sum(self.own) + 4096), 128)
+
+    def predict(self, network: Network, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The tables and the means of these cells, as (2, cells)."""
+        _, height, width = self.padded.shape
+        tap_offsets = network.taps @ [height * width, width, 1]
+        positions = (rows + self.model.reach) * width + columns + self.model.reach
+        result = np.empty((2, len(positions)), np.int64)
+        for start in range(0, len(positions), POSITIONS_AT_ONCE):
+            batch = slice(start, start + POSITIONS_AT_ONCE)
+            result[:, batch] = network.run(self.padded.take(tap_offsets[:, None] + positions[batch]).astype(float))
+        return result
+
+    def record(self, done: Pass, values: np.ndarray, residuals: np.ndarray) -> None:
+        """Steps 4 and 5: store what a pass decoded, and add it to the sums."""
+        self.planes[done.number][done.cells] = limit(values)
+        self.planes[12 + done.number][done.cells] = limit(residuals)
+        self.planes[96] += np.abs(self.planes[12 + done.number])
+        if self.references:
+            a = self.planes[done.number].astype(np.int64).clip(-65536, 65536)
+            self.own += a * a
+            for j in range(self.references):
+                b = self.planes[24 + 24 * j + done.number].astype(np.int64).clip(-65536, 65536)
+                self.cross[j] += a * b
+                self.other[j] += b * b
+
+
+class Level(NamedTuple):
+    """One step of the pyramid: from the coarser image to the image of this shape."""
+
+    number: int
+    shape: tuple[int, int]
+    stream: Stream
+    is_hinted: bool
+
+    def subband_shape(self, corner: tuple[int, int]) -> tuple[int, int]:
+        return (self.shape[0] + 1 - corner[0]) // 2, (self.shape[1] + 1 - corner[1]) // 2
+
+
+def pyramid(shape: Sequence[int], parts: list[Stream]) -> list[Level]:
+    """The levels that have subbands, from the coarsest down."""
+    levels: list[Level] = []
+    height, width = shape
+    while (height, width) != (1, 1):
+        number, coarser = len(levels), ((height + 1) // 2, (width + 1) // 2)
+        levels.append(Level(number, (height, width), parts[max(3 - number, 0)], math.prod(coarser) >= 200))
+        height, width = coarser
+    return levels[::-1]
+
+
+def mirror(indices: np.ndarray, length: int) -> np.ndarray:
+    """Indices into a line that is mirrored about its end samples, as often as needed."""
+    period = max(2 * length - 2, 1)
+    return np.minimum(indices % period, -indices % period)
+
+
+# The wavelet codec (format-codecs.md)
+
+WAVELET_CORNERS = ((0, 1), (1, 0), (1, 1))
+LIFTING_STEPS = ((0, 7266), (1, 14466), (0, -868), (1, -25987))  # the parity of the samples, and the factor
+
+
+def blur(image: np.ndarray) -> np.ndarray:
+    """The binomial 3 × 3 filter, with edges repeated."""
+    padded = np.pad(image, 1, mode="edge")
+    rows = padded[:-2] + 2 * padded[1:-1] + padded[2:]
+    return (rows[:, :-2] + 2 * rows[:, 1:-1] + rows[:, 2:] + 8) >> 4
+
+
+def lift_rows(image: np.ndarray) -> None:
+    """The CDF 9/7 synthesis of each row, in place."""
+    length = image.shape[1]
+    if length > 1:
+        for parity, factor in LIFTING_STEPS:
+            at = np.arange(parity, length, 2)
+            neighbours = image[:, mirror(at - 1, length)] + image[:, mirror(at + 1, length)]
+            image[:, at] -= divide(neighbours * factor, 16384)
+
+
+def synthesise(coarser: np.ndarray, subbands: list[np.ndarray], shape: tuple[int, int]) -> np.ndarray:
+    """Steps 6 and 7 for one band: its image of this level. The subbands are changed."""
+    image = np.empty(shape, np.int64)
+    for corner, values in zip(((0, 0), *WAVELET_CORNERS), (coarser, *subbands)):
+        factors = []
+        for is_high_pass, side, lines in zip(corner, shape, (values, values.T)):
+            if is_high_pass and len(lines) >= 4:
+                lines[0] = divide(lines[0] * 16, 22)
+                lines[-1] = divide(lines[-1] * 16, 22 if side % 2 else 31)
+            factors.append(18835 if is_high_pass else 14252 if side > 1 else 16384)
+        image[corner[0] :: 2, corner[1] :: 2] = divide(values * divide(math.prod(factors), 16384), 16384)
+    lift_rows(image)
+    lift_rows(image.T)
+    return image
+
+
+def wavelet_guides(coarser: np.ndarray, corner: tuple[int, int], shape: tuple[int, int]) -> np.ndarray:
+    """The six guides of a subband of this shape, from its component's coarser image."""
+    padded = np.pad(coarser, (1, 2), mode="edge")
+    height, width = shape[0] + 2, shape[1] + 2
+    a = np.sum([padded[y : y + height, x : x + width] for y in (0, corner[0]) for x in (0, corner[1])], axis=0) >> 3
+    centre, west, east, north, south = a[1:-1, 1:-1], a[1:-1, :-2], a[1:-1, 2:], a[:-2, 1:-1], a[2:, 1:-1]
+    curvatures = [west + east - 2 * centre, north + south - 2 * centre]
+    diagonals = [a[2:, 2:] - a[:-2, :-2], a[2:, :-2] - a[:-2, 2:]]
+    return limit(np.array([*curvatures, *diagonals, east - west, south - north]))
+
+
+def read_trellis(stream: Stream, model: Model, tables: np.ndarray) -> np.ndarray:
+    """The residuals of one pass of trellis-coded quantisation."""
+    state, decoded = 0, []
+    for table in tables.tolist():
+        odd = state & 1
+        symbol = stream.symbol(model.starts[table + odd])
+        decoded += [symbol, odd]
+        state = (state >> 1) ^ (5 * odd) ^ (2 * (symbol & 1))
+    symbols, odds = np.array(decoded, np.int64).reshape(-1, 2).T
+    magnitudes = np.abs(symbols)
+    sizes = 64 * np.maximum(2 * magnitudes - odds, 0) + model.offsets[tables + odds, np.minimum(magnitudes, 2)]
+    return np.where(symbols < 0, -sizes, sizes)
+
+
+class WaveletDecoder:
+    """One run of the wavelet codec. `gain` is each pixel's, and `steps` is the header's `lossy.subbands`."""
+
+    def __init__(self, model: Model, bands: int, gain: np.ndarray, steps: Json | None) -> None:
+        self.model, self.bands, self.steps, self.shape = model, bands, steps, gain.shape
+        self.flags, self.hints, self.counts, self.leads, self.entries = (IntegerCoder() for _ in range(5))
+        self.top = int(gain.max())
+        self.gains: list[np.ndarray] = []  # G of each level, or none
+        if self.top != 16:
+            squares = blur(gain**2)
+            for _ in range(max(gain.shape).bit_length()):
+                self.gains.append(np.sqrt(squares).astype(np.int64))
+                squares = blur(squares[::2, ::2])
+
+    def decode(self, parts: list[Stream]) -> np.ndarray:
+        """The bands as (bands, height, width), in 1/64 of a step."""
+        image = 64 * IntegerCoder().read_many(parts[0], self.bands).cumsum().reshape(-1, 1, 1)
+        for index, level in enumerate(pyramid(self.shape, parts)):
+            if index == 0 or (level.number < 3 and self.flags.read(level.stream)):
+                basis = self.read_basis(level.stream)
+            image = self.decode_level(level, basis, image)
+        if self.steps:
+            return np.tensordot(np.array(self.steps["axes"], float).T, image, 1)
+        return image
+
+    def read_basis(self, stream: Stream) -> np.ndarray:
+        """The matrix M as (bands, components), from Householder reflections."""
+        count = self.counts.read(stream)
+        require(0 <= count <= self.bands, "a basis has more components than there are bands")
+        reflections = np.eye(count, self.bands, dtype=np.int64)
+        for k in range(min(count, self.bands - 1)):
+            lead = self.leads.read(stream)
+            entries = self.entries.read_many(stream, self.bands - 1 - k)
+            reflections[k, k:] = abs(lead), *(entries.cumsum() if lead < 0 else entries)
+        columns = np.eye(count, self.bands, dtype=np.int64) << 24
+        for j, normal in reversed(list(enumerate(reflections))):
+            require(normal.any(), "a basis has an empty reflection")
+            columns[j:] -= (np.outer(((columns[j:] @ normal) << 17) // (normal @ normal), normal) + 32768) >> 16
+        return (columns.T + 128) >> 8
+
+    def decode_level(self, level: Level, basis: np.ndarray, coarser: np.ndarray) -> np.ndarray:
+        """Steps 2 to 7."""
+        count = basis.shape[1]
+        hints = np.zeros((count, 3), np.int64)
+        if level.is_hinted:
+            hints = self.hints.read_many(level.stream, 3 * count).reshape(count, 3).cumsum(0)
+        guiding, step_gains = coarser, np.full((3, self.bands), 256)
+        if self.steps:
+            rows = self.steps["gains"]
+            step_gains = np.array(rows[min(level.number, len(rows) - 1)], np.int64).reshape(3, self.bands)
+            guiding = divide(coarser * step_gains[:2].max(0)[:, None, None], 256)
+
+        stack = Stack(self.model, level.number, coarser.shape[1:])
+        components = [np.zeros((count, *level.subband_shape(corner)), np.int64) for corner in WAVELET_CORNERS]
+        for k in range(count):
+            own_coarser = divide(np.tensordot(basis[:, k], guiding, 1), 65536)
+            self.read_component(level, stack, own_coarser, hints[k].tolist(), [values[k] for values in components])
+            stack.next_component(keep_first=True)
+
+        image = np.empty((self.bands, *level.shape), np.int64)
+        for band in range(self.bands):
+            subbands = []
+            for subband, (down, right) in enumerate(WAVELET_CORNERS):
+                values = divide(np.tensordot(basis[band], components[subband], 1), 65536)
+                if self.steps:
+                    values = divide(values * 256, step_gains[subband, band])
+                if self.gains:
+                    values = divide(values * self.top, self.gains[level.number][down::2, right::2])
+                subbands.append(values)
+            image[band] = synthesise(coarser[band], subbands, level.shape)
+        return image
+
+    def read_component(
+        self, level: Level, stack: Stack, coarser: np.ndarray, hints: list[int], subbands: list[np.ndarray]
+    ) -> None:
+        """Step 3: fill in the three subbands of one component."""
+        coded = []
+        for subband, ((down, right), hint, values) in enumerate(zip(WAVELET_CORNERS, hints, subbands)):
+            if values.size == 0 or (level.is_hinted and hint == 0):
+                continue
+            guides = wavelet_guides(coarser, (down, right), values.shape)
+            if self.gains:
+                guides = divide(guides * self.gains[level.number][down::2, right::2], self.top)
+            coded.append((subband, guides, hint, np.ones(values.shape, bool)))
+            for current in stack.passes(*coded[-1]):
+                residuals = read_trellis(level.stream, self.model, current.tables)
+                values[current.samples] = current.means + residuals
+                stack.record(current, current.means + residuals, residuals)
+        if self.model.has_filter and self.bands <= 32:
+            for subband, guides, hint, everywhere in coded:
+                for current in stack.passes(subband, guides, hint, everywhere, filtering=True):
+                    subbands[subband][current.samples] += current.means
+
+
+# The predictive codec (format-codecs.md)
+
+NEIGHBOURS = {  # by the subband's corner, in the subbands' order
+    (1, 1): ((1, 1), (1, -1), (1, 3), (1, -3), (3, 1), (3, -1), (3, 3), (3, -3), (1, 5), (5, 1)),
+    (0, 1): ((0, 1), (1, 0), (1, 2), (1, -2), (2, 1), (2, -1), (0, 3), (3, 0), (2, 3), (2, -3)),
+    (1, 0): ((1, 0), (0, 1), (2, 1), (2, -1), (1, 2), (1, -2), (3, 0), (0, 3), (1, 1), (1, -1)),
+}
+SLOPES = ((0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0), (1, 2), (1, -2), (2, 1), (2, -1))
+
+
+def opposite_pairs(
+    image: np.ndarray, corner: tuple[int, int], offsets: Sequence[tuple[int, int]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """I[p + o] and I[p - o] for the pixels p of a subband, each as (offsets, height, width)."""
+    height, width = image.shape
+    padded = image[np.ix_(mirror(np.arange(-5, height + 5), height), mirror(np.arange(-5, width + 5), width))]
+
+    def moved(down: int, right: int) -> np.ndarray:
+        return padded[5 + down + corner[0] : 5 + down + height : 2, 5 + right + corner[1] : 5 + right + width : 2]
+
+    return np.array([moved(y, x) for y, x in offsets]), np.array([moved(-y, -x) for y, x in offsets])
+
+
+class PredictiveDecoder:
+    """One run of the predictive codec. `live` is (bands, height, width), and each band has a spacing."""
+
+    def __init__(self, model: Model, live: np.ndarray, spacings: list[int], parallax: bool) -> None:
+        self.model, self.live, self.spacings, self.parallax = model, live, spacings, parallax
+        self.shifts, self.hints, *self.weights = (IntegerCoder() for _ in range(6))
+        self.hint = 0
+
+    def decode(self, parts: list[Stream]) -> np.ndarray:
+        """The points of the bands, as (bands, height, width)."""
+        image = IntegerCoder().read_many(parts[0], len(self.live)).cumsum().clip(0, 2**26).reshape(-1, 1, 1)
+        for level in pyramid(self.live.shape[1:], parts):
+            stack = Stack(self.model, level.number, image.shape[1:])
+            image = image.repeat(2, 1).repeat(2, 2)[:, : level.shape[0], : level.shape[1]]
+            details: list[list[np.ndarray]] = [[], [], []]  # of each subband's earlier bands, latest first
+            spatials: list[list[np.ndarray]] = [[], [], []]
+            for band in range(len(image)):
+                for subband, corner in enumerate(NEIGHBOURS):
+                    if 0 not in level.subband_shape(corner):
+                        self.decode_subband(level, stack, image, band, subband, details[subband], spatials[subband])
+                stack.next_component(keep_first=False)
+        return image
+
+    def decode_subband(
+        self,
+        level: Level,
+        stack: Stack,
+        image: np.ndarray,
+        band: int,
+        subband: int,
+        details: list[np.ndarray],
+        spatials: list[np.ndarray],
+    ) -> None:
+        """Steps 1 to 6. The samples go into the image, and this band's regressors into `details` and `spatials`."""
+        corner = down, right = list(NEIGHBOURS)[subband]
+        live = self.live[band, :: 2**level.number, :: 2**level.number][down::2, right::2]
+        ahead, behind = opposite_pairs(image[band], corner, NEIGHBOURS[corner])
+        sums = ahead + behind
+        near = sums[0] + sums[1]
+        spatial = 2 * sums[1:] - near
+
+        total = 16384 * near
+        shift = self.shifts.read(level.stream) if np.count_nonzero(live) >= 48 else 0
+        if shift:
+            regressors = [*details, *spatial, *(regressor for earlier in spatials for regressor in earlier)]
+            if self.parallax:
+                for back in range(1, len(spatials) + 1):
+                    regressors.extend(np.subtract(*opposite_pairs(image[band - back], corner, SLOPES)))
+            weights = self.read_weights(level.stream, shift, len(details), len(regressors))
+            for weight, regressor in zip(weights, regressors):
+                total += weight * regressor
+        base = divide(total, 1024).clip(0, 2**32)
+        samples = divide(base, 64)
+
+        if level.is_hinted:
+            self.hint += self.hints.read(level.stream)
+        if self.hint or not level.is_hinted:
+            spacing, lift = self.spacings[band], 16 * near - base
+            guides = [lift - 16 * spatial[0], lift + 16 * spatial[0], *(32 * (ahead[:2] - behind[:2])), lift, near]
+            for current in stack.passes(subband, limit(np.array(guides) // spacing), self.hint, live):
+                decoded = self.read_pass(level.stream, current, base[current.samples], spacing)
+                values = (64 * decoded - base[current.samples]) // spacing
+                stack.record(current, values, values - current.means)
+                samples[current.samples] = decoded.clip(0, 2**26)
+
+        image[band, down::2, right::2] = samples
+        details[:] = [4 * samples - near, *details[:31]]
+        spatials[:] = [spatial, *spatials[:1]]
+
+    def read_weights(self, stream: Stream, shift: int, details: int, count: int) -> list[int]:
+        """The weights of `count` regressors, of which the first `details` are details."""
+        require(0 < shift <= 14, "the shift of some weights is out of range")
+        ends = [1, max(details, 1), max(details, 1) + 9]  # of the shares of the first three coders
+        weights = [self.weights[bisect_right(ends, index)].read(stream) for index in range(count)]
+        return [weights[0] << max(11 - shift, 0), *(weight << (14 - shift) for weight in weights[1:])]
+
+    def read_pass(self, stream: Stream, current: Pass, base: np.ndarray, spacing: int) -> np.ndarray:
+        """The samples of one pass, before they are clipped."""
+        prediction = base + current.means * spacing
+        centre = (prediction + 32) >> 6
+        fraction = prediction - 64 * centre
+        tables = current.tables + 1 + np.abs(fraction) // 11 if spacing == 1 else current.tables
+        symbols = np.array([stream.symbol(self.model.starts[table]) for table in tables.tolist()], np.int64)
+        return centre + np.where(fraction < 0, -symbols, symbols) * spacing
+
+
+# A tile (format.md)
+
+SIGN = np.uint64(2**63)
+
+
+def to_keys(samples: np.ndarray) -> np.ndarray:
+    """Unsigned 64-bit numbers in the order of the samples."""
+    if samples.dtype.kind == "f":
+        magnitudes = np.abs(samples).view(f"u{samples.itemsize}").astype(np.uint64)
+        return np.where(samples < 0, SIGN - magnitudes, SIGN + magnitudes)
+    return samples.astype(np.uint64) + SIGN if samples.dtype.kind == "i" else samples.astype(np.uint64)
+
+
+def from_keys(keys: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The samples that have these keys."""
+    if dtype.kind == "f":
+        magnitudes = np.where(keys < SIGN, SIGN - keys, keys - SIGN).astype(f"u{dtype.itemsize}").view(dtype)
+        return np.where(keys < SIGN, -magnitudes, magnitudes)
+    return (keys - SIGN if dtype.kind == "i" else keys).astype(dtype)
+
+
+def read_table(stream: Stream, numbers: IntegerCoder, dtype: np.dtype, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The entries of a table, at most `most`, and their points."""
+    count = numbers.read(stream) + 1
+    require(1 <= count <= most, "a table has more entries than the tile has pixels")
+    first = to_keys(stream.raw_values(dtype, 1))
+    low, high = (IntegerCoder().read_many(stream, count - 1).astype(np.uint64) for _ in range(2))
+    steps = (low + (high << np.uint64(32))).cumsum()
+    entries = from_keys(np.concatenate([first, steps]).cumsum(), dtype)
+    typical = numbers.read(stream)
+    points = np.zeros(count, np.int64)
+    if count > 1:
+        gaps = np.diff(entries.astype(float)) if dtype.kind == "f" else steps.astype(float)
+        points[1:] = np.nan_to_num(np.rint(gaps / gaps[typical])).clip(1, 2**26 // count).cumsum()
+    return entries, points
+
+
+class Lattice:
+    """How the points of one plane of the exact layer become samples: the kinds 0 to 3."""
+
+    WHOLE, SCALED, TABLE, CELLS = range(4)
+
+    def __init__(self, kind: int, stream: Stream, numbers: IntegerCoder, dtype: np.dtype, pixels: int) -> None:
+        self.kind, self.dtype, self.spacing = kind, dtype, 1
+        if kind in (self.WHOLE, self.SCALED):
+            self.low, self.high = stream.raw_values(dtype, 2).tolist()
+            self.unit = numbers.read(stream) + 1 if kind == self.WHOLE else stream.raw_values(float, 1)[0]
+            self.shift = numbers.read(stream) if kind == self.WHOLE and self.unit > 1 else 0
+            self.spacing = 2 * numbers.read(stream) + 1
+        elif kind == self.TABLE:
+            self.entries, self.points = read_table(stream, numbers, dtype, pixels)
+        else:
+            require(kind == self.CELLS, "a plane of the exact layer is of an unknown kind")
+            self.exponent, self.zero_bits = numbers.read(stream), numbers.read(stream)
+            self.first = stream.raw_values(dtype, 1)
+            is_possible = abs(self.exponent) <= 1100 if dtype.kind == "f" else 0 <= self.exponent <= 64
+            require(is_possible and 0 <= self.zero_bits <= 64, "the size of a plane's cells is out of range")
+
+    def samples(self, points: np.ndarray, live: np.ndarray, parts: list[Stream]) -> np.ndarray:
+        """The live samples of a plane, in raster order."""
+        points = points[live]
+        if self.kind == self.WHOLE:  # with Python's integers, since these can exceed 64 bits
+            values = int(self.low) + points.astype(object) * self.unit + self.shift
+            return np.minimum(values, np.array(int(self.high), object)).astype(self.dtype)
+        if self.kind == self.SCALED:
+            return np.minimum(self.low + points * self.unit, self.high).astype(self.dtype)
+        if self.kind == self.TABLE:
+            return self.entries[np.minimum(np.searchsorted(self.points, points), len(self.entries) - 1)]
+        return self.refine(points, live, parts)
+
+    def refine(self, points: np.ndarray, live: np.ndarray, parts: list[Stream]) -> np.ndarray:
+        """Samples from their cells, and from raw bits that say where they are in them."""
+        if self.dtype.kind == "f":
+            cells = np.floor(np.ldexp(self.first.astype(float), -self.exponent)) + points
+            keys, ends = (to_keys(np.ldexp(cell, self.exponent).astype(self.dtype)) for cell in (cells, cells + 1))
+            choices = (ends - keys) >> np.uint64(self.zero_bits)
+            bits = np.frexp(np.maximum(choices.astype(float) - 1, 0))[1]  # the bit length, after rounding to float64
+        else:
+            exponent = np.uint64(self.exponent)
+            keys = ((to_keys(self.first) >> exponent) + points.astype(np.uint64)) << exponent
+            bits = np.full(len(keys), max(self.exponent - self.zero_bits, 0))
+        part_of = np.full(live.shape, 3)
+        part_of[::2, ::2], part_of[::4, ::4], part_of[::8, ::8] = 2, 1, 0
+        within = [parts[part].raw_bits(count) for part, count in zip(part_of[live].tolist(), bits.tolist())]
+        return from_keys(keys + (np.array(within, np.uint64) << np.uint64(self.zero_bits)), self.dtype)
+
+
+def reserved_values(band: Json) -> list[float]:
+    """A band's fill values and then its nodata. Integers stay integers, since a float cannot hold all 64 bits."""
+    texts = [*band.get("fill", []), *([band["nodata"]] if "nodata" in band else [])]
+    return [int(text) if re.fullmatch(r"-?\d+", text) else float(text) for text in texts]
+
+
+def avoid_nodata(samples: np.ndarray, reserved: list[float], unrounded: np.ndarray | None = None) -> None:
+    """Move samples off the reserved values, in place: towards the unrounded values, or else upwards."""
+    for value in reserved:
+        if samples.dtype.kind == "f":
+            if not abs(value) < 1e30:
+                continue
+            margin = abs(value) * 1e-6
+            lowest, highest = np.array([value - margin, value + margin], samples.dtype)
+            hit = (lowest <= samples) & (samples <= highest)
+            below, above = value - max(2 * margin, 2.0**-100), value + max(2 * margin, 2.0**-100)
+        else:
+            limits = np.iinfo(samples.dtype)
+            if not limits.min <= value <= limits.max or value != int(value):
+                continue
+            hit = samples == samples.dtype.type(value)
+            below = above = int(value)
+            while below in reserved:
+                below -= 1
+            while above in reserved:
+                above += 1
+            below, above = below if below >= limits.min else above, above if above <= limits.max else below
+        samples[hit] = above
+        if unrounded is not None:
+            samples[hit & (unrounded < value)] = below
+
+
+def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The nearest samples of a type."""
+    if dtype.kind == "f":
+        return values.astype(dtype)
+    limits = np.iinfo(dtype)
+    highest = limits.max if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
+    return np.rint(values).clip(float(limits.min), float(highest)).astype(dtype)
+
+
+class TileDecoder:
+    """Decodes one tile of a raster from its four parts."""
+
+    def __init__(self, raster: Raster, models: Models, parts: list[Stream], shape: tuple[int, int]) -> None:
+        self.header, self.models, self.parts, self.shape = raster.header, models, parts, shape
+        self.bands, self.dtype = raster.profile["bands"], raster.dtype
+        self.planes_per_band = 2 if raster.dtype.kind == "c" else 1
+        plane_type = np.zeros(0, raster.dtype).real.dtype
+        self.planes = np.zeros((len(self.bands) * self.planes_per_band, *shape), plane_type)
+
+    def decode(self) -> tuple[np.ndarray, np.ndarray]:
+        """The samples, and where the raster's mask hides them, both as (bands, height, width)."""
+        first, mask = self.parts[0], self.header["profile"].get("mask")
+        hidden = np.zeros((len(self.bands), *self.shape), bool)
+        if mask in ("dataset", "band"):
+            hidden[:] = read_masks(first, 1 if mask == "dataset" else len(self.bands), self.shape)[1]
+        special = np.zeros_like(self.planes)
+        live = ~read_exceptions(first, special)
+        if mask == "alpha":
+            hidden[:-1] = ~live[-1]
+        shown = live & ~hidden.repeat(self.planes_per_band, 0)
+
+        priority = np.zeros(self.shape, np.uint8)
+        if "region" in self.header and IntegerCoder().read(first):
+            priority = LabelCoder(self.shape).read(first, 4)
+        bounds = self.header.get("bounds") or [None] * len(self.bands)
+        region_bounds = self.header.get("region", {}).get("bounds")
+        in_region = np.zeros_like(live)  # the samples of step 6
+        region_planes = []
+        if region_bounds and priority.any():
+            tighter = [band for band, bound in enumerate(bounds) if bound is None or region_bounds[band] < bound]
+            region_planes = self.planes_of(tighter)
+            in_region[region_planes] = live[region_planes] & (priority > 0)
+
+        lossy_bands = [band for band, bound in enumerate(bounds) if bound is None]
+        if lossy_bands:
+            lossy_planes = self.planes_of(self.header["lossy"].get("order") or lossy_bands)
+            self.read_lossy_layer(lossy_planes, shown[lossy_planes], priority, bool(region_bounds))
+        exact_planes = self.planes_of([band for band, bound in enumerate(bounds) if bound is not None])
+        self.read_exact_layer(exact_planes, live & ~in_region)
+        self.read_exact_layer(region_planes, in_region)
+        for part in self.parts:
+            part.finish()
+
+        self.planes[~live] = special[~live]
+        for plane in self.planes_of(lossy_bands):
+            self.planes[plane][live[plane] & ~shown[plane] & ~in_region[plane]] = 0
+        if self.planes_per_band == 1:
+            return self.planes, hidden
+        return np.stack([self.planes[::2], self.planes[1::2]], axis=-1).view(self.dtype)[..., 0], hidden
+
+    def planes_of(self, bands: list[int]) -> list[int]:
+        return [band * self.planes_per_band + part for band in bands for part in range(self.planes_per_band)]
+
+    def reserved(self, plane: int) -> list[float]:
+        return reserved_values(self.bands[plane]) if self.planes_per_band == 1 else []
+
+    def read_lossy_layer(self, planes: list[int], shown: np.ndarray, priority: np.ndarray, is_bounded: bool) -> None:
+        """Step 4. `shown` is of these planes alone, and `is_bounded` says that the region has bounds."""
+        filled = ~shown[shown.any(axis=(1, 2))].all(axis=0)
+        if not (shown & (priority == 0) if is_bounded else shown).any():
+            return
+        first, numbers, lossy = self.parts[0], IntegerCoder(), self.header["lossy"]
+        exponent = numbers.read(first)
+        step = math.ldexp(1024 + first.raw_bits(10), exponent - 11)
+        gain = np.full(self.shape, 16, np.int64)
+        if not is_bounded:
+            for value in np.unique(priority[priority > 0]):
+                gain[priority == value] = numbers.read(first)
+        nearness = blur(np.where(filled, 16, 0))
+        gain = np.where((nearness > 0) & (nearness < 16), gain * 28 // 16, gain)
+        require(gain.min() > 0, "a region's gain is not positive")
+        step = step * 16 / int(gain.max())
+
+        model, low, high = self.models.get(lossy["model"]), lossy["low"], lossy["high"]
+        groups = {band: group for group in lossy.get("groups", []) for band in group["bands"]}
+        for start in range(0, len(planes), 512):
+            run = planes[start : start + 512]
+            decoded = WaveletDecoder(model, len(run), gain, lossy.get("subbands")).decode(self.parts)
+            for plane, coded in zip(run, decoded):
+                values = (coded * (step / 64) + (low + high) / 2).clip(low, high)
+                if groups:
+                    values = self.undo_group(values, groups[plane // self.planes_per_band])
+                self.planes[plane] = cast(values, self.planes.dtype)
+                avoid_nodata(self.planes[plane], self.reserved(plane), values)
+
+    def undo_group(self, values: np.ndarray, group: Json) -> np.ndarray:
+        """Take a plane from the scale that all groups share to its own."""
+        low, high, step = group["low"], group["high"], group.get("step", 1)
+        if not group.get("log"):
+            return (values * step + (low + high) / 2).clip(low, high)
+        last = self.parts[3]
+        (kind,), (corrected,) = read_masks(last, 1, self.shape)
+        if kind:
+            unit = float(last.raw_values(np.float32, 1)[0])
+            values[corrected] += IntegerCoder().read_many(last, int(corrected.sum())) * unit
+        return np.exp(values * step + (math.log(low) + math.log(high)) / 2).clip(low, high)
+
+    def read_exact_layer(self, planes: list[int], live: np.ndarray) -> None:
+        """Step 5 or 6. `live` is of all the tile's planes."""
+        if not planes:
+            return
+        first, dtype, pixels = self.parts[0], self.planes.dtype, math.prod(self.shape)
+        kinds, numbers, labels = IntegerCoder(), IntegerCoder(), LabelCoder(self.shape)
+        lattices, samples = {}, {}
+        for plane in planes:
+            if not live[plane].any():
+                continue
+            kind = kinds.read(first)
+            if kind == 4:
+                samples[plane] = labels.read_entries(first, read_table(first, numbers, dtype, pixels)[0], live[plane])
+            else:
+                lattices[plane] = Lattice(kind, first, numbers, dtype, pixels)
+        if lattices:
+            model = self.models.get(self.header["exact_model"])
+            spacings = [lattice.spacing for lattice in lattices.values()]
+            decoder = PredictiveDecoder(model, live[list(lattices)], spacings, self.header.get("parallax", False))
+            for (plane, lattice), points in zip(lattices.items(), decoder.decode(self.parts)):
+                samples[plane] = lattice.samples(points, live[plane], self.parts)
+        for plane, values in samples.items():
+            avoid_nodata(values, self.reserved(plane))
+            self.planes[plane][live[plane]] = values
+        layer = self.planes[planes]
+        read_exceptions(self.parts[3], layer)
+        self.planes[planes] = layer
+
+
+# The container (format.md)
+
+MAGIC = b"\x89TFOLD\r\n"
+LATEST_VERSION = 2
+DICTIONARY = (
+    b'"files":[{"name":"*.","size":,"stored":,"crc":"groups":[{"bands":[0,1,2],"step":,"log":true}]"relative":['
+    b'"kind":"classes"},{"fill":["0"]},{"fill":["-9999"]}]}{"rasters":[{"profile":{"width":'
+    b'"role":"red"},{"role":"green"},{"role":"blue"}"nodata":"tags":{"":{"AREA_OR_POINT":"Area"}},"transform":['
+    b'"lossless":true"bounds":["exact_model":"float32"uint8"{"profile":{"width":,"height":,"type":"uint16",'
+    b'"bands":[{},{},{}]},"tile":2048,"lossy":{"model":"","low":0.0,"high":.0},"quality":{"psnr":,"max_error":.0}}'
+)
+MIB = 2**20
+INDEX_ENTRY = np.dtype([("offset", "<u8"), ("sizes", "<u4", 4)])
+GDAL_TYPES = {  # of each type of the header. NumPy has no complex integers, so those are given as complex64.
+    "uint8": "Byte",
+    "uint16": "UInt16",
+    "uint32": "UInt32",
+    "uint64": "UInt64",
+    "int8": "Int8",
+    "int16": "Int16",
+    "int32": "Int32",
+    "int64": "Int64",
+    "float32": "Float32",
+    "float64": "Float64",
+    "complex_int16": "CFloat32",
+    "complex64": "CFloat32",
+    "complex128": "CFloat64",
+}
+KEYS = {  # of each object of the header, by the key that holds it or a list of its like
+    "header": "rasters files product",
+    "product": "name kind sensor folders",
+    "files": "name size stored crc",
+    "rasters": "profile tile bounds lossy relative exact_model parallax region quality region_quality name members "
+    "style",
+    "members": "path band driver options profile",
+    "lossy": "model low high codec embedded link order subbands no_picture groups",
+    "subbands": "axes gains",
+    "groups": "bands low high step log",
+    "region": "bounds",
+    "quality": "psnr max_error lossless",
+    "region_quality": "psnr max_error lossless",
+    "profile": "width height type mask crs gcp_crs transform gcps epoch min_is_white tags bands",
+    "bands": "name role nodata scale offset unit tags colours categories table kind fill",
+    "table": "columns rows thematic binning",
+}
+NOT_IN_VERSION_1 = {"relative", "groups", "parallax", "kind", "fill", "epoch", "min_is_white"}
+# What a header or a stream raises if its checksum is right but its content makes no sense.
+MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError, zlib.error)
+
+
+def known_keys(value: Any, name: str, version: int) -> Any:
+    """A part of the header without the keys that may be ignored. Other unknown keys are refused."""
+    if name in KEYS and isinstance(value, list):
+        return [known_keys(item, name, version) for item in value]
+    if name not in KEYS or not isinstance(value, dict):
+        return value
+    known = set(KEYS[name].split()) - (NOT_IN_VERSION_1 if version == 1 else set())
+    for key in value:
+        is_allowed = key in known or key.startswith("x-") or version == 1
+        require(is_allowed, f"the header has the unknown key {key!r} in {name!r}; use a later decoder")
+    return {key: known_keys(item, key, version) for key, item in value.items() if key in known}
+
+
+def inflate(data: bytes, most: int, what: str, **options: Any) -> bytes:
+    """Decompress a whole zlib stream, of at most `most` bytes."""
+    inflater = zlib.decompressobj(**options)
+    try:
+        result = inflater.decompress(data, most)
+    except zlib.error as error:
+        raise DecodeError(f"{what} is damaged: {error}") from error
+    require(inflater.eof, f"{what} is damaged or too large")
+    return result
+
+
+def model_name(data: bytes) -> str:
+    """The name by which archives know a model file."""
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+class Models:
+    """Finds context models by their hash: embedded in the archive, or in some folders."""
+
+    def __init__(self, folders: Sequence[str | Path]) -> None:
+        here = Path(__file__).resolve().parent
+        self.folders = [*map(Path, folders), here.parent / "resources" / "models", here]
+        self.loaded: dict[str, Model] = {}
+
+    def get(self, name: str) -> Model:
+        if name not in self.loaded:
+            files = (path.read_bytes() for folder in self.folders for path in sorted(folder.glob("*.safetensors")))
+            data = next((data for data in files if model_name(data) == name), None)
+            if data is None:
+                raise DecodeError(
+                    f"it needs the model whose SHA-256 starts with {name}, and no .safetensors file in "
+                    f"{', '.join(map(str, self.folders))} is that one; name its folder with --models"
+                )
+            self.loaded[name] = Model(data)
+        return self.loaded[name]
+
+
+class Raster:
+    """One raster of an archive, checked against the format's limits. `header` is its entry in `rasters`."""
+
+    def __init__(self, header: Json, first_tile: int) -> None:
+        self.header, self.profile, self.first_tile = header, header["profile"], first_tile
+        self.name, self.tile = header.get("name", ""), header["tile"]
+        self.shape = bands, height, width = len(self.profile["bands"]), self.profile["height"], self.profile["width"]
+        require(self.profile["type"] in GDAL_TYPES, f"the type {self.profile['type']!r} is unknown")
+        require(self.profile.get("mask") in (None, "alpha", "dataset", "band"), "the kind of mask is unknown")
+        self.dtype = np.dtype(self.profile["type"].replace("complex_int16", "complex64"))
+        require(0 < bands <= 16384 and 0 < height <= 2**24 and 0 < width <= 2**24, "the raster's size is out of range")
+        require(self.tile in [2**power for power in range(4, 12)], "the side of a tile is out of range")
+        require(bands * min(height, self.tile) * min(width, self.tile) <= 2**25, "a tile has too many samples")
+        require(all(len(band.get("fill", [])) <= 16 for band in self.profile["bands"]), "too many fill values")
+        self.rows, self.columns = range(0, height, self.tile), range(0, width, self.tile)
+        self.tile_count = len(self.rows) * len(self.columns)
+
+        bounds, lossy = header.get("bounds") or [None] * bands, header.get("lossy", {})
+        require(len(bounds) == bands, "the header does not have a bound for each band")
+        lossy_bands = [band for band, bound in enumerate(bounds) if bound is None]
+        require(sorted(lossy.get("order") or lossy_bands) == lossy_bands, "the order is not that of the lossy bands")
+        codec = lossy.get("codec", "wavelet")
+        require(codec == "wavelet", f"its codec is {codec!r}: only Terrafold itself decodes trained networks")
+
+
+class Tile(NamedTuple):
+    """A decoded tile. `row` and `column` are those of its first pixel; the arrays are (bands, height, width)."""
+
+    row: int
+    column: int
+    pixels: np.ndarray
+    hidden: np.ndarray
+
+
+class Archive:
+    """A .tfold file. `models` are folders to search before ../resources/models and this file's own folder.
+
+    `header` is the header in the form of version 2, `rasters` has a Raster for each dataset, and `files` has the
+    header's entry of each stored file.
+    """
+
+    def __init__(self, path: str | Path, models: Sequence[str | Path] = ()) -> None:
+        self.path, self.models = Path(path), Models(models)
+        self.size = self.path.stat().st_size
+        try:
+            self.read_index(self.read_header())
+        except MALFORMED as error:
+            raise DecodeError(f"the header is malformed: {error!r}") from error
+
+    def read_bytes(self, offset: int, count: int) -> bytes:
+        require(count >= 0 and offset + count <= self.size, "the file is cut short or damaged")
+        with self.path.open("rb") as file:
+            file.seek(offset)
+            return file.read(count)
+
+    def read_checked(self, offset: int, count: int, what: str, seed: int = 0) -> bytes:
+        """`count` bytes that are followed by their CRC-32."""
+        data = self.read_bytes(offset, count + 4)
+        require(zlib.crc32(data[:-4], seed) == int.from_bytes(data[-4:], "little"), f"{what} is damaged (wrong CRC-32)")
+        return data[:-4]
+
+    def read_header(self) -> int:
+        """Read the header, and return the offset of the index."""
+        require(self.size >= 8 and self.read_bytes(0, 8) == MAGIC, "it is not a .tfold archive")
+        self.version, length = struct.unpack("<HI", self.read_bytes(8, 6))
+        require(
+            1 <= self.version <= LATEST_VERSION,
+            f"its format is version {self.version}, and this decoder knows 1 to {LATEST_VERSION}; use a later one",
+        )
+        require(length <= 65 * MIB, "the header is damaged or too large")
+        head = self.read_checked(0, 14 + length, "the header")
+        header = json.loads(inflate(head[14:], 64 * MIB, "the header", wbits=-15, zdict=DICTIONARY))
+        self.header = known_keys({"rasters": [header]} if self.version == 1 else header, "header", self.version)
+        self.files: list[Json] = self.header.get("files", [])
+        self.is_product = "product" in self.header
+
+        most_rasters, most_files, most_bytes = (4096, 65536, 2**40) if self.is_product else (1, 64, 64 * MIB)
+        require(len(self.header["rasters"]) <= most_rasters, "the header has too many rasters")
+        require(len(self.files) <= most_files, "the header has too many files")
+        require(all(0 <= file["stored"] <= file["size"] for file in self.files), "a file's size is out of range")
+        require(sum(file["size"] for file in self.files) <= most_bytes, "the stored files are too large")
+        self.rasters: list[Raster] = []
+        self.tile_count = 0
+        for entry in self.header["rasters"]:
+            self.rasters.append(Raster(entry, self.tile_count))
+            self.tile_count += self.rasters[-1].tile_count
+        require(self.tile_count <= 2**22, "the header has too many tiles")
+        require(sum(raster.shape[0] for raster in self.rasters) <= 65536, "the header has too many bands")
+        return len(head) + 4
+
+    def read_index(self, offset: int) -> None:
+        """Read the index and any embedded model, and work out where the stored files are."""
+        self.index = np.frombuffer(self.read_checked(offset, 24 * self.tile_count, "the index"), INDEX_ENTRY)
+        offset = self.index_end = offset + 24 * self.tile_count + 4
+        for raster in self.rasters:
+            lossy = raster.header.get("lossy", {})
+            if lossy.get("embedded"):
+                data = inflate(self.read_bytes(offset, lossy["embedded"]), 64 * MIB, "the embedded model")
+                require(model_name(data) == lossy["model"], "the embedded model is damaged (wrong SHA-256)")
+                self.models.loaded[lossy["model"]] = Model(data)
+                offset += lossy["embedded"]
+        starts = np.cumsum([offset, *self.index["sizes"].sum(axis=1, dtype=np.int64)], dtype=np.int64)
+        require(np.array_equal(starts[:-1], self.index["offset"]), "the index has gaps between its tiles")
+        self.file_offsets = np.cumsum([starts[-1], *(file["stored"] for file in self.files)]).tolist()
+
+    def check_ending(self) -> None:
+        """Check what no pixel depends on: the file's length, and a product's spare copy of its header and index."""
+        ending, end = b"", self.file_offsets[-1]
+        if self.is_product:
+            ending = self.read_bytes(0, self.index_end) + self.index_end.to_bytes(8, "little")
+        require(self.read_bytes(end, len(ending)) == ending, "the spare copy of the header is damaged")
+        require(self.size == end + len(ending), "the file goes on after the end of the archive")
+
+    def read_parts(self, number: int) -> list[Stream]:
+        """The four streams of the tile with this number in the index."""
+        offset, parts = int(self.index["offset"][number]), []
+        for part, size in enumerate(self.index["sizes"][number].tolist()):
+            seed = 4 * number + part
+            parts.append(Stream(self.read_checked(offset, size - 4, f"part {part}", seed) if size else b""))
+            offset += size
+        return parts
+
+    def tile(self, raster: Raster, number: int) -> Tile:
+        """Decode one tile of a raster. They are numbered from 0, row by row."""
+        row, column = raster.rows[number // len(raster.columns)], raster.columns[number % len(raster.columns)]
+        shape = min(raster.tile, raster.shape[1] - row), min(raster.tile, raster.shape[2] - column)
+        where = f"tile {number} of {raster.name!r}" if raster.name else f"tile {number}"
+        try:
+            with np.errstate(all="ignore"):  # keys wrap and floats overflow by design
+                parts = self.read_parts(raster.first_tile + number)
+                return Tile(row, column, *TileDecoder(raster, self.models, parts, shape).decode())
+        except DecodeError as error:
+            raise DecodeError(f"{where}: {error}") from error
+        except MALFORMED as error:
+            raise DecodeError(f"{where} is malformed: {error!r}") from error
+
+    def read(self, dataset: int | str = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The pixels of a raster, given by its number from 0 or its name, and where its mask or alpha hides them.
+
+        Both are (bands, height, width). Nodata is not counted as hidden: it is in the pixels, with its own value.
+        """
+        found = [raster for number, raster in enumerate(self.rasters) if dataset in (number, raster.name)]
+        require(found, f"there is no dataset {dataset!r}, only {[raster.name for raster in self.rasters]}")
+        raster = found[0]
+        pixels, hidden = np.zeros(raster.shape, raster.dtype), np.zeros(raster.shape, bool)
+        for number in range(raster.tile_count):
+            tile = self.tile(raster, number)
+            window = np.s_[:, tile.row : tile.row + raster.tile, tile.column : tile.column + raster.tile]
+            pixels[window], hidden[window] = tile.pixels, tile.hidden
+        return pixels, hidden
+
+    def file_chunks(self, number: int) -> Iterator[bytes]:
+        """The content of a stored file, in pieces. Damage is only certain to show after the last one."""
+        file, (start, end) = self.files[number], self.file_offsets[number : number + 2]
+        inflater, size, crc = zlib.decompressobj(), 0, 0
+        is_deflated = file["stored"] < file["size"]
+        damaged = f"the stored file {file['name']!r} is damaged"
+        for offset in range(start, end, 65536):  # Deflate expands about a thousandfold at most
+            chunk = self.read_bytes(offset, min(65536, end - offset))
+            if is_deflated:
+                try:
+                    chunk = inflater.decompress(chunk)
+                except zlib.error as error:
+                    raise DecodeError(damaged) from error
+            size, crc = size + len(chunk), zlib.crc32(chunk, crc)
+            require(size <= file["size"], damaged)
+            yield chunk
+        require((size, crc) == (file["size"], file.get("crc")) and inflater.eof == is_deflated, damaged)
+
+
+# The output
+
+GDAL_ROLES = {"Y": "YCbCr_Y", "Cb": "YCbCr_Cb", "Cr": "YCbCr_Cr", "grey": "Gray"}  # the others are GDAL's own names
+BAND_ELEMENTS = {
+    "name": "Description",
+    "nodata": "NoDataValue",
+    "scale": "Scale",
+    "offset": "Offset",
+    "unit": "UnitType",
+}
+
+
+class NpyWriter:
+    """Writes a .npy file of (bands, height, width) tile by tile."""
+
+    def __init__(self, file: BinaryIO, shape: tuple[int, int, int], dtype: np.dtype) -> None:
+        self.file, self.shape, self.dtype = file, shape, dtype.newbyteorder("<")
+        np.lib.format.write_array_header_1_0(file, {"descr": self.dtype.str, "fortran_order": False, "shape": shape})
+        self.start = file.tell()
+
+    def offset(self, band: int, row: int = 0, column: int = 0) -> int:
+        return self.start + ((band * self.shape[1] + row) * self.shape[2] + column) * self.dtype.itemsize
+
+    def write(self, row: int, column: int, pixels: np.ndarray) -> None:
+        for band, lines in enumerate(pixels):
+            for y, line in enumerate(lines):
+                self.file.seek(self.offset(band, row + y, column))
+                self.file.write(line.astype(self.dtype).tobytes())
+
+    def add_vrt_band(self, parent: Element, band: int, data_type: str) -> Element:
+        """Add the element by which GDAL reads one band from this file."""
+        element = add(parent, "VRTRasterBand", dataType=data_type, subClass="VRTRawRasterBand")
+        add(element, "SourceFilename", Path(self.file.name).name, relativeToVRT=1)
+        add(element, "ImageOffset", self.offset(band))
+        add(element, "PixelOffset", self.dtype.itemsize)
+        add(element, "LineOffset", self.dtype.itemsize * self.shape[2])
+        add(element, "ByteOrder", "LSB")
+        return element
+
+
+def add(parent: Element, tag: str, text: object = "", **attributes: object) -> Element:
+    """Add an XML element."""
+    element = SubElement(parent, tag, {key: str(value) for key, value in attributes.items()})
+    element.text = str(text)
+    return element
+
+
+def add_tags(parent: Element, domains: Json) -> None:
+    """Add GDAL's metadata. Whole documents, which are not keys and values, are left to header.json."""
+    for domain, tags in domains.items():
+        if not domain.startswith(("xml:", "json:")):
+            metadata = add(parent, "Metadata", domain=domain)
+            for key, value in tags.items():
+                add(metadata, "MDI", value, key=key)
+
+
+def add_attribute_table(parent: Element, table: Json) -> None:
+    """Add a raster attribute table."""
+    attributes = dict(zip(("Row0Min", "BinSize"), table.get("binning", ())))
+    attributes["tableType"] = "thematic" if table.get("thematic", True) else "athematic"
+    element = add(parent, "GDALRasterAttributeTable", **attributes)
+    for index, column in enumerate(table["columns"]):
+        definition = add(element, "FieldDefn", index=index)
+        for tag, value in zip(("Name", "Type", "Usage"), column):
+            add(definition, tag, value)
+    for index, values in enumerate(table.get("rows", [])):
+        row = add(element, "Row", index=index)
+        for value in values:
+            add(row, "F", value)
+
+
+def describe_band(element: Element, band: Json) -> None:
+    """Add what the header says of a band to its VRT element."""
+    for key, tag in BAND_ELEMENTS.items():
+        if key in band:
+            add(element, tag, band[key])
+    if "role" in band:
+        add(element, "ColorInterp", GDAL_ROLES.get(band["role"], band["role"]))
+    if "colours" in band:
+        table = add(element, "ColorTable")
+        for red, green, blue, alpha in band["colours"]:
+            add(table, "Entry", c1=red, c2=green, c3=blue, c4=alpha)
+    if "categories" in band:
+        names = add(element, "CategoryNames")
+        for name in band["categories"]:
+            add(names, "Category", name)
+    if "table" in band:
+        add_attribute_table(element, band["table"])
+    add_tags(element, band.get("tags", {}))
+
+
+def vrt_text(profile: Json, pixels: NpyWriter, masks: NpyWriter | None) -> str:
+    """A GDAL virtual raster that reads the samples straight from the .npy files."""
+    root = Element("VRTDataset", rasterXSize=str(profile["width"]), rasterYSize=str(profile["height"]))
+    if "crs" in profile:
+        add(root, "SRS", profile["crs"], **({"coordinateEpoch": profile["epoch"]} if "epoch" in profile else {}))
+    if "transform" in profile:
+        add(root, "GeoTransform", ", ".join(map(str, profile["transform"])))
+    if "gcps" in profile:
+        points = add(root, "GCPList", Projection=profile.get("gcp_crs", ""))
+        for column, row, x, y, z, name, info in profile["gcps"]:
+            add(points, "GCP", Id=name, Info=info, Pixel=column, Line=row, X=x, Y=y, Z=z)
+    add_tags(root, profile.get("tags", {}))
+    for number, band in enumerate(profile["bands"]):
+        element = pixels.add_vrt_band(root, number, GDAL_TYPES[profile["type"]])
+        element.set("band", str(number + 1))
+        describe_band(element, band)
+        if masks and profile["mask"] == "band":
+            masks.add_vrt_band(add(element, "MaskBand"), number, "Byte")
+    if masks and profile["mask"] == "dataset":
+        masks.add_vrt_band(add(root, "MaskBand"), 0, "Byte")
+    indent(root)
+    return tostring(root, encoding="unicode") + "\n"
+
+
+def write_raster(archive: Archive, raster: Raster, folder: Path, stem: str) -> None:
+    """Write STEM.npy and STEM.vrt, and STEM.mask.npy if the raster has a mask that is not its alpha band."""
+    mask_count = {"dataset": 1, "band": raster.shape[0]}.get(raster.profile.get("mask"), 0)
+    with ExitStack() as files:
+        pixels = NpyWriter(files.enter_context((folder / f"{stem}.npy").open("xb")), raster.shape, raster.dtype)
+        masks = None
+        if mask_count:
+            file = files.enter_context((folder / f"{stem}.mask.npy").open("xb"))
+            masks = NpyWriter(file, (mask_count, *raster.shape[1:]), np.dtype("uint8"))
+        (folder / f"{stem}.vrt").write_bytes(vrt_text(raster.profile, pixels, masks).encode(errors="replace"))
+        for number in range(raster.tile_count):
+            tile = archive.tile(raster, number)
+            pixels.write(tile.row, tile.column, tile.pixels)
+            if masks:
+                masks.write(tile.row, tile.column, np.where(tile.hidden[:mask_count], 0, 255))
+
+
+def path_within(folder: Path, path: str) -> Path:
+    """Where a path of the header goes. One that could lead out of the folder is refused."""
+    for part in path.split("/"):
+        require(part not in ("", ".", "..") and "\0" not in part, f"the path {path!r} is not allowed")
+        if os.name == "nt":  # separators, drives, devices, and endings that Windows drops
+            special = re.search(r"[\\:]|[. ]$|^(CON|PRN|AUX|NUL|COM\d|LPT\d) *(\.|$)", part, re.IGNORECASE)
+            require(not special, f"Windows cannot have a file called {path!r}; decode on another system")
+    return folder / path
+
+
+def write_files(archive: Archive, folder: Path) -> None:
+    """Write a product's stored files and empty folders, or a raster's side files as if it were raster.tif."""
+    for path in archive.header.get("product", {}).get("folders", []):
+        path_within(folder, path).mkdir(parents=True, exist_ok=True)
+    for number, entry in enumerate(archive.files):
+        name = entry["name"]
+        if not archive.is_product:
+            require("/" not in name, f"the side file's ending {name!r} is not allowed")
+            name = "raster" + name.replace("*", ".tif")
+        target = path_within(folder, name)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with target.open("xb") as file:
+            file.writelines(archive.file_chunks(number))
+
+
+def extract(archive: Archive, output: str | Path) -> None:
+    """Write all of an archive into a new folder, which is removed again if anything fails."""
+    archive.check_ending()
+    output = Path(output)
+    require(not os.path.lexists(output), f"{output} exists already; name a new folder")
+    output.mkdir()
+    try:
+        unfinished = output / "unfinished"  # so that what a power cut leaves is not taken for the result
+        unfinished.mkdir()
+        (unfinished / "header.json").write_text(json.dumps(archive.header, indent=1) + "\n", "ascii")
+        try:
+            write_files(archive, unfinished / "files")
+            for number, raster in enumerate(archive.rasters):
+                name = re.sub(r"[^A-Za-z0-9_-]+", "_", raster.name)[:100]
+                write_raster(archive, raster, unfinished, f"{number}-{name}" if archive.is_product else "raster")
+        except MALFORMED as error:
+            raise DecodeError(f"the header is malformed: {error!r}") from error
+        for path in list(unfinished.iterdir()):
+            path.rename(output / path.name)
+        unfinished.rmdir()
+    except BaseException:
+        shutil.rmtree(output, ignore_errors=True)
+        raise
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The command. Returns its exit status."""
+    parser = argparse.ArgumentParser(description="Decode a .tfold archive to .npy files, with a .vrt for GDAL.")
+    parser.add_argument("archive", help="the .tfold file")
+    parser.add_argument("output", help="a folder that does not exist yet")
+    parser.add_argument(
+        "--models", action="append", default=[], metavar="FOLDER", help="a further folder of model files; repeatable"
+    )
+    options = parser.parse_args(arguments)
+    try:
+        extract(Archive(options.archive, options.models), options.output)
+    except (DecodeError, OSError) as error:
+        print(f"Cannot decode {options.archive}: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the output is removed then too
+    sys.exit(main())

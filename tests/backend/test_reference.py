@@ -1,0 +1,211 @@
+"""The reference decoder, which was written from the specification, gives what the backend gives."""
+
+import ast
+import importlib.util
+import json
+import shutil
+import struct
+import subprocess
+import sys
+import zipfile
+import zlib
+
+import numpy as np
+import pytest
+import rasterio
+from rasters import ROOT, listing, read, scene, write
+
+import terrafold
+from package import write_zip
+
+SCRIPT = ROOT / "reference" / "tfold_decode.py"
+GOLDEN = ROOT / "tests" / "golden"
+ARCHIVES = [*sorted(GOLDEN.glob("*.tfold")), *GOLDEN.glob("*/*-adapt.tfold"), *GOLDEN.glob("*/*-task-steps.tfold")]
+
+specification = importlib.util.spec_from_file_location("tfold_decode", SCRIPT)
+decoder = importlib.util.module_from_spec(specification)
+specification.loader.exec_module(decoder)
+
+
+def assert_same_pixels(path, models=(), **options):
+    archive = decoder.Archive(path, models)
+    archive.check_ending()
+    for number, raster in enumerate(archive.rasters):
+        pixels, hidden = archive.read(number)
+        with terrafold.open_archive(path, dataset=raster.name or None, **options) as backend:
+            wanted = backend.read()
+        assert (pixels.dtype, pixels.shape) == (wanted.dtype, wanted.shape)
+        assert pixels.tobytes() == wanted.data.tobytes()
+        nodata = np.array([float(band.get("nodata", "nan")) for band in raster.profile["bands"]])[:, None, None]
+        assert np.array_equal(hidden | (pixels == nodata) | ~np.isfinite(pixels), np.ma.getmaskarray(wanted))
+    return archive
+
+
+def without_tiles(path, header, content=b"", version=2):
+    """An archive with this header and right checksums, whose stored files are `content`."""
+    packed = zlib.compress(json.dumps({"rasters": [], **header}).encode())[2:-4]
+    head = b"\x89TFOLD\r\n" + struct.pack("<HI", version, len(packed)) + packed
+    head += struct.pack("<II", zlib.crc32(head), 0)
+    path.write_bytes(head + content + (head + struct.pack("<Q", len(head)) if "product" in header else b""))
+    return path
+
+
+def refusal(archive, output, capsys):
+    """The command's message. It must leave nothing behind."""
+    before = listing(output.parent)
+    assert decoder.main([str(archive), str(output)]) == 1
+    assert listing(output.parent) == before
+    return capsys.readouterr().err
+
+
+@pytest.mark.parametrize("path", ARCHIVES, ids=lambda path: path.name)
+def test_golden_archives_decode_to_the_same_bytes(path):
+    archive = assert_same_pixels(path)
+    for number, file in enumerate(archive.files):
+        assert zlib.crc32(b"".join(archive.file_chunks(number))) == file["crc"]
+
+
+@pytest.mark.parametrize(
+    ("image", "options"),
+    [
+        (scene("float64", bands=2, height=40, width=45), {"lossless": True}),
+        (np.random.default_rng(0).integers(-(2**31), 2**31, (1, 20, 20), "int32") // 16 * 16, {"lossless": True}),
+        (scene(height=1, width=900) // 7 * 7 + 3, {"max_error": 10}),
+        (scene("int16", height=300, width=3), {"psnr": 25, "nodata": 100}),
+    ],
+    ids=["float-cells", "integer-cells", "one-row", "avoiding-nodata"],
+)
+def test_what_no_golden_archive_has(image, options, tmp_path):
+    terrafold.compress(write(tmp_path / "a.tif", image), tmp_path / "a.tfold", **options)
+    assert_same_pixels(tmp_path / "a.tfold")
+
+
+def test_it_imports_only_numpy_and_the_standard_library():
+    nodes = list(ast.walk(ast.parse(SCRIPT.read_text("utf-8"), feature_version=(3, 9))))
+    modules = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    modules |= {"." * node.level + (node.module or "") for node in nodes if isinstance(node, ast.ImportFrom)}
+    assert {name.partition(".")[0] for name in modules} - sys.stdlib_module_names == {"numpy"}
+
+
+def test_a_copy_runs_alone_and_finds_models_by_their_hash(tmp_path):
+    source = GOLDEN / "v1-fast.tfold"
+    command = [sys.executable, "-I", shutil.copy(SCRIPT, tmp_path), source, tmp_path / "out"]
+    lacking = subprocess.run(command, capture_output=True, text=True)
+    assert lacking.returncode == 1 and "10c67e90ece03de0" in lacking.stderr and "--models" in lacking.stderr
+    shutil.copy(ROOT / "resources" / "models" / "wavelet-fast-1.safetensors", tmp_path / "renamed.safetensors")
+    subprocess.run(command, check=True)
+    assert listing(tmp_path / "out") == ["header.json", "raster.npy", "raster.vrt"]
+    with terrafold.open_archive(source) as archive:
+        assert np.array_equal(np.load(tmp_path / "out" / "raster.npy"), archive.read().data)
+
+
+def test_the_plugin_zip_has_it_beside_the_models(tmp_path):
+    with zipfile.ZipFile(write_zip(tmp_path / "plugin.zip")) as archive:
+        archive.extractall(tmp_path)
+    script = tmp_path / "terrafold" / "reference" / SCRIPT.name
+    subprocess.run([sys.executable, "-I", script, GOLDEN / "v1-table.tfold", tmp_path / "out"], check=True)
+    assert np.load(tmp_path / "out" / "raster.npy").shape == (1, 40, 40)
+
+
+def test_a_linked_model_is_found_in_a_named_folder(tmp_path):
+    embedding = decoder.Archive(GOLDEN / "trained" / "v1-adapt.tfold")
+    packed = embedding.read_bytes(embedding.index_end, embedding.rasters[0].header["lossy"]["embedded"])
+    (model := tmp_path / "mine.safetensors").write_bytes(zlib.decompress(packed))
+    source = write(tmp_path / "a.tif", scene(bands=1, height=40, width=40))
+    terrafold.compress(source, tmp_path / "a.tfold", psnr=40, model=model, link_model=True)
+    assert_same_pixels(tmp_path / "a.tfold", [tmp_path], model=model)
+    with pytest.raises(decoder.DecodeError, match="needs the model"):
+        decoder.Archive(tmp_path / "a.tfold").read()
+
+
+def test_gdal_reads_the_output_with_its_mask_and_metadata(tmp_path, small_tiles):
+    image, name = scene("int16", bands=2, height=70, width=80), 'é <b> & "c"'
+    with rasterio.open(write(tmp_path / "a.tif", image, nodata=-9999), "r+") as dataset:
+        dataset.write_mask(image[0] > 0)
+        dataset.descriptions, dataset.units = (name, "b"), ("m", "K")
+        dataset.scales, dataset.offsets = (0.1, 2), (0, -3)
+        dataset.update_tags(note=name)
+        dataset.update_tags(2, ns="own", wavelength="0.8")
+    terrafold.compress(tmp_path / "a.tif", tmp_path / "a.tfold", lossless=True)
+    assert decoder.main([str(tmp_path / "a.tfold"), str(tmp_path / "out")]) == 0
+    with rasterio.open(tmp_path / "a.tif") as source, rasterio.open(tmp_path / "out" / "raster.vrt") as view:
+        for fact in ("crs", "transform", "nodata", "dtypes", "descriptions", "units", "scales", "offsets"):
+            assert getattr(view, fact) == getattr(source, fact), fact
+        assert view.tags() == source.tags() and view.tags(2, ns="own") == {"wavelength": "0.8"}
+        assert np.array_equal(view.read(), image) and np.array_equal(view.read_masks(), source.read_masks())
+    header = json.loads((tmp_path / "out" / "header.json").read_text())
+    assert header["rasters"][0]["profile"]["bands"][0]["name"] == name
+
+
+def test_products_and_side_files_are_written(tmp_path):
+    decoder.extract(decoder.Archive(GOLDEN / "v2-product.tfold"), tmp_path / "product")
+    assert (tmp_path / "product" / "files" / "notes.txt").read_bytes() == b"Made for a test. " * 9
+    assert (tmp_path / "product" / "files" / "empty").is_dir()
+    assert np.array_equal(read(tmp_path / "product" / "0-bands.vrt")[:2], scene(bands=4, height=40, width=40)[:2])
+    decoder.extract(decoder.Archive(GOLDEN / "v2-side-file.tfold"), tmp_path / "single")
+    assert (tmp_path / "single" / "files" / "raster.tif.xml").read_text().startswith("<lineage>Made for a test.")
+
+
+@pytest.mark.parametrize("name", ["v1-lossy.tfold", "v2-side-file.tfold"])
+def test_every_changed_byte_is_noticed(name, tmp_path):
+    data, path = (GOLDEN / name).read_bytes(), tmp_path / name
+    for position in range(len(data)):
+        path.write_bytes(data[:position] + bytes([data[position] ^ 0xFF]) + data[position + 1 :])
+        with pytest.raises(decoder.DecodeError):
+            archive = decoder.Archive(path)
+            for number in range(archive.tile_count):
+                archive.read_parts(number)
+            for number in range(len(archive.files)):
+                list(archive.file_chunks(number))
+
+
+def test_damage_behind_a_right_crc_is_noticed(tmp_path):
+    """As a faulty encoder would leave it: the checksum of the symbols has to find it."""
+    data = bytearray((GOLDEN / "v1-hyperspectral.tfold").read_bytes())
+    start, end = len(data) - decoder.Archive(GOLDEN / "v1-hyperspectral.tfold").index["sizes"][0, 3].item(), -4
+    data[start + 3] ^= 1
+    data[end:] = struct.pack("<I", zlib.crc32(data[start:end], 3))
+    (tmp_path / "a.tfold").write_bytes(data)
+    with pytest.raises(decoder.DecodeError, match=r"tile 0: (the checksum of the decoded symbols|a stream ends)"):
+        decoder.Archive(tmp_path / "a.tfold").read()
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("v1-lossy.tfold", lambda data: data[:-9] + bytes(9), "tile 1: part"),
+        ("v2-lossy.tfold", lambda data: data[:-1], "cut short"),
+        ("v2-lossy.tfold", lambda data: data + b"\0", "goes on after"),
+        ("v2-lossy.tfold", lambda data: b"", "not a .tfold archive"),
+        ("v2-product.tfold", lambda data: data[:-40] + bytes(40), "spare copy"),
+        ("trained/v1-adapt.tfold", lambda data: data[:9000] + bytes(9) + data[9009:], "embedded model"),
+        ("trained/v2-combined.tfold", lambda data: data, "trained networks"),
+    ],
+)
+def test_the_command_refuses_and_leaves_nothing(name, change, message, tmp_path, capsys):
+    (tmp_path / "a.tfold").write_bytes(change((GOLDEN / name).read_bytes()))
+    assert message in refusal(tmp_path / "a.tfold", tmp_path / "out", capsys)
+
+
+def test_later_versions_and_unknown_keys_are_refused(tmp_path, capsys):
+    path, output = tmp_path / "a.tfold", tmp_path / "out"
+    assert "version 3" in refusal(without_tiles(path, {}, version=3), output, capsys)
+    nested = {"rasters": [{"profile": {"bands": [{"gamma": 2}]}}]}
+    assert "unknown key 'gamma'" in refusal(without_tiles(path, nested), output, capsys)
+    assert "malformed" in refusal(without_tiles(path, {"rasters": [{}]}), output, capsys)
+    assert decoder.Archive(without_tiles(path, {"x-note": 1})).rasters == []
+
+
+@pytest.mark.parametrize("name", ["../../../escaped", "{folder}/escaped", "a//b"])
+@pytest.mark.parametrize("product", [{}, {"product": {"name": "p", "kind": "folder"}}])
+def test_stored_files_stay_in_the_output_folder(name, product, tmp_path, capsys):
+    file = {"name": name.format(folder=tmp_path.as_posix()), "size": 1, "stored": 1, "crc": zlib.crc32(b"x")}
+    path = without_tiles(tmp_path / "a.tfold", {"files": [file], **product}, b"x")
+    assert "not allowed" in refusal(path, tmp_path / "out", capsys)
+
+
+def test_an_existing_output_is_left_alone(tmp_path, capsys):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "raster.npy").write_text("mine")
+    assert "exists already" in refusal(GOLDEN / "v1-table.tfold", tmp_path / "out", capsys)
+    assert (tmp_path / "out" / "raster.npy").read_text() == "mine"
