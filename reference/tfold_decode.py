@@ -27,6 +27,7 @@ import zlib
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 from xml.etree.ElementTree import Element, SubElement, indent, tostring  # XML is only written  # nosec B405
@@ -966,7 +967,6 @@ DICTIONARY = (
     b'"bands":[{},{},{}]},"tile":2048,"lossy":{"model":"","low":0.0,"high":.0},"quality":{"psnr":,"max_error":.0}}'
 )
 MIB = 2**20
-INDEX_ENTRY = np.dtype([("offset", "<u8"), ("sizes", "<u4", 4)])
 GDAL_TYPES = {  # of each type of the header. NumPy has no complex integers, so those are given as complex64.
     "uint8": "Byte",
     "uint16": "UInt16",
@@ -987,7 +987,9 @@ KEYS = {  # of each object of the header, by the key that holds it or a list of 
     "product": "name kind sensor folders",
     "files": "name size stored crc",
     "rasters": "profile tile bounds lossy relative exact_model parallax region quality region_quality name members "
-    "style",
+    "style statistics overviews",
+    "statistics": "samples minimum maximum mean deviation",
+    "overviews": "level profile tile bounds lossy exact_model parallax region",
     "members": "path band driver options profile",
     "lossy": "model low high codec embedded link order subbands no_picture groups",
     "subbands": "axes gains",
@@ -999,7 +1001,17 @@ KEYS = {  # of each object of the header, by the key that holds it or a list of 
     "bands": "name role nodata scale offset unit tags colours categories table kind fill",
     "table": "columns rows thematic binning",
 }
-NOT_IN_VERSION_1 = {"relative", "groups", "parallax", "kind", "fill", "epoch", "min_is_white"}
+NOT_IN_VERSION_1 = {
+    "relative",
+    "groups",
+    "parallax",
+    "kind",
+    "fill",
+    "epoch",
+    "min_is_white",
+    "statistics",
+    "overviews",
+}
 # What a header or a stream raises if its checksum is right but its content makes no sense.
 MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError, zlib.error)
 
@@ -1055,7 +1067,7 @@ class Models:
 
 
 class Raster:
-    """One raster of an archive, checked against the format's limits. `header` is its entry in `rasters`."""
+    """A raster or an overview, checked against the format's limits. `header` is its entry in the archive's."""
 
     def __init__(self, header: Json, first_tile: int) -> None:
         self.header, self.profile, self.first_tile = header, header["profile"], first_tile
@@ -1111,6 +1123,7 @@ class Archive:
 
     def read_checked(self, offset: int, count: int, what: str, seed: int = 0) -> bytes:
         """`count` bytes that are followed by their CRC-32."""
+        require(count >= 0, f"{what} is too short")
         data = self.read_bytes(offset, count + 4)
         require(zlib.crc32(data[:-4], seed) == int.from_bytes(data[-4:], "little"), f"{what} is damaged (wrong CRC-32)")
         return data[:-4]
@@ -1136,18 +1149,29 @@ class Archive:
         require(all(0 <= file["stored"] <= file["size"] for file in self.files), "a file's size is out of range")
         require(sum(file["size"] for file in self.files) <= most_bytes, "the stored files are too large")
         self.rasters: list[Raster] = []
+        self.grids: list[Raster] = []  # the rasters and their overviews, in the order of the index
         self.tile_count = 0
         for entry in self.header["rasters"]:
-            self.rasters.append(Raster(entry, self.tile_count))
-            self.tile_count += self.rasters[-1].tile_count
+            self.rasters.append(self.add_grid(entry))
+            for overview in entry.get("overviews", []):
+                self.add_grid(overview)
         require(self.tile_count <= 2**22, "the header has too many tiles")
-        require(sum(raster.shape[0] for raster in self.rasters) <= 65536, "the header has too many bands")
+        require(sum(grid.shape[0] for grid in self.grids) <= 2**18, "the header has too many bands")
+        self.seed = zlib.crc32(head) if self.version > 1 else 0
         return len(head) + 4
 
+    def add_grid(self, entry: Json) -> Raster:
+        grid = Raster(entry, self.tile_count)
+        self.grids.append(grid)
+        self.tile_count += grid.tile_count
+        return grid
+
     def read_index(self, offset: int) -> None:
-        """Read the index and any embedded model, and work out where the stored files are."""
-        self.index = np.frombuffer(self.read_checked(offset, 24 * self.tile_count, "the index"), INDEX_ENTRY)
-        offset = self.index_end = offset + 24 * self.tile_count + 4
+        """Read the index and any embedded model, and work out where each part and each stored file is."""
+        words = 6 if self.version == 1 else 4  # version 1 starts each entry with the tile's offset
+        data = self.read_checked(offset, 4 * words * self.tile_count, "the index")
+        index = np.frombuffer(data, "<u4").reshape(-1, words).astype(np.int64)
+        offset = self.index_end = offset + len(data) + 4
         for raster in self.rasters:
             lossy = raster.header.get("lossy", {})
             if lossy.get("embedded"):
@@ -1155,26 +1179,35 @@ class Archive:
                 require(model_name(data) == lossy["model"], "the embedded model is damaged (wrong SHA-256)")
                 self.models.loaded[lossy["model"]] = Model(data)
                 offset += lossy["embedded"]
-        starts = np.cumsum([offset, *self.index["sizes"].sum(axis=1, dtype=np.int64)], dtype=np.int64)
-        require(np.array_equal(starts[:-1], self.index["offset"]), "the index has gaps between its tiles")
-        self.file_offsets = np.cumsum([starts[-1], *(file["stored"] for file in self.files)]).tolist()
 
-    def check_ending(self) -> None:
-        """Check what no pixel depends on: the file's length, and a product's spare copy of its header and index."""
+        self.part_sizes = index[:, -4:].ravel()  # by 4 * tile + part
+        self.part_offsets = np.zeros_like(self.part_sizes)
+        for grid in self.grids:
+            order = np.arange(4 * grid.first_tile, 4 * (grid.first_tile + grid.tile_count))
+            if self.version > 1:
+                order = np.concatenate([order[order % 4 == 0], order[order % 4 > 0]])
+            ends = offset + self.part_sizes[order].cumsum()
+            self.part_offsets[order], offset = ends - self.part_sizes[order], int(ends[-1])
+        if self.version == 1:
+            require(np.array_equal(self.part_offsets[::4], index[:, 0] + (index[:, 1] << 32)), "the index has gaps")
+        self.file_offsets = list(accumulate((file["stored"] for file in self.files), initial=offset))
+
+    def check_remainder(self) -> None:
+        """Check what no pixel depends on: overviews, a product's spare header and index, and the file's length."""
         ending, end = b"", self.file_offsets[-1]
         if self.is_product:
             ending = self.read_bytes(0, self.index_end) + self.index_end.to_bytes(8, "little")
         require(self.read_bytes(end, len(ending)) == ending, "the spare copy of the header is damaged")
         require(self.size == end + len(ending), "the file goes on after the end of the archive")
+        for grid in self.grids:
+            if "level" in grid.header:
+                for number in range(4 * grid.first_tile, 4 * (grid.first_tile + grid.tile_count)):
+                    self.read_part(number, "an overview")
 
-    def read_parts(self, number: int) -> list[Stream]:
-        """The four streams of the tile with this number in the index."""
-        offset, parts = int(self.index["offset"][number]), []
-        for part, size in enumerate(self.index["sizes"][number].tolist()):
-            seed = 4 * number + part
-            parts.append(Stream(self.read_checked(offset, size - 4, f"part {part}", seed) if size else b""))
-            offset += size
-        return parts
+    def read_part(self, number: int, what: str) -> bytes:
+        """The data of the part whose number is 4 * tile + part."""
+        offset, size = int(self.part_offsets[number]), int(self.part_sizes[number])
+        return self.read_checked(offset, size - 4, what, (self.seed + number) % 2**32) if size else b""
 
     def tile(self, raster: Raster, number: int) -> Tile:
         """Decode one tile of a raster. They are numbered from 0, row by row."""
@@ -1183,7 +1216,8 @@ class Archive:
         where = f"tile {number} of {raster.name!r}" if raster.name else f"tile {number}"
         try:
             with np.errstate(all="ignore"):  # keys wrap and floats overflow by design
-                parts = self.read_parts(raster.first_tile + number)
+                first = 4 * (raster.first_tile + number)
+                parts = [Stream(self.read_part(first + part, f"part {part}")) for part in range(4)]
                 return Tile(row, column, *TileDecoder(raster, self.models, parts, shape).decode())
         except DecodeError as error:
             raise DecodeError(f"{where}: {error}") from error
@@ -1383,7 +1417,7 @@ def write_files(archive: Archive, folder: Path) -> None:
 
 def extract(archive: Archive, output: str | Path) -> None:
     """Write all of an archive into a new folder, which is removed again if anything fails."""
-    archive.check_ending()
+    archive.check_remainder()
     output = Path(output)
     require(not os.path.lexists(output), f"{output} exists already; name a new folder")
     output.mkdir()

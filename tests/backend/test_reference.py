@@ -29,7 +29,7 @@ specification.loader.exec_module(decoder)
 
 def assert_same_pixels(path, models=(), **options):
     archive = decoder.Archive(path, models)
-    archive.check_ending()
+    archive.check_remainder()
     for number, raster in enumerate(archive.rasters):
         pixels, hidden = archive.read(number)
         with terrafold.open_archive(path, dataset=raster.name or None, **options) as backend:
@@ -78,6 +78,15 @@ def test_golden_archives_decode_to_the_same_bytes(path):
 def test_what_no_golden_archive_has(image, options, tmp_path):
     terrafold.compress(write(tmp_path / "a.tif", image), tmp_path / "a.tfold", **options)
     assert_same_pixels(tmp_path / "a.tfold")
+
+
+def test_a_stored_overview_decodes_like_a_raster():
+    archive = decoder.Archive(GOLDEN / "v2-overviews.tfold")
+    coarsest = archive.grids[-1]
+    tiles = [archive.tile(coarsest, number).pixels for number in range(coarsest.tile_count)]
+    with terrafold.open_archive(archive.path) as backend:
+        overview = backend.overviews[coarsest.header["level"]]
+        assert np.array_equal(np.concatenate(tiles, axis=2), overview.read_block(overview.profile.window)[0])
 
 
 def test_it_imports_only_numpy_and_the_standard_library():
@@ -153,8 +162,8 @@ def test_every_changed_byte_is_noticed(name, tmp_path):
         path.write_bytes(data[:position] + bytes([data[position] ^ 0xFF]) + data[position + 1 :])
         with pytest.raises(decoder.DecodeError):
             archive = decoder.Archive(path)
-            for number in range(archive.tile_count):
-                archive.read_parts(number)
+            for number in range(4 * archive.tile_count):
+                archive.read_part(number, "a part")
             for number in range(len(archive.files)):
                 list(archive.file_chunks(number))
 
@@ -162,9 +171,9 @@ def test_every_changed_byte_is_noticed(name, tmp_path):
 def test_damage_behind_a_right_crc_is_noticed(tmp_path):
     """As a faulty encoder would leave it: the checksum of the symbols has to find it."""
     data = bytearray((GOLDEN / "v1-hyperspectral.tfold").read_bytes())
-    start, end = len(data) - decoder.Archive(GOLDEN / "v1-hyperspectral.tfold").index["sizes"][0, 3].item(), -4
+    start = decoder.Archive(GOLDEN / "v1-hyperspectral.tfold").part_offsets[3]
     data[start + 3] ^= 1
-    data[end:] = struct.pack("<I", zlib.crc32(data[start:end], 3))
+    data[-4:] = struct.pack("<I", zlib.crc32(data[start:-4], 3))
     (tmp_path / "a.tfold").write_bytes(data)
     with pytest.raises(decoder.DecodeError, match=r"tile 0: (the checksum of the decoded symbols|a stream ends)"):
         decoder.Archive(tmp_path / "a.tfold").read()
@@ -177,6 +186,7 @@ def test_damage_behind_a_right_crc_is_noticed(tmp_path):
         ("v2-lossy.tfold", lambda data: data[:-1], "cut short"),
         ("v2-lossy.tfold", lambda data: data + b"\0", "goes on after"),
         ("v2-lossy.tfold", lambda data: b"", "not a .tfold archive"),
+        ("v2-overviews.tfold", lambda data: data[:-9] + bytes(9), "an overview is damaged"),
         ("v2-product.tfold", lambda data: data[:-40] + bytes(40), "spare copy"),
         ("trained/v1-adapt.tfold", lambda data: data[:9000] + bytes(9) + data[9009:], "embedded model"),
         ("trained/v2-combined.tfold", lambda data: data, "trained networks"),
