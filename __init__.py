@@ -20,7 +20,11 @@ from typing import Any
 
 __version__ = "0.1.0"
 _EXPORTS = {
-    "backend.api": "batch classify compare compress decompress doctor index info open_archive search train verify",
+    "backend.api": (
+        "batch classify compare compress decompress doctor index info open_archive open_rasterio search serve train "
+        "verify"
+    ),
+    "backend.view.server": "Server",
     "backend.archive.reader": "Archive",
     "backend.results": (
         "ArchiveInfo AreaMetrics AreaQuality BandCoding BandQuality BandStatistics BatchResult ClassifyResult "
@@ -30,7 +34,7 @@ _EXPORTS = {
     ),
     "definitions.options": (
         "BatchOptions ClassifyOptions CompareOptions CompressOptions DecompressOptions IndexOptions RunOptions "
-        "InfoOptions SearchOptions TrainOptions VerifyOptions"
+        "InfoOptions SearchOptions ServeOptions TrainOptions VerifyOptions"
     ),
     "definitions.errors": (
         "AddOnError ArchiveError Cancelled CatalogError ClusterError DataError FormatError ModelError OptionError "

@@ -7,7 +7,9 @@ to stop the job. Each job is imported when it is first used, so that quick ones 
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -23,17 +25,22 @@ from ..definitions.options import (
     Path,
     RunOptions,
     SearchOptions,
+    ServeOptions,
     TrainOptions,
     VerifyOptions,
     build,
 )  # fmt: skip
+from ..definitions.urls import without_credentials
 from . import results
 from .addon import require_torch
 from .fallback import with_cpu_fallback
 from .parallel import Progress, no_progress
 
 if TYPE_CHECKING:
+    import rasterio
+
     from .archive.reader import Archive
+    from .view.server import Server
 
 Callback = Progress | None
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -56,8 +63,15 @@ def _job(name: str) -> Any:
     return getattr(import_module(f".jobs.{name}", __package__), name)
 
 
+def _public(value: Any) -> Any:
+    """Jobs get URLs without their credentials, so that they cannot store or show those."""
+    return type(value)(map(without_credentials, value)) if type(value) in (list, tuple) else without_credentials(value)
+
+
 def _run(name: str, operands: Sequence[Any], options: Any, progress: Callback, keywords: dict[str, Any]) -> Any:
     checked, job = build(COMMANDS[name][1], options, keywords), _job(name)
+    operands = [_public(operand) for operand in operands]
+    checked = replace(checked, **{name: _public(value) for name, value in vars(checked).items()})
     return with_cpu_fallback(lambda run: job(*operands, run, progress or no_progress), checked)
 
 
@@ -200,6 +214,18 @@ def train(
     return _run("train", (recipe, data, output), options, progress, keywords)
 
 
+@_command(ServeOptions)
+def serve(
+    paths: Path | Sequence[Path], options: ServeOptions | None = None, *, progress: Callback = None, **keywords: Any
+) -> Server:
+    """Offer archives as GeoTIFFs over HTTP on this machine, for any GDAL to open through /vsicurl/.
+
+    Arguments:
+        paths: Archives, or folders of them.
+    """
+    return _run("serve", (paths,), options, progress, keywords)
+
+
 @_command(None)
 def doctor() -> results.DoctorResult:
     """Report this installation's versions, devices, drivers and paths, with a remedy for each fault."""
@@ -218,9 +244,21 @@ def open_archive(source: Path, **keywords: Any) -> Archive:
     return Archive(source, build(RunOptions, None, keywords))
 
 
+def open_rasterio(source: Path, **keywords: Any) -> rasterio.DatasetReader:
+    """Open an archive as a read-only dataset of rasterio, with overviews, masks and metadata. No server is needed.
+
+    Arguments:
+        source: A .tfold file.
+        keywords: Those of `RunOptions`, such as `dataset`.
+    """
+    from .view.opener import open_view
+
+    return open_view(os.fspath(source), build(RunOptions, None, keywords))
+
+
 def for_screen(name: str, progress: Progress, **keywords: Any) -> Any:
     """Runs `preview` or a function of `jobs.viewing`, for the plugin's dialogs and layers. It is not for scripts."""
     job = _job(name) if name == "preview" else getattr(import_module(".jobs.viewing", __package__), name)
-    operands = {key: keywords.pop(key) for key in inspect.signature(job).parameters if key in keywords}
+    operands = {key: _public(keywords.pop(key)) for key in inspect.signature(job).parameters if key in keywords}
     checked = build(CompressOptions if name == "preview" else RunOptions, None, keywords)
     return with_cpu_fallback(lambda run: job(**operands, options=run, progress=progress), checked)

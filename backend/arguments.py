@@ -18,6 +18,7 @@ FLAGS = {"k": "-k", "trade_off": "--lambda"}  # the others are the option's name
 API_ONLY = {"compress": ("style",), "batch": ("style", "region_output")}
 OPERANDS: dict[tuple[str, str], dict[str, Any]] = {  # those that are not one word, in their place
     ("index", "paths"): {"nargs": "+"},
+    ("serve", "paths"): {"nargs": "+"},
     ("train", "recipe"): {"choices": list(RECIPES), "metavar": None},
     ("train", "data"): {"nargs": "+"},
     ("train", "output"): {"flag": "--output", "required": True, "metavar": "FILE"},

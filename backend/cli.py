@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import json
+import signal
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 from ..definitions.errors import Cancelled, TerrafoldError
 from . import api
@@ -15,6 +17,9 @@ from .parallel import Progress
 from .process import prepare_process
 from .results import as_json
 from .summaries import summary
+
+if TYPE_CHECKING:
+    from .view.server import Server
 
 
 @contextmanager
@@ -34,6 +39,18 @@ def _progress_bar() -> Iterator[Progress]:
 def _fail(message: object, status: int = 1) -> int:
     print(f"terrafold: {message}", file=sys.stderr)
     return status
+
+
+def _serve(server: Server, as_data: bool) -> int:
+    """The first line is for a script to read. Being stopped is the usual end, and no failure."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with server, suppress(KeyboardInterrupt):
+        lines = [f"{source}: /vsicurl/{url}" for source, url in zip(server.sources, server.urls)]
+        print(json.dumps({"urls": server.urls, "sources": server.sources}) if as_data else "\n".join(lines), flush=True)
+        for note in [*server.notes, "Serving until you press Ctrl+C."]:
+            print(f"Note: {note}", file=sys.stderr, flush=True)
+        server.wait()
+    return 0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -58,6 +75,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(incomplete_environment(error))
     except MemoryError:
         return _fail("Out of memory. Close other programs, or use fewer --threads.")
+    if command == "serve":
+        return _serve(result, as_data)
     for line in [json.dumps(as_json(getattr(result, "hits", result)), indent=2)] if as_data else summary(result):
         print(line)
     for note in getattr(result, "notes", ()):

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -25,13 +27,41 @@ def thread_count(requested: int | None, tile_samples: int) -> int:
     return requested or max(min(cores, SAMPLES_IN_FLIGHT // tile_samples), 1)
 
 
+class _OneBlasThread:
+    """Tiles already fill the cores, and sums then add up in the same order on every run.
+
+    The limit is the whole process's, so the first thread to enter sets it, and the last to leave lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._modules = threading.RLock(), 0, 0
+
+    def __enter__(self) -> None:
+        from threadpoolctl import ThreadpoolController  # here, so that `doctor` starts without any package
+
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                self._limits = ExitStack()
+            if is_stale := self._modules != len(sys.modules):  # finding the libraries takes as long as a small tile
+                self._controller, self._modules = ThreadpoolController(), len(sys.modules)
+            if self._users == 1 or is_stale:
+                self._limits.enter_context(self._controller.limit(limits=1, user_api="blas"))
+
+    def __exit__(self, *failure: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.close()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
     """Like `map`. Items are drawn in the caller's thread, only just ahead of need, so reading overlaps the work."""
-    from threadpoolctl import threadpool_limits  # here, so that `doctor` starts without any package
-
     pending: deque[Future[Result]] = deque()
-    # One BLAS thread: tiles already fill the cores, and sums then add up in the same order on every run.
-    with threadpool_limits(1, "blas"):
+    with _ONE_BLAS_THREAD:
         pool = ThreadPoolExecutor(threads)
         try:
             for item in items:

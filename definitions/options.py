@@ -34,7 +34,7 @@ SPATIAL_STAGES = {
     "wavelet": "Terrafold's wavelet codec", "jpeg2000": "JPEG 2000", "cnn": "Plain CNN", "hyperprior": "Hyperprior",
     "attention": "Attention hyperprior",
 }  # fmt: skip
-_SCHEDULER = "Dask scheduler", "Runs on that cluster, which must see the same paths.", "ADDRESS"
+_SCHEDULER = "Dask scheduler", "Runs on that cluster, which must see the same paths or buckets.", "ADDRESS"
 _DATASET = "Dataset", "Which raster of a product's archive; by default its first. Info lists them."
 _REGION_OUTPUT = "Region of interest", "A GeoPackage to write the region to, as the archive holds it.", "GPKG"
 Path = Union[str, os.PathLike[str]]
@@ -201,6 +201,13 @@ class DecompressOptions(RunOptions):
             raise OptionError("An enhancer is only used with enhance. Turn that on, or leave the enhancer out.")
         if self.enhance and self.level:
             raise OptionError("Enhancement works at full resolution only. Leave the level out.")
+
+
+@option_set
+class ServeOptions(RunOptions):
+    """Without a dataset, every raster of a product is served."""
+
+    port: int | None = f.integer("Port", "On this machine's loopback address. By default a free one.", 0, 65535)
 
 
 @option_set

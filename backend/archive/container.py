@@ -9,7 +9,7 @@ from itertools import accumulate, pairwise
 
 from ...definitions.errors import ArchiveError, OptionError
 from ...definitions.urls import as_url, file_name, without_credentials
-from ...preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION, split_dataset
+from ...preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION, dataset_name, split_dataset
 from ..codec.parts import PARTS
 from ..records import UnknownKey
 from .byte_sources import open_bytes
@@ -78,7 +78,7 @@ class Container:
             ) from None
         except ValueError as error:
             raise ArchiveError(f"{self.path} is refused: {error}. {RESTORE}.") from error
-        self._header_crc = zlib.crc32(head) if self.version > 1 else 0
+        self.header_crc = zlib.crc32(head) if self.version > 1 else 0
         size = sum(self.contents.tile_counts) * entry_size(self.version)
         self._entries = self._section(base + len(head) + CHECKSUM.size, size, "index")
         return len(head) + size + 2 * CHECKSUM.size
@@ -146,6 +146,11 @@ class Container:
         """Of the raster that was asked for, or else of the first."""
         return self.contents.rasters[self._chosen]
 
+    @property
+    def name(self) -> str:
+        """Of that raster, to open it by."""
+        return dataset_name(self.path, self.header.name)
+
     @cached_property
     def _first_grids(self) -> list[int]:
         return list(accumulate((1 + len(header.overviews) for header in self.contents.rasters), initial=0))
@@ -190,7 +195,7 @@ class Container:
         self.source.prefetch(ranges := self.index.ranges(tile, count))
         for number, (start, end) in enumerate(ranges):
             stored = self.source.read(start, end)
-            part = without_crc32(stored, part_seed(self._header_crc, tile, number)) if start < end else b""
+            part = without_crc32(stored, part_seed(self.header_crc, tile, number)) if start < end else b""
             if part is None or len(stored) < end - start:
                 raise ArchiveError("its bytes fail their checksum")
             parts.append(part)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,7 @@ def _photometric(profile: Profile) -> dict[str, Any]:
     return {"photometric": "palette" if tiff_holds_colours(profile) else "rgb" if is_rgb else "minisblack"}
 
 
-def _create(path: str, profile: Profile, size: int) -> Any:
+def _create(path: str, profile: Profile, **options: str) -> Any:
     roles = [ColorInterp.__members__.get(band.role, ColorInterp.undefined) for band in profile.bands]
     colours = _photometric(profile)
     dataset = rasterio.open(
@@ -64,8 +65,7 @@ def _create(path: str, profile: Profile, size: int) -> Any:
         transform=Affine.from_gdal(*profile.transform) if profile.transform else None,
         **colours,
         **{"@WRITE_EMPTY_TILES_SYNCHRONOUSLY": "yes"},  # or a block of −0 would be taken for empty
-        bigtiff="yes" if size > 3.7e9 else "no",
-        **_layout(profile),
+        **{**_layout(profile), **options},
     )
     if colours["photometric"] == "palette":
         dataset.write_colormap(1, dict(enumerate(profile.bands[0].colours)))
@@ -111,6 +111,17 @@ def _holds_crs(path: str, profile: Profile) -> bool:
         return _is_same(profile.crs, dataset.crs) and _is_same(points_crs, dataset.gcps[1])
 
 
+def geotiff_template(profile: Profile) -> tuple[bytes, str]:
+    """A BigTIFF of one pixel with the tags that `geotiff_writer` would write, and its .aux.xml or nothing."""
+    try:
+        with gdal_settings(), rasterio.Env(GDAL_PAM_ENABLED=False), rasterio.MemoryFile() as file:
+            layout = {"bigtiff": "yes", "interleave": "pixel", "endianness": "little"}
+            _create(file.name, replace(profile, width=1, height=1), **layout).close()
+            return bytes(file.getbuffer()), sidecar(profile, _holds_crs(file.name, profile))
+    except (*GDAL_ERRORS, CRSError, UnicodeError) as error:
+        raise OutputError(f"The raster's metadata does not fit a GeoTIFF: {root_cause(error)}.") from error
+
+
 @contextmanager
 def geotiff_writer(target: Path, profile: Profile) -> Iterator[Write]:
     """Yields a function that writes one window. Nothing appears at `target` until the block ends without error."""
@@ -135,7 +146,7 @@ def geotiff_writer(target: Path, profile: Profile) -> Iterator[Write]:
                 mask_path = sidecars.enter_context(staged(Path(f"{target}.msk")))
             path = files.enter_context(staged(target, size))
             with ExitStack() as datasets:
-                dataset = datasets.enter_context(_create(path, profile, size))
+                dataset = datasets.enter_context(_create(path, profile, bigtiff="yes" if size > 3.7e9 else "no"))
                 if profile.mask == "band":
                     masks = rasterio.open(mask_path, "w", dtype="uint8", compress="deflate", **layout)
                     datasets.enter_context(masks)

@@ -12,6 +12,7 @@ import numpy as np
 import rasterio
 
 from ...definitions.errors import FormatError, RasterError
+from ...definitions.urls import scrubbed, with_credentials, without_credentials
 from . import installed_gdal
 from .block import Block, Raster
 from .datasets import GDAL_ERRORS, gdal_settings, open_dataset, root_cause, subdatasets
@@ -61,12 +62,13 @@ class Source:
         self.left_out: list[str] = []
         with self._reading():
             try:
-                self._open(absolute_name(path) if is_gdal_name(path) else path)
+                self._open(with_credentials(absolute_name(path)) if is_gdal_name(path) else path)
             except BaseException:
                 self.close()
                 raise
         behind = [str(file) for name in self.files if is_gdal_name(name) and (file := file_behind(name))]
-        self.files = list(dict.fromkeys([*self.files, *behind]))
+        self.files = list(dict.fromkeys([*map(without_credentials, self.files), *behind]))
+        self.notes = [scrubbed(note) for note in self.notes]
 
     def _open(self, name: str, is_member: bool = False) -> None:
         file = file_behind(name) if pack_prefix(name) and not is_member else None

@@ -1,0 +1,81 @@
+"""Reads an archive in the blocks of its view, and decodes ahead of a reader that goes through them in order."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import numpy as np
+
+from ..archive.reader import Archive
+from ..archive.tile_cache import TileCache
+from ..archive.tiles import DamagedTile, TileReader
+from ..parallel import thread_count
+from ..raster.block import Block
+from ..raster.grid import TileGrid
+
+CACHE_BYTES = 128 << 20  # more than a row of tiles of a Sentinel-2 scene
+BLOCK_SIDE = 512
+MOST_DECODERS = 8
+FETCHED_TOGETHER = 32  # blocks of a remote archive
+
+
+class Decoders:
+    """The threads and the memory that any number of views and readers share."""
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.count = threads or min(thread_count(None, 1), MOST_DECODERS)
+        self.cache, self.pool = TileCache(CACHE_BYTES, self.count), ThreadPoolExecutor(self.count)
+
+
+class Level:
+    """The raster at 1 / 2**`level` of its size: from the nearest stored overview, or else from its own tiles."""
+
+    def __init__(self, archive: Archive, level: int, decoders: Decoders) -> None:
+        self._archive, self.level, self._decoders = archive, level, decoders
+        stored = max((own for own in archive.overviews if own <= level), default=0)
+        self._reader: TileReader = archive.overviews.get(stored, archive)
+        self._rest, window = level - stored, archive.profile.window.at_level(level)
+        self.grid = TileGrid(window.width, window.height, min(archive.header.tile, BLOCK_SIDE))
+        self._recent: deque[int] = deque(maxlen=64)  # the blocks that were read last
+        self._ordered: set[int] = set()  # those that the pool is to decode
+
+    def _read(self, number: int) -> Block:
+        with suppress(DamagedTile):  # an overview is only a short cut
+            if self._reader is not self._archive:
+                return self._reader.read_block(self.grid.window(number), self._rest)
+        return self._archive.read_block(self.grid.window(number), self.level)
+
+    def _missing(self, number: int) -> list[int]:
+        tiles = self._reader.tiles_under(self.grid.window(number), self._rest)
+        return [tile for tile in tiles if not self._reader.is_cached(tile, self._rest)]
+
+    def _decode_ahead(self, numbers: range) -> None:
+        """An error is left for the reader of that block to meet."""
+        tiles = 0
+        for number in numbers[: self._decoders.count + 1]:
+            if number not in self._ordered and (missing := self._missing(number)):
+                if (tiles := tiles + len(missing)) > 4 * self._decoders.count:
+                    return
+                self._ordered.add(number)
+                future = self._decoders.pool.submit(self._read, number)
+                future.add_done_callback(lambda _, done=number: self._ordered.discard(done))  # type: ignore[misc]
+
+    def blocks(self, numbers: range) -> Iterator[Block]:
+        is_in_order = numbers.start - 1 in self._recent and numbers.start - 2 in self._recent
+        likely = range(numbers.start, len(self.grid)) if is_in_order else numbers
+        for done, number in enumerate(numbers):
+            if done % FETCHED_TOGETHER == 0 and len(batch := numbers[done : done + FETCHED_TOGETHER]) > 1:
+                tiles = dict.fromkeys(tile for own in batch for tile in self._missing(own))
+                next(self._reader.prefetching(list(tiles), self._rest), None)
+            self._decode_ahead(likely[done + 1 :])
+            self._recent.append(number)
+            yield self._read(number)
+
+    def masks(self, numbers: range) -> Iterator[np.ndarray]:
+        """GDAL copies a mask after all samples, which must not decode those a second time."""
+        if self.level:
+            return (block.masks for block in self.blocks(numbers))
+        return (self._archive.read_masks(self.grid.window(number)) for number in numbers)

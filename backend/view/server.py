@@ -1,0 +1,178 @@
+"""Serves the views of archives over HTTP, on loopback, for GDAL's /vsicurl/."""
+
+from __future__ import annotations
+
+import hashlib
+import hmac
+import os
+import re
+import secrets
+import socketserver
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import closing
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from typing import Any
+
+from ...definitions.errors import OptionError, TerrafoldError
+from ...definitions.options import RunOptions
+from ...definitions.urls import as_url
+from ..archive.reader import Archive
+from .bigtiff import VirtualFile
+from .files import view_files
+from .levels import Decoders
+
+ADDRESS = "127.0.0.1"
+IDLE_SECONDS = 600  # of one connection
+
+
+def wanted_range(header: str, size: int) -> tuple[int, int] | None:
+    """The start and the end; None if the header asks for none. Several ranges get the one that covers them."""
+    items = [re.fullmatch(r"\s*(\d{0,20})-(\d{0,20})\s*", item) for item in header.removeprefix("bytes=").split(",")]
+    if not header.startswith("bytes=") or not all(item and (item[1] or item[2]) for item in items):
+        return None
+    spans = [
+        (int(item[1]), int(item[2] or size) + 1) if item[1] else (max(size - int(item[2]), 0), size)
+        for item in items
+        if item
+    ]
+    return min(start for start, _ in spans), min(max(end for _, end in spans), size)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    protocol_version, server_version, sys_version = "HTTP/1.1", "Terrafold", ""
+    timeout, disable_nagle_algorithm = IDLE_SECONDS, True
+    server: _Listener
+
+    def log_message(self, format: str, *arguments: Any) -> None:
+        """A log of requests would show the secret path."""
+
+    def _begin(self, status: int, length: int, headers: dict[str, str]) -> None:
+        self.send_response(status)
+        for name, value in {"Content-Length": str(length), "X-Content-Type-Options": "nosniff", **headers}.items():
+            self.send_header(name, value)
+        self.end_headers()
+
+    def _refuse(self, status: HTTPStatus, message: str = "", **headers: str) -> None:
+        body = (message or status.phrase).encode(errors="replace")
+        self._begin(status, len(body), {"Content-Type": "text/plain; charset=utf-8", **headers})
+        if self.command != "HEAD":
+            self.wfile.write(body)
+
+    def _send(self, file: VirtualFile, span: tuple[int, int] | None) -> None:
+        (start, end), headers = span or (0, file.size), {"Accept-Ranges": "bytes"}
+        headers["Content-Type"] = "image/tiff" if self.path.endswith(".tif") else "application/octet-stream"
+        if span:
+            headers["Content-Range"] = f"bytes {start}-{end - 1}/{file.size}"
+        has_begun = False
+        try:
+            for piece in file.read(start, end) if self.command == "GET" else [b""]:
+                if not has_begun:  # only now, so that an error in the first tile gets a status
+                    self._begin(HTTPStatus.PARTIAL_CONTENT if span else HTTPStatus.OK, end - start, headers)
+                    has_begun = True
+                self.wfile.write(piece)
+        except TerrafoldError as error:
+            self.server.on_error(str(error))
+            if has_begun:  # the reader sees that bytes are missing
+                self.close_connection = True
+            else:
+                self._refuse(HTTPStatus.CONFLICT, str(error))
+
+    def do_GET(self) -> None:
+        port = self.server.server_address[1]
+        if self.headers.get("Host", "").lower() not in (f"{ADDRESS}:{port}", f"localhost:{port}"):
+            self._refuse(HTTPStatus.FORBIDDEN)  # a web page that has had its own name pointed at this machine
+        elif (file := self.server.files.get(_digest(self.path.partition("?")[0]))) is None:
+            self._refuse(HTTPStatus.NOT_FOUND)
+        elif (span := wanted_range(self.headers.get("Range", ""), file.size)) and span[0] >= span[1]:
+            self._refuse(HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE, **{"Content-Range": f"bytes */{file.size}"})
+        else:
+            self._send(file, span)
+
+    do_HEAD = do_GET
+
+
+def _digest(path: str) -> bytes:
+    """Files are looked up by this, so that the time of a lookup says nothing of their paths."""
+    return hashlib.sha256(path.encode(errors="replace")).digest()
+
+
+class _Listener(socketserver.ThreadingTCPServer):
+    daemon_threads, request_queue_size = True, 256
+    allow_reuse_address = os.name != "nt"  # there it would let another program take the port
+
+    def __init__(self, port: int, on_error: Callable[[str], None]) -> None:
+        self.files: dict[bytes, VirtualFile] = {}
+        self.on_error = on_error
+        super().__init__((ADDRESS, port), _Handler)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exc_info()[1], (ConnectionError, TimeoutError)):  # readers may leave at any time
+            super().handle_error(request, client_address)
+
+
+def _print_error(message: str) -> None:
+    print(f"terrafold: {message}", file=sys.stderr, flush=True)
+
+
+class Server:
+    """From `serve`. It answers in the background until it is closed, as at the end of a `with` block.
+
+    Attributes:
+        urls: One for each raster. GDAL opens "/vsicurl/" followed by it.
+        sources: The archive, or its dataset, behind each URL.
+    """
+
+    def __init__(
+        self,
+        port: int = 0,
+        threads: int | None = None,
+        secret: str = "",
+        on_error: Callable[[str], None] = _print_error,
+    ) -> None:
+        """A server with the `port` and the `secret` of an earlier one gives an unchanged archive the same URL."""
+        try:
+            self._listener = _Listener(port, on_error)
+        except OSError as error:
+            raise OptionError(f"Cannot listen on port {port}: {error.strerror}. Give another, or none.") from error
+        self.port, self._secret = self._listener.server_address[1], secret or secrets.token_hex(32)
+        self.urls: list[str] = []
+        self.sources: list[str] = []
+        self.notes: list[str] = []
+        self._decoders, self._closed = Decoders(threads), threading.Event()
+        threading.Thread(target=self._listener.serve_forever, args=(0.1,), daemon=True).start()
+
+    def add(self, source: str, options: RunOptions) -> str:
+        """Returns the URL. A changed archive gets a new one, since GDAL caches ranges by URL."""
+        # Closed at once: each read opens it again, and fails if it has changed.
+        with closing(Archive(source, options, cache=self._decoders.cache)) as archive:
+            files, container = view_files(archive, self._decoders), archive.container
+        place = container.path if as_url(container.path) else os.path.abspath(container.path)
+        identity = ascii((place, archive.header.name, container.size, container.source.version, container.header_crc))
+        folder = hmac.new(self._secret.encode(), identity.encode(), "sha256").hexdigest()[:32]
+        for name, file in files.items():
+            self._listener.files.setdefault(_digest(f"/{folder}/{name}"), file)
+        if (url := f"http://{ADDRESS}:{self.port}/{folder}/{next(iter(files))}") not in self.urls:
+            self.urls.append(url)
+            self.sources.append(container.name)
+        return url
+
+    def wait(self) -> None:
+        """Until it is closed, or the process is interrupted."""
+        while not self._closed.wait(0.5):  # Windows does not interrupt a wait without an end
+            pass
+
+    def close(self) -> None:
+        self._listener.files = {}
+        self._listener.shutdown()
+        self._listener.server_close()
+        self._decoders.pool.shutdown(cancel_futures=True)
+        self._closed.set()
+
+    def __enter__(self) -> Server:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.close()
