@@ -30,7 +30,7 @@ from ..definitions.options import (
     VerifyOptions,
     build,
 )  # fmt: skip
-from ..definitions.urls import without_credentials
+from ..definitions.urls import as_url, without_credentials
 from . import results
 from .addon import require_torch
 from .fallback import with_cpu_fallback
@@ -72,7 +72,18 @@ def _run(name: str, operands: Sequence[Any], options: Any, progress: Callback, k
     checked, job = build(COMMANDS[name][1], options, keywords), _job(name)
     operands = [_public(operand) for operand in operands]
     checked = replace(checked, **{name: _public(value) for name, value in vars(checked).items()})
-    return with_cpu_fallback(lambda run: job(*operands, run, progress or no_progress), checked)
+
+    def run(operands: Sequence[Any], options: Any) -> Any:
+        return with_cpu_fallback(lambda own: job(*operands, own, progress or no_progress), options)
+
+    is_operand = name in ("index", "search")
+    if not (url := as_url(operands[0] if is_operand else getattr(checked, "catalog", None))):
+        return run(operands, checked)
+    from .remote.catalogs import on_copy
+
+    if is_operand:
+        return on_copy(url, lambda copy: run([copy, *operands[1:]], checked), name == "index")
+    return on_copy(url, lambda copy: run(operands, replace(checked, catalog=copy)), True)
 
 
 @_command(CompressOptions)

@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..definitions.errors import OutputError
+from ..definitions.urls import as_url
 
 WINDOWS = os.name == "nt"
 IN_USE = (5, 32, 33)  # the errors that Windows gives for replacing an open file
@@ -46,6 +47,8 @@ def check_replaceable(target: Path) -> None:
 
 
 def _checked_place(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
+    if as_url(path):
+        raise OutputError(f"{path} is remote. Only archives and catalogs are written there: give a path, and copy it.")
     target = Path(os.path.realpath(path))
     with writing(target):
         if not target.parent.is_dir():

@@ -987,7 +987,7 @@ KEYS = {  # of each object of the header, by the key that holds it or a list of 
     "product": "name kind sensor folders",
     "files": "name size stored crc",
     "rasters": "profile tile bounds lossy relative exact_model parallax region quality region_quality name members "
-    "style statistics overviews",
+    "style checksum statistics overviews",
     "statistics": "samples minimum maximum mean deviation",
     "overviews": "level profile tile bounds lossy exact_model parallax region",
     "members": "path band driver options profile",
@@ -1009,6 +1009,7 @@ NOT_IN_VERSION_1 = {
     "fill",
     "epoch",
     "min_is_white",
+    "checksum",
     "statistics",
     "overviews",
 }

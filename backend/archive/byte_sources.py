@@ -22,6 +22,9 @@ class ByteSource(Protocol):
     def prefetch(self, ranges: Iterable[tuple[int, int]]) -> None:
         """Says that these are about to be read."""
 
+    def check_unchanged(self) -> None:
+        """Raises StorageError if it is no longer the file that was opened, which would look like damage."""
+
     def close(self) -> None:
         """Lets go of the file, so that Windows can replace it. Reading still works while it stays the same."""
 
@@ -66,6 +69,11 @@ class FileBytes:
 
     def prefetch(self, ranges: Iterable[tuple[int, int]]) -> None:
         """The system's own cache does that."""
+
+    def check_unchanged(self) -> None:
+        with self._lock:
+            if not self._file.closed and _state(self._file) != (self.size, self.version):
+                raise changed(self._path)
 
     def close(self) -> None:
         self._file.close()

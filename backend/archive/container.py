@@ -197,6 +197,7 @@ class Container:
             stored = self.source.read(start, end)
             part = without_crc32(stored, part_seed(self.header_crc, tile, number)) if start < end else b""
             if part is None or len(stored) < end - start:
+                self.source.check_unchanged()
                 raise ArchiveError("its bytes fail their checksum")
             parts.append(part)
         return parts

@@ -70,6 +70,7 @@ class Header(Layout):
     name: str = ""  # this and the next are for a raster of a product
     members: list[Member] = field(default_factory=list)
     overviews: list[Overview] = field(default_factory=list)  # finest first
+    checksum: int = 0  # of several tiles; through the header's own, it ties each part to this version of the file
     statistics: list[BandStatistics | None] = field(default_factory=list)  # by band, if they are stored
 
     def member_bands(self) -> list[slice]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -52,6 +53,7 @@ class EncodedTile(NamedTuple):
     coded_errors: tuple[Distortion, Distortion]  # the same, in the values that the lossy codec gets
     relative_errors: np.ndarray  # the largest of each plane, under a relative bound
     is_exact: bool
+    crc: int
     moments: np.ndarray  # of the decoded samples, if the raster gets statistics
 
     def read_part(self, spool: BinaryIO, part: int) -> bytes:
@@ -100,7 +102,8 @@ class Draft:
             moments = tile_moments(self.plan.profile, decoded.block)
             if tile not in self.tiles:
                 reduced.add(self.plan.grid.window(tile), block, valid)
-        return parts, EncodedTile(0, sizes, stored_size(parts), errors, coded_errors, relative, is_exact, moments)
+        size, crc = stored_size(parts), zlib.crc32(b"".join(parts))
+        return parts, EncodedTile(0, sizes, size, errors, coded_errors, relative, is_exact, crc, moments)
 
     @property
     def groups(self) -> list[BandGroup]:
@@ -180,7 +183,9 @@ class Draft:
     @cached_property
     def header(self) -> Header:
         inside = self._quality(INSIDE) if self.plan.region else None
-        return replace(self.plan, quality=replace(self._quality(), lossless=self.lossless), region_quality=inside)
+        quality, crcs = replace(self._quality(), lossless=self.lossless), [tile.crc for tile in self.stored_tiles()]
+        checksum = zlib.crc32(np.array(crcs, "<u4").tobytes()) if len(crcs) > 1 else 0
+        return replace(self.plan, quality=quality, region_quality=inside, checksum=checksum)
 
     def stored_tiles(self) -> list[EncodedTile]:
         """In the order of the index: its own, then those of its overviews."""

@@ -10,10 +10,11 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ...definitions.errors import Cancelled, OptionError, RasterError, TerrafoldError
+from ...definitions.errors import Cancelled, OptionError, RasterError, StorageError, TerrafoldError
 from ...definitions.options import IndexOptions, RunOptions
 from ...definitions.options import Path as PathLike
-from ...preamble import dataset_name
+from ...definitions.urls import as_url
+from ...preamble import dataset_name, split_dataset
 from ..archive.container import is_archive
 from ..executors import WorkerLostError, process_count, spread
 from ..fallback import with_cpu_fallback
@@ -26,6 +27,8 @@ from ..raster.bands import choose_bands
 from ..raster.finding import as_paths, rasters_in
 from ..raster.names import absolute_name, file_behind, is_gdal_name
 from ..raster.profile import Profile
+from ..raster.remote_rasters import Listing, is_in_bucket
+from ..remote.folders import RemoteFolder, remote_folder
 from ..results import Failure, IndexResult
 from ..search.catalog import Catalog, Entry, open_catalog
 from ..search.scanning import (
@@ -35,9 +38,11 @@ from ..search.scanning import (
     Scan,
     digest_of,
     folder_of,
+    remote_states,
     run_task,
     scanning,
     states_of,
+    urls_of,
 )
 from ..search.settings import encoder_of, new_catalog
 
@@ -49,6 +54,8 @@ WORTH_PROCESSES = 300_000_000  # each has to load torch first
 
 
 def _work(item: IndexInput) -> int:
+    if as_url(item.path):  # its size is not known here
+        return TASK_WORK // 4
     with suppress(OSError):
         return FILE_WORK + (file_behind(item.path) or item.path).stat().st_size * (
             10 if item.path.suffix.lower() == ".tfold" else 1
@@ -66,7 +73,11 @@ def _groups(files: list[IndexInput]) -> Iterator[list[IndexInput]]:
 
 
 class _Indexer:
-    def __init__(self, catalog: Catalog, options: IndexOptions, progress: Progress) -> None:
+    def __init__(
+        self, catalog: Catalog, options: IndexOptions, listings: list[RemoteFolder], progress: Progress
+    ) -> None:
+        self._listings = listings
+        self._listed = {own.url_of(name): state for own in listings for name, state in own.files.items()}
         self._catalog, self._options, self._encoder = catalog, options, encoder_of(catalog, options)
         self._known = {absolute_name(entry.path): entry for entry in catalog.entries().values()}
         self._bands = None if options.bands is None else list(options.bands)
@@ -77,7 +88,10 @@ class _Indexer:
 
     def _is_current(self, entry: Entry) -> bool:
         """Times are looked at first. Copying changes them, so the content has the last word."""
-        with suppress(OSError):
+        with suppress(OSError, StorageError):
+            if url := as_url(entry.path):
+                states = remote_states(entry.path, self._listed.get(url))
+                return bool(states) and states == entry.files and self._bands in (None, entry.bands)
             folder = folder_of(entry.path)
             states = states_of(folder, [name for name, *_ in entry.files])
             same = states and (states == entry.files or digest_of(folder, states) == entry.digest)
@@ -115,20 +129,20 @@ class _Indexer:
                 with scanning(item, self._encoder, self._catalog.settings.patch, self._run(threads), report) as scan:
                     self._store(item, scan)
             except FILE_ERRORS as error:
-                self.failed.append(Failure(str(item.path), str(error)))
+                self.failed.append(Failure(absolute_name(item.path), str(error)))
 
     def _elsewhere(self, files: list[IndexInput], where: str | int) -> None:
         """Results are stored in the order of the files, so the catalog is the same wherever they were made."""
         shared, done = (self._encoder.data, self._run(1), self._catalog.settings.patch), 0
-        tasks = (IndexTask(group, *shared) for group in _groups(files))
+        tasks = (IndexTask(group, *shared, urls_of(group)) for group in _groups(files))
         results = spread(run_task, tasks, where, lambda: self._progress(done / len(files), "Indexing"), True)
         with closing(results):  # type: ignore[type-var]
             for task, scans in results:
                 if isinstance(scans, WorkerLostError):
-                    scans = [f"Cannot index {item.path}: {scans}." for item in task.files]
+                    scans = [f"Cannot index {absolute_name(item.path)}: {scans}." for item in task.files]
                 for item, scan in zip(task.files, scans):
                     if isinstance(scan, str):
-                        self.failed.append(Failure(str(item.path), scan))
+                        self.failed.append(Failure(absolute_name(item.path), scan))
                     else:
                         self._store(item, scan)
                 done += len(task.files)
@@ -153,16 +167,25 @@ class _Indexer:
         """Forget the files that are gone from the folders that were scanned."""
         with self._catalog.change():
             for name, entry in self._known.items():
-                if any(folder in Path(name).parents for folder in folders) and not os.path.exists(name):
+                if url := as_url(name):
+                    is_gone = url not in self._listed and any(url.startswith(f"{own.url}/") for own in self._listings)
+                else:
+                    is_gone = any(folder in Path(name).parents for folder in folders) and not os.path.exists(name)
+                if is_gone:
                     self._catalog.remove(entry)
                     self.counts["removed"] += 1
 
 
 def _update(
-    target: Path, files: list[Path], folders: list[Path], options: IndexOptions, progress: Progress
+    target: Path,
+    files: list[Path],
+    folders: list[Path],
+    listings: list[RemoteFolder],
+    options: IndexOptions,
+    progress: Progress,
 ) -> IndexResult:
     with open_catalog(target) as catalog, torch_threads(1):
-        indexer = _Indexer(catalog, options, progress)
+        indexer = _Indexer(catalog, options, listings, progress)
         try:
             indexer.update(files)
             indexer.prune(folders)
@@ -179,24 +202,35 @@ def _update(
     return IndexResult(str(target), added, unchanged, removed, patches, total, failed, notes)
 
 
+def _of_dataset(file: Path, dataset: str) -> Path:
+    is_unnamed = not split_dataset(str(file))[1] and is_archive(str(file))
+    return Path(dataset_name(str(file), dataset)) if is_unnamed else file
+
+
 def index(
     catalog_path: PathLike, paths: PathLike | Sequence[PathLike], options: IndexOptions, progress: Progress
 ) -> IndexResult:
     given = [Path(absolute_name(path)) if is_gdal_name(path) else path.resolve() for path in as_paths(paths)]
     links: list[Path] = []
-    found = (file for path in given for file in (rasters_in(path, links) if path.is_dir() else [path]))
+    found, listings = list[Path](), []
+    for path in given:
+        if is_in_bucket(path) and not is_archive(str(path)) and (listing := remote_folder(as_url(path))):
+            if not listing.files:
+                raise RasterError(f"{listing.url} does not exist, or is empty. Check the address.")
+            listings.append(listing)
+            found += [Path(listing.url_of(name)) for name in Listing(listing).rasters]
+        else:
+            found += rasters_in(path, links) if path.is_dir() else [path]
     files = list(dict.fromkeys(found))
     if options.dataset:  # it becomes part of the name, so that hits are read from it again
-        files = [
-            Path(dataset_name(str(f), options.dataset)) if f.is_file() and is_archive(str(f)) else f for f in files
-        ]
+        files = [_of_dataset(file, options.dataset) for file in files]
     target = checked_catalog(catalog_path, (str(file_behind(file) or file) for file in files))
     if is_new := not target.exists():
         if not files:
             raise OptionError("There is no raster to index. Give raster files, or folders that hold some.")
         new_catalog(target, options)
     try:
-        result = _update(target, files, [path for path in given if path.is_dir()], options, progress)
+        result = _update(target, files, [path for path in given if path.is_dir()], listings, options, progress)
     except TerrafoldError:
         with open_catalog(target) as catalog:
             is_new = is_new and not catalog.entries()

@@ -7,6 +7,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from ...definitions.urls import as_url
+from ...preamble import dataset_name, split_dataset
+
 _PACKED = re.compile(r"/vsi(?:zip|tar|gzip|7z|rar)/\{?|/vsisubfile/[\d_]+,|vrt://|(?:zip|tar|gzip|file)://")
 _REMOTE = re.compile(r"/vsi\w+[/?]|[a-z][a-z0-9+]+://")
 _DRIVER = re.compile(r"[A-Za-z]\w+:")  # a drive has one letter
@@ -76,6 +79,8 @@ def absolute_name(path: str | os.PathLike[str]) -> str:
     """A name for the same raster that works from any folder. Keep it as text: pathlib would change it."""
     if not is_gdal_name(path):
         return os.path.abspath(path)
+    if url := as_url(path):
+        return dataset_name(url, split_dataset(os.fspath(path))[1])
     name = _mended(os.fspath(path))
     if not (found := _locate(name)):
         return name

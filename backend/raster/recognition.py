@@ -77,16 +77,23 @@ def _probed(names: list[str]) -> Iterator[tuple[str, list[str]]]:
                 yield name, files
 
 
-def rasters_among(names: Sequence[str]) -> list[str]:
-    """In their order. A file with a raster's suffix is not opened, so a damaged one is reported when it is used."""
-    present, found, unknown = {name.lower() for name in names}, set(), []
+def sorted_by_name(names: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Those that are rasters by their names, and those that would have to be opened."""
+    present, found, unknown = {name.lower() for name in names}, [], []
     stems = {os.path.splitext(name)[0] for name in present if not name.endswith(".hdr")}
     for name in names:
         stem, suffix = os.path.splitext(lower := name.lower())
         if suffix in SUFFIXES or (suffix in _WITH_HEADER and not present.isdisjoint([f"{stem}.hdr", f"{lower}.hdr"])):
-            found.add(name)
+            found.append(name)
         elif not lower.endswith(_OTHER_ENDINGS) and not (suffix == ".hdr" and (stem in stems or stem in present)):
             unknown.append(name)
+    return found, unknown
+
+
+def rasters_among(names: Sequence[str]) -> list[str]:
+    """In their order. A file with a raster's suffix is not opened, so a damaged one is reported when it is used."""
+    named, unknown = sorted_by_name(names)
+    found = set(named)
     for name, files in _probed(unknown) if unknown else ():
         if _suffix(name) in _LABELS:
             found -= {file for file in files if _suffix(file) == ".img"}

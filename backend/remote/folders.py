@@ -7,29 +7,67 @@ from typing import Any, NamedTuple
 
 from ...definitions.urls import is_web
 from .filesystems import filesystem, retried, version_of
+from .ranges import RemoteBytes
 
 
 class RemoteFolder(NamedTuple):
     url: str  # without a slash at its end
-    files: dict[str, list[int]]  # at any depth, by their paths in it, sorted: the size, and a number for the version
+    files: dict[str, list[int]]  # at any depth, by their paths in it, sorted; with their `remote_state`
 
     def url_of(self, name: str) -> str:
-        return f"{self.url}/{name}"
+        return f"{self.url}/{name}" if name != "." else self.url
+
+    def under(self, name: str) -> dict[str, list[int]]:
+        """The file of that name, or else all in that folder."""
+        if name in self.files:
+            return {name: self.files[name]}
+        return {own: state for own, state in self.files.items() if name == "." or own.startswith(f"{name}/")}
+
+    def state(self, name: str) -> list[int]:
+        """Empty if it is missing. For a folder, the sums of its files', and their number."""
+        states = list(self.under(name).values())
+        return self.files.get(name) or ([*map(sum, zip(*states)), len(states)] if states else [])
 
 
-def state_from(facts: dict[str, Any]) -> list[int]:
-    return [facts["size"], int.from_bytes(hashlib.sha256(version_of(facts).encode()).digest()[:6], "big")]
+def _state(size: int, version: str) -> list[int]:
+    return [size, int.from_bytes(hashlib.sha256(version.encode()).digest()[:6], "big")]
 
 
-def remote_folder(url: str) -> RemoteFolder | None:
-    """None if `url` is a file, or on a web server, which has no listing. A folder that is missing is empty."""
+def remote_state(url: str) -> list[int]:
+    """A file's size, and a number for its version. Empty if it is missing from object storage."""
+    if is_web(url):
+        source = RemoteBytes(url)
+        return _state(source.size, source.version)
+    system, path = filesystem(url)
+
+    def look() -> dict[str, Any]:
+        system.invalidate_cache(path)
+        try:
+            return dict(system.info(path))
+        except FileNotFoundError:
+            return {}
+
+    facts = retried(url, look)
+    return _state(facts["size"], version_of(facts)) if facts.get("type") == "file" else []
+
+
+def remote_folder(url: str, start: str = "") -> RemoteFolder | None:
+    """None if `url` is a file, or on a web server, which has no listing. A folder that is missing is empty.
+
+    With `start`, only the files whose paths begin so, and which lie in no further folder.
+    """
     if is_web(url):
         return None
     system, path = filesystem(url := url.rstrip("/"))
     system.invalidate_cache()
-    found = retried(url, lambda: system.find(path, detail=True), "list")
+    limits = {"prefix": start} if url.startswith(("s3", "gs")) else {"maxdepth": 1}
+    found = retried(url, lambda: system.find(path, detail=True, **(limits if start else {})), "list")
     if found.get(path, {}).get("type") == "file":
         return None
-    start = len(path.rstrip("/")) + 1
-    files = {name[start:]: state_from(facts) for name, facts in sorted(found.items()) if facts["type"] == "file"}
-    return RemoteFolder(url, {name: state for name, state in files.items() if name and not name.endswith("/")})
+    files = {
+        name[len(path.rstrip("/")) + 1 :]: _state(facts["size"], version_of(facts))
+        for name, facts in sorted(found.items())
+        if facts["type"] == "file" and not name.endswith("/")  # consoles make those, as empty folders
+    }
+    wanted = (name for name in files if name.startswith(start) and not (start and "/" in name))
+    return RemoteFolder(url, {name: files[name] for name in wanted})

@@ -10,8 +10,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ...definitions.errors import ArchiveError, ModelError, OptionError, RasterError
+from ...definitions.errors import ArchiveError, ModelError, OptionError, RasterError, StorageError
 from ...definitions.options import RunOptions
+from ...definitions.urls import as_url, file_name, with_credentials, without_credentials
+from ..archive.container import is_archive
 from ..archive.opening import open_raster
 from ..archive.reader import Archive
 from ..features.encoder import Encoder, encoder_from
@@ -19,11 +21,13 @@ from ..nn.device import torch_threads
 from ..raster.bands import choose_bands
 from ..raster.names import absolute_name, file_behind, is_gdal_name
 from ..raster.packs import pack_prefix
+from ..raster.remote_rasters import is_in_bucket
 from ..raster.source import Source
+from ..remote.folders import remote_state
 from .catalog import Patches
 from .patches import PatchEncoder
 
-FILE_ERRORS = (RasterError, ArchiveError, OptionError, ModelError, OSError, UnicodeError)
+FILE_ERRORS = (RasterError, ArchiveError, OptionError, ModelError, StorageError, OSError, UnicodeError)
 State = tuple[str, int, int]  # a file's name relative to its folder, its bytes, and its time in ns
 
 
@@ -35,6 +39,14 @@ def folder_of(path: Path) -> Path:
 def states_of(folder: Path, names: Sequence[str]) -> list[State]:
     facts = [(name, (folder / name).stat()) for name in names if (folder / name).is_file()]
     return [(name, stat.st_size, stat.st_mtime_ns) for name, stat in facts]
+
+
+def remote_states(path: Path, known: list[int] | None = None) -> list[State]:
+    """Of a remote archive, or a raster in a bucket; none for anything else. `known` is from a listing."""
+    if not (url := as_url(path)) or not (is_in_bucket(url) or is_archive(str(path))):
+        return []
+    state = known or remote_state(url)
+    return [(file_name(url), state[0], state[1])] if state else []
 
 
 def digest_of(folder: Path, states: list[State]) -> str:
@@ -67,6 +79,7 @@ def scanning(
     name, folder = absolute_name(path), folder_of(path)
     if not is_gdal_name(path) and not (path.is_file() or path.is_dir()):
         raise RasterError(f"{path} does not exist, or is not a file. Check the path.")
+    remote = remote_states(path)  # before it is read, in case it changes meanwhile
     with open_raster(name, replace(options, threads=1)) as raster:
         bands, note = choose_bands(raster.profile, config.bands, config.rgb, item.bands, name)
         files = dict.fromkeys(os.path.relpath(file, folder) for file in raster.files if os.path.isfile(file))
@@ -84,7 +97,7 @@ def scanning(
                 yield from [batch] if batch else []
 
         with closing(batches()) as drawn:  # type: ignore[type-var]
-            yield Scan(states, digest_of(folder, states), notes, drawn)
+            yield Scan(remote or states, digest_of(folder, states), notes, drawn)
 
 
 class IndexTask(NamedTuple):
@@ -92,12 +105,19 @@ class IndexTask(NamedTuple):
     model: bytes
     options: RunOptions
     patch: int
+    urls: Sequence[str] = ()  # those of the files, with any credentials
+
+
+def urls_of(files: list[IndexInput]) -> list[str]:
+    return [with_credentials(url) for item in files if (url := as_url(item.path))]
 
 
 def run_task(task: IndexTask) -> list[Scan | str]:
     """For each file its whole scan, or why it failed."""
     encoder = encoder_from(task.model, "The catalog's model", task.options.device)
     outcomes: list[Scan | str] = []
+    for url in task.urls:
+        without_credentials(url)  # so that this process knows them
     for item in task.files:
         try:
             with torch_threads(1), scanning(item, encoder, task.patch, task.options, lambda done: None) as scan:
