@@ -13,6 +13,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from ..definitions.errors import OptionError
 from ..definitions.fields import describe
 from ..definitions.options import (
     BatchOptions,
@@ -38,6 +39,7 @@ from .parallel import Progress, no_progress
 
 if TYPE_CHECKING:
     import rasterio
+    from numpy.typing import ArrayLike
 
     from .archive.reader import Archive
     from .view.server import Server
@@ -88,14 +90,29 @@ def _run(name: str, operands: Sequence[Any], options: Any, progress: Callback, k
 
 @_command(CompressOptions)
 def compress(
-    source: Path, output: Path, options: CompressOptions | None = None, *, progress: Callback = None, **keywords: Any
+    source: Path | ArrayLike,
+    output: Path,
+    options: CompressOptions | None = None,
+    *,
+    crs: Any = None,
+    geotransform: Any = None,
+    progress: Callback = None,
+    **keywords: Any,
 ) -> results.CompressResult:
     """Write a raster or a whole download as a .tfold archive, and report its size and quality.
 
     Arguments:
         source: A raster, an archive, a folder, zip or tar of bands, or a file of subdatasets. It is never changed.
-        output: The .tfold file to write.
+        output: The .tfold file to write, on disk or in a bucket.
+        crs: For a NumPy array or a DataArray as the source: a code, WKT or a CRS object.
+        geotransform: For those too: an Affine, or six numbers in GDAL's order.
     """
+    if not isinstance(source, (str, os.PathLike)):
+        from .raster.arrays import ArrayRaster
+
+        return _run("compress", (ArrayRaster(source, crs, geotransform), output), options, progress, keywords)
+    if crs is not None or geotransform is not None:
+        raise OptionError("crs and geotransform are for arrays. A file has its own.")
     return _run("compress", (source, output), options, progress, keywords)
 
 
@@ -106,7 +123,7 @@ def batch(
     """Compress every raster of a folder. Run it again to go on after an interruption.
 
     Arguments:
-        folder: Rasters at any depth. Bad ones are listed, and the others go on.
+        folder: Rasters at any depth, on disk or in a bucket. Bad ones are listed, and the others go on.
         output: The folder that gets the same tree, of .tfold files.
     """
     return _run("batch", (folder, output), options, progress, keywords)
@@ -119,7 +136,7 @@ def decompress(
     """Write an archive, or a window or an overview of it, as a GeoTIFF; or a product as a folder.
 
     Arguments:
-        source: A .tfold file.
+        source: A .tfold file, or its URL.
         output: The GeoTIFF to write. For a product, any other name is the folder that gets its files.
     """
     return _run("decompress", (source, output), options, progress, keywords)

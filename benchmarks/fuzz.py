@@ -103,12 +103,12 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
         parts, number = tiles[random.integers(len(tiles))], int(random.choice([0, 0, 0, 1, 2, 3]))
         parts[number] = _mutate_bytes(parts[number], random)
     head = index.with_crc32(container.PREAMBLE.pack(container.MAGIC, version, len(packed)) + packed)
-    entries, body = _laid_out(grids, head, version, len(model))
+    entries, body = laid_out(grids, head, version, len(model))
     start = head + index.with_crc32(_mutate_bytes(entries, random) if target == "index" else entries)
     return start + model + body + files + (start + index.SPARE.pack(len(start)) if contents.product else b"")
 
 
-def _laid_out(grids: list[list[list[bytes]]], head: bytes, version: int, model_bytes: int) -> tuple[bytes, bytes]:
+def laid_out(grids: list[list[list[bytes]]], head: bytes, version: int, model_bytes: int) -> tuple[bytes, bytes]:
     """The index, and the tiles with their checksums."""
     crc, entries, body, first = zlib.crc32(head[:-4]) if version > 1 else 0, b"", b"", 0
     for grid in grids:

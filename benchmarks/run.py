@@ -16,6 +16,7 @@ from pathlib import Path
 import classes
 import desktop
 import enhancement
+import opening
 import products
 import recipes
 import regions
@@ -38,6 +39,8 @@ BENCHMARKS = {
     "products": products.sizes,
     "product-memory": products.memory,
     "desktop": desktop.run,
+    "view": opening.view,
+    "remote": opening.remote,
     "precision": retrieval.precision,
     "code-lengths": retrieval.code_lengths,
     "own-place": retrieval.own_place,
@@ -52,7 +55,18 @@ BENCHMARKS = {
     "enhancer": enhancement.run,
     "auto-region": regions.predicted,
 }
-ON_ANY_RASTERS = ("lossy", "exact", "seams", "regions", "speed", "lossless-speed", "scaling", "desktop")
+ON_ANY_RASTERS = (
+    "lossy",
+    "exact",
+    "seams",
+    "regions",
+    "speed",
+    "lossless-speed",
+    "scaling",
+    "desktop",
+    "view",
+    "remote",
+)
 
 
 def main(data: str, *names: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import zlib
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -19,6 +20,7 @@ from .index import CHECKSUM, SPARE, TileIndex, entry_size, part_seed, without_cr
 
 RESTORE = "Restore it from a copy"
 PREFETCH_BYTES = 16 << 20
+SMALL_OVERVIEW = 4 << 20  # bytes; it is fetched whole
 
 
 def is_archive(path: str) -> bool:
@@ -40,7 +42,7 @@ class Container:
         self.path, named = split_dataset(without_credentials(path))
         self.dataset = named or dataset or ""
         self.source = open_bytes(self.path)
-        self.size = self.source.size
+        self.size, self._fetching = self.source.size, threading.Lock()
         try:
             self._read_head(salvage)
         except BaseException:
@@ -205,6 +207,9 @@ class Container:
     def prefetching(self, tiles: Iterable[int], count: int, grid: int = 0) -> Iterator[int]:
         """Yields `tiles`, each after its first `count` parts were fetched in few requests, with those of the next."""
         first, batch, size = self._first_tile(grid), [], 0
+        if grid and (sizes := self.index.sizes[first : self._first_tile(grid + 1)]).sum() <= SMALL_OVERVIEW:
+            with self._fetching:  # its readers ask for a tile each, at the same time
+                self.source.prefetch([(start := int(self.index.starts[first, 0]), start + int(sizes.sum()))])
         for tile in [*tiles, None]:
             if tile is not None:
                 batch.append(tile)

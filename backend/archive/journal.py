@@ -39,18 +39,28 @@ class JournalEntry:
     holds: dict[str, list[int]] | None = field(default=None, compare=False)
 
 
+def as_line(entry: JournalEntry) -> str:
+    return f"\n{json.dumps(asdict(entry))}"
+
+
+def parse_entries(lines: bytes) -> dict[str, JournalEntry]:
+    """The latest for each source."""
+    entries = {}
+    for line in lines.splitlines():
+        with suppress(ValueError):  # a line that a crash cut short
+            entry = from_json(JournalEntry, json.loads(line))
+            entries[entry.source] = entry
+    return entries
+
+
 class Journal:
     def __init__(self, folder: Path) -> None:
-        self._path = folder / NAME
-        self.entries: dict[str, JournalEntry] = {}  # the latest for each source
+        self._path, self.entries = folder / NAME, dict[str, JournalEntry]()
         with writing(self._path), suppress(FileNotFoundError):
-            for line in self._path.read_bytes().splitlines():
-                with suppress(ValueError):  # a line that a crash cut short
-                    entry = from_json(JournalEntry, json.loads(line))
-                    self.entries[entry.source] = entry
+            self.entries = parse_entries(self._path.read_bytes())
 
     def add(self, entry: JournalEntry) -> None:
         with writing(self._path), self._path.open("a", encoding="ascii") as file:
-            file.write(f"\n{json.dumps(asdict(entry))}")
+            file.write(as_line(entry))
             file.flush()
             os.fsync(file.fileno())

@@ -42,6 +42,7 @@ class EncodeContext:
     tracker: ProgressTracker
     files: Sequence[PackedFile] = ()
     region_gain: float = 1.0  # how many times tighter a relative bound is inside the region
+    has_statistics: bool = False
     reduced: Reduced | None = None  # for overviews; it is filled as tiles are encoded
 
 
@@ -97,11 +98,10 @@ class Draft:
         for plane in np.flatnonzero(self.plan.relative):
             relative[plane] = relative_errors(block.planes[plane], planes[plane])[valid[plane]].max(initial=0)
         is_exact = not (errors[0] + errors[1]).max_error and np.array_equal(block.planes, planes, equal_nan=True)
-        sizes, moments = [len(part) for part in parts], np.empty(0)
-        if reduced := self.context.reduced:
-            moments = tile_moments(self.plan.profile, decoded.block)
-            if tile not in self.tiles:
-                reduced.add(self.plan.grid.window(tile), block, valid)
+        sizes = [len(part) for part in parts]
+        moments = tile_moments(self.plan.profile, decoded.block) if self.context.has_statistics else np.empty(0)
+        if self.context.reduced and tile not in self.tiles:
+            self.context.reduced.add(self.plan.grid.window(tile), block, valid)
         size, crc = stored_size(parts), zlib.crc32(b"".join(parts))
         return parts, EncodedTile(0, sizes, size, errors, coded_errors, relative, is_exact, crc, moments)
 

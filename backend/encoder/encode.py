@@ -19,7 +19,7 @@ from ..results import BandQuality
 from .bands import Overrules, understand
 from .draft import Draft, EncodeContext
 from .models import Models
-from .overviews import FIRST_LEVEL, has_extras
+from .overviews import FIRST_LEVEL, has_overviews, has_statistics
 from .plan import bare_header, check_bands, plan, region_gain, with_histograms
 from .reduced import Reduced
 from .regions import find_region
@@ -76,8 +76,9 @@ def encode(
         tracker.begin(0.06)
         survey = with_histograms(survey, header, tracker)
     gain, named = region_gain(options), [number - 1 for number in listed(options.exact_bands or 0)]
-    reduced = Reduced(header.profile, FIRST_LEVEL, named) if has_extras(header) else None
-    context = EncodeContext(raster, region, survey.peak, spool, threads, options.device, tracker, files, gain, reduced)
+    reduced = Reduced(header.profile, FIRST_LEVEL, named) if has_overviews(header) else None
+    context = EncodeContext(raster, region, survey.peak, spool, threads, options.device, tracker, files, gain)
+    context = replace(context, has_statistics=has_statistics(header), reduced=reduced)
     search = TargetSearch(Draft(context, header, models.codec), bare, options, survey)
     draft = search.run()
     bands = band_qualities(draft, survey)

@@ -19,18 +19,31 @@ from .reduced import Reduced
 from .survey import Survey
 
 SHARE = 0.0095  # of the archive's bytes
-FEW_TILES = 8  # they are drawn quickly enough as they are
+FEW_TILES = 8  # their statistics are quickly found
+LARGE_SIDE = 4000  # a smaller raster fills a screen at finer levels than an overview could have
 FIRST_LEVEL, LAST_FIRST_LEVEL = 3, 5  # finer levels would need too many bytes; coarser ones would not help
 LEVELS_APART = 2  # a level between comes from the first parts of the overview below
 SMALL_SIDE = 2048  # an overview this small needs none of its own
 MOST_BITS = 3.0  # a sample; more would not be seen, and would take longer to decode
 MOST_ERROR = 0.3  # of a band's standard deviation
 SLACK = 0.3  # an overview may fall this far short of its bytes, so that one pass mostly does
-HEADER_BYTES = 250
+HEADER_BYTES = 250  # of an overview
+STATISTICS_BYTES = 60  # of a band
 
 
-def has_extras(header: Header) -> bool:
+def has_statistics(header: Header) -> bool:
     return len(header.grid) > FEW_TILES and not (header.lossy and header.lossy.no_picture)
+
+
+def has_overviews(header: Header) -> bool:
+    return has_statistics(header) and max(header.profile.window) >= LARGE_SIDE
+
+
+def reserved_share(header: Header, budget: float) -> float:
+    """Of a size target, for what `with_extras` will add."""
+    if has_overviews(header):
+        return SHARE
+    return min(STATISTICS_BYTES * (len(header.profile.bands) + 1) / budget, SHARE) if has_statistics(header) else 0
 
 
 def _encoded(reduced: Reduced, context: EncodeContext, budget: float) -> Draft | None:
@@ -68,12 +81,13 @@ def _overview(draft: Draft, level: int) -> Overview:
 def with_extras(draft: Draft) -> Draft:
     """Whatever does not fit is left out: readers then take it from the tiles."""
     context, limit = draft.context, draft.size * (1 + SHARE)
-    if (reduced := context.reduced) is None:
+    if not context.has_statistics:
         return draft
     statistics = band_statistics(draft.plan.profile, (tile.moments for tile in draft.tiles.values()))
     if (extended := replace(draft, plan=replace(draft.plan, statistics=statistics))).size <= limit:
         draft = extended
-    while (room := limit - draft.size) > HEADER_BYTES:
+    reduced = context.reduced
+    while reduced and (room := limit - draft.size) > HEADER_BYTES:
         context.tracker(1, "Making overviews")
         is_last = max(reduced.raster.profile.window) <= SMALL_SIDE
         if overview := _encoded(reduced, context, room if is_last else 0.85 * room):

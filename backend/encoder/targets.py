@@ -13,7 +13,7 @@ from ..archive.header import NO_PICTURE, Header
 from ..codec.layout import RegionLayout
 from ..raster.profile import Profile
 from .draft import INSIDE, OUTSIDE, Draft
-from .overviews import SHARE, with_extras
+from .overviews import reserved_share, with_extras
 from .rate import RateController, error_goal, size_goal
 from .regions import usual_gain
 from .report import size_warning
@@ -107,15 +107,14 @@ class TargetSearch:
 
     def _lossy(self, span: float) -> Draft:
         options, budget, found = self._options, self._budget, self._found
-        if budget is not None and self._empty.context.reduced:
-            budget /= 1 + SHARE
+        if budget is not None:
+            budget /= 1 + (share := reserved_share(self._empty.plan, budget))
         controller = RateController(self._empty, found.histograms, span)
         if budget is None:
             goal = error_goal(self._empty, OUTSIDE, options.psnr or 0, found.valid.sum())
         else:
             goal = size_goal(self._empty, budget)
-            if self._empty.context.reduced:  # with or without its overviews, it ends within 3% of the target
-                goal = goal._replace(slack=goal.slack - SHARE * 0.7)
+            goal = goal._replace(slack=goal.slack - 0.7 * share)  # within 3% of the target, with extras or without
         draft, is_safe = controller.meet(goal)
         if not is_safe:
             if budget is None and not self._can.lossless_fallback:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...definitions.errors import OptionError, RasterError
 from ...definitions.options import CompareOptions, Path
+from ...definitions.urls import as_url
 from ..archive.coding import band_codings
 from ..archive.container import Container, is_archive
 from ..archive.opening import open_raster
@@ -32,6 +33,8 @@ from ..raster.grid import TileGrid, Window
 from ..raster.pictures import shown_bands
 from ..raster.profile import Band, Profile
 from ..raster.region import RegionMap
+from ..raster.remote_rasters import fetched, is_in_bucket
+from ..remote.transfer import renamed
 from ..results import AreaMetrics, CompareResult
 
 CACHE_BYTES = 400 << 20  # blocks overlap by their halo, so an archive's tiles are needed more than once
@@ -201,6 +204,9 @@ def _compare_product(source: Path, container: Container, options: CompareOptions
 
 
 def compare(source: Path, other: Path, options: CompareOptions, progress: Progress) -> CompareResult:
+    if is_in_bucket(source) and not is_archive(os.fspath(source)):  # it may be a product
+        with fetched(as_url(source)) as copy:
+            return renamed(compare(copy.path, other, options, progress), copy.folder, copy.parent)
     if is_archive(os.fspath(other)) and not is_archive(os.fspath(source)):
         with Container(os.fspath(other), dataset=options.dataset) as container:
             if container.contents.product and find_product(source):

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 import os
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path as FilePath
 
-from ...definitions.errors import OptionError
+from ...definitions.errors import OptionError, OutputError
 from ...definitions.options import CompressOptions, Path
+from ...definitions.urls import as_url
 from ..addon import require_torch
+from ..archive.container import is_archive
 from ..archive.opening import check_dataset, open_raster
 from ..archive.reader import Archive
 from ..archive.side_files import take_side_files
@@ -25,6 +27,10 @@ from ..parallel import Progress
 from ..products.opening import Found, find_product
 from ..products.packing import unfit_option
 from ..products.subdatasets import subdataset_names
+from ..raster.arrays import ArrayRaster
+from ..raster.remote_rasters import fetched, is_in_bucket
+from ..remote.folders import remote_state
+from ..remote.transfer import check_writable, renamed, scratch_folder, upload
 from ..results import CompressResult
 from .compress_product import compress_product
 
@@ -36,26 +42,52 @@ def _subdataset(found: Found, dataset: str) -> str:
     return names[dataset]
 
 
-def compress(source: Path, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
+def _to_bucket(source: Path | ArrayRaster, url: str, options: CompressOptions, progress: Progress) -> CompressResult:
+    check_writable(url)
+    parent, _, name = url.rpartition("/")
+    if as_url(source) == url:
+        raise OutputError(f"The output {url} is also the input. Choose another name.")
+    remote_state(url)  # bad credentials show before the work
+    with scratch_folder(parent) as folder:
+        result = compress(source, folder / name, replace(options, catalog=None), progress)
+        upload(folder / name, url)
+    return _indexed(renamed(result, folder, parent), options, progress)
+
+
+def _indexed(result: CompressResult, options: CompressOptions, progress: Progress) -> CompressResult:
+    if options.catalog is None:
+        return result
+    from .index import add_archives
+
+    notes = add_archives(options.catalog, [FilePath(result.output)], options, progress)
+    return replace(result, notes=result.notes + notes)
+
+
+def compress(source: Path | ArrayRaster, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
+    if options.catalog is not None:
+        require_torch("A catalog")
+    if url := as_url(output):
+        return _to_bucket(source, url, options, progress)
+    if isinstance(source, ArrayRaster):
+        return compress_raster(source, output, options, progress)
+    if is_in_bucket(source) and not is_archive(os.fspath(source)):
+        with fetched(as_url(source)) as copy:
+            return renamed(compress(copy.path, output, options, progress), copy.folder, copy.parent)
     found = find_product(source)
     if found is None or (found.opens_alone and unfit_option(options) and not options.dataset):
         return compress_raster(source, output, options, progress)
     if options.dataset:
         return compress_raster(_subdataset(found, options.dataset), output, replace(options, dataset=None), progress)
     if options.catalog is not None:
-        require_torch("A catalog")
         checked_catalog(options.catalog, [os.fspath(source), os.fspath(output)])
-    result = compress_product(found, output, options, progress)
-    if options.catalog is None:
-        return result
-    from .index import add_archives
-
-    return replace(result, notes=result.notes + add_archives(options.catalog, [FilePath(output)], options, progress))
+    return _indexed(compress_product(found, output, options, progress), options, progress)
 
 
-def compress_raster(source: Path, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
+def compress_raster(
+    source: Path | ArrayRaster, output: Path, options: CompressOptions, progress: Progress
+) -> CompressResult:
     """One raster, even if its file has more."""
-    with open_raster(source, options) as raster:
+    with closing(source) if isinstance(source, ArrayRaster) else open_raster(source, options) as raster:
         check_dataset(raster, options)
         product = raster.container.contents.product if isinstance(raster, Archive) else None
         if isinstance(raster, Archive) and product and product.kind == "folder" and not raster.container.dataset:
@@ -67,7 +99,6 @@ def compress_raster(source: Path, output: Path, options: CompressOptions, progre
             raise OptionError("The region needs a name of its own.")
         (models, options), side_files = sort_models(options), take_side_files(raster)
         if options.catalog is not None:
-            require_torch("A catalog")
             from . import index
 
             index.check_catalog(options.catalog, options, profile, [*raster.files, str(target)])

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path as FilePath
 
 import torch
 
@@ -10,13 +12,30 @@ from ...definitions.errors import OptionError
 from ...definitions.fields import options_of
 from ...definitions.options import Path, RunOptions, TrainOptions
 from ...definitions.registry import RECIPES, load
+from ...definitions.urls import as_url, file_name
+from ...preamble import dataset_name, split_dataset
+from ..archive.container import is_archive
 from ..nn.device import torch_threads
 from ..parallel import Progress, thread_count
 from ..raster.finding import as_paths
+from ..raster.remote_rasters import fetched, is_in_bucket
+from ..remote.transfer import download, scratch_folder
 from ..results import TrainResult
 from ..training.run import Run
 
 SHARED = {"minutes", "steps", "validation", *options_of(RunOptions)}
+
+
+def _on_disk(path: FilePath, copies: ExitStack) -> FilePath:
+    """Training reads its data many times over, so what is remote is fetched first."""
+    url, dataset = as_url(path), split_dataset(str(path))[1]
+    if is_in_bucket(path):
+        copy = copies.enter_context(fetched(url)).path
+    elif url and is_archive(url):
+        download(url, copy := copies.enter_context(scratch_folder()) / FilePath(file_name(url)).name)
+    else:
+        return path
+    return FilePath(dataset_name(str(copy), dataset))
 
 
 def train(
@@ -28,5 +47,6 @@ def train(
         if name not in SHARED.union(RECIPES[recipe].options.split()) and getattr(options, name) != option.default:
             raise OptionError(f"The recipe {recipe} does not take {name}. Leave that option out.")
     function = load("training.recipes", f"{RECIPES[recipe].module}:train")
-    with torch_threads(thread_count(options.threads, 1)), torch.random.fork_rng(devices=[]):
-        return function(Run(recipe, as_paths(data), output, options, progress))
+    with torch_threads(thread_count(options.threads, 1)), torch.random.fork_rng(devices=[]), ExitStack() as copies:
+        paths = [_on_disk(path, copies) for path in as_paths(data)]
+        return function(Run(recipe, paths, output, options, progress))

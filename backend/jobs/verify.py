@@ -9,10 +9,12 @@ from contextlib import closing
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from ...definitions.errors import ArchiveError, Cancelled, OptionError, TerrafoldError
 from ...definitions.options import Path as PathLike
 from ...definitions.options import VerifyOptions
+from ...definitions.urls import as_url
 from ..archive.container import RESTORE, Container, is_archive
 from ..archive.header import Header
 from ..archive.reader import Archive
@@ -20,6 +22,9 @@ from ..archive.tiles import DamagedTile, list_damage
 from ..codec.tile import TileData
 from ..parallel import Progress
 from ..raster.grid import Window
+from ..raster.remote_rasters import fetched, is_in_bucket
+from ..remote.folders import remote_state
+from ..remote.transfer import renamed
 from ..results import Damage, Failure, VerifyResult
 from ..summaries import verdict_line
 
@@ -95,6 +100,9 @@ class _Decoding:
 def _verify_one(
     path: PathLike, source: str | None, options: VerifyOptions, progress: Progress, names_in: ListFolder
 ) -> VerifyResult:
+    if source is not None and is_in_bucket(source):
+        with fetched(as_url(source)) as copy:
+            return renamed(_verify_one(path, str(copy.path), options, progress, names_in), copy.folder, copy.parent)
     with Container(os.fspath(path), True, options.dataset) as container:
         is_whole_product = container.contents.product and not container.dataset
         headers, verdicts = container.contents.rasters if is_whole_product else [container.header], []
@@ -119,15 +127,19 @@ def _verify_one(
 
 
 def _verify_folder(
-    folder: Path,
-    sources: Path | None,
+    folder: str,
+    sources: str | None,
     options: VerifyOptions,
     progress: Progress,
     names_in: ListFolder,
 ) -> VerifyResult:
-    from ..verification.folders import Pairing
+    from ..verification.folders import Pairing, RemotePairing
 
-    pairing, results, failed, notes = Pairing(folder, sources), [], [], []
+    results, failed, notes = [], [], []
+    if as_url(folder) or as_url(sources):
+        pairing: Any = RemotePairing(folder, sources)
+    else:
+        pairing = Pairing(Path(folder), Path(sources) if sources else None)
     if not pairing.archives:
         raise OptionError(f"{folder} holds no archive. Give the folder that batch wrote, or one .tfold file.")
     for done, archive in enumerate(pairing.archives):
@@ -158,12 +170,16 @@ def _verify_folder(
     return VerifyResult(not problem, tiles, damaged, problem, verdicts, failed, left_out, notes)
 
 
+def _is_folder(path: str) -> bool:
+    return os.path.isdir(path) or (is_in_bucket(path) and not is_archive(path) and not remote_state(as_url(path)))
+
+
 def verify(source: PathLike, options: VerifyOptions, progress: Progress) -> VerifyResult:
     against, names_in = options.against and os.fspath(options.against), cache(lambda folder: sorted(os.listdir(folder)))
-    if os.path.isdir(source):
-        if against and not os.path.isdir(against):
+    if _is_folder(os.fspath(source)):
+        if against and not _is_folder(against):
             raise OptionError(f"{source} is a folder, and {against} is none. Give two folders, or two files.")
-        return _verify_folder(Path(source), Path(against) if against else None, options, progress, names_in)
+        return _verify_folder(os.fspath(source), against or None, options, progress, names_in)
     if against and is_archive(against):
         raise OptionError(f"{against} is an archive. Give the original raster, or use compare for two archives.")
     return _verify_one(source, against or None, options, progress, names_in)

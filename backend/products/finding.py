@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from pathlib import Path, PurePosixPath
 
 from ..raster.finding import is_raster_folder
 from ..raster.packs import pack_prefix
@@ -26,6 +27,21 @@ def _is_product(names: list[str], rasters: set[str]) -> bool:
     scenes = {BAND_NAME.sub("", stem) for stem in stems if BAND_NAME.search(stem)}
     are_bands = len(scenes) == 1 and sum(bool(BAND_NAME.search(stem)) for stem in stems) >= max(len(stems) / 2, 2)
     return are_bands or sensor_of(names) is not OTHER or "manifest.safe" in names
+
+
+def products_among(files: list[str], rasters: list[str], left_aside: Collection[str]) -> list[str]:
+    """The folders that are products, from a listing of paths alone. "." is the listed folder itself."""
+    names, own_rasters, products = defaultdict[str, list[str]](list), defaultdict[str, set[str]](set), list[str]()
+    for path in map(PurePosixPath, files):
+        names[str(path.parent)].append(path.name)
+    for path in map(PurePosixPath, rasters):
+        own_rasters[str(path.parent)].add(path.name)
+    for folder in sorted(map(PurePosixPath, names)):
+        is_hidden = any(part.startswith(".") for part in folder.parts)
+        is_inside = bool(products) and PurePosixPath(products[-1]) in folder.parents
+        if not (is_hidden or is_inside or str(folder) in left_aside):
+            products += [str(folder)] if _is_product(names[str(folder)], own_rasters[str(folder)]) else []
+    return products
 
 
 def sources_in(folder: Path, outputs: Path | None = None, links: list[Path] | None = None) -> Iterator[Path]:

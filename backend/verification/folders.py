@@ -6,8 +6,13 @@ import os
 from itertools import chain
 from pathlib import Path
 
+from ...definitions.urls import as_url
+from ..archive.contents import is_safe_path
 from ..archive.journal import NAME, Journal
+from ..batching.outputs import recorded_entries
+from ..batching.sources import open_sources
 from ..raster.finding import everything_in, rasters_in
+from ..remote.folders import remote_folder
 from ..results import Verdict
 
 
@@ -17,6 +22,8 @@ def _real(path: Path) -> str:
 
 
 class Pairing:
+    """Of two folders on disk."""
+
     def __init__(self, folder: Path, sources: Path | None) -> None:
         self._folder, self._sources = folder, sources
         self.archives = [path for path in everything_in(folder) if path.suffix.lower() == ".tfold"]
@@ -46,3 +53,31 @@ class Pairing:
         held = {os.path.realpath(path) for path in (*map(str, self.archives), *(f for v in verdicts for f in v.files))}
         others = [path for path in everything_in(self._sources) if _real(path) not in held and path.name != NAME]
         return [str(path) for path in others]
+
+
+class RemotePairing:
+    """Where either folder is in a bucket. Only what a batch has recorded is paired, or else a raster of that name."""
+
+    def __init__(self, folder: str, sources: str | None) -> None:
+        if (url := as_url(folder)) and (listing := remote_folder(url)):
+            paths, entries = {name: listing.url_of(name) for name in listing.files}, recorded_entries(listing)
+        else:
+            paths = {path.relative_to(folder).as_posix(): str(path) for path in everything_in(Path(folder))}
+            entries = Journal(Path(folder)).entries
+        self._names = {path: name for name, path in paths.items() if name.lower().endswith(".tfold")}
+        self._recorded, self.archives = {entry.output: entry.source for entry in entries.values()}, list(self._names)
+        self._sources = open_sources(sources, "", False) if sources else None
+        rasters = (name for name in (self._sources.names if self._sources else ()) if not name.endswith(".tfold"))
+        self._by_name = {f"{stem}.tfold": name for name in rasters for stem in (os.path.splitext(name)[0], name)}
+
+    def source_of(self, archive: str) -> str | None:
+        name = self._recorded.get(self._names[archive]) or self._by_name.get(self._names[archive])
+        is_inside = name and (name == "." or is_safe_path(name))
+        return self._sources.path(name) if self._sources and name and is_inside and self._sources.state(name) else None
+
+    def left_out(self, verdicts: list[Verdict]) -> list[str]:
+        if self._sources is None:
+            return []
+        held = {as_url(path) or os.path.realpath(path) for v in verdicts for path in v.files}
+        paths = [self._sources.path(name) for name in self._sources.everything() if os.path.basename(name) != NAME]
+        return [path for path in paths if (as_url(path) or _real(Path(path))) not in held and path not in self._names]

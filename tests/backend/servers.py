@@ -1,12 +1,18 @@
-"""A web server and an S3 server on loopback, which count requests and misbehave when they are told to."""
+"""Servers on loopback: of the web and of S3, which misbehave when they are told to, and a Dask cluster."""
 
 import hashlib
+import json
 import logging
+import os
 import re
+import subprocess
+import sys
 import threading
 import time
 import uuid
+from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import pytest
@@ -114,7 +120,7 @@ def s3():
     def application(request, reply):
         for fault in [f for f in faults if f[0] == request["REQUEST_METHOD"] and f[1] in request["PATH_INFO"]][:1]:
             faults.remove(fault)
-            if status := fault[2]() if callable(fault[2]) else fault[2]:
+            if status := fault[2](request) if callable(fault[2]) else fault[2]:
                 request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
                 reply(f"{status} Fault", [("Content-Type", "application/xml")])
                 return [b"<Error><Code>%s</Code></Error>" % (b"AccessDenied" if status == 403 else b"SlowDown")]
@@ -143,3 +149,29 @@ def s3():
 def bucket(s3):
     s3[1].clear()
     return Bucket(*s3)
+
+
+@contextmanager
+def cluster(folder):
+    """A scheduler and two workers on loopback, started as the docs say."""
+    dask, file, started = Path(sys.executable).with_name("dask"), folder / "scheduler.json", []
+
+    def start(*arguments):
+        quiet = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+        environment = {**os.environ, "TMPDIR": str(folder)}
+        command = [dask, *arguments, *quiet]
+        started.append(subprocess.Popen(command, cwd=folder, env=environment, stderr=subprocess.DEVNULL))
+
+    try:
+        start("scheduler", "--port", "0", "--scheduler-file", file)
+        while not (file.exists() and file.read_text().strip().endswith("}")):
+            assert started[0].poll() is None
+            time.sleep(0.1)
+        address = json.loads(file.read_text())["address"]
+        for _ in range(2):
+            start("worker", address, "--nthreads", "1", "--no-nanny")
+        yield address, started
+    finally:
+        for process in started:
+            process.kill()
+            process.wait()

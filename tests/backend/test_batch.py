@@ -5,7 +5,6 @@ import signal
 import sqlite3
 import subprocess
 import sys
-import time
 import zipfile
 from contextlib import closing
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 import psutil
 import pytest
 import rasterio.shutil
+import servers
 from rasters import read, scene, write
 
 import terrafold
@@ -179,26 +179,8 @@ def test_indexing_on_processes_gives_the_same_catalog(folder, tmp_path, monkeypa
 
 @pytest.fixture
 def cluster(tmp_path):
-    """A scheduler and two workers on loopback, started as the docs say."""
-    dask, file, started = Path(sys.executable).with_name("dask"), tmp_path / "scheduler.json", []
-
-    def start(*arguments):
-        quiet = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-        started.append(subprocess.Popen([dask, *arguments, *quiet], cwd=tmp_path, stderr=subprocess.DEVNULL))
-
-    try:
-        start("scheduler", "--port", "0", "--scheduler-file", file)
-        while not (file.exists() and file.read_text().strip().endswith("}")):
-            assert started[0].poll() is None
-            time.sleep(0.1)
-        address = json.loads(file.read_text())["address"]
-        for _ in range(2):
-            start("worker", address, "--nthreads", "1", "--no-nanny")
-        yield address, started
-    finally:
-        for process in started:
-            process.kill()
-            process.wait()
+    with servers.cluster(tmp_path) as started:
+        yield started
 
 
 def test_a_cluster_writes_the_same_bytes_and_outlives_a_worker(folder, tmp_path, cluster, monkeypatch):

@@ -39,11 +39,12 @@ def rewrite(path, change_header=lambda header: header, change_tiles=lambda tiles
 
 def rewrite_json(path, change, version=2):
     """Like `rewrite`, for a header that the product would not write."""
-    with container.Container(str(path)) as old, pytest.MonkeyPatch.context() as patch:
+    with container.Container(str(path)) as old:
         packed = pack_header(change(to_json(old.contents)))
-        head = writer.with_crc32(container.PREAMBLE.pack(container.MAGIC, version, len(packed)) + packed)
-        patch.setattr(writer, "_head", lambda *_: head)
-        rewrite(path)
+        tiles = [old.parts(tile) for tile in range(len(old.header.grid))]
+    head = writer.with_crc32(container.PREAMBLE.pack(container.MAGIC, version, len(packed)) + packed)
+    index, body = fuzz.laid_out([tiles], head, version, 0)
+    path.write_bytes(head + writer.with_crc32(index) + body)
 
 
 def test_an_unknown_feature_is_refused_and_a_remark_is_not(archive):

@@ -143,7 +143,7 @@ def cases():
 
 if __name__ == "__main__":
     plan.ONE_TILE_SAMPLES, plan.TILE_PIXELS = 0, 64 * 40
-    overviews.SHARE, overviews.SMALL_SIDE = 0.9, 32
+    overviews.SHARE, overviews.SMALL_SIDE, overviews.LARGE_SIDE = 0.9, 32, 600
     digests = json.loads(DIGESTS.read_text()) if DIGESTS.exists() else {}
     with tempfile.TemporaryDirectory() as folder, rasterio.Env():
         Path(folder, "side-file.tif.xml").write_text("<lineage>" + "Made for a test. " * 9 + "</lineage>")

@@ -172,3 +172,13 @@ def test_a_catalog_in_a_bucket_follows_a_folder_in_it(bucket, made, tmp_path):
     result = terrafold.index(catalog, folder)
     assert (result.added, result.removed, result.patches) == (1, 1, 1)
     assert SECRET_KEY.encode() not in bucket.get("c.gpkg")
+
+
+def test_training_and_classifying_read_a_url(url, tmp_path):
+    options = {"steps": 1, "threads": 1}
+    assert terrafold.train("spectral-spatial", url, tmp_path / "model.safetensors", **options).examples > 0
+    (points := tmp_path / "points.csv").write_text(
+        "x,y,class\n500300,5999700,a\n502500,5998000,b\n500900,5999700,a\n502500,5998600,b\n"
+    )
+    here, there = (terrafold.classify(a, tmp_path / "map.tif", examples=points) for a in (tmp_path / "a.tfold", url))
+    assert here.counts == there.counts and sum(there.counts) == 20

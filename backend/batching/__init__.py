@@ -1,0 +1,1 @@
+"""What a batch reads, writes and skips, on disk and in object storage."""

@@ -1,0 +1,139 @@
+"""The folder that a batch reads. Its sources are named by their paths in it, and "." is the folder itself."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+from pathlib import Path
+from typing import NamedTuple
+
+from ...definitions.errors import OptionError
+from ...definitions.options import Path as PathLike
+from ...definitions.urls import as_url
+from ..archive.journal import JournalEntry, state_of
+from ..products.coverage import file_states, held_files
+from ..products.finding import products_among, sources_in
+from ..products.opening import find_product
+from ..raster.finding import everything_in, rasters_in
+from ..raster.remote_rasters import Listing
+from ..remote.folders import RemoteFolder, remote_folder
+
+SINGLE_SUFFIXES = (".tif", ".tiff", ".jp2", ".jpg", ".png", ".tfold")  # not worth opening again for a hint
+States = dict[str, list[int]]
+
+
+class Download(NamedTuple):
+    """What a worker fetches before it can compress a source."""
+
+    parent: str  # the URL of the folder that the source lies in
+    files: States
+    is_doubtful: bool  # only opening it will tell whether it is a raster
+
+
+class DiskSources:
+    def __init__(self, folder: Path, outputs: str, products: bool) -> None:
+        self._folder, self._products, self.place, self.name = folder, products, str(folder), folder.name
+        self.links: list[Path] = []
+        own = None if as_url(outputs) else Path(outputs)
+        found = sources_in(folder, own, self.links) if products else rasters_in(folder, self.links)
+        self.names = [path.relative_to(folder).as_posix() for path in found if products or path != folder]
+
+    def path(self, name: str) -> str:
+        return str(self._folder / name)
+
+    def state(self, name: str) -> list[int]:
+        return state_of(self._folder / name)
+
+    def download(self, name: str) -> Download | None:
+        return None
+
+    def everything(self) -> list[str]:
+        return [path.relative_to(self._folder).as_posix() for path in everything_in(self._folder)]
+
+    def holds_unrecorded(self, name: str, archive: str) -> States:
+        """If the run was stopped, or was a release's that stored no side files."""
+        source, written = self._folder / name, os.stat(archive).st_mtime_ns
+        return file_states(source, [f for f in held_files(source, self._products) if f.stat().st_mtime_ns <= written])
+
+    def products(self) -> list[str]:
+        found = sources_in(self._folder)
+        return [str(path) for path in found if path.suffix.lower() not in SINGLE_SUFFIXES and find_product(path)]
+
+
+class BucketSources:
+    def __init__(self, folder: RemoteFolder, outputs: str, products: bool) -> None:
+        self._folder, self._listing, self.place = folder, Listing(folder), folder.url
+        self.name, self.links = posixpath.basename(folder.url), list[Path]()
+        holds_outputs = [name for name in self._folders() if f"{outputs}/".startswith(f"{folder.url_of(name)}/")]
+        self._products = products_among(list(folder.files), self._listing.rasters, holds_outputs)
+        whole = self._products if products else []
+        inside = {own for name in whole for own in folder.under(name)}
+        self.names = sorted({*whole, *self._listing.rasters, *self._listing.doubtful} - inside)
+        self._doubtful = set(self._listing.doubtful)
+
+    def _folders(self) -> set[str]:
+        return {posixpath.dirname(name) or "." for name in self._folder.files}
+
+    def path(self, name: str) -> str:
+        return self._folder.url_of(name)
+
+    def state(self, name: str) -> list[int]:
+        return self._folder.state(name)
+
+    def download(self, name: str) -> Download | None:
+        parent = posixpath.dirname(self.path(name))
+        files = self._listing.with_sidecars(name) if name in self._folder.files else self._folder.under(name)
+        own = {self.path(file)[len(parent) + 1 :]: state for file, state in files.items()}
+        return Download(parent, own, name in self._doubtful)
+
+    def everything(self) -> list[str]:
+        return list(self._folder.files)
+
+    def holds_unrecorded(self, name: str, archive: str) -> States:
+        """Nothing that is known."""
+        return {}
+
+    def products(self) -> list[str]:
+        return [self.path(name) for name in self._products]
+
+
+Sources = DiskSources | BucketSources
+
+
+def open_sources(path: PathLike, outputs: str, products: bool) -> Sources:
+    if (url := as_url(path)) and (folder := remote_folder(url)):
+        return BucketSources(folder, outputs, products)
+    if url or not os.path.isdir(path):
+        remedy = "Give a folder of rasters, on disk or in a bucket, or use compress for one file"
+        raise OptionError(f"{path} is not a folder. {remedy}.")
+    return DiskSources(Path(path).resolve(), outputs, products)
+
+
+def left_out(sources: Sources, archived: list[JournalEntry], own: set[str]) -> tuple[list[str], int]:
+    """The names of all that no archive holds in full as it is now, but for the paths of the batch's `own` outputs.
+
+    With that come the bytes of the files that are held.
+    """
+    held: States = {}
+    for entry in archived:
+        parent = ".." if entry.source == "." else posixpath.dirname(entry.source)
+        for file, state in (entry.holds or {}).items():
+            name = posixpath.normpath(posixpath.join(parent, file)).removeprefix(f"../{sources.name}/")
+            held |= {name: state} if state == sources.state(name) else {}
+    names = [name for name in sources.everything() if name not in held and sources.path(name) not in own]
+    size = sum(state[0] for state in held.values() if len(state) == 2)  # a folder's has three numbers
+    return names, size
+
+
+def left_out_note(sources: Sources, names: list[str], archived: list[JournalEntry]) -> str:
+    in_part = {entry.source for entry in archived}
+
+    def label(name: str) -> str:
+        if os.path.isdir(path := sources.path(name)):
+            return f"{name} ({'a link to a folder, not followed' if os.path.islink(path) else 'an unreadable folder'})"
+        return f"{name} (archived only in part)" if name in in_part else name
+
+    return (
+        f"{len(names)} file(s) are in no archive, so keep them: {', '.join(map(label, names))}. "
+        "For a raster among them, compress says why it was not taken."
+    )
