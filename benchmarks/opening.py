@@ -22,6 +22,7 @@ import terrafold
 from common import SENTINEL_SIDE, command, mosaic, table, timed
 
 READERS, READER_SIDE = 8, 3000
+AS_USUAL = "-q", "--config", "GDAL_NUM_THREADS", 1  # which `timed` would raise
 WARPED = ("-te", 810_000, 5_970_000, 830_000, 5_990_000, "-tr", 10, 10)  # within the mosaic, in the next zone
 
 
@@ -59,18 +60,18 @@ def view(data: Path, folder: Path) -> str:
     archive, whole, copy, peaks = _archive(data, folder), folder / "whole.tif", folder / "copy.tif", list[float]()
     base = command("decompress", archive, whole)
     with _served(archive, peaks) as url:
-        translate = timed("gdal_translate", "-q", url, copy)
+        translate = timed("gdal_translate", *AS_USUAL, url, copy)
     _check_same(copy, whole)
 
     def read_window(number: int) -> None:
         x, y, own = 300 * number, 1000 + 137 * number, folder / f"reader{number}.tif"
-        timed("gdal_translate", "-q", "-srcwin", x, y, READER_SIDE, READER_SIDE, url, own)
+        timed("gdal_translate", *AS_USUAL, "-srcwin", x, y, READER_SIDE, READER_SIDE, url, own)
         _check_same(own, whole, x, y)
 
     with _served(archive, peaks) as url, ThreadPoolExecutor(READERS) as pool:
         list(pool.map(read_window, range(READERS)))
         for source, target in ((url, copy), (whole, folder / "warped.tif")):
-            timed("gdalwarp", "-q", "-overwrite", "-t_srs", "EPSG:32632", *WARPED, source, target)
+            timed("gdalwarp", *AS_USUAL, "-overwrite", "-t_srs", "EPSG:32632", *WARPED, source, target)
     _check_same(copy, folder / "warped.tif")
     whole.unlink()
     ratio = translate.seconds / base.seconds

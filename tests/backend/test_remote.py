@@ -177,8 +177,7 @@ def test_a_catalog_in_a_bucket_follows_a_folder_in_it(bucket, made, tmp_path):
 def test_training_and_classifying_read_a_url(url, tmp_path):
     options = {"steps": 1, "threads": 1}
     assert terrafold.train("spectral-spatial", url, tmp_path / "model.safetensors", **options).examples > 0
-    (points := tmp_path / "points.csv").write_text(
-        "x,y,class\n500300,5999700,a\n502500,5998000,b\n500900,5999700,a\n502500,5998600,b\n"
-    )
+    rows = "x,y,class 500300,5999700,a 500900,5999700,a 502500,5998000,b 502500,5998600,b"
+    (points := tmp_path / "points.csv").write_text(rows.replace(" ", "\n"))
     here, there = (terrafold.classify(a, tmp_path / "map.tif", examples=points) for a in (tmp_path / "a.tfold", url))
     assert here.counts == there.counts and sum(there.counts) == 20
