@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -72,7 +72,7 @@ def _public(value: Any) -> Any:
 
 def _run(name: str, operands: Sequence[Any], options: Any, progress: Callback, keywords: dict[str, Any]) -> Any:
     checked, job = build(COMMANDS[name][1], options, keywords), _job(name)
-    operands = [_public(operand) for operand in operands]
+    operands = [_public(list(own) if isinstance(own, (Iterator, Set)) else own) for own in operands]
     checked = replace(checked, **{name: _public(value) for name, value in vars(checked).items()})
 
     def run(operands: Sequence[Any], options: Any) -> Any:

@@ -10,8 +10,9 @@ from urllib.parse import unquote, urlsplit
 
 from ..preamble import dataset_name, split_dataset
 
-# A drive has one letter. pathlib joins the two slashes, and on Windows turns them round.
-_URL = re.compile(r"(?!(?:file|vrt|zip|tar|gzip):)([a-z][a-z0-9]+):(?://|/|\\)(?=[^/\\])")
+_URL = re.compile(r"(?!(?:file|vrt|zip|tar|gzip):)([a-z][a-z0-9]+)://(?=[^/])")  # a drive has one letter
+# pathlib joins the two slashes, and on Windows turns them round. "netcdf:/folder/a.nc:snow" looks the same.
+_THROUGH_PATHLIB = re.compile(r"(https?|s?ftp|ssh|s3a?|gc?s|az|abfss?|oss|(?:web)?hdfs|smb|webdav|memory):[/\\](?=\w)")
 _ANY_URL = re.compile(r"\b[a-z][a-z0-9+]+://?[^\s\"']*[^\s\"'.,:;)]")
 _GDAL_PREFIXES = {"/vsicurl/": "", "/vsis3/": "s3://", "/vsigs/": "gs://", "/vsiaz/": "az://"}
 _IDENTIFYING = re.compile(r"id|versionid|generation|file|filename|name|path|ref|alt|download|dl|raw", re.IGNORECASE)
@@ -28,7 +29,7 @@ def as_url(path: Any) -> str:
     for prefix, scheme in _GDAL_PREFIXES.items():
         if name.startswith(prefix) and name.partition("?")[0].lower().endswith(".tfold"):
             name = scheme + name[len(prefix) :]
-    if not (match := _URL.match(name)) or os.path.exists(name):
+    if not (match := _URL.match(name) or _THROUGH_PATHLIB.match(name)) or os.path.exists(name):
         return ""
     rest = name[match.end() :]
     return f"{match[1]}://" + (rest.replace("\\", "/") if match[0].endswith("\\") else rest)

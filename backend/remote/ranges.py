@@ -63,7 +63,7 @@ class _WebFile:
         self.size, self.version = -1, ""
 
     def _note(self, size: int, headers: Any) -> None:
-        version = headers.get("ETag") or headers.get("Last-Modified") or ""
+        version = headers.get("ETag", "").removeprefix("W/") or headers.get("Last-Modified", "")
         if self.size >= 0 and (size, version) != (self.size, self.version):
             raise changed(self._url)
         self.size, self.version = size, version

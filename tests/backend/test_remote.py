@@ -133,7 +133,11 @@ def test_urls_that_differ_only_in_a_secret_stay_apart():
     one, two = (public_url(f"https://u:p@host/get?id=7&token={token}") for token in ("alpha", "omega"))
     assert one != two and one.startswith("https://host/get?id=7#") and "alpha" not in one
     assert public_url("https://host/a.tfold?sv=1&se=2&sig=3") == "https://host/a.tfold"
-    assert [as_url(name) for name in ("C:/a.tfold", "s3:/b/a.tfold", "/vsis3/b/a.tif")] == ["", "s3://b/a.tfold", ""]
+
+
+def test_only_urls_are_taken_for_urls():
+    assert {as_url(name) for name in ("s3:/b/a.tfold", "s3:\\b\\a.tfold", "/vsis3/b/a.tfold")} == {"s3://b/a.tfold"}
+    assert not any(map(as_url, ["C:/a.tfold", "/vsis3/b/a.tif", "netcdf:/data/a.nc:snow", "zip://a.zip!a.tif"]))
 
 
 def test_the_missing_add_on_is_named(monkeypatch):
