@@ -9,7 +9,6 @@ import sys
 from contextlib import suppress
 
 from ..definitions.errors import Cancelled
-from .parallel import thread_count
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _TOP_PAD, _ARENA_MAX = -1, -3, -2, -8
 
@@ -24,7 +23,7 @@ def prepare_process() -> None:
             mallopt(_MMAP_THRESHOLD, 32 << 20)
             mallopt(_TRIM_THRESHOLD, 256 << 20)
             mallopt(_TOP_PAD, 64 << 20)
-            mallopt(_ARENA_MAX, thread_count(None, 1) + 1)  # or each of a server's many threads would keep that much
+            mallopt(_ARENA_MAX, (os.cpu_count() or 1) + 1)  # or each of a server's many threads would keep that much
 
     def stop(number: int, frame: object) -> None:
         raise Cancelled

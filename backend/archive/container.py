@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import threading
 import zlib
 from collections.abc import Iterable, Iterator
@@ -147,6 +148,13 @@ class Container:
     def header(self) -> Header:
         """Of the raster that was asked for, or else of the first."""
         return self.contents.rasters[self._chosen]
+
+    def of_dataset(self, dataset: str) -> Container:
+        """Another raster of the very same file, even if that has been replaced since it was opened."""
+        other = copy.copy(self)
+        other.dataset = dataset
+        vars(other).pop("_chosen", None)
+        return other
 
     @property
     def name(self) -> str:

@@ -189,7 +189,7 @@ def _compare_product(source: Path, container: Container, options: CompareOptions
             names = [name for member in header.members if (name := found.name_of(member))]
             if len(names) == len(header.members):
                 own = options if done == 0 else replace(options, error_map=None, report=None, red=None, nir=None)
-                archive = Archive(container.path, replace(options, dataset=header.name), cache_bytes=CACHE_BYTES)
+                archive = Archive(container.of_dataset(header.name), options, cache_bytes=CACHE_BYTES)
                 with archive, closing(Stack(header.name, names, header.profile)) as stack:
                     stack.files += [os.fspath(source), *names]
                     results[header.name] = _compare_rasters(stack, archive, own, report)

@@ -51,8 +51,8 @@ def _damage(container: Container, damaged: list[Damage], overviews: list[str]) -
 class _Decoding:
     """Decodes each raster once, whether or not a verdict asks for its tiles."""
 
-    def __init__(self, path: str, headers: list[Header], options: VerifyOptions, progress: Progress) -> None:
-        self._path, self._options, self._progress = path, options, progress
+    def __init__(self, container: Container, headers: list[Header], options: VerifyOptions, progress: Progress) -> None:
+        self._container, self._options, self._progress = container, options, progress
         self.count, self._done = sum(len(header.grid) for header in headers), 0
         self.damaged: list[Damage] = []
         self.damaged_overviews: list[str] = []
@@ -71,7 +71,7 @@ class _Decoding:
         """The raster that was asked for before is finished first."""
         if header.name not in self._started:
             self._finish_last()
-            archive = Archive(self._path, replace(self._options, dataset=header.name), salvage=True, checking=True)
+            archive = Archive(self._container.of_dataset(header.name), self._options, checking=True)
             self._started[header.name] = archive, self._whole_tiles(archive)
         return self._started[header.name]
 
@@ -106,7 +106,7 @@ def _verify_one(
     with Container(os.fspath(path), True, options.dataset) as container:
         is_whole_product = container.contents.product and not container.dataset
         headers, verdicts = container.contents.rasters if is_whole_product else [container.header], []
-        with closing(_Decoding(container.path, headers, options, progress)) as decoding:
+        with closing(_Decoding(container, headers, options, progress)) as decoding:
             if source is not None:
                 from ..verification.product import judge_product
                 from ..verification.verdict import judge

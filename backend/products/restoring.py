@@ -115,7 +115,7 @@ def restore(
             def report(share: float, stage: str, done: int = done, own: int = header.profile.samples) -> None:
                 progress((done + share * own) / total, stage)
 
-            with Archive(container.path, replace(options, dataset=header.name), salvage=options.salvage) as archive:
+            with Archive(container.of_dataset(header.name), options) as archive:
                 damaged += (own := _restore_raster(archive, root, scratch, options.salvage, report))
             if own:
                 paths = listed([member.path for member in header.members])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib.util
 import posixpath
-from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -34,17 +33,15 @@ class Listing:
     """Which files of a remote folder are rasters, and which go with each."""
 
     def __init__(self, folder: RemoteFolder) -> None:
-        self.folder, self._names = folder, sorted(folder.files)
-        visible = [name for name in self._names if not any(part.startswith(".") for part in name.split("/"))]
+        self.folder = folder
+        visible = [name for name in folder.files if not any(part.startswith(".") for part in name.split("/"))]
         self.rasters, unknown = sorted_by_name(visible)
         self.doubtful = [name for name in unknown if not name.lower().endswith(_SIDECARS)]  # until they are opened
         self._alone = {*self.rasters, *self.doubtful}
 
     def with_sidecars(self, name: str) -> dict[str, list[int]]:
         stem, found = posixpath.splitext(name)[0], self.folder.under(name)
-        for index in range(bisect_left(self._names, stem), len(self._names)):
-            if not (other := self._names[index]).startswith(stem):
-                break
+        for other in self.folder.starting_with(stem):
             ending = other[len(stem) :].lower()
             if (ending.startswith(".") or ending == "_rpc.txt") and "/" not in ending and other not in self._alone:
                 found[other] = self.folder.files[other]

@@ -3,25 +3,36 @@
 from __future__ import annotations
 
 import hashlib
-from typing import Any, NamedTuple
+from bisect import bisect_left
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from ...definitions.urls import is_web
 from .filesystems import filesystem, retried, version_of
 from .ranges import RemoteBytes
 
 
-class RemoteFolder(NamedTuple):
+@dataclass(frozen=True)
+class RemoteFolder:
     url: str  # without a slash at its end
     files: dict[str, list[int]]  # at any depth, by their paths in it, sorted; with their `remote_state`
 
     def url_of(self, name: str) -> str:
         return f"{self.url}/{name}" if name != "." else self.url
 
+    @cached_property
+    def _names(self) -> list[str]:
+        return sorted(self.files)
+
+    def starting_with(self, start: str) -> list[str]:
+        return self._names[bisect_left(self._names, start) : bisect_left(self._names, f"{start}\U0010ffff")]
+
     def under(self, name: str) -> dict[str, list[int]]:
         """The file of that name, or else all in that folder."""
         if name in self.files:
             return {name: self.files[name]}
-        return {own: state for own, state in self.files.items() if name == "." or own.startswith(f"{name}/")}
+        return {own: self.files[own] for own in self.starting_with("" if name == "." else f"{name}/")}
 
     def state(self, name: str) -> list[int]:
         """Empty if it is missing. For a folder, the sums of its files', and their number."""

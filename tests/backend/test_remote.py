@@ -185,3 +185,18 @@ def test_training_and_classifying_read_a_url(url, tmp_path):
     (points := tmp_path / "points.csv").write_text(rows.replace(" ", "\n"))
     here, there = (terrafold.classify(a, tmp_path / "map.tif", examples=points) for a in (tmp_path / "a.tfold", url))
     assert here.counts == there.counts and sum(there.counts) == 20
+
+
+def test_a_product_is_restored_from_one_version_of_its_archive(web, tmp_path, monkeypatch):
+    monkeypatch.setattr(ranges, "FIRST_READ", 2048)
+    (folder := tmp_path / "product").mkdir()
+
+    def publish(seed):
+        for name, side in (("x_B2.tif", 64), ("x_B5.tif", 48)):
+            write(folder / name, scene(bands=1, height=side, width=side, seed=seed))
+        terrafold.compress(folder, tmp_path / "p.tfold", lossless=True)
+
+    publish(0)
+    with pytest.raises(terrafold.StorageError, match="changed while it was read"):
+        terrafold.decompress(f"{web.url}/p.tfold", tmp_path / "back", progress=lambda share, _: share and publish(1))
+    assert not (tmp_path / "back").exists()
