@@ -12,6 +12,7 @@ from pathlib import Path
 
 PLUGIN_FOLDER = Path(__file__).resolve().parents[1]
 CORE, LEARNING = "core", "learning"
+REMOTE = "remote"  # comes with the core where it can, and is no part of its own
 READY = "terrafold-ready"  # lists the parts whose self-test has passed; release 0.1 left it empty, and had both
 
 

@@ -17,8 +17,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from . import standalone
-from .environment import CORE, LEARNING, READY, Environment, Home, requirements
-from .failures import CANCELLED, NETWORK, SetupError, explain
+from .environment import CORE, LEARNING, READY, REMOTE, Environment, Home, requirements
+from .failures import CANCELLED, DISK, NETWORK, SetupError, explain
 from .graphics import nvidia_cards, torch_sources
 from .processes import backend_command, output_of
 from .pythons import Python, candidates, examine, is_ideal, osgeo4w_libraries, usable
@@ -135,6 +135,19 @@ class Installer:
             (_site_packages(environment.folder)[0] / "osgeo4w.pth").write_text(line, "ascii")
         self._steps.run(0.07, stage, [str(environment.python), "-I", "-m", "ensurepip"])
 
+    def _install(self, stage: str, environment: Environment, *parts: str) -> str:
+        """Those parts, with the packages for remote archives if they can be had. Else it returns a note on that."""
+        command = [str(environment.python), *PIP_INSTALL]
+        command += [argument for part in parts for argument in ("--requirement", str(requirements(part)))]
+        try:
+            self._steps.run(0.1, stage, [*command, "--requirement", str(requirements(REMOTE))])
+        except SetupError as error:
+            if error.kind in (CANCELLED, DISK, NETWORK):
+                raise
+            self._steps.run(0.2, stage, command)
+            return " Archives at URLs cannot be read, because fsspec, aiohttp and s3fs could not be installed."
+        return ""
+
     def _test(self, share: float, environment: Environment, *parts: str) -> str:
         self._steps.run(share, "Compiling and testing", backend_command(environment.python, "selftest", *parts))
         return self._steps.lines[-1]
@@ -167,16 +180,15 @@ class Installer:
     def _upgrade(self, environment: Environment) -> str:
         """In place, which keeps PyTorch. Empty if the result fails its test."""
         python, parts = str(environment.python), list(environment.parts())
-        wanted = [argument for part in parts for argument in ("--requirement", str(requirements(part)))]
         if not output_of([python, "-I", "-c", "import pip; print(pip.__version__)"]):
             return ""
-        self._steps.run(0.1, "Upgrading the environment", [python, *PIP_INSTALL, *wanted])
+        note = self._install("Upgrading the environment", environment, *parts)
         self._stop()
         self._steps.run(0.4, "Upgrading the environment", [python, "-m", "pip", "uninstall", "--yes", *OBSOLETE])
         if not self._works(environment):
             return ""
         environment.record(*parts)
-        return f"The environment was upgraded. {self._steps.lines[-1]}"
+        return f"The environment was upgraded. {self._steps.lines[-1]}{note}"
 
     def install_core(self) -> str:
         """Upgrades an environment of an earlier release. Any other is built anew, with the add-on if it had that."""
@@ -187,9 +199,8 @@ class Installer:
                 return verdict
             check_space(self._home.folder, CORE_BYTES, "Terrafold")
             self._create(staged, self._python())
-            command = [str(staged.python), *PIP_INSTALL, "--requirement", str(requirements(CORE))]
-            self._steps.run(0.1, "Installing the core", command)
-            verdict = self._test(0.45, staged, CORE)
+            note = self._install("Installing the core", staged, CORE)
+            verdict = self._test(0.45, staged, CORE) + note
             staged.record(CORE)
             if current and LEARNING in current.parts():
                 try:

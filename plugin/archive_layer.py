@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,88 +14,98 @@ from qgis.core import (
     QgsDataItemProvider,
     QgsMimeDataUtils,
     QgsMultiBandColorRenderer,
-    QgsPalettedRasterRenderer,
     QgsProject,
     QgsRasterLayer,
 )
 from qgis.gui import QgsCustomDropHandler
 from qgis.PyQt import sip
-from qgis.PyQt.QtGui import QColor
 
+from ..definitions.urls import as_url
 from ..preamble import dataset_name, split_dataset
+from ..processing_provider import settings
 from ..processing_provider.algorithm import icon
+from ..processing_provider.archive_names import KEY, is_archive, title
+from ..processing_provider.client import BackendError
 from ..processing_provider.compat import CUMULATIVE_CUT, CUSTOM_ITEM, FERTILE, FILE_ITEMS, POPULATED
-from ..processing_provider.header import read_contents
+from ..processing_provider.header import choose_raster, read_contents
 from ..processing_provider.settings import tr
 from ..processing_provider.styles import apply_style
-from .archive_pixels import pixels_of
-from .archive_provider import KEY
+from ..processing_provider.view_vrt import read_coarsest
+from ..processing_provider.views import VIEWS
 from .messages import Messages
 from .tasks import BackendTask
 
 Open = Callable[[str], Any]
+Header = dict[str, Any]
 
 
-def is_archive(path: str) -> bool:
-    return path.lower().endswith(".tfold")
+def _choices(name: str, rasters: list[Header]) -> list[Header]:
+    """None if there is no choice."""
+    are_named = all(isinstance(raster.get("name"), str) for raster in rasters)
+    return rasters if len(rasters) > 1 and are_named and not split_dataset(name)[1] else []
 
 
-def sublayers(name: str) -> list[dict[str, Any]]:
-    """The headers of the rasters to choose from; none if there is no choice, or the file cannot be read."""
-    path, dataset = split_dataset(name)
+def _datasets(name: str) -> list[str]:
     try:
-        rasters = [] if dataset else read_contents(path)["rasters"]
+        return [raster["name"] for raster in _choices(name, read_contents(split_dataset(name)[0])["rasters"])]
     except ValueError:
         return []
-    return rasters if len(rasters) > 1 and all(isinstance(raster.get("name"), str) for raster in rasters) else []
-
-
-def _title(name: str) -> str:
-    path, dataset = split_dataset(name)
-    return f"{Path(path).stem} {dataset}".strip()
 
 
 def _show_true_colour(layer: QgsRasterLayer, roles: list[str]) -> None:
     """QGIS would show the first three bands, and bytes without a stretch."""
     if {"red", "green", "blue"} <= set(roles) and roles[:3] != ["red", "green", "blue"]:
         bands = [roles.index(colour) + 1 for colour in ("red", "green", "blue")]
-        layer.setRenderer(QgsMultiBandColorRenderer(layer.dataProvider(), *bands))
+        renderer = QgsMultiBandColorRenderer(layer.dataProvider(), *bands)
+        renderer.setAlphaBand(layer.renderer().alphaBand())
+        layer.setRenderer(renderer)
         stretch = QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum
         layer.setContrastEnhancement(stretch, CUMULATIVE_CUT)
 
 
-def _layer(path: str) -> QgsRasterLayer:
-    layer, pixels = QgsRasterLayer(path, _title(path), KEY), pixels_of(path)
-    band = pixels.bands[0]
-    if not pixels.header.get("style"):
-        _show_true_colour(layer, [band.get("role", "") for band in pixels.bands])
-    if not apply_style(layer, pixels.header.get("style", "")) and band.get("colours"):
-        names = dict(enumerate(band.get("categories", ())))
-        classes = [
-            QgsPalettedRasterRenderer.Class(value, QColor(*colour), names.get(value) or str(value))
-            for value, colour in enumerate(band["colours"])
-        ]
-        layer.setRenderer(QgsPalettedRasterRenderer(layer.dataProvider(), 1, classes))
+def _use_style_file(layer: QgsRasterLayer, name: str) -> bool:
+    """The .qml beside the archive. A link to it lets QGIS's "Save as Default" write there too."""
+    if as_url(name) or split_dataset(name)[1]:
+        return False
+    style = Path(os.path.abspath(name)).with_suffix(".qml")
+    with suppress(OSError):  # few users of Windows may make links
+        Path(layer.source()).with_suffix(".qml").symlink_to(style)
+    return style.is_file() and layer.loadNamedStyle(str(style))[1]
+
+
+def _layer(name: str, view: str, header: Header) -> QgsRasterLayer:
+    layer = QgsRasterLayer(view, title(name), "gdal")
+    if layer.isValid() and not _use_style_file(layer, name) and not apply_style(layer, header.get("style", "")):
+        _show_true_colour(layer, [band.get("role", "") for band in header["profile"]["bands"]])
     return layer
 
 
-def open_archive(path: str, messages: Messages) -> BackendTask | None:
-    """QGIS computes a new layer's stretch on the main thread, so the overview for that is fetched first."""
+def open_archive(
+    name: str, messages: Messages, choose: Callable[[list[Header]], Any] | None = None
+) -> BackendTask | None:
+    """`choose` gets the headers of a product's rasters, unless `name` has one of them. Without it, the first opens."""
+
+    def prepare(_: Any) -> Callable[[], Any]:
+        try:
+            rasters = read_contents(split_dataset(name)[0])["rasters"]
+            header = choose_raster(name, rasters)
+        except ValueError as error:
+            raise BackendError(str(error), "ArchiveError") from None
+        if choose and (choices := _choices(name, rasters)):
+            return lambda: choose(choices)
+        with settings.only_waiting():
+            view = VIEWS.open(name, ahead=True)
+            if not read_coarsest(view):  # QGIS takes its stretch from that, on the main thread
+                return lambda: None  # `VIEWS` reports why
+        return lambda: add(_layer(name, view, header))
+
+    def add(layer: QgsRasterLayer) -> None:
+        if QgsProject.instance().addMapLayer(layer) is None or not layer.isValid():
+            messages.fail(tr("QGIS cannot show {0}. Decompress it for other programs.").format(name))
+
     if not messages.backend_is_ready():
         return None
-    try:
-        pixels = pixels_of(path)
-    except ValueError as error:
-        messages.fail(str(error))
-        return None
-    roles = [band.get("role") for band in pixels.bands]
-    coloured = [index for index, role in enumerate(roles) if role in ("red", "green", "blue")]
-    return BackendTask(
-        tr("Opening {0}").format(_title(path)),
-        lambda call: [pixels.overview(call, band) for band in coloured[:3] or range(min(len(roles), 3))],
-        lambda _: QgsProject.instance().addMapLayer(_layer(path)),
-        messages.fail,
-    )
+    return BackendTask(tr("Opening {0}").format(title(name)), prepare, lambda finish: finish(), messages.fail)
 
 
 class DropHandler(QgsCustomDropHandler):
@@ -116,7 +128,7 @@ class DropHandler(QgsCustomDropHandler):
 class _BrowserItem(QgsDataItem):
     def __init__(self, parent: Any, path: str, open_path: Open) -> None:
         super().__init__(CUSTOM_ITEM, parent, split_dataset(path)[1] or Path(path).name, path)
-        self._open, self._datasets = open_path, [raster["name"] for raster in sublayers(path)]
+        self._open, self._datasets = open_path, _datasets(path)
         if self._datasets:
             self.setCapabilities(FERTILE)
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,17 @@ from typing import Any
 from qgis.core import QgsApplication, QgsProject, QgsSettings
 from qgis.PyQt import sip
 from qgis.PyQt.QtCore import Qt
-from qgis.PyQt.QtWidgets import QFileDialog, QMessageBox
+from qgis.PyQt.QtWidgets import QFileDialog, QInputDialog, QMessageBox
 
+from ..definitions.urls import as_url
 from ..installation.environment import PLUGIN_FOLDER
 from ..preamble import dataset_name, split_dataset
+from ..processing_provider.archive_names import archive_of, backend_name, base_name, source_of
 from ..processing_provider.compat import RASTER_LAYER, show_algorithm_dialog
 from ..processing_provider.parameters import archive_filter
 from ..processing_provider.settings import tr
 from . import tasks
-from .archive_layer import open_archive, sublayers
+from .archive_layer import open_archive
 from .compress_dialog import CompressDialog
 from .dataset_dialog import DatasetDialog
 from .messages import Messages
@@ -71,7 +74,8 @@ class Commands:
         if not self.messages.learning_is_ready():
             return
         layer, last = self._raster(), QgsSettings().value(LAST_CATALOG, "", str)
-        beside = str(Path(layer.source()).with_name("catalog.gpkg")) if layer and Path(layer.source()).is_file() else ""
+        path = split_dataset(source_of(layer))[0] if layer else ""
+        beside = str(Path(path).with_name("catalog.gpkg")) if os.path.isfile(path) else ""
         self._algorithm_dialog(
             "buildcatalog",
             {"INPUT": [layer.id()] if layer else None, "OUTPUT": last if Path(last).is_file() else beside},
@@ -104,21 +108,30 @@ class Commands:
         for path in QFileDialog.getOpenFileNames(self._iface.mainWindow(), tr("Open archive"), "", archive_filter())[0]:
             self.open_path(path)
 
-    def open_path(self, path: str) -> None:
-        if rasters := sublayers(path):
+    def open_url(self) -> None:
+        label = tr("The address of a .tfold file, such as https://… or s3://…")
+        text, ok = QInputDialog.getText(self._iface.mainWindow(), tr("Open archive from URL"), label + " " * 40)
+        if ok and as_url(text.strip()):
+            self.open_path(text.strip())
+        elif ok:
+            self.messages.fail(tr("That is not a URL. It must begin with https://, s3:// or the like."))
 
-            def add(dataset: str) -> None:
-                open_archive(dataset_name(path, dataset), self.messages)
+    def open_path(self, source: str) -> None:
+        name = backend_name(source)
 
-            self._show(DatasetDialog(self._iface.mainWindow(), Path(path).name, rasters, add))
-        else:
-            open_archive(path, self.messages)
+        def add(dataset: str) -> None:
+            self.open_path(dataset_name(name, dataset))
+
+        def choose(rasters: list[dict[str, Any]]) -> None:
+            self._show(DatasetDialog(self._iface.mainWindow(), base_name(name), rasters, add))
+
+        open_archive(name, self.messages, choose)
 
     def decompress(self) -> None:
-        self._algorithm_dialog("decompress", {"INPUT": self._raster().source()})
+        self._algorithm_dialog("decompress", {"INPUT": source_of(self._raster())})
 
     def verify(self) -> None:
-        feedback, parameters = tasks.Feedback(), {"INPUT": self._raster().source()}
+        feedback, parameters = tasks.Feedback(), {"INPUT": source_of(self._raster())}
         tasks.run_algorithm(
             "verify", parameters, feedback, lambda results: self.messages.report(feedback, bool(results))
         )
@@ -126,9 +139,9 @@ class Commands:
     def verify_against(self) -> None:
         """A layer that is named like the archive is offered as its source."""
         archive, layers = self._raster(), QgsProject.instance().mapLayers().values()
-        path = split_dataset(archive.source())[0]  # it is the whole download that is to be deleted
-        stem = Path(path).stem
-        rasters = [layer for layer in layers if layer.providerType() == "gdal"]
+        path = split_dataset(source_of(archive))[0]  # it is the whole download that is to be deleted
+        stem = Path(base_name(path)).stem
+        rasters = [layer for layer in layers if layer.providerType() == "gdal" and not archive_of(layer)]
         source = next((layer.id() for layer in rasters if Path(layer.source()).stem == stem), None)
         self._algorithm_dialog("verify", {"INPUT": path, "AGAINST": source})
 
@@ -141,7 +154,7 @@ class Commands:
             box.setModal(False)
             self._show(box)
 
-        arguments = {"source": self._raster().source()}
+        arguments = {"source": source_of(self._raster())}
         tasks.BackendTask(tr("Archive info"), lambda call: call("info", arguments)["summary"], show, self.messages.fail)
 
     def add_example_models(self) -> None:

@@ -22,6 +22,7 @@ from qgis.PyQt.QtWidgets import (
 
 from ..definitions.options import EFFORTS
 from ..processing_provider import settings
+from ..processing_provider.archive_names import source_of
 from ..processing_provider.compat import RASTER_FILTER
 from ..processing_provider.parameters import archive_filter
 from ..processing_provider.settings import tr
@@ -122,7 +123,7 @@ class CompressDialog(QDialog):
     def _layer_changed(self) -> None:
         self.bands.clear()
         if layer := self.layer.currentLayer():
-            source = Path(layer.source())
+            source = Path(source_of(layer))
             if not os.path.isfile(source):
                 source = Path(
                     QgsProject.instance().homePath() or Path.home(), QgsFileUtils.stringToSafeFilename(layer.name())

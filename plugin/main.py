@@ -7,7 +7,8 @@ from typing import Any
 from qgis.core import QgsApplication
 
 from ..processing_provider.provider import Provider
-from . import archive_provider
+from .archive_sources import ArchiveSources
+from .other_tools import wrap_processing
 
 
 class TerrafoldPlugin:
@@ -18,20 +19,22 @@ class TerrafoldPlugin:
 
     def initProcessing(self) -> None:
         if self._provider is None:
-            archive_provider.register()
             self._provider = Provider()
             QgsApplication.processingRegistry().addProvider(self._provider)
+            self._sources, self._unwrap = ArchiveSources(), wrap_processing()
 
     def initGui(self) -> None:
         from .menus import Menus
 
         self.initProcessing()
-        self.menus = Menus(self._iface)
+        self.menus = Menus(self._iface, self._sources)
 
     def unload(self) -> None:
         if self.menus is not None:
             self.menus.remove()
             self.menus = None
         if self._provider is not None:
+            self._unwrap()
+            self._sources.remove()
             QgsApplication.processingRegistry().removeProvider("terrafold")
             self._provider = None

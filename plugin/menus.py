@@ -9,23 +9,33 @@ from qgis.core import QgsApplication, QgsProject
 from qgis.PyQt.QtWidgets import QAction
 
 from ..processing_provider.algorithm import icon
+from ..processing_provider.archive_names import archive_of
 from ..processing_provider.compat import POLYGON_GEOMETRY, RASTER_LAYER, VECTOR_LAYER
 from ..processing_provider.settings import tr
+from ..processing_provider.views import VIEWS
 from .archive_layer import BrowserItems, DropHandler
-from .archive_provider import KEY
+from .archive_sources import ArchiveSources
 from .commands import Commands
 
 MENU = "Terrafold"
 
 
 class Menus:
-    def __init__(self, iface: Any) -> None:
+    def __init__(self, iface: Any, sources: ArchiveSources) -> None:
         self._iface = iface
         self.commands = run = Commands(iface)
+        run.messages.after_setup = sources.retry
+        self._links = (
+            (sources.unavailable, run.messages.warn),
+            (VIEWS.died, run.messages.warn),
+            (VIEWS.failed, run.messages.alarm),
+            (QgsProject.instance().layersAdded, self._attach),
+        )
         self.main = [
             self._action("compress", tr("Compress…"), tr("Write a raster as an archive"), run.compress),
             self._action("compress", tr("Compress folder…"), tr("Archive downloads whole"), run.compress_folder),
             self._action("terrafold", tr("Open archive…"), tr("Add archives as layers"), run.open_archives),
+            self._action("terrafold", tr("Open archive from URL…"), tr("Add a remote archive"), run.open_url),
             self._action("similaritysearch", tr("Find similar places"), tr("Show the search panel"), run.find_similar),
             self._action(
                 "train",
@@ -70,7 +80,8 @@ class Menus:
         for actions, kind in ((self.raster, RASTER_LAYER), (self.archive, RASTER_LAYER), (self.polygon, VECTOR_LAYER)):
             for action in actions:
                 iface.addCustomActionForLayerType(action, MENU, kind, actions is self.raster)
-        QgsProject.instance().layersAdded.connect(self._attach)
+        for signal, slot in self._links:
+            signal.connect(slot)
         self._attach(QgsProject.instance().mapLayers().values())
         self.drop_handler, self.browser_items = DropHandler(run.open_path), BrowserItems(run.open_path)
         iface.registerCustomDropHandler(self.drop_handler)
@@ -86,12 +97,13 @@ class Menus:
     def _attach(self, layers: Any) -> None:
         for layer in layers:
             is_polygons = layer.type() == VECTOR_LAYER and layer.geometryType() == POLYGON_GEOMETRY
-            for action in self.polygon if is_polygons else self.archive if layer.providerType() == KEY else ():
+            for action in self.polygon if is_polygons else self.archive if archive_of(layer) else ():
                 self._iface.addCustomActionForLayer(action, layer)
 
     def remove(self) -> None:
         self.commands.dispose()
-        QgsProject.instance().layersAdded.disconnect(self._attach)
+        for signal, slot in self._links:
+            signal.disconnect(slot)
         self._iface.unregisterCustomDropHandler(self.drop_handler)
         QgsApplication.dataItemProviderRegistry().removeProvider(self.browser_items)
         for action in self.main:

@@ -7,6 +7,7 @@ from html import escape
 from typing import Any
 
 from qgis.core import Qgis
+from qgis.PyQt.QtCore import QObject
 from qgis.PyQt.QtWidgets import QPushButton
 
 from ..processing_provider import settings
@@ -16,8 +17,10 @@ from .setup_dialog import SetupDialog
 from .tasks import Feedback
 
 
-class Messages:
+class Messages(QObject):
     def __init__(self, iface: Any) -> None:
+        super().__init__()
+        self.after_setup: Callable[[], None] = lambda: None
         self._iface = iface
         self.setup_dialog: SetupDialog | None = None
         self._upgrade_offered = False
@@ -40,6 +43,17 @@ class Messages:
         if settings.remedy() in str(error):
             self.show_setup()
 
+    def _say_once(self, text: str, level: Any) -> None:
+        """For what may come again with every layer or every drawing."""
+        if all(item.text() != escape(text, quote=False) for item in self._iface.messageBar().items()):
+            self.say(text, level, (tr("Set up…"), self.show_setup) if "Set up" in text else None)
+
+    def warn(self, text: str) -> None:
+        self._say_once(text, Qgis.MessageLevel.Warning)
+
+    def alarm(self, text: str) -> None:
+        self._say_once(text, Qgis.MessageLevel.Critical)
+
     def report(self, feedback: Feedback, ok: bool, button: tuple[str, Callable[[], Any]] | None = None) -> None:
         if ok:
             level = Qgis.MessageLevel.Warning if feedback.warnings else Qgis.MessageLevel.Success
@@ -57,7 +71,9 @@ class Messages:
             self.say(outcome, Qgis.MessageLevel.Warning, (tr("Set up…"), self.show_setup))
 
     def show_setup(self) -> None:
-        self.setup_dialog = self.setup_dialog or SetupDialog(self._iface.mainWindow(), self._setup_ended)
+        self.setup_dialog = self.setup_dialog or SetupDialog(
+            self._iface.mainWindow(), self._setup_ended, self.after_setup
+        )
         self.setup_dialog.show()
         self.setup_dialog.raise_()
 

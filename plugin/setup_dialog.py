@@ -39,12 +39,12 @@ def plain_label(text: str = "") -> QLabel:
 class SetupDialog(QDialog):
     """Closing it leaves set-up running; `announce` then gets each outcome, and whether that is a success."""
 
-    def __init__(self, parent: Any, announce: Callable[[str, bool], None]) -> None:
+    def __init__(self, parent: Any, announce: Callable[[str, bool], None], installed: Callable[[], None]) -> None:
         super().__init__(parent)
         self.setWindowTitle(tr("Set up Terrafold"))
         self.resize(680, 520)
         self.task: Any = None
-        self._announce = announce
+        self._announce, self._installed = announce, installed
         self.learning = QCheckBox(tr("Then add search, classifying, training and enhancing, in the background"))
         self.learning.setChecked(True)
         self.learning.setToolTip(tr("That is PyTorch: about 1 GB, or 5 GB for an NVIDIA card. It can be added later."))
@@ -152,6 +152,8 @@ class SetupDialog(QDialog):
             if not results and part == LEARNING:
                 outcome = tr("The core works, without the learning add-on. {0}").format(outcome)
             self.progress.setValue(100 if results else 0)
+            if results and not remove:
+                self._installed()
             if not self.isVisible():
                 self._announce(outcome, bool(results))
             if results and add_learning:

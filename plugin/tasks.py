@@ -108,7 +108,7 @@ def run_algorithm(
     algorithm = QgsApplication.processingRegistry().algorithmById(f"terrafold:{name}")
     context = QgsProcessingContext()
     context.setProject(QgsProject.instance())
-    add_to_history(algorithm, parameters, context)
+    add_to_history(algorithm, algorithm.preprocessParameters(parameters), context)
     task = QgsProcessingAlgRunnerTask(algorithm, parameters, context, feedback)
     task.kept = context, feedback
     # A moment later, or QGIS's own "Task complete" would cover what `ended` says.

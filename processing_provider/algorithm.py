@@ -20,6 +20,7 @@ from ..definitions.fields import Option, options_of
 from ..definitions.options import RunOptions
 from ..installation.environment import PLUGIN_FOLDER
 from . import settings
+from .archive_names import backend_name, for_history, is_archive, source_of
 from .client import BackendError
 from .compat import ADVANCED
 from .inputs import RasterInput
@@ -105,7 +106,7 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def add_archive_input(self) -> None:
         parameter = FileParameter(self.INPUT, tr("Archive"), fileFilter=archive_filter())
-        self.add(parameter, tr("A .tfold file, or an archive layer."))
+        self.add(parameter, tr("A .tfold file, its URL, or an archive layer."))
 
     def add_outputs(self, **labels: str) -> None:
         for name, label in labels.items():
@@ -124,7 +125,11 @@ class Algorithm(QgsProcessingAlgorithm):
                 if os.path.exists(value)
                 else QgsProcessingUtils.mapLayerFromString(value, context, False) or value
             )
-        return value if isinstance(value, str) else value.source()
+        return backend_name(value) if isinstance(value, str) else source_of(value)
+
+    def preprocessParameters(self, parameters: Values) -> Values:
+        """Processing's dialogs call this before they write their log and the history."""
+        return {name: for_history(value) for name, value in parameters.items()}
 
     def add_choice(
         self,
@@ -148,8 +153,13 @@ class Algorithm(QgsProcessingAlgorithm):
         self.rasters = {}
         for name in [p.name() for p in self.parameterDefinitions() if p.type() == "raster"]:
             if self.given(parameters, name):
-                layer = self.parameterAsRasterLayer(parameters, name, context)
-                self.rasters[name] = RasterInput(layer, self.parameterAsString(parameters, name, context))
+                text = self.parameterAsString(parameters, name, context)
+                if is_archive(backend_name(text)):  # the backend reads it, so QGIS need not open it
+                    layer = QgsProcessingUtils.mapLayerFromString(text, context, False)
+                    layer = parameters[name] if isinstance(parameters[name], QgsRasterLayer) else layer
+                else:
+                    layer = self.parameterAsRasterLayer(parameters, name, context)
+                self.rasters[name] = RasterInput(layer, text)
         return True
 
     def call(self, method: str, arguments: Values, feedback: Any, names: dict[str, str] | None = None) -> Values:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import atexit
+import base64
 import itertools
 import json
 import queue
+import socket
 import subprocess  # the backend is a child process by design  # nosec B404
+import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..installation.processes import NO_WINDOW, backend_command, clean_environment
 
@@ -29,17 +32,27 @@ class BackendError(Exception):
         self.kind = kind
 
 
-class _Process:
-    def __init__(self, interpreter: str) -> None:
-        self.interpreter, self._ids = interpreter, itertools.count()
-        self.is_retired = False
+class Launch(NamedTuple):
+    interpreter: str
+    variables: tuple[tuple[str, str], ...] = ()  # besides those of QGIS's own environment
+
+
+class Process:
+    def __init__(self, launch: Launch) -> None:
+        self.launch, self._ids, interpreter = launch, itertools.count(), launch.interpreter
+        self.is_retired, self.ended = False, threading.Event()
+        self.on_log: Callable[[str], None] = lambda line: None
+        self._channel: Any
+        self._channel, theirs = (None, None) if sys.platform == "win32" else socket.socketpair()  # for `share`
+        self._their_channel = theirs.fileno() if theirs else -1
         try:
             self.child: Any = subprocess.Popen(  # no shell, and the user chose the interpreter  # nosec B603
                 backend_command(interpreter, "worker"),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
-                env=clean_environment(),
+                env={**clean_environment(), **dict(launch.variables)},
+                pass_fds=[self._their_channel] if theirs else [],
                 encoding="utf-8",
                 errors="replace",
                 creationflags=NO_WINDOW,
@@ -48,6 +61,9 @@ class _Process:
             raise BackendError(
                 f"Cannot start the backend's Python, {interpreter}: {error.strerror}.", "NoBackend"
             ) from error
+        finally:
+            if theirs:
+                theirs.close()
         self._replies: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
         self._log: deque[str] = deque(maxlen=20)
         self._readers = [threading.Thread(target=read, daemon=True) for read in (self._read_replies, self._read_log)]
@@ -60,11 +76,26 @@ class _Process:
                 with suppress(ValueError):  # a start-up script may print before the worker runs
                     self._replies.put(dict(json.loads(line)) if line.startswith("{") else {})
         self._replies.put(None)
+        self.ended.set()
 
     def _read_log(self) -> None:
         with self.child.stderr as lines:
             for line in lines:
                 self._log.append(line.strip())
+                self.on_log(line.strip())
+
+    def is_alive(self) -> bool:
+        return self.child.poll() is None and not self.ended.is_set()
+
+    def share(self, shared: Any, process_id: int) -> int | str:
+        """Gives it a socket, which it takes with the result. On Windows `child` is a launcher, with another id."""
+        if self._channel is None:
+            return base64.b64encode(shared.share(process_id)).decode()
+        try:
+            socket.send_fds(self._channel, [b"\0"], [shared.fileno()])
+        except OSError:
+            raise self._crash() from None
+        return self._their_channel
 
     def _send(self, **message: Any) -> None:
         with suppress(OSError, ValueError):  # if it has died, the reader finds out
@@ -73,6 +104,7 @@ class _Process:
     def call(
         self, method: str, arguments: dict[str, Any], progress: Progress, cancelled: Callable[[], bool]
     ) -> dict[str, Any]:
+        """The reply, with its "result" and "summary". Raises BackendError."""
         number, deadline = next(self._ids), None
         if number:
             self._log.clear()
@@ -92,6 +124,8 @@ class _Process:
                 raise self._crash()
             if "progress" in reply:
                 progress(reply["progress"], reply["stage"])
+            elif reply.get("id") == number and "error" in reply:
+                raise BackendError(reply["error"], "NoBackend" if reply["kind"] == "ImportError" else reply["kind"])
             elif reply.get("id") == number:
                 return reply
 
@@ -100,7 +134,7 @@ class _Process:
         self._readers[1].join(1)
         last = next((line for line in reversed(self._log) if line), "")
         if last.startswith(("ModuleNotFoundError", "ImportError", "SyntaxError", "TypeError", "No Python at")):
-            return BackendError(f"{self.interpreter} cannot run the backend: {last}.", "NoBackend")
+            return BackendError(f"{self.launch.interpreter} cannot run the backend: {last}.", "NoBackend")
         return BackendError(
             f"The backend stopped unexpectedly (status {self.child.returncode}{f', {last}' if last else ''}). "
             "Nothing was written. Run it again; if memory ran out, use fewer threads.",
@@ -112,51 +146,55 @@ class _Process:
             self.child.stdin.close()
         self.child.kill()
         self.child.wait()
+        if self._channel:
+            self._channel.close()
 
 
 class Backend:
     """A pool of warm processes. Safe to call from any thread; calls block."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._idle: list[_Process] = []
-        self._busy: set[_Process] = set()
+        self._lock = threading.RLock()
+        self._idle: list[Process] = []
+        self._busy: set[Process] = set()
 
-    def _take(self, interpreter: str) -> _Process:
+    def hand_out(self, launch: Launch) -> Process:
+        """A warm process if there is one. It leaves the pool, and the caller stops it."""
         with self._lock:
             while self._idle:
                 process = self._idle.pop()
-                if process.interpreter == interpreter and process.child.poll() is None:
-                    break
+                if process.launch == launch and process.is_alive():
+                    return process
                 process.stop()
-            else:
-                process = _Process(interpreter)
-            self._busy.add(process)
-            return process
+            return Process(launch)
 
     def call(
         self,
-        interpreter: str,
+        launch: Launch,
         method: str,
         arguments: dict[str, Any],
         progress: Progress = lambda share, stage: None,
         cancelled: Callable[[], bool] = lambda: False,
     ) -> dict[str, Any]:
-        """The reply, with its "result" and "summary". Raises BackendError."""
-        process, reply = self._take(interpreter), None
+        """See `Process.call`."""
+        with self._lock:
+            self._busy.add(process := self.hand_out(launch))
+        has_answered = False
         try:
             reply = process.call(method, arguments, progress, cancelled)
+            has_answered = True
+            return reply
+        except BackendError:
+            has_answered = process.is_alive()
+            raise
         finally:
             with self._lock:
-                is_reusable = reply is not None and process in self._busy and not process.is_retired
+                is_reusable = has_answered and process in self._busy and not process.is_retired
                 if is_reusable and len(self._idle) < KEPT_WARM:
                     self._idle.append(process)
                 else:
                     process.stop()
                 self._busy.discard(process)
-        if "error" in reply:
-            raise BackendError(reply["error"], "NoBackend" if reply["kind"] == "ImportError" else reply["kind"])
-        return reply
 
     def process_ids(self) -> list[int]:
         with self._lock:

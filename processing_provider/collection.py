@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
-from qgis.core import QgsProcessingException, QgsProcessingParameterFile, QgsProcessingParameterMultipleLayers
+from qgis.core import (
+    QgsProcessingException,
+    QgsProcessingParameterFile,
+    QgsProcessingParameterMultipleLayers,
+    QgsProcessingUtils,
+)
 
 from .algorithm import Algorithm, Values
+from .archive_names import backend_name, source_of
 from .compat import FOLDER, RASTERS
+from .parameters import is_for_backend
 from .settings import tr
-
-
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str) and os.path.exists(value)
 
 
 def _listed(value: Any) -> list[Any]:
@@ -24,7 +26,7 @@ class RastersParameter(QgsProcessingParameterMultipleLayers):
     """Also takes files that QGIS cannot open, such as archives, and folders."""
 
     def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
-        layers = [item for item in _listed(value) if not _is_path(item)]
+        layers = [item for item in _listed(value) if not is_for_backend(item)]
         return not layers or super().checkValueIsAcceptable(layers if isinstance(value, list) else value, context)
 
     def clone(self) -> RastersParameter:
@@ -47,8 +49,9 @@ class CollectionAlgorithm(Algorithm):
     def prepareAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> bool:
         self.paths = [folder] if (folder := self.parameterAsFile(parameters, self.FOLDER, context)) else []
         for item in _listed(parameters.get(self.INPUT) or []):
-            layers = [] if _is_path(item) else self.parameterAsLayerList({self.INPUT: item}, self.INPUT, context)
-            self.paths += [layer.source() for layer in layers] or [str(item)]
+            is_file = is_for_backend(item) and not QgsProcessingUtils.mapLayerFromString(item, context, False)
+            layers = [] if is_file else self.parameterAsLayerList({self.INPUT: item}, self.INPUT, context)
+            self.paths += [source_of(layer) for layer in layers] or [backend_name(str(item))]
         return super().prepareAlgorithm(parameters, context, feedback)
 
     def collection_arguments(self, parameters: Values, context: Any) -> Values:

@@ -16,8 +16,6 @@ from qgis.core import (
     QgsProcessingParameterField,
     QgsProcessingParameterFile,
     QgsProcessingParameterNumber,
-    QgsRaster,
-    QgsRasterInterface,
     QgsRasterMinMaxOrigin,
     QgsTask,
     QgsWkbTypes,
@@ -64,19 +62,6 @@ CUSTOM_ITEM = _member("BrowserItemType", "Custom", QgsDataItem)
 CUMULATIVE_CUT = _member("RasterRangeLimit", "CumulativeCut", QgsRasterMinMaxOrigin)
 FERTILE = _flags("BrowserItemCapabilities", _member("BrowserItemCapability", "Fertile", QgsDataItem))
 POPULATED = _member("BrowserItemState", "Populated", QgsDataItem)
-IDENTIFY_VALUE = _member("RasterIdentifyFormat", "Value", QgsRaster, "IdentifyFormatValue")
-RASTER_CAPABILITIES = _flags(
-    "RasterInterfaceCapabilities",
-    _member("RasterInterfaceCapability", "Size", QgsRasterInterface)
-    | _member("RasterInterfaceCapability", "Identify", QgsRasterInterface)
-    | _member("RasterInterfaceCapability", "IdentifyValue", QgsRasterInterface),
-)
-
-
-def colour_role(name: str) -> Any:
-    """`name` is RedBand, AlphaBand and so on, or Undefined."""
-    old_name = "UndefinedColorInterpretation" if name == "Undefined" else name
-    return _member("RasterColorInterpretation", name, QgsRaster, old_name)
 
 
 def thread_pools() -> list[Any]:

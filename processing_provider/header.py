@@ -1,22 +1,35 @@
-"""Reads an archive's header inside QGIS, so that a layer opens without waiting for the backend."""
+"""Reads an archive's header inside QGIS. Only for a remote one does it wait for the backend."""
 
 from __future__ import annotations
 
+import base64
+import io
 import zlib
-from typing import Any
+from typing import Any, BinaryIO
 
+from ..definitions.urls import as_url
 from ..preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION, split_dataset, unpack_header
-from .settings import tr
+from .client import BackendError
+from .settings import call, tr
 
 
 def _has_size(profile: dict[str, Any]) -> bool:
     return all(0 < size <= 1 << 24 for size in (profile["width"], profile["height"], len(profile["bands"])))
 
 
+def _open(path: str) -> BinaryIO:
+    if not as_url(path):
+        return open(path, "rb")
+    try:
+        return io.BytesIO(base64.b64decode(call("header_bytes", {"source": path})["result"]))
+    except BackendError as error:
+        raise ValueError(str(error)) from None
+
+
 def read_contents(path: str) -> dict[str, Any]:
     """The header's JSON (docs/format.md), as version 2 has it. Raises ValueError with a message for the user."""
     try:
-        with open(path, "rb") as file:
+        with _open(path) as file:
             start = file.read(PREAMBLE.size).ljust(PREAMBLE.size, b"\0")
             magic, version, length = PREAMBLE.unpack(start)
             packed, checksum = file.read(min(length, HEADER_LIMIT)), file.read(4)
@@ -37,9 +50,12 @@ def read_contents(path: str) -> dict[str, Any]:
 
 
 def read_header(name: str) -> dict[str, Any]:
-    """That of the dataset in `name`, or else of the first raster. Raises ValueError like `read_contents`."""
-    path, dataset = split_dataset(name)
-    rasters = read_contents(path)["rasters"]
+    return choose_raster(name, read_contents(split_dataset(name)[0])["rasters"])
+
+
+def choose_raster(name: str, rasters: list[dict[str, Any]]) -> dict[str, Any]:
+    """The header of the dataset in `name`, or else the first. Raises ValueError like `read_contents`."""
+    dataset = split_dataset(name)[1]
     found = [raster for raster in rasters if not dataset or str(raster.get("name")).casefold() == dataset.casefold()]
     if not found:
         raise ValueError(tr("{0} has no such raster. Use 'Restore download' to get its files.").format(name))

@@ -19,9 +19,11 @@ from qgis.core import (
     QgsRasterPipe,
 )
 
+from .archive_names import archive_of, backend_name, source_of
 from .compat import NO_GEOMETRY_CHECK
 from .settings import tr
 from .styles import style_of
+from .views import VIEWS
 
 KEPT_FIELD = "value"
 
@@ -34,15 +36,16 @@ class RasterInput:
     """A raster parameter. Made on the main thread; its `path` is first the layer's own source, if it has one."""
 
     def __init__(self, layer: Any, text: str) -> None:
-        self.source = self.path = layer.source() if layer else text
+        self.source = self.path = source_of(layer) if layer else backend_name(text)
         self.crs = layer.crs() if layer else QgsCoordinateReferenceSystem()
         self.was_copied = False
         self._provider, self._overrides, self._parts = None, {}, {"path": self.source}
         self.style = style_of(layer) if layer and QgsProject.instance().mapLayer(layer.id()) else ""
-        if layer is None or layer.providerType() == "terrafold":
+        self._is_archive = bool(layer and archive_of(layer))
+        if layer is None or (self._is_archive and not layer.isValid()):
             return
         self._provider = layer.dataProvider().clone()
-        if layer.providerType() == "gdal":
+        if layer.providerType() == "gdal" and not self._is_archive:
             self._parts = QgsProviderRegistry.instance().decodeUri("gdal", self.source)
         # What the user set in the layer's properties is what they see, so it is what gets stored.
         if layer.crs().isValid() and layer.crs() != layer.dataProvider().crs():
@@ -50,6 +53,8 @@ class RasterInput:
         ranges = {(r.min(), r.max()) for r in layer.dataProvider().userNoDataValues(1)}
         if len(ranges) == 1 and len(set(*ranges)) == 1 and not layer.dataProvider().sourceHasNoDataValue(1):
             self._overrides["noData"] = ranges.pop()[0]
+        if self._is_archive and not self._overrides:
+            self._provider = None
 
     @property
     def needs_copy(self) -> bool:
@@ -60,11 +65,13 @@ class RasterInput:
 
     def _open(self) -> Any:
         """As QGIS does: it appends open options to GDAL's name for the source, as |option:NAME=VALUE."""
-        options = self._parts.get("openOptions") or []
+        if self._is_archive:
+            return gdal.Open(VIEWS.open(self.source, overviews=False))
+        options: Any = self._parts.get("openOptions") or []
         return gdal.OpenEx(self.source.partition("|option:")[0], gdal.OF_RASTER, open_options=options)
 
     def _link(self) -> bool:
-        if self._parts.get("openOptions") or "/vsimem/" in self.source:
+        if self._is_archive or self._parts.get("openOptions") or "/vsimem/" in self.source:
             return False
         path = QgsProcessingUtils.generateTempFilename("input.vrt")
         with suppress(RuntimeError):

@@ -16,6 +16,7 @@ from qgis.core import (
 )
 
 from ..definitions.fields import Option
+from .archive_names import backend_name, is_archive
 from .compat import DOUBLE, INTEGER
 from .settings import tr
 
@@ -36,11 +37,16 @@ def catalog_filter() -> str:
     return tr("Catalogs (*.gpkg)")
 
 
+def is_for_backend(value: Any) -> bool:
+    """Whether it is a file, a folder, or any name of an archive."""
+    return isinstance(value, str) and (os.path.exists(value) or is_archive(backend_name(value)))
+
+
 class RasterParameter(QgsProcessingParameterRasterLayer):
     """Also takes a folder, or a file that QGIS cannot open, so that the backend can read it or say what is wrong."""
 
     def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
-        return (isinstance(value, str) and os.path.exists(value)) or super().checkValueIsAcceptable(value, context)
+        return is_for_backend(value) or super().checkValueIsAcceptable(value, context)
 
     def clone(self) -> RasterParameter:
         return RasterParameter(self)

@@ -14,6 +14,8 @@ from .compare import Compare
 from .compress import Compress
 from .compressfolder import CompressFolder
 from .decompress import Decompress
+from .openarchive import OpenArchive
+from .proxy import main_manager
 from .restoreproduct import RestoreProduct
 from .roiencode import RoiEncode
 from .setup import Setup
@@ -21,12 +23,14 @@ from .similaritysearch import SimilaritySearch
 from .train import Train
 from .verify import Verify
 from .verifyfolder import VerifyFolder
+from .views import VIEWS
 
 ALGORITHMS = (
     Compress,
     CompressFolder,
     RoiEncode,
     Decompress,
+    OpenArchive,
     RestoreProduct,
     Compare,
     Verify,
@@ -50,6 +54,7 @@ class Provider(QgsProcessingProvider):
         return icon("terrafold")
 
     def load(self) -> bool:
+        main_manager()
         settings.register(self.name(), self.icon())
         self.refreshAlgorithms()
         return True
@@ -57,6 +62,7 @@ class Provider(QgsProcessingProvider):
     def unload(self) -> None:
         settings.unregister()
         BACKEND.stop()
+        VIEWS.stop()
 
     def loadAlgorithms(self) -> None:
         for algorithm in ALGORITHMS:

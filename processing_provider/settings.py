@@ -12,8 +12,10 @@ from qgis.PyQt.QtCore import QCoreApplication, QLockFile
 
 from ..installation.environment import LEARNING, Home, find_interpreter
 from ..installation.failures import SetupError
-from .client import BACKEND, BackendError
+from .archive_names import for_backend
+from .client import BACKEND, BackendError, Launch
 from .compat import thread_pools
+from .proxy import backend_variables
 
 PYTHON, DEVICE, THREADS = "TERRAFOLD_PYTHON", "TERRAFOLD_DEVICE", "TERRAFOLD_THREADS"
 MODEL_FOLDER = "TERRAFOLD_MODEL_FOLDER"
@@ -128,17 +130,27 @@ def only_waiting() -> Iterator[None]:
             pool.reserveThread()
 
 
-def call(method: str, arguments: dict[str, Any], *callbacks: Any) -> dict[str, Any]:
-    """`Backend.call` on the configured interpreter. If there is none that works, the error says how to get one."""
+def launch() -> Launch:
+    if (python := interpreter()) is None:
+        raise BackendError(tr("Terrafold's backend is not installed."), "NoBackend")
+    return Launch(python, tuple(backend_variables().items()))
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """If there is no backend that works, the error says how to get one."""
     try:
-        python = interpreter()
-        if python is None:
-            raise BackendError(tr("Terrafold's backend is not installed."), "NoBackend")
-        with only_waiting():
-            return BACKEND.call(python, method, arguments, *callbacks)
+        yield
     except BackendError as error:
-        if error.kind == "AddOnError" and lacks_learning():
+        if error.kind == "AddOnError" and "remote files" not in str(error) and lacks_learning():
             raise BackendError(add_on_needed(), error.kind) from error
         if error.kind != "NoBackend":
             raise
         raise BackendError(f"{error} {remedy()}", error.kind) from error
+
+
+def call(method: str, arguments: dict[str, Any], *callbacks: Any) -> dict[str, Any]:
+    """`Backend.call` on the configured interpreter. The source of an archive layer stands for its archive."""
+    named = {name: for_backend(value) for name, value in arguments.items()}
+    with explained(), only_waiting():
+        return BACKEND.call(launch(), method, named, *callbacks)

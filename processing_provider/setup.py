@@ -19,9 +19,11 @@ from ..installation.steps import Steps
 from . import settings
 from .algorithm import Algorithm, Values
 from .client import BACKEND
-from .network import download, proxy_variables
+from .network import download
 from .parameters import FileParameter
+from .proxy import pip_variables
 from .settings import tr
+from .views import VIEWS
 
 
 def builds() -> dict[str, str]:
@@ -38,6 +40,11 @@ def python_help() -> str:
 
 def index_help() -> str:
     return tr("Only for a mirror or a special build. Empty: PyTorch's own index, or else PyPI.")
+
+
+def _stop_backend() -> None:
+    BACKEND.stop()
+    VIEWS.pause()
 
 
 class Setup(Algorithm):
@@ -82,13 +89,14 @@ class Setup(Algorithm):
             self.choice(parameters, self.BUILD, context, builds()),
             self.parameterAsString(parameters, self.TORCH_INDEX, context).strip(),
         )
-        steps = Steps(feedback.pushConsoleInfo, progress, feedback.isCanceled, proxy_variables())
-        return Installer(settings.home(), choices, steps, lambda url: download(url, feedback), BACKEND.stop)
+        steps = Steps(feedback.pushConsoleInfo, progress, feedback.isCanceled, pip_variables())
+        return Installer(settings.home(), choices, steps, lambda url: download(url, feedback), _stop_backend)
 
     @staticmethod
     def _install(installer: Installer, wanted: str, feedback: Any) -> None:
         if wanted != LEARNING:
-            feedback.pushInfo(installer.install_core())
+            with VIEWS.pausable():
+                feedback.pushInfo(installer.install_core())
         if wanted == LEARNING or (wanted == "all" and LEARNING not in settings.installed_parts()):
             try:
                 feedback.pushInfo(installer.install_learning())
@@ -101,7 +109,7 @@ class Setup(Algorithm):
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
         installer = self._installer(parameters, context, feedback)
         try:
-            with settings.setup_lock():
+            with settings.setup_lock(), VIEWS.pausable():
                 if self.parameterAsBoolean(parameters, self.REMOVE, context):
                     feedback.pushInfo(installer.remove())
                 else:

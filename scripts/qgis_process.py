@@ -38,6 +38,7 @@ class QgisProcess:
             raise RuntimeError(f"qgis_process failed:\n{done.stdout}{done.stderr}")
         return done.stdout
 
-    def run(self, algorithm: str, **parameters: object) -> dict[str, Any]:
-        output = self._call("--json", "run", algorithm, "--", *(f"{name}={v}" for name, v in parameters.items()))
+    def run(self, algorithm: str, *options: str, **parameters: object) -> dict[str, Any]:
+        values = [f"{name}={value}" for name, value in parameters.items()]
+        output = self._call("--json", "run", algorithm, *options, "--", *values)
         return json.loads(output[output.index("{") :])["results"]

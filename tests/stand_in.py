@@ -81,6 +81,7 @@ def stand_in_index(folder, monkeypatch):
         if not re.match(r"torch|functorch|pip|faiss|terrafold|__editable__|.*\.(pth|dist-info)$", package.name):
             (lent / package.name).symlink_to(package)
     (folder / "requirements-core.txt").write_text("lent-core\n")
+    (folder / "requirements-remote.txt").write_text("lent-core\n")
     (folder / "requirements-learning.txt").write_text("torch\n")
     index = Index()
     index.add("simple", "lent-core", "1.0", {"lent.pth": str(lent)})

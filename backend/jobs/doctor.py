@@ -23,6 +23,7 @@ CORE_PACKAGES = (
     "numpy", "numba", "scipy", "rasterio", "pyogrio", "shapely", "matplotlib", "safetensors", "defusedxml", "loky",
     "platformdirs", "psutil", "threadpoolctl", "tqdm",
 )  # fmt: skip
+REMOTE_PACKAGES = {"fsspec": "URLs", "aiohttp": "https:// addresses", "s3fs": "s3:// addresses"}
 NOTABLE_DRIVERS = ("GTiff", "JP2OpenJPEG", "netCDF", "HDF5", "HDF4", "GRIB", "ENVI", "ECW", "MrSID", "KEA", "JPEGXL")
 LEAST_FREE = 200_000_000  # bytes
 REINSTALL_TORCH = "Choose Repair in Raster → Terrafold → Set up, which picks the build for the card"
@@ -41,7 +42,7 @@ class _Examination:
         except Exception as error:  # a broken binary may raise anything
             is_absent = isinstance(error, ModuleNotFoundError) and error.name == package
             state = "is not installed" if is_absent else f"does not load: {first_line(error)}"
-            if package != "torch" or not is_absent:
+            if package not in ("torch", *REMOTE_PACKAGES) or not is_absent:
                 self.faults.append(Fault(f"{package} {state}.", load_remedy(str(error))))
             return state
 
@@ -62,6 +63,13 @@ class _Examination:
         elif versions["torch"] == "is not installed":
             remedy = why_no_torch(this_python()) or how_to_install()
             versions["torch"] = f"not installed, so no search, classifying, training or enhancing. {remedy}"
+        for package, places in REMOTE_PACKAGES.items():
+            versions[package] = self._version(package)
+            if versions[package] == "is not installed":
+                versions[package] = (
+                    f"not installed, so no archives at {places}. In QGIS, choose Repair in Raster → Terrafold → "
+                    f'Set up; elsewhere, run: "{sys.executable}" -m pip install {package}'
+                )
         for name, wanted in BUNDLED_HASHES.items():
             path = MODELS / f"{name}.safetensors"
             if not path.is_file() or content_hash(path.read_bytes()) != wanted:

@@ -1,58 +1,74 @@
-"""Pixels for the screen: archive layers, and thumbnails of hits."""
+"""Pixels for the screen: the views behind archive layers, and thumbnails of hits."""
 
 from __future__ import annotations
 
+import base64
 import os
+import socket
+import sys
+import time
 from collections.abc import Sequence
-from functools import lru_cache
+from contextlib import closing
 
 import numpy as np
 
 from ...definitions.errors import ArchiveError, RasterError
 from ...definitions.options import RunOptions
-from ...preamble import split_dataset
+from ...definitions.urls import without_credentials
+from ...preamble import HEADER_LIMIT, MAGIC, PREAMBLE
+from ..archive.byte_sources import open_bytes
 from ..archive.opening import open_raster
-from ..archive.reader import Archive
-from ..archive.tiles import DamagedTile
 from ..parallel import Progress
-from ..raster.block import as_bands, hidden_samples
 from ..raster.grid import Window
 from ..raster.names import file_behind
 from ..raster.pictures import picture, shown_bands
 from ..results import Picture
+from ..view.server import Server
 
-CACHE_BYTES = 128 << 20  # for each of the archives that are kept open
-KEPT_OPEN = 4
-
-
-@lru_cache(KEPT_OPEN)
-def _archive(path: str, state: tuple[int, int], options: RunOptions) -> Archive:
-    return Archive(path, options, cache_bytes=CACHE_BYTES)
+CACHE_BYTES = 128 << 20
+_servers: list[Server] = []  # the one of this process, once QGIS has made it the process for layers
 
 
-def view(
-    source: str, window: Sequence[int], level: int, band: int, kind: str, options: RunOptions, progress: Progress
-) -> bytes:
-    """One band of `window` (in pixels of `level`) as the type `kind`. A float type is scaled, with NaN for no data."""
-    try:
-        stat = os.stat(split_dataset(source)[0])
-    except OSError as error:
-        raise ArchiveError(f"Cannot open {source}: {error.strerror}.") from error
-    archive, area = _archive(source, (stat.st_mtime_ns, stat.st_size), options), Window(*window)
-    profile, image = archive.profile, np.empty(area.shape, kind)
-    facts, planes = profile.bands[band], slice(band * profile.planes_a_band, (band + 1) * profile.planes_a_band)
-    with archive:  # closed between views, so that the file can be replaced or deleted on Windows
-        for place, decoded in archive.pieces(area, level):
-            progress(0, "Decoding")
-            if isinstance(decoded, DamagedTile):
-                raise decoded
-            values = as_bands(profile, decoded.block.planes[planes])[0]
-            if image.dtype.kind == "f":
-                hidden = hidden_samples(profile, decoded.block)[planes][0] | (values == facts.nodata_value)
-                values = np.abs(values) if values.dtype.kind == "c" else values
-                values = np.where(hidden, np.nan, values.astype(np.float64) * facts.scale + facts.offset)
-            image[place.within(Window(0, 0, 0, 0))] = values
-    return image.tobytes()
+def header_bytes(source: str, options: RunOptions, progress: Progress) -> bytes:
+    """The start of a file, as far as the checksum of its header if it is an archive."""
+    with closing(open_bytes(source)) as data:
+        magic, _, length = PREAMBLE.unpack(data.read(0, PREAMBLE.size).ljust(PREAMBLE.size, b"\0"))
+        return data.read(0, PREAMBLE.size + (min(length, HEADER_LIMIT) + 4 if magic == MAGIC else 0))
+
+
+def process_id(options: RunOptions, progress: Progress) -> int:
+    return os.getpid()
+
+
+def _report(message: str) -> None:
+    """The pause lets QGIS hear of a failure before the tool that meets it has ended."""
+    print(f"terrafold: {' '.join(message.splitlines())}", file=sys.stderr, flush=True)
+    time.sleep(0.03)
+
+
+def serve_views(
+    handle: int | str, secret: str, earlier: list[tuple[str, str, bool]], options: RunOptions, progress: Progress
+) -> None:
+    """`handle` gives QGIS's listening socket: it is what Windows shares, or a descriptor to receive it from.
+
+    `earlier` has the URL and the arguments of each view of a process that has died. Their readers may be waiting.
+    """
+    if sys.platform == "win32":
+        listener = socket.fromshare(base64.b64decode(str(handle)))
+    else:
+        with socket.socket(fileno=int(handle)) as channel:
+            listener = socket.socket(fileno=socket.recv_fds(channel, 1, 1)[1][0])
+    _servers.append(Server(threads=options.threads, secret=secret, on_error=_report, shared=listener))
+    for url, source, overviews in earlier:
+        _servers[0].expect(url, without_credentials(source), options, overviews)
+    _servers[0].start()
+
+
+def add_view(source: str, overviews: bool, ahead: bool, options: RunOptions, progress: Progress) -> dict[str, object]:
+    url = _servers[0].add(source, options, overviews)
+    if ahead:
+        _servers[0].decode_ahead(url)
+    return {"url": url, "sidecars": _servers[0].sidecars(url)}
 
 
 def thumbnails(

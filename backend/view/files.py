@@ -76,14 +76,14 @@ def _band_masks(level: Level, numbers: range) -> Iterator[np.ndarray]:
     return (masks * np.uint8(255) for masks in level.masks(numbers))
 
 
-def view_files(archive: Archive, decoders: Decoders) -> dict[str, VirtualFile]:
-    """By name: the GeoTIFF, and then its sidecars."""
+def view_files(archive: Archive, decoders: Decoders, overviews: bool = True) -> dict[str, VirtualFile]:
+    """By name: the GeoTIFF, and then its sidecars. Without `overviews` it has no statistics either."""
     archive.check_picture()
     archive.codec  # noqa: B018  (a missing model is an error now, where it can be explained)
     profile, name = archive.profile, view_name(archive)
-    last = ((max(profile.width, profile.height) - 1) // SMALLEST).bit_length()
+    last = ((max(profile.width, profile.height) - 1) // SMALLEST).bit_length() if overviews else 0
     levels = [Level(archive, level, decoders) for level in range(last + 1)]
-    template, sidecar = geotiff_template(_with_statistics(archive))
+    template, sidecar = geotiff_template(_with_statistics(archive) if overviews else profile)
     tags, images = read_tags(template), []
     kind = "int16" if profile.type == "complex_int16" else profile.plane_type
     for level in levels:

@@ -63,6 +63,18 @@ class Level:
                 future = self._decoders.pool.submit(self._read, number)
                 future.add_done_callback(lambda _, done=number: self._ordered.discard(done))  # type: ignore[misc]
 
+    def decode_all(self) -> None:
+        """In the background. An error is left for a reader to meet."""
+
+        def order() -> None:
+            tiles = list(dict.fromkeys(tile for number in range(len(self.grid)) for tile in self._missing(number)))
+            for tile in self._reader.prefetching(tiles, self._rest):
+                self._decoders.pool.submit(self._reader.decode_tile, tile, self._rest)
+
+        planes = self._archive.profile.planes * np.dtype(self._archive.profile.plane_type).itemsize
+        if self.grid.width * self.grid.height * planes <= CACHE_BYTES // 2:
+            self._decoders.pool.submit(order)
+
     def blocks(self, numbers: range) -> Iterator[Block]:
         is_in_order = numbers.start - 1 in self._recent and numbers.start - 2 in self._recent
         likely = range(numbers.start, len(self.grid)) if is_in_order else numbers

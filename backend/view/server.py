@@ -7,7 +7,9 @@ import hmac
 import os
 import re
 import secrets
+import socket
 import socketserver
+import struct
 import sys
 import threading
 from collections.abc import Callable
@@ -15,17 +17,22 @@ from contextlib import closing
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from typing import Any
+from urllib.parse import urlsplit
 
 from ...definitions.errors import OptionError, TerrafoldError
 from ...definitions.options import RunOptions
 from ...definitions.urls import as_url
+from ...preamble import split_dataset
 from ..archive.reader import Archive
+from ..remote.filesystems import changed
 from .bigtiff import VirtualFile
-from .files import view_files
-from .levels import Decoders
+from .files import SMALLEST, view_files, view_name
+from .levels import Decoders, Level
 
 ADDRESS = "127.0.0.1"
 IDLE_SECONDS = 600  # of one connection
+SCREEN_SIDE = 800  # the fewest pixels across of the overview that a first look at a raster is expected to read
+KEPT_BUFFERS = 4  # remote archives that keep the bytes they have fetched when another is added
 
 
 def wanted_range(header: str, size: int) -> tuple[int, int] | None:
@@ -73,17 +80,31 @@ class _Handler(BaseHTTPRequestHandler):
                     self._begin(HTTPStatus.PARTIAL_CONTENT if span else HTTPStatus.OK, end - start, headers)
                     has_begun = True
                 self.wfile.write(piece)
-        except TerrafoldError as error:
-            self.server.on_error(str(error))
+        except (TerrafoldError, MemoryError) as error:
+            self.server.on_error(str(error) or "Memory ran out while an archive was read.")
             if has_begun:  # the reader sees that bytes are missing
                 self.close_connection = True
             else:
                 self._refuse(HTTPStatus.CONFLICT, str(error))
 
+    def _add_expected(self) -> str:
+        """Returns what went wrong, if anything."""
+        folder = _digest(self.path.rpartition("/")[0])
+        try:
+            if add := self.server.expected.get(folder):
+                add()
+                self.server.expected.pop(folder, None)
+        except TerrafoldError as error:
+            return str(error)
+        return ""
+
     def do_GET(self) -> None:
         port = self.server.server_address[1]
         if self.headers.get("Host", "").lower() not in (f"{ADDRESS}:{port}", f"localhost:{port}"):
             self._refuse(HTTPStatus.FORBIDDEN)  # a web page that has had its own name pointed at this machine
+        elif problem := self._add_expected():
+            self.server.on_error(problem)
+            self._refuse(HTTPStatus.CONFLICT, problem)
         elif (file := self.server.files.get(_digest(self.path.partition("?")[0]))) is None:
             self._refuse(HTTPStatus.NOT_FOUND)
         elif (span := wanted_range(self.headers.get("Range", ""), file.size)) and span[0] >= span[1]:
@@ -103,13 +124,20 @@ class _Listener(socketserver.ThreadingTCPServer):
     daemon_threads, request_queue_size = True, 256
     allow_reuse_address = os.name != "nt"  # there it would let another program take the port
 
-    def __init__(self, port: int, on_error: Callable[[str], None]) -> None:
+    def __init__(self, port: int, on_error: Callable[[str], None], shared: socket.socket | None) -> None:
         self.files: dict[bytes, VirtualFile] = {}
+        self.expected: dict[bytes, Callable[[], None]] = {}  # by folder
         self.on_error = on_error
-        super().__init__((ADDRESS, port), _Handler)
+        super().__init__((ADDRESS, port), _Handler, shared is None)
+        if shared:
+            self.socket.close()
+            self.socket, self.server_address = shared, shared.getsockname()
+            # Connections inherit this: if the process dies they are reset, which is what GDAL tries again after.
+            shared.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("hh" if os.name == "nt" else "ii", 1, 0))
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if not isinstance(sys.exc_info()[1], (ConnectionError, TimeoutError)):  # readers may leave at any time
+            self.on_error(f"A fault in Terrafold while an archive was read. Please report it: {sys.exc_info()[1]!r}")
             super().handle_error(request, client_address)
 
 
@@ -129,12 +157,16 @@ class Server:
         self,
         port: int = 0,
         threads: int | None = None,
-        secret: str = "",
+        secret: str | None = None,
         on_error: Callable[[str], None] = _print_error,
+        shared: socket.socket | None = None,
     ) -> None:
-        """A server with the `port` and the `secret` of an earlier one gives an unchanged archive the same URL."""
+        """A server with the `port` and the `secret` of an earlier one gives an unchanged archive the same URL.
+
+        `shared` is a listening socket that outlives this process, in place of a port. Answers then wait for `start`.
+        """
         try:
-            self._listener = _Listener(port, on_error)
+            self._listener = _Listener(port, on_error, shared)
         except OSError as error:
             raise OptionError(f"Cannot listen on port {port}: {error.strerror}. Give another, or none.") from error
         self.port, self._secret = self._listener.server_address[1], secret or secrets.token_hex(32)
@@ -142,22 +174,52 @@ class Server:
         self.sources: list[str] = []
         self.notes: list[str] = []
         self._decoders, self._closed = Decoders(threads), threading.Event()
+        self._views: dict[str, tuple[Archive, list[str]]] = {}  # by URL, with the names of the files
+        if shared is None:
+            self.start()
+
+    def start(self) -> None:
         threading.Thread(target=self._listener.serve_forever, args=(0.1,), daemon=True).start()
 
-    def add(self, source: str, options: RunOptions) -> str:
+    def add(self, source: str, options: RunOptions, overviews: bool = True) -> str:
         """Returns the URL. A changed archive gets a new one, since GDAL caches ranges by URL."""
         # Closed at once: each read opens it again, and fails if it has changed.
         with closing(Archive(source, options, cache=self._decoders.cache)) as archive:
-            files, container = view_files(archive, self._decoders), archive.container
-        place = container.path if as_url(container.path) else os.path.abspath(container.path)
-        identity = ascii((place, archive.header.name, container.size, container.source.version, container.header_crc))
-        folder = hmac.new(self._secret.encode(), identity.encode(), "sha256").hexdigest()[:32]
-        for name, file in files.items():
-            self._listener.files.setdefault(_digest(f"/{folder}/{name}"), file)
-        if (url := f"http://{ADDRESS}:{self.port}/{folder}/{next(iter(files))}") not in self.urls:
-            self.urls.append(url)
-            self.sources.append(container.name)
+            container = archive.container
+            place = container.path if as_url(container.path) else os.path.abspath(container.path)
+            state = container.size, container.source.version, container.header_crc
+            identity = ascii((place, archive.header.name, *state, overviews))
+            folder = hmac.new(self._secret.encode(), identity.encode(), "sha256").hexdigest()[:32]
+            if (url := f"http://{ADDRESS}:{self.port}/{folder}/{view_name(archive)}") in self._views:
+                return url
+            files = view_files(archive, self._decoders, overviews)
+        for earlier, _ in list(self._views.values())[:-KEPT_BUFFERS]:
+            earlier.close()
+        self._listener.files.update({_digest(f"/{folder}/{name}"): file for name, file in files.items()})
+        self._views[url] = archive, list(files)
+        self.urls.append(url)
+        self.sources.append(container.name)
         return url
+
+    def expect(self, url: str, source: str, options: RunOptions, overviews: bool) -> None:
+        """Takes over a URL of an earlier server. Its archive is opened when a reader first asks for it."""
+
+        def add() -> None:
+            if self.add(source, options, overviews) != url:
+                raise changed(split_dataset(source)[0])
+
+        self._listener.expected[_digest(urlsplit(url).path.rpartition("/")[0])] = add
+
+    def sidecars(self, url: str) -> list[str]:
+        """The names of the files beside it."""
+        return self._views[url][1][1:]
+
+    def decode_ahead(self, url: str) -> None:
+        """Starts on what a first look at the whole raster needs: the smallest overview, and one of a screen's size."""
+        archive = self._views[url][0]
+        side = max(archive.profile.width, archive.profile.height)
+        for level in dict.fromkeys((((side - 1) // SMALLEST).bit_length(), (side // SCREEN_SIDE >> 1).bit_length())):
+            Level(archive, level, self._decoders).decode_all()
 
     def wait(self) -> None:
         """Until it is closed, or the process is interrupted."""

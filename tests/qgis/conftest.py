@@ -39,6 +39,7 @@ def plugin(qgis_iface, qgis_processing, layer_tree, qtbot, monkeypatch):
     errors = [item.text() for item in qgis_iface.messageBar().items() if item.level() == Qgis.MessageLevel.Critical]
     with monkeypatch.context() as patch:  # starting the backend afresh for every test would take minutes
         patch.setattr("terrafold.processing_provider.client.Backend.stop", lambda self: None)
+        patch.setattr("terrafold.processing_provider.views.Views.stop", lambda self: None)
         loaded.unload()
     qtbot.waitUntil(lambda: QgsApplication.taskManager().countActiveTasks() == 0, timeout=20_000)
     qgis_iface.messageBar().clearWidgets()
@@ -96,3 +97,15 @@ def raster(plugin, source, qgis_iface):
 @pytest.fixture
 def archive(run, source, tmp_path):
     return Path(run("compress", INPUT=source, LOSSLESS=True, OUTPUT=tmp_path / "exact.tfold")["OUTPUT"])
+
+
+@pytest.fixture
+def open_layer(plugin, until):
+    def open_path(name):
+        before = set(QgsProject.instance().mapLayers())
+        plugin.menus.commands.open_path(str(name))
+        until(lambda: set(QgsProject.instance().mapLayers()) - before or plugin.menus._iface.messageBar().items())
+        (added,) = set(QgsProject.instance().mapLayers()) - before
+        return QgsProject.instance().mapLayer(added)
+
+    return open_path

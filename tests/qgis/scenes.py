@@ -1,11 +1,25 @@
 """Test data, and a user's gestures."""
 
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from osgeo import gdal
-from qgis.core import QgsFeature, QgsGeometry, QgsPointXY, QgsProject, QgsRectangle, QgsVectorLayer
-from qgis.PyQt.QtCore import QPoint, Qt
+from qgis.core import (
+    Qgis,
+    QgsFeature,
+    QgsGeometry,
+    QgsMapRendererSequentialJob,
+    QgsMapSettings,
+    QgsNetworkAccessManager,
+    QgsPointXY,
+    QgsProject,
+    QgsRaster,
+    QgsRectangle,
+    QgsSettings,
+    QgsVectorLayer,
+)
+from qgis.PyQt.QtCore import QPoint, QSize, Qt
 from qgis.PyQt.QtTest import QTest
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -41,6 +55,23 @@ def box(column, row, width, height):
     return QgsRectangle(ground(column, row), ground(column + width, row + height))
 
 
+def identify(layer, column, row):
+    kind = Qgis.RasterIdentifyFormat.Value if hasattr(Qgis, "RasterIdentifyFormat") else QgsRaster.IdentifyFormatValue
+    return list(layer.dataProvider().identify(ground(column + 0.5, row + 0.5), kind).results().values())
+
+
+def picture(layer, extent, until, side=128):
+    settings = QgsMapSettings()
+    settings.setLayers([layer])
+    settings.setDestinationCrs(layer.crs())
+    settings.setOutputSize(QSize(side, side))
+    settings.setExtent(extent)
+    job = QgsMapRendererSequentialJob(settings)
+    job.start()
+    until(lambda: not job.isActive())
+    return job.renderedImage()
+
+
 def polygons(*boxes, crs="?crs=EPSG:32633"):
     layer = QgsVectorLayer(f"Polygon{crs}", "fields", "memory")
     for rectangle in boxes:
@@ -48,6 +79,24 @@ def polygons(*boxes, crs="?crs=EPSG:32633"):
         feature.setGeometry(QgsGeometry.fromRect(rectangle))
         layer.dataProvider().addFeature(feature)
     return QgsProject.instance().addMapLayer(layer)
+
+
+def zonal_sums(run, raster, zones):
+    parameters = {"INPUT": zones, "INPUT_RASTER": raster, "RASTER_BAND": 1, "STATISTICS": [1], "OUTPUT": "memory:"}
+    found = run("native:zonalstatisticsfb", **parameters)
+    return [feature["_sum"] for feature in found["OUTPUT"].getFeatures()]
+
+
+@contextmanager
+def qgis_proxy(**options):
+    try:
+        for name, value in {"Enabled": True, "Type": "HttpProxy", **options}.items():
+            QgsSettings().setValue(f"proxy/proxy{name}", value)
+        QgsNetworkAccessManager.instance().setupDefaultProxyAndCache()
+        yield
+    finally:
+        QgsSettings().remove("proxy")
+        QgsNetworkAccessManager.instance().setupDefaultProxyAndCache()
 
 
 def on_screen(canvas, column, row):

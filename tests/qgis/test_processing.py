@@ -178,11 +178,13 @@ def test_the_batch_dialog(plugin, tmp_path, until):
     dialog.close()
 
 
-def test_the_zip_works_in_an_empty_profile_through_qgis_process(source, tmp_path):
+def test_the_zip_works_in_an_empty_profile_through_qgis_process(plugin, source, tmp_path):
     qgis = QgisProcess(write_zip(tmp_path / "plugin.zip"), tmp_path, str(ROOT / ".venv" / "bin" / "python"))
     packed = qgis.run("terrafold:compress", INPUT=source, PSNR=45, OUTPUT=tmp_path / "a.tfold")
-    decoded = qgis.run("terrafold:decompress", INPUT=packed["OUTPUT"], OUTPUT=tmp_path / "a.tif")["OUTPUT"]
-    assert np.abs(read(decoded).astype(int) - read(source)).max() == packed["ACHIEVED_MAX_ERROR"] > 0
+    QgsProject.instance().addMapLayer(QgsRasterLayer(packed["OUTPUT"], "packed", "terrafold"))
+    assert QgsProject.instance().write(str(tmp_path / "map.qgz"))
+    copied = qgis.run("gdal:translate", f"--PROJECT_PATH={tmp_path}/map.qgz", INPUT="packed", OUTPUT=tmp_path / "b.tif")
+    assert np.abs(read(copied["OUTPUT"]).astype(int) - read(source)).max() == packed["ACHIEVED_MAX_ERROR"] > 0
 
 
 def test_the_plugin_loads_without_any_library_of_the_backend():

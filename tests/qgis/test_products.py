@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from osgeo import gdal
 from qgis.core import QgsProcessingException, QgsProject, QgsRasterLayer
-from scenes import ground, read, trigger
+from scenes import identify, read, trigger
 
-from terrafold.processing_provider.compat import IDENTIFY_VALUE
+from terrafold.processing_provider.archive_names import archive_of
 
 
 @pytest.fixture
@@ -26,6 +26,7 @@ def test_a_folder_is_compressed_opened_as_sublayers_and_restored(plugin, run, bu
     assert (result["WRITTEN"], result["LEFT_OUT"], result["BYTES"]) == (1, 0, archive.stat().st_size)
 
     plugin.menus.commands.open_path(str(archive))
+    until(lambda: hasattr(plugin.menus.commands.dialogs[-1], "tree"))
     dialog = plugin.menus.commands.dialogs[-1]
     assert [dialog.tree.topLevelItem(row).text(0) for row in range(2)] == ["bands", "x_mask"]
     dialog.tree.selectAll()
@@ -33,16 +34,21 @@ def test_a_folder_is_compressed_opened_as_sublayers_and_restored(plugin, run, bu
     until(lambda: len(QgsProject.instance().mapLayers()) == 2)
     layer, mask = (QgsProject.instance().mapLayersByName(f"bundle {name}")[0] for name in ("bands", "x_mask"))
     assert (layer.renderer().redBand(), layer.renderer().blueBand(), mask.width()) == (3, 1, 64)
-    values = layer.dataProvider().identify(ground(40.5, 30.5), IDENTIFY_VALUE).results()
-    assert list(values.values()) == read(source)[:, 30, 40].tolist()
-    assert QgsRasterLayer(mask.source(), "again", "terrafold").width() == 64
+    assert identify(layer, 40, 30) == read(source)[:, 30, 40].tolist()
+    assert QgsRasterLayer(archive_of(mask), "again", "terrafold").width() == 64
     item = plugin.menus.browser_items.createDataItem(str(archive), None)
-    assert [child.path() for child in item.createChildren()] == [layer.source(), mask.source()]
+    assert [child.path() for child in item.createChildren()] == [archive_of(layer), archive_of(mask)]
 
     assert run("decompress", INPUT=mask, OUTPUT="TEMPORARY_OUTPUT")["WIDTH"] == 64
     assert run("decompress", INPUT=archive, DATASET="x_mask", OUTPUT="TEMPORARY_OUTPUT")["WIDTH"] == 64
     assert run("restoreproduct", INPUT=layer, OUTPUT=tmp_path / "back")["FILES"] == 5
     assert np.array_equal(read(tmp_path / "back" / "x_red.tif"), read(source)[2])
+
+    project = QgsProject.instance()
+    assert project.write(str(tmp_path / "archives" / "map.qgs"))
+    project.clear()
+    assert project.read(str((tmp_path / "archives").rename(tmp_path / "moved") / "map.qgs"))
+    assert sorted(layer.width() for layer in project.mapLayers().values()) == [64, 256]
 
 
 def test_compress_and_verify_take_a_product(run, bundle, archive, tmp_path):

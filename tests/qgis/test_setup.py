@@ -2,15 +2,15 @@ import os
 import sys
 
 import pytest
-from qgis.core import QgsNetworkAccessManager, QgsProcessingException, QgsSettings
+from qgis.core import QgsProcessingException
 from qgis.PyQt.QtWidgets import QApplication, QPushButton
-from scenes import trigger
+from scenes import qgis_proxy, trigger
 
 from stand_in import stand_in_index
 from terrafold.installation import installer
 from terrafold.installation.environment import READY
 from terrafold.installation.failures import SetupError
-from terrafold.processing_provider import network, settings
+from terrafold.processing_provider import network, proxy, settings
 
 
 @pytest.fixture
@@ -51,9 +51,11 @@ def test_the_core_works_while_the_add_on_installs_fails_and_is_fetched_on_first_
         return run("buildcatalog", INPUT=[raster], OUTPUT=tmp_path / "c.gpkg")
 
     index.stall = index.cut = "torch"
+    (tmp_path / "plugin" / "requirements-remote.txt").write_text("no-wheel-for-this-python\n")
     dialog.install_button.click()
     until(lambda: index.stalled.is_set() or dialog.task is None)
     assert "Terrafold is ready" in dialog.status.text() and "lent-core" in dialog.log.toPlainText()
+    assert "Archives at URLs cannot be read" in dialog.log.toPlainText()
     assert settings.interpreter().startswith(str(tmp_path))
     assert run("compress", INPUT=raster, OUTPUT=tmp_path / "a.tfold")["TARGET_MET"]
     with pytest.raises(QgsProcessingException, match="add-on, which set-up is installing"):
@@ -113,23 +115,9 @@ def test_downloads_and_pip_go_the_way_of_qgis(index):
     index.cut = "tar"
     with pytest.raises(SetupError, match="download failed"):
         network.download(f"{index.url}/a%2Bb.tar.gz", None)
-    assert network.proxy_variables() == {}
-    proxy = {
-        "Enabled": True,
-        "Type": "HttpProxy",
-        "Host": "127.0.0.1",
-        "Port": "3128",
-        "User": "zoë",
-        "Password": "a@b",
-    }
-    try:
-        for name, value in proxy.items():
-            QgsSettings().setValue(f"proxy/proxy{name}", value)
-        QgsNetworkAccessManager.instance().setupDefaultProxyAndCache()
-        assert network.proxy_variables() == {"PIP_PROXY": "http://zo%C3%AB:a%40b@127.0.0.1:3128"}
-    finally:
-        QgsSettings().remove("proxy")
-        QgsNetworkAccessManager.instance().setupDefaultProxyAndCache()
+    assert proxy.pip_variables() == {}
+    with qgis_proxy(Host="127.0.0.1", Port="3128", User="zoë", Password="a@b"):
+        assert proxy.pip_variables() == {"PIP_PROXY": "http://zo%C3%AB:a%40b@127.0.0.1:3128"}
 
 
 @pytest.mark.parametrize(("python", "expected"), [("", "No fault was found"), ("/nowhere/python", "Remedy: Press")])

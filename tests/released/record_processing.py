@@ -62,7 +62,7 @@ def surface(package):
                     for p in algorithm.parameterDefinitions()
                 },
                 "outputs": {output.name(): output.type() for output in algorithm.outputDefinitions()},
-                "effects": {} if algorithm.name() == "setup" else effects(package, algorithm, folder),
+                "effects": {} if algorithm.name() in ("setup", "openarchive") else effects(package, algorithm, folder),
             }
     return algorithms
 
