@@ -8,6 +8,9 @@ BIN := .venv/bin
 # Our own checks never contact PyTorch's index.
 test test-backend test-qgis lint platforms qgis-stable installs benchmark: export TERRAFOLD_TORCH_INDEXES =
 
+# Packages are installed uncompiled. Without saved bytecode, each process of a test would compile PyTorch and numba anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: core setup qgis test test-backend test-qgis qgis-stable platforms lint reference demo package install installs benchmark clean
 
 # The command without PyTorch.

@@ -1,12 +1,21 @@
 import os
 
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # as the command sets it
+# Before NumPy loads. OpenBLAS's threads wait by spinning, which takes the cores from the other workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from rasters import read, scene, write
 
 import terrafold
 from terrafold.backend.encoder import plan
 
-os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # as the command sets it
+SLOW_FILES = ("test_codecs.py", "test_installer.py", "test_training.py", "test_faithful.py")
+
+
+def pytest_collection_modifyitems(items):
+    """Slow files first, so that the short ones even out the workers at the end."""
+    items.sort(key=lambda item: item.path.name not in SLOW_FILES)
 
 
 @pytest.fixture

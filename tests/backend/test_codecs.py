@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -22,8 +23,8 @@ from terrafold.backend.entropy.ans import Stream
 from terrafold.backend.entropy.mixture import LookupTables, code_mixtures
 from terrafold.backend.models.codecs import model_at
 from terrafold.backend.models.files import model_bytes
-from terrafold.backend.training import run, trial
-from terrafold.backend.training.recipes import adapt
+from terrafold.backend.training import loop, run, trial
+from terrafold.backend.training.recipes import adapt, network_codec
 from terrafold.backend.training.tasks import codec as codec_task
 from terrafold.backend.training.tasks import multitask
 
@@ -49,6 +50,20 @@ def imagery(tmp_path_factory):
     return write(tmp_path_factory.mktemp("codecs") / "imagery.tif", scene(height=192, width=192, seed=4))
 
 
+def shorten_training(patch):
+    """Fewer examples to fit the linear start to, to train on and to validate on. The code that runs is the same."""
+    batch, read_chips = codec_task.CodecTask.batch, network_codec.read_chips
+
+    def two_validation_blocks(*arguments):
+        chips = read_chips(*arguments)
+        return replace(chips, validation=chips.validation[:2])
+
+    patch.setattr(codec_task.CodecTask, "batch", lambda task, count: batch(task, min(count, 16)))
+    patch.setattr(network_codec, "read_chips", two_validation_blocks)
+    patch.setattr(codec_task, "BATCH_IMAGES", 2)
+    patch.setattr(adapt, "ROUND_SAMPLES", 40_000)
+
+
 @pytest.fixture(scope="module")
 def model(imagery):
     """Trains each variant once, without the closing trial."""
@@ -56,16 +71,17 @@ def model(imagery):
     def trained(name, size="small"):
         (recipe, options), path = VARIANTS[name], imagery.with_name(f"{name}-{size}.safetensors")
         if not path.exists():
-            start = trained("masked", size) if recipe == "joint-hashing" else None
+            if recipe == "joint-hashing":
+                options = {"model": trained("masked", size), "patch": 64 if size == "small" else 32}
+            steps = 5 if size == "small" else 1
             with pytest.MonkeyPatch.context() as patch:
+                shorten_training(patch)
                 patch.setattr(run.Run, "tried", lambda self, result, chips: result)
-                patch.setattr(codec_task, "BATCH_IMAGES", 2)
-                patch.setattr(adapt, "ROUND_SAMPLES", 150_000)
-                steps = 5 if size == "small" else 1
-                assert (
-                    terrafold.train(recipe, imagery, path, size=size, steps=steps, model=start, **options).steps
-                    == steps
-                )
+                if size == "paper":  # the small size covers checkpoints, which are hundreds of megabytes here
+                    patch.setattr(loop._Checkpoint, "save", lambda self, position: None)
+                    patch.setattr(codec_task, "CROP", 32)
+                result = terrafold.train(recipe, imagery, path, size=size, steps=steps, threads=1, **options)
+            assert result.steps == steps
         return path
 
     return trained
@@ -100,7 +116,8 @@ def test_each_codec_decodes_alike_everywhere(model, name, tmp_path, small_tiles,
     loading._codec_on.cache_clear()
 
 
-def test_each_codec_decodes_without_vector_instructions(model, source, tmp_path):
+def test_each_codec_decodes_without_vector_instructions(model, tmp_path):
+    source = write(tmp_path / "source.tif", scene(height=72, width=88))
     for name in VARIANTS:
         target = {} if name == "spectral-spatial" else {"psnr": 22}
         terrafold.compress(source, tmp_path / f"{name}.tfold", model=model(name), **target)
@@ -114,7 +131,7 @@ def test_each_codec_decodes_without_vector_instructions(model, source, tmp_path)
 @pytest.mark.parametrize("name", VARIANTS)
 def test_each_paper_size_takes_a_step_and_round_trips(model, name, tmp_path):
     image, path = scene(height=40, width=56), model(name, "paper")
-    target = {} if name == "spectral-spatial" else {"bits": 4}
+    target = {} if name == "spectral-spatial" else {"bits": 1.5 if name == "recurrent" else 4}
     options = {"model": path, "link_model": True, **target}
     result = terrafold.compress(write(tmp_path / "a.tif", image), tmp_path / "a.tfold", **options)
     assert psnr(image, decoded(tmp_path / "a.tfold", model=path)) == pytest.approx(result.psnr, abs=0.01)
@@ -165,6 +182,7 @@ def test_named_bands_in_another_order_are_rearranged(imagery, tmp_path, monkeypa
             dataset.descriptions = [f"B{band}" for band in order]
         return tmp_path / name
 
+    shorten_training(monkeypatch)
     monkeypatch.setattr(run.Run, "tried", lambda self, result, chips: result)
     path, results = tmp_path / "m.safetensors", []
     terrafold.train("roi", named("training.tif", read(imagery), [0, 1, 2]), path, steps=1)
@@ -187,7 +205,8 @@ def test_a_fixed_rate_is_used_or_stated(model, source, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["masked", "recurrent", "klt-wavelet"])
-def test_one_model_serves_a_range_of_rates(model, name, source, tmp_path):
+def test_one_model_serves_a_range_of_rates(model, name, tmp_path):
+    source = write(tmp_path / "source.tif", scene(height=112, width=128))
     rates, options = (0.3, 0.6, 1.1), {"model": model(name), "link_model": True}
     results = [terrafold.compress(source, tmp_path / "a.tfold", bits=bits, **options) for bits in rates]
     assert all(0.97 * bits <= result.bits <= bits for bits, result in zip(rates, results))
@@ -234,7 +253,8 @@ def test_one_command_gives_an_archive_and_its_catalog_from_the_bitstream(model, 
     assert (best.source, best.window) == (str(tmp_path / "a.tfold"), (64, 0, 64, 64))
 
 
-def test_training_ends_with_a_report_and_a_plain_verdict(imagery, tmp_path):
+def test_training_ends_with_a_report_and_a_plain_verdict(imagery, tmp_path, monkeypatch):
+    shorten_training(monkeypatch)
     result = terrafold.train("hyperprior", imagery, tmp_path / "<b>.safetensors", steps=10, combiner="mgda")
     assert [row.codec for row in result.trials] == ["new model", "default codec", "JPEG 2000"]
     assert "worse than the default" in result.verdict and result.trials[0].psnr < result.trials[1].psnr
@@ -257,6 +277,7 @@ def test_a_run_that_diverges_ends_with_its_last_good_checkpoint(imagery, tmp_pat
             next(task.module.parameters()).data.fill_(math.nan)
         return backward(task, done)
 
+    shorten_training(monkeypatch)
     monkeypatch.setattr(codec_task.CodecTask, "backward", spoilt)
     result = terrafold.train("roi", imagery, tmp_path / "m.safetensors", steps=15)
     assert result.steps == 5 and "diverged" in result.notes[0] and result.trials[0].psnr > 30

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
-from rasters import read
+from rasters import read, scene, write
 
 import terrafold
 from terrafold.backend.codec import tile
@@ -26,7 +26,8 @@ def decoded(path, **options):
 
 
 @pytest.mark.parametrize("target", TARGETS)
-def test_threads_torch_and_int64_all_agree(source, tmp_path, small_tiles, monkeypatch, target):
+def test_threads_torch_and_int64_all_agree(tmp_path, small_tiles, monkeypatch, target):
+    source = write(tmp_path / "source.tif", scene(height=66, width=133))  # six tiles: whole, cut short and tiny
     path, files = tmp_path / "a.tfold", set()
     for options in ({"threads": 1}, {"threads": 5}, {"device": "torch"}):
         terrafold.compress(source, path, **target, **options)
@@ -40,7 +41,8 @@ def test_threads_torch_and_int64_all_agree(source, tmp_path, small_tiles, monkey
     assert np.array_equal(expected, decoded(path))
 
 
-def test_torch_without_vector_instructions_agrees(archive, tmp_path):
+def test_torch_without_vector_instructions_agrees(source, tmp_path):
+    archive = terrafold.compress(source, tmp_path / "a.tfold", ratio=8).output
     command = [sys.executable, "-m", "terrafold", "decompress", archive, tmp_path / "out.tif", "--device", "torch"]
     subprocess.run(command, env={**os.environ, "ATEN_CPU_CAPABILITY": "default"}, check=True, cwd=tmp_path)
     assert np.array_equal(read(tmp_path / "out.tif"), decoded(archive))

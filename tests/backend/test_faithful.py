@@ -1,3 +1,4 @@
+import json
 import subprocess
 from xml.sax.saxutils import escape
 
@@ -149,11 +150,29 @@ def test_subdatasets_are_listed_and_each_works(round_trip, tmp_path):
     assert [dataset.name for dataset in round_trip(path, lossless=True)[0].datasets] == ["first", "second"]
 
 
+@pytest.fixture(scope="module")
+def differences():
+    """Calls same_raster.py's function of this name. One process of the system's Python serves every call."""
+    script = """import json, sys, same_raster
+for line in sys.stdin:
+    print(json.dumps(same_raster.differences(*json.loads(line))), flush=True)"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(["/usr/bin/python3", "-B", "-c", script], cwd=SHARED / "tools", **pipes) as process:
+
+        def call(source, decoded, max_error):
+            print(json.dumps([str(source), str(decoded), max_error]), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield call
+
+
 @needs_shared
-@pytest.mark.parametrize("path", AWKWARD, ids=lambda path: path.name)
-@pytest.mark.parametrize("bound", [None, 2])
-def test_awkward_rasters_are_the_same_to_the_systems_gdal(round_trip, tmp_path, path, bound):
+@pytest.mark.parametrize(
+    ("path", "bound"),
+    # The values of a JPEG are not compared, and this large one has no mask either, so a bound would show nothing.
+    [(path, bound) for path in AWKWARD for bound in (None, 2) if not (bound and path.name == "a39se10.jpg")],
+    ids=lambda value: getattr(value, "name", None),
+)
+def test_awkward_rasters_are_the_same_to_the_systems_gdal(round_trip, differences, tmp_path, path, bound):
     result, _ = round_trip(path, max_error=bound)
-    limit = ["0"] if result.lossless else [str(bound)] if bound else []
-    command = ["/usr/bin/python3", SHARED / "tools" / "same_raster.py", path, tmp_path / "out.tif", *limit]
-    assert subprocess.run(command, capture_output=True, text=True).stdout.strip() == "same"
+    assert differences(path, tmp_path / "out.tif", 0 if result.lossless else bound) == []

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from stand_in import LENT_TORCH, PYTHON, stand_in_index
+from stand_in import LENT_TORCH, PACKAGES, PYTHON, stand_in_index
 from terrafold.installation import installer as module
 from terrafold.installation import standalone, steps
 from terrafold.installation.environment import CORE, LEARNING, READY, Home
@@ -34,9 +34,22 @@ def home(tmp_path):
     return Home(tmp_path / "Zoë Müller" / "プロファイル 1")
 
 
+def lend_pip(environment):
+    """This checkout's pip, which is compiled already. ensurepip takes seconds to unpack and compile another."""
+    (packages,) = environment.glob("lib/*/site-packages")
+    (packages / "pip").symlink_to(PACKAGES / "pip")
+    return True
+
+
 @pytest.fixture
 def quick(monkeypatch):
-    """A self-test that only imports, for the tests that are about something else."""
+    """A self-test that only imports, and a lent pip, for the tests that are about something else."""
+    run_logged = steps.run_logged
+
+    def run_or_lend(command, *others):
+        return lend_pip(Path(command[0]).parents[1]) if "ensurepip" in command else run_logged(command, *others)
+
+    monkeypatch.setattr(steps, "run_logged", run_or_lend)
     script = "import sys; [__import__({'core': 'tqdm', 'learning': 'torch'}[p]) for p in sys.argv[1:]]; print('works')"
     monkeypatch.setattr(module, "backend_command", lambda python, _, *parts: [str(python), "-c", script, *parts])
 
@@ -152,7 +165,8 @@ def test_an_environment_of_the_release_is_used_and_upgraded_in_place(home, index
     index.add("simple", "torch", "2.13.0", {"torch/__init__.py": LENT_TORCH})
     index.add("simple", "faiss-cpu", "1.9", {"faiss/__init__.py": ""})
     released = home.in_profile
-    subprocess.run([PYTHON, "-m", "venv", released.folder], check=True)
+    subprocess.run([PYTHON, "-m", "venv", "--without-pip", released.folder], check=True)
+    lend_pip(released.folder)
     subprocess.run([released.python, "-m", "pip", "install", "-q", "lent-core", "torch", "faiss-cpu"], check=True)
     (released.folder / READY).touch()
     on_windows = Home(released.folder.parents[1], "win32", {"LOCALAPPDATA": "C:/Local"})
