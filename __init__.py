@@ -21,8 +21,8 @@ from typing import Any
 __version__ = "0.1.0"
 _EXPORTS = {
     "backend.api": (
-        "batch classify compare compress decompress doctor index info open_archive open_rasterio search serve train "
-        "verify"
+        "batch classify compare compress decompress doctor index info open_archive open_rasterio reindex search serve "
+        "train verify"
     ),
     "backend.view.server": "Server",
     "backend.archive.reader": "Archive",

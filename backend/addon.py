@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
+import importlib.util
 import sys
 
 from ..definitions.errors import AddOnError
@@ -21,10 +21,11 @@ def incomplete_environment(error: ImportError) -> str:
     return f"The backend's environment is incomplete: {first_line(error)}. {load_remedy(str(error))}"
 
 
-def require_torch(purpose: str) -> None:
-    """`purpose` starts a sentence: "Search"."""
+def require_torch(purpose: str, load: bool = True) -> None:
+    """`purpose` starts a sentence: "Search". Loading takes seconds; without `load`, it only has to be installed."""
     try:
-        importlib.import_module("torch")
+        if load or "torch" in sys.modules or importlib.util.find_spec("torch") is None:
+            importlib.import_module("torch")
     except (ImportError, OSError) as error:
         needs = f"{purpose} needs the learning add-on (PyTorch)"
         if not (isinstance(error, ModuleNotFoundError) and error.name == "torch"):

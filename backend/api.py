@@ -194,6 +194,19 @@ def index(
     return _run("index", (catalog, paths), options, progress, keywords)
 
 
+@_command(IndexOptions)
+def reindex(
+    catalog: Path, options: IndexOptions | None = None, *, progress: Callback = None, **keywords: Any
+) -> results.IndexResult:
+    """Move a catalog to the newest bundled model, or to another model, patch sizes, overlap or code length.
+
+    Arguments:
+        catalog: A GeoPackage that index made. It stays as it is unless all of its files can be read again.
+    """
+    require_torch("Search")
+    return _run("reindex", (catalog,), options, progress, keywords)
+
+
 @_command(SearchOptions)
 def search(
     catalog: Path, options: SearchOptions | None = None, *, progress: Callback = None, **keywords: Any
@@ -203,7 +216,7 @@ def search(
     Arguments:
         catalog: A GeoPackage that index made.
     """
-    require_torch("Search")
+    require_torch("Search", load=False)
     return _run("search", (catalog,), options, progress, keywords)
 
 

@@ -10,6 +10,8 @@ BUNDLED_HASHES = {
     "enhancer-1": "9412cb190fe77d81",
     "predictive-1": "e503fa8b38f5317c",
     "search-1": "7201b7d4c7ec9c5b",
+    "search-2": "f977be6c4f51d17f",
+    "search-dinov2-1": "ba3324d0811e4078",
     "wavelet-1": "ad1894e4ed33772b",
     "wavelet-best-1": "341ea882181fdc86",
     "wavelet-fast-1": "10c67e90ece03de0",

@@ -421,11 +421,22 @@ class Hit:
 
 @dataclass(frozen=True)
 class SearchResult:
-    """The hits of a search, best first."""
+    """The hits of a search, best first.
+
+    Attributes:
+        patch_size: That of the patches that were searched, in pixels.
+        threshold: With a map or polygons: the one that was given, or else one that suits the map.
+        areas: The number of polygons.
+    """
 
     hits: list[Hit]
     output: str | None
     notes: list[str]
+    patch_size: int = 0
+    map: str | None = None
+    polygons: str | None = None
+    threshold: float | None = None
+    areas: int | None = None
 
 
 @dataclass(frozen=True)

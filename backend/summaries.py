@@ -280,10 +280,17 @@ def summary(result: Any) -> list[str]:
             f"added or updated, {result.unchanged} unchanged, {result.removed} removed, {len(result.failed)} failed."
         ]
     if isinstance(result, results.SearchResult):
-        return [
+        lines = [
             f"{h.rank:>3}  {h.distance:.4f}  {h.source}  window {' '.join(map(str, h.window))}  patch {h.patch}"
             for h in result.hits
         ] or ["No patch matches."]
+        if result.map:
+            lines.append(f"{result.map}: the similarity map.")
+        if result.polygons:
+            lines.append(
+                f"{result.polygons}: {result.areas:,} area(s) with a similarity of {result.threshold:g} or more."
+            )
+        return lines
     if isinstance(result, results.BatchResult):
         return [
             *(line for written in result.written for line in _compression(written)),

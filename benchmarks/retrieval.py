@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
+import os
 import statistics
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import terrafold
-from common import PICTURES, command, mosaic, read, table
-from terrafold.backend.jobs.viewing import thumbnails
-from terrafold.backend.parallel import no_progress
+from common import command, mosaic, read, table
 from terrafold.backend.raster.footprints import footprints
-from terrafold.backend.search.catalog import Patches, open_catalog
+from terrafold.backend.search.catalog import Entry, Patches, open_catalog
 from terrafold.backend.training.data.label_table import read_label_table
-from terrafold.definitions.options import CODE_LENGTHS, RunOptions
+from terrafold.definitions.options import CODE_LENGTHS
 
 SETS = {  # folder, patch, and the hits that are counted
     "EuroSAT RGB": ("eurosat_rgb", 64, 8),
     "EuroSAT 13-band": ("eurosat_ms", 64, 8),
     "UC Merced": ("ucmerced", 256, 4),
 }
+LARGE, PLACED_EVERY = 10_000_000, 50
 OPTICAL = ("l5_", "l8_", "s2_", "wv3_", "spacenet_", "massachusetts_", "quebec_")
 
 
@@ -71,20 +69,6 @@ def code_lengths(data: Path, folder: Path) -> str:
     return table(["Ranked by", "EuroSAT at 8", "UC Merced at 4", "Multi-label precision", "Multi-label recall"], rows)
 
 
-def _plot_hits(data: Path, catalog: Path) -> None:
-    queries = (("l5_nanjing", 8, 72), ("l5_nanjing", 456, 40), ("s2_t33uub_10m", 200, 330))
-    figure = Figure((10, 4.2), layout="constrained")
-    for row, (name, x, y) in zip(figure.subplots(len(queries), 8), queries):
-        query = str(data / "test" / f"{name}.tif"), (x, y, 64, 64)
-        hits = terrafold.search(catalog, query=query[0], window=query[1], k=7).hits
-        pictures = thumbnails([query, *((hit.source, hit.window) for hit in hits)], RunOptions(), no_progress)
-        for axes, picture, title in zip(row, filter(None, pictures), ["Query", *(f"{h.distance:.2f}" for h in hits)]):
-            axes.imshow(np.frombuffer(picture.rgb, np.uint8).reshape(picture.height, picture.width, 3))
-            axes.set_title(title, fontsize=10)
-            axes.set_axis_off()
-    figure.savefig(PICTURES / "hits.jpg", dpi=90)
-
-
 def own_place(data: Path, folder: Path) -> str:
     """One catalog holds all the scenes. Each window is moved 8 pixels right and 8 down."""
     scenes, catalog, rows = (
@@ -93,7 +77,6 @@ def own_place(data: Path, folder: Path) -> str:
         [],
     )
     terrafold.index(catalog, scenes)
-    _plot_hits(data, catalog)
     everything: list[bool] = []
     for scene in scenes:
         found, (_, height, width) = [], read(scene).shape
@@ -109,22 +92,64 @@ def own_place(data: Path, folder: Path) -> str:
 
 
 def _grow(path: Path, source: Path, count: int) -> None:
-    """Add copies of a catalog's patches, with a tenth of their bits flipped, until it has `count`."""
+    """Add noisy copies of a catalog's first scene, until it has `count` patches.
+
+    Only one copy in PLACED_EVERY has footprints. They take most of the time to write, and a query reads only its hits'.
+    """
     rng = np.random.default_rng(0)
     with open_catalog(path) as catalog, terrafold.open_archive(source) as archive:
-        (entry,), (numbers, codes) = catalog.entries().values(), catalog.codes()
-        descriptors = catalog.descriptors(numbers.tolist())[1]
-        windows = np.array([(n % 100 * 64, n // 100 * 64, 64, 64) for n in range(len(numbers))])
-
-        def copy(number: int) -> Iterator[Patches]:
-            bits = np.unpackbits(codes, axis=1) ^ (rng.random((len(codes), 64)) < 0.1)
-            shapes = footprints(archive.profile, windows + np.array([number % 20, number // 20, 0, 0]) * 6400)
-            yield Patches(windows, shapes, bits, descriptors + rng.normal(0, 0.02, descriptors.shape))
-
-        for number in range(count // len(numbers)):
+        run = catalog.runs(size := catalog.settings.patch)[0]
+        numbers, windows, _, descriptors = map(np.concatenate, zip(*catalog.patches_of(run)))
+        layouts = catalog.layouts(numbers)
+        bits, noise = np.unpackbits(catalog.codes(run), axis=1), rng.normal(0, 0.02, descriptors.shape).astype("f4")
+        for number in range(-(-(count - catalog.count()) // run.patches)):
+            shapes = np.full(len(windows), None)
+            if number % PLACED_EVERY == 0:
+                shapes = footprints(archive.profile, windows + np.array([number % 49, number // 49, 0, 0]) * 4096)
+            flipped, noisy = bits ^ (rng.random(bits.shape) < 0.1), descriptors + np.roll(noise, number, 0)
+            name = path.with_name(f"copy-{number}.tfold")
             with catalog.change():
-                catalog.record(type(entry)(catalog.add(entry.path, copy(number))[0], entry.path, [], "", None))
+                added = catalog.add(name, iter([Patches(windows, shapes, flipped, noisy, layouts, size)]))[0]
+                catalog.record(Entry(added, name, [], "", None))
         catalog.commit()
+
+
+def _written() -> int:
+    """The bytes that this process has written so far. Linux only."""
+    return int(Path("/proc/self/io").read_text().split()[3])
+
+
+def scale(data: Path, folder: Path) -> str:
+    source, archive, catalog = mosaic(data, folder / "large.tif", 4096), folder / "large.tfold", folder / "large.gpkg"
+    if not catalog.exists():
+        terrafold.compress(source, archive, effort="fast")
+        terrafold.index(catalog, source)
+    _grow(catalog, archive, LARGE)
+    query, seconds = ("search", catalog, "--query", source, "--window", 900, 900, 64, 64), []
+    with catalog.open("rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    from_disk, fresh = command(*query), sorted(command(*query) for _ in range(3))[1]
+    for corner in range(100, 4000, 200):
+        start = time.perf_counter()
+        terrafold.search(catalog, query=source, window=(corner, corner, 64, 64))
+        seconds.append(time.perf_counter() - start)
+    scene, before = mosaic(data, folder / f"added-{time.time_ns()}.tif", 1098), _written()
+    added = terrafold.index(catalog, scene)
+    rows = [
+        ["Warm (median)", f"{statistics.median(seconds):.3f} s", ""],
+        ["A new process (median)", f"{fresh.seconds:.2f} s", f"{fresh.megabytes:.0f}"],
+        [
+            "The same, from the disk",
+            f"{from_disk.seconds:.2f} s",
+            f"{from_disk.megabytes:.0f}",
+        ],
+    ]
+    return (
+        table([f"A query of {added.patches:,} patches", "Time", "Peak memory (MB)"], rows)
+        + f"\n\nThe catalog has {catalog.stat().st_size / 1e6:,.0f} MB. Adding a scene of {added.new_patches} patches "
+        + f"writes {(_written() - before) / 1e6:.2f} MB."
+    )
 
 
 def speed(data: Path, folder: Path) -> str:
@@ -144,17 +169,7 @@ def speed(data: Path, folder: Path) -> str:
             rows.append(
                 [name, f"{cost.seconds:.1f} s", f"{opened.count() / cost.seconds:,.0f}", f"{cost.megabytes:.0f}"]
             )
-
-    _grow(catalog := folder / "speed1.gpkg", archive, 1_000_000)
-    cold, seconds = command("search", catalog, "--query", source, "--window", 900, 900, 64, 64).seconds, []
-    for corner in range(100, 4000, 100):
-        start = time.perf_counter()
-        terrafold.search(catalog, query=source, window=(corner, corner, 64, 64))
-        seconds.append(time.perf_counter() - start)
-    with open_catalog(catalog) as opened:
-        return (
-            table(["Indexing", "Time", "Patches a second", "Peak memory (MB)"], rows)
-            + f"\n\nDecompressing that archive takes {decoding.seconds:.1f} s. A query of {opened.count():,} patches "
-            + f"takes {1000 * statistics.median(seconds):.0f} ms warm (median), and {cold:.1f} s as a new process. "
-            + f"That catalog has {catalog.stat().st_size / 1e6:.0f} MB."
-        )
+    return (
+        table(["Indexing", "Time", "Patches a second", "Peak memory (MB)"], rows)
+        + f"\n\nDecompressing that archive takes {decoding.seconds:.1f} s."
+    )

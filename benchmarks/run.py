@@ -14,6 +14,7 @@ import tempfile
 from pathlib import Path
 
 import classes
+import contact_sheets
 import desktop
 import enhancement
 import opening
@@ -25,6 +26,7 @@ import seams
 import sizes
 import speed
 import task_codecs
+import transfer
 import unseen
 from common import PICTURES
 
@@ -41,10 +43,16 @@ BENCHMARKS = {
     "desktop": desktop.run,
     "view": opening.view,
     "remote": opening.remote,
+    "transfer": transfer.scenes,
+    "conditions": transfer.conditions,
+    "left-out": transfer.left_out,
+    "dinov2": transfer.dinov2,
+    "sheets": contact_sheets.run,
     "precision": retrieval.precision,
     "code-lengths": retrieval.code_lengths,
     "own-place": retrieval.own_place,
     "search-speed": retrieval.speed,
+    "search-scale": retrieval.scale,
     "recipes": recipes.codecs,
     "adapt": recipes.adapt,
     "joint": recipes.joint,

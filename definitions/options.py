@@ -15,6 +15,8 @@ from .registry import CODECS
 DEFAULT_RATIO = 10.0
 DEFAULT_GAIN = 6.0  # dB
 AUTO = "auto"  # as `roi`: the region is predicted. A file of that name is "./auto".
+DINOV2 = "dinov2"  # as `model`: the pretrained transformer. A folder of that name is "./dinov2".
+OVERLAPS = {0.0: "None", 0.5: "Half", 0.75: "Three quarters"}
 TARGETS = ("ratio", "bits", "psnr", "max_error", "max_relative_error", "lossless")
 PATCHES = range(32, 513, 8)  # that a network takes
 GROUP_LIMIT = 64
@@ -36,6 +38,7 @@ SPATIAL_STAGES = {
 }  # fmt: skip
 _SCHEDULER = "Dask scheduler", "Runs on that cluster, which must see the same paths or buckets.", "ADDRESS"
 _DATASET = "Dataset", "Which raster of a product's archive; by default its first. Info lists them."
+_SEARCH_MODELS = "Or dinov2, which is slower and downloads once; a folder with its weights; or one that you trained."
 _REGION_OUTPUT = "Region of interest", "A GeoPackage to write the region to, as the archive holds it.", "GPKG"
 Path = Union[str, os.PathLike[str]]
 Bounds = Union[float, Sequence[float]]
@@ -237,7 +240,7 @@ class ModelOptions(RunOptions):
     """Of the jobs that show rasters to a network."""
 
     model: Path | None = f.model_file("Model", "One that you trained. An existing catalog accepts only its own.")
-    bands: Sequence[int] | None = f.per_band("Bands", "Numbers from 1; red, green, blue for the bundled model.", int)
+    bands: Sequence[int] | None = f.per_band("Bands", "Numbers from 1: red, green, blue, and for search infrared.", int)
 
 
 @option_set
@@ -255,9 +258,18 @@ class PatchOptions(ModelOptions):
 
 @option_set
 class IndexOptions(PatchOptions):
-    """An existing catalog keeps its model, patch size and code length."""
+    """An existing catalog keeps its model, patch sizes, overlap and code length. Only `reindex` changes them."""
 
+    model: Path | None = f.model_file("Model", f"By default the bundled one. {_SEARCH_MODELS}")
+    patch_sizes: Sequence[int] | None = f.per_band("Several patch sizes", "Such as 32,64,128. Queries pick one.", int)
+    overlap: float | None = f.choice("Overlap of patches", "Half finds small objects anywhere; 4 × the work.", OVERLAPS)
     scheduler: str | None = f.text(*_SCHEDULER)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for size in listed(() if self.patch_sizes is None else self.patch_sizes):
+            if size not in PATCHES:
+                raise OptionError(f"patch_sizes must be multiples of 8 from 32 to 512, not {size}.")
 
 
 @option_set
@@ -278,9 +290,19 @@ class SearchOptions(ModelOptions):
     codes_only: bool = f.flag("Codes only", "Rank by Hamming distance alone, without the descriptors.")
     output: Path | None = f.path("Similar places", "A styled GeoPackage of the hits' footprints.", "GPKG")
     chips: Path | None = f.path("Chips", "A folder for each hit's pixels as a GeoTIFF.", "FOLDER")
+    patch: int | None = f.integer(
+        "Patch size in pixels", "One of the catalog's; by default as suits the query.", 32, 512
+    )
+    map: Path | None = f.path("Similarity map", "Of the whole catalog, styled: a GeoTIFF or a GeoPackage.", "FILE")
+    threshold: float | None = f.number("Threshold", "The least similarity, 1 − distance, of the matching areas.", 0, 1)
+    polygons: Path | None = f.path("Matching areas", "Polygons of all that reaches the threshold.", "GPKG")
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.threshold is not None and not (self.map or self.polygons):
+            raise OptionError("A threshold turns the similarity map into polygons. Give map or polygons too.")
+        if self.codes_only and (self.map or self.polygons):
+            raise OptionError("The similarity map is made from the descriptors. Leave codes_only out.")
         self._at_most_one("within", "within_extent")
         if not self._at_most_one("window", "point", "extent", "features") and not self.query and not self.like:
             raise OptionError("There is no query. Give an image, a point, an extent or features.")
@@ -292,7 +314,7 @@ class SearchOptions(ModelOptions):
 class ClassifyOptions(ModelOptions):
     """The classes are those of `examples`, else of `attributes`, else of `model`, else of an archive's task codec."""
 
-    model: Path | None = f.model_file("Model", "One with classes. With examples, only its features are used.")
+    model: Path | None = f.model_file("Model", "One with classes. With examples, any model's features, or dinov2.")
     examples: Path | None = f.path("Examples", "Points or polygons in any CRS. Five or more a class work best.")
     layer: str | None = f.text("Layer of the examples", "Which one, if the file has several.")
     field: str | None = f.text("Class field", "The field that names each example's class.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,10 @@ from typing import Any
 from qgis.core import (
     QgsCoordinateReferenceSystem,
     QgsCoordinateTransform,
-    QgsFeatureRequest,
     QgsGeometry,
     QgsProcessingUtils,
     QgsProject,
     QgsSettings,
-    QgsVectorLayer,
 )
 from qgis.gui import QgsDockWidget, QgsFileWidget, QgsMapLayerComboBox
 from qgis.PyQt.QtCore import QSize, Qt
@@ -27,7 +26,6 @@ from qgis.PyQt.QtWidgets import (
     QListView,
     QListWidget,
     QListWidgetItem,
-    QPushButton,
     QSpinBox,
     QWidget,
 )
@@ -39,6 +37,7 @@ from ..processing_provider.inputs import corners
 from ..processing_provider.parameters import catalog_filter
 from ..processing_provider.settings import tr
 from . import tasks
+from .find_all import FindAll, add_scratch_layer, button
 from .map_tools import PickTool, outline
 from .messages import Messages
 from .setup_dialog import plain_label
@@ -46,13 +45,6 @@ from .swipe import image_of
 
 LAST_CATALOG = "terrafold/catalog"
 THUMBNAIL = 76
-
-
-def _button(text: str, tip: str, action: Any) -> QPushButton:
-    button = QPushButton(text)
-    button.setToolTip(tip)
-    button.clicked.connect(lambda: action())
-    return button
 
 
 class SearchPanel(QgsDockWidget):
@@ -64,6 +56,7 @@ class SearchPanel(QgsDockWidget):
         self._marks: dict[int, bool] = {}  # by patch: whether it is a good hit
         self._task: Any = None
         self._output = ""
+        self._notes: list[str] = []
         self.hits: list[dict[str, Any]] = []
         self.tool, self._outlines = PickTool(self._canvas), outline(self._canvas)
 
@@ -78,14 +71,17 @@ class SearchPanel(QgsDockWidget):
         self.count.setRange(1, 200)
         self.count.setValue(12)
         self.count.setToolTip(tr("How many places to show."))
-        self.pick = _button(tr("Pick on map"), tr("Click a place, or drag a box around it."), self.start_picking)
+        self.pick = button(
+            tr("Pick on map"), tr("Click a place, or drag a box of the size of what you seek."), self.start_picking
+        )
         self.pick.setCheckable(True)
         self.pick.setIcon(icon("similaritysearch"))
         self.tool.setButton(self.pick)
-        self.build = _button(tr("Build…"), tr("Make or update a catalog."), build_catalog)
-        self.good = _button(tr("Good"), tr("Find more like the selected hits."), lambda: self._mark(True))
-        self.bad = _button(tr("Bad"), tr("Find fewer like the selected hits."), lambda: self._mark(False))
-        self.keep = _button(tr("Keep as layer"), tr("Add these hits to the project."), self._keep)
+        self.build = button(tr("Build…"), tr("Make or update a catalog."), build_catalog)
+        self.good = button(tr("Good"), tr("Find more like the selected hits."), lambda: self._mark(True))
+        self.bad = button(tr("Bad"), tr("Find fewer like the selected hits."), lambda: self._mark(False))
+        self.keep = button(tr("Keep as layer"), tr("Add these hits to the project."), self._keep)
+        self.all = FindAll(self._ask)
         self.list, self.status = QListWidget(), plain_label(tr("Choose a catalog, then pick a place on the map."))
         self.list.setViewMode(QListView.ViewMode.IconMode)
         self.list.setResizeMode(QListView.ResizeMode.Adjust)
@@ -111,12 +107,12 @@ class SearchPanel(QgsDockWidget):
         form.addRow(tr("Catalog"), rows[0])
         form.addRow(tr("Example from"), self.layer)
         form.addRow(tr("Hits"), rows[1])
-        for part in (self.list, rows[2], self.status):
+        for part in (self.list, rows[2], self.all, self.status):
             form.addRow(part)
 
     def _enable(self) -> None:
-        for button in (self.good, self.bad):
-            button.setEnabled(bool(self.list.selectedItems()))
+        for marker in (self.good, self.bad):
+            marker.setEnabled(bool(self.list.selectedItems()))
         self.keep.setEnabled(bool(self.hits))
 
     def start_picking(self) -> None:
@@ -140,15 +136,32 @@ class SearchPanel(QgsDockWidget):
         }
         self._search()
 
-    def _search(self) -> None:
-        arguments = {
+    def _arguments(self) -> dict[str, Any]:
+        return {
             **self._query,
             "like": [patch for patch, good in self._marks.items() if good],
             "unlike": [patch for patch, good in self._marks.items() if not good],
             "k": self.count.value(),
-            "output": QgsProcessingUtils.generateTempFilename("similar_places.gpkg"),
             **settings.run_options(),
         }
+
+    def _ask(self, options: dict[str, Any], use: Callable[[dict[str, Any]], str]) -> None:
+        """The present search again, with more outputs. `use` gets its result, and says what to tell the user."""
+        arguments = {**self._arguments(), **options}
+
+        def done(result: dict[str, Any]) -> None:
+            self._outlines.reset(POLYGON_GEOMETRY)  # they would hide the map
+            self.status.setText(" ".join([use(result), *(note for note in result["notes"] if note not in self._notes)]))
+
+        tasks.cancel(self._task)
+        self.status.setText(tr("Mapping…"))
+        self._task = tasks.BackendTask(
+            tr("Mapping similar places"), lambda call: call("search", arguments)["result"], done, self._fail
+        )
+
+    def _search(self) -> None:
+        arguments = {**self._arguments(), "output": QgsProcessingUtils.generateTempFilename("similar_places.gpkg")}
+        self.all.reset(False)
 
         def work(call: tasks.Call) -> tuple[dict[str, Any], list[Any]]:
             result = call("search", arguments)["result"]
@@ -165,8 +178,9 @@ class SearchPanel(QgsDockWidget):
             self._messages.show_setup()
 
     def _show(self, result: dict[str, Any], pictures: list[Any]) -> None:
-        self.hits, self._output = result["hits"], result["output"]
+        self.hits, self._output, self._notes = result["hits"], result["output"], result["notes"]
         self.list.clear()
+        self.all.reset(bool(self.hits))
         self._outlines.reset(POLYGON_GEOMETRY)
         for hit, picture in zip(self.hits, pictures):
             thumbnail = icon("terrafold")
@@ -182,9 +196,10 @@ class SearchPanel(QgsDockWidget):
                 self._outlines.addGeometry(
                     QgsGeometry.fromWkt(hit["footprint"]), QgsCoordinateReferenceSystem("EPSG:4326")
                 )
-        self.status.setText(
-            " ".join([tr("Click a hit to go there. Mark hits as good or bad to refine."), *result["notes"]])
-        )
+        good, advice = sum(self._marks.values()), tr("Click a hit to go there. Mark hits as good or bad to refine.")
+        if self._marks:
+            advice = tr("Learned from {0} good and {1} bad mark(s).").format(good, len(self._marks) - good)
+        self.status.setText(" ".join([advice, *result["notes"]]))
         self._enable()
 
     def _zoom(self, item: QListWidgetItem) -> None:
@@ -201,11 +216,7 @@ class SearchPanel(QgsDockWidget):
         self._search()
 
     def _keep(self) -> None:
-        """As a scratch layer, so that QGIS offers to save it."""
-        found = QgsVectorLayer(self._output, tr("Similar places"), "ogr")
-        layer = found.materialize(QgsFeatureRequest())
-        layer.loadNamedStyle(str(Path(self._output).with_suffix(".qml")))
-        QgsProject.instance().addMapLayer(layer)
+        add_scratch_layer(self._output, tr("Similar places"))
         self._outlines.reset(POLYGON_GEOMETRY)
 
     def _put_away(self) -> None:

@@ -90,6 +90,8 @@ class Algorithm(QgsProcessingAlgorithm):
         if option.kind in ("path", "model_file"):
             path = self.parameterAsFile(parameters, name, context)
             is_bare = option.kind == "model_file" and path and not os.path.dirname(path) and not os.path.exists(path)
+            if is_bare and not (settings.model_folder() / path).exists() and not os.path.splitext(path)[1]:
+                return path  # a model's name, such as dinov2
             return str(settings.model_folder() / path) if is_bare else path or None
         text = self.parameterAsString(parameters, name, context).strip()
         try:

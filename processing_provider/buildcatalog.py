@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
-from qgis.core import QgsProcessingParameterFileDestination
+from qgis.core import QgsProcessingParameterBoolean, QgsProcessingParameterFileDestination
 
 from ..definitions.options import IndexOptions
 from .algorithm import Values
@@ -15,6 +16,7 @@ from .settings import tr
 
 class BuildCatalog(CollectionAlgorithm):
     OPTIONS = IndexOptions
+    REINDEX = "REINDEX"
 
     def name(self) -> str:
         return "buildcatalog"
@@ -36,7 +38,15 @@ class BuildCatalog(CollectionAlgorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         self.add_collection(tr("Every raster and archive in it, at any depth."))
+        self.add_options("patch_sizes", "overlap")
         self.add_options("model", "dataset", advanced=True)
+        self.add(
+            QgsProcessingParameterBoolean(self.REINDEX, tr("Read the catalog's files again"), False, True),
+            tr(
+                "Moves an existing catalog to the newest bundled model, or to the model and patches that you give here."
+            ),
+            advanced=True,
+        )
         self.add(
             QgsProcessingParameterFileDestination(self.OUTPUT, tr("Catalog"), catalog_filter()),
             tr("The GeoPackage to make or update."),
@@ -47,7 +57,14 @@ class BuildCatalog(CollectionAlgorithm):
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
         catalog = self.parameterAsFileOutput(parameters, self.OUTPUT, context)
-        arguments = {"catalog": catalog, "paths": self.paths, **self.collection_arguments(parameters, context)}
-        result = self.call("index", arguments, feedback)
-        counts = {"PATCHES": result["patches"], "NEW_PATCHES": result["new_patches"], "FAILED": len(result["failed"])}
+        results = []
+        if self.parameterAsBoolean(parameters, self.REINDEX, context) and os.path.exists(catalog):
+            results.append(
+                self.call("reindex", {"catalog": catalog, **self.option_values(parameters, context)}, feedback)
+            )
+        if self.paths or not results:
+            arguments = {"catalog": catalog, "paths": self.paths, **self.collection_arguments(parameters, context)}
+            results.append(self.call("index", arguments, feedback))
+        new, last = sum(result["new_patches"] for result in results), results[-1]
+        counts = {"PATCHES": last["patches"], "NEW_PATCHES": new, "FAILED": len(last["failed"])}
         return {self.OUTPUT: catalog, **counts}

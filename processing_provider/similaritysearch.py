@@ -11,6 +11,7 @@ from qgis.core import (
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterFolderDestination,
     QgsProcessingParameterPoint,
+    QgsProcessingParameterRasterDestination,
     QgsProcessingParameterVectorDestination,
 )
 
@@ -27,6 +28,7 @@ class SimilaritySearch(Algorithm):
     OPTIONS = SearchOptions
     QUERY, POINT, EXTENT, FEATURES = "QUERY", "POINT", "EXTENT", "FEATURES"
     LIKE, UNLIKE, WITHIN, CHIPS = "LIKE", "UNLIKE", "WITHIN", "CHIPS"
+    MAP, POLYGONS = "MAP", "POLYGONS"
 
     def name(self) -> str:
         return "similaritysearch"
@@ -35,14 +37,16 @@ class SimilaritySearch(Algorithm):
         return tr("Find similar places")
 
     def tags(self) -> list[str]:
-        return tr("search,retrieval,catalog,like").split(",")
+        return tr("search,retrieval,catalog,like,find all,similarity map").split(",")
 
     def shortHelpString(self) -> str:
         return tr(
             "Finds the patches of a catalog that look most like a query, from the catalog alone.\n"
             "The query is a point, an extent or features. They are read from the query raster if you give one, and "
             "are otherwise looked up in the catalog. A query raster alone is taken whole.\n"
-            "The hits come as a layer with their rank, distance and source."
+            "The hits come as a layer with their rank, distance and source.\n"
+            "To find all such places, ask for the similarity map, or for the matching areas as polygons. Without a "
+            "threshold, one is chosen. Further examples and counter-examples train a small classifier."
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
@@ -57,13 +61,23 @@ class SimilaritySearch(Algorithm):
             kinds = [POLYGONS if name == "within" else ANY_GEOMETRY]
             features = QgsProcessingParameterFeatureSource(name.upper(), self.label(name), kinds, optional=True)
             self.add_for(name, features, advanced=name != "features")
-        self.add_options(COUNT="k")
-        self.add_options("bands", advanced=True)
+        self.add_options(COUNT="k", THRESHOLD="threshold")
+        self.add_options("bands", "patch", advanced=True)
         self.add_for("output", QgsProcessingParameterVectorDestination(self.OUTPUT, self.label("output"), POLYGONS))
         self.add_for(
             "chips", QgsProcessingParameterFolderDestination(self.CHIPS, self.label("chips"), None, True, False)
         )
-        self.add_outputs(HITS=tr("Number of hits"), BEST_DISTANCE=tr("Distance of the best hit"))
+        self.add_for("map", QgsProcessingParameterRasterDestination(self.MAP, self.label("map"), None, True, False))
+        areas = QgsProcessingParameterVectorDestination(
+            self.POLYGONS, self.label("polygons"), POLYGONS, None, True, False
+        )
+        self.add_for("polygons", areas)
+        self.add_outputs(
+            HITS=tr("Number of hits"),
+            BEST_DISTANCE=tr("Distance of the best hit"),
+            AREAS=tr("Number of matching areas"),
+            USED_THRESHOLD=tr("Threshold of the matching areas"),
+        )
 
     def _features(self, parameters: Values, name: str, context: Any) -> str | None:
         if not self.given(parameters, name):
@@ -84,6 +98,8 @@ class SimilaritySearch(Algorithm):
             "within": self._features(parameters, self.WITHIN, context),
             "output": self.parameterAsOutputLayer(parameters, self.OUTPUT, context),
             "chips": self.parameterAsFileOutput(parameters, self.CHIPS, context) or None,
+            "map": self.parameterAsOutputLayer(parameters, self.MAP, context) or None,
+            "polygons": self.parameterAsOutputLayer(parameters, self.POLYGONS, context) or None,
             **self.option_values(parameters, context),
         }
         if self.given(parameters, self.POINT):
@@ -91,9 +107,15 @@ class SimilaritySearch(Algorithm):
             arguments["point"] = [point.x(), point.y()]
         if self.given(parameters, self.EXTENT):
             arguments["extent"] = corners(self.parameterAsExtent(parameters, self.EXTENT, context, crs))
-        hits = self.call("search", arguments, feedback)["hits"]
-        own_style_on_load(context, arguments["output"])
+        result = self.call("search", arguments, feedback)
+        hits = result["hits"]
+        for name in ("output", "map", "polygons"):
+            own_style_on_load(context, arguments[name])
         return {
+            self.MAP: arguments["map"],
+            self.POLYGONS: arguments["polygons"] or result["polygons"],
+            "AREAS": result["areas"],
+            "USED_THRESHOLD": result["threshold"],
             self.OUTPUT: arguments["output"],
             self.CHIPS: arguments["chips"],
             "HITS": len(hits),

@@ -25,9 +25,10 @@ class PatchBatch(NamedTuple):
 class Patches:
     """A patch that would overhang the raster is read from as far back as it needs to fit."""
 
-    def __init__(self, profile: Profile, reader: Reader, patch: int) -> None:
+    def __init__(self, profile: Profile, reader: Reader, patch: int, at_once: float = np.inf) -> None:
+        """A block has about `at_once` patches at most, so that a slow model reports progress and uses every core."""
         self._profile, self._reader, self.patch, self._side = profile, reader, patch, patch // reader.cell
-        self._blocks = TileGrid(profile.width, profile.height, block_side(profile, patch))
+        self._blocks = TileGrid(profile.width, profile.height, block_side(profile, patch, at_once))
         self.shape = -(-profile.height // patch), -(-profile.width // patch)
 
     def grid(self) -> list[np.ndarray]:

@@ -15,7 +15,8 @@ from ...definitions.registry import recipes_of
 from ..archive.reader import Archive
 from ..codec.neural.loading import ready_codec
 from ..codec.neural.task_codec import TaskCodec
-from ..features.encoder import BATCH_CELLS, load_network
+from ..features.encoder import Encoder, batches
+from ..features.hashing import load_network
 from ..features.latents import LatentReader
 from ..features.subbands import Reader, SubbandReader
 from ..models.classifiers import classifier_file, level_for
@@ -43,6 +44,8 @@ def subband_network(path: Path) -> Classifier | HashingNetwork:
 
 
 class FeatureModel:
+    patches_at_once = Encoder.patches_at_once
+
     def __init__(self, data: bytes, name: str, device: str) -> None:
         self.name, self.recipe, self._hash = name, recipe_of(data), content_hash(data)
         self._device, has_codec = torch_device(device), self.recipe in ("task-codec", "joint-hashing")
@@ -53,7 +56,7 @@ class FeatureModel:
         network = getattr(owner, "classifier" if isinstance(owner, TaskCodec) else "head", owner)
         if not isinstance(network, Backbone):
             raise ModelError(f"{name} is damaged: it has no classifier. Train it again.")
-        self.config = owner.config
+        self.config, self.patch = owner.config, owner.config.patch
         with exclusive(self._device):
             self.network = network.to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
@@ -85,9 +88,9 @@ class FeatureModel:
 
     def hidden(self, patches: np.ndarray) -> Tensor:
         """From what the reader gives, (n, …, side, side). On the CPU."""
-        batches = torch.from_numpy(patches).split(min(max(BATCH_CELLS // patches.shape[-1] ** 2, 1), 512))
+        parts = (torch.from_numpy(batch).to(self._device) for batch in batches(patches))
         with exclusive(self._device), torch.no_grad():
-            return torch.cat([self.network(batch.to(self._device)) for batch in batches]).nan_to_num().cpu()
+            return torch.cat([self.network(part) for part in parts]).nan_to_num().cpu()
 
 
 def archive_model(raster: Raster, device: str) -> FeatureModel | None:

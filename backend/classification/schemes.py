@@ -19,6 +19,7 @@ from ..raster.grid import Window
 from .attributes import read_attributes
 from .examples import read_examples
 from .patches import Patches
+from .pretrained import EncoderFeatures
 from .prototypes import Prototypes, cross_validate, statistics
 from .recogniser import FeatureModel
 
@@ -34,10 +35,10 @@ class Scheme:
     accuracy: float | None = None
 
 
-def _patch(model: FeatureModel, asked: int | None, trained: bool) -> int:
-    patch = asked or model.config.patch
-    if model.on_latents and patch != model.config.patch:
-        raise OptionError(f"{model.name} takes only patches of {model.config.patch} pixels. Leave the patch out.")
+def _patch(model: FeatureModel | EncoderFeatures, asked: int | None, trained: bool) -> int:
+    patch = asked or model.patch
+    if model.on_latents and patch != model.patch:
+        raise OptionError(f"{model.name} takes only patches of {model.patch} pixels. Leave the patch out.")
     if trained and patch not in PATCHES:
         raise OptionError(f"A model takes patches of at least {PATCHES[0]} pixels. Smaller ones need examples.")
     return patch
@@ -94,14 +95,15 @@ def _all_bands(raster: Raster, near: np.ndarray) -> list[int]:
 
 
 def by_examples(
-    raster: Raster, model: FeatureModel, options: ClassifyOptions, threads: int, progress: Progress
+    raster: Raster, model: FeatureModel | EncoderFeatures, options: ClassifyOptions, threads: int, progress: Progress
 ) -> Scheme:
     profile = raster.profile
     examples, (shown, note) = read_examples(options, profile), model.bands_of(profile, options.bands, raster.files[0])
-    natural = None if model.on_latents else examples.natural_patch(model.config.patch)
+    natural = None if model.on_latents else examples.natural_patch(model.patch)
     centres, owners = examples.centres(patch := _patch(model, options.patch or natural, False))
     bands = shown if model.on_latents else sorted({*shown, *_all_bands(raster, centres)})
-    patches, picked = Patches(profile, model.reader(raster, bands, patch), patch), [bands.index(n) for n in shown]
+    patches = Patches(profile, model.reader(raster, bands, patch), patch, model.patches_at_once)
+    picked = [bands.index(band) for band in shown]
 
     def described(values: np.ndarray) -> list[Tensor]:
         if model.on_latents:

@@ -6,6 +6,7 @@ A cell, one sample of each, covers 2**(level + 1) pixels a side.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -105,9 +106,11 @@ def padded(cells: Cells, side: int) -> Cells:
     return Cells(np.pad(cells.subbands, [(0, 0), (0, 0), *extra], "symmetric"), np.pad(cells.valid, extra, "symmetric"))
 
 
-def block_side(profile: Profile, patch: int) -> int:
-    """The pixels a side that are read at once."""
+def block_side(profile: Profile, patch: int, most: float = math.inf) -> int:
+    """The pixels a side that are read at once: for about `most` patches, if that is fewer than fit in memory."""
     side = 2048 if max(profile.width, profile.height) <= 2048 and profile.samples <= BLOCK_SAMPLES else 1024
     while side > patch and min(side, profile.width) * min(side, profile.height) * profile.planes > BLOCK_SAMPLES:
+        side //= 2
+    while side >= 2 * patch and (side / patch) ** 2 > most:
         side //= 2
     return side

@@ -14,9 +14,11 @@ from ...definitions.options import ClassifyOptions
 from ...definitions.options import Path as PathLike
 from ..archive.opening import check_dataset, open_raster
 from ..classification.layer import LandCover
+from ..classification.pretrained import EncoderFeatures
 from ..classification.recogniser import FeatureModel, archive_model
 from ..classification.schemes import Scheme, by_attributes, by_examples, by_model
-from ..features.encoder import BUNDLED
+from ..features.hashing import STARTING_MODEL
+from ..features.loading import encoder_for, named_model, names_encoder
 from ..models.files import read_bytes
 from ..nn.device import torch_threads
 from ..output import checked_output
@@ -43,12 +45,16 @@ def _targets(output: PathLike, options: ClassifyOptions, inputs: list[str]) -> t
     return first, raster
 
 
-def _feature_model(raster: Raster, options: ClassifyOptions) -> FeatureModel:
+def _feature_model(raster: Raster, options: ClassifyOptions) -> FeatureModel | EncoderFeatures:
     if options.model is None and (own := archive_model(raster, options.device)):
         return own
     if options.model is None and options.examples is None:
         raise OptionError("There are no classes. Give examples, or a model from train classifier.")
-    path = Path(options.model or BUNDLED)
+    if names_encoder(options.model):
+        if options.examples is None:
+            raise OptionError(f"{options.model} has no classes of its own. Give examples too.")
+        return EncoderFeatures(encoder_for(named_model(options.model), options.device))
+    path = Path(options.model or STARTING_MODEL)
     return FeatureModel(read_bytes(path), path.name, options.device)
 
 
@@ -76,7 +82,7 @@ def classify(source: PathLike, output: PathLike, options: ClassifyOptions, progr
         (vector, grid), threads = _targets(output, options, inputs), thread_count(options.threads, 1 << 22)
         progress(0, "Classifying")
         model, start = _feature_model(raster, options), 0.3 if options.examples else 0
-        if options.examples:
+        if options.examples or isinstance(model, EncoderFeatures):
             scheme = by_examples(raster, model, options, threads, lambda share, stage: progress(start * share, stage))
         else:
             scheme = (by_attributes if options.attributes else by_model)(raster, model, options)

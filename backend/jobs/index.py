@@ -18,12 +18,11 @@ from ...preamble import dataset_name, split_dataset
 from ..archive.container import is_archive
 from ..executors import WorkerLostError, process_count, spread
 from ..fallback import with_cpu_fallback
-from ..features.encoder import BUNDLED, encoder_at
+from ..features.loading import encoder_for, named_model
 from ..models.files import recipe_at
 from ..nn.device import torch_threads
 from ..output import checked_catalog
 from ..parallel import Progress, thread_count
-from ..raster.bands import choose_bands
 from ..raster.finding import as_paths, rasters_in
 from ..raster.names import absolute_name, file_behind, is_gdal_name
 from ..raster.profile import Profile
@@ -44,7 +43,7 @@ from ..search.scanning import (
     states_of,
     urls_of,
 )
-from ..search.settings import encoder_of, new_catalog
+from ..search.settings import check_settings, model_of, new_catalog
 
 COMMIT_SECONDS = 2.0
 # Work is counted in bytes, of which a core indexes some tens of millions a second.
@@ -72,13 +71,15 @@ def _groups(files: list[IndexInput]) -> Iterator[list[IndexInput]]:
             start, work = end, 0
 
 
-class _Indexer:
+class Indexer:
     def __init__(
         self, catalog: Catalog, options: IndexOptions, listings: list[RemoteFolder], progress: Progress
     ) -> None:
         self._listings = listings
         self._listed = {own.url_of(name): state for own in listings for name, state in own.files.items()}
-        self._catalog, self._options, self._encoder = catalog, options, encoder_of(catalog, options)
+        check_settings(catalog, options)
+        self._catalog, self._options, self._model = catalog, options, model_of(catalog, options)
+        self._encoder = encoder_for(self._model, options.device)
         self._known = {absolute_name(entry.path): entry for entry in catalog.entries().values()}
         self._bands = None if options.bands is None else list(options.bands)
         self._progress, self._committed = progress, time.monotonic()
@@ -126,14 +127,14 @@ class _Indexer:
 
             report(0)
             try:
-                with scanning(item, self._encoder, self._catalog.settings.patch, self._run(threads), report) as scan:
+                with scanning(item, self._encoder, self._catalog.settings, self._run(threads), report) as scan:
                     self._store(item, scan)
             except FILE_ERRORS as error:
                 self.failed.append(Failure(absolute_name(item.path), str(error)))
 
     def _elsewhere(self, files: list[IndexInput], where: str | int) -> None:
         """Results are stored in the order of the files, so the catalog is the same wherever they were made."""
-        shared, done = (self._encoder.data, self._run(1), self._catalog.settings.patch), 0
+        shared, done = (self._model, self._run(1), self._catalog.settings), 0
         tasks = (IndexTask(group, *shared, urls_of(group)) for group in _groups(files))
         results = spread(run_task, tasks, where, lambda: self._progress(done / len(files), "Indexing"), True)
         with closing(results):  # type: ignore[type-var]
@@ -147,6 +148,11 @@ class _Indexer:
                         self._store(item, scan)
                 done += len(task.files)
 
+    def _passes(self) -> float:
+        """The work, against that of one size without overlap on the bundled model."""
+        settings = self._catalog.settings
+        return self._encoder.cost * len(settings.sizes) / (1 - settings.overlap) ** 2
+
     def update(self, paths: list[Path]) -> None:
         files = []
         for path in paths:
@@ -155,10 +161,13 @@ class _Indexer:
                 self.counts["unchanged"] += 1
             else:
                 files.append(IndexInput(path, self._bands or (entry.bands if entry else None)))
+        self.read(files)
+
+    def read(self, files: list[IndexInput]) -> None:
         processes = process_count(self._options.threads, len(files) // 2)  # a few large files are better on threads
         if files and self._options.scheduler:
             self._elsewhere(files, self._options.scheduler)
-        elif processes > 1 and sum(map(_work, files)) > WORTH_PROCESSES:
+        elif processes > 1 and sum(map(_work, files)) * self._passes() > WORTH_PROCESSES:
             self._elsewhere(files, processes)
         else:
             self._here(files)
@@ -175,6 +184,13 @@ class _Indexer:
                     self._catalog.remove(entry)
                     self.counts["removed"] += 1
 
+    def result(self) -> IndexResult:
+        notes = [f"{note} ({count} file(s))" for note, count in self.guesses.items()]
+        notes += [f"Left out: {failure.cause}" for failure in self.failed]
+        added, unchanged, removed, new = (self.counts[name] for name in ("added", "unchanged", "removed", "patches"))
+        catalog = self._catalog
+        return IndexResult(str(catalog.path), added, unchanged, removed, new, catalog.count(), self.failed, notes)
+
 
 def _update(
     target: Path,
@@ -185,7 +201,7 @@ def _update(
     progress: Progress,
 ) -> IndexResult:
     with open_catalog(target) as catalog, torch_threads(1):
-        indexer = _Indexer(catalog, options, listings, progress)
+        indexer = Indexer(catalog, options, listings, progress)
         try:
             indexer.update(files)
             indexer.prune(folders)
@@ -193,13 +209,10 @@ def _update(
             raise Cancelled("Cancelled. The catalog keeps the files that were finished.") from None
         finally:
             catalog.commit()
-        total, failed = catalog.count(), indexer.failed
+        result, failed = indexer.result(), indexer.failed
     if failed and len(failed) == len(files):
         raise RasterError(failed[0].cause + (f" The other {len(failed) - 1} file(s) failed too." if failed[1:] else ""))
-    notes = [f"{note} ({count} file(s))" for note, count in indexer.guesses.items()]
-    notes += [f"Left out: {failure.cause}" for failure in failed]
-    added, unchanged, removed, patches = (indexer.counts[name] for name in ("added", "unchanged", "removed", "patches"))
-    return IndexResult(str(target), added, unchanged, removed, patches, total, failed, notes)
+    return result
 
 
 def _of_dataset(file: Path, dataset: str) -> Path:
@@ -255,10 +268,10 @@ def check_catalog(catalog_path: PathLike, options: RunOptions, profile: Profile,
     target, chosen = checked_catalog(catalog_path, inputs), _options_for_archives(options)
     if target.exists():
         with open_catalog(target) as catalog:
-            config = encoder_of(catalog, chosen).config
+            model = model_of(catalog, chosen)
     else:
-        config = encoder_at(Path(chosen.model or BUNDLED), chosen.device).config
-    choose_bands(profile, config.bands, config.rgb, None, inputs[0])
+        model = named_model(chosen.model)
+    encoder_for(model, chosen.device).bands_of(profile, None, inputs[0])
 
 
 def add_archives(catalog_path: PathLike, archives: list[Path], options: RunOptions, progress: Progress) -> list[str]:

@@ -10,104 +10,28 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from ...definitions.errors import CatalogError, OptionError, RasterError
+from ...definitions.errors import OutputError, RasterError
 from ...definitions.options import Path as PathLike
 from ...definitions.options import SearchOptions
 from ..archive.opening import open_raster
-from ..nn.device import torch_threads
 from ..output import checked_geopackage, checked_output, staged, styled, writing
 from ..parallel import Progress
-from ..raster.bands import choose_bands
 from ..raster.footprints import WGS84
 from ..raster.geotiff import geotiff_writer
 from ..raster.grid import Window
-from ..raster.names import file_behind, is_gdal_name
-from ..raster.places import is_places
-from ..raster.shapes import write_layer
+from ..raster.names import file_behind
 from ..results import Hit, SearchResult
-from ..search import queries
-from ..search.catalog import Catalog, open_catalog
-from ..search.ranking import Example, best_hits, stored_examples
-from ..search.settings import encoder_of
+from ..search.asking import ranking_for
+from ..search.catalog import open_catalog
+from ..search.ranking import Ranking, best_hits
 from ..search.style import HITS_STYLE
 
 REMOTE_PREFIXES = ("/vsis3", "/vsigs", "/vsiaz", "/vsiadls", "/vsioss", "/vsiswift", "/vsicurl")
 
 
-class _Query:
-    def __init__(self, catalog: Catalog, options: SearchOptions, files: ExitStack) -> None:
-        self._catalog, self._options, self._files = catalog, options, files
-        self._encoder = encoder_of(catalog, options)
-        self.notes: list[str] = []
-        self._raster = self._open(options.query) if options.query else None
-        crs = options.crs or (self._raster.profile.crs if self._raster else WGS84)
-        self._crs = queries.parse_crs(crs) if crs else None
-
-    def _open(self, path: PathLike) -> queries.QueryRaster:
-        raster, config = self._files.enter_context(open_raster(path, self._options)), self._encoder.config
-        named = self._options.bands or self._catalog.bands_of(
-            Path(path) if is_gdal_name(path) else Path(path).resolve()
-        )
-        bands, note = choose_bands(raster.profile, config.bands, config.rgb, named, os.fspath(path))
-        if note and note not in self.notes:
-            self.notes.append(note)
-        return queries.QueryRaster(
-            raster, self._encoder, bands, self._catalog.settings.patch, self._catalog.settings.bits
-        )
-
-    @staticmethod
-    def _in_raster(raster: queries.QueryRaster, windows: list[Window]) -> list[Example]:
-        if not windows:
-            raise OptionError(f"The query lies outside {raster.name}. Check its position and its CRS.")
-        if examples := [example for example in map(raster.example, windows) if example]:
-            return examples
-        raise OptionError(f"The query lies on nodata in {raster.name}. Choose a place that has imagery.")
-
-    def _in_catalog(self, place: queries.Place) -> list[Example]:
-        if examples := queries.from_catalog(self._catalog, place):
-            return examples
-        raise OptionError("The catalog has no patch at the query: it lies on nodata or outside the indexed rasters.")
-
-    def main(self) -> list[Example]:
-        options, raster, place = self._options, self._raster, None
-        if options.features:
-            place = queries.layer_place(options.features, self._crs, self.notes)
-        elif options.point is not None or options.extent is not None:
-            shape = shapely.Point(options.point) if options.extent is None else shapely.box(*options.extent)
-            place = np.array([shape]), self._crs
-        if raster is None:
-            return self._in_catalog(place) if place else []
-        if place:
-            return self._in_raster(raster, raster.windows(place))
-        window = raster.profile.window.overlap(
-            raster.profile.window if options.window is None else Window(*options.window)
-        )
-        return self._in_raster(raster, [window] if min(window.shape) else [])
-
-    def further(self, example: PathLike | int) -> list[Example]:
-        if isinstance(example, (int, np.integer)):
-            if stored := stored_examples(self._catalog, [int(example)]):
-                return stored
-            raise CatalogError(f"The catalog has no patch {example}. Search again, and take a number from the hits.")
-        if not is_places(example):
-            raster = self._open(example)
-            return self._in_raster(raster, [raster.profile.window])
-        place = queries.layer_place(example, self._crs, self.notes)
-        if self._raster and len(windows := self._raster.windows(place)) == len(place[0]):
-            return self._in_raster(self._raster, windows)
-        return self._in_catalog(place)
-
-    def allowed(self) -> np.ndarray | None:
-        if self._options.within:
-            return queries.patches_within(
-                self._catalog, queries.layer_place(self._options.within, self._crs, self.notes)
-            )
-        if (extent := self._options.within_extent) is not None:
-            return queries.patches_within(self._catalog, (np.array([shapely.box(*extent)]), self._crs))
-        return None
-
-
 def _write_hits(target: Path, hits: list[Hit], inputs: list[str]) -> None:
+    from ..raster.shapes import write_layer  # here, since loading OGR takes longer than a query
+
     fields: dict[str, np.ndarray] = {
         "rank": np.array([hit.rank for hit in hits], np.int32),
         "distance": np.array([hit.distance for hit in hits], np.float64),
@@ -136,17 +60,55 @@ def _is_gone(source: str) -> bool:
     return file_behind(source) is None and "://" not in source and not source.startswith(REMOTE_PREFIXES)
 
 
+def _map_targets(options: SearchOptions, inputs: list[str]) -> tuple[Path | None, Path | None]:
+    """The map and the polygons. A threshold without a name for the polygons puts them beside the map."""
+    polygons = options.polygons
+    if options.map and Path(options.map).suffix.lower() not in (".gpkg", ".tif", ".tiff"):
+        raise OutputError(f"{options.map} is to be a GeoPackage or a GeoTIFF. End its name in .gpkg or .tif.")
+    if options.map and not polygons and options.threshold is not None:
+        polygons = Path(options.map).with_name(f"{Path(options.map).stem}_areas.gpkg")
+    names = [Path(os.path.realpath(path)).with_suffix("") for path in (options.output, options.map, polygons) if path]
+    if len(set(names)) < len(names):
+        raise OutputError("Two outputs would share one name or one .qml style. Give them different names.")
+    return (
+        checked_output(options.map, inputs) if options.map else None,
+        checked_geopackage(polygons, inputs) if polygons else None,
+    )
+
+
+def _with_map(
+    result: SearchResult, ranking: Ranking, options: SearchOptions, inputs: list[str], progress: Progress
+) -> SearchResult:
+    from ..search.map_files import MapWriter
+
+    sources = (file_behind(entry.path) for entry in ranking.catalog.entries().values())
+    inputs = [*inputs, *(str(source) for source in sources if source)]
+    target, polygons = _map_targets(options, inputs)
+    # The best hit is mostly the query itself.
+    best = 1 - result.hits[min(1, len(result.hits) - 1)].distance if result.hits else 1.0
+    writer = MapWriter(ranking, best, options.threshold, polygons is not None, progress)
+    with ExitStack() as outputs:
+        if target:
+            writer.write_map(target, inputs, outputs)
+        areas = writer.write_areas(polygons, inputs, outputs) if polygons else None
+    notes = [*result.notes, *writer.notes]
+    written = {"map": target and str(target), "polygons": polygons and str(polygons)}
+    return replace(result, notes=notes, threshold=writer.threshold, areas=areas, **written)  # type: ignore[arg-type]
+
+
 def search(catalog_path: PathLike, options: SearchOptions, progress: Progress) -> SearchResult:
     named = (catalog_path, options.query, options.features, options.within, *options.like, *options.unlike)
     inputs = [os.fspath(path) for path in named if isinstance(path, (str, os.PathLike))]
     target = checked_geopackage(options.output, inputs) if options.output else None
+    wants_map = any(_map_targets(options, inputs))
     progress(0, "Searching")
-    with open_catalog(Path(catalog_path).resolve()) as catalog, ExitStack() as files, torch_threads(1):
-        query = _Query(catalog, options, files)
-        like = query.main() + [example for item in options.like for example in query.further(item)]
-        unlike = [example for item in options.unlike for example in query.further(item)]
-        hits, notes = best_hits(catalog, like, unlike, query.allowed(), options.k, options.codes_only), query.notes
-    notes = list(dict.fromkeys(notes))
+    with open_catalog(Path(catalog_path).resolve()) as catalog:
+        ranking, notes = ranking_for(catalog, options)
+        hits = best_hits(ranking, options.k, options.codes_only)
+        result = SearchResult(hits, os.fspath(options.output) if options.output else None, notes, ranking.table.size)
+        if wants_map:
+            result = _with_map(result, ranking, options, inputs, progress)
+    notes = list(dict.fromkeys(result.notes))
     moved = [source for source in dict.fromkeys(hit.source for hit in hits) if _is_gone(source)]
     gone = "has been moved or deleted since it was indexed" + (", so it gives no chips" if options.chips else "")
     notes += [f"{source} {gone}. Put it back, or index its folder again." for source in moved]
@@ -159,4 +121,4 @@ def search(catalog_path: PathLike, options: SearchOptions, progress: Progress) -
             hits[number] = hit if hit.source in moved else _with_chip(hit, folder, inputs, options)
     if target:
         _write_hits(target, hits, inputs)
-    return SearchResult(hits, os.fspath(options.output) if options.output else None, notes)
+    return replace(result, hits=hits, notes=notes)

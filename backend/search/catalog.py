@@ -1,4 +1,4 @@
-"""The catalog: a GeoPackage of patch footprints with their codes (docs/search.md)."""
+"""The catalog: a GeoPackage of patch footprints with their codes (docs/format-search.md)."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import sqlite3
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,11 +16,13 @@ import numpy as np
 import shapely
 
 from ...definitions.errors import CatalogError
+from ...definitions.options import CODE_LENGTHS, OVERLAPS, PATCHES
 from ..output import staged
 from ..raster.names import absolute_name, file_behind, is_gdal_name
 from ..records import from_json
 
-VERSION = 1
+VERSION = 2
+ROWS_AT_ONCE = 8192
 _GEOMETRY_HEAD = struct.Struct("<2sBBi4d")  # magic, version, flags, CRS, then min x, max x, min y, max y
 _TABLES = """
 CREATE TABLE sources (id INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, path TEXT NOT NULL, last_seen TEXT NOT NULL,
@@ -30,10 +32,24 @@ INSERT INTO gpkg_contents (table_name, data_type, identifier) VALUES ('sources',
 CREATE TABLE terrafold_descriptors (patch INTEGER PRIMARY KEY, source INTEGER NOT NULL, descriptor BLOB NOT NULL);
 CREATE TABLE terrafold_catalog (version INTEGER NOT NULL, settings TEXT NOT NULL, model BLOB);
 """
+_RUNS = """CREATE TABLE IF NOT EXISTS main.terrafold_runs (first_patch INTEGER PRIMARY KEY, source INTEGER NOT NULL,
+    size INTEGER NOT NULL, patches INTEGER NOT NULL)"""
+_LAYOUTS = "CREATE TABLE IF NOT EXISTS terrafold_layouts (patch INTEGER PRIMARY KEY, layout BLOB NOT NULL)"
+# Version 1 has one size, so each source is one run.
+_RUNS_OF_VERSION_1 = """CREATE TEMP VIEW terrafold_runs AS
+    SELECT first_patch, id AS source, json_extract(settings, '$.patch') AS size,
+    length(codes) * 8 / json_extract(settings, '$.bits') AS patches FROM sources, terrafold_catalog"""
+_CODES = "SELECT substr(codes, 1 + (?1 - first_patch) * ?3, ?2 * ?3) FROM sources WHERE id = ?4"
+_SIZES = """SELECT DISTINCT size FROM json_each(?) JOIN terrafold_runs
+    ON first_patch = (SELECT max(first_patch) FROM terrafold_runs WHERE first_patch <= value AND patches > 0)
+    WHERE value < first_patch + patches ORDER BY size"""
+_BETWEEN = """SELECT fid, x, y, width, height, geom, descriptor FROM patches JOIN terrafold_descriptors ON patch = fid
+    WHERE fid >= ? AND fid < ? ORDER BY fid"""
 _FOLDER = "<catalog>"  # stands for the catalog's folder inside a GDAL name
 _AMONG_SOURCES = " WHERE id IN (SELECT value FROM json_each(?))"
 _DESCRIPTORS = """SELECT patch, descriptor FROM terrafold_descriptors
     WHERE patch IN (SELECT value FROM json_each(?)) ORDER BY patch"""
+_SOME_LAYOUTS = "SELECT layout FROM terrafold_layouts WHERE patch IN (SELECT value FROM json_each(?)) ORDER BY patch"
 _PATCH = """SELECT d.source, geom, x, y, width, height FROM patches JOIN terrafold_descriptors d ON patch = fid
     WHERE fid = ?"""
 _NEAR = """SELECT id, (minx + maxx) / 2, (miny + maxy) / 2 FROM rtree_patches_geom
@@ -46,8 +62,23 @@ _GROW = """UPDATE gpkg_contents SET min_x = min(coalesce(min_x, ?1), ?1), min_y 
 class Settings:
     model_hash: str
     model_name: str
-    patch: int
+    patch: int  # pixels a side; the size that a point is searched at
     bits: int
+    sizes: list[int] = field(default_factory=list)  # all of them, ascending
+    overlap: float = 0.0
+    weights: str = ""  # where DINOv2's weights were, if the user gave them
+
+    def is_sound(self) -> bool:
+        sizes = self.patch in self.sizes and all(size in PATCHES for size in self.sizes)
+        return sizes and self.bits in CODE_LENGTHS and self.overlap in OVERLAPS
+
+
+class Run(NamedTuple):
+    """The patches of one size in one source. Their numbers are consecutive."""
+
+    first: int
+    patches: int
+    source: int
 
 
 @dataclass(frozen=True)
@@ -66,6 +97,8 @@ class Patches(NamedTuple):
     footprints: np.ndarray
     codes: np.ndarray  # bool (n, the model's bits)
     descriptors: np.ndarray
+    layouts: np.ndarray  # (n, 0) if the model has none
+    size: int
 
 
 def _blob(shape: shapely.Geometry | None) -> bytes | None:
@@ -75,8 +108,18 @@ def _blob(shape: shapely.Geometry | None) -> bytes | None:
     return _GEOMETRY_HEAD.pack(b"GP", 0, 3, 4326, left, right, bottom, top) + shape.wkb
 
 
-def _shape(blob: bytes | None) -> shapely.Geometry | None:
-    return blob and shapely.from_wkb(blob[8 + (0, 32, 48, 48, 64)[blob[3] >> 1 & 7] :])
+def _wkb(blob: bytes | None) -> bytes | None:
+    return blob and blob[8 + (0, 32, 48, 48, 64)[blob[3] >> 1 & 7] :]
+
+
+def _as_bytes(vectors: np.ndarray) -> Iterator[bytes]:
+    scaled = np.rint(127 * vectors / np.abs(vectors).max(1, keepdims=True).clip(1e-9))
+    return (row.tobytes() for row in scaled.astype(np.int8))
+
+
+def _unit_vectors(blobs: Sequence[bytes]) -> np.ndarray:
+    values = np.frombuffer(b"".join(blobs), np.int8).reshape(len(blobs), -1 if blobs else 1).astype(np.float32)
+    return values / np.linalg.norm(values, axis=1, keepdims=True).clip(1)
 
 
 def create_catalog(path: Path, settings: Settings, model: bytes | None) -> None:
@@ -88,7 +131,7 @@ def create_catalog(path: Path, settings: Settings, model: bytes | None) -> None:
         fields = {name: np.empty(0, kind) for name, kind in columns.items()}
         write_layer(partial, path, "patches", np.empty(0, object), fields, "EPSG:4326")
         with closing(sqlite3.connect(partial)) as database, database:
-            database.executescript(_TABLES)
+            database.executescript(";".join([_TABLES, _RUNS, _LAYOUTS]))
             row = VERSION, json.dumps(asdict(settings)), model
             database.execute("INSERT INTO terrafold_catalog VALUES (?, ?, ?)", row)
 
@@ -118,8 +161,14 @@ class Catalog:
             raise CatalogError(f"{path} was made by a newer release. Upgrade Terrafold.")
         try:
             self.settings: Settings = from_json(Settings, json.loads(settings))
+            self.settings = replace(self.settings, sizes=self.settings.sizes or [self.settings.patch])
+            if not self.settings.is_sound():
+                raise ValueError("they are out of range")
         except ValueError as error:
             raise CatalogError(f"{path} is damaged: its settings cannot be read. Build it again.") from error
+        self._version, self._is_rebuilding = version, False
+        if version == 1:
+            database.execute(_RUNS_OF_VERSION_1)
         # The standard's triggers keep the spatial index, and expect these from whoever writes.
         database.create_function("ST_IsEmpty", 1, lambda blob: False)
         for index, name in enumerate(("ST_MinX", "ST_MaxX", "ST_MinY", "ST_MaxY"), 4):
@@ -163,30 +212,86 @@ class Catalog:
         (size,) = self._database.execute("SELECT total(length(codes)) FROM sources").fetchone()
         return int(size) * 8 // self.settings.bits
 
-    def codes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The number of every patch, ascending, and its packed code."""
+    def runs(self, size: int) -> list[Run]:
+        """Ascending."""
+        query = "SELECT first_patch, patches, source FROM terrafold_runs WHERE size = ? AND patches > 0 ORDER BY 1"
+        return [Run(*row) for row in self._database.execute(query, [size])]
+
+    def sizes_of(self, numbers: Sequence[int]) -> list[int]:
+        """The sizes that are among these patches."""
+        if len(self.settings.sizes) == 1:
+            return self.settings.sizes
+        return [size for (size,) in self._database.execute(_SIZES, [json.dumps(numbers)])]
+
+    def codes(self, run: Run) -> np.ndarray:
+        """Packed, uint8 (n, bits / 8)."""
         width = self.settings.bits // 8
-        rows = self._database.execute("SELECT first_patch, codes FROM sources ORDER BY first_patch").fetchall()
-        numbers = [np.arange(first, first + len(codes) // width) for first, codes in rows]
-        packed = np.frombuffer(b"".join(codes for _, codes in rows), np.uint8)
-        return np.concatenate([np.empty(0, np.int64), *numbers]), packed.reshape(-1, width)
+        row = self._database.execute(_CODES, (run.first, run.patches, width, run.source)).fetchone()
+        if row is None or len(row[0] or b"") != run.patches * width:
+            raise CatalogError(f"{self.path} is damaged: the codes of a file are missing. Run reindex.")
+        return np.frombuffer(row[0], np.uint8).reshape(-1, width)
 
     def descriptors(self, numbers: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Those of the patches that exist, ascending, and their descriptors."""
         rows = self._database.execute(_DESCRIPTORS, [json.dumps(numbers)]).fetchall()
-        values = np.frombuffer(b"".join(row[1] for row in rows), np.int8).reshape(len(rows), -1 if rows else 1)
-        lengths = np.linalg.norm(values, axis=1, keepdims=True).clip(1)
-        return np.array([row[0] for row in rows], np.int64), values / lengths
+        return np.array([row[0] for row in rows], np.int64), _unit_vectors([row[1] for row in rows])
+
+    def layouts(self, numbers: np.ndarray) -> np.ndarray:
+        """Of patches that exist, ascending: (n, length), or (n, 0) if the catalog has none."""
+        rows = self._database.execute(_SOME_LAYOUTS, [json.dumps(numbers.tolist())]) if self._version > 1 else []
+        blobs = [blob for (blob,) in rows]
+        return _unit_vectors(blobs) if blobs and len(blobs) == len(numbers) else np.empty((len(numbers), 0))
+
+    def patches_of(self, run: Run) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        """In batches: their numbers, windows, footprints and descriptors."""
+        cursor = self._database.execute(_BETWEEN, (run.first, run.first + run.patches))
+        while rows := cursor.fetchmany(ROWS_AT_ONCE):
+            numbers, *window, shapes, descriptors = zip(*rows)
+            footprints = shapely.from_wkb(np.array([_wkb(shape) for shape in shapes], object))
+            yield np.array(numbers), np.array(window).T, footprints, _unit_vectors(descriptors)
+
+    def has_footprints(self, run: Run) -> bool:
+        query = "SELECT 1 FROM patches WHERE fid >= ? AND fid < ? AND geom IS NOT NULL LIMIT 1"
+        return self._database.execute(query, (run.first, run.first + run.patches)).fetchone() is not None
 
     def patch(self, number: int) -> tuple[int, tuple[int, int, int, int], shapely.Geometry | None] | None:
         """Its source's id, its window and its footprint; None if it was deleted from the layer."""
         row = self._database.execute(_PATCH, [number]).fetchone()
-        return row and (row[0], row[2:], _shape(row[1]))
+        return row and (row[0], row[2:], shapely.from_wkb(_wkb(row[1])))
 
     def near(self, shape: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
         """The patches whose boxes touch the box of `shape`, and their centres (n, 2)."""
         rows = np.array(self._database.execute(_NEAR, shape.bounds).fetchall()).reshape(-1, 3)
         return rows[:, 0].astype(np.int64), rows[:, 1:]
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """What is read in the block is of one state, even if another process is adding files."""
+        self._database.execute("SAVEPOINT snapshot")
+        try:
+            yield
+        finally:
+            self._database.execute("RELEASE snapshot")
+
+    @contextmanager
+    def rebuilding(self, settings: Settings, model: bytes | None) -> Iterator[None]:
+        """The catalog is empty and has these settings. It is committed only if the block ends without error."""
+        execute = self._database.execute
+        with self.change():
+            execute("DROP VIEW IF EXISTS temp.terrafold_runs")
+            execute(_RUNS)
+            execute(_LAYOUTS)
+            execute("DELETE FROM terrafold_layouts")
+            execute("DELETE FROM patches")
+            execute("DELETE FROM terrafold_descriptors")
+            execute("DELETE FROM terrafold_runs")
+            execute("DELETE FROM sources")
+            row = VERSION, json.dumps(asdict(settings)), model
+            execute("UPDATE terrafold_catalog SET version = ?, settings = ?, model = ?", row)
+            self.settings, self._version, self._is_rebuilding = settings, VERSION, True
+            yield
+        self._is_rebuilding = False
+        self.commit()
 
     @contextmanager
     def change(self) -> Iterator[None]:
@@ -203,7 +308,7 @@ class Catalog:
         self._database.execute("RELEASE change")
 
     def commit(self) -> None:
-        if self._database.in_transaction:
+        if self._database.in_transaction and not self._is_rebuilding:
             self._database.execute("COMMIT")
 
     def remove(self, entry: Entry) -> None:
@@ -212,6 +317,9 @@ class Catalog:
         self._database.execute("DELETE FROM patches WHERE fid >= ? AND fid < ?", span)
         self._database.execute("DELETE FROM terrafold_descriptors WHERE patch >= ? AND patch < ?", span)
         self._database.execute("DELETE FROM sources WHERE id = ?", [entry.id])
+        if self._version > 1:
+            self._database.execute("DELETE FROM terrafold_runs WHERE first_patch >= ? AND first_patch < ?", span)
+            self._database.execute("DELETE FROM terrafold_layouts WHERE patch >= ? AND patch < ?", span)
 
     def record(self, entry: Entry) -> None:
         """Note a file's present place and state."""
@@ -221,14 +329,14 @@ class Catalog:
         self._database.execute(query, (*values, entry.id))
 
     def add(self, path: Path, batches: Iterator[Patches]) -> tuple[int, int]:
-        """Returns the new source's id, for `record`, and the number of its patches."""
+        """Returns the new source's id, for `record`, and the number of its patches. Batches come size by size."""
+        runs: dict[int, list[int]] = {}  # by size: the first patch, and how many
         execute, name, codes = self._database.execute, self._relative(path), bytearray()
         first = number = 1 + int(execute("SELECT total(seq) FROM sqlite_sequence WHERE name = 'patches'").fetchone()[0])
         source = execute("INSERT INTO sources VALUES (NULL, '', '', '', '', '', ?, x'')", [first]).lastrowid or 0
         for batch in batches:
             packed = np.packbits(batch.codes[:, : self.settings.bits], axis=1)
             numbers = range(number, number + len(batch.codes))
-            scaled = np.rint(127 * batch.descriptors / np.abs(batch.descriptors).max(1, keepdims=True).clip(1e-9))
             rows = zip(numbers, map(_blob, batch.footprints), batch.windows.tolist(), packed)
             self._database.executemany(
                 "INSERT INTO patches (fid, geom, source, x, y, width, height, code) VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
@@ -236,11 +344,18 @@ class Catalog:
             )
             self._database.executemany(
                 "INSERT INTO terrafold_descriptors VALUES (?, ?, ?)",
-                ((fid, source, row.tobytes()) for fid, row in zip(numbers, scaled.astype(np.int8))),
+                ((fid, source, blob) for fid, blob in zip(numbers, _as_bytes(batch.descriptors))),
             )
+            if batch.layouts.size and self._version > 1:
+                layouts = zip(numbers, _as_bytes(batch.layouts))
+                self._database.executemany("INSERT INTO terrafold_layouts VALUES (?, ?)", layouts)
             self._grow_extent(batch.footprints)
             codes += packed.tobytes()
+            runs.setdefault(batch.size, [number, 0])[1] += len(numbers)
             number = numbers.stop
+        if self._version > 1:
+            rows_of_runs = [(start, source, size, count) for size, (start, count) in runs.items()]
+            self._database.executemany("INSERT INTO terrafold_runs VALUES (?, ?, ?, ?)", rows_of_runs)
         execute("UPDATE sources SET codes = ? WHERE id = ?", (bytes(codes), source))
         return source, number - first
 

@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from ..features.encoder import Encoder
+from ..features.layouts import layouts_of
 from ..features.subbands import LEAST_VALID, Cells, block_side, padded
 from ..parallel import ordered_map
 from ..raster.block import Block, Raster
@@ -15,18 +16,22 @@ from ..raster.footprints import footprints
 from ..raster.grid import Window
 from .catalog import Patches
 
+SAMPLES_AT_ONCE = 1 << 22
 
-def starts(offset: int, length: int, patch: int, cell: int) -> list[int]:
-    """Patches side by side from `offset`. A rest of a quarter patch or more gets one that is moved back to fit."""
-    found = list(range(0, max(length - patch, 0) + 1, patch))
-    if length - found[-1] - patch >= patch // 4:
-        found.append((length - patch) // cell * cell)
+
+def starts(offset: int, length: int, patch: int, cell: int, overlap: float = 0) -> list[int]:
+    """Patches from `offset`, which may overlap. A rest of a quarter step or more gets one that is moved back."""
+    step = max(round(patch * (1 - overlap) / cell), 1) * cell
+    found = list(range(0, max(length - patch, 0) + 1, step))
+    last = (length - patch) // cell * cell
+    if length - found[-1] - patch >= step // 4 and last > found[-1]:
+        found.append(last)
     return [offset + start for start in found]
 
 
 class PatchEncoder:
-    def __init__(self, raster: Raster, encoder: Encoder, bands: list[int], patch: int) -> None:
-        self._profile, self._encoder, self._patch = raster.profile, encoder, patch
+    def __init__(self, raster: Raster, encoder: Encoder, bands: list[int], patch: int, overlap: float = 0) -> None:
+        self._profile, self._encoder, self._patch, self._overlap = raster.profile, encoder, patch, overlap
         self._reader = encoder.reader(raster, bands, patch)
         self.cell = self._reader.cell
 
@@ -43,6 +48,10 @@ class PatchEncoder:
         x, y = (start // self.cell * self.cell for start in window[:2])
         return bool(self._reader.read(Window(x, y, *window[2:]).overlap(self._profile.window)).valid.any())
 
+    def _described(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        layouts = layouts_of(patches) if self._encoder.with_layouts else np.empty((len(patches), 0))
+        return *self._encoder.encode(patches), layouts
+
     def encode(
         self, columns: list[int], rows: list[int], block: Block | None = None, lone: bool = False
     ) -> Patches | None:
@@ -57,15 +66,18 @@ class PatchEncoder:
                 subbands.append(patch.subbands)
         if not windows:
             return None
-        return Patches(np.array(windows), np.empty(0), *self._encoder.encode(np.stack(subbands)))
+        count = max(SAMPLES_AT_ONCE // subbands[0].size, 1)  # overlapping patches are many times their block
+        parts = [self._described(np.stack(subbands[at : at + count])) for at in range(0, len(windows), count)]
+        codes, descriptors, layouts = map(np.concatenate, zip(*parts))
+        return Patches(np.array(windows), np.empty(0), codes, descriptors, layouts, self._patch)
 
     def all(self, threads: int) -> Iterator[tuple[float, Patches | None]]:
         """Every patch of the raster with its footprint, and the share that is done."""
         profile, patch = self._profile, self._patch
-        side = block_side(profile, patch)
+        side = block_side(profile, patch, self._encoder.patches_at_once * (1 - self._overlap) ** 2)
         groups = []
         for length in (profile.width, profile.height):
-            found = starts(0, length, patch, self.cell)
+            found = starts(0, length, patch, self.cell, self._overlap)
             groups.append([[s for s in found if s // side == group] for group in range(found[-1] // side + 1)])
         blocks = [(columns, rows) for rows in groups[1] for columns in groups[0] if columns and rows]
         lone = max(profile.width, profile.height) < patch * 5 // 4

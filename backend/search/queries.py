@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -17,16 +19,19 @@ from ..raster.block import Raster
 from ..raster.footprints import in_degrees
 from ..raster.grid import Window
 from ..raster.longitudes import TURNS, period_of, shifted
-from ..raster.places import read_places
-from ..raster.shapes import crs_of, in_pixels, map_transform
 from ..raster.source import GDAL_ERRORS, gdal_settings
 from .catalog import Catalog
+from .codes import CodeTable
 from .patches import PatchEncoder, starts
 from .ranking import Example, stored_examples
 
 PATCHES_A_SIDE = 6  # a larger query is sampled
 MOST_STORED = 256
-Place = tuple[np.ndarray, CRS | None]  # shapes and their CRS
+
+
+class Place(NamedTuple):
+    shapes: np.ndarray
+    crs: CRS | None
 
 
 def parse_crs(text: str) -> CRS:
@@ -39,12 +44,14 @@ def parse_crs(text: str) -> CRS:
 
 def layer_place(path: Path, table_crs: CRS | None, notes: list[str]) -> Place:
     """`table_crs` is for a table that states no CRS, and is not in degrees."""
+    from ..raster.places import read_places  # here, since loading OGR takes longer than a query
+
     places = read_places(path, notes, with_fields=False)
-    return places.shapes, places.crs_beside(table_crs, notes)
+    return Place(places.shapes, places.crs_beside(table_crs, notes))
 
 
 def _on_earth(place: Place, name: str) -> np.ndarray:
-    if place[1] is None:
+    if place.crs is None:
         raise OptionError(f"{name} has no CRS, so it cannot be found in the catalog. Assign it its CRS.")
     try:
         return in_degrees(*place)
@@ -52,24 +59,28 @@ def _on_earth(place: Place, name: str) -> np.ndarray:
         raise OptionError(f"{name} has no longitude and latitude. Check its coordinates and its CRS.") from error
 
 
-def _near(catalog: Catalog, shape: shapely.Geometry) -> Iterator[tuple[shapely.Geometry, np.ndarray, np.ndarray]]:
+def _near(
+    catalog: Catalog, table: CodeTable, shape: shapely.Geometry
+) -> Iterator[tuple[shapely.Geometry, np.ndarray, np.ndarray]]:
     """The shape in each spelling of its longitudes, since footprints keep their raster's, with `Catalog.near` of it."""
     for turn in TURNS:
         copy = shifted(shape, 360 * turn)
         shapely.prepare(copy)
-        yield copy, *catalog.near(copy)
+        numbers, centres = catalog.near(copy)
+        own = table.holds(numbers)
+        yield copy, numbers[own], centres[own]
 
 
-def _centred_in(catalog: Catalog, shape: shapely.Geometry) -> np.ndarray:
-    found = [numbers[shapely.contains_xy(copy, *centres.T)] for copy, numbers, centres in _near(catalog, shape)]
+def _centred_in(catalog: Catalog, table: CodeTable, shape: shapely.Geometry) -> np.ndarray:
+    found = [numbers[shapely.contains_xy(copy, *centres.T)] for copy, numbers, centres in _near(catalog, table, shape)]
     return np.unique(np.concatenate(found))
 
 
-def _nearest_touching(catalog: Catalog, shape: shapely.Geometry) -> list[int]:
+def _nearest_touching(catalog: Catalog, table: CodeTable, shape: shapely.Geometry) -> list[int]:
     """One patch, or none."""
     candidates = [
         (distance, number, copy)
-        for copy, numbers, centres in _near(catalog, shape)
+        for copy, numbers, centres in _near(catalog, table, shape)
         for distance, number in zip(shapely.distance(copy, shapely.points(centres)).tolist(), numbers.tolist())
     ]
     for _, number, copy in sorted(candidates, key=lambda candidate: candidate[0]):
@@ -78,54 +89,67 @@ def _nearest_touching(catalog: Catalog, shape: shapely.Geometry) -> list[int]:
     return []
 
 
-def patches_within(catalog: Catalog, place: Place) -> np.ndarray:
+def patches_within(catalog: Catalog, table: CodeTable, place: Place) -> np.ndarray:
     """The patches whose centres lie in the area."""
     area = shapely.union_all(shapely.make_valid(_on_earth(place, "The area to search in")))
-    inside = _centred_in(catalog, area)
+    inside = _centred_in(catalog, table, area)
     if len(inside) == 0:
         raise CatalogError("No patch of the catalog lies in the area to search in. Widen it, or check its CRS.")
     return inside
 
 
-def from_catalog(catalog: Catalog, place: Place) -> list[Example]:
+def from_catalog(catalog: Catalog, table: CodeTable, place: Place) -> list[Example]:
     """For each shape that the catalog covers: the patches whose centres it holds, or else the nearest it touches."""
     examples = []
     for shape in _on_earth(place, "The query"):
-        chosen = _centred_in(catalog, shape).tolist() or _nearest_touching(catalog, shape)
+        chosen = _centred_in(catalog, table, shape).tolist() or _nearest_touching(catalog, table, shape)
         if stored := stored_examples(catalog, chosen[:: len(chosen) // MOST_STORED + 1]):
             examples.append(Example.mean(stored))
     return examples
 
 
-class QueryRaster:
-    def __init__(self, raster: Raster, encoder: Encoder, bands: list[int], patch: int, bits: int) -> None:
-        self.profile, self.name, self._patch, self._bits = raster.profile, raster.files[0], patch, bits
-        self._patches = PatchEncoder(raster, encoder, bands, patch)
+def sides_in_catalog(catalog: Catalog, place: Place) -> list[float]:
+    """The root of each shape's area, in the pixels of a patch that lies there."""
+    sides = []
+    for shape in _on_earth(place, "The query")[:MOST_STORED]:
+        inner = (shifted(shapely.point_on_surface(shape), 360 * turn) for turn in TURNS if shape.area)
+        numbers = [number for point in inner for number in catalog.near(point)[0].tolist()]
+        if numbers and (patch := catalog.patch(numbers[0])) and (area := shapely.area(patch[2])) > 0:
+            sides.append(math.sqrt(shape.area / area * patch[1][2] * patch[1][3]))
+    return sides
 
-    def _starts(self, offset: int, length: int, extent: int) -> list[int]:
-        """A query keeps the catalog's scale: a small one grows to a patch, and a large one is cut into patches."""
-        cell = self._patches.cell
-        if length < self._patch:
-            offset, length = max(min(offset - (self._patch - length) // 2, extent - self._patch), 0), self._patch
-        found = starts(offset // cell * cell, length, self._patch, cell)
+
+class QueryRaster:
+    def __init__(self, raster: Raster, encoder: Encoder, bands: list[int], bits: int) -> None:
+        self.profile, self.name, self._bits = raster.profile, raster.files[0], bits
+        self._patches_of = cache(partial(PatchEncoder, raster, encoder, bands))
+
+    @staticmethod
+    def _starts(offset: int, length: int, extent: int, patch: int, cell: int) -> list[int]:
+        """A query keeps the scale of the patches: a small one grows to one, and a large one is cut into several."""
+        if length < patch:
+            offset, length = max(min(offset - (patch - length) // 2, extent - patch), 0), patch
+        found = starts(offset // cell * cell, length, patch, cell)
         return found[:: math.ceil(len(found) / PATCHES_A_SIDE)]
 
-    def example(self, window: Window) -> Example | None:
+    def example(self, window: Window, patch: int) -> Example | None:
         """None if the window holds no data."""
-        if min(window.shape) < self._patch and not self._patches.has_data(window):
+        patches = self._patches_of(patch)
+        if min(window.shape) < patch and not patches.has_data(window):
             return None
-        columns = self._starts(window.x, window.width, self.profile.width)
-        rows = self._starts(window.y, window.height, self.profile.height)
-        together = max(window.shape) <= PATCHES_A_SIDE * self._patch
+        columns = self._starts(window.x, window.width, self.profile.width, patch, patches.cell)
+        rows = self._starts(window.y, window.height, self.profile.height, patch, patches.cell)
+        together = max(window.shape) <= PATCHES_A_SIDE * patch
         groups = [(columns, rows)] if together else [([x], [y]) for y in rows for x in columns]
-        batches = filter(None, (self._patches.encode(*group, lone=True) for group in groups))
-        found = [
-            Example(c[: self._bits] * 2.0 - 1, d) for batch in batches for c, d in zip(batch.codes, batch.descriptors)
-        ]
+        batches = filter(None, (patches.encode(*group, lone=True) for group in groups))
+        rows_of = (zip(batch.codes[:, : self._bits] * 2.0 - 1, batch.descriptors, batch.layouts) for batch in batches)
+        found = [Example(*row) for own in rows_of for row in own]
         return Example.mean(found) if found else None
 
     def windows(self, place: Place) -> list[Window]:
         """The boxes of the shapes that touch the raster."""
+        from ..raster.shapes import crs_of, in_pixels, map_transform  # here, as in `layer_place`
+
         shapes = in_pixels(*place, self.profile, "The query layer")
         shapes = shapely.intersection(shapes, shapely.box(0, 0, self.profile.width, self.profile.height))
         if period := period_of(crs_of(self.profile)):

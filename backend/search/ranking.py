@@ -2,102 +2,127 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
-from functools import lru_cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import shapely
 
+from ..features.layouts import distance_factors
 from ..raster.names import absolute_name
 from ..results import Hit
-from .catalog import Catalog, open_catalog
+from .catalog import Catalog
+from .codes import CodeTable, code_table
+from .feedback import BACKGROUND, Similarity, similarity_to, trained_similarity
 from .hamming import nearest_codes
 
 CANDIDATES = 1000  # at least; they are what the descriptors get to choose from
+PROBES = 3  # good examples that are searched around one by one, beside their mean
 SAME_PLACE = 0.5  # two hits are one if they share this much of their area
+SAME_PLACE_WITH_OVERLAP = 0.2  # there, a patch shares a quarter with its diagonal neighbours
 
 
 class Example(NamedTuple):
     code: np.ndarray  # from −1 to 1, for each bit
     descriptor: np.ndarray
+    layout: np.ndarray  # that of a mean of several patches is short, and matches none
 
     @staticmethod
     def mean(examples: list[Example]) -> Example:
-        code, descriptor = (np.mean(part, 0) for part in zip(*examples))
-        return Example(code, descriptor / max(float(np.linalg.norm(descriptor)), 1e-9))
-
-
-@lru_cache(2)
-def _codes_as_of(path: Path, state: tuple[object, ...]) -> tuple[np.ndarray, np.ndarray]:
-    with open_catalog(path) as catalog:
-        return catalog.codes()
-
-
-def all_codes(catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
-    """`Catalog.codes`, kept in memory for as long as the file stays as it is."""
-    stats = [os.stat(name) for name in (catalog.path, f"{catalog.path}-wal") if os.path.exists(name)]
-    return _codes_as_of(catalog.path, tuple((stat.st_ino, stat.st_size, stat.st_mtime_ns) for stat in stats))
+        code, descriptor, layout = (np.mean(part, 0) for part in zip(*examples))
+        return Example(code, descriptor / max(float(np.linalg.norm(descriptor)), 1e-9), layout)
 
 
 def stored_examples(catalog: Catalog, wanted: list[int]) -> list[Example]:
-    (numbers, codes), (found, descriptors) = all_codes(catalog), catalog.descriptors(wanted)
-    bits = np.unpackbits(codes[np.searchsorted(numbers, found)], axis=1) * 2.0 - 1
-    return [Example(*pair) for pair in zip(bits, descriptors)]
+    found, descriptors = catalog.descriptors(wanted)
+    examples = []
+    for size in catalog.sizes_of(found.tolist()):
+        own = (table := code_table(catalog, size)).holds(found)
+        bits = np.unpackbits(table.codes[table.rows(found[own])], axis=1) * 2.0 - 1
+        examples += [Example(*row) for row in zip(bits, descriptors[own], catalog.layouts(found[own]))]
+    return examples
 
 
-def _candidates(
-    catalog: Catalog, query: Example, unlike: list[Example], allowed: np.ndarray | None, count: int, codes_only: bool
-) -> Iterator[tuple[int, int, float]]:
-    """Patch, Hamming distance and distance, best first."""
-    numbers, codes = all_codes(catalog)
-    if allowed is not None:
-        kept = np.isin(numbers, allowed)
-        numbers, codes = numbers[kept], codes[kept]
-    if len(numbers) == 0:
-        return iter(())
-    away = 0.25 * Example.mean(unlike).code if unlike else 0
-    rows, hamming = nearest_codes(np.packbits(query.code - away > 0), codes, count)
-    if codes_only:
-        return zip(numbers[rows].tolist(), hamming.tolist(), hamming.astype(float).tolist())
-    found, descriptors = catalog.descriptors(numbers[rows].tolist())
-    hamming = hamming[np.argsort(rows)][np.searchsorted(np.sort(numbers[rows]), found)]
-    distances = (1 - descriptors @ query.descriptor).clip(0)
-    if unlike:  # a patch falls back by as much as it is nearer a counter-example than it should be
-        nearest = (1 - descriptors @ np.array([example.descriptor for example in unlike]).T).min(1)
-        distances = np.where(nearest < 1e-3, np.inf, distances + (1.5 * distances - nearest).clip(0))
-    order = np.argsort(distances, kind="stable")[: int(np.isfinite(distances).sum())]
-    return zip(found[order].tolist(), hamming[order].tolist(), distances[order].tolist())
+class Ranking:
+    """What is wanted, among the patches of one size. With more than one example, a classifier is trained."""
+
+    def __init__(
+        self, catalog: Catalog, table: CodeTable, like: list[Example], unlike: list[Example], allowed: np.ndarray | None
+    ) -> None:
+        """`allowed` are the numbers of the patches to search among, ascending."""
+        self.catalog, self.table, self.allowed = catalog, table, allowed
+        self._like, self._unlike = like, unlike
+        self._bad = np.array([example.descriptor for example in unlike]).reshape(len(unlike), len(like[0].descriptor))
+        self.similarity: Similarity = similarity_to(like[0].descriptor)
+        self.has_marks = len(like) + len(unlike) > 1
+        if self.has_marks and len(background := self.sample(BACKGROUND)):
+            good = np.array([example.descriptor for example in like])
+            self.similarity = trained_similarity(good, self._bad, background)
+
+    def sample(self, count: int) -> np.ndarray:
+        """The descriptors of patches from all over the area that is searched; always the same ones."""
+        total = len(self.table if self.allowed is None else self.allowed)
+        rows = np.random.default_rng(0).choice(total, min(count, total), replace=False)
+        numbers = self.table.numbers(rows) if self.allowed is None else self.allowed[rows]
+        return self.catalog.descriptors(numbers.tolist())[1]
+
+    def candidates(self, count: int, codes_only: bool) -> Iterator[tuple[int, int, float]]:
+        """Patch, Hamming distance and distance, best first."""
+        table, allowed = self.table, self.allowed
+        codes = table.codes if allowed is None else table.codes[table.rows(allowed)]
+        if len(codes) == 0:
+            return iter(())
+        away = 0.25 * Example.mean(self._unlike).code if self._unlike else 0
+        query = np.packbits(Example.mean(self._like).code - away > 0)
+        rows, hamming = nearest_codes(query, codes, count)
+        if len(self._like) > 1 and len(rows) < len(codes) and not codes_only:  # good marks may be of several kinds
+            probes = sorted(self._like, key=lambda example: example.code @ np.unpackbits(query))[:PROBES]
+            more = (nearest_codes(np.packbits(example.code > 0), codes, count // 2)[0] for example in probes)
+            rows = np.unique(np.concatenate([rows, *more]))
+            hamming = np.unpackbits(codes[rows] ^ query, axis=1).sum(1)
+        numbers = table.numbers(rows) if allowed is None else allowed[rows]
+        if codes_only:
+            return zip(numbers.tolist(), hamming.tolist(), hamming.astype(float).tolist())
+        found, descriptors = self.catalog.descriptors(numbers.tolist())
+        if len(found) == 0:
+            return iter(())
+        hamming = hamming[np.argsort(numbers)][np.searchsorted(np.sort(numbers), found)]
+        distances = (1 - self.similarity(descriptors)).clip(0)
+        if not self.has_marks:  # marks ask for a kind of place, and not for one place
+            layouts, layout = self.catalog.layouts(found), self._like[0].layout
+            distances *= distance_factors(layouts @ layout) if layouts.shape[1] == len(layout) else 1
+        distances[(descriptors @ self._bad.T > 1 - 1e-3).any(1)] = np.inf  # the counter-examples themselves
+        order = np.argsort(distances, kind="stable")[: int(np.isfinite(distances).sum())]
+        return zip(found[order].tolist(), hamming[order].tolist(), distances[order].tolist())
 
 
-def _overlaps(box: np.ndarray, others: np.ndarray) -> bool:
+def _overlaps(box: np.ndarray, others: np.ndarray, share: float) -> bool:
     """Boxes are left, top, right, bottom; NaN where there is none."""
     shared = (np.minimum(box[2:], others[:, 2:]) - np.maximum(box[:2], others[:, :2])).clip(0).prod(1)
     larger = np.maximum((box[2:] - box[:2]).prod(), (others[:, 2:] - others[:, :2]).prod(1))
-    return bool((shared >= SAME_PLACE * larger).any())
+    return bool((shared >= share * larger).any())
 
 
 def _overlaps_on_earth(box: np.ndarray, others: np.ndarray) -> bool:
     turns = np.round((others[:, :1] - box[0]) / 360)
-    return _overlaps(box, others - turns * [360, 0, 360, 0])
+    return _overlaps(box, others - turns * [360, 0, 360, 0], SAME_PLACE)
 
 
-def best_hits(
-    catalog: Catalog, like: list[Example], unlike: list[Example], allowed: np.ndarray | None, k: int, codes_only: bool
-) -> list[Hit]:
+def best_hits(ranking: Ranking, k: int, codes_only: bool) -> list[Hit]:
     """The best `k`. Of hits that overlap, in one file or on the ground, only the best is kept."""
+    catalog, overlap = ranking.catalog, ranking.catalog.settings.overlap
+    share = SAME_PLACE_WITH_OVERLAP if overlap else SAME_PLACE
     found: list[tuple[int, tuple[int, int, int, int], float, int, int, shapely.Geometry | None]] = []
     sources, pixels, ground = np.zeros(k, np.int64), np.empty((k, 4)), np.empty((k, 4))
-    candidates = _candidates(catalog, Example.mean(like), unlike, allowed, max(CANDIDATES, 10 * k), codes_only)
+    candidates = ranking.candidates(max(CANDIDATES, round(10 * k / (1 - overlap) ** 2)), codes_only)
     for number, hamming, distance in candidates:
         if (patch := catalog.patch(number)) is None:
             continue
         (source, (x, y, width, height), shape), at = patch, len(found)
         sources[at], pixels[at], ground[at] = source, (x, y, x + width, y + height), shapely.bounds(shape)
         if not (
-            _overlaps(pixels[at], pixels[:at][sources[:at] == source]) or _overlaps_on_earth(ground[at], ground[:at])
+            _overlaps(pixels[at], pixels[:at][sources[:at] == source], share)
+            or _overlaps_on_earth(ground[at], ground[:at])
         ):
             found.append((source, (x, y, width, height), distance, hamming, number, shape))
             if len(found) == k:

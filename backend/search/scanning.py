@@ -16,15 +16,15 @@ from ...definitions.urls import as_url, file_name, with_credentials, without_cre
 from ..archive.container import is_archive
 from ..archive.opening import open_raster
 from ..archive.reader import Archive
-from ..features.encoder import Encoder, encoder_from
+from ..features.encoder import Encoder
+from ..features.loading import SearchModel, encoder_for
 from ..nn.device import torch_threads
-from ..raster.bands import choose_bands
 from ..raster.names import absolute_name, file_behind, is_gdal_name
 from ..raster.packs import pack_prefix
 from ..raster.remote_rasters import is_in_bucket
 from ..raster.source import Source
 from ..remote.folders import remote_state
-from .catalog import Patches
+from .catalog import Patches, Settings
 from .patches import PatchEncoder
 
 FILE_ERRORS = (RasterError, ArchiveError, OptionError, ModelError, StorageError, OSError, UnicodeError)
@@ -72,16 +72,16 @@ class Scan(NamedTuple):
 
 @contextmanager
 def scanning(
-    item: IndexInput, encoder: Encoder, patch: int, options: RunOptions, progress: Callable[[float], None]
+    item: IndexInput, encoder: Encoder, settings: Settings, options: RunOptions, progress: Callable[[float], None]
 ) -> Iterator[Scan]:
     """The scan's batches are made as they are drawn. Raises one of FILE_ERRORS."""
-    path, config = item.path, encoder.config
+    path = item.path
     name, folder = absolute_name(path), folder_of(path)
     if not is_gdal_name(path) and not (path.is_file() or path.is_dir()):
         raise RasterError(f"{path} does not exist, or is not a file. Check the path.")
     remote = remote_states(path)  # before it is read, in case it changes meanwhile
     with open_raster(name, replace(options, threads=1)) as raster:
-        bands, note = choose_bands(raster.profile, config.bands, config.rgb, item.bands, name)
+        bands, note = encoder.bands_of(raster.profile, item.bands, name)
         files = dict.fromkeys(os.path.relpath(file, folder) for file in raster.files if os.path.isfile(file))
         states = states_of(folder, list(files))
         notes = [note] if note else []
@@ -92,9 +92,11 @@ def scanning(
             )
 
         def batches() -> Iterator[Patches]:
-            for done, batch in PatchEncoder(raster, encoder, bands, patch).all(options.threads or 1):
-                progress(done)
-                yield from [batch] if batch else []
+            for number, size in enumerate(settings.sizes):
+                patches = PatchEncoder(raster, encoder, bands, size, settings.overlap)
+                for done, batch in patches.all(options.threads or 1):
+                    progress((number + done) / len(settings.sizes))
+                    yield from [batch] if batch else []
 
         with closing(batches()) as drawn:  # type: ignore[type-var]
             yield Scan(remote or states, digest_of(folder, states), notes, drawn)
@@ -102,9 +104,9 @@ def scanning(
 
 class IndexTask(NamedTuple):
     files: list[IndexInput]
-    model: bytes
+    model: SearchModel
     options: RunOptions
-    patch: int
+    settings: Settings
     urls: Sequence[str] = ()  # those of the files, with any credentials
 
 
@@ -114,13 +116,13 @@ def urls_of(files: list[IndexInput]) -> list[str]:
 
 def run_task(task: IndexTask) -> list[Scan | str]:
     """For each file its whole scan, or why it failed."""
-    encoder = encoder_from(task.model, "The catalog's model", task.options.device)
+    encoder = encoder_for(task.model, task.options.device)
     outcomes: list[Scan | str] = []
     for url in task.urls:
         without_credentials(url)  # so that this process knows them
     for item in task.files:
         try:
-            with torch_threads(1), scanning(item, encoder, task.patch, task.options, lambda done: None) as scan:
+            with torch_threads(1), scanning(item, encoder, task.settings, task.options, lambda done: None) as scan:
                 outcomes.append(scan._replace(batches=list(scan.batches)))
         except FILE_ERRORS as error:
             outcomes.append(str(error))

@@ -1,46 +1,90 @@
-"""Settles which model, patch size and code length a catalog works with."""
+"""Settles which model, patch sizes, overlap and code length a catalog works with."""
 
 from __future__ import annotations
 
 from pathlib import Path
 
 from ...definitions.errors import CatalogError, ModelError, OptionError
+from ...definitions.fields import listed
 from ...definitions.options import IndexOptions, ModelOptions
-from ..features.encoder import BUNDLED, Encoder, bundled_encoder, encoder_at, encoder_from
+from ..features.encoder import Encoder
+from ..features.loading import SearchModel, bundled_with_hash, check_is_model, encoder_for, named_model, with_weights
+from ..resources import content_hash
 from .catalog import Catalog, Settings, create_catalog
 
 DEFAULT_BITS = 64
+REMEDY = "Leave it out, or change the catalog with reindex."
+
+
+def _sizes(options: IndexOptions) -> list[int]:
+    """Those that were asked for, ascending."""
+    several = [] if options.patch_sizes is None else listed(options.patch_sizes)
+    return sorted({int(size) for size in (*several, options.patch) if size})
+
+
+def settings_for(options: IndexOptions, before: Settings | None = None) -> tuple[Settings, bytes | None]:
+    """And the model, unless it is bundled. What the options leave open is as `before`, but for the model."""
+    model = named_model(options.model)
+    encoder = encoder_for(model, options.device)
+    is_bundled = bundled_with_hash(encoder.content_hash) is not None
+    usual_bits = min(before.bits, encoder.bits) if before else encoder.bits if options.model else DEFAULT_BITS
+    if (bits := options.bits or usual_bits) > encoder.bits:
+        raise OptionError(f"The model has codes of {encoder.bits} bits, not {bits}. Ask for no more.")
+    sizes, usual = _sizes(options) or (before.sizes if before else [encoder.patch]), (before or encoder).patch
+    patch = options.patch or min(sizes, key=lambda size: max(size / usual, usual / size))
+    overlap = float((before.overlap if before else 0) if options.overlap is None else options.overlap)
+    weights = str(model.weights or "")
+    settings = Settings(encoder.content_hash, encoder.name, patch, bits, sizes, overlap, weights)
+    return settings, None if is_bundled else model.data
 
 
 def new_catalog(path: Path, options: IndexOptions) -> None:
-    encoder = encoder_at(Path(options.model or BUNDLED), options.device)
-    bits = options.bits or (encoder.config.bits if options.model else DEFAULT_BITS)
-    if bits > encoder.config.bits:
-        raise OptionError(f"The model has codes of {encoder.config.bits} bits, not {bits}. Ask for no more.")
-    settings = Settings(encoder.content_hash, encoder.name, options.patch or encoder.config.patch, bits)
-    create_catalog(path, settings, None if bundled_encoder(encoder.content_hash, options.device) else encoder.data)
+    create_catalog(path, *settings_for(options))
 
 
-def encoder_of(catalog: Catalog, options: ModelOptions) -> Encoder:
-    """The catalog's model, once the options are known to agree with the catalog."""
+def check_settings(catalog: Catalog, options: IndexOptions) -> None:
+    settings, sizes = catalog.settings, _sizes(options)
+    if options.patch_sizes is None and options.patch in settings.sizes:
+        sizes = []
+    for name, own, asked in (
+        ("patch", ",".join(map(str, settings.sizes)), ",".join(map(str, sizes)) or None),
+        ("bits", settings.bits, options.bits),
+        ("overlap", settings.overlap, options.overlap),
+    ):
+        if asked not in (None, own):
+            raise CatalogError(f"{catalog.path} was built with {name} {own}, not {asked}. {REMEDY}")
+
+
+def model_of(catalog: Catalog, options: ModelOptions) -> SearchModel:
+    """The catalog's model, once the options are known to agree with it."""
     settings = catalog.settings
-    for name in ("patch", "bits"):
-        if (asked := getattr(options, name, None)) not in (None, getattr(settings, name)):
-            raise CatalogError(
-                f"{catalog.path} was built with {name} {getattr(settings, name)}, not {asked}. "
-                "Leave the option out, or start another catalog."
-            )
+    model = bundled_with_hash(settings.model_hash)
+    if model is None and (data := catalog.model()):
+        if content_hash(data) != settings.model_hash:
+            raise ModelError(f"{catalog.path} is damaged: its model has changed. Restore it, or run reindex.")
+        model = SearchModel(data, settings.model_name)
     if options.model:
-        encoder: Encoder | None = encoder_at(Path(options.model), options.device)
-    else:
-        encoder = bundled_encoder(settings.model_hash, options.device)
-        if encoder is None and (data := catalog.model()):
-            encoder = encoder_from(data, settings.model_name, options.device)
-    if encoder is None:
+        named = named_model(options.model)
+        if (found := content_hash(named.data)) == settings.model_hash:
+            model = named
+        elif not (model and named.weights and _has_weights(model, named.weights)):
+            check_is_model(named)
+            raise ModelError(
+                f"{catalog.path} was built with the model {settings.model_name} ({settings.model_hash}), not with "
+                f"{named.name} ({found}). {REMEDY}"
+            )
+    if model is None:
         raise ModelError(f"{catalog.path} needs the model {settings.model_name}, which this release lacks. Upgrade.")
-    if encoder.content_hash != settings.model_hash:
-        raise ModelError(
-            f"{catalog.path} was built with the model {settings.model_name} ({settings.model_hash}), not with "
-            f"{encoder.name} ({encoder.content_hash}). Leave the model out, or start another catalog."
-        )
-    return encoder
+    return with_weights(model, (options.model, settings.weights, options.model_folder))
+
+
+def _has_weights(model: SearchModel, weights: Path) -> bool:
+    """A head that is made for other weights differs in its last bits between machines. The weights do not."""
+    try:
+        return with_weights(model, [weights]).weights == weights
+    except ModelError:
+        return False
+
+
+def encoder_of(catalog: Catalog, options: ModelOptions, few_patches: bool = False) -> Encoder:
+    return encoder_for(model_of(catalog, options), options.device, few_patches)

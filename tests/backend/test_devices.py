@@ -51,7 +51,7 @@ def test_with_a_gpu_that_fails_every_command_finishes_on_the_cpu(when, source, a
     if when == "part-way":
         monkeypatch.setattr(device, "device_fault", lambda name: "")
     results = run_every_command(source, archive, tmp_path)
-    for result in results:
+    for result in (results[0], *results[2:]):  # the query of a search needs no GPU
         assert sum("CPU" in note and "GPU (meta)" in note for note in result.notes) == 1, result
     assert len(results[7].written) == 1  # the batch did not start over for its catalog
     assert results[1].hits[0].window == (0, 0, 64, 64)

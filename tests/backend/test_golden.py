@@ -158,7 +158,8 @@ if __name__ == "__main__":
         DIGESTS.write_text(json.dumps(digests, indent=1, sort_keys=True) + "\n")
         add_trained(Path(folder))
         if not (target := GOLDEN / f"v{catalog.VERSION}-catalog.gpkg").exists():
-            terrafold.index(Path(folder, target.name), write(Path(folder, "searched.tif"), searched()))
+            source = write(Path(folder, "searched.tif"), searched())
+            terrafold.index(Path(folder, target.name), source, patch_sizes=(32, 64), overlap=0.5)
             with closing(sqlite3.connect(Path(folder, target.name), isolation_level=None)) as database:
                 database.execute("UPDATE sources SET last_seen = path")
                 database.execute("VACUUM INTO ?", [str(target)])

@@ -32,7 +32,7 @@ def test_a_model_of_five_bands_learns_its_classes_and_travels_in_its_catalog(cla
     terrafold.index(catalog, classes, model=model)
     query = write(tmp_path / "query.tif", stripes(1.0, 99))
     terrafold.index(tmp_path / "bundled.gpkg", query)
-    with pytest.raises(terrafold.ModelError, match="was built with the model search-1"):
+    with pytest.raises(terrafold.ModelError, match="was built with the model search-2"):
         terrafold.search(tmp_path / "bundled.gpkg", query=query, model=model)
     model.unlink()
     assert all("medium" in hit.source for hit in terrafold.search(catalog, query=query, k=8).hits)

@@ -141,6 +141,16 @@ def test_add_to_catalog_then_search_refine_and_keep(plugin, raster, source, canv
     panel.keep.click()
     assert QgsProject.instance().mapLayersByName("Similar places")[0].featureCount() == 12
 
+    assert not panel.all.polygons.isEnabled()
+    panel.all.start.click()
+    until(panel.all.layer)
+    assert panel.all.layer().renderer().type() == "graduatedSymbol"
+    panel.all.threshold.setValue(99)
+    until(lambda: panel.all.layer().featureCount() == 1)
+    panel.all.polygons.click()
+    until(lambda: "Added 1 polygon" in panel.status.text())
+    assert QgsProject.instance().mapLayersByName("Similarity from 0.99")[0].featureCount() == 1
+
     click_map(canvas, 4, 4)
     until(lambda: "nodata" in panel.status.text())
     QTest.mouseClick(

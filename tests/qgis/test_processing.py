@@ -260,3 +260,17 @@ def test_a_relative_bound_and_the_verdict_on_it(run, source, tmp_path):
     assert "breaks its promise" in run("verify", INPUT=archive, AGAINST=source, FAIL=False)["PROBLEM"]
     with pytest.raises(QgsProcessingException, match="Keep their originals"):
         run("verifyfolder", INPUT=archives, AGAINST=source.parent)
+
+
+def test_a_catalog_gets_more_sizes_and_gives_a_map_and_polygons(run, source, tmp_path):
+    catalog = tmp_path / "c.gpkg"
+    first = run("buildcatalog", INPUT=[str(source)], OUTPUT=catalog)["PATCHES"]
+    assert run("buildcatalog", OUTPUT=catalog, REINDEX=True, PATCH_SIZES="32,64")["PATCHES"] > 4 * first
+    outputs = {"OUTPUT": "TEMPORARY_OUTPUT", "MAP": tmp_path / "map.tif", "POLYGONS": "TEMPORARY_OUTPUT"}
+    found = run(
+        "similaritysearch", INPUT=catalog, QUERY=source, EXTENT=box(128, 64, 32, 32), THRESHOLD=0.999, **outputs
+    )
+    assert (found["AREAS"], found["USED_THRESHOLD"]) == (1, 0.999)
+    assert QgsRasterLayer(found["MAP"]).renderer().type() == "singlebandpseudocolor"
+    with pytest.raises(QgsProcessingException, match="dinov2 has no classes of its own"):
+        run("classify", INPUT=source, MODEL="dinov2", OUTPUT="TEMPORARY_OUTPUT")

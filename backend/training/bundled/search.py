@@ -1,6 +1,6 @@
-"""The recipe of the bundled search model.
+"""The recipe of the first bundled search model, `search-1`.
 
-python -m terrafold.backend.training.search_recipe DATA --output search-1.safetensors
+python -m terrafold.backend.training.bundled.search DATA --output search-1.safetensors
 
 Classes come from the training halves of EuroSAT (Helber et al., 2019) and UC Merced (Yang and Newsam, 2010).
 The scenes that the manifest allows teach it, without labels, to tell one place from the next.
@@ -9,6 +9,7 @@ The scenes that the manifest allows teach it, without labels, to tell one place 
 from __future__ import annotations
 
 import argparse
+from collections.abc import Collection
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -33,8 +34,8 @@ from ..tasks.hashing import HashingTask
 CELLS = 32
 
 
-def _labelled(folder: Path, cells: int, level: int) -> tuple[torch.Tensor, list[str]]:
-    files, examples, names = sorted(folder.glob("*/*")), [], []
+def _labelled(folder: Path, cells: int, level: int, left_out: Collection[str] = ()) -> tuple[torch.Tensor, list[str]]:
+    files, examples, names = sorted(f for f in folder.glob("*/*") if f.parent.name not in left_out), [], []
     for file, name in zip(files, class_folders(folder, files)):
         with closing(Source(str(file))) as source:
             reader = SubbandReader(source, choose_bands(source.profile, 3, True, None, file.name)[0], level)
@@ -70,6 +71,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, required=True)
     parser.add_argument("--steps", type=int, default=7500)
     parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--leave-out", nargs="+", default=(), metavar="CLASS", help="of UC Merced, for benchmarks")
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     torch.manual_seed(0)
@@ -77,7 +79,10 @@ def main() -> None:
     eurosat = _labelled(arguments.data / "labelled" / "eurosat_rgb" / "train", CELLS, 0)
     reflectances = _labelled(arguments.data / "labelled" / "eurosat_ms" / "train", CELLS, 0)
     merced = arguments.data / "labelled" / "ucmerced" / "train"
-    whole, closer = _labelled(merced, CELLS, 2), _labelled(merced, 2 * CELLS, 1)
+    whole, closer = (
+        _labelled(merced, CELLS, 2, arguments.leave_out),
+        _labelled(merced, 2 * CELLS, 1, arguments.leave_out),
+    )
     classes = sorted({*eurosat[1], *whole[1]})
 
     def pool(examples: tuple[torch.Tensor, list[str]], batch: int, twice: int, colour: float) -> Pool:

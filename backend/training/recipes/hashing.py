@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from ...features.encoder import BUNDLED, load_network
+from ...features.hashing import STARTING_MODEL, load_network
 from ...models.classifiers import level_for
 from ...models.files import read_bytes
 from ...nn.device import torch_device
@@ -37,7 +37,7 @@ def _network(config: HashingConfig, start: HashingNetwork | None, subbands: torc
 def train(run: Run) -> TrainResult:
     run.refuse_combiner("mgda")
     options = run.options
-    device, origin = torch_device(options.device), Path(options.model or BUNDLED)
+    device, origin = torch_device(options.device), Path(options.model or STARTING_MODEL)
     start = None if options.from_scratch else load_network(read_bytes(origin), origin.name)
     dataset = Dataset(patch=options.patch or 0)
     if start and options.model:

@@ -12,7 +12,7 @@ from torch.nn import functional
 from ....definitions.errors import ModelError
 from ....definitions.options import TrainOptions
 from ...classification.recogniser import subband_network
-from ...features.encoder import BUNDLED
+from ...features.hashing import STARTING_MODEL
 from ...nn.classifier import Classifier
 from ...nn.device import torch_device
 from ...nn.hashing import HashingNetwork
@@ -119,7 +119,7 @@ class SaliencyTask:
 def train(run: Run) -> TrainResult:
     """`options.model` is the frozen classifier; by default the bundled search model, which knows 31 classes."""
     options = run.options
-    path = Path(options.model or BUNDLED)
+    path = Path(options.model or STARTING_MODEL)
     guide, scenes = subband_network(path), read_masked_scenes(run.data, options, run.reading)
     if "classes" not in guide.heads or not guide.config.classes:
         raise ModelError(f"{path.name} has no classes to guide by. Give a file made by train classifier.")

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ....definitions.errors import DataError, ModelError
 from ...classification.recogniser import subband_network
-from ...features.encoder import BUNDLED
+from ...features.hashing import STARTING_MODEL
 from ...models.classifiers import CLASS_LIMIT, ClassifierConfig, level_for
 from ...nn.backbone import Backbone
 from ...nn.classifier import Classifier
@@ -34,7 +34,7 @@ class LabelledRun:
         self.run, options = run, run.options
         self.dataset = dataset = Dataset(options.patch or 0, stored_units=stored_units)
         fresh = options.from_scratch or (options.size == "paper" and not options.model)
-        self.start = None if fresh else subband_network(Path(options.model or BUNDLED))
+        self.start = None if fresh else subband_network(Path(options.model or STARTING_MODEL))
         if self.start and options.model:
             if getattr(self.start.config, "size", "small") != options.size:
                 raise ModelError(f"{Path(options.model).name} is not of the size {options.size}. Give its own size.")

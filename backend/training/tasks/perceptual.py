@@ -11,7 +11,7 @@ from safetensors.torch import load
 from torch import Tensor, nn
 
 from ....definitions.errors import ModelError
-from ...features.encoder import BUNDLED, load_network
+from ...features.hashing import STARTING_MODEL, load_network
 from ...models.files import read_bytes
 from ...nn.device import half_precision
 from ...nn.wavelets import subbands_of
@@ -25,7 +25,7 @@ class Perceptual(nn.Module):
 
     def __init__(self, vgg: Path | None) -> None:
         super().__init__()
-        self.search = None if vgg else load_network(read_bytes(BUNDLED), BUNDLED.name)
+        self.search = None if vgg else load_network(read_bytes(STARTING_MODEL), STARTING_MODEL.name)
         self.stages = nn.ModuleList(list(self.search.features)[:4] if self.search else _vgg_blocks(vgg or Path()))
         self.requires_grad_(False).eval()
 

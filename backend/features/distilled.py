@@ -1,0 +1,70 @@
+"""The bundled search model as an encoder."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+
+import numpy as np
+
+from ...definitions.errors import ModelError
+from ..models.files import ModelFile, parse_model
+from ..models.search import DISTILLED, DistilledConfig
+from ..nn.distilled_numpy import NumpyNetwork
+from ..nn.spectral import descriptors_of, with_four_bands
+from ..raster.bands import choose_with_infrared
+from ..raster.profile import Profile
+from .encoder import Encoder, batches
+
+Outputs = Callable[[np.ndarray], dict[str, np.ndarray]]
+
+
+def _on_torch(file: ModelFile, name: str, device: str) -> Outputs:
+    import torch
+
+    from ..nn.device import exclusive, torch_device
+    from ..nn.distilled import DistilledNetwork
+    from ..nn.storing import network_from
+
+    network, place = network_from(DistilledNetwork, file, name), torch_device(device)
+    with exclusive(place):
+        network.to(place, memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def outputs(patches: np.ndarray) -> dict[str, np.ndarray]:
+        with exclusive(place):
+            return network.outputs(patches)
+
+    return outputs
+
+
+class DistilledEncoder(Encoder):
+    with_layouts = True
+
+    def __init__(self, data: bytes, name: str, device: str | None) -> None:
+        """Without a `device`, it runs on NumPy."""
+        file = parse_model(data, name, "hashing", [DISTILLED], DistilledConfig)
+        super().__init__(data, name, file.config.patch, file.config.bits)
+        self._file, self._device = file, device
+        self._outputs = _on_torch(file, name, device) if device else NumpyNetwork(file.tensors).outputs
+        if not (device or self._is_whole()):
+            raise ModelError(f"{name} is damaged: its weights do not fit its configuration. Restore it from a copy.")
+
+    def _is_whole(self) -> bool:
+        try:
+            codes = self.encode(np.ones((1, 3, 4, 8, 8), np.float32))[0]
+        except (KeyError, ValueError):
+            return False
+        return self._file.config.is_sound() and codes.shape[1] == self.bits
+
+    def bands_of(self, profile: Profile, given: Sequence[int] | None, name: str) -> tuple[list[int], str]:
+        return choose_with_infrared(profile, given, name)
+
+    def for_query(self, threads: int | None) -> AbstractContextManager[object]:
+        return super().for_query(threads) if self._device else nullcontext()
+
+    def encode(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shares, weights = self._file.config.shares, self._file.tensors
+        with np.errstate(all="ignore"):  # fill of ±3e38 that is not tagged overflows
+            parts = [descriptors_of(b, self._outputs(b), shares) for b in map(with_four_bands, batches(patches))]
+        descriptors = np.concatenate(parts)
+        return descriptors @ weights["heads.hash.weight"].T + weights["heads.hash.bias"] > 0, descriptors
