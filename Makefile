@@ -26,8 +26,11 @@ core: .venv/core
 
 setup: .venv/ready
 
-.venv/ready: .venv/core requirements-learning.txt
+.venv/ready: .venv/core requirements-learning.txt requirements-remote.txt
 	$(BIN)/python scripts/install_torch.py
+	@# s3fs pins botocore. Left to find the boto3 that suits it, for moto, pip searches for many minutes.
+	$(BIN)/python -m pip install --quiet --no-compile --requirement requirements-learning.txt --requirement requirements-remote.txt
+	$(BIN)/python -m pip install --quiet --no-compile "boto3<=$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
 	touch $@
 
