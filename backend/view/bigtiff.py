@@ -15,6 +15,7 @@ SHORT, LONG, LONG8 = 3, 4, 16
 TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 16: 8, 17: 8, 18: 8}
 START, ENTRY, OFFSET = struct.Struct("<2sHHHQ"), struct.Struct("<HHQ8s"), struct.Struct("<Q")
 ALIGNMENT = 16 << 10  # GDAL asks for whole chunks of this size, which must not reach into the next tile
+MOST_READ_AHEAD = 16 << 20  # after one long read, GDAL asks for as much again each time
 TABLE_PIECE = 1 << 16  # entries
 
 Produce = Callable[[int, int], Iterator[bytes | memoryview]]  # the bytes from a start to an end
@@ -56,6 +57,11 @@ class Image(NamedTuple):
     @property
     def stride(self) -> int:
         return _aligned(self.tile_bytes) if self.tile_bytes > ALIGNMENT // 2 else self.tile_bytes
+
+    @property
+    def room(self) -> int:
+        """With zeros after its tiles, so that a reader who looks ahead does not have a finer level decoded."""
+        return _aligned(self.tiles * self.stride) + _aligned(min((self.tiles - 1) * self.stride, MOST_READ_AHEAD))
 
 
 def _aligned(size: int) -> int:
@@ -120,10 +126,10 @@ def bigtiff(images: list[Image]) -> VirtualFile:
     table_at = START.size + sum(len(_directory(image.tags, no_tables, 0, False)) for image in images)
     # The room in between keeps a reader that looks ahead from the tables from setting off the decoder.
     end = _aligned(table_at + 16 * sum(image.tiles for image in images)) + 4 * ALIGNMENT
-    end += sum(_aligned(image.tiles * image.stride) for image in images)
+    end += sum(image.room for image in images)
     head, spans = START.pack(b"II", 43, 8, 0, START.size), list[tuple[int, int, Produce]]()
     for image in images:
-        end -= _aligned(image.tiles * image.stride)
+        end -= image.room
         spans.append((end, image.tiles * image.stride, partial(_tiles, image)))
         tables = {}
         for code, first, step in ((TILE_OFFSETS, end, image.stride), (TILE_BYTES, image.tile_bytes, 0)):

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import takewhile
 
 import numpy as np
 
@@ -75,9 +76,16 @@ class Level:
         if self.grid.width * self.grid.height * planes <= CACHE_BYTES // 2:
             self._decoders.pool.submit(order)
 
+    def _likely(self, numbers: range) -> range:
+        """With the blocks that a reader will want next: the rest of a window's row, or all if it reads in order."""
+        recent, columns = set(self._recent), self.grid.columns
+        if numbers.start - columns in recent:
+            below = takewhile(lambda number: number - columns in recent, range(numbers.stop, len(self.grid)))
+            return range(numbers.start, max(below, default=numbers.stop - 1) + 1)
+        return range(numbers.start, len(self.grid)) if {numbers.start - 1, numbers.start - 2} <= recent else numbers
+
     def blocks(self, numbers: range) -> Iterator[Block]:
-        is_in_order = numbers.start - 1 in self._recent and numbers.start - 2 in self._recent
-        likely = range(numbers.start, len(self.grid)) if is_in_order else numbers
+        likely = self._likely(numbers)
         for done, number in enumerate(numbers):
             if done % FETCHED_TOGETHER == 0 and len(batch := numbers[done : done + FETCHED_TOGETHER]) > 1:
                 tiles = dict.fromkeys(tile for own in batch for tile in self._missing(own))
