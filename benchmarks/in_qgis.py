@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import os
+import shutil
 import sys
 import time
 from collections.abc import Callable
@@ -54,8 +55,9 @@ def main(source: str, archive: str) -> None:
         plugin.initGui()
         return plugin
 
-    def first_draw() -> Any:
-        plugin.menus.commands.open_path(archive)
+    def first_draw(path: str) -> Any:
+        project.clear()
+        plugin.menus.commands.open_path(path)
         wait(project.mapLayers)
         (layer,) = project.mapLayers().values()
         draw(layer, layer.extent())
@@ -68,7 +70,9 @@ def main(source: str, archive: str) -> None:
     plugin = report("Load the plugin", load)
     tasks = importlib.import_module(f"{ROOT.name}.plugin.tasks")
     tasks.settings.call("preview", {"source": source, "window": [0, 0, 64, 64]})  # warms the backend
-    layer = report("Open the archive and draw all of it", first_draw)
+    copy = shutil.copyfile(archive, f"{archive}.copy.tfold")
+    report("Open the first archive and draw all of it", lambda: first_draw(archive))
+    layer = report("The same for a further archive", lambda: first_draw(copy))
     x, y = layer.extent().center()
     report("Draw 1,000 × 1,000 pixels at full resolution", lambda: draw(layer, QgsRectangle(x, y, x + 1e4, y + 1e4)))
     feedback, ended = tasks.Feedback(), list[Any]()

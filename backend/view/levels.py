@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import takewhile
@@ -15,7 +15,7 @@ from ..archive.tile_cache import TileCache
 from ..archive.tiles import DamagedTile, TileReader
 from ..parallel import thread_count
 from ..raster.block import Block
-from ..raster.grid import TileGrid
+from ..raster.grid import TileGrid, Window
 
 CACHE_BYTES = 128 << 20  # more than a row of tiles of a Sentinel-2 scene
 BLOCK_SIDE = 512
@@ -26,9 +26,12 @@ FETCHED_TOGETHER = 32  # blocks of a remote archive
 class Decoders:
     """The threads and the memory that any number of views and readers share."""
 
-    def __init__(self, threads: int | None = None) -> None:
+    def __init__(self, threads: int | None = None, is_eager: bool = False) -> None:
+        """Eager ones also decode the row below a window, which fills the cores and may be in vain."""
+        self.is_eager = is_eager
         self.count = threads or min(thread_count(None, 1), MOST_DECODERS)
         self.cache, self.pool = TileCache(CACHE_BYTES, self.count), ThreadPoolExecutor(self.count)
+        self.whole: dict[Archive, Level] = {}  # what `decode_all` was asked for
 
 
 class Level:
@@ -43,8 +46,18 @@ class Level:
         self._recent: deque[int] = deque(maxlen=64)  # the blocks that were read last
         self._ordered: set[int] = set()  # those that the pool is to decode
 
+    def _sampled(self) -> Block | None:
+        """If this level is one block: every n-th sample of a finer one that `decode_all` has been asked for."""
+        finer = self._decoders.whole.get(self._archive)
+        if finer is None or len(self.grid) > 1 or finer.level >= self.level:
+            return None
+        window, every = Window(0, 0, finer.grid.width, finer.grid.height), 1 << self.level - finer.level
+        return finer._reader.read_block(window, finer._rest).crop(slice(None, None, every), slice(None, None, every))
+
     def _read(self, number: int) -> Block:
         with suppress(DamagedTile):  # an overview is only a short cut
+            if (sampled := self._sampled()) is not None:
+                return sampled
             if self._reader is not self._archive:
                 return self._reader.read_block(self.grid.window(number), self._rest)
         return self._archive.read_block(self.grid.window(number), self.level)
@@ -53,7 +66,7 @@ class Level:
         tiles = self._reader.tiles_under(self.grid.window(number), self._rest)
         return [tile for tile in tiles if not self._reader.is_cached(tile, self._rest)]
 
-    def _decode_ahead(self, numbers: range) -> None:
+    def _decode_ahead(self, numbers: Sequence[int]) -> None:
         """An error is left for the reader of that block to meet."""
         tiles = 0
         for number in numbers[: self._decoders.count + 1]:
@@ -74,15 +87,20 @@ class Level:
 
         planes = self._archive.profile.planes * np.dtype(self._archive.profile.plane_type).itemsize
         if self.grid.width * self.grid.height * planes <= CACHE_BYTES // 2:
+            self._decoders.whole[self._archive] = self
             self._decoders.pool.submit(order)
 
-    def _likely(self, numbers: range) -> range:
+    def _likely(self, numbers: range) -> Sequence[int]:
         """With the blocks that a reader will want next: the rest of a window's row, or all if it reads in order."""
-        recent, columns = set(self._recent), self.grid.columns
+        recent, columns, count = set(self._recent), self.grid.columns, len(self.grid)
         if numbers.start - columns in recent:
-            below = takewhile(lambda number: number - columns in recent, range(numbers.stop, len(self.grid)))
-            return range(numbers.start, max(below, default=numbers.stop - 1) + 1)
-        return range(numbers.start, len(self.grid)) if {numbers.start - 1, numbers.start - 2} <= recent else numbers
+            rest = takewhile(lambda number: number - columns in recent, range(numbers.stop, count))
+            numbers = range(numbers.start, max(rest, default=numbers.stop - 1) + 1)
+        elif {numbers.start - 1, numbers.start - 2} <= recent:
+            return range(numbers.start, count)
+        if self._decoders.is_eager and 1 < len(numbers) < columns:
+            return [*numbers, *range(numbers.start + columns, min(numbers.stop + columns, count))]
+        return numbers
 
     def blocks(self, numbers: range) -> Iterator[Block]:
         likely = self._likely(numbers)

@@ -26,7 +26,7 @@ from ...preamble import split_dataset
 from ..archive.reader import Archive
 from ..remote.filesystems import changed
 from .bigtiff import VirtualFile
-from .files import SMALLEST, view_files, view_name
+from .files import view_files, view_name
 from .levels import Decoders, Level
 
 ADDRESS = "127.0.0.1"
@@ -173,7 +173,7 @@ class Server:
         self.urls: list[str] = []
         self.sources: list[str] = []
         self.notes: list[str] = []
-        self._decoders, self._closed = Decoders(threads), threading.Event()
+        self._decoders, self._closed = Decoders(threads, shared is not None), threading.Event()
         self._views: dict[str, tuple[Archive, list[str]]] = {}  # by URL, with the names of the files
         if shared is None:
             self.start()
@@ -215,11 +215,10 @@ class Server:
         return self._views[url][1][1:]
 
     def decode_ahead(self, url: str) -> None:
-        """Starts on what a first look at the whole raster needs: the smallest overview, and one of a screen's size."""
+        """Starts on the overview that a first look at the whole raster needs. Histograms then come from it too."""
         archive = self._views[url][0]
         side = max(archive.profile.width, archive.profile.height)
-        for level in dict.fromkeys((((side - 1) // SMALLEST).bit_length(), (side // SCREEN_SIDE >> 1).bit_length())):
-            Level(archive, level, self._decoders).decode_all()
+        Level(archive, (side // SCREEN_SIDE >> 1).bit_length(), self._decoders).decode_all()
 
     def wait(self) -> None:
         """Until it is closed, or the process is interrupted."""

@@ -1,4 +1,5 @@
 import importlib.util
+import shutil
 import sys
 from pathlib import Path
 
@@ -95,8 +96,10 @@ def raster(plugin, source, qgis_iface):
 
 
 @pytest.fixture
-def archive(run, source, tmp_path):
-    return Path(run("compress", INPUT=source, LOSSLESS=True, OUTPUT=tmp_path / "exact.tfold")["OUTPUT"])
+def archive(run, source, tmp_path, tmp_path_factory):
+    if not (kept := tmp_path_factory.getbasetemp() / "exact.tfold").exists():
+        run("compress", INPUT=source, LOSSLESS=True, OUTPUT=kept)
+    return shutil.copyfile(kept, tmp_path / "exact.tfold")
 
 
 @pytest.fixture
