@@ -5,6 +5,7 @@ As a plain file, it suits every tool, and it keeps the view's port and secret ou
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from html import escape
@@ -46,6 +47,9 @@ def describe(url: str, sidecars: list[str], archive: str) -> str:
             view = gdal.OpenEx(name, gdal.OF_RASTER, allowed_drivers=["GTiff"])
             copy = view and gdal.GetDriverByName("VRT").CreateCopy("", view)
             text = copy and copy.GetMetadata("xml:VRT")[0]
+            if text and (crs := view.GetSpatialRef()):  # in GDAL's older WKT, QGIS would take it for another CRS
+                wkt = escape(crs.ExportToWkt(["FORMAT=WKT2_2018"]), quote=False)
+                text = re.sub(r"(<SRS[^>]*>)[^<]*", lambda match: match[1] + wkt, text, count=1)
             del copy  # before the dataset that it reads
     except RuntimeError:
         text = ""

@@ -109,6 +109,23 @@ def identifying(archive: Any) -> Steps:
     iface.actionPan().trigger()
 
 
+def warping_and_reopening(archive: Any) -> Steps:
+    import processing
+
+    dialog = processing.createAlgorithmDialog("gdal:warpreproject", {"INPUT": archive.id(), "TARGET_CRS": "EPSG:4326"})
+    dialog.show()
+    dialog.runAlgorithm()
+    yield lambda: project.mapLayersByName("Reprojected")
+    yield settled()
+    shoot("warp.jpg")
+    dialog.close()
+    project.removeMapLayers([layer.id() for layer in project.mapLayers().values() if layer is not archive])
+    assert project.write(str(FOLDER / "map.qgz")) and iface.addProject(str(FOLDER / "map.qgz"))
+    yield settled()
+    assert project.mapLayersByName("landsat")[0].isValid()
+    shoot("reopened.jpg")
+
+
 def verifying(commands: Any, archive: Any, source: str) -> Steps:
     yield from right_click(archive, "Verify against source")
     dialog = commands.dialogs[-1]
@@ -136,6 +153,7 @@ def compressing(commands: Any, scene: Any) -> Steps:
     commands.open_path(str(FOLDER / "landsat.tfold"))
     yield project.mapLayers
     yield from identifying(project.mapLayersByName("landsat")[0])
+    yield from warping_and_reopening(project.mapLayersByName("landsat")[0])
     yield from verifying(commands, project.mapLayersByName("landsat")[0], source)
     yield from right_click(project.mapLayersByName("landsat")[0], "Decompress", "archive-layer.jpg")
     yield settled()
