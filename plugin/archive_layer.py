@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +19,10 @@ from qgis.core import (
 from qgis.gui import QgsCustomDropHandler
 from qgis.PyQt import sip
 
-from ..definitions.urls import as_url
 from ..preamble import dataset_name, split_dataset
 from ..processing_provider import settings
 from ..processing_provider.algorithm import icon
-from ..processing_provider.archive_names import KEY, is_archive, title
+from ..processing_provider.archive_names import KEY, is_archive, style_file, title
 from ..processing_provider.client import BackendError
 from ..processing_provider.compat import CUMULATIVE_CUT, CUSTOM_ITEM, FERTILE, FILE_ITEMS, POPULATED
 from ..processing_provider.header import choose_raster, read_contents
@@ -64,13 +62,7 @@ def _show_true_colour(layer: QgsRasterLayer, roles: list[str]) -> None:
 
 
 def _use_style_file(layer: QgsRasterLayer, name: str) -> bool:
-    """The .qml beside the archive. A link to it lets QGIS's "Save as Default" write there too."""
-    if as_url(name) or split_dataset(name)[1]:
-        return False
-    style = Path(os.path.abspath(name)).with_suffix(".qml")
-    with suppress(OSError):  # few users of Windows may make links
-        Path(layer.source()).with_suffix(".qml").symlink_to(style)
-    return style.is_file() and layer.loadNamedStyle(str(style))[1]
+    return os.path.isfile(style_file(name)) and layer.loadNamedStyle(style_file(name))[1]
 
 
 def _layer(name: str, view: str, header: Header) -> QgsRasterLayer:

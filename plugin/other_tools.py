@@ -38,8 +38,11 @@ def _open(name: str, overviews: bool = True) -> str:
         raise QgsProcessingException(str(error)) from None
 
 
-def _as_view(value: Any, context: Any, archives: list[str]) -> Any:
-    """A layer stays, unless it is not on the view of its archive as that is now. Adds to `archives`."""
+def _as_view(value: Any, context: Any, archives: list[str] | None) -> Any:
+    """A layer stays, unless it is not on the view of its archive as that is now. Adds to `archives`.
+
+    Without that list, any view will do: dialogs check their values at every change, and must not wait for the backend.
+    """
     if isinstance(value, list):
         return [_as_view(item, context, archives) for item in value]
     layer = QgsProcessingUtils.mapLayerFromString(value, context, False) if isinstance(value, str) else value
@@ -48,13 +51,15 @@ def _as_view(value: Any, context: Any, archives: list[str]) -> Any:
     else:
         is_name = isinstance(value, str) and layer is None and is_archive(backend_name(value))
         name, source = backend_name(value) if is_name else "", value
-    if not name:
+    if not name or (archives is None and source in viewed):
         return value
-    archives.append(viewed[view := _open(name)])
+    view = _open(name)
+    if archives is not None:
+        archives.append(viewed[view])
     return value if view == source else view
 
 
-def _with_views(algorithm: Any, parameters: Values, context: Any, archives: list[str]) -> Values:
+def _with_views(algorithm: Any, parameters: Values, context: Any, archives: list[str] | None) -> Values:
     rasters = [own.name() for own in algorithm.parameterDefinitions() if own.type() in ("raster", "multilayer")]
     return {key: _as_view(value, context, archives) if key in rasters else value for key, value in parameters.items()}
 
@@ -69,7 +74,7 @@ def _reading(archives: list[str], run: Callable[[], Any]) -> Any:
 
 def _check(original: Method, algorithm: Any, parameters: Values, context: Any) -> Any:
     try:
-        return original(algorithm, _with_views(algorithm, parameters, context, []), context)
+        return original(algorithm, _with_views(algorithm, parameters, context, None), context)
     except QgsProcessingException as error:
         return False, str(error)
 

@@ -45,6 +45,11 @@ def title(name: str) -> str:
     return f"{os.path.splitext(base_name(name))[0]} {split_dataset(name)[1]}".strip()
 
 
+def style_file(name: str) -> str:
+    """Where the default style of its layer would be. Empty for a remote archive or a product's raster."""
+    return "" if as_url(name) or split_dataset(name)[1] else os.path.splitext(os.path.abspath(name))[0] + ".qml"
+
+
 def archive_of(layer: Any) -> str:
     """Empty for a layer of anything else."""
     source, provider = layer.source(), layer.providerType()
@@ -70,4 +75,6 @@ def for_history(value: Any) -> Any:
     """A parameter of our algorithms in a form that lasts, and that has no credentials."""
     if isinstance(value, list):
         return [for_history(item) for item in value]
-    return viewed.get(value) or without_credentials(value) if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    return viewed.get(value) or (without_credentials(value) if is_archive(value) else value)

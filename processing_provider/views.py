@@ -29,7 +29,7 @@ from qgis.PyQt.QtCore import QObject, pyqtSignal
 from ..definitions.urls import as_url
 from ..preamble import dataset_name, split_dataset
 from . import settings, view_vrt
-from .archive_names import for_backend, title, viewed
+from .archive_names import for_backend, style_file, title, viewed
 from .client import BACKEND, BackendError, Launch, Process
 from .settings import tr
 
@@ -135,22 +135,24 @@ class Views(QObject):
         name = name if as_url(name) else dataset_name(Path(os.path.abspath(path)).as_posix(), dataset)
         if self._is_paused:
             raise BackendError(tr("Set-up is changing the backend. Try again when it has ended."), "Paused")
-        with settings.explained(), self._lock:
-            launch, self._options, state = settings.launch(), settings.run_options(), _file_state(name)
-            try:
+        try:
+            with settings.explained(), self._lock:
+                launch, self._options, state = settings.launch(), settings.run_options(), _file_state(name)
                 if self._listener is None:
                     self._begin()
                 added = self._add(launch, source=for_backend(name), overviews=overviews, ahead=ahead)
-                if (view := self._views.get(added["url"])) is None:
-                    text = view_vrt.describe(added["url"], added["sidecars"], name)
-                    view = self._views[added["url"]] = _View(name, overviews, self._new_path(name), text)
-                    viewed[view.path] = name
+                known = self._views.get(url := added["url"])
+            # Without the lock, which a restart needs if the process dies while GDAL waits for it.
+            text = known.text if known else view_vrt.describe(url, added["sidecars"], name)
+            with self._lock:
+                view = self._views.setdefault(url, _View(name, overviews, self._new_path(name), text))
+                viewed[view.path] = name
                 self._write(view)
-            except OSError as error:
-                raise BackendError(tr("Cannot show {0}: {1}.").format(name, error.strerror), "OutputError") from error
-            if not as_url(name):
-                self._states.setdefault(name, state)
-            return view.path
+                if not as_url(name):
+                    self._states.setdefault(name, state)
+        except OSError as error:
+            raise BackendError(tr("Cannot show {0}: {1}.").format(name, error.strerror), "OutputError") from error
+        return view.path
 
     def _new_path(self, name: str) -> str:
         stem = re.sub(r"[^A-Za-z0-9_-]+", "_", title(name))[-80:]
@@ -162,6 +164,9 @@ class Views(QObject):
             self._folder.mkdir(0o700, exist_ok=True)
             path.parent.mkdir(exist_ok=True)
             path.write_text(view.text, "utf-8", "surrogateescape")
+            if style := style_file(view.name):  # where QGIS's "Save as Default" is to write
+                with suppress(OSError):  # few users of Windows may make links
+                    path.with_suffix(".qml").symlink_to(style)
 
     def _forget_failures(self) -> None:
         for url in list(self._views):

@@ -3,6 +3,7 @@ from osgeo import gdal
 from qgis.core import (
     QgsProject,
     QgsRasterLayer,
+    QgsSingleBandGrayRenderer,
 )
 from qgis.PyQt.QtWidgets import QFileDialog
 from scenes import box, identify, picture, read, trigger
@@ -64,3 +65,10 @@ def test_a_damaged_archive_gives_a_message_and_no_layer(plugin, archive, said):
         data[position] ^= 1
         plugin.menus.commands.open_path(str(archive))
         assert "is damaged" in said() and not QgsProject.instance().mapLayers()
+
+
+def test_a_default_style_is_saved_beside_the_archive(archive, open_layer):
+    layer = open_layer(archive)
+    layer.setRenderer(QgsSingleBandGrayRenderer(layer.dataProvider(), 2))
+    assert layer.saveDefaultStyle()[1] and archive.with_suffix(".qml").is_file()
+    assert open_layer(archive).renderer().usesBands() == [2]
