@@ -24,7 +24,7 @@ from pathlib import Path
 from typing import Any
 
 from qgis.core import Qgis, QgsMessageLog
-from qgis.PyQt.QtCore import QObject, pyqtSignal
+from qgis.PyQt.QtCore import QObject, QStandardPaths, pyqtSignal
 
 from ..definitions.urls import as_url
 from ..preamble import dataset_name, split_dataset
@@ -36,6 +36,7 @@ from .settings import tr
 PATIENCE = 60.0  # seconds for an answer; a cold start on a slow disk takes much of that
 WATCH_INTERVAL = 0.5  # seconds between looks at the archives and the process
 QUIET = 3.0  # seconds in which a failure is not reported again, and a failed start is not tried again
+KEPT_SECONDS = 30 * 86400
 ERROR_PREFIX = "terrafold: "  # of the lines in which the server reports a read that failed
 
 
@@ -53,6 +54,18 @@ def _file_state(name: str) -> tuple[int, int] | None:
     except (OSError, ValueError):
         return None
     return stat.st_size, stat.st_mtime_ns
+
+
+def _new_folder() -> Path:
+    """In the cache, since QGIS calls a layer in the temporary folder one that will be lost."""
+    cache = QStandardPaths.writableLocation(QStandardPaths.StandardLocation.GenericCacheLocation)
+    with suppress(OSError):
+        (parent := Path(cache or tempfile.gettempdir(), "terrafold", "views")).mkdir(parents=True, exist_ok=True)
+        for left in parent.iterdir():  # by a crash; a QGIS that still runs writes its files again
+            if left.stat().st_mtime < time.time() - KEPT_SECONDS:
+                shutil.rmtree(left, ignore_errors=True)
+        return Path(tempfile.mkdtemp(dir=parent))
+    return Path(tempfile.mkdtemp(prefix="terrafold-"))
 
 
 class Views(QObject):
@@ -76,7 +89,7 @@ class Views(QObject):
         self._is_paused = False
 
     def _begin(self) -> None:
-        self._folder, self._secret = Path(tempfile.mkdtemp(prefix="terrafold-")), secrets.token_hex(32)
+        self._folder, self._secret = _new_folder(), secrets.token_hex(32)
         self._listener = socket.create_server(("127.0.0.1", 0), backlog=256)
         for watch in (self._watch_process, self._watch_files):
             threading.Thread(target=watch, args=(self._listener,), daemon=True).start()
@@ -159,9 +172,9 @@ class Views(QObject):
         return (self._folder / str(len(viewed)) / f"{stem}.tfold.vrt").as_posix()
 
     def _write(self, view: _View) -> None:
-        """Also again, since the system clears old temporary files away."""
+        """Also again, since caches get cleared."""
         if not (path := Path(view.path)).exists():
-            self._folder.mkdir(0o700, exist_ok=True)
+            self._folder.mkdir(0o700, parents=True, exist_ok=True)
             path.parent.mkdir(exist_ok=True)
             path.write_text(view.text, "utf-8", "surrogateescape")
             if style := style_file(view.name):  # where QGIS's "Save as Default" is to write
