@@ -7,6 +7,8 @@ A cell, one sample of each, covers 2**(level + 1) pixels a side.
 from __future__ import annotations
 
 import math
+import os
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -61,10 +63,30 @@ def _from_block(profile: Profile, block: Block, bands: list[int], level: int) ->
     return transform(planes, np.asarray(valid_samples(profile, block)[bands].all(0) & planes.any(0)), level)
 
 
+@lru_cache(8)
+def _known_profiles(state: tuple[object, ...]) -> list[tuple[Profile, Profile]]:
+    """For files in one state: profiles without and with their fill. A file may hold several rasters."""
+    return []
+
+
+def _profile_with_fill(raster: Raster) -> Profile:
+    """Looking for fill takes longer than a query, so the answer is kept for as long as the files stay as they are."""
+    try:
+        stats = [os.stat(file) for file in raster.files]
+    except OSError:  # one of GDAL's names, or a URL
+        return with_fill_marked(raster)
+    known = _known_profiles((*raster.files, *((s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in stats)))
+    for plain, marked in known:
+        if plain == raster.profile:
+            return marked
+    known.append((raster.profile, marked := with_fill_marked(raster)))
+    return marked
+
+
 class SubbandReader:
     def __init__(self, raster: Raster, bands: list[int], level: int) -> None:
         self.raster, self._bands, self._level, self.cell = raster, bands, level, 2 << level
-        self._profile = with_fill_marked(raster)
+        self._profile = _profile_with_fill(raster)
         self._archive = raster if isinstance(raster, Archive) and raster.codec.has_subbands(bands) else None
 
     def fetch(self, window: Window) -> Block | None:

@@ -86,6 +86,16 @@ def test_the_same_ground_is_found_in_other_colours(tmp_path):
         assert first.window == window and first.distance < second.distance / 2
 
 
+def test_fill_is_looked_for_again_when_the_query_raster_changes(scales, tmp_path):
+    image = scene(height=128, width=192)
+    query = {"query": write(tmp_path / "query.tif", image), "window": (0, 0, 64, 64)}
+    assert terrafold.search(scales[0], **query).hits
+    image[:, :, :70] = 65535
+    write(tmp_path / "query.tif", image)
+    with pytest.raises(terrafold.OptionError, match="lies on nodata"):
+        terrafold.search(scales[0], **query)
+
+
 def test_marks_teach_what_an_average_cannot():
     """The wanted patches are of two kinds, and the unwanted ones lie between them."""
     rng = np.random.default_rng(0)
