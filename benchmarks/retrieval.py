@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import statistics
 import time
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 import terrafold
 from common import command, mosaic, read, table
 from terrafold.backend.raster.footprints import footprints
+from terrafold.backend.raster.source import Source
 from terrafold.backend.search.catalog import Entry, Patches, open_catalog
 from terrafold.backend.training.data.label_table import read_label_table
 from terrafold.definitions.options import CODE_LENGTHS
@@ -23,6 +25,14 @@ SETS = {  # folder, patch, and the hits that are counted
     "UC Merced": ("ucmerced", 256, 4),
 }
 LARGE, PLACED_EVERY = 10_000_000, 50
+_COPIES = (  # of the first scene's rows
+    """INSERT INTO patches (fid, source, x, y, width, height, code)
+    SELECT fid + :shift, source, x, y, width, height, code FROM patches WHERE fid <= :last""",
+    """INSERT INTO terrafold_descriptors
+    SELECT patch + :shift, :source, descriptor FROM terrafold_descriptors WHERE patch <= :last""",
+    "INSERT INTO terrafold_layouts SELECT patch + :shift, layout FROM terrafold_layouts WHERE patch <= :last",
+    "INSERT INTO terrafold_runs VALUES (1 + :shift, :source, :size, :last)",
+)
 OPTICAL = ("l5_", "l8_", "s2_", "wv3_", "spacenet_", "massachusetts_", "quebec_")
 
 
@@ -92,24 +102,26 @@ def own_place(data: Path, folder: Path) -> str:
 
 
 def _grow(path: Path, source: Path, count: int) -> None:
-    """Add noisy copies of a catalog's first scene, until it has `count` patches.
+    """Add copies of a catalog's first scene with a tenth of their bits flipped, until it has `count` patches.
 
     Only one copy in PLACED_EVERY has footprints. They take most of the time to write, and a query reads only its hits'.
     """
     rng = np.random.default_rng(0)
-    with open_catalog(path) as catalog, terrafold.open_archive(source) as archive:
-        run = catalog.runs(size := catalog.settings.patch)[0]
+    with open_catalog(path) as catalog, closing(Source(str(source))) as scene:
+        run, execute = catalog.runs(size := catalog.settings.patch)[0], catalog._database.execute
         numbers, windows, _, descriptors = map(np.concatenate, zip(*catalog.patches_of(run)))
-        layouts = catalog.layouts(numbers)
-        bits, noise = np.unpackbits(catalog.codes(run), axis=1), rng.normal(0, 0.02, descriptors.shape).astype("f4")
+        bits, layouts = np.unpackbits(catalog.codes(run), axis=1), catalog.layouts(numbers)
         for number in range(-(-(count - catalog.count()) // run.patches)):
-            shapes = np.full(len(windows), None)
-            if number % PLACED_EVERY == 0:
-                shapes = footprints(archive.profile, windows + np.array([number % 49, number // 49, 0, 0]) * 4096)
-            flipped, noisy = bits ^ (rng.random(bits.shape) < 0.1), descriptors + np.roll(noise, number, 0)
-            name = path.with_name(f"copy-{number}.tfold")
+            name, flipped = path.with_name(f"copy-{number}.tif"), bits ^ (rng.random(bits.shape) < 0.1)
             with catalog.change():
-                added = catalog.add(name, iter([Patches(windows, shapes, flipped, noisy, layouts, size)]))[0]
+                if number % PLACED_EVERY == 0:
+                    shapes = footprints(scene.profile, windows + np.array([number % 49, number // 49, 0, 0]) * 4096)
+                    added = catalog.add(name, iter([Patches(windows, shapes, flipped, descriptors, layouts, size)]))[0]
+                else:
+                    added, shift = catalog.add(name, iter(()))[0], catalog.count()
+                    for statement in _COPIES:
+                        execute(statement, {"shift": shift, "source": added, "last": run.patches, "size": size})
+                    execute("UPDATE sources SET codes = ? WHERE id = ?", (np.packbits(flipped).tobytes(), added))
                 catalog.record(Entry(added, name, [], "", None))
         catalog.commit()
 
@@ -120,24 +132,24 @@ def _written() -> int:
 
 
 def scale(data: Path, folder: Path) -> str:
-    source, archive, catalog = mosaic(data, folder / "large.tif", 4096), folder / "large.tfold", folder / "large.gpkg"
+    source, catalog = mosaic(data, folder / "large.tif", 4096), folder / "large.gpkg"
     if not catalog.exists():
-        terrafold.compress(source, archive, effort="fast")
         terrafold.index(catalog, source)
-    _grow(catalog, archive, LARGE)
+    _grow(catalog, source, LARGE)
     query, seconds = ("search", catalog, "--query", source, "--window", 900, 900, 64, 64), []
     with catalog.open("rb") as file:
         os.fsync(file.fileno())
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     from_disk, fresh = command(*query), sorted(command(*query) for _ in range(3))[1]
-    for corner in range(100, 4000, 200):
+    for corner in 2 * [*range(100, 4000, 400)]:
         start = time.perf_counter()
         terrafold.search(catalog, query=source, window=(corner, corner, 64, 64))
         seconds.append(time.perf_counter() - start)
     scene, before = mosaic(data, folder / f"added-{time.time_ns()}.tif", 1098), _written()
     added = terrafold.index(catalog, scene)
     rows = [
-        ["Warm (median)", f"{statistics.median(seconds):.3f} s", ""],
+        ["Warm (median)", f"{statistics.median(seconds[10:]):.3f} s", ""],
+        ["Warm, but with its candidates read from the disk", f"{statistics.median(seconds[:10]):.3f} s", ""],
         ["A new process (median)", f"{fresh.seconds:.2f} s", f"{fresh.megabytes:.0f}"],
         [
             "The same, from the disk",

@@ -46,7 +46,7 @@ BENCHMARKS = {
     "transfer": transfer.scenes,
     "conditions": transfer.conditions,
     "left-out": transfer.left_out,
-    "dinov2": transfer.dinov2,
+    "models": transfer.trained_classes,
     "sheets": contact_sheets.run,
     "precision": retrieval.precision,
     "code-lengths": retrieval.code_lengths,

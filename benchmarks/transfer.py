@@ -1,4 +1,4 @@
-"""Search on imagery and classes that the models never saw, through the real `index` and `search`."""
+"""Search on imagery and classes that the models never saw, and on those that they did. Catalogs come from `index`."""
 
 from __future__ import annotations
 
@@ -211,11 +211,12 @@ def left_out(data: Path, folder: Path) -> str:
     )
 
 
-def dinov2(data: Path, folder: Path) -> str:
-    merced, catalog = data / "labelled" / "ucmerced" / "test", folder / "dinov2.gpkg"
-    sources = _stored(indexed(catalog, merced, model="dinov2", patch=256))[0]
-    ranked = _by_search(catalog, 5)
-    right = [
-        [sources[hit].parent == source.parent for hit in ranked([row], [])[1:]] for row, source in enumerate(sources)
-    ]
-    return table(["Model", "UC Merced, precision at 4"], [["`dinov2`", f"{np.mean(right):.3f}"]])
+def trained_classes(data: Path, folder: Path) -> str:
+    def precision(model: str, name: str, patch: int, k: int) -> str:
+        catalog = indexed(folder / "transfer.gpkg", data / "labelled" / name / "test", model=model, patch=patch)
+        labels = np.array([source.parent.name for source in _stored(catalog)[0]])
+        return f"{np.mean(labels[np.argsort(_distances(catalog), axis=1)[:, :k]] == labels[:, None]):.3f}"
+
+    rows = [[f"`{m}`", precision(m, "eurosat_rgb", 64, 8), precision(m, "ucmerced", 256, 4)] for m in MODELS]
+    rows.append(["`dinov2`", "", precision("dinov2", "ucmerced", 256, 4)])
+    return table(["Model", "EuroSAT at 8", "UC Merced at 4"], rows)
