@@ -17,6 +17,7 @@ from qgis.core import (
     QgsProcessingModelAlgorithm,
     QgsProject,
     QgsRasterLayer,
+    QgsReferencedRectangle,
     QgsSingleBandGrayRenderer,
     QgsVectorLayer,
 )
@@ -267,9 +268,8 @@ def test_a_catalog_gets_more_sizes_and_gives_a_map_and_polygons(run, source, tmp
     first = run("buildcatalog", INPUT=[str(source)], OUTPUT=catalog)["PATCHES"]
     assert run("buildcatalog", OUTPUT=catalog, REINDEX=True, PATCH_SIZES="32,64")["PATCHES"] > 4 * first
     outputs = {"OUTPUT": "TEMPORARY_OUTPUT", "MAP": tmp_path / "map.tif", "POLYGONS": "TEMPORARY_OUTPUT"}
-    found = run(
-        "similaritysearch", INPUT=catalog, QUERY=source, EXTENT=box(128, 64, 32, 32), THRESHOLD=0.999, **outputs
-    )
+    extent = QgsReferencedRectangle(box(128, 64, 32, 32), QgsCoordinateReferenceSystem("EPSG:32633"))
+    found = run("similaritysearch", INPUT=catalog, EXTENT=extent, THRESHOLD=0.999, **outputs)
     assert (found["AREAS"], found["USED_THRESHOLD"]) == (1, 0.999)
     assert QgsRasterLayer(found["MAP"]).renderer().type() == "singlebandpseudocolor"
     with pytest.raises(QgsProcessingException, match="dinov2 has no classes of its own"):
