@@ -44,7 +44,6 @@ class RasterInput:
         self._is_archive = bool(layer and archive_of(layer))
         if layer is None or (self._is_archive and not layer.isValid()):
             return
-        self._provider = layer.dataProvider().clone()
         if layer.providerType() == "gdal" and not self._is_archive:
             self._parts = QgsProviderRegistry.instance().decodeUri("gdal", self.source)
         # What the user set in the layer's properties is what they see, so it is what gets stored.
@@ -53,8 +52,8 @@ class RasterInput:
         ranges = {(r.min(), r.max()) for r in layer.dataProvider().userNoDataValues(1)}
         if len(ranges) == 1 and len(set(*ranges)) == 1 and not layer.dataProvider().sourceHasNoDataValue(1):
             self._overrides["noData"] = ranges.pop()[0]
-        if self._is_archive and not self._overrides:
-            self._provider = None
+        if self._overrides or not self._is_archive:
+            self._provider = layer.dataProvider().clone()
 
     @property
     def needs_copy(self) -> bool:
