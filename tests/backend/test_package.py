@@ -39,5 +39,5 @@ def test_qt_is_spelled_as_qt6_needs():
         nodes = [node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Attribute)]
         for node in set(nodes) - {node.value for node in nodes}:
             unscoped = re.fullmatch(r"(Qt|Q[A-Z]\w+|Qgis|Qgs\w+)\.[A-Z][a-z]\w*", ast.unparse(node))
-            allowed = path.name == "compat.py" or node.attr in ("DataType", "Class", "Uri")
+            allowed = path.name == "compat.py" or node.attr in ("DataType", "Class", "Uri", "ProviderOptions")
             assert allowed or not unscoped, f"{path.name}: {ast.unparse(node)}"
