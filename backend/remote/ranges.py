@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import threading
-import zlib
 from collections import OrderedDict
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -137,7 +136,7 @@ class RemoteBytes:
         self._file = _WebFile(url) if is_web(url) else _StoredObject(url)
         self._runs: OrderedDict[Range, bytes] = OrderedDict()
         self._lock = threading.Lock()
-        self._url, self._first_crc = url, zlib.crc32(self._fetch([(0, FIRST_READ)])[0])
+        self._url, (self._start,) = url, self._fetch([(0, FIRST_READ)])
         self.size, self.version = self._file.size, self._file.version
 
     def _fetch(self, runs: list[Range]) -> list[bytes]:
@@ -173,7 +172,7 @@ class RemoteBytes:
 
     def check_unchanged(self) -> None:
         """For a server that gives its files no versions."""
-        if zlib.crc32(self._file.get(0, FIRST_READ)) != self._first_crc:
+        if self._file.get(0, FIRST_READ) != self._start:
             raise changed(self._url)
 
     def close(self) -> None:
