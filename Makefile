@@ -4,14 +4,15 @@ QGIS_PYTHON ?= /usr/bin/python3
 DATA ?= ../shared/data
 SCENE ?= build/demo/landsat_multiband.tif
 BIN := .venv/bin
+MARKS ?= not slow
 
 # Our own checks never contact PyTorch's index.
-test test-backend test-qgis lint platforms qgis-stable installs benchmark: export TERRAFOLD_TORCH_INDEXES =
+test test-slow test-backend test-qgis lint platforms qgis-stable installs benchmark: export TERRAFOLD_TORCH_INDEXES =
 
 # Packages are installed uncompiled. Without saved bytecode, each process of a test would compile PyTorch and numba anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: core setup qgis test test-backend test-qgis qgis-stable platforms lint reference demo package install installs benchmark clean
+.PHONY: core setup qgis test test-slow test-backend test-qgis qgis-stable platforms lint reference demo package install installs benchmark clean
 
 # The command without PyTorch.
 core: .venv/core
@@ -46,12 +47,15 @@ qgis: .venv-qgis/ready
 test: setup qgis
 	$(MAKE) --jobs 2 --no-print-directory test-backend test-qgis
 
+test-slow:
+	$(MAKE) --no-print-directory test MARKS=slow
+
 # In the files' own order: xdist's would leave the slow files, which have few tests, to one worker at the end.
 test-backend: setup
-	$(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder tests/backend
+	$(BIN)/pytest -q -m "$(MARKS)" --numprocesses 2 --dist loadfile --no-loadscope-reorder tests/backend
 
 test-qgis: setup qgis
-	QT_QPA_PLATFORM=offscreen .venv-qgis/bin/pytest -q tests/qgis
+	QT_QPA_PLATFORM=offscreen .venv-qgis/bin/pytest -q -m "$(MARKS)" tests/qgis
 
 # These two need root, on Debian or Ubuntu: see docs/platforms.md.
 qgis-stable: setup

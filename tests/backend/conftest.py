@@ -10,7 +10,7 @@ from rasters import read, scene, write
 import terrafold
 from terrafold.backend.encoder import plan
 
-SLOW_FILES = ("test_codecs.py", "test_installer.py", "test_training.py", "test_faithful.py")
+SLOW_FILES = ("test_codecs.py", "test_installer.py", "test_learning.py", "test_training.py", "test_faithful.py")
 
 
 def pytest_collection_modifyitems(items):

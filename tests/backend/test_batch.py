@@ -183,6 +183,7 @@ def cluster(tmp_path):
         yield started
 
 
+@pytest.mark.slow
 def test_a_cluster_writes_the_same_bytes_and_outlives_a_worker(folder, tmp_path, cluster, monkeypatch):
     from distributed import Client
 

@@ -116,6 +116,7 @@ def test_each_codec_decodes_alike_everywhere(model, name, tmp_path, small_tiles,
     loading._codec_on.cache_clear()
 
 
+@pytest.mark.slow
 def test_each_codec_decodes_without_vector_instructions(model, tmp_path):
     source = write(tmp_path / "source.tif", scene(height=72, width=88))
     for name in VARIANTS:
@@ -128,6 +129,7 @@ def test_each_codec_decodes_without_vector_instructions(model, tmp_path):
     assert all(np.abs(read(f"{archive}.tif") - decoded(archive)).max() <= 1 for archive in archives)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VARIANTS)
 def test_each_paper_size_takes_a_step_and_round_trips(model, name, tmp_path):
     image, path = scene(height=40, width=56), model(name, "paper")

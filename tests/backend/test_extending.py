@@ -58,6 +58,7 @@ def test_a_toy_codec(python, source, tmp_path):
         terrafold.verify(tmp_path / "a.tfold")
 
 
+@pytest.mark.slow
 def test_a_toy_recipe(python, tmp_path):
     write_classes(tmp_path / "data")
     write(tmp_path / "land.tif", land())

@@ -22,6 +22,8 @@ from terrafold.installation.processes import backend_command
 from terrafold.installation.steps import Steps
 from terrafold.installation.systems import this_python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def index(tmp_path, monkeypatch):

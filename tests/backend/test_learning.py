@@ -11,6 +11,7 @@ from terrafold.backend.training.recipes import adapt, saliency
 from terrafold.backend.training.tasks import codec, enhancer
 from terrafold.definitions.registry import RECIPES
 
+pytestmark = pytest.mark.slow
 FRESH = {"validation": 0.3, "from_scratch": True}
 CASES = {  # the data, the least gain in score, and the options
     "hashing": ("classes", 0.2, FRESH),

@@ -25,6 +25,7 @@ def classes(tmp_path):
     return write_classes(tmp_path / "data")
 
 
+@pytest.mark.slow
 def test_a_model_of_five_bands_learns_its_classes_and_travels_in_its_catalog(classes, tmp_path):
     model, catalog = tmp_path / "own.safetensors", tmp_path / "c.gpkg"
     result = terrafold.train("hashing", classes, model, steps=40, bits=32, validation=0.3, threads=1)

@@ -186,6 +186,7 @@ def test_the_command_serves_a_folder_to_another_gdal_until_it_is_stopped(tmp_pat
     assert process.returncode == 0 or os.name == "nt"
 
 
+@pytest.mark.slow
 @needs_shared
 @needs_gdal
 def test_awkward_rasters_are_the_same_through_the_server(tmp_path):

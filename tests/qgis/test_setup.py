@@ -44,6 +44,7 @@ def test_without_a_backend_every_action_leads_to_set_up(plugin, messages, raster
         run("compress", INPUT=raster, OUTPUT=tmp_path / "a.tfold")
 
 
+@pytest.mark.slow
 def test_the_core_works_while_the_add_on_installs_fails_and_is_fetched_on_first_need(
     plugin, dialog, index, raster, until, said, run, qgis_iface, tmp_path
 ):
