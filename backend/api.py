@@ -78,13 +78,13 @@ def _run(name: str, operands: Sequence[Any], options: Any, progress: Callback, k
     def run(operands: Sequence[Any], options: Any) -> Any:
         return with_cpu_fallback(lambda own: job(*operands, own, progress or no_progress), options)
 
-    is_operand = name in ("index", "search")
+    is_operand = name in ("index", "reindex", "search")
     if not (url := as_url(operands[0] if is_operand else getattr(checked, "catalog", None))):
         return run(operands, checked)
     from .remote.catalogs import on_copy
 
     if is_operand:
-        return on_copy(url, lambda copy: run([copy, *operands[1:]], checked), name == "index")
+        return on_copy(url, lambda copy: run([copy, *operands[1:]], checked), name != "search")
     return on_copy(url, lambda copy: run(operands, replace(checked, catalog=copy)), True)
 
 

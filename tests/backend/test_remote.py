@@ -176,6 +176,8 @@ def test_a_catalog_in_a_bucket_follows_a_folder_in_it(bucket, made, tmp_path):
     result = terrafold.index(catalog, folder)
     assert (result.added, result.removed, result.patches) == (1, 1, 1)
     assert SECRET_KEY.encode() not in bucket.get("c.gpkg")
+    assert terrafold.reindex(catalog, patch=32).catalog == catalog
+    assert terrafold.index(catalog, folder).patches == 4
 
 
 def test_training_and_classifying_read_a_url(url, tmp_path):
