@@ -7,7 +7,6 @@ from pathlib import Path
 from ...definitions.errors import CatalogError, ModelError, OptionError
 from ...definitions.fields import listed
 from ...definitions.options import IndexOptions, ModelOptions
-from ..features.encoder import Encoder
 from ..features.loading import SearchModel, bundled_with_hash, check_is_model, encoder_for, named_model, with_weights
 from ..resources import content_hash
 from .catalog import Catalog, Settings, create_catalog
@@ -84,7 +83,3 @@ def _has_weights(model: SearchModel, weights: Path) -> bool:
         return with_weights(model, [weights]).weights == weights
     except ModelError:
         return False
-
-
-def encoder_of(catalog: Catalog, options: ModelOptions, few_patches: bool = False) -> Encoder:
-    return encoder_for(model_of(catalog, options), options.device, few_patches)
