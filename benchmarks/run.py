@@ -1,8 +1,8 @@
-"""Measures the figures in docs/benchmarks.md, prints them as its tables, and draws its pictures in build/benchmarks.
+"""Measures the figures in docs/benchmarks*.md, prints them as its tables, and draws its pictures in build/benchmarks.
 
 python benchmarks/run.py DATA [NAME...]
 
-DATA is any folder of rasters for those in ON_ANY_RASTERS. The others need the layout that docs/benchmarks.md gives.
+DATA is any folder of rasters for those in ON_ANY_RASTERS. The others need the layout that docs/data.md gives.
 Files go into a temporary folder, or into TERRAFOLD_BENCHMARK_FOLDER, where later runs reuse rasters and models.
 """
 

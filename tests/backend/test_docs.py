@@ -48,7 +48,8 @@ def test_links_lead_somewhere_and_commands_parse(page):
 
 
 def test_every_figure_of_the_readme_is_in_the_benchmarks():
-    readme, figures = (ROOT / "README.md").read_text("utf-8"), (ROOT / "docs" / "benchmarks.md").read_text("utf-8")
+    readme = (ROOT / "README.md").read_text("utf-8")
+    figures = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("benchmarks*.md"))
     claims = readme.partition("## What to expect")[2].partition("\n## ")[0]
     numbers = re.findall(r"\d+\.\d+", claims)
     assert len(numbers) > 10 and [number for number in numbers if number not in figures] == []
