@@ -12,6 +12,7 @@ from ...definitions.options import DINOV2
 from ..fallback import first_line
 
 REPOSITORY, FILE = "facebook/dinov2-small", "model.safetensors"  # Meta AI, Apache-2.0
+REVISION = "ed25f3a31f01632728cabb09d1542f84ab7b0056"
 SHA256 = "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1"
 BY_HAND = f"put {FILE} of {REPOSITORY} in a folder, and give that folder as the model"
 
@@ -53,7 +54,7 @@ def downloaded() -> Path:
     from huggingface_hub import hf_hub_download
 
     try:
-        path = Path(hf_hub_download(REPOSITORY, FILE, revision="ed25f3a31f01632728cabb09d1542f84ab7b0056"))
+        path = Path(hf_hub_download(REPOSITORY, FILE, revision=REVISION))
     except Exception as error:  # the library passes on those of its HTTP client, which differs between its versions
         cause = error.__cause__ or error
         if isinstance(error, OSError) and error.errno and error.filename:
