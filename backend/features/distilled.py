@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ...definitions.errors import ModelError
 from ..models.files import ModelFile, parse_model
@@ -45,12 +46,14 @@ class DistilledEncoder(Encoder):
         file = parse_model(data, name, "hashing", [DISTILLED], DistilledConfig)
         super().__init__(data, name, file.config.patch, file.config.bits)
         self._file, self._device = file, device
-        self._outputs = _on_torch(file, name, device) if device else NumpyNetwork(file.tensors).outputs
-        if not (device or self._is_whole()):
+        if device:
+            self._outputs = _on_torch(file, name, device)
+        elif not self._runs_on_numpy():
             raise ModelError(f"{name} is damaged: its weights do not fit its configuration. Restore it from a copy.")
 
-    def _is_whole(self) -> bool:
+    def _runs_on_numpy(self) -> bool:
         try:
+            self._outputs = NumpyNetwork(self._file.tensors).outputs
             codes = self.encode(np.ones((1, 3, 4, 8, 8), np.float32))[0]
         except (KeyError, ValueError):
             return False
@@ -58,6 +61,9 @@ class DistilledEncoder(Encoder):
 
     def bands_of(self, profile: Profile, given: Sequence[int] | None, name: str) -> tuple[list[int], str]:
         return choose_with_infrared(profile, given, name)
+
+    def for_index(self) -> AbstractContextManager[object]:
+        return super().for_index() if self._device else threadpool_limits(1, "blas")
 
     def for_query(self, threads: int | None) -> AbstractContextManager[object]:
         return super().for_query(threads) if self._device else nullcontext()

@@ -38,11 +38,15 @@ class Encoder(ABC):
     def reader(self, raster: Raster, bands: list[int], patch: int) -> Reader:
         return SubbandReader(raster, bands, level_for(patch))
 
-    def for_query(self, threads: int | None) -> AbstractContextManager[object]:
-        """Hold this while the few patches of a query are encoded. It sets the number of threads."""
+    def for_index(self) -> AbstractContextManager[object]:
+        """Hold this while files are indexed. Blocks or files fill the cores, so the network keeps to one thread."""
         from ..nn.device import torch_threads
 
         return torch_threads(1)
+
+    def for_query(self, threads: int | None) -> AbstractContextManager[object]:
+        """Hold this while the few patches of a query are encoded. It sets the number of threads."""
+        return self.for_index()
 
     @abstractmethod
     def encode(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

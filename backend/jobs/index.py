@@ -18,9 +18,9 @@ from ...preamble import dataset_name, split_dataset
 from ..archive.container import is_archive
 from ..executors import WorkerLostError, process_count, spread
 from ..fallback import with_cpu_fallback
+from ..features.encoder import Encoder
 from ..features.loading import encoder_for, named_model
 from ..models.files import recipe_at
-from ..nn.device import torch_threads
 from ..output import checked_catalog
 from ..parallel import Progress, thread_count
 from ..raster.finding import as_paths, rasters_in
@@ -49,6 +49,7 @@ COMMIT_SECONDS = 2.0
 # Work is counted in bytes, of which a core indexes some tens of millions a second.
 FILE_WORK = 200_000  # opening a file
 TASK_WORK = 20_000_000
+WORTH_TORCH = 300_000_000  # it takes seconds to load. Less work is done on NumPy, if the model allows.
 WORTH_PROCESSES = 300_000_000  # each has to load torch first
 
 
@@ -79,7 +80,7 @@ class Indexer:
         self._listed = {own.url_of(name): state for own in listings for name, state in own.files.items()}
         check_settings(catalog, options)
         self._catalog, self._options, self._model = catalog, options, model_of(catalog, options)
-        self._encoder = encoder_for(self._model, options.device)
+        self._cost = encoder_for(self._model, options.device, few_patches=True).cost
         self._known = {absolute_name(entry.path): entry for entry in catalog.entries().values()}
         self._bands = None if options.bands is None else list(options.bands)
         self._progress, self._committed = progress, time.monotonic()
@@ -118,7 +119,7 @@ class Indexer:
         model, folder = (path and Path(path).resolve() for path in (self._options.model, self._options.model_folder))
         return RunOptions(threads=threads, device=self._options.device, model=model, model_folder=folder)
 
-    def _here(self, files: list[IndexInput]) -> None:
+    def _here(self, files: list[IndexInput], encoder: Encoder) -> None:
         threads = thread_count(self._options.threads, 1 << 22)
         for number, item in enumerate(files):
 
@@ -127,14 +128,14 @@ class Indexer:
 
             report(0)
             try:
-                with scanning(item, self._encoder, self._catalog.settings, self._run(threads), report) as scan:
+                with scanning(item, encoder, self._catalog.settings, self._run(threads), report) as scan:
                     self._store(item, scan)
             except FILE_ERRORS as error:
                 self.failed.append(Failure(absolute_name(item.path), str(error)))
 
-    def _elsewhere(self, files: list[IndexInput], where: str | int) -> None:
+    def _elsewhere(self, files: list[IndexInput], where: str | int, few_patches: bool) -> None:
         """Results are stored in the order of the files, so the catalog is the same wherever they were made."""
-        shared, done = (self._model, self._run(1), self._catalog.settings), 0
+        shared, done = (self._model, self._run(1), self._catalog.settings, few_patches), 0
         tasks = (IndexTask(group, *shared, urls_of(group)) for group in _groups(files))
         results = spread(run_task, tasks, where, lambda: self._progress(done / len(files), "Indexing"), True)
         with closing(results):  # type: ignore[type-var]
@@ -151,7 +152,7 @@ class Indexer:
     def _passes(self) -> float:
         """The work, against that of one size without overlap on the bundled model."""
         settings = self._catalog.settings
-        return self._encoder.cost * len(settings.sizes) / (1 - settings.overlap) ** 2
+        return self._cost * len(settings.sizes) / (1 - settings.overlap) ** 2
 
     def update(self, paths: list[Path]) -> None:
         files = []
@@ -165,12 +166,16 @@ class Indexer:
 
     def read(self, files: list[IndexInput]) -> None:
         processes = process_count(self._options.threads, len(files) // 2)  # a few large files are better on threads
+        work = sum(map(_work, files)) * self._passes()
+        few_patches = work <= WORTH_TORCH
+        encoder = encoder_for(self._model, self._options.device, few_patches)  # this tries a GPU, and notes a failure
         if files and self._options.scheduler:
-            self._elsewhere(files, self._options.scheduler)
-        elif processes > 1 and sum(map(_work, files)) * self._passes() > WORTH_PROCESSES:
-            self._elsewhere(files, processes)
+            self._elsewhere(files, self._options.scheduler, few_patches)
+        elif processes > 1 and work > WORTH_PROCESSES:
+            self._elsewhere(files, processes, few_patches)
         else:
-            self._here(files)
+            with encoder.for_index():
+                self._here(files, encoder)
 
     def prune(self, folders: list[Path]) -> None:
         """Forget the files that are gone from the folders that were scanned."""
@@ -200,7 +205,7 @@ def _update(
     options: IndexOptions,
     progress: Progress,
 ) -> IndexResult:
-    with open_catalog(target) as catalog, torch_threads(1):
+    with open_catalog(target) as catalog:
         indexer = Indexer(catalog, options, listings, progress)
         try:
             indexer.update(files)
@@ -271,7 +276,7 @@ def check_catalog(catalog_path: PathLike, options: RunOptions, profile: Profile,
             model = model_of(catalog, chosen)
     else:
         model = named_model(chosen.model)
-    encoder_for(model, chosen.device).bands_of(profile, None, inputs[0])
+    encoder_for(model, chosen.device, few_patches=True).bands_of(profile, None, inputs[0])
 
 
 def add_archives(catalog_path: PathLike, archives: list[Path], options: RunOptions, progress: Progress) -> list[str]:

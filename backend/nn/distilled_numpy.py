@@ -1,6 +1,8 @@
-"""`DistilledNetwork.outputs` in NumPy. A query has few patches, and loading torch would take most of its time."""
+"""`DistilledNetwork.outputs` in NumPy. It is nearly as fast as torch on a CPU, and needs no seconds to load."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -8,45 +10,62 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .spectral import network_inputs
 
 EPSILON = 1e-5  # of torch's batch normalisation
+BLOCKS = ("features.1", "features.2", "features.3", "features.4.branch", "features.5", "features.6.branch")
+NORMALISED = (*BLOCKS, "hidden", "heads.kind", "heads.place")
+PLAIN = ("features.7.trunk_and_mask", "heads.scene", "heads.cover")
+
+
+class _Affine(NamedTuple):
+    matrix: np.ndarray  # (inputs, outputs). A convolution's inputs are ordered by row, column and channel.
+    bias: np.ndarray
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        result = values.reshape(-1, values.shape[-1]) @ self.matrix
+        result += self.bias
+        return result.reshape(*values.shape[:-1], -1)
+
+
+def _scale_and_shift(weights: dict[str, np.ndarray], name: str) -> tuple[np.ndarray, np.ndarray]:
+    """What a batch normalisation does after training."""
+    scale = weights.get(f"{name}.weight", 1) / np.sqrt(weights[f"{name}.running_var"] + EPSILON)
+    return scale, weights.get(f"{name}.bias", 0) - scale * weights[f"{name}.running_mean"]
+
+
+def _matrix(weight: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.moveaxis(weight, 1, -1).reshape(len(weight), -1).T)
 
 
 class NumpyNetwork:
-    """Feature maps are (n, rows, columns, channels)."""
+    """Feature maps are (n, rows, columns, channels). Each batch normalisation is folded into the layer before it."""
 
     def __init__(self, weights: dict[str, np.ndarray]) -> None:
-        self._weights = {name: value.astype(np.float32) for name, value in weights.items()}
-
-    def _normalised(self, name: str, values: np.ndarray) -> np.ndarray:
-        weights = self._weights
-        values = (values - weights[f"{name}.running_mean"]) / np.sqrt(weights[f"{name}.running_var"] + EPSILON)
-        return values * weights.get(f"{name}.weight", 1) + weights.get(f"{name}.bias", 0)
-
-    def _linear(self, name: str, values: np.ndarray) -> np.ndarray:
-        matrix = self._weights[f"{name}.weight"]
-        return values @ matrix.reshape(len(matrix), -1).T + self._weights.get(f"{name}.bias", 0)
-
-    def _centred(self, name: str, values: np.ndarray) -> np.ndarray:
-        return self._normalised(f"{name}.1", self._linear(f"{name}.0", values))
+        weights = {name: value.astype(np.float32) for name, value in weights.items()}
+        self._scale, self._shift = _scale_and_shift(weights, "features.0")
+        self._layers = {name: _Affine(_matrix(weights[f"{name}.weight"]), weights[f"{name}.bias"]) for name in PLAIN}
+        for name in NORMALISED:
+            scale, shift = _scale_and_shift(weights, f"{name}.1")
+            self._layers[name] = _Affine(_matrix(weights[f"{name}.0.weight"]) * scale, shift)
 
     def _block(self, name: str, maps: np.ndarray, stride: int = 1) -> np.ndarray:
-        windows = sliding_window_view(np.pad(maps, [(0, 0), (1, 1), (1, 1), (0, 0)]), (3, 3), (1, 2))
-        windows = windows[:, ::stride, ::stride]
-        flat = self._centred(f"features.{name}", windows.reshape(-1, 9 * maps.shape[3]))
-        return flat.clip(0).reshape(*windows.shape[:3], -1)
+        count, rows, columns, channels = maps.shape
+        padded = np.zeros((count, rows + 2, columns + 2, channels), np.float32)
+        padded[:, 1:-1, 1:-1] = maps
+        windows = sliding_window_view(padded, (3, 3, channels), (1, 2, 3))[:, ::stride, ::stride]
+        result = self._layers[f"features.{name}"](windows.reshape(*windows.shape[:3], -1))
+        return np.maximum(result, 0, out=result)
 
     def outputs(self, patches: np.ndarray) -> dict[str, np.ndarray]:
-        maps = self._normalised("features.0", network_inputs(patches))
+        maps, layers = network_inputs(patches), self._layers
+        maps *= self._scale
+        maps += self._shift
         maps = self._block("3", self._block("2", self._block("1", maps, 2)), 2)
-        maps = self._block("5", maps + self._block("4.branch", maps), 2)
-        maps = maps + self._block("6.branch", maps)
-        trunk, mask = np.split(self._linear("features.7.trunk_and_mask", maps), 2, axis=3)
-        maps = maps + trunk * (0.5 + 0.5 * np.tanh(mask / 2))
+        maps += self._block("4.branch", maps)
+        maps = self._block("5", maps, 2)
+        maps += self._block("6.branch", maps)
+        trunk, mask = np.split(layers["features.7.trunk_and_mask"](maps), 2, axis=3)
+        maps += trunk * (0.5 + 0.5 * np.tanh(mask / 2))
         pooled = np.concatenate([maps.mean((1, 2)), maps.max((1, 2))], 1)
-        hidden = self._centred("hidden", pooled).clip(0)
+        hidden = layers["hidden"](pooled).clip(0)
         both = np.concatenate([hidden, pooled], 1)
-        return {
-            "kind": self._centred("heads.kind", hidden),
-            "scene": self._linear("heads.scene", both),
-            "place": self._centred("heads.place", both),
-            "cover": self._linear("heads.cover", both),
-        }
+        parts = {name: layers[f"heads.{name}"](both) for name in ("scene", "place", "cover")}
+        return {"kind": layers["heads.kind"](hidden), **parts}

@@ -18,7 +18,6 @@ from ..archive.opening import open_raster
 from ..archive.reader import Archive
 from ..features.encoder import Encoder
 from ..features.loading import SearchModel, encoder_for
-from ..nn.device import torch_threads
 from ..raster.names import absolute_name, file_behind, is_gdal_name
 from ..raster.packs import pack_prefix
 from ..raster.remote_rasters import is_in_bucket
@@ -107,6 +106,7 @@ class IndexTask(NamedTuple):
     model: SearchModel
     options: RunOptions
     settings: Settings
+    few_patches: bool  # of the whole job
     urls: Sequence[str] = ()  # those of the files, with any credentials
 
 
@@ -116,13 +116,13 @@ def urls_of(files: list[IndexInput]) -> list[str]:
 
 def run_task(task: IndexTask) -> list[Scan | str]:
     """For each file its whole scan, or why it failed."""
-    encoder = encoder_for(task.model, task.options.device)
+    encoder = encoder_for(task.model, task.options.device, task.few_patches)
     outcomes: list[Scan | str] = []
     for url in task.urls:
         without_credentials(url)  # so that this process knows them
     for item in task.files:
         try:
-            with torch_threads(1), scanning(item, encoder, task.settings, task.options, lambda done: None) as scan:
+            with encoder.for_index(), scanning(item, encoder, task.settings, task.options, lambda done: None) as scan:
                 outcomes.append(scan._replace(batches=list(scan.batches)))
         except FILE_ERRORS as error:
             outcomes.append(str(error))

@@ -24,7 +24,7 @@ def _sizes(options: IndexOptions) -> list[int]:
 def settings_for(options: IndexOptions, before: Settings | None = None) -> tuple[Settings, bytes | None]:
     """And the model, unless it is bundled. What the options leave open is as `before`, but for the model."""
     model = named_model(options.model)
-    encoder = encoder_for(model, options.device)
+    encoder = encoder_for(model, options.device, few_patches=True)
     is_bundled = bundled_with_hash(encoder.content_hash) is not None
     usual_bits = min(before.bits, encoder.bits) if before else encoder.bits if options.model else DEFAULT_BITS
     if (bits := options.bits or usual_bits) > encoder.bits:

@@ -73,7 +73,7 @@ def test_what_needs_torch_says_so_in_one_line_and_writes_nothing(source, archive
 
 def test_a_torch_without_its_runtime_on_windows_gets_the_remedy(source, tmp_path):
     (tmp_path / "torch.py").write_text("raise OSError('[WinError 1114] A DLL initialization routine failed: c10.dll')")
-    index, report = without("", tmp_path, "index c.gpkg source.tif", "doctor")
+    index, report = without("", tmp_path, "index c.gpkg source.tif --model search-1", "doctor")
     assert index[0] == report[0] == 1 and "Visual C++" in index[2] and "Remedy: Install the latest Micro" in report[1]
 
 

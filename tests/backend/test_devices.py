@@ -11,10 +11,16 @@ from rasters import ROOT, read, scene, write
 from threadpoolctl import threadpool_info
 
 import terrafold
+from terrafold.backend.jobs import index as index_job
 from terrafold.backend.nn import device
 from terrafold.backend.search.hamming import nearest_codes
 
 TRAINED = ROOT / "tests" / "golden" / "trained" / "v1-hyperprior.tfold"
+
+
+@pytest.fixture(autouse=True)
+def every_index_on_torch(monkeypatch):
+    monkeypatch.setattr(index_job, "WORTH_TORCH", 0)
 
 
 @pytest.fixture(autouse=True)

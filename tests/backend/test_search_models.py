@@ -16,8 +16,10 @@ from safetensors.torch import save_file
 import terrafold
 from terrafold.backend.features.loading import bundled, encoder_for
 from terrafold.backend.features.subbands import transform
+from terrafold.backend.jobs import index as index_job
 from terrafold.backend.models import dinov2
 from terrafold.backend.nn.dinov2 import IMAGENET_MEAN, IMAGENET_SPREAD, Dinov2, photograph
+from terrafold.backend.nn.distilled_numpy import NumpyNetwork
 from terrafold.backend.raster.bands import choose_with_infrared
 from terrafold.backend.raster.source import Source
 from terrafold.backend.training.bundled import distilled
@@ -42,6 +44,16 @@ def test_numpy_and_torch_give_the_same_descriptors():
     on_torch = encoder_for(bundled("search-2"), "cpu").encode(patches(*images))[1]
     assert np.allclose(described(*images), on_torch, atol=1e-4)
     assert np.linalg.norm(on_torch, axis=1) == pytest.approx(1, abs=1e-4)
+
+
+def test_a_large_job_on_torch_makes_the_same_catalog_as_a_small_one(source, tmp_path, monkeypatch):
+    terrafold.index(tmp_path / "numpy.gpkg", source)
+    monkeypatch.setattr(index_job, "WORTH_TORCH", 0)
+    monkeypatch.delattr(NumpyNetwork, "_block")
+    terrafold.index(tmp_path / "torch.gpkg", source)
+    small, large = (terrafold.search(tmp_path / f"{name}.gpkg", like=[1]).hits for name in ("numpy", "torch"))
+    assert len(small) > 3 and [hit.patch for hit in small] == [hit.patch for hit in large]
+    assert [hit.distance for hit in small] == pytest.approx([hit.distance for hit in large], abs=2e-3)
 
 
 def test_a_query_loads_neither_torch_nor_ogr(source, tmp_path):
@@ -232,7 +244,7 @@ def test_a_download_with_another_hash_is_refused(folder, monkeypatch):
 def test_the_published_weights_find_a_place_if_they_have_been_downloaded(tmp_path):
     from huggingface_hub import try_to_load_from_cache
 
-    if not isinstance(try_to_load_from_cache(dinov2.REPOSITORY, dinov2.FILE), str):
+    if not isinstance(try_to_load_from_cache(dinov2.REPOSITORY, dinov2.FILE, revision=dinov2.REVISION), str):
         pytest.skip("DINOv2 has not been downloaded")
     source = write(tmp_path / "land.tif", land()[:3, :32, :128])
     terrafold.index(tmp_path / "c.gpkg", source, model="dinov2", patch=32)
