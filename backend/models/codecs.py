@@ -47,11 +47,17 @@ class CodecConfig:
     rgb: bool = False  # this and the next two are of "task-codec"
     groups: int = 1
     decoder: bool = False
+    coded_signs: bool = False  # of "recurrent"; release 0.1.0 stored them raw
 
     @property
     def codec(self) -> str:
         """The name of the codec that runs it."""
         return RECIPES[self.network].codec
+
+    @property
+    def file_version(self) -> int:
+        """The first version of model files that can describe it."""
+        return 2 if self.coded_signs else 1
 
     @property
     def takes_gains(self) -> bool:
@@ -68,6 +74,7 @@ class CodecConfig:
             and all(value in allowed for value, allowed in choices)
             and (self.codec == DEFAULT_CODEC or 0 < self.components <= self.bands == len(self.centre) <= BAND_LIMIT)
             and (self.network != "task-codec" or (self.patch in TASK_PATCHES and len(self.classes) > 1 and self.fixed))
+            and (self.network == "recurrent" or not self.coded_signs)
             and 0 < self.groups <= GROUP_LIMIT
             and (self.bands == 3 or not self.rgb)
             and all(map(math.isfinite, self.centre))

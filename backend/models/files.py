@@ -17,7 +17,7 @@ from safetensors.numpy import load, save
 from ...definitions.errors import ModelError
 from ..records import from_json, to_json
 
-VERSION = 1
+VERSION = 2  # a file has 1 unless its configuration has a higher `file_version`, which earlier releases would misread
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,9 @@ def _digest(tensors: dict[str, np.ndarray], config: Any) -> str:
 
 
 def model_bytes(recipe: str, config: Any, tensors: dict[str, np.ndarray]) -> bytes:
+    version = getattr(config, "file_version", 1)
     tensors, config = {name: np.array(value, order="C") for name, value in tensors.items()}, to_json(config)
-    facts = {"version": VERSION, "recipe": recipe, "config": config, "digest": _digest(tensors, config)}
+    facts = {"version": version, "recipe": recipe, "config": config, "digest": _digest(tensors, config)}
     return save(tensors, {"terrafold": json.dumps(facts)})
 
 
@@ -64,7 +65,7 @@ def recipe_at(path: str | os.PathLike[str] | None) -> str:
 
 
 def parse_model(data: bytes, name: str, kind: str, recipes: Collection[str], config_type: type) -> ModelFile:
-    if recipe_of(data) and _facts(data).get("version") != VERSION:
+    if recipe_of(data) and _facts(data).get("version") not in range(1, VERSION + 1):
         raise ModelError(f"{name} was made by a newer release. Upgrade Terrafold.")
     if recipe_of(data) not in recipes:
         *others, last = recipes

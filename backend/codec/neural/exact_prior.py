@@ -20,19 +20,20 @@ ACCUMULATOR: type = np.float64  # np.int64 gives the same results, more slowly
 ACTIVATION_LIMIT = 1 << 20
 
 
-def _whole(tensor: Tensor, unit: int, limit: int) -> np.ndarray:
+def fixed_point(tensor: Tensor, unit: int, limit: int) -> np.ndarray:
+    """Integers in 1/`unit`, of at most `limit`."""
     return np.rint(tensor.detach().cpu().numpy().astype(np.float64) * unit).clip(-limit, limit).astype(ACCUMULATOR)
 
 
 def _weights(tensor: Tensor) -> np.ndarray:
-    return _whole(tensor, 4096, 1 << 16)
+    return fixed_point(tensor, 4096, 1 << 16)
 
 
 class ExactLayer:
     """A convolution on (height, width, channels), or a 1 × 1 one on any (…, channels)."""
 
     def __init__(self, layer: Any) -> None:
-        self._kernel, self._bias = layer.kernel_size[0], _whole(layer.bias, 1 << 20, 1 << 36)
+        self._kernel, self._bias = layer.kernel_size[0], fixed_point(layer.bias, 1 << 20, 1 << 36)
         self._weight = _weights(layer.weight.flatten(1)).T
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -97,7 +98,7 @@ class ExactPrior:
         self.lookups = lookups_of(prior)
         self._groups, self.hyper = [_Group(group, self.lookups) for group in prior.groups], prior.hyper
         if prior.hyper:
-            self._mixtures = np.moveaxis(_whole(prior.hyper_mixtures, 256, 1 << 28), 2, 0)
+            self._mixtures = np.moveaxis(fixed_point(prior.hyper_mixtures, 256, 1 << 28), 2, 0)
             self._synthesis = [ExactLayer(prior.hyper_synthesis.get_submodule(name)) for name in ("0.0", "2.0")]
 
     def code(self, stream: Stream, symbols: np.ndarray, hyper: np.ndarray, levels: np.ndarray) -> None:

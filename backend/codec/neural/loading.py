@@ -14,11 +14,15 @@ from ...nn.storing import network_bytes
 from .base import CodecNetwork, LatentCodec
 from .lapped import Lapped
 from .latent_hashing import LatentHashing
-from .recurrent import Recurrent
+from .prior import lookups_of
+from .raw_signs import RawSigns
+from .sign_prior import SignPrior
 from .task_codec import TaskCodec
 
 
 def new_codec(config: CodecConfig) -> CodecNetwork:
+    if config.network == "recurrent" and not config.coded_signs:
+        return RawSigns(config)
     codec = load("codec.neural", RECIPES[config.network].network)(config)
     if config.code_bits and isinstance(codec, LatentCodec):
         codec.head = LatentHashing(config, codec.channels)
@@ -38,8 +42,10 @@ def _check(module: torch.nn.Module) -> None:
     """What a model file can get wrong although its shapes fit."""
     if isinstance(module, Lapped):
         _check_indices(module.chosen, len(module.axes) * module.side**2)
-    elif isinstance(module, Recurrent):
+    elif isinstance(module, RawSigns):
         _check_indices(module.picks, module.linear.channels)
+    elif isinstance(module, SignPrior):
+        lookups_of(module).check()
     elif isinstance(module, (LatentCodec, TaskCodec)):
         module.exact_prior.lookups.check()
 

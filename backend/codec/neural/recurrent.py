@@ -1,27 +1,33 @@
-"""The progressive binary codec of Xiang's thesis (section 4.2.1, equation 4.2).
+"""The progressive codec of Xiang's thesis (section 4.2.1), with signs that may be left out and are entropy coded.
 
-Each iteration codes what is left of the image as 38 signs a block, which are stored as they are.
+Each iteration adds −1, 0 or +1 steps to every latent, with a third of the step before. In the last few of them:
+
+image − decoded → recurrent encoder → amends the latents → signs → recurrent decoder → amends the linear synthesis
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from ...models.codecs import CodecConfig
 from ...nn.layers import GDN, conv, straight_through, zeroed
-from .base import CodecNetwork, Coded, LossContext, Tile
+from .base import CodecNetwork, Coded, Tile
 from .lapped import Lapped
+from .prior import DEAD_ZONE, magnitudes
+from .sign_prior import BASE, LIMIT, SignPrior, coarsened
 
-SIGNS, ITERATIONS = 38, 24
-USUAL_ITERATIONS = 10  # at level 0
-GROWTH = 0.5  # a sign that repeats its coefficient's last one tells of a larger error, and one that turns, a smaller
+CHANNELS = 1024
+RECURRENT_ITERATIONS = 3  # the earlier ones have signs for few latents, and are only linear
+CELL_WIDTHS = {  # of the encoder and of the decoder
+    "small": ([8, 12, 24, 48], [48, 64, 32, 16, 16]),
+    "paper": ([64, 256, 512, 512], [512, 512, 512, 256, 128]),
+}
 
 
-class _Cells(nn.Module):
+class Cells(nn.Module):
     """Convolutional GRUs, each of which halves or doubles the resolution."""
 
     def __init__(self, widths: list[int], up: bool) -> None:
@@ -44,94 +50,63 @@ class _Cells(nn.Module):
 
 
 class Recurrent(CodecNetwork):
-    """The linear start takes each sign from the coefficient that has the most error left."""
+    """Latents are in the step of the last iteration."""
 
     stride = 16
-    picks: Tensor
-    errors: Tensor
 
     def __init__(self, config: CodecConfig) -> None:
         super().__init__(config)
-        self.linear = Lapped(config.bands, self.stride, SIGNS * ITERATIONS)
-        down = [64, 256, 512, 512] if self.paper else [8, 12, 24, 48]
-        up = [512, 512, 512, 256, 128] if self.paper else [48, 64, 32, 16, 16]
-        self.head, self.encoder = nn.Sequential(conv(config.bands, down[0], 3, 2), GDN(down[0])), _Cells(down, False)
-        self.to_signs, self.to_sizes = zeroed(conv(down[-1], SIGNS, 1)), zeroed(conv(up[0], SIGNS, 1))
-        self.from_signs, self.decoder = nn.Sequential(conv(2 * SIGNS, up[0], 1), GDN(up[0], True)), _Cells(up, True)
-        self.tail = zeroed(conv(up[-1] // 4, config.bands, 1))
-        self.sizes = nn.Parameter(torch.zeros(ITERATIONS, SIGNS, 1, 1))  # log of what a sign stands for
-        self.register_buffer("picks", torch.zeros(ITERATIONS, SIGNS, dtype=torch.int64))
-        self.register_buffer("errors", torch.ones(ITERATIONS))  # RMS, before each iteration
+        self.linear, (down, up) = Lapped(config.bands, self.stride, CHANNELS), CELL_WIDTHS[config.size]
+        self.prior, channels = SignPrior(self.linear), self.linear.channels
+        self.head, self.encoder = nn.Sequential(conv(config.bands, down[0], 3, 2), GDN(down[0])), Cells(down, False)
+        self.to_latents, self.to_sizes = zeroed(conv(down[-1], channels, 1)), zeroed(conv(up[0], channels, 1))
+        self.from_latents = nn.Sequential(conv(2 * channels, up[0], 1), GDN(up[0], True))
+        self.decoder, self.tail = Cells(up, True), zeroed(conv(up[-1] // 4, config.bands, 1))
 
     @torch.no_grad()
     def fit(self, images: Tensor) -> None:
         self.linear.fit(images)
-        left = self.linear.analyse(images)
-        history, scales = torch.zeros_like(left), torch.ones_like(left)
-        for number in range(ITERATIONS):
-            self.errors[number] = (images - self.linear.synthesise(self.linear.analyse(images) - left)).std() + 1e-9
-            picks = self.picks[number] = left.square().mean((0, 2, 3)).topk(SIGNS).indices
-            signs = torch.where(left[:, picks] > 0, 1.0, -1.0)
-            scales[:, picks] *= torch.exp(GROWTH * signs * history[:, picks])
-            sizes = (left[:, picks].abs() * scales[:, picks]).sum((0, 2, 3)) / scales[:, picks].square().sum((0, 2, 3))
-            self.sizes[number, :, 0, 0], history[:, picks] = (sizes + 1e-9).log(), signs
-            left[:, picks] -= signs * scales[:, picks] * sizes[:, None, None]
+        self.prior.fit(self.linear.analyse(images / self.config.step))
 
-    def _iterate(self, images: Tensor | None, planes: int, tile: Tile | None = None) -> Iterator[Tensor]:
-        """The image after each iteration. `planes` counts the signs of a block; the last iteration may be cut short."""
-        states: tuple[dict[int, Tensor], ...] = ({}, {})
-        decoded = history = scales = self.errors.new_zeros(())
-        for number in range(-(-planes // SIGNS)):
-            count, picks, signs = min(planes - SIGNS * number, SIGNS), self.picks[number], self.errors
-            if images is not None:
-                left = images - decoded
-                logits = self.linear.analyse(left).index_select(1, picks) / self.sizes[number].exp()
-                logits = logits + self.to_signs(
-                    self.encoder(self.head((left / self.errors[number]).asinh()), states[0])
-                )
-                signs = straight_through(logits.tanh(), torch.where(logits > 0, 1.0, -1.0))[:, :count]
-            if tile:
-                shape = 1, count, tile.shape[0] // self.stride, tile.shape[1] // self.stride
-                bits = None if images is None else (signs > 0).cpu().numpy().ravel()
-                bits = tile.stream.raw(np.ones(np.prod(shape), int), bits).astype(np.float32)
-                signs = torch.from_numpy(2 * bits - 1).view(shape).to(decoded.device)
-            signs = nn.functional.pad(signs, (0, 0, 0, 0, 0, SIGNS - count))
-            if number == 0:
-                history = scales = signs.new_zeros(len(signs), self.linear.channels, *signs.shape[2:])
-            repeats = signs.detach() * history.index_select(1, picks)
-            scales = scales.index_add(1, picks, GROWTH * repeats)
-            features = self.from_signs(torch.cat([signs, repeats], 1))
-            residual = self.tail(self.decoder(features, states[1])) * self.errors[number] / 4
-            learned = self.to_sizes(states[1][0][:, : features.shape[1]])
-            latents = signs * (self.sizes[number] + scales.index_select(1, picks) + learned).exp()
-            linear = self.linear.synthesise(torch.zeros_like(history).index_add(1, picks, latents))
-            decoded = decoded + residual + linear
-            history = history.index_copy(1, picks, signs.detach())
-            yield decoded
+    def _decoded(self, sums: Tensor, memory: dict[int, Tensor]) -> Tensor:
+        """One iteration of the decoder, from the sum of the signs so far. Both are in that iteration's step."""
+        features = self.from_latents(torch.cat([sums.asinh(), magnitudes(sums)], 1).detach() / 4)
+        sums = sums + sums.detach().sign() * self.to_sizes(features) / 4
+        return self.linear.synthesise(sums) + self.tail(self.decoder(features, memory)) / 4
 
-    @staticmethod
-    def _planes(level: int) -> int:
-        """Linear within each octave of the step, in integers."""
-        return min(
-            max(SIGNS * USUAL_ITERATIONS * (512 - level % 256) << 16 >> (25 + level // 256), 1), SIGNS * ITERATIONS
-        )
+    def _encoded(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From images in the last step: the latents before and after rounding, and what they decode to."""
+        values = self.linear.analyse(images).nan_to_num().clamp(-LIMIT, LIMIT)
+
+        def shrunk() -> Tensor:
+            return functional.softshrink(values.detach(), DEAD_ZONE)
+
+        sums = (shrunk() / BASE**RECURRENT_ITERATIONS).round()
+        decoded = self.linear.synthesise(sums * BASE**RECURRENT_ITERATIONS)
+        memories: tuple[dict[int, Tensor], ...] = ({}, {})
+        for plane in reversed(range(RECURRENT_ITERATIONS)):
+            step = BASE**plane
+            left = ((images - decoded.detach()) / step).asinh()
+            values = values + self.to_latents(self.encoder(self.head(left), memories[0])).nan_to_num() / 4
+            sums = BASE * sums + ((shrunk() / step).round() - BASE * sums).clamp(-1, 1)
+            decoded = step * self._decoded(sums if plane else straight_through(values, sums), memories[1])
+        return values, sums, decoded
 
     def forward(self, images: Tensor, levels: Tensor) -> Coded:
-        planes = self._planes(round(256 * float(levels.mean())))
-        *_, decoded = self._iterate(images, planes)
-        return Coded(
-            decoded, torch.full_like(levels.flatten(), planes * images[0, 0].numel() / self.stride**2), decoded
-        )
-
-    def loss(self, images: Tensor, context: LossContext) -> Tensor:
-        """Every iteration counts alike, in decibels. Short runs are cheaper, so they come more often."""
-        iterations, images = int(2 + (ITERATIONS - 1) * torch.rand(()) ** 2), images[:3]
-        errors = [
-            context.error(decoded, images).flatten(1).mean(1) for decoded in self._iterate(images, SIGNS * iterations)
-        ]
-        return torch.log(torch.stack(errors) / self.errors[:iterations, None] ** 2 + 1e-3).mean()
+        steps = self.config.step * 2**levels
+        values, latents, decoded = self._encoded(images / steps)
+        bits = self.prior(values, latents, (256 * levels).round().flatten().long().cpu().numpy())
+        return Coded(decoded * steps, bits, latents)
 
     def code(self, tile: Tile, image: Tensor | None) -> Tensor:
-        for decoded in self._iterate(image, self._planes(tile.level), tile):  # noqa: B007
-            pass
-        return decoded
+        step, device = self.config.step * 2 ** (tile.level / 256), self.linear.gains.device
+        if image is not None:
+            _, latents, decoded = self._encoded(image / step)
+            self.prior.code(tile.stream, latents[0].cpu().numpy().astype(np.int32), tile.level)
+            return decoded * step
+        shape = self.linear.channels, tile.shape[0] // self.stride, tile.shape[1] // self.stride
+        latents = torch.from_numpy(self.prior.code(tile.stream, np.zeros(shape, np.int32), tile.level))[None].to(device)
+        memory: dict[int, Tensor] = {}
+        for plane in reversed(range(RECURRENT_ITERATIONS)):
+            decoded = self._decoded(coarsened(latents, plane).float(), memory)
+        return decoded * step

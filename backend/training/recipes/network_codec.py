@@ -60,7 +60,7 @@ def _config(recipe: str, chips: Chips, options: TrainOptions, rate: float) -> Co
     if recipe == "combined":
         components = options.components or min(bands, 64 if options.spatial in ("wavelet", "jpeg2000") else 16)
         config = replace(config, spectral=options.spectral, spatial=options.spatial, components=components)
-    return config
+    return replace(config, coded_signs=recipe == "recurrent")
 
 
 def train(run: Run) -> TrainResult:
