@@ -5,8 +5,10 @@ from __future__ import annotations
 import csv
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +17,7 @@ from torch import Tensor
 from classes import trained
 from common import table
 from terrafold.backend.classification.attributes import Attributes, read_attributes
-from terrafold.backend.classification.prototypes import MCR, Prototypes, closeness, means, statistics
+from terrafold.backend.classification.prototypes import MCR, Prototypes, best_validation, closeness, means, statistics
 from terrafold.backend.classification.recogniser import FeatureModel
 from terrafold.backend.raster.source import Source
 from terrafold.backend.training.data.label_table import read_label_table
@@ -67,16 +69,26 @@ def _attribute_table(merced: Path, path: Path) -> Path:
     return path
 
 
-def _five_shot(model: FeatureModel, files: list[Path], labels: np.ndarray, mcr: bool) -> list[str]:
-    parts, classes = _described(model, files), torch.arange(WAYS).repeat_interleave(SHOTS)
+def _five_shot(model: FeatureModel, files: list[Path], labels: np.ndarray) -> str:
+    """By the network's prototypes alone."""
+    features, membership = _described(model, files)[-1], torch.eye(WAYS).repeat_interleave(SHOTS, 0)
+    return _episodes(
+        labels, lambda _, support, queries: closeness(features[queries], means(features[support], membership))
+    )
 
-    def plain(_: Tensor, support: Tensor, queries: Tensor) -> Tensor:
-        return closeness(parts[-1][queries], means(parts[-1][support], torch.eye(WAYS)[classes]))
 
-    def fitted(_: Tensor, support: Tensor, queries: Tensor) -> Tensor:
-        return Prototypes([p[support] for p in parts], classes, WAYS, MCR * mcr).scores([p[queries] for p in parts])
+def _by_examples(model: FeatureModel, files: list[Path], labels: np.ndarray) -> list[str]:
+    """With a map that is fitted to the examples: without MCR², with it, and as `classify` chooses."""
+    parts, classes, chosen = _described(model, files), torch.arange(WAYS).repeat_interleave(SHOTS), []
 
-    return [_episodes(labels, plain), _episodes(labels, fitted)]
+    def fitted(mcr: float | None, _: Tensor, support: Tensor, queries: Tensor) -> Tensor:
+        examples = [part[support] for part in parts]
+        if mcr is None:
+            mcr = best_validation(examples, classes, torch.arange(len(classes)), WAYS, lambda share: None).mcr
+            chosen.append(mcr > 0)
+        return Prototypes(examples, classes, WAYS, mcr).scores([part[queries] for part in parts])
+
+    return [*(_episodes(labels, partial(fitted, mcr)) for mcr in (0, MCR, None)), f"{np.mean(chosen):.0%}"]
 
 
 def _zero_shot(model: FeatureModel, files: list[Path], labels: np.ndarray, described: np.ndarray) -> str:
@@ -93,35 +105,58 @@ def _describable(attributes: Attributes, count: int) -> list[str]:
     return [name for name, left_out in zip(attributes.classes, out) if left_out]
 
 
-def run(data: Path, folder: Path) -> str:
-    torch.set_num_threads(1)
+class Split(NamedTuple):
+    stem: str  # of its models' names
+    seen: Path  # the training images
+    attributes: Path
+    unseen: list[str]
+    files: list[Path]  # of the unseen classes
+    labels: np.ndarray
+
+
+def _splits(data: Path, folder: Path) -> dict[str, Split]:
     eurosat, merced = data / "labelled" / "eurosat_rgb", data / "labelled" / "ucmerced"
     tables = {eurosat: Path(__file__).with_name("eurosat_attributes.csv"), merced: folder / "attributes.csv"}
     shares = read_attributes(_attribute_table(merced, tables[merced]))
-    splits = {  # UC Merced has six test images a class, so all those of its unseen classes are used
-        "EuroSAT": (eurosat, read_attributes(tables[eurosat]).classes[1::2], "test", "eurosat_rgb"),
-        "UC Merced": (merced, shares.classes[1::3], "*", "ucmerced"),
-        "UC Merced, describable": (merced, _describable(shares, 7), "*", "describable"),
-    }
-    rows: dict[str, list[str]] = {}
-    for (name, (images, unseen, half, stem)), mcr in product(splits.items(), (False, True)):
+
+    def split(images: Path, unseen: list[str], half: str, stem: str) -> Split:
         files = [file for file in sorted(images.glob(f"{half}/*/*")) if file.parent.name in unseen]
-        seen, labels = (
-            _seen(images, unseen, folder / f"seen-{stem}"),
-            np.array([unseen.index(f.parent.name) for f in files]),
-        )
-        options = {"steps": STEPS, "from_scratch": True, "mcr": None if mcr else 0}
-        if stem != "describable":
-            path = trained(folder / f"few-{stem}-{mcr}.safetensors", "few-shot", seen, **options)
-            results = _five_shot(FeatureModel(path.read_bytes(), path.name, "cpu"), files, labels, mcr)
-            for way, result in zip(("the network's prototypes alone", "as `classify` does it"), results):
-                rows.setdefault(f"{name}: five-shot, {way}", []).append(result)
-        path = trained(
-            folder / f"zero-{stem}-{mcr}.safetensors", "zero-shot", seen, attributes=tables[images], **options
-        )
-        model, described = (
-            FeatureModel(path.read_bytes(), path.name, "cpu"),
-            read_attributes(tables[images]).rows_of(unseen),
-        )
-        rows.setdefault(f"{name}: zero-shot", []).append(_zero_shot(model, files, labels, described))
+        labels = np.array([unseen.index(file.parent.name) for file in files])
+        return Split(stem, _seen(images, unseen, folder / f"seen-{stem}"), tables[images], unseen, files, labels)
+
+    return {  # UC Merced has six test images a class, so all those of its unseen classes are used
+        "EuroSAT": split(eurosat, read_attributes(tables[eurosat]).classes[1::2], "test", "eurosat_rgb"),
+        "UC Merced": split(merced, shares.classes[1::3], "*", "ucmerced"),
+        "UC Merced, describable": split(merced, _describable(shares, 7), "*", "describable"),
+    }
+
+
+def _model(recipe: str, split: Split, mcr: bool, folder: Path) -> FeatureModel:
+    torch.set_num_threads(1)
+    path = folder / f"{recipe}-{split.stem}-{mcr}.safetensors"
+    options = {"attributes": split.attributes} if recipe == "zero-shot" else {}
+    trained(path, recipe, split.seen, steps=STEPS, from_scratch=True, mcr=None if mcr else 0, **options)
+    return FeatureModel(path.read_bytes(), path.name, "cpu")
+
+
+def run(data: Path, folder: Path) -> str:
+    """MCR² in the training of a network."""
+    rows: dict[str, list[str]] = {}
+    for (name, split), mcr in product(_splits(data, folder).items(), (False, True)):
+        if split.stem != "describable":
+            result = _five_shot(_model("few-shot", split, mcr, folder), split.files, split.labels)
+            rows.setdefault(f"{name}: five-shot, the network's prototypes alone", []).append(result)
+        described = read_attributes(split.attributes).rows_of(split.unseen)
+        result = _zero_shot(_model("zero-shot", split, mcr, folder), split.files, split.labels, described)
+        rows.setdefault(f"{name}: zero-shot", []).append(result)
     return table(["Five ways", "Without MCR²", "With MCR²"], [[name, *cells] for name, cells in rows.items()])
+
+
+def examples(data: Path, folder: Path) -> str:
+    """MCR² in the map that `classify` fits to examples."""
+    rows = [
+        [name, *_by_examples(_model("few-shot", split, True, folder), split.files, split.labels)]
+        for name, split in _splits(data, folder).items()
+        if split.stem != "describable"
+    ]
+    return table(["Five ways, five shots", "Never MCR²", "Always", "As `classify` chooses", "It chose MCR² in"], rows)

@@ -1,12 +1,14 @@
 """Classes from a few examples: each is the mean of its own, in a space that is fitted to them (Chamain, 7.3.2).
 
 A patch is described by a network's features and by statistics of every band, which that network may not see. A linear
-map of these is then learned from the examples, by the prototype loss and MCR² (equation 7.10).
+map of these is then learned from the examples, by the prototype loss. MCR² joins that loss (equation 7.10) only
+where examples that are left out show that it helps.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -40,7 +42,7 @@ def statistics(patches: np.ndarray) -> list[np.ndarray]:
 
 
 class Prototypes:
-    def __init__(self, parts: list[Tensor], labels: Tensor, classes: int, mcr: float = MCR) -> None:
+    def __init__(self, parts: list[Tensor], labels: Tensor, classes: int, mcr: float) -> None:
         """`parts` are the kinds of description, each (n, length). Every kind gets the same weight at first."""
         membership = functional.one_hot(labels, classes).float()
         weights = 1 / membership.sum(0)[labels, None] / classes  # so that every class counts alike
@@ -73,27 +75,35 @@ def _fitted_map(features: Tensor, membership: Tensor, mcr: float) -> Tensor:
         scores = closeness(units, means(units, membership))
         loss = functional.cross_entropy(scores, membership, 1 / counts) * counts.mean()
         optimiser.zero_grad()
-        (loss + mcr * rate_reduction_loss(units, membership)).backward()
+        (loss + mcr * rate_reduction_loss(units, membership) if mcr else loss).backward()
         optimiser.step()
     return mapping.detach()
 
 
+class Validation(NamedTuple):
+    """How prototypes do on examples that are left out in turn."""
+
+    mcr: float  # the weight that they were fitted with
+    accuracy: float | None  # the mean of the classes; None if no example can be left out
+    factor: float  # for the scores, under which their softmax is as sure as the accuracy bears out
+    surprise: float  # the cross-entropy with that factor
+
+
 def cross_validate(
-    parts: list[Tensor], labels: Tensor, owners: Tensor, classes: int, progress: Callable[[float], None]
-) -> tuple[float | None, float]:
-    """The mean accuracy of the classes on examples that are left out in turn, and a factor for the scores under which
-    their softmax is as sure as that bears out. Patches with one of the `owners` are left out together."""
+    parts: list[Tensor], labels: Tensor, owners: Tensor, classes: int, mcr: float, progress: Callable[[float], None]
+) -> Validation:
+    """Patches with one of the `owners` are left out together."""
     folds = torch.full_like(labels, -1)
     for label in range(classes):
         own, rank = owners[labels == label].unique(return_inverse=True)
         folds[labels == label] = rank % FOLDS if len(own) > 1 else -1
     if not (tested := folds >= 0).any():
-        return None, 1.0
+        return Validation(mcr, None, 1.0, 0.0)
     scores = torch.zeros(len(labels), classes)
     for fold in folds[tested].unique().tolist():
         progress(fold / FOLDS)
         out = folds == fold
-        scores[out] = Prototypes([p[~out] for p in parts], labels[~out], classes).scores([p[out] for p in parts])
+        scores[out] = Prototypes([p[~out] for p in parts], labels[~out], classes, mcr).scores([p[out] for p in parts])
     scores, labels = scores[tested], labels[tested]
     weights, doubt = 1 / labels.bincount(minlength=classes)[labels], 1 / (len(owners.unique()) + 2)
 
@@ -103,4 +113,17 @@ def cross_validate(
         )
 
     accuracy = float(weights @ (scores.argmax(1) == labels).float() / weights.sum())
-    return accuracy, min(np.geomspace(0.02, 2, 21).tolist(), key=surprise)
+    factor = min(np.geomspace(0.02, 2, 21).tolist(), key=surprise)
+    return Validation(mcr, accuracy, factor, surprise(factor))
+
+
+def best_validation(
+    parts: list[Tensor], labels: Tensor, owners: Tensor, classes: int, progress: Callable[[float], None]
+) -> Validation:
+    """That with MCR² if it is both more accurate and less surprised, since few examples make either a noisy judge."""
+    plain = cross_validate(parts, labels, owners, classes, 0, lambda share: progress(share / 2))
+    if plain.accuracy is None or plain.accuracy == 1:
+        return plain
+    other = cross_validate(parts, labels, owners, classes, MCR, lambda share: progress(0.5 + share / 2))
+    # Accuracies are sums of floats, so equal ones may differ in their last digits.
+    return other if (other.accuracy or 0) > plain.accuracy + 1e-5 and other.surprise < plain.surprise else plain

@@ -20,7 +20,7 @@ from .attributes import read_attributes
 from .examples import read_examples
 from .patches import Patches
 from .pretrained import EncoderFeatures
-from .prototypes import Prototypes, cross_validate, statistics
+from .prototypes import Prototypes, best_validation, statistics
 from .recogniser import FeatureModel
 
 STRANGE = 3  # spans; an attribute this far from those of training is on another scale
@@ -123,10 +123,10 @@ def by_examples(
         examples.notes.append(f"{lost} example(s) lie on nodata, and were left out.")
     whole, count = torch.from_numpy(np.stack([found[key[:2]] for key in kept])), len(examples.classes)
     parts, classes = list(whole.split([*sizes, whole.shape[1] - sum(sizes)], 1)), torch.from_numpy(labels)
-    accuracy, factor = cross_validate(
+    mcr, accuracy, factor, _ = best_validation(
         parts, classes, torch.tensor([*kept.values()]), count, lambda share: progress(0.7 + 0.3 * share, "Fitting")
     )
-    prototypes, notes = Prototypes(parts, classes, count), examples.notes + ([note] if note else [])
+    prototypes, notes = Prototypes(parts, classes, count, mcr), examples.notes + ([note] if note else [])
     return Scheme(
         examples.classes, patches, lambda values: factor * prototypes.scores(described(values)), notes, accuracy
     )
