@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import os
+import time
+from collections.abc import Iterable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -12,8 +15,9 @@ import torch
 
 import terrafold
 from common import bare_copy, percent, psnr, read, round_trip, table
+from peers import lossy_curves
 from retrieval import precision_of, rankings
-from sizes import bd_rate
+from sizes import Curve, bd_rate
 from terrafold.backend.archive.container import Container
 from terrafold.backend.codec.neural.base import Tile
 from terrafold.backend.codec.neural.loading import load_codec
@@ -21,9 +25,15 @@ from terrafold.backend.codec.neural.tile import network_input
 from terrafold.backend.codec.protocol import make_codec
 from terrafold.backend.codec.tile import TileCodec
 from terrafold.backend.models.codecs import model_at
+from terrafold.backend.models.files import model_bytes
 from terrafold.backend.raster.jpeg2000 import decode_jpeg2000, encode_jpeg2000
+from terrafold.backend.training import loop
+from terrafold.backend.training.recipes.network_codec import DEFAULT_RATE
+from terrafold.backend.training.run import Run
 
-MINUTES = float(os.environ.get("TERRAFOLD_BENCHMARK_MINUTES", 2))
+MINUTES = float(os.environ.get("TERRAFOLD_BENCHMARK_MINUTES", 15))  # of CPU time
+SHORT_MINUTES = 2
+RATES = (0.25, 0.5, 1.0)  # bits a sample
 
 
 class Case(NamedTuple):
@@ -33,14 +43,17 @@ class Case(NamedTuple):
     bits: float | None = 0.5  # None for a model of one rate
 
 
-CASES = {
+RECIPES = (
+    Case("hyperprior", "10m", {}),
+    Case("spectral-spatial", "10m", {}, None),
+    Case("roi", "10m", {}),
+    Case("recurrent", "10m", {}),
+    Case("combined", "20m", {"spectral": "pointwise", "spatial": "attention"}),
+)
+VARIANTS = {
     "`adapt`": Case("adapt", "radar", {}, 1.0),
-    "`hyperprior`, masked": Case("hyperprior", "sentinel", {}),
-    "`hyperprior`, checkerboard": Case("hyperprior", "sentinel", {"context": "checkerboard"}),
-    "`hyperprior`, MGDA": Case("hyperprior", "sentinel", {"combiner": "mgda"}, None),
-    "`spectral-spatial`": Case("spectral-spatial", "sentinel", {}, None),
-    "`recurrent`": Case("recurrent", "sentinel", {}),
-    "`roi`": Case("roi", "sentinel", {}),
+    "`hyperprior`, checkerboard": Case("hyperprior", "10m", {"context": "checkerboard"}),
+    "`hyperprior`, MGDA": Case("hyperprior", "10m", {"combiner": "mgda"}, None),
     "`combined`, 1 × 1 CNN and wavelet": Case("combined", "enmap", {"spectral": "pointwise"}, 0.25),
     "`combined`, KLT and attention": Case("combined", "enmap", {"spatial": "attention"}, 0.05),
 }
@@ -48,20 +61,75 @@ CASES = {
 
 def _data(name: str, data: Path, folder: Path) -> tuple[list[Path], np.ndarray]:
     """What to train on, and the image to try. No other scene has the bands of the last two, so each is cut in two."""
-    if name == "sentinel":  # a bare copy has no band names, so it is given the order that the model has
-        return sorted((data / "train").glob("s2_*_10m.tif")), read(data / "test" / "s2_t33uub_10m.tif")[[2, 1, 0, 3]]
+    if name in ("10m", "20m"):  # a bare copy has no band names, so it is given the order that the model has
+        image = read(data / "test" / f"s2_t33uub_{name}.tif")
+        return sorted((data / "train").glob(f"s2_*_{name}.tif")), image[[2, 1, 0, 3]] if name == "10m" else image
     image = read(data / ("train/sar_s1_spain_db.tif" if name == "radar" else "test/enmap_potsdam_a.tif"))
     left, right = np.split(np.nan_to_num(image), 2, axis=2)
     return [bare_copy(left, folder / f"{name}-left.tif")], right
 
 
-def _model(name: str, data: Path, folder: Path) -> Path:
-    case, path = CASES[name], folder / f"model{list(CASES).index(name)}.safetensors"
+def _trained(case: Case, data: Path, path: Path, **options: Any) -> Path:
+    """Minutes are CPU time, so that other work on the machine does not count. The closing trial is left out."""
     if not path.exists():
-        terrafold.train(
-            case.recipe, _data(case.data, data, folder)[0], path, minutes=MINUTES, threads=1, **case.options
-        )
+        with (
+            patch.object(loop, "time", SimpleNamespace(monotonic=time.process_time)),
+            patch.object(Run, "tried", lambda self, result, chips: result),
+        ):
+            scenes = _data(case.data, data, path.parent)[0]
+            terrafold.train(case.recipe, scenes, path, threads=1, **case.options, **options)
     return path
+
+
+def _variant(name: str, data: Path, folder: Path) -> Path:
+    path = folder / f"variant{list(VARIANTS).index(name)}.safetensors"
+    return _trained(VARIANTS[name], data, path, minutes=SHORT_MINUTES)
+
+
+def _start(case: Case, data: Path, folder: Path, rate: float) -> Path:
+    """The model as the recipe fits it to the imagery, before any step of the optimiser."""
+    with patch.object(torch.optim.AdamW, "step", lambda self: None):
+        return _trained(case, data, folder / f"{case.recipe}-start-{rate}.safetensors", steps=1, rate=rate)
+
+
+def _with_prior_of(trained: Path, start: Path) -> Path:
+    """The transforms of `start` with the probability model of `trained`."""
+    model, path = model_at(start), trained.with_name(f"{trained.stem}-prior.safetensors")
+    prior = {name: tensor for name, tensor in model_at(trained).tensors.items() if "prior" in name.split(".")}
+    path.write_bytes(model_bytes(model.config.network, model.config, model.tensors | prior))
+    return path
+
+
+def _curve(image: np.ndarray, folder: Path, model: Path | None, rates: Iterable[float | None]) -> Curve:
+    source, options = bare_copy(image, folder / "trial.tif"), {"model": model, "link_model": True} if model else {}
+    trips = (round_trip(source, folder, bits=bits, threads=1, **options) for bits in rates)
+    return [(8 * size / image.size, psnr(image, decoded)) for size, decoded in trips]
+
+
+def _against(anchor: Curve, curve: Curve) -> str:
+    """The BD-rate; for a single point, the difference in size at its PSNR."""
+    if len(curve) > 1:
+        return percent(bd_rate(anchor, curve))
+    (bits, decibels), (rates, figures) = curve[0], np.transpose(anchor)
+    return percent(100 * (bits / np.exp(np.interp(decibels, figures, np.log(rates), np.nan, np.nan)) - 1))
+
+
+def _beside_its_start(case: Case, data: Path, folder: Path) -> list[str]:
+    image, rates = _data(case.data, data, folder)[1], RATES if case.bits else [None]
+    model = _trained(case, data, folder / f"{case.recipe}.safetensors", minutes=MINUTES)
+    starts = [_start(case, data, folder, rate) for rate in ([DEFAULT_RATE] if case.bits else RATES)]
+    start = [point for path in starts for point in _curve(image, folder, path, rates)]
+    prior = _curve(image, folder, _with_prior_of(model, _start(case, data, folder, DEFAULT_RATE)), rates)
+    curve, peers = _curve(image, folder, model, rates), lossy_curves(image)
+    others = peers["JPEG 2000"], peers["KLT + JPEG 2000"], _curve(image, folder, None, (0.125, *RATES))
+    figures = _against(start, curve), _against(start, prior), *(_against(other, curve) for other in others)
+    return [f"`{case.recipe}`", *figures, f"{model.stat().st_size / 1e6:.1f}"]
+
+
+def codecs(data: Path, folder: Path) -> str:
+    head = ["Recipe", "Its start", "The prior alone", "JPEG 2000", "KLT + JPEG 2000", "The default", "Model (MB)"]
+    rows = [_beside_its_start(case, data, folder) for case in RECIPES]
+    return f"{table(head, rows)}\n\nEach was trained for {MINUTES:g} minutes."
 
 
 def _jpeg2000(image: np.ndarray, size: int) -> float:
@@ -97,10 +165,10 @@ def _against_estimate(model: Path, image: np.ndarray, archive: Path) -> str:
     return percent(100 * (real / estimate - 1))
 
 
-def codecs(data: Path, folder: Path) -> str:
+def variants(data: Path, folder: Path) -> str:
     rows = []
-    for name, case in CASES.items():
-        model, image = _model(name, data, folder), _data(case.data, data, folder)[1]
+    for name, case in VARIANTS.items():
+        model, image = _variant(name, data, folder), _data(case.data, data, folder)[1]
         source = bare_copy(image, folder / "trial.tif")
         size, decoded = round_trip(source, folder, bits=case.bits, model=model, link_model=True)
         estimate = _against_estimate(model, image, folder / "trial.tfold")
@@ -111,15 +179,12 @@ def codecs(data: Path, folder: Path) -> str:
             [name, case.data, f"{8 * size / image.size:.3f}", *decibels, estimate, f"{model.stat().st_size / 1e6:.1f}"]
         )
     head = ["Recipe", "Data", "Bits a sample", "PSNR", "JPEG 2000", "Default", "Against its estimate", "Model (MB)"]
-    return f"{table(head, rows)}\n\nEach was trained for {MINUTES:g} minutes."
+    return table(head, rows)
 
 
 def adapt(data: Path, folder: Path) -> str:
-    model, image = _model("`adapt`", data, folder), _data("radar", data, folder)[1]
-    source, curves = bare_copy(image, folder / "trial.tif"), []
-    for options in ({}, {"model": model, "link_model": True}):
-        trips = (round_trip(source, folder, bits=bits, **options) for bits in (0.25, 0.5, 1, 2))
-        curves.append([(8 * size / image.size, psnr(image, decoded)) for size, decoded in trips])
+    model, image = _variant("`adapt`", data, folder), _data("radar", data, folder)[1]
+    curves = [_curve(image, folder, own, (*RATES, 2)) for own in (None, model)]
     return f"From 0.25 to 2 bits a sample, `adapt` has a BD-rate of {percent(bd_rate(*curves))} against the default."
 
 
@@ -130,8 +195,8 @@ def joint(data: Path, folder: Path) -> str:
         folder / "joint.safetensors",
     )
     if not model.exists():
-        terrafold.train("hyperprior", eurosat / "train", codec, minutes=MINUTES / 2, rate=0.8, threads=1)
-        terrafold.train("joint-hashing", eurosat / "train", model, model=codec, minutes=2 * MINUTES, threads=1)
+        terrafold.train("hyperprior", eurosat / "train", codec, minutes=1, rate=0.8, threads=1)
+        terrafold.train("joint-hashing", eurosat / "train", model, model=codec, minutes=4, threads=1)
     chips = np.array([read(path) for path in sorted(eurosat.glob("test/*/*"))[::10]])
     image = chips.reshape(10, 10, 3, 64, 64).transpose(2, 0, 3, 1, 4).reshape(3, 640, 640)
     source, shared = bare_copy(image, folder / "trial.tif"), {"link_model": True, "bits": 0.8}

@@ -54,13 +54,16 @@ BENCHMARKS = {
     "search-speed": retrieval.speed,
     "search-scale": retrieval.scale,
     "recipes": recipes.codecs,
+    "variants": recipes.variants,
     "adapt": recipes.adapt,
     "joint": recipes.joint,
     "classifier": classes.subbands,
     "classify-speed": classes.speed,
     "unseen": unseen.run,
+    "examples": unseen.examples,
     "task-codecs": task_codecs.run,
     "enhancer": enhancement.run,
+    "codebook": enhancement.codebook,
     "auto-region": regions.predicted,
 }
 ON_ANY_RASTERS = (

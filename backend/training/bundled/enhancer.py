@@ -1,6 +1,6 @@
 """The recipe of the bundled enhancer: red, green and blue of the scenes that the manifest allows.
 
-python -m terrafold.backend.training.bundled_enhancer DATA --output enhancer-1.safetensors
+python -m terrafold.backend.training.bundled.enhancer DATA --output enhancer-1.safetensors
 """
 
 from __future__ import annotations

@@ -35,7 +35,8 @@ class Pair(NamedTuple):
     decoded: Tensor
 
 
-def _pair(image: np.ndarray, bits: float, least: int) -> Pair:
+def coded_pair(image: np.ndarray, bits: float, least: int) -> Pair:
+    """`image`, mirrored out to `least` pixels a side, and its decode at `bits` a pixel of three bands."""
     image = np.pad(image, [(0, 0), *((0, max(least - side, 0)) for side in image.shape[1:])], "symmetric")
     image = image.astype(np.float64) - image.min()
     decoded, step = through_codec(image, bits / 3)
@@ -73,7 +74,7 @@ class EnhancerTask:
         self.learning_rate, self.fingerprint = 2e-4 if paper else 1.5e-3, repr((network.config, trained))
         self._pairs: list[Pair] = []
         self._drawn, whole = 0, STRIDE * network.shape.window
-        held = (_pair(image, 0.1 * 2 ** (n % 3), whole) for n, image in enumerate(validation))
+        held = (coded_pair(image, 0.1 * 2 ** (n % 3), whole) for n, image in enumerate(validation))
         self._validation = [
             Pair(*(t[None, :, : t.shape[1] // whole * whole, : t.shape[2] // whole * whole].to(device) for t in pair))
             for pair in held
@@ -91,7 +92,7 @@ class EnhancerTask:
         if len(self._pairs) < PAIRS // 3 or self._drawn % STEPS_A_PAIR == 0:
             low, high = np.log(LOW_RATES if torch.rand(()) < 0.85 else HIGH_RATES)
             bits = math.exp(low + (high - low) * float(torch.rand(())))
-            self._pairs = [*self._pairs[1 - PAIRS :], _pair(self._draw(), bits, self._side)]
+            self._pairs = [*self._pairs[1 - PAIRS :], coded_pair(self._draw(), bits, self._side)]
         self._drawn += 1
         return Pair(*torch.stack([self._crop() for _ in range(self._count)], 1).to(self._device))
 
