@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import signal
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,7 @@ from . import api
 from .addon import incomplete_environment
 from .arguments import build_parser
 from .parallel import Progress
-from .process import prepare_process
+from .process import prepare_process, starting_up
 from .results import as_json
 from .summaries import summary
 
@@ -23,13 +23,17 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def _progress_bar() -> Iterator[Progress]:
-    """Drawn only on a terminal."""
+def _progress_bar(at_work: Callable[[], None]) -> Iterator[Progress]:
+    """Drawn only on a terminal. `at_work` is called with each step."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield lambda share, stage: at_work()
+        return
     from tqdm import tqdm
 
-    with tqdm(total=1.0, leave=False, disable=None, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
+    with tqdm(total=1.0, leave=False, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
 
         def show(share: float, stage: str) -> None:
+            at_work()
             bar.set_description(stage, refresh=False)
             bar.update(max(min(share, 1.0) - bar.n, 0))
 
@@ -62,11 +66,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     prepare_process()
     function, options = api.COMMANDS[command]
     try:
-        if options is None:
-            result = function(**keywords)
-        else:
-            with _progress_bar() as progress:
-                result = function(progress=progress, **keywords)
+        with starting_up() as started:
+            if options is None:
+                result = function(**keywords)
+            else:
+                with _progress_bar(started) as progress:
+                    result = function(progress=progress, **keywords)
     except (KeyboardInterrupt, Cancelled):
         return _fail(Cancelled(), 130)
     except TerrafoldError as error:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import hashlib
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba import extending, types
 from numba.core import caching
 
 from .resources import cache_folder
@@ -19,15 +22,19 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 unsigned: Any = np.uint64
 # Widens a bool or a constant, so that a kernel is compiled for one type of argument and not for each.
 signed: Any = np.int64
+# Makes a function of kernels from one that takes their types, and gives a signature and a generator of LLVM IR.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 
 
 def _cache_folder() -> str:
     """A folder named after all kernel sources, since numba misses changes to a callee in another file."""
     digest = hashlib.sha256(__name__.encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        source = path.read_bytes()
-        if b"jit import" in source or path.name in ("jit.py", "layout.py", "simd.py"):
-            digest.update(source)
+    for folder, _, names in sorted(os.walk(os.path.dirname(__file__))):
+        for name in sorted(name for name in names if name.endswith(".py")):
+            with open(os.path.join(folder, name), "rb", buffering=0) as file:
+                source = file.read()
+            if b"jit import" in source or name in ("jit.py", "layout.py", "model.py"):
+                digest.update(source)
     return str(cache_folder() / f"kernels-{digest.hexdigest()[:16]}")
 
 
@@ -42,19 +49,70 @@ class SharedLocator(getattr(caching, "UserProvidedCacheLocator", object)):  # ty
         return Path(py_file).parent.name
 
 
+def _load_lightly(cache: Any) -> None:
+    """To load a kernel, numba would import and set up its whole compiler, and SciPy: a third of a second.
+
+    Only its runtime is needed. Where this numba works otherwise, or the kernel is not there, it goes its usual way.
+    """
+    usual_load, usual_reduce = cache.load_overload, cache._impl.reduce
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            from numba.core.runtime import rtsys
+
+            rtsys.initialize(context)
+            if (loaded := cache._load_overload(signature, context)) is not None:
+                return loaded
+        return usual_load(signature, context)
+
+    def reduce(result: Any) -> Any:
+        """Leaves out the empty environments of numba's own functions, each of which would import its module."""
+        stored = usual_reduce(result)
+        with suppress(Exception):
+            if list(stored[-1]) == list(result._find_referenced_environments()):
+                needed = (own for own in stored[-1] if own.consts or not own.globals["__name__"].startswith("numba."))
+                return (*stored[:-1], tuple(needed))
+        return stored
+
+    cache.load_overload, cache._impl.reduce = load_overload, reduce
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and run without the GIL."""
     config: Any = numba.config
     previous = config.CACHE_DIR, getattr(config, "CACHE_LOCATOR_CLASSES", "")
     config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = _CACHE, f"{__name__}.SharedLocator"
     try:
-        return cast(Function, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
+        compiled: Any = numba.njit(function, cache=True, nogil=True, error_model="numpy")
     except RuntimeError:  # no folder is writable: compile in every process
         return cast(Function, numba.njit(function, nogil=True, error_model="numpy"))
     finally:
         config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = previous
+    with suppress(AttributeError):
+        _load_lightly(compiled._cache)
+    return cast(Function, compiled)
 
 
 def inline(function: Function) -> Function:
     """A helper that is pasted into the kernels that call it."""
     return cast(Function, numba.njit(function, inline="always", error_model="numpy"))
+
+
+@intrinsic
+def borrowed(typing: Any, value: Any) -> Any:
+    """An array or a tuple of them without reference counts, which cost two atomic operations for each view or call.
+
+    It keeps nothing alive. So it is only for a kernel's own arguments, and the kernel must not return it.
+    """
+
+    def disowned(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            array = context.make_array(kind)(context, builder, value)
+            array.meminfo = array.meminfo.type(None)
+            return array._getvalue()
+        for index, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+            own = disowned(context, builder, member, builder.extract_value(value, index))
+            value = builder.insert_value(value, own, index)
+        return value
+
+    return value(value), lambda context, builder, _, arguments: disowned(context, builder, value, arguments[0])

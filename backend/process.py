@@ -2,18 +2,65 @@
 
 from __future__ import annotations
 
+import atexit
 import ctypes
+import gc
 import os
 import signal
 import sys
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
 
 from ..definitions.errors import Cancelled
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _TOP_PAD, _ARENA_MAX = -1, -3, -2, -8
+_SELDOM_USED = ("boto3", "yaml")  # rasterio and numba import these if they are installed, which takes 0.1 s
+
+
+def defer_import(name: str) -> None:
+    """Let `import name` succeed at once, and import the module only when something of it is used."""
+    if name in sys.modules or (spec := find_spec(name)) is None:
+        return
+    stand_in, lock = ModuleType(name), threading.Lock()
+
+    def attribute(wanted: str) -> Any:
+        with lock:
+            if sys.modules.get(name) is stand_in:
+                del sys.modules[name]
+        return getattr(import_module(name), wanted)
+
+    vars(stand_in).update(__spec__=spec, __file__=spec.origin, __getattr__=attribute)
+    sys.modules[name] = stand_in
+
+
+@contextmanager
+def starting_up() -> Iterator[Callable[[], None]]:
+    """Pauses the garbage collector until the function that this yields is called.
+
+    Imports make many objects and no garbage. Searching them again and again, and at the exit, takes 0.2 s.
+    """
+
+    def resume() -> None:
+        if not gc.isenabled():
+            gc.freeze()
+            gc.enable()
+
+    gc.disable()
+    atexit.register(gc.freeze)
+    try:
+        yield resume
+    finally:
+        resume()
 
 
 def prepare_process() -> None:
+    for name in _SELDOM_USED:
+        defer_import(name)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tiles are the unit of parallel work
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # on a busy machine, torch's spinning threads starve each other
     if sys.platform == "linux":
