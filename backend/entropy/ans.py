@@ -10,12 +10,14 @@ from __future__ import annotations
 import numpy as np
 
 from ...definitions.errors import ArchiveError
-from ..jit import inline, kernel, signed, unsigned
+from ..jit import borrowed, inline, kernel, signed, unsigned
 from .layout import DIRECT, PRECISION, TOTAL
+from .simd import high_product
 
 WRITING, POSITION, STATE, CHECKSUM = range(4)  # the registers
 LOW = 1 << 31
 _EMPTY = LOW.to_bytes(8, "little")  # a stream without symbols, which is stored as no bytes
+_NEARLY_2_64 = 2.0**64 - 2.0**14
 SEARCH_BITS = 6  # `first_token` has 2**SEARCH_BITS entries a table
 
 
@@ -25,19 +27,28 @@ def mix(checksum: int, value: int) -> int:
 
 
 @inline
-def advance(tape: np.ndarray, position: int, state: int, start: int, size: int) -> tuple[int, int]:
-    """Take the interval [start, start + size) out of the reader's state."""
-    state = size * (state >> PRECISION) + (state & (TOTAL - 1)) - start
+def refill(tape: np.ndarray, position: int, state: int) -> tuple[int, int]:
     if state < LOW:
-        state = (state << 32) | (tape[position] if position < len(tape) else 0)
+        state = (state << 32) | (tape[unsigned(position)] if position < len(tape) else 0)
         position += 1
     return position, state
+
+
+@inline
+def advance(tape: np.ndarray, position: int, state: int, start: int, size: int) -> tuple[int, int]:
+    """Take the interval [start, start + size) out of the reader's state."""
+    return refill(tape, position, size * (state >> PRECISION) + ((state & (TOTAL - 1)) - start))
 
 
 @inline
 def fold(symbol: int) -> int:
     """0, 1, −1, 2, −2, … become 0, 1, 2, 3, 4, …"""
     return 2 * abs(symbol) - (symbol > 0)
+
+
+@inline
+def unfold(folded: int) -> int:
+    return ((folded + 1) >> 1) * (2 * (folded & 1) - 1)
 
 
 @inline
@@ -57,24 +68,54 @@ def next_state(state: int, symbol: int) -> int:
     return (state >> 1) ^ (5 * (state & 1)) ^ (2 * (symbol & 1))
 
 
-@kernel
-def write_symbols(
-    tape: np.ndarray, registers: np.ndarray, cdf: np.ndarray, tables: np.ndarray, symbols: np.ndarray
-) -> None:
-    position, checksum = registers[POSITION], registers[CHECKSUM]
-    for i in range(len(symbols)):
-        folded = fold(symbols[i])
-        checksum = mix(checksum, folded)
-        token, raw = tokenise(folded)
-        start = cdf[tables[i], unsigned(token)]
-        tape[position] = (start << 32) | (cdf[tables[i], unsigned(token + 1)] - start)
+@inline
+def put_symbol(tape: np.ndarray, position: int, cdf: np.ndarray, table: int, folded: int) -> int:
+    """Note a folded symbol's intervals on a writer's tape. Returns the next position."""
+    token, raw = tokenise(folded)
+    start = cdf[table, unsigned(token)]
+    tape[unsigned(position)] = (start << 32) | (cdf[table, unsigned(token + 1)] - start)
+    while raw > 0:
+        bits = min(raw, 16)
+        raw -= bits
+        size = TOTAL >> bits
         position += 1
+        tape[position] = ((((folded >> raw) & ((1 << bits) - 1)) * size) << 32) | size
+    return position + 1
+
+
+@inline
+def take_symbol(
+    tape: np.ndarray, position: int, state: int, cdf: np.ndarray, first_token: np.ndarray, table: int
+) -> tuple[int, int, int]:
+    """The reader's next position and state, and the folded symbol."""
+    slot = state & (TOTAL - 1)
+    folded = signed(first_token[table, unsigned(slot >> (PRECISION - SEARCH_BITS))])
+    while cdf[table, unsigned(folded + 1)] <= slot:
+        folded += 1
+    start = cdf[table, unsigned(folded)]
+    position, state = advance(tape, position, state, start, cdf[table, unsigned(folded + 1)] - start)
+    if folded >= DIRECT:
+        raw = 3 + ((folded - DIRECT) >> 2)
+        folded = 4 + (folded & 3)
         while raw > 0:
             bits = min(raw, 16)
             raw -= bits
             size = TOTAL >> bits
-            tape[position] = ((((folded >> raw) & ((1 << bits) - 1)) * size) << 32) | size
-            position += 1
+            piece = (state & (TOTAL - 1)) >> (PRECISION - bits)
+            position, state = advance(tape, position, state, piece * size, size)
+            folded = (folded << bits) | piece
+    return position, state, folded
+
+
+@kernel
+def write_symbols(
+    tape: np.ndarray, registers: np.ndarray, cdf: np.ndarray, tables: np.ndarray, symbols: np.ndarray
+) -> None:
+    tape, cdf = borrowed((tape, cdf))
+    position, checksum = registers[POSITION], registers[CHECKSUM]
+    for i in range(len(symbols)):
+        folded = fold(symbols[i])
+        position, checksum = put_symbol(tape, position, cdf, tables[i], folded), mix(checksum, folded)
     registers[POSITION], registers[CHECKSUM] = position, checksum
 
 
@@ -89,30 +130,13 @@ def read_symbols(
     trellis: bool,
 ) -> None:
     """Fill `symbols`. With `trellis`, each entry of `tables` is first moved to its quantiser's variant."""
-    position, state, checksum = registers[POSITION], registers[STATE], registers[CHECKSUM]
-    node = 0
+    tape, cdf, first_token = borrowed((tape, cdf, first_token))
+    position, state, checksum, node = registers[POSITION], registers[STATE], registers[CHECKSUM], 0
     for i in range(len(symbols)):
-        table = unsigned(tables[i] + (node & 1))
-        tables[i] = table
-        slot = state & (TOTAL - 1)
-        folded = int(first_token[table, unsigned(slot >> (PRECISION - SEARCH_BITS))])
-        while cdf[table, unsigned(folded + 1)] <= slot:
-            folded += 1
-        start = cdf[table, unsigned(folded)]
-        position, state = advance(tape, position, state, start, cdf[table, unsigned(folded + 1)] - start)
-        if folded >= DIRECT:
-            raw = 3 + ((folded - DIRECT) >> 2)
-            folded = 4 + (folded & 3)
-            while raw > 0:
-                bits = min(raw, 16)
-                raw -= bits
-                size = TOTAL >> bits
-                piece = (state & (TOTAL - 1)) >> (PRECISION - bits)
-                position, state = advance(tape, position, state, piece * size, size)
-                folded = (folded << bits) | piece
+        tables[i] = table = unsigned(tables[i] + (node & 1))
+        position, state, folded = take_symbol(tape, position, state, cdf, first_token, table)
+        symbols[i] = symbol = unfold(folded)
         checksum = mix(checksum, folded)
-        symbol = ((folded + 1) >> 1) * (2 * (folded & 1) - 1)
-        symbols[i] = symbol
         if trellis:
             node = next_state(node, symbol)
     registers[POSITION], registers[STATE], registers[CHECKSUM] = position, state, checksum
@@ -144,14 +168,17 @@ def _run_backwards(tape: np.ndarray, checksum: int) -> np.ndarray:
     words = np.empty(len(tape) + 2, np.uint32)
     at = len(words)
     state = LOW + checksum
-    for i in range(len(tape) - 1, -1, -1):
-        start, size = tape[i] >> 32, tape[i] & 0xFFFFFFFF
+    for back in range(len(tape)):
+        interval = tape[unsigned(len(tape) - 1 - back)]
+        start, size = interval >> 32, interval & 0xFFFFFFFF
         if state >> (63 - PRECISION) >= size:
             at -= 1
             words[at] = state & 0xFFFFFFFF
             state >>= 32
-        quotient = signed(np.uint64(state) // np.uint64(size))
-        state = (quotient << PRECISION) + state - quotient * size + start
+        # A division would wait for the state. The reciprocal does not, and leaves the quotient at most 1 short.
+        quotient = high_product(unsigned(state), unsigned(_NEARLY_2_64 / size))
+        is_short = (size - 1 - state + quotient * size) >> 63
+        state += start + quotient * (TOTAL - size) + (is_short & (TOTAL - size))
     words[at - 1], words[at - 2] = state >> 32, state & 0xFFFFFFFF
     return words[at - 2 :]
 

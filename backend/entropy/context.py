@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import inline, kernel, unsigned
+from ..jit import borrowed, inline, kernel, unsigned
 from .layout import (
     COMPONENT,
     ENERGY,
@@ -34,9 +34,10 @@ from .layout import (
     VALUE_2,
     VALUE_LIMIT,
 )
-from .simd import CHUNK
+from .simd import CHUNK, LINE
 
 _DAMPING = 4096.0  # one step, squared: keeps slopes near zero where the reference is
+_RUN = 256  # cells whose sums stay in the first-level cache
 
 
 class Grid(NamedTuple):
@@ -61,17 +62,31 @@ def limit(value: int) -> int:
     return min(max(value, -VALUE_LIMIT), VALUE_LIMIT)
 
 
-def new_grid(shape: tuple[int, int], level: int) -> Grid:
-    """`shape` is that of the coarser image, which no subband exceeds."""
+def _planes(count: int, length: int, first: int, kind: type) -> np.ndarray:
+    """(count, length) without values, in which cell `first` of each plane starts a cache line."""
+    spare: np.ndarray = np.empty(count * length + LINE, kind)
+    skip = (-spare.__array_interface__["data"][0] // spare.itemsize - first) % LINE
+    return spare[skip : skip + count * length].reshape(count, length)
+
+
+def new_grid(shape: tuple[int, int], level: int, guided: bool = True, regressed: bool = True) -> Grid:
+    """`shape` is that of the coarser image, which no subband exceeds.
+
+    The flags are those of the model's `Weights`. Planes that it does not look at are left without values.
+    """
     rows, columns = (shape[0] + 1) // 2, (shape[1] + 1) // 2
     stride = columns + MARGIN
     length, first = -(-rows * stride // CHUNK) * CHUNK, MARGIN * (stride + 1)
-    stack = np.zeros((PLANES, length + 2 * first), np.int32)
+    cells = (-(-(length + 2 * first) // LINE) | 1) * LINE  # an odd number of lines spreads planes over the cache
+    stack, moments = _planes(PLANES, cells, first, np.int32), _planes(5 * regressed, cells, first, np.float64)
+    stack[:VALUE_1], stack[RESIDUAL_1:VALUE_2], stack[ENERGY:], moments[:] = 0, 0, 0, 0
+    if regressed:
+        stack[VALUE_1:RESIDUAL_1], stack[VALUE_2:GUIDE] = 0, 0
+    if guided:
+        stack[GUIDE:ENERGY] = 0
     stack[INSIDE, first : first + rows * stride].reshape(rows, stride)[:, :columns] = 64
     stack[LEVEL] = 16 << min(level, 6)
-    return Grid(
-        stack, np.zeros((5, stack.shape[1])), np.empty(length, np.int32), np.empty(length, np.int32), stride, rows
-    )
+    return Grid(stack, moments, np.empty(length, np.int32), np.empty(length, np.int32), stride, rows)
 
 
 @inline
@@ -86,7 +101,7 @@ def new_guides(height: int, width: int) -> np.ndarray:
 @kernel
 def begin_subband(grid: Grid, guides: np.ndarray, hint: int) -> None:
     """Set the hint, and spread the guides over the four phases. Cells that the subband lacks become zero."""
-    stack, stride = grid.stack, grid.stride
+    stack, stride, guides = borrowed(grid.stack), grid.stride, borrowed(guides)
     stack[HINT] = (2 + (hint & 1)) << (hint >> 1) if hint else 0
     if guides.size == 0:
         return
@@ -104,14 +119,13 @@ def begin_subband(grid: Grid, guides: np.ndarray, hint: int) -> None:
                     plane[start + width : start + stride] = 0
 
 
-@kernel
-def _window(plane: np.ndarray, stride: int, columns: np.ndarray, out: np.ndarray) -> None:
-    """Sums over 3 × 3 cells, the centre counted twice."""
-    at = origin(stride)
-    for i in range(len(out) + 2):
+@inline
+def _window(plane: np.ndarray, at: int, count: int, stride: int, columns: np.ndarray, out: np.ndarray) -> None:
+    """Sums over 3 × 3 cells, the centre counted twice, for `count` cells from `at` on."""
+    for i in range(count + 2):
         j = at - 1 + i
         columns[i] = plane[unsigned(j - stride)] + plane[unsigned(j)] + plane[unsigned(j + stride)]
-    for i in range(len(out)):
+    for i in range(count):
         out[i] = columns[i] + columns[i + 1] + columns[i + 2] + plane[unsigned(at + i)]
 
 
@@ -120,39 +134,45 @@ def regress(grid: Grid, index: int, references: int) -> None:
     """Regress this component on each reference over what is known nearby, and apply the slope to pass `index`."""
     if references == 0:
         return
-    stack, moments, stride = grid.stack, grid.moments, grid.stride
-    span, at = grid.rows * stride, origin(stride)
-    columns, own, cross, other = np.empty(span + 2), np.empty(span), np.empty(span), np.empty(span)
-    for reference in range(references):
-        if reference == 0:
-            _window(moments[0], stride, columns, own)
-        _window(moments[1 + 2 * reference], stride, columns, cross)
-        _window(moments[2 + 2 * reference], stride, columns, other)
-        fit = stack[REGRESSION + 3 * reference + 2, at:]
-        for i in range(span):
-            # Operands are whole and below 2**52, so these floors are those of integer division.
-            slope = min(max(np.floor(128.0 * cross[i] / (other[i] + _DAMPING)), -512.0), 512.0)
-            fit[i] = np.int32(min(np.floor(abs(slope * cross[i]) / (own[i] + _DAMPING)), 128.0)) * 4
-            cross[i] = slope
-        for kind in range(2):
-            source = stack[(VALUE_1, RESIDUAL_1)[kind] + reference * (VALUE_2 - VALUE_1) + index, at:]
-            target = stack[REGRESSION + 3 * reference + kind, at:]
-            for i in range(span):
-                target[i] = (np.int32(cross[i]) * source[i] + 64) >> 7
+    stack, moments, stride, end = borrowed(grid.stack), borrowed(grid.moments), grid.stride, grid.rows * grid.stride
+    columns, own, cross, other = np.empty(_RUN + 2), np.empty(_RUN), np.empty(_RUN), np.empty(_RUN)
+    slopes = np.empty(_RUN, np.int32)
+    for first in range(0, end, _RUN):
+        at, count = origin(stride) + first, min(end - first, _RUN)
+        _window(moments[0], at, count, stride, columns, own)
+        for reference in range(references):
+            _window(moments[1 + 2 * reference], at, count, stride, columns, cross)
+            _window(moments[2 + 2 * reference], at, count, stride, columns, other)
+            fit = stack[REGRESSION + 3 * reference + 2, at:]
+            for i in range(count):
+                # Operands are whole and below 2**52, so these floors are those of integer division.
+                slope = min(max(np.floor(128.0 * cross[i] / (other[i] + _DAMPING)), -512.0), 512.0)
+                fit[i] = np.int32(min(abs(slope * cross[i]) / (own[i] + _DAMPING), 128.0)) * 4
+                slopes[i] = np.int32(slope)
+            for kind in range(2):
+                source = stack[(VALUE_1, RESIDUAL_1)[kind] + reference * (VALUE_2 - VALUE_1) + index, at:]
+                target = stack[REGRESSION + 3 * reference + kind, at:]
+                for i in range(count):
+                    target[i] = np.int32(slopes[i] * source[i] + 64) >> 7
+
+
+@inline
+def _factor(value: int) -> float:
+    return float(min(max(value, np.int32(-65536)), np.int32(65536)))  # type: ignore[arg-type]
 
 
 @kernel
 def absorb(grid: Grid, index: int, references: int) -> None:
     """Add the finished pass `index` to the sums by cell."""
-    stack, moments = grid.stack, grid.moments
-    value, residual, energy = stack[VALUE + index], stack[RESIDUAL + index], stack[ENERGY]
-    for i in range(len(value)):
+    stack, moments, at = borrowed(grid.stack), borrowed(grid.moments), origin(grid.stride)
+    value, residual, energy = stack[VALUE + index, at:], stack[RESIDUAL + index, at:], stack[ENERGY, at:]
+    for i in range(len(grid.means)):
         energy[i] += abs(residual[i])
     for reference in range(references):
-        source = stack[VALUE_1 + reference * (VALUE_2 - VALUE_1) + index]
-        own, cross, other = moments[0], moments[1 + 2 * reference], moments[2 + 2 * reference]
-        for i in range(len(value)):
-            a, b = float(min(max(value[i], -65536), 65536)), float(min(max(source[i], -65536), 65536))
+        source = stack[VALUE_1 + reference * (VALUE_2 - VALUE_1) + index, at:]
+        own, cross, other = moments[0, at:], moments[1 + 2 * reference, at:], moments[2 + 2 * reference, at:]
+        for i in range(len(grid.means)):
+            a, b = _factor(value[i]), _factor(source[i])
             cross[i] += a * b
             other[i] += b * b
             if reference == 0:
@@ -174,7 +194,7 @@ def next_component(grid: Grid, component: int, keep_first: bool, regressed: bool
     With `keep_first`, the second reference stays component 0. A model that is not `regressed` has neither the
     second reference nor the first one's values.
     """
-    stack = grid.stack
+    stack = borrowed(grid.stack)
     if regressed:
         if component == 2 or not keep_first:
             _move(stack, VALUE_2, VALUE_1)

@@ -10,9 +10,34 @@ from safetensors.numpy import load
 
 from ...definitions.errors import ArchiveError
 from ..resources import BUNDLED_HASHES, MODELS, content_hash
-from .layout import ACTIVATION_LIMIT, ENERGY, GUIDE, INSIDE, PASSES, PRECISION, REGRESSION, TOTAL
+from .layout import (
+    ACTIVATION_LIMIT,
+    COMPONENT,
+    ENERGY,
+    ENERGY_1,
+    ENERGY_PAST,
+    GUIDE,
+    HINT,
+    INSIDE,
+    LEVEL,
+    PASSES,
+    PLANES,
+    PRECISION,
+    REGRESSION,
+    TOTAL,
+    UNIT,
+    VALUE_1,
+    VALUE_2,
+    VARIANTS,
+)
+from .simd import LOG_OFFSET, OUTPUTS
 
 LAYERS = 3
+LISTED_STEPS = 28  # the choices for these need no raw bits
+Layer = tuple[np.ndarray, np.ndarray]  # weights (networks, outputs, inputs) and biases
+# The planes that are still zero while the second component is coded, and the first.
+_LACKS_SECOND = [*range(VALUE_2, GUIDE), ENERGY_PAST, *range(REGRESSION + 3, INSIDE)]
+_LACKS_BOTH = [*_LACKS_SECOND, *range(VALUE_1, VALUE_2), ENERGY_1, *range(REGRESSION, REGRESSION + 3)]
 
 
 class Weights(NamedTuple):
@@ -21,7 +46,10 @@ class Weights(NamedTuple):
     taps: np.ndarray  # (taps, 3): plane, rows down, columns right
     tap_starts: np.ndarray  # (networks, features + predictors + 1): where each sum's taps start
     widths: np.ndarray  # features, then the outputs of each layer
-    packed: np.ndarray  # (networks, n) int32, in the order that `simd` reads
+    # One plan for the first component, one for the second and one for the rest, which leave out sums that cannot vary:
+    order: np.ndarray  # (3, networks, sums): features, then predictors; of each, those that vary come first
+    varying: np.ndarray  # (3, networks, 2): how many pairs of features, and how many predictors, are evaluated
+    packed: np.ndarray  # (3, networks, n) int32: the layers in that order, as `simd` reads them
     # Work that no tap looks at is skipped:
     guided: bool
     regressed: bool
@@ -32,16 +60,48 @@ class Tables(NamedTuple):
     """What the quantisers and the ANS kernels need."""
 
     cdf: np.ndarray  # (TABLES, TOKENS + 1)
+    zeros: np.ndarray  # (TABLES,): cdf[:, 1], packed so that it stays in the cache
     first_token: np.ndarray  # (TABLES, 64): where the search for a slot starts
     bits: np.ndarray  # (TABLES, TOKENS), for the encoder's choices only
     offsets: np.ndarray  # (TABLES, 3): shifts of the reconstruction for magnitudes 0, 1 and more
+    # float32 (TABLES / VARIANTS, LISTED_STEPS, 2, 4), for the trellis. For a residual of so many whole steps: how far
+    # above them the nearest points lie, then their bits. First the even quantiser's, of even and of odd parity.
+    choices: np.ndarray
 
 
 def _pack(weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
-    passes, outputs, _ = weight.shape
-    pairs = np.ascontiguousarray(weight, "<i2").view("<i4")
-    rows = np.concatenate([bias[..., None].astype(np.int32), pairs], axis=2)
-    return rows.reshape(passes, outputs // 8, 8, -1).transpose(0, 1, 3, 2).reshape(passes, -1)
+    (networks, outputs, _), weight = weight.shape, np.ascontiguousarray(weight, "<i2")
+    rows = np.concatenate([bias[..., None].astype(np.int32), weight.view("<i4")], axis=2)
+    return rows.reshape(networks, outputs // OUTPUTS, OUTPUTS, -1).transpose(0, 1, 3, 2).reshape(networks, -1)
+
+
+def _plan(layers: list[Layer], taps: np.ndarray, zeros: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One plan of `Weights`, for a component whose planes `zeros` are empty."""
+    (first, first_bias), hidden, (last, last_bias) = layers
+    features, (network, own, plane), each = first.shape[2], taps[:, :3].T, np.arange(len(first))[:, None]
+    is_fixed = np.zeros((PLANES, 2), bool)  # for features and for predictors
+    is_fixed[zeros], is_fixed[[LEVEL, COMPONENT, HINT], 0] = True, True
+    varies = np.zeros((len(first), features + last.shape[1] - 2), bool)
+    counted = ~is_fixed[plane, 1 * (own >= features)]
+    varies[network[counted], own[counted]] = True
+    inputs, gates = (np.argsort(~kind, axis=1, kind="stable") for kind in np.split(varies, [features], axis=1))
+    pairs = (varies[:, :features].sum(1) + 1) // 2
+    used, first = np.arange(features) < 2 * pairs[:, None, None], np.take_along_axis(first, inputs[:, None], 2)
+    outputs = np.hstack([np.tile([0, 1], (len(gates), 1)), gates + 2])
+    packed = [
+        _pack(first, first_bias - LOG_OFFSET * (first * used).sum(2, np.int64)),
+        _pack(*hidden),
+        _pack(last[each, outputs], last_bias[each, outputs]),
+    ]
+    return np.hstack([inputs, gates + features]), np.stack([pairs, varies[:, features:].sum(1)], 1), np.hstack(packed)
+
+
+def _choices(bits: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    steps, odd, parity = np.arange(LISTED_STEPS)[:, None], np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1])
+    counts = (steps + odd) // 2 + ((steps + odd) // 2 + parity) % 2
+    bits, offsets = (table.reshape(-1, VARIANTS, table.shape[1]) for table in (bits, offsets))
+    points = np.maximum(2 * counts - odd, 0) - steps + offsets[:, odd, np.minimum(counts, 2)] / UNIT
+    return np.ascontiguousarray(np.stack([points, bits[:, odd, 2 * counts]], 2), np.float32)
 
 
 class ContextModel:
@@ -59,18 +119,29 @@ class ContextModel:
         starts = np.searchsorted(
             taps[:, 0] * sums + taps[:, 1], np.arange(networks)[:, None] * sums + np.arange(sums + 1)
         )
-        packed = np.concatenate([_pack(*layer) for layer in self.layers], axis=1)
+        plans = [_plan(self.layers, taps, zeros) for zeros in (_LACKS_BOTH, _LACKS_SECOND, [])]
+        order, varying, packed = (np.ascontiguousarray(np.stack(arrays)) for arrays in zip(*plans))
         guided = bool(np.isin(taps[:, 2], range(GUIDE, ENERGY)).any())
         regressed = bool(np.isin(taps[:, 2], range(REGRESSION, INSIDE)).any())
         self.weights = Weights(
-            np.ascontiguousarray(taps[:, 2:]), starts, widths, packed, guided, regressed, networks > PASSES
+            np.ascontiguousarray(taps[:, 2:]),
+            starts,
+            widths,
+            order,
+            varying,
+            packed,
+            guided,
+            regressed,
+            networks > PASSES,
         )
 
         frequencies = tensors["frequencies"]
         cdf = np.pad(frequencies.cumsum(1), ((0, 0), (1, 0))).astype(np.int32)
-        first = np.stack([(cdf[:, 1:] <= slot).sum(1) for slot in range(0, TOTAL, TOTAL // 64)], axis=1)
+        slots = (cdf[:, 1:-1] + TOTAL // 64 - 1) // (TOTAL // 64) + 65 * np.arange(len(cdf))[:, None]
+        first = np.bincount(slots.ravel(), minlength=65 * len(cdf)).reshape(-1, 65)[:, :64].cumsum(1)
         bits = (PRECISION - np.log2(frequencies)).astype(np.float32)
-        self.tables = Tables(cdf, first.astype(np.uint8), bits, tensors["offsets"].astype(np.int32))
+        offsets = tensors["offsets"].astype(np.int32)
+        self.tables = Tables(cdf, cdf[:, 1].copy(), first.astype(np.uint8), bits, offsets, _choices(bits, offsets))
 
 
 @cache

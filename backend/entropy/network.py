@@ -10,88 +10,140 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..jit import inline, kernel, unsigned
+from ..jit import borrowed, inline, kernel, unsigned
 from .context import Grid, origin
-from .layout import GATE_LIMIT, PREDICTOR_LIMIT, SCALES, SHAPES, VARIANTS
+from .layout import COMPONENT, PLANES, PREDICTOR_LIMIT, SCALES, SHAPES, VARIANTS
 from .model import Weights
-from .simd import CHUNK, LANES, OUTPUTS, hidden_block, output_block, sum_magnitudes, sum_values
+from .simd import (
+    BLOCK,
+    CHUNK,
+    LINE,
+    LOG_OFFSET,
+    OUTPUTS,
+    address,
+    first_outputs,
+    further_outputs,
+    hidden_block,
+    log_pair,
+    prefetch,
+)
 
 
 @inline
 def _log(total: int) -> int:
     """16 × log2(1 + total / 16), linear within each octave: the exponent and four leading bits of a float."""
-    return (np.float32(np.int32(min(total + 16, (1 << 24) - 1))).view(np.int32) >> 19) - 16 * 131  # type: ignore[return-value]
+    return (np.float32(np.int32(min(total + 16, (1 << 24) - 1))).view(np.int32) >> 19) - LOG_OFFSET  # type: ignore[return-value]
 
 
 @kernel
-def _offsets(stack: np.ndarray, stride: int, weights: Weights, index: int) -> np.ndarray:
-    offsets = np.empty(len(weights.taps), np.int64)
-    for t in range(weights.tap_starts[index, 0], weights.tap_starts[index, -1]):
-        offsets[t] = weights.taps[t, 0] * stack.shape[1] + weights.taps[t, 1] * stride + weights.taps[t, 2]
-    return offsets
+def _taps(grid: Grid, weights: Weights, index: int, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The taps of the sums in `order` as flat offsets into the stack, and where those of each sum start."""
+    taps, own = weights.taps, weights.tap_starts
+    offsets, starts = np.empty(own[index, -1] - own[index, 0], np.int64), np.zeros(len(order) + 1, np.int64)
+    count = 0
+    for place in range(len(order)):
+        for t in range(own[index, order[place]], own[index, order[place] + 1]):
+            offsets[count] = taps[t, 0] * grid.stack.shape[1] + taps[t, 1] * grid.stride + taps[t, 2]
+            count += 1
+        starts[place + 1] = count
+    return offsets, starts
 
 
 @inline
 def _chunk_rows(count: int) -> np.ndarray:
     """(count, CHUNK) int32 that starts on a cache line."""
-    spare = np.empty(count * CHUNK + 16, np.int32)
+    spare = np.empty(count * CHUNK + LINE, np.int32)
     skip = (-np.int64(spare.ctypes.data) & 63) >> 2
     return spare[skip : skip + count * CHUNK].reshape(count, CHUNK)
 
 
 @kernel
+def _first_layer(
+    packed: np.ndarray, widths: np.ndarray, pairs: int, cells: np.ndarray, offsets: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
+    """A copy of it, with the features after the first `pairs` in its biases. They are the same for all `cells`."""
+    size = OUTPUTS * (widths[0] // 2 + 1)
+    layer = packed[: widths[1] // OUTPUTS * size].copy()
+    for feature in range(2 * pairs, widths[0]):
+        total = 0
+        for t in range(starts[feature], starts[feature + 1]):
+            total += cells[offsets[t]]
+        for at in range(0, len(layer) if total else 0, size):
+            for output in range(at, at + OUTPUTS):
+                weight = np.int16(packed[output + OUTPUTS * (feature // 2 + 1)] >> 16 * (feature & 1))
+                layer[output] += weight * _log(total)
+    return layer
+
+
+@kernel
+def _foremost(offsets: np.ndarray, start: int, cells: int) -> np.ndarray:
+    """Of the taps on each plane of `cells`, the one that comes to new cells first."""
+    foremost = np.full(PLANES, -1)
+    for offset in offsets:
+        foremost[(start + offset) // cells] = max(foremost[(start + offset) // cells], start + offset)
+    return foremost[foremost >= 0]
+
+
+@kernel
 def predict(grid: Grid, weights: Weights, index: int) -> None:
     """Fill the grid's `means` and `tables` from network `index`."""
-    stack, stride, means, tables = grid.stack, grid.stride, grid.means, grid.tables
-    offsets, starts, widths = _offsets(stack, stride, weights, index), weights.tap_starts[index], weights.widths
-    packed, features = weights.packed[index], widths[0]
-    sums, even, odd = _chunk_rows(2), _chunk_rows(widths.max()), _chunk_rows(widths.max())
+    grid, weights = borrowed(grid), borrowed(weights)
+    stack, means, tables, widths = grid.stack, grid.means, grid.tables, weights.widths
+    plan, start, cells = min(stack[COMPONENT, 0] >> 4, 2), origin(grid.stride), grid.rows * grid.stride
+    offsets, starts = _taps(grid, weights, index, weights.order[plan, index])
+    (pairs, gates), packed = weights.varying[plan, index], weights.packed[plan, index]
+    first_layer = _first_layer(packed, widths, pairs, stack.reshape(-1), offsets + start, starts)
+    ahead = _foremost(offsets[: len(offsets) * (cells > 8 * CHUNK)], start, stack.shape[1])
+    share = -(-len(ahead) // (widths[1] // OUTPUTS * (CHUNK // BLOCK)))  # that is fetched while a block is computed
+    even, odd, taps = _chunk_rows(widths.max()), _chunk_rows(widths.max()), address(offsets, 0)
     for first in range(0, len(means), CHUNK):
-        at = origin(stride) + first
-        for pair in range(features // 2):
-            sum_magnitudes(stack, at, offsets, starts[2 * pair], starts[2 * pair + 1], sums, 0)
-            sum_magnitudes(stack, at, offsets, starts[2 * pair + 1], starts[2 * pair + 2], sums, 1)
-            for i in range(CHUNK):
-                even[pair, i] = _log(sums[0, i]) | (_log(sums[1, i]) << 16)
-        cursor = 0
-        for layer in range(3):
-            pairs = widths[layer] // 2
-            for row in range(0, widths[layer + 1], OUTPUTS):
-                for lane in range(0, min(grid.rows * stride - first, CHUNK), LANES):
-                    if layer == 0:
-                        hidden_block(packed, cursor, pairs, even, odd, row, lane)
-                    elif layer == 1:
-                        hidden_block(packed, cursor, pairs, odd, even, row, lane)
-                    else:
-                        output_block(packed, cursor, pairs, even, odd, row, lane)
-                cursor += OUTPUTS * (pairs + 1)
+        at, fetched = start + first, 0
+        for pair in range(pairs):
+            log_pair(address(stack, at), taps, address(starts, 2 * pair), address(even, pair * CHUNK))
+        for lane in range(0, min(cells - first, CHUNK), BLOCK):
+            source, cursor = address(even, lane), 0
+            for row in range(0, widths[1] // 2, OUTPUTS // 2):
+                for _ in range(min(share, len(ahead) - fetched)):
+                    prefetch(address(stack, first + CHUNK + ahead[unsigned(fetched)]))
+                    fetched += 1
+                hidden_block(address(first_layer, cursor), pairs, source, address(odd, row * CHUNK + lane))
+                cursor += OUTPUTS * (widths[0] // 2 + 1)
+            source, count = address(odd, lane), widths[1] // 2
+            for row in range(0, widths[2] // 2, OUTPUTS // 2):
+                hidden_block(address(packed, cursor), count, source, address(even, row * CHUNK + lane))
+                cursor += OUTPUTS * (count + 1)
+            source, count = address(even, lane), widths[2] // 2
+            own, out = address(stack, at + lane), address(odd, lane)
+            first_outputs(address(packed, cursor), count, source, own, taps, address(starts, widths[0] - 2), out)
+            for gate in range(widths[0] + OUTPUTS - 2, widths[0] + gates, OUTPUTS):
+                cursor += OUTPUTS * (count + 1)
+                further_outputs(address(packed, cursor), count, source, own, taps, address(starts, gate), out)
         for i in range(CHUNK):
-            sums[1, i] = 128
-        for gate in range(2, widths[3]):
-            sum_values(stack, at, offsets, starts[features + gate - 2], starts[features + gate - 1], sums, 0)
-            for i in range(CHUNK):
-                predictor = np.int32(min(max(sums[0, i], -PREDICTOR_LIMIT), PREDICTOR_LIMIT))
-                sums[1, i] += predictor * np.int32(min(max(odd[gate, i], -GATE_LIMIT), GATE_LIMIT))
-        for i in range(CHUNK):
-            scale, shape = min(max(odd[0, i] >> 2, 0), SCALES - 1), min(max(odd[1, i] >> 6, 0), SHAPES - 1)
-            means[unsigned(first + i)] = sums[1, i] >> 8
+            scale, shape = min(max(odd[1, i] >> 10, 0), SCALES - 1), min(max(odd[2, i] >> 14, 0), SHAPES - 1)
             tables[unsigned(first + i)] = (scale * SHAPES + shape) * VARIANTS
+        for i in range(CHUNK):
+            means[unsigned(first + i)] = odd[0, i] >> 8
 
 
 @kernel
 def inputs(stack: np.ndarray, stride: int, weights: Weights, index: int, length: int) -> np.ndarray:
     """The features, then the predictors, that `predict` works from: (length, sums), for other evaluators."""
-    offsets, starts = _offsets(stack, stride, weights, index), weights.tap_starts[index]
-    sums, result = _chunk_rows(1), np.empty((length, len(starts) - 1), np.int32)
+    starts, sums = weights.tap_starts[index], np.empty(CHUNK, np.int32)
+    result = np.empty((length, len(starts) - 1), np.int32)
     for first in range(0, length, CHUNK):
-        at = origin(stride) + first
         for row in range(len(starts) - 1):
-            if row < weights.widths[0]:
-                sum_magnitudes(stack, at, offsets, starts[row], starts[row + 1], sums, 0)
+            is_feature = row < weights.widths[0]
+            sums[:] = 0
+            for t in range(starts[row], starts[row + 1]):
+                plane, at = (
+                    weights.taps[t, 0],
+                    origin(stride) + first + weights.taps[t, 1] * stride + weights.taps[t, 2],
+                )
                 for i in range(CHUNK):
-                    result[first + i, row] = _log(sums[0, i])
-            else:
-                sum_values(stack, at, offsets, starts[row], starts[row + 1], sums, 0)
-                for i in range(CHUNK):
-                    result[first + i, row] = min(max(sums[0, i], -PREDICTOR_LIMIT), PREDICTOR_LIMIT)
+                    value = stack[plane, unsigned(at + i)]
+                    sums[i] += abs(value) if is_feature else value
+            for i in range(CHUNK):
+                sums[i] = _log(sums[i]) if is_feature else min(max(sums[i], -PREDICTOR_LIMIT), PREDICTOR_LIMIT)
+            for i in range(CHUNK):
+                result[first + i, row] = sums[i]
     return result

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import kernel, unsigned
+from ..jit import borrowed, kernel, unsigned
 from .ans import WRITING, read_symbols, write_symbols
 from .context import Grid, absorb, limit, origin, regress
 from .layout import PASSES, PHASES, RESIDUAL, UNIT, VALUE
 from .model import Tables, Weights
 from .network import predict
-from .trellis import magnitude_of, search
+from .simd import address, copy_spaced
+from .trellis import read_residuals, search, write_residuals
 
 
 class Subband(NamedTuple):
@@ -45,33 +46,30 @@ def positions(grid: Grid, band: Subband, index: int) -> tuple[np.ndarray, np.nda
 def _trellis_pass(
     tape: np.ndarray, registers: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    (down, right), values, means, offsets = PHASES[index & 3], band.values, grid.means, model.offsets
+    (down, right), values, means, stack = PHASES[index & 3], band.values, grid.means, grid.stack
     rows, columns = (values.shape[0] - down + 1) // 2, (values.shape[1] - right + 1) // 2
     tables, symbols = np.empty(rows * columns, np.uint32), np.empty(rows * columns, np.int64)
+    residuals, line, width = np.empty(len(tables), np.int64), np.empty(columns), values.shape[1]
     for y in range(rows):
         for x in range(columns):
             tables[unsigned(y * columns + x)] = grid.tables[unsigned(y * grid.stride + x)]
     if registers[WRITING]:
-        residuals = np.empty(len(tables), np.int64)
         for y in range(rows):
-            row = values[2 * y + down]
+            copy_spaced(address(line, 0), 1, address(values, (2 * y + down) * width + right), 2, columns)
             for x in range(columns):
-                residuals[unsigned(y * columns + x)] = (
-                    row[unsigned(2 * x + right)] - means[unsigned(y * grid.stride + x)]
-                )
+                residuals[unsigned(y * columns + x)] = line[x] - means[unsigned(y * grid.stride + x)]
         search(residuals, tables, model, band.rate_weight, symbols)
-        write_symbols(tape, registers, model.cdf, tables, symbols)
+        write_residuals(tape, registers, model, tables, symbols, residuals)
     else:
-        read_symbols(tape, registers, model.cdf, model.first_token, tables, symbols, band.spacing == 0)
-    at = origin(grid.stride)
-    value_plane, residual_plane = grid.stack[VALUE + index, at:], grid.stack[RESIDUAL + index, at:]
+        read_residuals(tape, registers, model, tables, symbols, residuals)
     for y in range(rows):
-        row = values[2 * y + down]
+        at, first = origin(grid.stride) + y * grid.stride, y * columns
         for x in range(columns):
-            i, cell = unsigned(y * columns + x), unsigned(y * grid.stride + x)
-            residual = magnitude_of(abs(symbols[i]), tables[i], offsets) * (1 - 2 * (symbols[i] < 0))
-            row[unsigned(2 * x + right)] = value = means[cell] + residual
-            value_plane[cell], residual_plane[cell] = limit(value), limit(residual)
+            residual = residuals[unsigned(first + x)]
+            line[x] = value = means[unsigned(y * grid.stride + x)] + residual
+            stack[unsigned(VALUE + index), unsigned(at + x)] = limit(value)
+            stack[unsigned(RESIDUAL + index), unsigned(at + x)] = limit(residual)
+        copy_spaced(address(values, (2 * y + down) * width + right), 2, address(line, 0), 1, columns)
     return tables, symbols
 
 
@@ -139,6 +137,7 @@ def code_subband(
     component: int,
 ) -> None:
     """Run the four networks from `first` on. Those below PASSES code a pass, and the others filter one."""
+    tape, registers, weights, model, grid, band = borrowed((tape, registers, weights, model, grid, band))
     references = min(component, 2) * weights.regressed
     for index in range(first, first + 4):
         regress(grid, index % PASSES, references)

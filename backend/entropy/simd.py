@@ -1,153 +1,276 @@
-"""Vector code for the context network and the trellis, as portable LLVM IR. Numba's own loops are far slower."""
+"""Vector code for the context network and the trellis, as portable LLVM IR. Numba's own loops are far slower.
+
+The network's intrinsics take an `address` for each array: of int64 for `offsets` and `starts`, else of int32. Rows of
+features and activations are CHUNK long, and hold two int16 in each lane.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic
 
-from .layout import ACTIVATION_LIMIT
+from ..jit import intrinsic
+from .layout import ACTIVATION_LIMIT, GATE_LIMIT, PREDICTOR_LIMIT
 
+OUTPUTS = 4  # of a layer, that are computed together
 CHUNK = 128  # positions evaluated together; their activations stay in the first-level cache
-LANES = 16 if "+avx512bw" in get_host_cpu_features() else 8
-OUTPUTS = 8  # accumulators held in registers
+_FEATURES = getattr(config, "CPU_FEATURES", None)  # those that numba is told to compile for
+LANES = 16 if "+avx512bw" in (get_host_cpu_features() if _FEATURES is None else _FEATURES) else 8
+BLOCK = LANES * LANES // 4  # positions for which OUTPUTS sums fit into the registers
+LINE = 16  # int32 in a cache line
+LOG_OFFSET = 16 * 131  # the leading bits of float32(16), which `log_pair` leaves in
 
-_INT, _SHORT, _LONG = ir.IntType(32), ir.IntType(16), ir.IntType(64)
+_BYTE, _SHORT, _INT, _LONG = map(ir.IntType, (8, 16, 32, 64))
 _VECTOR = ir.VectorType(_INT, LANES)
+_BLOCK_LANES = range(0, BLOCK, LANES)
 
 
 def _constant(value: int) -> Any:
     return ir.Constant(_VECTOR, [value] * LANES)
 
 
-def _splat(builder: Any, scalar: Any) -> Any:
-    single = builder.insert_element(ir.Constant(_VECTOR, None), scalar, _INT(0))
-    return builder.shuffle_vector(single, single, _constant(0))
+def _shuffle(builder: Any, left: Any, right: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
 
 
-def _vector_at(builder: Any, data: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+def _splat(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+    single = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, _INT(0))
+    return _shuffle(builder, single, single, [0] * lanes)
+
+
+def _at(builder: Any, data: Any, index: Any, scale: int = 1) -> Any:
+    """The address of data[index × scale]."""
+    return builder.gep(data, [_LONG(index * scale) if isinstance(index, int) else builder.mul(index, _LONG(scale))])
+
+
+def _load(builder: Any, data: Any, index: int) -> Any:
+    return builder.load(builder.bitcast(_at(builder, data, index), _VECTOR.as_pointer()), align=4)
+
+
+def _store(builder: Any, vector: Any, data: Any, index: int) -> None:
+    builder.store(vector, builder.bitcast(_at(builder, data, index), _VECTOR.as_pointer()), align=4)
+
+
+def _at_most(builder: Any, vector: Any, high: int) -> Any:
+    return builder.select(builder.icmp_signed(">", vector, _constant(high)), _constant(high), vector)
 
 
 def _clamp(builder: Any, vector: Any, low: int, high: int) -> Any:
     vector = builder.select(builder.icmp_signed("<", vector, _constant(low)), _constant(low), vector)
-    return builder.select(builder.icmp_signed(">", vector, _constant(high)), _constant(high), vector)
+    return _at_most(builder, vector, high)
 
 
 def _pair_products(builder: Any, left: Any, right: Any) -> Any:
     """Each lane holds two int16. Multiply them in pairs and add: one instruction on x86."""
     narrow, wide = ir.VectorType(_SHORT, 2 * LANES), ir.VectorType(_INT, 2 * LANES)
     product = builder.mul(*(builder.sext(builder.bitcast(side, narrow), wide) for side in (left, right)))
-    halves = (ir.Constant(_VECTOR, list(range(first, 2 * LANES, 2))) for first in (0, 1))
-    return builder.add(*(builder.shuffle_vector(product, product, half) for half in halves))
+    return builder.add(*(_shuffle(builder, product, product, list(range(first, 2 * LANES, 2))) for first in (0, 1)))
 
 
-def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    """The arguments, with each array replaced by the address of its data."""
-    return [
-        context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
-        for kind, value in zip(signature.args, arguments)
-    ]
+def _activations(builder: Any, first: Any, second: Any) -> Any:
+    """The activations of two sums, packed into one lane. Leaving out the lowest byte divides by 256."""
+    first, second = (_clamp(builder, total, 0, ACTIVATION_LIMIT << 8) for total in (first, second))
+    first, second = (builder.bitcast(total, ir.VectorType(_BYTE, 4 * LANES)) for total in (first, second))
+    places = [4 * (lane + side) + byte for lane in range(LANES) for side in (0, LANES) for byte in (1, 2)]
+    return builder.bitcast(_shuffle(builder, first, second, places), _VECTOR)
 
 
-def _dense(hidden: bool) -> Any:
+def _procedure(emit: Callable[..., None]) -> Callable[..., None]:
+    """The code generator of an intrinsic without a result."""
+    return lambda context, builder, signature, arguments: emit(builder, *arguments)
+
+
+def _dense(builder: Any, weights: Any, pairs: Any, source: Any) -> list[list[Any]]:
+    """The sums of OUTPUTS outputs, in 1/256, for each vector of a block.
+
+    `weights` holds their biases, then for each pair of inputs their packed weights. `source` has a row for each pair.
+    """
+    biases = [_splat(builder, builder.load(_at(builder, weights, output))) for output in range(OUTPUTS)]
+    sums = [[cgutils.alloca_once_value(builder, bias) for _ in _BLOCK_LANES] for bias in biases]
+    with cgutils.for_range(builder, pairs) as loop:
+        inputs = [_load(builder, _at(builder, source, loop.index, CHUNK), lane) for lane in _BLOCK_LANES]
+        own = _at(builder, weights, loop.index, OUTPUTS)
+        for output, totals in enumerate(sums):
+            weight = _splat(builder, builder.load(_at(builder, own, OUTPUTS + output)))
+            for total, values in zip(totals, inputs):
+                builder.store(builder.add(builder.load(total), _pair_products(builder, values, weight)), total)
+    return [[builder.load(total) for total in totals] for totals in sums]
+
+
+def _tap_sums(builder: Any, cells: Any, offsets: Any, span: Any, lanes: range, magnitudes: bool) -> list[Any]:
+    """For each vector: the sum of cells[offsets[t] + i], over t from span[0] to span[1]. Magnitudes start from 16."""
+    first, last = (builder.load(_at(builder, span, end)) for end in (0, 1))
+    sums = [cgutils.alloca_once_value(builder, _constant(16 * magnitudes)) for _ in lanes]
+    with cgutils.for_range(builder, last, start=first) as loop:
+        tap = _at(builder, cells, builder.load(_at(builder, offsets, loop.index)))
+        for lane, total in zip(lanes, sums):
+            value = _load(builder, tap, lane)
+            if magnitudes:
+                value = builder.select(builder.icmp_signed("<", value, _constant(0)), builder.neg(value), value)
+            builder.store(builder.add(builder.load(total), value), total)
+    return [builder.load(total) for total in sums]
+
+
+@intrinsic
+def address(typing: Any, array: Any, index: Any) -> Any:
+    """Of array.flat[index], for a contiguous array."""
+    if array.layout != "C":
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+
+    return types.CPointer(array.dtype)(array, types.int64), generate
+
+
+@intrinsic
+def log_pair(typing: Any, cells: Any, offsets: Any, starts: Any, target: Any) -> Any:
+    """A row of the two features whose taps are at `starts`, plus LOG_OFFSET. See `network._log`."""
+
+    def emit(builder: Any, cells: Any, offsets: Any, starts: Any, target: Any) -> None:
+        def leading_bits(total: Any) -> Any:
+            as_float = builder.sitofp(_at_most(builder, total, (1 << 24) - 1), ir.VectorType(ir.FloatType(), LANES))
+            return builder.lshr(builder.bitcast(as_float, _VECTOR), _constant(19))
+
+        for lanes in (range(first, first + 2 * BLOCK, LANES) for first in range(0, CHUNK, 2 * BLOCK)):
+            both = [_tap_sums(builder, cells, offsets, _at(builder, starts, side), lanes, True) for side in (0, 1)]
+            for lane, low, high in zip(lanes, *both):
+                packed = builder.or_(leading_bits(low), builder.shl(leading_bits(high), _constant(16)))
+                _store(builder, packed, target, lane)
+
+    return types.void(cells, offsets, starts, target), _procedure(emit)
+
+
+@intrinsic
+def hidden_block(typing: Any, weights: Any, pairs: Any, source: Any, target: Any) -> Any:
+    """OUTPUTS activations at BLOCK positions. See `_dense`."""
+
+    def emit(builder: Any, weights: Any, pairs: Any, source: Any, target: Any) -> None:
+        sums = _dense(builder, weights, pairs, source)
+        for row in range(OUTPUTS // 2):
+            for lane, low, high in zip(_BLOCK_LANES, sums[2 * row], sums[2 * row + 1]):
+                _store(builder, _activations(builder, low, high), target, row * CHUNK + lane)
+
+    return types.void(weights, types.int64, source, target), _procedure(emit)
+
+
+def _output_block(is_first: bool) -> Any:
+    def emit(
+        builder: Any, weights: Any, pairs: Any, source: Any, cells: Any, offsets: Any, starts: Any, target: Any
+    ) -> None:
+        outputs = _dense(builder, weights, pairs, source)
+        totals = [_constant(128) if is_first else _load(builder, target, lane) for lane in _BLOCK_LANES]
+        for output, sums in enumerate(outputs):
+            if is_first and output < 2:
+                for lane, total in zip(_BLOCK_LANES, sums):
+                    _store(builder, total, target, (1 + output) * CHUNK + lane)
+                continue
+            predictors = _tap_sums(builder, cells, offsets, _at(builder, starts, output), _BLOCK_LANES, False)
+            for vector, (total, predictor) in enumerate(zip(sums, predictors)):
+                gate = _clamp(builder, builder.ashr(total, _constant(8)), -GATE_LIMIT, GATE_LIMIT)
+                product = builder.mul(gate, _clamp(builder, predictor, -PREDICTOR_LIMIT, PREDICTOR_LIMIT))
+                totals[vector] = builder.add(totals[vector], product)
+        for lane, total in zip(_BLOCK_LANES, totals):
+            _store(builder, total, target, lane)
+
     @intrinsic
-    def block(typing: Any, weights: Any, at: Any, pairs: Any, source: Any, target: Any, row: Any, lane: Any) -> Any:
-        """OUTPUTS outputs from `row` on, at LANES positions from `lane` on.
+    def block(
+        typing: Any, weights: Any, pairs: Any, source: Any, cells: Any, offsets: Any, starts: Any, target: Any
+    ) -> Any:
+        """OUTPUTS gates at BLOCK positions, times the predictors whose taps are at `starts`, added to `target`.
 
-        `weights[at:]` holds their biases, then for each pair of inputs their packed weights. `source` and
-        `target` are int32 (rows, CHUNK). Inputs and hidden outputs are packed two to a row.
+        The first two outputs of the first block are no gates, and go to the next two rows. All are in 1/256.
         """
-
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            weights, at, pairs, source, target, row, lane = _pointers(context, builder, signature, arguments)
-
-            def weight(index: Any, output: int) -> Any:
-                return _splat(builder, builder.load(builder.gep(weights, [builder.add(index, _LONG(output))])))
-
-            def cell(data: Any, index: Any) -> Any:
-                return _vector_at(builder, data, builder.add(builder.mul(index, _LONG(CHUNK)), lane))
-
-            sums = [cgutils.alloca_once_value(builder, weight(at, output)) for output in range(OUTPUTS)]
-            with cgutils.for_range(builder, pairs) as loop:
-                inputs = builder.load(cell(source, loop.index), align=4)
-                index = builder.add(at, builder.mul(builder.add(loop.index, _LONG(1)), _LONG(OUTPUTS)))
-                for output, total in enumerate(sums):
-                    product = _pair_products(builder, inputs, weight(index, output))
-                    builder.store(builder.add(builder.load(total), product), total)
-            results = [builder.ashr(builder.load(total), _constant(8)) for total in sums]
-            if hidden:
-                results = [_clamp(builder, result, 0, ACTIVATION_LIMIT) for result in results]
-                results = [builder.or_(a, builder.shl(b, _constant(16))) for a, b in zip(results[::2], results[1::2])]
-                row = builder.ashr(row, _LONG(1))
-            for offset, result in enumerate(results):
-                builder.store(result, cell(target, builder.add(row, _LONG(offset))), align=4)
-
-        return types.void(weights, types.int64, types.int64, source, target, types.int64, types.int64), generate
+        return types.void(weights, types.int64, source, cells, offsets, starts, target), _procedure(emit)
 
     return block
 
 
-def _tap_sum(magnitudes: bool) -> Any:
-    @intrinsic
-    def total(typing: Any, stack: Any, at: Any, offsets: Any, first: Any, last: Any, target: Any, row: Any) -> Any:
-        """target[row, i] = the sum over t in [first, last) of stack.flat[at + offsets[t] + i], for i < CHUNK."""
-
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            stack, at, offsets, first, last, target, row = _pointers(context, builder, signature, arguments)
-            for group in range(0, CHUNK, OUTPUTS * LANES):
-                lanes = range(group, group + OUTPUTS * LANES, LANES)
-                sums = [cgutils.alloca_once_value(builder, _constant(0)) for _ in lanes]
-                with cgutils.for_range(builder, last, start=first) as loop:
-                    start = builder.add(at, builder.load(builder.gep(offsets, [loop.index])))
-                    for lane, running in zip(lanes, sums):
-                        value = builder.load(_vector_at(builder, stack, builder.add(start, _LONG(lane))), align=4)
-                        if magnitudes:
-                            negative = builder.icmp_signed("<", value, _constant(0))
-                            value = builder.select(negative, builder.neg(value), value)
-                        builder.store(builder.add(builder.load(running), value), running)
-                for lane, running in zip(lanes, sums):
-                    index = builder.add(builder.mul(row, _LONG(CHUNK)), _LONG(lane))
-                    builder.store(builder.load(running), _vector_at(builder, target, index), align=4)
-
-        return types.void(stack, types.int64, offsets, types.int64, types.int64, target, types.int64), generate
-
-    return total
+first_outputs, further_outputs = _output_block(is_first=True), _output_block(is_first=False)
 
 
 @intrinsic
-def trellis_steps(typing: Any, costs: Any, count: Any, parities: Any, totals: Any) -> Any:
-    """The forward half of the Viterbi search over `ans.next_state`'s eight states.
+def prefetch(typing: Any, cells: Any) -> Any:
+    """Ask the processor for CHUNK cells. They need not exist."""
 
-    `costs` is float32 (count, 4): even quantiser with even and odd parity, then the odd quantiser likewise.
-    Bit s of parities[i] becomes the parity of the best way into state s. `totals` is float32 (8), updated.
+    def emit(builder: Any, cells: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [_BYTE.as_pointer(), _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in range(0, CHUNK, LINE):
+            place = builder.bitcast(_at(builder, cells, line), _BYTE.as_pointer())
+            builder.call(function, [place, _INT(0), _INT(2), _INT(1)])
+
+    return types.void(cells), _procedure(emit)
+
+
+@intrinsic
+def copy_spaced(typing: Any, target: Any, target_step: Any, source: Any, source_step: Any, count: Any) -> Any:
+    """One by one, between addresses of any one type. LLVM would gather or scatter, which is three times slower."""
+
+    def emit(builder: Any, target: Any, target_step: Any, source: Any, source_step: Any, count: Any) -> None:
+        with cgutils.for_range(builder, count) as loop:
+            value = builder.load(_at(builder, source, builder.mul(loop.index, source_step)))
+            place = _at(builder, target, builder.mul(loop.index, target_step))
+            builder.store_atomic(value, place, "unordered", size)  # a plain store, kept scalar
+
+    size = target.dtype.bitwidth // 8
+    return types.void(target, types.int64, target, types.int64, types.int64), _procedure(emit)
+
+
+@intrinsic
+def high_product(typing: Any, left: Any, right: Any) -> Any:
+    """The upper half of the product of two uint64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(side, wide) for side in arguments))
+        return builder.trunc(builder.lshr(product, wide(64)), _LONG)
+
+    return types.int64(types.uint64, types.uint64), generate
+
+
+@intrinsic
+def trellis_steps(
+    typing: Any, choices: Any, rows: Any, rests: Any, span: Any, price: Any, parities: Any, totals: Any
+) -> Any:
+    """The forward half of the Viterbi search over `ans.next_state`'s eight states, from span[0] to span[1].
+
+    Position i has the `Tables.choices` at choices[0].flat[8 × rows[i]], or for a negative row at choices[1][i]. It
+    lies rests[i] above their start. Bit s of parities[i] becomes the parity of the best way into state s.
+    `totals` is float32 (8), updated.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        costs, count, parities, totals = _pointers(context, builder, signature, arguments)
+        def data(kind: Any, array: Any) -> Any:
+            return context.make_array(kind)(context, builder, array).data
 
         def pick(vector: Any, lanes: list[int]) -> Any:
-            return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT, 8), lanes))
+            return _shuffle(builder, vector, vector, lanes)
 
+        shared, own = map(data, choices, cgutils.unpack_tuple(builder, arguments[0]))
+        rows, rests, parities, totals = (data(signature.args[n], arguments[n]) for n in (1, 2, 5, 6))
+        (first, last), price = cgutils.unpack_tuple(builder, arguments[3]), _splat(builder, arguments[4], 4)
         totals = builder.bitcast(totals, ir.VectorType(ir.FloatType(), 8).as_pointer())
-        costs = builder.bitcast(costs, ir.VectorType(ir.FloatType(), 4).as_pointer())
         running = cgutils.alloca_once_value(builder, builder.load(totals, align=4))
-        with cgutils.for_range(builder, count) as loop:
-            before, step = builder.load(running), builder.load(builder.gep(costs, [loop.index]), align=4)
-            even = builder.fadd(pick(before, [0, 2, 4, 6, 3, 1, 7, 5]), pick(step, [0, 0, 0, 0, 2, 2, 2, 2]))
-            odd = builder.fadd(pick(before, [4, 6, 0, 2, 7, 5, 3, 1]), pick(step, [1, 1, 1, 1, 3, 3, 3, 3]))
+        with cgutils.for_range(builder, last, start=first) as loop:
+            row, rest = (builder.load(_at(builder, array, loop.index)) for array in (rows, rests))
+            places = _at(builder, own, loop.index, 8), _at(builder, shared, builder.sext(row, _LONG), 8)
+            place = builder.select(builder.icmp_signed("<", row, _INT(0)), *places)
+            place = builder.bitcast(place, price.type.as_pointer())
+            points, bits = (builder.load(_at(builder, place, half), align=4) for half in (0, 1))
+            errors = builder.fsub(_splat(builder, rest, 4), points)
+            costs, before = builder.fadd(builder.fmul(errors, errors), builder.fmul(price, bits)), builder.load(running)
+            even = builder.fadd(pick(before, [0, 2, 4, 6, 3, 1, 7, 5]), pick(costs, [0, 0, 0, 0, 2, 2, 2, 2]))
+            odd = builder.fadd(pick(before, [4, 6, 0, 2, 7, 5, 3, 1]), pick(costs, [1, 1, 1, 1, 3, 3, 3, 3]))
             better = builder.fcmp_ordered("<", odd, even)
-            builder.store(builder.bitcast(better, ir.IntType(8)), builder.gep(parities, [loop.index]))
-            # Only differences matter, and keeping the totals small keeps them precise.
-            builder.store(builder.fsub(builder.select(better, odd, even), pick(before, [0] * 8)), running)
-        builder.store(builder.load(running), totals, align=4)
+            builder.store(builder.bitcast(better, _BYTE), _at(builder, parities, loop.index))
+            builder.store(builder.select(better, odd, even), running)
+        # Only differences matter, and keeping the totals small keeps them precise.
+        builder.store(builder.fsub(builder.load(running), pick(builder.load(running), [0] * 8)), totals, align=4)
 
-    return types.void(costs, types.int64, parities, totals), generate
-
-
-hidden_block, output_block = _dense(hidden=True), _dense(hidden=False)
-sum_magnitudes, sum_values = _tap_sum(magnitudes=True), _tap_sum(magnitudes=False)
+    return types.void(choices, rows, rests, types.UniTuple(types.int64, 2), types.float32, parities, totals), generate

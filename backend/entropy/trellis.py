@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..jit import inline, kernel, signed, unsigned
-from .ans import next_state, tokenise
-from .layout import UNIT
-from .model import Tables
+from ..jit import borrowed, inline, kernel, signed, unsigned
+from .ans import CHECKSUM, POSITION, STATE, fold, mix, next_state, put_symbol, refill, take_symbol, tokenise, unfold
+from .layout import PRECISION, TOTAL, UNIT, VARIANTS
+from .model import LISTED_STEPS, Tables
 from .simd import trellis_steps
 
 RATE_WEIGHT = 0.30  # steps² a bit
+_RUN = 64  # positions whose costs may add up in float32
 
 
 @inline
@@ -31,23 +32,35 @@ def _below(size: int, odd: int) -> int:
 
 
 @kernel
+def _unlisted_choices(residuals: np.ndarray, tables: np.ndarray, model: Tables) -> np.ndarray:
+    """`Tables.choices` by position, for those residuals that are too large to be listed there."""
+    bits, offsets, choices = model.bits, model.offsets, np.empty((len(residuals), 2, 4), np.float32)
+    for i in range(len(residuals)):
+        size = abs(residuals[i])
+        for odd in range(2 if size >= LISTED_STEPS * UNIT else 0):
+            table, low = unsigned(tables[i] + odd), _below(size, odd)
+            for count in range(low, low + 2):
+                (token, raw), place = tokenise(2 * count), unsigned(2 * odd + (count & 1))
+                choices[i, 0, place] = (magnitude_of(count, table, offsets) - (size & -UNIT)) / UNIT
+                choices[i, 1, place] = bits[table, unsigned(token)] + raw
+    return choices
+
+
+@kernel
 def search(residuals: np.ndarray, tables: np.ndarray, model: Tables, weight: float, symbols: np.ndarray) -> None:
     """Choose `symbols` for `residuals` (whole, in 1/UNIT steps), and move `tables` to their quantiser's variant."""
-    bits, offsets, count = model.bits, model.offsets, len(residuals)
-    costs, parities = np.empty((count, 4), np.float32), np.empty(count, np.uint8)
-    price, scale = np.float32(weight), np.float32(1 / UNIT**2)
+    model, count, largest = borrowed(model), len(residuals), 0
+    rows, rests, parities = np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.uint8)
     for i in range(count):
         size = abs(residuals[i])
-        for odd in range(2):
-            table, low = unsigned(tables[i] + odd), _below(size, odd)
-            for up in range(2):
-                error = np.float32(size - magnitude_of(low + up, table, offsets))
-                token, raw = tokenise(2 * (low + up))
-                rate = bits[table, unsigned(token)] + np.float32(raw)
-                costs[i, unsigned(2 * odd + ((low + up) & 1))] = error * error * scale + price * rate
+        rows[i] = tables[i] // VARIANTS * LISTED_STEPS + (size >> 6) if size < LISTED_STEPS * UNIT else -1
+        rests[i], largest = np.float32(np.int32(size & (UNIT - 1))) * np.float32(1 / UNIT), max(largest, size)
+    unlisted = _unlisted_choices(residuals[: count * (largest >= LISTED_STEPS * UNIT)], tables, model)
     totals = np.full(8, 1e6, np.float32)
     totals[0] = 0
-    trellis_steps(costs, count, parities, totals)  # type: ignore[call-arg]
+    for first in range(0, count, _RUN):
+        span = first, min(first + _RUN, count)
+        trellis_steps((model.choices, unlisted), rows, rests, span, weight, parities, totals)
 
     before = 0  # four bits for each state and parity: the state that led there
     for state in range(8):
@@ -57,7 +70,46 @@ def search(residuals: np.ndarray, tables: np.ndarray, model: Tables, weight: flo
     for back in range(count):
         at = unsigned(count - 1 - back)
         parity = (parities[at] >> state) & 1
-        state = (before >> 4 * (2 * state + parity)) & 7
-        low = _below(abs(residuals[at]), state & 1)
-        symbols[at] = (low + ((low ^ parity) & 1)) * (1 - 2 * (residuals[at] < 0))
-        tables[at] += state & 1
+        state = ((before >> 8 * state) >> 4 * parity) & 7
+        parities[at] = 2 * state + parity
+    for i in range(count):
+        odd = (parities[i] >> 1) & 1
+        low = _below(abs(residuals[i]), odd)
+        size = low + ((low ^ parities[i]) & 1)
+        symbols[i] = -size if residuals[i] < 0 else size
+        tables[i] += odd
+
+
+@kernel
+def write_residuals(
+    tape: np.ndarray, registers: np.ndarray, model: Tables, tables: np.ndarray, symbols: np.ndarray, out: np.ndarray
+) -> None:
+    """Write what `search` has chosen. `out` gets the residuals that the symbols stand for."""
+    tape, cdf, offsets = borrowed((tape, model.cdf, model.offsets))
+    position, checksum = registers[POSITION], registers[CHECKSUM]
+    for i in range(len(symbols)):
+        table, symbol = tables[i], symbols[i]
+        position, checksum = put_symbol(tape, position, cdf, table, fold(symbol)), mix(checksum, fold(symbol))
+        out[i] = (magnitude_of(abs(symbol), table, offsets) ^ (symbol >> 63)) - (symbol >> 63)
+    registers[POSITION], registers[CHECKSUM] = position, checksum
+
+
+@kernel
+def read_residuals(
+    tape: np.ndarray, registers: np.ndarray, model: Tables, tables: np.ndarray, symbols: np.ndarray, out: np.ndarray
+) -> None:
+    """The inverse of `write_residuals`. It fills `symbols`, and moves `tables` to their quantiser's variant."""
+    tape, cdf, first_token, offsets = borrowed((tape, model.cdf, model.first_token, model.offsets))
+    zeros = model.zeros
+    position, state, checksum, node = registers[POSITION], registers[STATE], registers[CHECKSUM], 0
+    for i in range(len(symbols)):
+        tables[i] = table = unsigned(tables[i] + (node & 1))
+        if (state & (TOTAL - 1)) < zeros[table]:  # most symbols are zero, which needs no search
+            position, state = refill(tape, position, zeros[table] * (state >> PRECISION) + (state & (TOTAL - 1)))
+            symbols[i], out[i], checksum, node = 0, offsets[table, 0], mix(checksum, 0), next_state(node, 0)
+            continue
+        position, state, folded = take_symbol(tape, position, state, cdf, first_token, table)
+        symbols[i] = symbol = unfold(folded)
+        out[i] = magnitude_of((folded + 1) >> 1, table, offsets) * (2 * (folded & 1) - 1)
+        checksum, node = mix(checksum, folded), next_state(node, symbol)
+    registers[POSITION], registers[STATE], registers[CHECKSUM] = position, state, checksum

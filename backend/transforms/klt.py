@@ -15,7 +15,7 @@ from ...definitions.errors import ArchiveError
 from ..entropy.adaptive import AdaptiveIntCoder
 from ..entropy.ans import Stream
 from ..entropy.layout import UNIT
-from ..jit import kernel, signed, unsigned
+from ..jit import borrowed, kernel, signed
 
 ONE = 1 << 16  # of the matrix
 ENTRY_LIMIT = 4096
@@ -69,24 +69,30 @@ class Basis:
 
 @kernel
 def _small_product(matrix: np.ndarray, planes: np.ndarray, out: np.ndarray) -> None:
-    sums = np.empty(256)
+    """Takes four planes at a time. Where there are fewer, the last is repeated with a factor of zero."""
+    planes, out, sums, last = borrowed(planes), borrowed(out), np.empty(256), len(planes) - 1
     for start in range(0, out.shape[1], len(sums)):
-        count = min(len(sums), out.shape[1] - start)
         for row in range(len(matrix)):
-            sums[:] = 0.5
-            for column in range(len(planes)):
-                factor = matrix[row, column]
-                for i in range(count):
-                    sums[i] += factor * planes[column, unsigned(start + i)]
-            for i in range(count):
-                out[row, unsigned(start + i)] = np.floor(sums[i])
+            target = out[row, start : start + len(sums)]
+            for first in range(0, len(planes), 4):
+                a, b = planes[first, start:], planes[min(first + 1, last), start:]
+                c, d = planes[min(first + 2, last), start:], planes[min(first + 3, last), start:]
+                p, q, r, s = matrix[row, first], matrix[row, first + 1], matrix[row, first + 2], matrix[row, first + 3]
+                for i in range(len(target)):
+                    total = (sums[i] if first else 0.5) + (p * a[i] + q * b[i]) + (r * c[i] + s * d[i])
+                    if first + 3 < last:
+                        sums[i] = total
+                    else:
+                        target[i] = np.floor(total)
 
 
 def _rounded_product(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
     size = planes.shape[1] * planes.shape[2]
     out, flat = np.empty((len(matrix), size)), planes.reshape(len(planes), size)
-    if matrix.size <= 64:  # BLAS is slow on thin matrices
-        _small_product(matrix, flat, out)
+    if 0 < matrix.size <= 64:  # BLAS is slow on thin matrices
+        padded = np.zeros((len(matrix), -(-len(planes) // 4) * 4))
+        padded[:, : len(planes)] = matrix
+        _small_product(padded, flat, out)
     else:
         np.matmul(matrix, flat, out=out)
         out += 0.5

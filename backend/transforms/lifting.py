@@ -5,9 +5,11 @@ Arrays are float64 (bands, height, width) and hold integers, so every machine co
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
-from ..jit import inline, kernel, unsigned
+from ..jit import borrowed, inline, kernel
 
 ONE = 16384.0
 STEPS = (-25987.0, -868.0, 14466.0, 7266.0)  # predict, update, predict, update
@@ -36,57 +38,78 @@ def _times(value: float, factor: float) -> float:
 
 
 @kernel
-def _lift(target: np.ndarray, source: np.ndarray, down: bool, step: int, sign: float) -> None:
-    """Add to each sample a multiple of its two neighbours in the other phase, mirrored at the edges."""
-    if source.size == 0:
-        return
-    factor, back = STEPS[step], step & 1
-    height, width = target.shape
-    for y in range(height):
-        row = target[y]
-        if down:
-            above, below = source[max(y - back, 0)], source[min(y - back + 1, len(source) - 1)]
-            for x in range(width):
-                row[x] += sign * _times(above[x] + below[x], factor)
-            continue
-        other, last = source[y], source.shape[1] - 1
-        inner = min(width, last + back)
-        for x in range(back, inner):
-            row[unsigned(x)] += sign * _times(other[unsigned(x - back)] + other[unsigned(x - back + 1)], factor)
+def _lift_across(low: np.ndarray, high: np.ndarray, forward: bool) -> None:
+    """All four steps in one row. Each adds to a sample a multiple of its two neighbours, mirrored at the edges."""
+    low, high, sign = borrowed(low), borrowed(high), 1.0 if forward else -1.0
+    for count in range(4 if len(high) else 0):
+        step = count if forward else 3 - count
+        factor, back = STEPS[step], step & 1
+        row, other = (low, high) if back else (high, low)
+        last, inner = len(other) - 1, row[back:]
+        for x in range(last):
+            inner[x] += sign * _times(other[x] + other[x + 1], factor)
         if back:
             row[0] += sign * _times(2 * other[0], factor)
-        for x in range(max(inner, back), width):
-            row[x] += sign * _times(2 * other[last], factor)
+        if last < len(inner):
+            inner[last] += sign * _times(2 * other[last], factor)
+
+
+@kernel
+def _lift_down(low: np.ndarray, high: np.ndarray, front: int, forward: bool) -> None:
+    """The steps that become possible with row `front` of both. No later one needs row `front` − 3."""
+    low, high, sign = borrowed(low), borrowed(high), 1.0 if forward else -1.0
+    for count in range(4 if len(high) else 0):
+        step = count if forward else 3 - count
+        factor, back, y = STEPS[step], step & 1, front - (count + 1 + forward) // 2
+        target, source = (low, high) if back else (high, low)
+        if 0 <= y < len(target):
+            row, above, below = target[y], source[max(y - back, 0)], source[min(y - back + 1, len(source) - 1)]
+            for x in range(len(row)):
+                row[x] += sign * _times(above[x] + below[x], factor)
+
+
+@inline
+def _scale(row: np.ndarray, factor: float) -> None:
+    for x in range(len(row)):
+        row[x] = _times(row[x], factor)
 
 
 @kernel
 def _transform(image: np.ndarray, corners: tuple[np.ndarray, ...], factors: np.ndarray, forward: bool) -> None:
-    """Between `image` and its four subbands, corners[2 × down + right]. The inverse overwrites the subbands."""
+    """Between `image` and its four subbands, corners[2 × down + right]. The inverse overwrites the subbands.
+
+    All steps go down the image together, a few rows apart, so that those stay in the first-level cache.
+    """
+    image, corners = borrowed(image), borrowed(corners)
     for band in range(len(image)):
-        for stage in range(3):
-            action = stage if forward else 2 - stage
-            if action == 1:
-                for count in range(8):
-                    order = count if forward else 7 - count
-                    down, step = order < 4, order & 3
-                    for pair in range(2):
-                        low, high = (pair, pair + 2) if down else (2 * pair, 2 * pair + 1)
-                        target, source = (low, high) if step & 1 else (high, low)
-                        _lift(corners[target][band], corners[source][band], down, step, 1.0 if forward else -1.0)
-                continue
-            for corner in range(4):
-                plane, right, factor = corners[corner][band], corner & 1, factors[corner]
-                for y in range(plane.shape[0]):
-                    row, full = plane[y], image[band, 2 * y + (corner >> 1)]
+        for front in range(corners[0].shape[1] + 3):
+            for stage in range(3):
+                action, y = stage if forward else 2 - stage, front - 3 * (stage == 2)
+                for half in range(2):
+                    if action == 1:
+                        _lift_down(corners[half][band], corners[half + 2][band], front, forward)
+                    if action == 1 or not 0 <= y < corners[2 * half].shape[1]:
+                        continue
+                    full, low, high = (
+                        image[band, 2 * y + half],
+                        corners[2 * half][band, y],
+                        corners[2 * half + 1][band, y],
+                    )
                     if action == 2:
-                        for x in range(len(row)):
-                            row[x] = _times(row[x], factor)
+                        if forward:
+                            _lift_across(low, high, forward)
+                        _scale(low, factors[2 * half])
+                        _scale(high, factors[2 * half + 1])
+                        if not forward:
+                            _lift_across(low, high, forward)
                     elif forward:
-                        for x in range(len(row)):
-                            row[x] = full[unsigned(2 * x + right)]
+                        low[-1] = full[2 * len(low) - 2]
+                        for x in range(len(high)):
+                            low[x], high[x] = full[2 * x], full[2 * x + 1]
                     else:
-                        for x in range(len(row)):
-                            full[unsigned(2 * x + right)] = row[x]
+                        full[2 * len(low) - 2] = low[-1]
+                        for x in range(len(high)):
+                            full[2 * x], full[2 * x + 1] = low[x], high[x]
 
 
 @kernel
@@ -102,6 +125,7 @@ def _weigh_edges(detail: np.ndarray, corner: tuple[int, int], shape: tuple[int, 
                     lines[line, band, i] = np.floor((value * gain / 16 if forward else value * 16 / gain) + 0.5)
 
 
+@lru_cache(256)
 def _inverse_factors(shape: tuple[int, int]) -> np.ndarray:
     down, across = ((SHRINK if side > 1 else ONE, GROW) for side in shape)
     return np.floor(np.outer(down, across).ravel() / ONE + 0.5)

@@ -8,16 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ...entropy.ans import Stream
-from ...entropy.context import Grid, begin_subband, limit, new_grid, new_guides, next_component
+from ...entropy.context import Grid, begin_subband, new_grid, next_component, origin
 from ...entropy.engine import Engine, SteppedEngine
-from ...entropy.layout import GUIDES, PASSES
+from ...entropy.layout import GUIDE, GUIDES, PASSES, PHASES, VALUE_LIMIT
 from ...entropy.model import Tables, Weights
 from ...entropy.passes import Subband, code_subband
+from ...entropy.simd import address, copy_spaced
 from ...entropy.trellis import RATE_WEIGHT
-from ...jit import inline, kernel, unsigned
+from ...jit import borrowed, inline, kernel, unsigned
 from ...transforms.lifting import ORIENTATIONS
 
 FILTERED_BANDS = 32  # on hyperspectral cubes the filter does more harm than good
+_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1), (0, 1), (1, 0))  # of the guides: two curvatures, then four slopes
 
 
 class Level(NamedTuple):
@@ -29,35 +31,77 @@ class Level(NamedTuple):
 
 
 @kernel
-def _guides(level: Level, component: int, orientation: int) -> np.ndarray:
-    """Curvatures and slopes of the low-pass image at the positions of one subband."""
-    (down, right), low = ORIENTATIONS[orientation], level.low[component]
-    (_, height, width), (rows, columns) = level.subbands[orientation].shape, low.shape
-    around, line = np.empty((height + 2, width + 2), np.int64), np.empty(columns + 3, np.int64)
-    for y in range(height + 2):
-        upper, lower = low[min(max(y - 1, 0), rows - 1)], low[min(max(y - 1 + down, 0), rows - 1)]
-        for x in range(columns):
-            line[x + 1] = upper[x] + lower[x]
-        line[0], line[-2], line[-1] = line[1], line[columns], line[columns]
-        for x in range(width + 2):
-            around[y, x] = (line[x] + line[unsigned(x + right)]) >> 3
-    guides = new_guides(height, width)
-    for y in range(height):
-        above, middle, below = around[y], around[y + 1], around[y + 2]
+def _sample_low(low: np.ndarray, orientation: int, stride: int, around: np.ndarray) -> None:
+    """Fill `around` with the low-pass image at a subband's positions, by the parities of their rows and columns.
+
+    Its planes are like the grid's, with a margin of one cell.
+    """
+    (down, right), (height, width), low = ORIENTATIONS[orientation], low.shape, borrowed(low)
+    line, means = np.empty(2 * stride + 1), np.empty(2 * stride, around.dtype)
+    for y in range(2 * (around.shape[2] // stride)):
+        upper, lower = low[min(max(y - 2, 0), height - 1)], low[min(max(y - 2 + down, 0), height - 1)]
         for x in range(width):
-            guides[0, y, x] = limit(middle[x] + middle[x + 2] - 2 * middle[x + 1])
-            guides[1, y, x] = limit(above[x + 1] + below[x + 1] - 2 * middle[x + 1])
-        for x in range(width):
-            guides[2, y, x] = limit(below[x + 2] - above[x])
-            guides[3, y, x] = limit(below[x] - above[x + 2])
-        for x in range(width):
-            guides[4, y, x] = limit(middle[x + 2] - middle[x])
-            guides[5, y, x] = limit(below[x + 1] - above[x + 1])
-        for guide in range(GUIDES if level.top else 0):
-            for x in range(width):
-                gain = level.gains[2 * y + down, 2 * x + right]
-                guides[guide, y, x] = np.floor(guides[guide, y, x] * gain / level.top + 0.5)
-    return guides
+            line[x + 2] = upper[x] + lower[x]
+        line[0] = line[1] = line[2]
+        for x in range(width + 2, len(line)):
+            line[x] = line[width + 1]
+        for x in range(len(means)):
+            means[x] = np.floor((line[x] + line[unsigned(x + right)]) / 8)
+        for x in range(stride):
+            cell = unsigned(y // 2 * stride + x)
+            around[y & 1, 0, cell], around[y & 1, 1, cell] = means[2 * x], means[2 * x + 1]
+
+
+@inline
+def _shifted(around: np.ndarray, stride: int, y: int, x: int) -> np.ndarray:
+    return around[y & 1, x & 1, (1 + (y >> 1)) * stride + 1 + (x >> 1) :]
+
+
+@kernel
+def _guides(grid: Grid, level: Level, component: int, orientation: int, around: np.ndarray) -> None:
+    """`around` is room to work in, of a type that holds every sum."""
+    stack, stride, level, around, kind = (
+        borrowed(grid.stack),
+        grid.stride,
+        borrowed(level),
+        borrowed(around),
+        around.dtype.type,
+    )
+    (down, right), (_, height, width) = ORIENTATIONS[orientation], level.subbands[orientation].shape
+    gains = np.zeros(grid.rows * stride if level.top else 0)
+    _sample_low(level.low[component], orientation, stride, around)
+    for phase in range(4):
+        y, x = PHASES[phase]
+        rows, columns = (height - y + 1) // 2, (width - x + 1) // 2
+        for row in range(rows if level.top else 0):
+            at = (4 * row + 2 * y + down) * level.gains.shape[1] + 2 * x + right
+            copy_spaced(address(gains, row * stride), 1, address(level.gains, at), 4, columns)
+        for guide in range(GUIDES):
+            (dy, dx), is_curvature = _DIRECTIONS[guide], guide < 2
+            first, second = _shifted(around, stride, y + dy, x + dx), _shifted(around, stride, y - dy, x - dx)
+            centre, plane = _shifted(around, stride, y, x), stack[GUIDE + 4 * guide + phase, origin(stride) :]
+            for i in range(rows * stride):
+                value = kind(first[i] + second[i] - 2 * centre[i] if is_curvature else first[i] - second[i])
+                plane[i] = np.int32(min(max(value, kind(-VALUE_LIMIT)), kind(VALUE_LIMIT)))
+            for i in range(rows * stride if level.top else 0):
+                # Rounds value × gain / top, ties upwards. The quarter covers the reciprocal's error.
+                plane[i] = np.int32(np.floor((plane[i] * gains[i] + (level.top / 2 + 0.25)) * (1 / level.top)))
+            for column in range(columns, stride):
+                for row in range(rows):
+                    plane[unsigned(row * stride + column)] = 0
+            plane[rows * stride : grid.rows * stride] = 0
+
+
+@kernel
+def _set_guides(grid: Grid, level: Level, component: int, orientation: int) -> None:
+    """Curvatures and slopes of the low-pass image at the positions of one subband. Cells that it lacks become zero."""
+    low, large, shape = level.low[component].reshape(-1), 0, (2, 2, (grid.rows + 2) * grid.stride + 2)
+    for i in range(len(low)):
+        large += abs(low[i]) >= 2.0**29
+    if large:
+        _guides(grid, level, component, orientation, np.zeros(shape))
+    else:
+        _guides(grid, level, component, orientation, np.zeros(shape, np.int32))
 
 
 @inline
@@ -78,7 +122,9 @@ def _walk(
             if hint < 0 or values.size == 0:
                 values[:] = 0
                 continue
-            begin_subband(grid, _guides(level, component, orientation) if weights.guided else no_guides, hint)
+            begin_subband(grid, no_guides, hint)
+            if weights.guided:
+                _set_guides(grid, level, component, orientation)
             band = Subband(values, no_base, no_mask, 0, RATE_WEIGHT)
             code(tape, registers, weights, tables, grid, band, 4 * orientation + PASSES * (turn // 3), component)
         if component + 1 < len(level.hints) and level.hints[component + 1 :].max() >= 0:
@@ -98,7 +144,8 @@ def code_components(
     """`shape` is that of the low-pass image of level `number`."""
     stream.reserve(3 * sum(subband.size for subband in level.subbands))
     weights = engine.model.weights._replace(filtered=engine.model.weights.filtered and bands <= FILTERED_BANDS)
-    arguments = stream.tape, stream.registers, weights, engine.model.tables, new_grid(shape, number), level
+    grid = new_grid(shape, number, weights.guided, weights.regressed)
+    arguments = stream.tape, stream.registers, weights, engine.model.tables, grid, level
     if isinstance(engine, SteppedEngine):
         _walk.py_func(engine.code, *arguments)  # type: ignore[attr-defined]
     else:

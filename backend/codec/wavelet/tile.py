@@ -5,8 +5,6 @@ Images here are float64 (bands, height, width) of integers, in 1/UNIT of the qua
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ....definitions.errors import ArchiveError
@@ -14,6 +12,8 @@ from ...entropy.adaptive import AdaptiveIntCoder
 from ...entropy.ans import Stream
 from ...entropy.engine import Engine, hint_for
 from ...entropy.layout import UNIT
+from ...entropy.simd import address, copy_spaced
+from ...jit import kernel
 from ...models.subband_steps import FINEST, SubbandSteps
 from ...transforms import lifting
 from ...transforms.klt import SAMPLE_SIZE, Basis, BasisCoder, bits_saved, fit_bases
@@ -24,6 +24,18 @@ from .components import Level, code_components
 
 Pyramid = list[list[np.ndarray]]  # the three details of each level, finest first
 _NO_GAINS, _NO_IMAGE = np.empty((0, 0)), np.empty((0, 0, 0))
+
+
+@kernel
+def _apply_gains(detail: np.ndarray, gains: np.ndarray, corner: tuple[int, int], top: int, forward: bool) -> None:
+    """`shrunk` or `restored` in place, by those `gains` of a level that lie at a subband's positions."""
+    own = np.empty(detail.shape[2])
+    for y in range(detail.shape[1]):
+        copy_spaced(address(own, 0), 1, address(gains, (2 * y + corner[0]) * gains.shape[1] + corner[1]), 2, len(own))
+        for band in range(len(detail)):
+            for x in range(len(own)):
+                value = detail[band, y, x]
+                detail[band, y, x] = np.floor((value * own[x] / top if forward else value * top / own[x]) + 0.5)
 
 
 class WaveletTile:
@@ -58,7 +70,7 @@ class WaveletTile:
         for level in range(len(self._shapes) - 1):
             image, details = lifting.analyse(image)
             lifting.weigh_edges(details, self._shapes[level], forward=True)
-            pyramid.append(self._scaled(shrunk, level, details))
+            pyramid.append(self._scaled(level, details, forward=True))
         parts: dict[int, list[np.ndarray]] = {}
         for level, details in enumerate(pyramid):
             parts.setdefault(part_of(level), []).extend(details)
@@ -96,26 +108,25 @@ class WaveletTile:
                 if basis is None or self._flags.one(stream, bases.get(part) is not basis):
                     basis = self._basis_coder.code(stream, bases.get(part))
             details = self._level(stream, level, basis, low, pyramid.pop() if pyramid else None)
-            details = self._scaled(restored, level, details)
+            details = self._scaled(level, details, forward=False)
             lifting.weigh_edges(details, self._shapes[level], forward=False)
         return low, details
 
-    def _scaled(self, scale: Callable[..., np.ndarray], level: int, details: list[np.ndarray]) -> list[np.ndarray]:
+    def _scaled(self, level: int, details: list[np.ndarray], forward: bool) -> list[np.ndarray]:
+        """Into the units of the finest step, or back. It may overwrite `details`."""
         if self._subband_gains is not None:
+            scale = shrunk if forward else restored
             details = [scale(d, g, FINEST) for d, g in zip(details, self._subband_gains.take(level, 0, mode="clip"))]
-        if not self._gains:
-            return details
-        return [
-            scale(d, self._gains[level][down::2, right::2], self._top)
-            for d, (down, right) in zip(details, ORIENTATIONS)
-        ]
+        for detail, corner in zip(details, ORIENTATIONS) if self._gains else ():
+            _apply_gains(detail, self._gains[level], corner, self._top, forward)
+        return details
 
     def _level(
         self, stream: Stream, level: int, basis: Basis, low: np.ndarray, details: list[np.ndarray] | None
     ) -> list[np.ndarray]:
         count = len(basis.reflections)
         if details is None:
-            subbands = [np.zeros((count, *lifting.subband_shape(self._shapes[level], o))) for o in ORIENTATIONS]
+            subbands = [np.empty((count, *lifting.subband_shape(self._shapes[level], o))) for o in ORIENTATIONS]
         else:
             subbands = [basis.analyse(detail) for detail in details]
         hints = self._code_hints(stream, subbands, low[0].size >= HINTED_SIZE)
