@@ -66,7 +66,9 @@ def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threa
         try:
             for item in items:
                 pending.append(pool.submit(function, item))
-                if len(pending) > threads + (threads > 1):
+                if len(pending) > 2 * threads - (
+                    threads == 1
+                ):  # tiles differ, and a slow one should not stall the rest
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()

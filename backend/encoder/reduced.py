@@ -8,6 +8,7 @@ from collections.abc import Collection
 import numpy as np
 
 from ..codec.samples import avoid_markers
+from ..metrics.sums import cell_means
 from ..raster.block import Block, markers_of, valid_samples
 from ..raster.grid import TileGrid, Window
 from ..raster.memory import MemoryRaster
@@ -21,13 +22,6 @@ def _array(shape: tuple[int, ...], kind: str) -> np.ndarray:
         return np.zeros(shape, kind)
     with tempfile.TemporaryFile() as file:
         return np.memmap(file, kind, "w+", shape=shape)
-
-
-def _cell_sums(plane: np.ndarray, zoom: int) -> np.ndarray:
-    height, width = (-(-side // zoom) for side in plane.shape)
-    if plane.shape != (height * zoom, width * zoom):
-        plane = np.pad(plane, [(0, -side % zoom) for side in plane.shape])
-    return plane.reshape(height, zoom, -1).sum(1, dtype=np.float64).reshape(height, width, zoom).sum(2)
 
 
 def _bare(band: Band, is_classes: bool) -> Band:
@@ -61,13 +55,9 @@ class Reduced:
         zoom, every = 1 << self.level, slice(None, None, 1 << self.level)
         out = self.raster.block.crop(*window.at_level(self.level).within(self.raster.profile.window))
         out.planes[:], out.masks[:] = block.crop(every, every)
-        is_full = window.width % zoom == 0 and window.height % zoom == 0
         for plane in self.averaged:
             samples, where = block.planes[plane], valid[plane]
-            if is_full and where.all():
-                means = _cell_sums(samples, zoom) / zoom**2
-            else:
-                means = _cell_sums(np.where(where, samples, 0), zoom) / _cell_sums(where, zoom)
+            means = cell_means(samples, where, zoom)
             values = (means if samples.dtype.kind == "f" else np.rint(means)).astype(samples.dtype)
             avoid_markers(values, markers_of(self._source, plane), means)
             np.copyto(out.planes[plane], values, where=where[every, every])

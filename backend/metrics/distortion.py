@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .sums import error_sums
+
 
 def differences(source: np.ndarray, decoded: np.ndarray) -> np.ndarray:
     """decoded − source as float64, without losing the last digits of 64-bit integers."""
@@ -45,15 +47,12 @@ class Distortion:
 
     @staticmethod
     def between(source: np.ndarray, decoded: np.ndarray, valid: np.ndarray) -> Distortion:
-        errors = Distortion.none(len(source))
-        for plane, where in enumerate(valid):
-            errors.count[plane] = count = np.count_nonzero(where)
-            if count:
-                gap = differences(source[plane], decoded[plane])
-                gap = gap.ravel() if count == where.size else gap[where]
-                errors.total[plane], errors.squares[plane] = gap.sum(), gap @ gap
-                errors.largest[plane] = max(gap.max(), -gap.min(), 0.0)
-        return errors
+        sums = np.zeros((4, len(source)))
+        for plane, (original, other, where) in enumerate(zip(source, decoded, valid)):
+            if original.dtype != other.dtype or (original.dtype.kind != "f" and original.itemsize == 8):
+                original, other = np.zeros(original.shape), differences(original, other)
+            sums[:, plane] = error_sums(original, other, where)
+        return Distortion(*sums)
 
     def __add__(self, other: Distortion) -> Distortion:
         largest = np.maximum(self.largest, other.largest)

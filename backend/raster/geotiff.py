@@ -28,6 +28,7 @@ from .sidecar import sidecar, tiff_holds_colours, tiff_holds_points, tiff_nodata
 SUFFIXES = ("", ".tif", ".tiff", ".gtif", ".gtiff", ".geotiff", ".btf", ".tf8")
 SIDECARS = (".aux.xml", ".msk", ".ovr")
 _PROBE = 8192
+_FLUSH_BYTES = 64 << 20
 _AXES = (("width", "x"), ("height", "y"))
 Write = Callable[[Window, Block], None]
 
@@ -97,6 +98,21 @@ def _check_whole(path: str, size: int) -> None:
         file.truncate(end)
 
 
+def _flusher(path: str) -> Callable[[int], None]:
+    """A function to tell of bytes written. It has the system store them meanwhile, and not all at the end."""
+    pending = 0
+
+    def count(size: int) -> None:
+        nonlocal pending
+        pending += size
+        if pending >= _FLUSH_BYTES and hasattr(os, "posix_fadvise"):
+            pending = 0
+            with suppress(OSError), open(path, "rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    return count
+
+
 def _is_same(wkt: str, found: CRS | None) -> bool:
     if not wkt or not found:
         return not wkt
@@ -152,7 +168,10 @@ def geotiff_writer(target: Path, profile: Profile) -> Iterator[Write]:
                     datasets.enter_context(masks)
                     masks.update_tags(**{f"INTERNAL_MASK_FLAGS_{band}": "0" for band in masks.indexes})
 
+                flush = _flusher(path)
+
                 def write(window: Window, block: Block) -> None:
+                    flush(block.planes.nbytes)
                     area = rasterio.windows.Window(*window)
                     dataset.write(as_bands(profile, block.planes), window=area)
                     if profile.mask == "dataset":

@@ -1,0 +1,65 @@
+"""Sums over the valid samples of a plane, in one pass and without copies in float64.
+
+Each column has a sum of its own. So the loops become vector code, and add up in the same order on every machine.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..jit import kernel, unsigned
+
+
+def _plain(plane: np.ndarray) -> np.ndarray:
+    """Contiguous and writable, so that a kernel is compiled once for each type of sample."""
+    kind = np.float32 if plane.dtype == np.float16 else plane.dtype.newbyteorder("=")
+    return np.require(plane, kind, "CWE").reshape(-1, plane.shape[-1] or 1)
+
+
+@kernel
+def _error_sums(source: np.ndarray, decoded: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    width = source.shape[1]
+    totals, squares, largest = np.zeros(width), np.zeros(width), np.zeros(width)
+    for y in range(len(source)):
+        for x in range(width):
+            gap = np.float64(decoded[y, x]) - np.float64(source[y, x])
+            gap = gap if valid[y, x] else 0.0
+            totals[x] += gap
+            squares[x] += gap * gap
+            largest[x] = max(largest[x], abs(gap))
+    sums = np.zeros(3)
+    for x in range(width):
+        sums[0], sums[1], sums[2] = sums[0] + totals[x], sums[1] + squares[x], max(sums[2], largest[x])
+    return sums
+
+
+def error_sums(source: np.ndarray, decoded: np.ndarray, valid: np.ndarray) -> tuple[float, float, float, float]:
+    """Of decoded − source, which are of one type: the count, the sum, the sum of squares and the largest magnitude."""
+    if not (count := np.count_nonzero(valid)):
+        return 0, 0, 0, 0
+    total, squares, largest = _error_sums(_plain(source), _plain(decoded), _plain(valid))
+    return count, total, squares, np.nan if np.isnan(squares) else largest
+
+
+@kernel
+def _cell_means(plane: np.ndarray, valid: np.ndarray, zoom: int) -> np.ndarray:
+    (height, width), cells = plane.shape, -(-plane.shape[1] // zoom)
+    means = np.empty((-(-height // zoom), cells))
+    for row in range(len(means)):
+        totals, counts = np.zeros(cells * zoom), np.zeros(cells * zoom)
+        for y in range(row * zoom, min(row * zoom + zoom, height)):
+            for x in range(width):
+                value, is_valid = np.float64(plane[unsigned(y), x]), valid[unsigned(y), x]
+                totals[x] += value if is_valid else 0.0
+                counts[x] += is_valid
+        for cell in range(cells):
+            total, count = 0.0, 0.0
+            for x in range(cell * zoom, cell * zoom + zoom):
+                total, count = total + totals[unsigned(x)], count + counts[unsigned(x)]
+            means[row, cell] = total / count
+    return means
+
+
+def cell_means(plane: np.ndarray, valid: np.ndarray, zoom: int) -> np.ndarray:
+    """The mean of each `zoom` × `zoom` samples; NaN where none is valid."""
+    return _cell_means(_plain(plane), _plain(valid), zoom)
