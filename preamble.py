@@ -16,6 +16,7 @@ HEADER_LIMIT = 64 << 20  # bytes of JSON
 # Primes the deflate stream, which halves the header of a small file. It is part of the format.
 # Deflate counts from its end, so a later version can add to its start.
 DICTIONARY = (
+    b'"grids":true"methods":{"effort":"},"methods":{}'
     b'"files":[{"name":"*.","size":,"stored":,"crc":"groups":[{"bands":[0,1,2],"step":,"log":true}]"relative":['
     b'"kind":"classes"},{"fill":["0"]},{"fill":["-9999"]}]}{"rasters":[{"profile":{"width":'
     b'"role":"red"},{"role":"green"},{"role":"blue"}"nodata":"tags":{"":{"AREA_OR_POINT":"Area"}},"transform":['

@@ -9,6 +9,7 @@ MODELS = Path(__file__).parents[1] / "resources" / "models"
 BUNDLED_HASHES = {
     "enhancer-1": "9412cb190fe77d81",
     "predictive-1": "e503fa8b38f5317c",
+    "predictive-fast-1": "af90d173904dcd5b",
     "search-1": "7201b7d4c7ec9c5b",
     "search-2": "f977be6c4f51d17f",
     "search-dinov2-1": "ba3324d0811e4078",
@@ -19,6 +20,10 @@ BUNDLED_HASHES = {
 LOSSY_MODELS = {  # by effort
     effort: BUNDLED_HASHES[name]
     for effort, name in (("fast", "wavelet-fast-1"), ("default", "wavelet-1"), ("best", "wavelet-best-1"))
+}
+EXACT_MODELS = {  # by effort
+    effort: BUNDLED_HASHES[name]
+    for effort, name in (("fast", "predictive-fast-1"), ("default", "predictive-1"), ("best", "predictive-1"))
 }
 
 

@@ -5,10 +5,10 @@
     archive = Archive("scene.tfold")
     pixels, hidden = archive.read()
 
-It follows docs/format.md and docs/format-codecs.md, whose names and step numbers it keeps, and shares no code with
-Terrafold. It decodes the wavelet and the predictive codec at full resolution, and refuses trained networks.
+It follows docs/format*.md, whose names and step numbers it keeps, and shares no code with Terrafold. It decodes the
+wavelet, the predictive and the scanline codec at full resolution, and refuses trained networks.
 
-From top to bottom: streams, the context model, the two codecs, a tile, the container, the output, the command.
+From top to bottom: streams, the context model, the three codecs, a tile, the container, the output, the command.
 """
 
 from __future__ import annotations
@@ -220,14 +220,51 @@ class LabelCoder:
         return table[self.read(stream, (len(table) - 1).bit_length())[where]]
 
 
+class TrueGrid:
+    """The cells of an image whose rows and columns repeat."""
+
+    def __init__(self, stream: Stream, shape: Sequence[int]) -> None:
+        numbers, self.starts, self.lengths = IntegerCoder(), [], []
+        for size in shape:
+            count, period = numbers.read(stream), numbers.read(stream)
+            require(0 <= count < size and 1 <= period <= 64, "a true grid is out of range")
+            runs = IntegerCoder().read_many(stream, count)
+            for index in range(period, count):
+                runs[index] += runs[index - period]
+            self.starts.append(np.concatenate([[0], runs.cumsum()]))
+            self.lengths.append(np.diff(self.starts[-1], append=size))
+            require(self.lengths[-1].min() > 0, "a true grid is out of range")
+        self.shape = len(self.starts[0]), len(self.starts[1])
+        self.octaves = min(size // cells for size, cells in zip(shape, self.shape)).bit_length() - 1
+
+    def highest(self, image: np.ndarray) -> np.ndarray:
+        return np.maximum.reduceat(np.maximum.reduceat(image, self.starts[0], -2), self.starts[1], -1)
+
+    def enlarge(self, cells: np.ndarray) -> np.ndarray:
+        return cells.repeat(self.lengths[0], -2).repeat(self.lengths[1], -1)
+
+
+def read_grid_groups(stream: Stream, count: int, shape: Sequence[int]) -> list[tuple[np.ndarray, TrueGrid | None]]:
+    """The planes of each group that has any, and its grid."""
+    total = IntegerCoder().read(stream)
+    require(0 <= total <= 7, "a tile has too many true grids")
+    members = IntegerCoder().read_many(stream, count).cumsum() if total else np.zeros(count, int)
+    require(0 <= members.min() <= members.max() <= total, "a plane's true grid is out of range")
+    grids = [None, *(TrueGrid(stream, shape) for _ in range(total))]
+    return [(np.flatnonzero(members == number), grid) for number, grid in enumerate(grids) if number in members]
+
+
 def read_masks(stream: Stream, count: int, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """A set of masks: their kinds, and the masks as (count, height, width)."""
     kinds = IntegerCoder().read_many(stream, count).cumsum()
     masks, listed, labels = np.zeros((count, *shape), bool), np.zeros(shape, bool), LabelCoder(shape)
     for mask, kind in zip(masks, kinds):
-        require(0 <= kind <= 3, "a mask is of an unknown kind")
+        require(0 <= kind <= 4, "a mask is of an unknown kind")
         if kind == 3:
             listed = labels.read(stream, 1) > 0
+        elif kind == 4:
+            grid = TrueGrid(stream, shape)
+            listed = grid.enlarge(LabelCoder(grid.shape).read(stream, 1) > 0)
         mask[:] = listed if kind >= 2 else kind == 1
     return kinds, masks
 
@@ -614,17 +651,34 @@ def opposite_pairs(
     return np.array([moved(y, x) for y, x in offsets]), np.array([moved(-y, -x) for y, x in offsets])
 
 
-class PredictiveDecoder:
-    """One run of the predictive codec. `live` is (bands, height, width), and each band has a spacing."""
+def roots_of(copies: np.ndarray) -> np.ndarray:
+    """For each sample, the flat index of the one that its chain of copies starts from."""
+    index = np.arange(copies[0].size).reshape(copies.shape[1:])
+    roots = np.where(copies[0], index - 1, np.where(copies[1], index - index.shape[1], index))
+    for _ in range(sum(index.shape).bit_length()):
+        roots = roots.ravel()[roots]
+    return roots
 
-    def __init__(self, model: Model, live: np.ndarray, spacings: list[int], parallax: bool) -> None:
+
+class PredictiveDecoder:
+    """One run of the predictive codec. `live` is (bands, height, width), and each band has a spacing.
+
+    `copies`, if there are any, is (bands, 2, height, width): of the sample on the left, and of that above.
+    """
+
+    def __init__(
+        self, model: Model, live: np.ndarray, spacings: list[int], parallax: bool, copies: np.ndarray | None
+    ) -> None:
         self.model, self.live, self.spacings, self.parallax = model, live, spacings, parallax
+        self.roots = [] if copies is None else [roots_of(band) for band in copies]
+        self.known = np.full((len(self.roots), live[0].size), -1)  # the value of each root's samples
         self.shifts, self.hints, *self.weights = (IntegerCoder() for _ in range(6))
         self.hint = 0
 
     def decode(self, parts: list[Stream]) -> np.ndarray:
         """The points of the bands, as (bands, height, width)."""
         image = IntegerCoder().read_many(parts[0], len(self.live)).cumsum().clip(0, 2**26).reshape(-1, 1, 1)
+        self.known[:, 0] = image.ravel()[: len(self.roots)]
         for level in pyramid(self.live.shape[1:], parts):
             stack = Stack(self.model, level.number, image.shape[1:])
             image = image.repeat(2, 1).repeat(2, 2)[:, : level.shape[0], : level.shape[1]]
@@ -650,6 +704,11 @@ class PredictiveDecoder:
         """Steps 1 to 6. The samples go into the image, and this band's regressors into `details` and `spatials`."""
         corner = down, right = list(NEIGHBOURS)[subband]
         live = self.live[band, :: 2**level.number, :: 2**level.number][down::2, right::2]
+        if self.roots:
+            roots = self.roots[band][:: 2**level.number, :: 2**level.number][down::2, right::2]
+            unknown = np.flatnonzero(live & (self.known[band, roots] < 0))
+            live = np.zeros(roots.shape, bool)
+            live.flat[unknown[np.unique(roots.flat[unknown], return_index=True)[1]]] = True
         ahead, behind = opposite_pairs(image[band], corner, NEIGHBOURS[corner])
         sums = ahead + behind
         near = sums[0] + sums[1]
@@ -679,6 +738,9 @@ class PredictiveDecoder:
                 stack.record(current, values, values - current.means)
                 samples[current.samples] = decoded.clip(0, 2**26)
 
+        if self.roots:
+            self.known[band, roots[live]] = samples[live]
+            samples = np.where(self.known[band, roots] < 0, samples, self.known[band, roots])
         image[band, down::2, right::2] = samples
         details[:] = [4 * samples - near, *details[:31]]
         spatials[:] = [spatial, *spatials[:1]]
@@ -698,6 +760,293 @@ class PredictiveDecoder:
         tables = current.tables + 1 + np.abs(fraction) // 11 if spacing == 1 else current.tables
         symbols = np.array([stream.symbol(self.model.starts[table]) for table in tables.tolist()], np.int64)
         return centre + np.where(fraction < 0, -symbols, symbols) * spacing
+
+
+# The scanline codec (format-scanline.md)
+
+LEFT, UP, RIGHT, DOWN = range(4)
+ROUTES = [  # of the neighbours from 1 on: where each is reached from, and how
+    *((0, LEFT), (0, UP), (2, LEFT), (2, RIGHT), (1, LEFT), (2, UP), (3, LEFT), (6, LEFT), (6, RIGHT), (4, RIGHT)),
+    *((8, LEFT), (9, RIGHT), (5, LEFT), (6, UP), (7, LEFT), (10, RIGHT), (14, LEFT), (14, RIGHT)),
+    *((0, RIGHT), (0, DOWN), (20, LEFT), (20, RIGHT)),
+]
+
+
+def lg(value: int) -> int:
+    """256 times the binary logarithm, linear within each octave."""
+    exponent = value.bit_length() - 1
+    return 256 * exponent + (value << 8 >> exponent) - 256
+
+
+def ex(log: int) -> int:
+    return (256 + (log & 255)) << (log >> 8) >> 8
+
+
+def clip(value: int, low: int, high: int) -> int:
+    return low if value < low else high if value > high else value
+
+
+def bell_tables() -> tuple[list[int], list[int]]:
+    """The specification's Bell and Stretch."""
+    density = np.ones(1, np.int64)
+    for _ in range(12):
+        density = np.convolve(density, np.ones(32, np.int64))
+    d = [0, *density.tolist(), 0]
+    return [total >> 36 for total in accumulate(d[:-1])], [
+        (2 * i - 373) * ((d[i] + d[i + 1]) >> 38) for i in range(374)
+    ]
+
+
+BELL, STRETCH = bell_tables()
+
+
+def look_up(table: list[int], z: int) -> int:
+    index, fraction = divmod(clip(z + 373 * 512, 0, 373 * 1024 - 1), 1024)
+    return table[index] + ((table[index + 1] - table[index]) * fraction >> 10)
+
+
+def neighbour_places(copies: np.ndarray) -> np.ndarray:
+    """(samples, 23): the flat index of each sample's neighbours."""
+    _, height, width = copies.shape
+    index = np.arange(height * width).reshape(height, width)
+    hops = np.array([index] * 4)
+    for back, forth, lines, is_copy in (
+        (hops[LEFT].T, hops[RIGHT].T, index.T, copies[0].T),
+        (hops[UP], hops[DOWN], index, copies[1]),
+    ):
+        for n in range(1, len(lines)):
+            back[n] = np.where(is_copy[n], back[n - 1], lines[n - 1])
+            forth[-1 - n] = np.where(is_copy[-n], forth[-n], lines[-n])
+    hops[LEFT, 1:, 0], hops[UP, 0, 1:] = index[:-1, 0], index[0, :-1]
+    hops, places = hops.reshape(4, -1), [index.ravel()]
+    for number, (parent, direction) in enumerate(ROUTES, 1):
+        place = hops[direction, places[parent]]
+        places.append(np.where(place < places[0], place, hops[LEFT]) if number < 19 else place)
+    return np.array(places, np.int32).T
+
+
+class Fit:
+    """The least squares of one band. `overall` are its first weights, and are updated in place."""
+
+    def __init__(self, overall: np.ndarray, width: int) -> None:
+        blocks, count = (width + 7) // 8, len(overall)
+        self.overall, self.weights = overall, np.array([overall] * (blocks + 2))
+        self.sums, self.total = (
+            np.zeros((blocks + 4, count, count + 1), np.int64),
+            np.zeros((count, count + 1), np.int64),
+        )
+
+    @staticmethod
+    def relax(equations: np.ndarray, weights: np.ndarray, prior: list[int], sweeps: int, halves: int) -> None:
+        rows = list(zip(equations[:, :-1], equations[:, -1].tolist(), equations.diagonal().tolist(), prior))
+        for _ in range(sweeps):
+            for a, (row, wanted, diagonal, pull) in enumerate(rows):
+                weight = int(weights[a])
+                rest = (wanted << 16) + 256 * (pull - weight) - int(row @ weights)
+                weights[a] = clip(weight + (rest // (diagonal + 256) * halves >> 1), -(2**18), 2**18)
+
+    def begin_row(self) -> None:
+        self.total -= self.total >> 6
+        self.relax(self.total >> ((len(self.sums) - 4).bit_length() - 1), self.overall, self.overall.tolist(), 16, 3)
+
+    def begin_block(self, block: int, sweeps: int) -> np.ndarray:
+        weights = (self.weights[block : block + 3].sum(0) + self.overall) >> 2
+        near = self.sums[block : block + 5]
+        self.relax(near[0] + 3 * (near[1] + near[3]) + 4 * near[2] + near[4], weights, self.overall.tolist(), sweeps, 2)
+        self.weights[block + (block > 0) : block + 2 + (block + 3 == len(self.weights))] = weights
+        return weights
+
+    def end_block(self, block: int, rows: np.ndarray) -> None:
+        products = rows[:, :-1].T @ rows
+        self.sums[block + 2] += products - (self.sums[block + 2] >> 2)
+        self.total += products
+
+
+class Mixture:
+    """Reads residuals under four curves and six spikes, and learns their weights."""
+
+    def __init__(self) -> None:
+        self.logits = [[halves << 19] * 384 for halves in (40, 39, 32, *[26] * 7)]
+        self.counts = [[0] * 384 for _ in range(10)]
+
+    def read(
+        self, stream: Stream, contexts: list[int], spikes: list[int], offset: int, spread: int, shift: int
+    ) -> tuple[int, int]:
+        """The residual, and the slope that the spread learns from."""
+        weights = [ex(logits[context] >> 12) for logits, context in zip(self.logits, contexts)]
+        factor = ((2**24 - 511) << 32) // sum(weights)
+        weights = [weight * factor >> 32 for weight in weights]
+        tokens = [clip(((spike + (1 << shift >> 1)) >> shift) + 255, 0, 510) for spike in spikes]
+        inverses = [2**35 // spread // width for width in (9, 15, 26, 32)]
+
+        def positions(token: int) -> list[int]:
+            return [((token - 255) * 4096 - offset) * inverse >> 16 for inverse in inverses]
+
+        def curves(token: int) -> list[int]:
+            if token in (0, 511):
+                return [2**24 if token else 0] * 4
+            *bells, z = positions(token)
+            return [*(look_up(BELL, own) for own in bells), 2**23 + (z << 23) // (abs(z) + 2**15)]
+
+        def start(token: int) -> int:
+            smooth = sum(weight * share for weight, share in zip(weights, curves(token))) >> 24
+            return smooth + sum(weight for weight, own in zip(weights[4:], tokens) if own < token) + token
+
+        token, beyond = 0, 511
+        while beyond - token > 1:
+            middle = (token + beyond) // 2
+            token, beyond = (middle, beyond) if start(middle) <= stream.state & 0xFFFFFF else (token, middle)
+        first, end = start(token), start(token + 1)
+        stream.advance(first, end - first)
+        inside = [(spike, weight) for spike, weight, own in zip(spikes, weights[4:], tokens) if own == token]
+        if token in (0, 510):
+            residual = self.read_within(stream, -(2**27), 28, end - first, inside)
+        else:
+            residual = self.read_within(
+                stream, ((token - 255) << shift) - (1 << shift >> 1), shift, end - first, inside
+            )
+
+        masses = [weight * (b - a) >> shift for weight, a, b in zip(weights, curves(token), curves(token + 1))]
+        masses += [weight << 24 if spike == residual else 0 for weight, spike in zip(weights[4:], spikes)]
+        slope = masses[3] if abs((token - 255) * 4096 - offset + 2048) > 2 * spread else 0
+        for weight, a, b in zip(weights[:3], positions(token), positions(token + 1)):
+            slope += weight * (look_up(STRETCH, a) - look_up(STRETCH, b)) >> shift
+        total = sum(masses) + 1
+        for logits, counts, context, mass, weight in zip(self.logits, self.counts, contexts, masses, weights):
+            surprise = (mass * (2**60 // total) >> 36) - weight
+            logits[context] = clip(logits[context] + 2 * surprise // (counts[context] + 24), 3 << 20, 28 << 20)
+            counts[context] = min(counts[context] + 1, 200)
+        return residual, clip(256 * slope // total, -512, 1024)
+
+    @staticmethod
+    def read_within(stream: Stream, lowest: int, bits: int, size: int, spikes: list[tuple[int, int]]) -> int:
+        """Which of the 2**`bits` residuals from `lowest` on it is. `spikes` are those of its token, with weights."""
+        size -= sum(weight for _, weight in spikes)
+        while bits:
+            lower, upper = (sum(w for spike, w in spikes if (spike - lowest) >> (bits - 1) == half) for half in (0, 1))
+            if 16 * (lower + upper) <= size:
+                break
+            bits, size = bits - 1, (size + 1) // 2
+            split = 1 + (lower + size) * (2**24 - 2) // (lower + upper + 2 * size)
+            if stream.state & 0xFFFFFF < split:
+                stream.advance(0, split)
+            else:
+                stream.advance(split, 2**24 - split)
+                lowest += 1 << bits
+        return lowest + stream.raw_bits(bits, noted=False)
+
+
+class ScanlineDecoder:
+    """One run of the scanline codec. The arguments are as for PredictiveDecoder."""
+
+    def __init__(self, live: np.ndarray, spacings: list[int], copies: np.ndarray | None, is_wide: bool) -> None:
+        self.live, self.spacings, self.is_wide = live.reshape(len(live), -1), spacings, is_wide
+        self.copies = np.zeros((len(live), 2, *live.shape[1:]), bool) if copies is None else copies
+        self.errors, self.hits = np.full((3, live[0].size), 64 * spacings[0]), np.zeros((2, live[0].size), np.int64)
+        self.model, self.seen, self.blend = np.zeros(16, np.int64), 0, 0
+        self.model[[8, 12]] = 150000
+        self.mixture = Mixture()
+
+    def decode(self, stream: Stream) -> np.ndarray:
+        """The points of the bands, as (bands, height, width)."""
+        firsts = IntegerCoder().read_many(stream, len(self.live)).cumsum().clip(0, 2**26)
+        self.image, overall = firsts[:, None].repeat(self.live.shape[1], 1), np.zeros(0, np.int64)
+        for band in range(len(self.live)):
+            if band == 1:
+                self.mixture.counts[4:] = [[0] * 384 for _ in range(6)]
+            regressors = self.regressors(band)
+            overall = overall if len(overall) == len(regressors) else np.zeros(len(regressors), np.int64)
+            self.decode_band(stream, band, regressors.T, Fit(overall, self.copies.shape[3]))
+        return self.image.reshape(-1, *self.copies.shape[2:])
+
+    def regressors(self, band: int) -> np.ndarray:
+        """For each: its band, its neighbour, and the two neighbours that are subtracted."""
+        pairs = [(band - back, 0) for back in range(1, min(band, 12 if self.is_wide else 3) + 1)]
+        pairs += [(band, n) for n in range(2, (12 if self.is_wide else 10) + 1 if band else 19)]
+        for back, count in zip(range(1, band + 1), (13, 8) if self.is_wide else (5, 1)):
+            pairs += [(band - back, n) for n in (1, 3, 4, 19, 20, 21, 22, 5, 6, 7, 8, 9, 10)[:count]]
+        return np.array([(own, n, *([ROUTES[n - 1][0]] * 2 if n > 2 else (1, 2))) for own, n in pairs])
+
+    def decode_band(self, stream: Stream, band: int, regressors: np.ndarray, fit: Fit) -> None:
+        (_, height, width), live, self.blend = self.copies.shape[1:], self.live[band], 2**19
+        (left, above), all_places = self.copies[band].reshape(2, -1), neighbour_places(self.copies[band])
+        for y in range(height):
+            is_begun = False
+            for block in range((width + 7) // 8):
+                rows: list[np.ndarray] = []
+                for at in range(y * width + 8 * block, y * width + min(8 * block + 8, width)):
+                    places = all_places[at]
+                    if not live[at] or left[at] or above[at]:
+                        origin = at - 1 if left[at] else at - width
+                        if not live[at]:
+                            origin = next((places[n] for n in (4, 2) if live[places[n]]), places[1])
+                        for plane in (self.image[band], self.errors[band % 3], self.hits[band % 2]):
+                            plane[at] = plane[origin]
+                        continue
+                    if not is_begun:
+                        fit.begin_row()
+                    if not rows:
+                        is_begun, weights = True, fit.begin_block(block, 3 if self.is_wide else 1)
+                    own, one, other = self.image[regressors[0], places[regressors[1:]]]
+                    rows.append(self.decode_sample(stream, band, places, 2 * own - one - other, weights, fit.overall))
+                if rows:
+                    fit.end_block(block, np.array(rows))
+
+    def features(self, band: int, places: np.ndarray, gap: int, lift: int) -> tuple[int, np.ndarray]:
+        """The specification's usual and its sixteen features."""
+        e, spacing = self.errors[band % 3, places].tolist(), self.spacings[band]
+        near, diagonal, far, floor = e[1] + e[2], e[3] + e[4], sum(e[7:19]), 6 * spacing
+        usual = lg((8 * near + 5 * diagonal + 4 * (e[5] + e[6]) + 2 * far) // 58 + floor)
+        size, (w, n, nw, ne) = ex(usual), self.image[band, places[1:5]].tolist()
+        slopes = abs(w - nw) + abs(n - nw) + abs(n - ne) + abs(w - n)
+        sizes = [near // 2 + floor, diagonal // 2 + floor, far // 12 + floor, 4 * (abs(gap) + size // 8 + 1)]
+        sizes += [16 * slopes + size // 4 + floor, abs(lift) + size // 2 + 1]
+        features = [256, *(lg(value) - usual for value in sizes), (usual - lg(spacing) - 1792) >> 2]
+        for back in range(1, min(band, 2) + 1):
+            e = self.errors[(band - back) % 3, places].tolist()
+            around = lg((2 * sum(e[1:5]) + sum(e[5:13])) // 16 + floor)
+            sizes = [e[0] + ex(around) // 2 + 1, sum(e[19:]) // 4 + floor, sum(e[1:5]) // 4 + floor]
+            features += [*(lg(value) - around for value in sizes), around - usual]
+        return usual, np.array(features + [0] * (16 - len(features)))
+
+    def decode_sample(
+        self, stream: Stream, band: int, places: np.ndarray, inputs: np.ndarray, local: np.ndarray, overall: np.ndarray
+    ) -> np.ndarray:
+        """Steps 1 to 5 of a sample. Returns its row."""
+        spacing, (_, w, n, nw, _, ww, nn) = self.spacings[band], self.image[band, places[:7]].tolist()
+        gap = clip(int(inputs @ (local - overall)) >> 11, -(2**28), 2**28)
+        mean = clip(32 * (w + n) + (int(inputs @ overall) >> 11) + (gap * self.blend >> 20), 0, 2**32)
+        usual, features = self.features(band, places, gap, mean - 32 * (w + n))
+        octaves = clip(usual + (int(self.model @ features) >> 20) - lg(spacing), 256, 28 * 256)
+        spread, centre = ex(octaves + lg(spacing)), (mean + 32) >> 6
+
+        values = [centre, w, n, w + n - nw, 2 * w - ww, 2 * n - nn]
+        if band:
+            here, a, b, c = self.image[band - 1, places[:4]].tolist()
+            values[1:] = w + here - a, n + here - b, w + n - nw + here - a - b + c, w, n
+        level, records = clip((octaves - 768) >> 7, 0, 15), self.hits[band % 2, places[1:5]].tolist()
+        records, contexts = [int(self.hits[1 - band % 2, places[0]]), *records], [level] * 4
+        for k, value in enumerate(values):
+            distance = abs(64 * value - mean)
+            record = sum((hits >> k & 1) << (4 - place) for place, hits in enumerate(records))
+            contexts.append(record + 32 * min(level >> 1, 3) + 128 * ((distance >= 40) + (distance >= 2 * spread + 64)))
+        spikes = [(value - centre + spacing // 2) // spacing for value in values]
+
+        shift = max((octaves >> 8) - 8, 0)
+        unit, start = 64 * spacing << shift, 64 * (centre - (1 << shift >> 1) * spacing) - 32 * spacing
+        curve = (mean - start) * 4096 // unit, spread * 4096 // unit, shift
+        residual, slope = self.mixture.read(stream, contexts, spikes, *curve)
+        stream.note(residual)
+
+        sample = self.image[band, places[0]] = clip(centre + residual * spacing, 0, 2**26)
+        error, factor = 64 * sample - mean, 2**38 // (spread + 16 * spacing)
+        self.errors[band % 3, places[0]] = abs(error)
+        self.hits[band % 2, places[0]] = sum(1 << k for k, spike in enumerate(spikes) if spike == residual)
+        self.seen += 1
+        self.model += (slope * (4 + 8000 // (self.seen + 256)) * features + 512) >> 10
+        agreement = clip(error * (factor >> 4) >> 24, -4096, 4096) * clip(gap * factor >> 28, -4096, 4096)
+        self.blend = clip(self.blend + (agreement >> 8), 0, 5 << 18)
+        return ((np.append(inputs, 2 * sample - w - n) * factor + 2**28) >> 29).clip(-16383, 16383)
 
 
 # A tile (format.md)
@@ -783,8 +1132,11 @@ class Lattice:
             bits = np.full(len(keys), max(self.exponent - self.zero_bits, 0))
         part_of = np.full(live.shape, 3)
         part_of[::2, ::2], part_of[::4, ::4], part_of[::8, ::8] = 2, 1, 0
-        within = [parts[part].raw_bits(count) for part, count in zip(part_of[live].tolist(), bits.tolist())]
-        return from_keys(keys + (np.array(within, np.uint64) << np.uint64(self.zero_bits)), self.dtype)
+        within, part_of = np.zeros(len(keys), np.uint64), part_of[live]
+        for number, part in enumerate(parts):
+            counts = bits[part_of == number].tolist()
+            within[part_of == number] = np.array([part.raw_bits(count) for count in counts], np.uint64)
+        return from_keys(keys + (within << np.uint64(self.zero_bits)), self.dtype)
 
 
 def reserved_values(band: Json) -> list[float]:
@@ -826,6 +1178,62 @@ def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     limits = np.iinfo(dtype)
     highest = limits.max if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
     return np.rint(values).clip(float(limits.min), float(highest)).astype(dtype)
+
+
+class ExactDecoder:
+    """The exact layer of a tile. Each step takes the live samples as (planes, height, width), and gives the planes."""
+
+    def __init__(self, header: Json, models: Models) -> None:
+        self.header, self.models, self.has_methods = header, models, "methods" in header
+
+    def read(self, parts: list[Stream], live: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        if not self.has_methods:
+            return self.read_planes(parts, live, dtype)
+        planes = np.zeros(live.shape, dtype)
+        for members, grid in read_grid_groups(parts[0], len(live), live.shape[1:]):
+            if grid:
+                planes[members] = grid.enlarge(self.read_form([parts[0]] * 4, grid.highest(live[members]), dtype))
+            else:
+                planes[members] = self.read_form(parts, live[members], dtype)
+        return planes
+
+    def read_form(self, parts: list[Stream], live: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        form, size = parts[0].raw_bits(2), dtype.itemsize
+        if form == 0:
+            return self.read_planes(parts, live, dtype)
+        if form == 1:
+            palette = parts[0].raw_values(dtype, len(live) * (parts[0].raw_bits(8) + 1)).reshape(len(live), -1)
+            return palette.take(self.read_planes(parts, live.any(0)[None], np.dtype("u1"))[0], 1, mode="clip")
+        require(form == 2 and live.size <= 4096, "a group of planes is of an unknown form")
+        planes = self.read_planes(parts, live.repeat(size, 0), np.dtype("u1")).reshape(len(live), size, *live.shape[1:])
+        return np.moveaxis(planes, 1, 3).copy().view(f">u{size}")[..., 0].astype(f"u{size}").view(dtype)
+
+    def read_planes(self, parts: list[Stream], live: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        first, pixels, planes = parts[0], live[0].size, np.zeros(live.shape, dtype)
+        kinds, numbers, labels, lattices = IntegerCoder(), IntegerCoder(), LabelCoder(live.shape[1:]), {}
+        for plane in np.flatnonzero(live.any(axis=(1, 2))):
+            kind = kinds.read(first)
+            if kind == 4:
+                table = read_table(first, numbers, dtype, pixels)[0]
+                planes[plane][live[plane]] = labels.read_entries(first, table, live[plane])
+            else:
+                lattices[plane] = Lattice(kind, first, numbers, dtype, pixels)
+        if lattices:
+            image = self.read_points(parts, live[list(lattices)], [lattice.spacing for lattice in lattices.values()])
+            for (plane, lattice), points in zip(lattices.items(), image):
+                planes[plane][live[plane]] = lattice.samples(points, live[plane], parts)
+        return planes
+
+    def read_points(self, parts: list[Stream], live: np.ndarray, spacings: list[int]) -> np.ndarray:
+        codec, copies = parts[0].raw_bits(2) if self.has_methods else 0, None
+        require(codec < 3, "a group of planes has an unknown codec")
+        if self.has_methods and parts[0].raw_bits(1):
+            copies = np.stack([read_masks(parts[0], len(live), live.shape[1:])[1] for _ in range(2)], 1)
+            copies[:, 0, :, 0] = copies[:, 1, 0] = False
+        if codec:
+            return ScanlineDecoder(live, spacings, copies, codec == 2).decode(parts[0])
+        model = self.models.get(self.header["exact_model"])
+        return PredictiveDecoder(model, live, spacings, self.header.get("parallax", False), copies).decode(parts)
 
 
 class TileDecoder:
@@ -902,25 +1310,38 @@ class TileDecoder:
         require(gain.min() > 0, "a region's gain is not positive")
         step = step * 16 / int(gain.max())
 
+        if not lossy.get("grids"):
+            self.planes[planes] = self.read_lossy_planes(self.parts, planes, step, gain)
+            return
+        for members, grid in read_grid_groups(first, len(planes), self.shape):
+            own = [planes[member] for member in members]
+            if grid:
+                parts = [self.parts[max(part - grid.octaves, 0)] for part in range(4)]
+                self.planes[own] = grid.enlarge(self.read_lossy_planes(parts, own, step, grid.highest(gain)))
+            else:
+                self.planes[own] = self.read_lossy_planes(self.parts, own, step, gain)
+
+    def read_lossy_planes(self, parts: list[Stream], planes: list[int], step: float, gain: np.ndarray) -> np.ndarray:
+        lossy, result = self.header["lossy"], []
         model, low, high = self.models.get(lossy["model"]), lossy["low"], lossy["high"]
         groups = {band: group for group in lossy.get("groups", []) for band in group["bands"]}
         for start in range(0, len(planes), 512):
             run = planes[start : start + 512]
-            decoded = WaveletDecoder(model, len(run), gain, lossy.get("subbands")).decode(self.parts)
+            decoded = WaveletDecoder(model, len(run), gain, lossy.get("subbands")).decode(parts)
             for plane, coded in zip(run, decoded):
                 values = (coded * (step / 64) + (low + high) / 2).clip(low, high)
                 if groups:
-                    values = self.undo_group(values, groups[plane // self.planes_per_band])
-                self.planes[plane] = cast(values, self.planes.dtype)
-                avoid_nodata(self.planes[plane], self.reserved(plane), values)
+                    values = self.undo_group(parts[3], values, groups[plane // self.planes_per_band])
+                result.append(cast(values, self.planes.dtype))
+                avoid_nodata(result[-1], self.reserved(plane), values)
+        return np.array(result)
 
-    def undo_group(self, values: np.ndarray, group: Json) -> np.ndarray:
+    def undo_group(self, last: Stream, values: np.ndarray, group: Json) -> np.ndarray:
         """Take a plane from the scale that all groups share to its own."""
         low, high, step = group["low"], group["high"], group.get("step", 1)
         if not group.get("log"):
             return (values * step + (low + high) / 2).clip(low, high)
-        last = self.parts[3]
-        (kind,), (corrected,) = read_masks(last, 1, self.shape)
+        (kind,), (corrected,) = read_masks(last, 1, values.shape)
         if kind:
             unit = float(last.raw_values(np.float32, 1)[0])
             values[corrected] += IntegerCoder().read_many(last, int(corrected.sum())) * unit
@@ -930,28 +1351,13 @@ class TileDecoder:
         """Step 5 or 6. `live` is of all the tile's planes."""
         if not planes:
             return
-        first, dtype, pixels = self.parts[0], self.planes.dtype, math.prod(self.shape)
-        kinds, numbers, labels = IntegerCoder(), IntegerCoder(), LabelCoder(self.shape)
-        lattices, samples = {}, {}
-        for plane in planes:
-            if not live[plane].any():
-                continue
-            kind = kinds.read(first)
-            if kind == 4:
-                samples[plane] = labels.read_entries(first, read_table(first, numbers, dtype, pixels)[0], live[plane])
-            else:
-                lattices[plane] = Lattice(kind, first, numbers, dtype, pixels)
-        if lattices:
-            model = self.models.get(self.header["exact_model"])
-            spacings = [lattice.spacing for lattice in lattices.values()]
-            decoder = PredictiveDecoder(model, live[list(lattices)], spacings, self.header.get("parallax", False))
-            for (plane, lattice), points in zip(lattices.items(), decoder.decode(self.parts)):
-                samples[plane] = lattice.samples(points, live[plane], self.parts)
-        for plane, values in samples.items():
-            avoid_nodata(values, self.reserved(plane))
-            self.planes[plane][live[plane]] = values
         layer = self.planes[planes]
-        read_exceptions(self.parts[3], layer)
+        decoded = ExactDecoder(self.header, self.models).read(self.parts, live[planes], layer.dtype)
+        for plane, target, samples in zip(planes, layer, decoded):
+            avoid_nodata(samples, self.reserved(plane))
+            target[live[plane]] = samples[live[plane]]
+        if "methods" not in self.header or self.parts[0].raw_bits(1):
+            read_exceptions(self.parts[3], layer)
         self.planes[planes] = layer
 
 
@@ -960,6 +1366,7 @@ class TileDecoder:
 MAGIC = b"\x89TFOLD\r\n"
 LATEST_VERSION = 2
 DICTIONARY = (
+    b'"grids":true"methods":{"effort":"},"methods":{}'
     b'"files":[{"name":"*.","size":,"stored":,"crc":"groups":[{"bands":[0,1,2],"step":,"log":true}]"relative":['
     b'"kind":"classes"},{"fill":["0"]},{"fill":["-9999"]}]}{"rasters":[{"profile":{"width":'
     b'"role":"red"},{"role":"green"},{"role":"blue"}"nodata":"tags":{"":{"AREA_OR_POINT":"Area"}},"transform":['
@@ -987,11 +1394,12 @@ KEYS = {  # of each object of the header, by the key that holds it or a list of 
     "product": "name kind sensor folders",
     "files": "name size stored crc",
     "rasters": "profile tile bounds lossy relative exact_model parallax region quality region_quality name members "
-    "style checksum statistics overviews",
+    "style checksum statistics overviews methods",
+    "methods": "effort",
     "statistics": "samples minimum maximum mean deviation",
-    "overviews": "level profile tile bounds lossy exact_model parallax region",
+    "overviews": "level profile tile bounds lossy exact_model parallax region methods",
     "members": "path band driver options profile",
-    "lossy": "model low high codec embedded link order subbands no_picture groups",
+    "lossy": "model low high codec embedded link order subbands no_picture groups grids",
     "subbands": "axes gains",
     "groups": "bands low high step log",
     "region": "bounds",
@@ -1005,6 +1413,8 @@ NOT_IN_VERSION_1 = {
     "relative",
     "groups",
     "parallax",
+    "methods",
+    "grids",
     "kind",
     "fill",
     "epoch",

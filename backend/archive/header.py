@@ -135,6 +135,8 @@ def _check_layout(layout: Layout, relative: list[float]) -> None:
         require(not layout.lossy.subbands or layout.lossy.subbands.fits(len(own)), "its steps do not fit its bands")
         if layout.lossy.groups:
             _check_groups(layout.lossy, own)
+        is_free = layout.lossy.codec == DEFAULT_CODEC and not layout.lossy.subbands
+        require(is_free or not layout.lossy.grids, "its codec takes no true grids")
         require(layout.lossy.embedded >= 0, "its model has a negative size")
         require(profile.planes_a_band == 1 and not profile.type.endswith("int64"), "its type cannot be lossy")
     require(bool(layout.lossy) == (None in layout.plane_bounds), "its bands and codecs do not match")

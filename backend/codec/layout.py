@@ -57,6 +57,7 @@ class LossyLayout:
     subbands: SubbandSteps | None = None
     no_picture: bool = False  # a task codec has kept only what it classifies by
     groups: list[BandGroup] = field(default_factory=list)  # of all lossy bands; without any, the codec gets the samples
+    grids: bool = False  # each tile groups the bands by their true grids
 
     def group_of(self, band: int) -> BandGroup | None:
         return next((group for group in self.groups if band in group.bands), None)
@@ -74,6 +75,13 @@ class RegionLayout:
 
 
 @dataclass(frozen=True)
+class Methods:
+    """Present when each exact layer says how it is coded. Only the encoder uses `effort`, to decide what it tries."""
+
+    effort: str = "default"
+
+
+@dataclass(frozen=True)
 class Layout:
     profile: Profile
     tile: int
@@ -82,6 +90,7 @@ class Layout:
     exact_model: str = ""
     region: RegionLayout | None = None
     parallax: bool = False  # the exact codec also predicts from the slopes of earlier bands
+    methods: Methods | None = None
 
     @property
     def grid(self) -> TileGrid:

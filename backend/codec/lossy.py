@@ -17,6 +17,7 @@ from ..raster.profile import Profile
 from ..transforms.fill import fill
 from ..transforms.lifting import level_shapes, low_pass_gain, stacked
 from .emphasis import GAIN_LIMIT, NEUTRAL, with_edges
+from .grids import TrueGrid, code_groups
 from .layout import BandGroup, LossyLayout, Scale
 from .outliers import correct_outliers
 from .parts import PARTS
@@ -25,6 +26,7 @@ from .samples import avoid_markers
 
 BANDS_TOGETHER = 512
 STEPS_IN_RANGE = 1 << 18  # finer steps would overflow the integers; the exact codec takes over
+Source = tuple[np.ndarray, np.ndarray] | None  # samples, and which of them matter; None for a reader
 
 
 class Steps(NamedTuple):
@@ -67,7 +69,7 @@ class LossyLayer:
         """`bands` are the lossy ones, in the order that the codec takes them."""
         if codec.capabilities.bands not in (0, len(bands)) or tile > codec.capabilities.max_tile:
             raise ArchiveError("its model does not fit its bands and tiles")
-        self.layout, self.features = layout, "" if layout.groups else codec.capabilities.features
+        self.layout, self.features = layout, "" if layout.groups or layout.grids else codec.capabilities.features
         self._markers = [markers_of(profile, band) for band in bands]
         group_of = {band: group for group in layout.groups for band in group.bands}
         self._groups = [group_of.get(band) for band in bands]
@@ -79,12 +81,42 @@ class LossyLayer:
         scale: Scale,
         shape: tuple[int, int],
         out: list[np.ndarray],
-        source: tuple[np.ndarray, np.ndarray] | None,
+        source: Source,
     ) -> None:
-        """Write `source` (samples, and which of them matter), or read. The planes `out` become the decoded ones."""
+        """Write `source`, or read. The planes `out` become the decoded ones."""
+        if not self.layout.grids:
+            return self._code_bands(streams, scale, shape, dict(enumerate(out)), source)
+        for bands, grid in code_groups(streams[0], len(out), shape, source[0] if source else None):
+            own, planes = source and (source[0][bands], source[1][bands]), {band: out[band] for band in bands}
+            if grid:
+                self._code_on_grid(streams, scale, grid, planes, own)
+            else:
+                self._code_bands(streams, scale, shape, planes, own)
+
+    def _code_on_grid(
+        self, streams: list[Stream], scale: Scale, grid: TrueGrid, out: dict[int, np.ndarray], source: Source
+    ) -> None:
+        """Cells keep the step, and so the error, of pixels. Their levels lie in the parts of the same resolution."""
+        level = PARTS - len(streams)
+        own_level = max(level - grid.octaves, 0)
+        own_streams = [streams[max(part - grid.octaves, 0)] for part in range(PARTS - own_level)]
+        shape = [-(-side >> own_level) for side in grid.shape]
+        cells = {band: np.zeros(shape, plane.dtype) for band, plane in out.items()}
+        scale = scale._replace(gains=None if scale.gains is None else grid.highest(scale.gains))
+        self._code_bands(
+            own_streams, scale, grid.shape, cells, source and (grid.reduce(source[0]), grid.highest(source[1]))
+        )
+        for band, plane in out.items():
+            plane[:] = grid.enlarge(cells[band], level, own_level)
+
+    def _code_bands(
+        self, streams: list[Stream], scale: Scale, shape: tuple[int, int], planes: dict[int, np.ndarray], source: Source
+    ) -> None:
+        """`planes` are by their number in the layer."""
+        out, numbers = list(planes.values()), list(planes)
         for first in range(0, len(out), BANDS_TOGETHER):
             batch = slice(first, first + BANDS_TOGETHER)
-            tile, groups = self._tile(streams, len(out[batch]), shape, scale), self._groups[batch]
+            tile, groups = self._tile(streams, len(out[batch]), shape, scale), [self._groups[n] for n in numbers[batch]]
             if source is None:
                 image = tile.decode(PARTS - len(streams))
             else:
@@ -101,7 +133,7 @@ class LossyLayer:
                     out[band][:] = values
                 else:
                     np.rint(values, out=out[band], casting="unsafe")
-                avoid_markers(out[band], self._markers[band], values)
+                avoid_markers(out[band], self._markers[numbers[band]], values)
 
     def subbands(self, streams: list[Stream], scale: Scale, shape: tuple[int, int], bands: list[int]) -> np.ndarray:
         """Read up to the last synthesis. Returns `stacked` subbands of `bands`, in sample units."""

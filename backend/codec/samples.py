@@ -8,8 +8,9 @@ from ...definitions.errors import ArchiveError
 from ..entropy.adaptive import AdaptiveIntCoder, LabelMapCoder
 from ..entropy.ans import Stream
 from ..raster.block import NODATA_TOLERANCE, is_nodata
+from .grids import TrueGrid, code_grid, find_grid
 
-_NONE, _ALL, _AS_BEFORE, _LISTED = range(4)
+_NONE, _ALL, _AS_BEFORE, _LISTED, _ENLARGED = range(5)
 
 
 def bit_patterns(values: np.ndarray) -> np.ndarray:
@@ -22,6 +23,23 @@ def code_values(stream: Stream, dtype: np.dtype, count: int, values: np.ndarray 
     return patterns.astype(f"u{dtype.itemsize}").view(dtype)
 
 
+def _code_enlarged(
+    stream: Stream, shape: tuple[int, int], mask: np.ndarray | None, grid: TrueGrid | None
+) -> np.ndarray:
+    grid = code_grid(stream, shape, grid)
+    return grid.enlarge(LabelMapCoder(grid.shape).code(stream, 1, None if mask is None else grid.reduce(mask))) > 0
+
+
+def _smaller_grid(mask: np.ndarray) -> TrueGrid | None:
+    """The mask's true grid, if it takes fewer bytes on that."""
+    if (grid := find_grid(mask)) is None:
+        return None
+    plain, enlarged = Stream(), Stream()
+    LabelMapCoder(shape := (mask.shape[0], mask.shape[1])).code(plain, 1, mask)
+    _code_enlarged(enlarged, shape, mask, grid)
+    return grid if len(enlarged.finish()) < 0.9 * len(plain.finish()) else None
+
+
 class Masks:
     """Boolean maps of one shape. Empty, full and repeated ones cost a few bits."""
 
@@ -31,17 +49,22 @@ class Masks:
 
     def code(self, masks: np.ndarray | None, count: int) -> list[np.ndarray | None]:
         """Codes (count, height, width), and returns each map, or None where it is empty."""
-        kinds, last = np.zeros(count, np.int64), self._last
+        kinds, last, grids = np.zeros(count, np.int64), self._last, {}
         for index, mask in enumerate(() if masks is None else masks):
             if mask.any():
                 kinds[index] = _ALL if mask.all() else _AS_BEFORE if np.array_equal(mask, last) else _LISTED
-                last = mask if kinds[index] == _LISTED else last
+            if kinds[index] == _LISTED:
+                last, grids[index] = mask, _smaller_grid(mask)
+                kinds[index] = _ENLARGED if grids[index] else _LISTED
         result: list[np.ndarray | None] = []
         for index, kind in enumerate(self._kinds.many(self._stream, count, np.diff(kinds, prepend=0)).cumsum()):
-            if not _NONE <= kind <= _LISTED:
+            if not _NONE <= kind <= _ENLARGED:
                 raise ArchiveError("a mask is of no known kind")
+            wanted = None if masks is None else masks[index]
             if kind == _LISTED:
-                self._last = self._labels.code(self._stream, 1, None if masks is None else masks[index]) > 0
+                self._last = self._labels.code(self._stream, 1, wanted) > 0
+            elif kind == _ENLARGED:
+                self._last = _code_enlarged(self._stream, self._shape, wanted, grids.get(index))
             result.append(None if kind == _NONE else np.ones(self._shape, bool) if kind == _ALL else self._last)
         return result
 

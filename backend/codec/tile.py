@@ -11,11 +11,14 @@ from ..entropy.ans import Stream
 from ..metrics.distortion import differences
 from ..raster.block import PRIORITIES, Block, hidden_samples, markers_of, special_samples
 from .engines import make_engine
+from .exact.bands import Bands
+from .exact.lattice import all_integers
+from .exact.layer import code_exact
+from .exact.points import Settings
+from .exact.trials import code_choice
 from .layout import Layout, Scale
 from .lossy import BANDS_TOGETHER, LossyLayer, Steps, code_scale
 from .parts import PARTS
-from .predictive.exact import code_exact
-from .predictive.lattice import all_integers
 from .protocol import LossyCodec
 from .samples import EscapeSamples, Masks, avoid_markers, bit_patterns
 
@@ -65,7 +68,8 @@ class TileCodec:
         }
         self._exact_region = bool(inside)
         if self._bounds or self._region_bounds:
-            self._exact_engine = make_engine(layout.exact_model, device)
+            effort = (layout.methods.effort or "default") if layout.methods else None
+            self._exact = Settings(make_engine(layout.exact_model, device), layout.parallax, effort)
         if layout.lossy and codec:
             self._lossy = LossyLayer(layout.lossy, codec, self._profile, self._lossy_planes, layout.tile, device)
 
@@ -221,13 +225,15 @@ class TileCodec:
     ) -> None:
         planes, bounds = list(by_plane), list(by_plane.values())
         decoded, wanted = out[planes], None if samples is None else samples[planes]
-        code_exact(self._exact_engine, streams, live, decoded, wanted, bounds, self._layout.parallax)
+        every = slice(None, None, 1 << (PARTS - len(streams)))
+        coded = code_exact(self._exact, streams, Bands(out.dtype, live, bounds, wanted))
+        np.copyto(decoded, coded, where=live[:, every, every])
         for plane, values in zip(planes, decoded):
             avoid_markers(values, self._markers[plane])
-        if len(streams) == PARTS:
-            # Every sample is checked against its bound. The few that fail, beside nodata, are stored as they are.
-            beyond = None if wanted is None else np.array([_beyond(*each) for each in zip(wanted, decoded, bounds)])
-            wrong = None if beyond is None else live & beyond
+        # Every sample is checked against its bound. The few that fail, beside nodata, are stored as they are.
+        wrong = None if wanted is None else live & np.array([_beyond(*each) for each in zip(wanted, decoded, bounds)])
+        has_exceptions = not self._layout.methods or code_choice(streams[0], 1, wrong is not None and bool(wrong.any()))
+        if has_exceptions and len(streams) == PARTS:
             EscapeSamples(streams[-1], decoded, wanted, wrong).apply(decoded, 0)
         out[planes] = decoded
 

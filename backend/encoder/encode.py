@@ -20,7 +20,16 @@ from .bands import Overrules, understand
 from .draft import Draft, EncodeContext
 from .models import Models
 from .overviews import FIRST_LEVEL, has_overviews, has_statistics
-from .plan import bare_header, check_bands, plan, region_gain, with_histograms
+from .plan import (
+    bare_header,
+    check_bands,
+    plan,
+    region_gain,
+    with_effort,
+    with_grids,
+    with_histograms,
+    with_room_for_repeats,
+)
 from .reduced import Reduced
 from .regions import find_region
 from .report import band_qualities, decision_notes, warnings
@@ -62,6 +71,7 @@ def encode(
     """
     tracker, bare = ProgressTracker(progress), bare or bare_header(raster.profile, models.codec.capabilities)
     check_bands(options, raster.profile)
+    bare = bare if models.codec.model or models.steps else with_room_for_repeats(bare, raster)
     threads, grid = thread_count(options.threads, bare.tile_samples), bare.grid
     region = find_region(raster, grid, options, tracker)
     options, notes = options if region else options.without_region(), list(raster.notes)
@@ -70,11 +80,12 @@ def encode(
     tracker.begin(0.06)
     to_coded = _as_they_are if options.is_lossy and raster.profile.planes_a_band == 1 else None
     survey = understand(raster, grid, Overrules.of(options, files), to_coded, threads, tracker)
-    bare = replace(bare, profile=survey.profile, style=options.style)
+    bare = replace(with_effort(bare, options.effort), profile=survey.profile, style=options.style)
     header = plan(bare, options, survey, models, notes)
     if _needs_new_histograms(header, survey):
         tracker.begin(0.06)
         survey = with_histograms(survey, header, tracker)
+    header = with_grids(header, survey, models)
     gain, named = region_gain(options), [number - 1 for number in listed(options.exact_bands or 0)]
     reduced = Reduced(header.profile, FIRST_LEVEL, named) if has_overviews(header) else None
     context = EncodeContext(raster, region, survey.peak, spool, threads, options.device, tracker, files, gain)

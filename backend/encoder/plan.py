@@ -13,23 +13,25 @@ from ...definitions.fields import listed
 from ...definitions.options import DEFAULT_GAIN, CompressOptions, band_bounds
 from ..archive.contents import Contents
 from ..archive.header import Header
-from ..codec.layout import BandGroup, LossyLayout, RegionLayout
+from ..codec.grids import find_groups
+from ..codec.layout import BandGroup, LossyLayout, Methods, RegionLayout
 from ..codec.protocol import Capabilities
 from ..models.classifiers import ClassifierConfig
 from ..models.codecs import CodecConfig
 from ..parallel import Progress, no_progress
+from ..raster.block import Raster
 from ..raster.colours import find_colours
 from ..raster.profile import Profile
-from ..resources import BUNDLED_HASHES
+from ..resources import EXACT_MODELS
 from .classes import DEEP
 from .groups import band_groups, spans_decades
 from .models import Models
 from .report import subject
 from .survey import Survey, ToCoded
 
-EXACT_MODEL = "predictive-1"
 TILE_PIXELS = 512 * 512
 ONE_TILE_SAMPLES = 6 << 20  # a raster this small is one tile
+SMALL_GRID = 200 * 200  # cells in a tile
 DEEP_SAMPLES = 1 << 23  # with many bands, tiles shrink to stay below this
 
 
@@ -42,13 +44,37 @@ def bare_header(profile: Profile, codec: Capabilities, one_tile_pixels: float = 
         room = min(TILE_PIXELS, DEEP_SAMPLES // codec.memory_factor // profile.planes)
         while side > 16 and min(side, profile.width) * min(side, profile.height) > room:
             side //= 2
-    header = Header(profile, side, bounds=[0.0] * len(profile.bands), exact_model=BUNDLED_HASHES[EXACT_MODEL])
+    header = Header(profile, side, bounds=[0.0] * len(profile.bands))
+    header = with_effort(header, "default")
     try:
         header.check()
         Contents([header]).to_bytes()
     except ValueError as error:
         raise RasterError(f"The raster is beyond the limits of an archive: {error}.") from error
     return header
+
+
+def with_effort(bare: Header, effort: str) -> Header:
+    return replace(bare, exact_model=EXACT_MODELS[effort], methods=Methods(effort))
+
+
+def with_room_for_repeats(bare: Header, raster: Raster) -> Header:
+    """With larger tiles if every band of the middle one is enlarged, since tiles of few cells code poorly."""
+    if len(grid := bare.grid) == 1:
+        return bare
+    rows = len(grid) // grid.columns
+    groups = find_groups(raster.read_block(grid.window(rows // 2 * grid.columns + grid.columns // 2)).planes)
+    share, side = max(group.grid.share if group.grid else 1 for group in groups), bare.tile
+    while side < 2048 and share * side**2 < SMALL_GRID and 4 * side**2 * bare.profile.planes <= DEEP_SAMPLES:
+        side *= 2
+    return bare if share > 0.5 else replace(bare, tile=side)
+
+
+def with_grids(header: Header, survey: Survey, models: Models) -> Header:
+    """Search reads the subbands of other archives, so a few repeats are not worth it. Trained models take all bands."""
+    if header.lossy is None or models.codec.model or models.steps or survey.repeated_share < 0.03:
+        return header
+    return replace(header, lossy=replace(header.lossy, grids=True))
 
 
 def check_bands(options: CompressOptions, profile: Profile) -> None:
@@ -162,8 +188,9 @@ def plan(bare: Header, options: CompressOptions, survey: Survey, models: Models,
         low = -high
     lossy = LossyLayout(codec.model_hash(options.effort), low, high, groups=groups)
     lossy = _lossy_layout(lossy, bare, bands, models, options)
-    exact_model = bare.exact_model if exact or (region and region.bounds) else ""
-    return replace(bare, lossy=lossy, bounds=bounds if exact else [], exact_model=exact_model, region=region)
+    if not exact and not (region and region.bounds):
+        bare = replace(bare, exact_model="", methods=None)
+    return replace(bare, lossy=lossy, bounds=bounds if exact else [], region=region)
 
 
 def _to_coded(header: Header) -> ToCoded:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..codec.grids import find_grid
 from ..raster.block import Block, valid_samples
 from ..raster.grid import Window
 from ..raster.profile import Profile
@@ -26,17 +27,43 @@ def sample_size(profile: Profile) -> int:
     return min(wanted, pixels)
 
 
+def _with_neighbours(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Flat indices, with a row for each of OFFSETS."""
+    axes = []
+    for start, offsets, length in zip((rows, columns), OFFSETS.T[:, :, None], shape):
+        axes.append(np.where(start + offsets < length, start + offsets, start - offsets).clip(0, length - 1))
+    return axes[0] * shape[1] + axes[1]
+
+
+@np.errstate(all="ignore")
+def _is_landscape(cells: np.ndarray) -> bool:
+    """Many values that resemble their neighbours', and yet are noisy. Blocks of codes or of serial numbers are not."""
+    distinct, ranks = np.unique(cells, return_inverse=True)
+    if len(distinct) <= 32 or min(cells.shape) < 3:
+        return False
+    ranks = ranks.reshape(cells.shape)
+    steps = [np.diff(ranks, axis=axis) for axis in range(2)]
+    is_smooth = all(np.abs(own).mean() < 0.8 * np.abs(ranks - np.median(ranks)).mean() for own in steps)
+    return is_smooth and all(min(np.mean(own > 0), np.mean(own < 0)) > 0.1 for own in steps)
+
+
 def draw(profile: Profile, block: Block, window: Window) -> Block:
-    """A tile's share of the sample, as a block with a row for each of OFFSETS and a column for each pixel."""
+    """A tile's share of the sample, as a block with a row for each of OFFSETS and a column for each pixel.
+
+    In an enlarged landscape the neighbours are those on its true grid, or its cells would pass for patches of classes.
+    """
     (height, width), generator = window.shape, np.random.default_rng([window.x, window.y])
     share = sample_size(profile) * height * width / (profile.width * profile.height)
     count = min(int(share + generator.random()), height * width)
     places = ((np.arange(count) + generator.random(count)) * (height * width / max(count, 1))).astype(np.intp)
-    axes = []
-    for start, offsets, length in zip(np.divmod(places, width), OFFSETS.T[:, :, None], window.shape):
-        axes.append(np.where(start + offsets < length, start + offsets, start - offsets).clip(0, length - 1))
-    flat_places = axes[0] * width + axes[1]
-    return Block(*(array.reshape(len(array), height * width).take(flat_places, axis=1) for array in block))
+    rows, columns = np.divmod(places, width)
+    flat_places = _with_neighbours(rows, columns, window.shape)
+    drawn = Block(*(array.reshape(len(array), height * width).take(flat_places, axis=1) for array in block))
+    for plane, samples in zip(drawn.planes, block.planes):
+        if (grid := find_grid(samples)) and _is_landscape(cells := grid.reduce(samples)):
+            own = (lines.cumsum()[start] - 1 for lines, start in zip(grid, (rows, columns)))
+            plane[:] = cells.take(_with_neighbours(*own, grid.shape))
+    return drawn
 
 
 def border_runs(profile: Profile, block: Block, window: Window) -> Block:

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..codec.grids import find_groups
 from ..parallel import Progress, no_progress, ordered_map
 from ..raster.block import Block, Raster, valid_samples
 from ..raster.grid import TileGrid, Window
 from ..raster.profile import Profile
-from ..transforms.histogram import CoefficientHistogram
+from ..transforms.histogram import BINS_AN_OCTAVE, CoefficientHistogram
 from .sample import BandSample, band_samples, border_runs, draw, joined
 
 # From a tile's planes and their valid samples to those that the lossy codec gets.
@@ -28,6 +29,20 @@ class TileFacts(NamedTuple):
     drawn: Block
     border: Block
     histogram: CoefficientHistogram | None
+    repeats: float  # how many of the samples in the histogram repeat another on a true grid
+
+
+def _histogram(planes: np.ndarray, valid: np.ndarray) -> tuple[CoefficientHistogram, float]:
+    """Of each band on its true grid; and the valid samples that those leave out."""
+    groups = find_groups(planes)
+    if not any(group.grid for group in groups):
+        return CoefficientHistogram.of(planes, valid, 128), 0
+    parts = [(grid.reduce(planes[n]), grid.highest(valid[n])) if grid else (planes[n], valid[n]) for n, grid in groups]
+    each = CoefficientHistogram.stack([CoefficientHistogram.of(*part, 128) for part in parts])
+    magnitudes = each.magnitudes[each.magnitudes[:, -1].argmax()]
+    bins = magnitudes.searchsorted(each.magnitudes.ravel() / 2 ** (0.5 / BINS_AN_OCTAVE))
+    counts = np.bincount(bins, each.counts.ravel(), len(magnitudes))
+    return CoefficientHistogram(magnitudes, counts), int(valid.sum()) - sum(int(part[1].sum()) for part in parts)
 
 
 def _facts(profile: Profile, block: Block, window: Window, to_coded: ToCoded | None, positive: list[int]) -> TileFacts:
@@ -38,10 +53,9 @@ def _facts(profile: Profile, block: Block, window: Window, to_coded: ToCoded | N
         count[plane] = values.size
         if low[plane] > 0 or (plane in positive and high[plane] > 0):
             least[plane] = low[plane] if low[plane] > 0 else values[values > 0].min()
-    histogram = CoefficientHistogram.of(*to_coded(block.planes, valid), 128) if to_coded else None
-    return TileFacts(
-        low, high, count, least, draw(profile, block, window), border_runs(profile, block, window), histogram
-    )
+    histogram, repeats = _histogram(*to_coded(block.planes, valid)) if to_coded else (None, 0)
+    drawn, border = draw(profile, block, window), border_runs(profile, block, window)
+    return TileFacts(low, high, count, least, drawn, border, histogram, repeats)
 
 
 @dataclass(frozen=True)
@@ -109,6 +123,11 @@ class Survey:
     def histograms(self) -> CoefficientHistogram:
         """One row for each tile."""
         return CoefficientHistogram.stack([tile.histogram for tile in self.tiles.values() if tile.histogram])
+
+    @property
+    def repeated_share(self) -> float:
+        """Of the valid samples, by the last reading with histograms."""
+        return sum(tile.repeats for tile in self.tiles.values()) / max(float(self.valid.sum()), 1)
 
     @property
     def measured(self) -> list[int]:

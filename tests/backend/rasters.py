@@ -66,3 +66,21 @@ def assert_restored(source, restored, rasters=(".jp2", ".tif")):
                 assert np.array_equal(one.read(), two.read()) and one.tags().items() <= two.tags().items()
         elif (source / name).is_file():
             assert (source / name).read_bytes() == (restored / name).read_bytes()
+
+
+def enlarged(image, factor, offset=0):
+    rows, columns = ((np.arange(offset, int(side * factor)) / factor).astype(int) for side in image.shape[1:])
+    return image[:, rows][:, :, columns]
+
+
+def warped(image, side):
+    """Turned by a degree and enlarged by a half, by nearest neighbour."""
+    y, x = np.mgrid[:side, :side] / 1.5
+    return image[:, (y + 0.02 * x).astype(int), (x - 0.02 * y + 0.02 * side).astype(int)]
+
+
+def land_cover(side=120):
+    colours = np.array([[120, 180, 90], [90, 140, 220], [200, 200, 200], [230, 240, 200], [255, 255, 255]], "uint8")
+    band = scene(bands=1, height=side, width=side)[0]
+    classes = np.digitize(band, np.quantile(band, [0.2, 0.4, 0.6, 0.8]))
+    return classes[None].astype("uint8"), colours[classes].transpose(2, 0, 1)

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
-from rasters import JP2, ROOT, assert_restored, psnr, scene, write
+from rasters import JP2, ROOT, assert_restored, enlarged, land_cover, psnr, scene, warped, write
 
 import terrafold
 from terrafold.backend.archive.container import VERSION
@@ -132,6 +132,20 @@ def cases():
     yield "groups", np.concatenate([image[:2], power, image[2:] // 2500]).astype("float32"), {}, {"psnr": 35}
     wide = np.concatenate([scene(bands=1, height=40, width=600), scene(bands=1, height=40, width=600) // 2500])
     yield "overviews", wide, {"nodata": 0}, {"psnr": 35}
+    yield "true-grids", np.concatenate([image[:1], enlarged(image, 2.5, 1)[:2, :40, :70]]), {"nodata": 0}, {"psnr": 40}
+    yield "true-grids-exact", enlarged(image[:2, :30, 20:45], 2.5, 1), {"nodata": 0}, {"lossless": True}
+    speckled = np.where(np.random.default_rng(0).random((20, 20)) < 0.3, 0, image[:1, 20:, :20])
+    yield "enlarged-mask", enlarged(speckled, 3), {"nodata": 0}, {"psnr": 30}
+    yield "copies", warped(scene(bands=2), 32), {}, {"lossless": True, "effort": "fast"}
+    yield "scanline", warped(scene("uint8"), 32), {}, {"lossless": True}
+    yield "wide-scanline", scene(bands=14, height=12, width=20), {}, {"max_error": 3, "effort": "best"}
+    yield "palette", land_cover(32)[1], {}, {"lossless": True}
+    yield (
+        "bytes",
+        np.moveaxis(rgba[:, :20, :20] // 16, 0, 2).copy().view("uint32").reshape(1, 20, 20),
+        {},
+        {"lossless": True},
+    )
     yield "relative", floats, {}, {"max_relative_error": 0.05}
     yield (
         "side-file",

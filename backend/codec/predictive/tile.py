@@ -1,4 +1,4 @@
-"""The exact codec: integers, losslessly or within a bound, predicted from coarse to fine.
+"""The predictive codec: integers, losslessly or within a bound, predicted from coarse to fine.
 
 Level n is every 2**n-th sample. Each level adds three subbands of samples to the one above. A sample is first
 predicted by least squares from its known neighbours and from earlier bands; the context network refines that
@@ -19,6 +19,7 @@ from ...entropy.passes import Subband
 from ...jit import kernel, signed
 from ...transforms.lifting import level_shapes, subband_shape
 from ..parts import HINTED_SIZE, part_of
+from .cells import UNKNOWN, claim, find_cells, share
 from .least_squares import FINE_BITS, ONE, WEIGHT_LIMIT, fit
 
 SAMPLE_LIMIT = 1 << 26  # samples lie in [0, SAMPLE_LIMIT), which keeps every sum exact in float64
@@ -157,9 +158,16 @@ class PredictiveTile:
     """
 
     def __init__(
-        self, engine: Engine, streams: list[Stream], live: np.ndarray, spacings: list[int], parallax: bool = False
+        self,
+        engine: Engine,
+        streams: list[Stream],
+        live: np.ndarray,
+        spacings: list[int],
+        parallax: bool = False,
+        copies: list[np.ndarray] | None = None,
     ) -> None:
-        self._parallax = parallax
+        self._parallax, self._cells = parallax, [find_cells(band) for band in copies or ()]
+        self._known = np.full((len(self._cells), live[0].size), UNKNOWN, np.int32)  # the value of each cell
         self._engine, self._streams, self._live, self._spacings = engine, streams, live, spacings
         self._shapes = level_shapes((live.shape[1], live.shape[2]))
         self._shifts, self._hints, self._hint = AdaptiveIntCoder(), AdaptiveIntCoder(), 0
@@ -176,6 +184,8 @@ class PredictiveTile:
         first = None if source is None else np.diff(source[:, 0, 0], prepend=0)
         image = AdaptiveIntCoder().many(self._streams[0], len(self._live), first).cumsum()
         image = image.clip(0, SAMPLE_LIMIT).astype(np.float64).reshape(-1, 1, 1)
+        if self._cells:
+            self._known[:, 0] = image.ravel()
         for level in range(len(self._shapes) - 2, stop - 1, -1):
             height, width = self._shapes[level]
             # Places that are not yet known start as a copy of the coarser sample, for images one sample thick.
@@ -196,7 +206,10 @@ class PredictiveTile:
                 shape, own = pool.planes.shape[1:], pool.planes[pool.spatial(band)]
                 if 0 in shape:
                     continue
-                live = self._live[band, down << level :: 2 << level, right << level :: 2 << level].copy()
+                samples = np.s_[down << level :: 2 << level, right << level :: 2 << level]
+                live = self._live[band][samples].copy()
+                if self._cells:
+                    claim(cells := self._cells[band][samples].copy(), self._known[band], live)
                 values = np.zeros(shape) if source is None else source[band, down::2, right::2].copy()
                 nearest, slopes = _neighbours(image[band], PAIRS[orientation], down, right, own)
                 if earlier is not None:
@@ -215,6 +228,8 @@ class PredictiveTile:
                     place = grid, Subband(values, base, live, spacing, 0.0), 4 * orientation, band
                     self._engine.code(stream.tape, stream.registers, model.weights, model.tables, *place)
                     np.copyto(guess, values.clip(0, SAMPLE_LIMIT), where=live)
+                if self._cells:
+                    share(cells, self._known[band], live, guess)
                 image[band, down::2, right::2] = guess
                 pool.planes[pool.detail(band)] = 4 * guess - nearest
             if band + 1 < len(image):

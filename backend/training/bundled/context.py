@@ -56,6 +56,7 @@ RECIPES = {
     "wavelet": Recipe(encode_lossy, ORIENTATIONS, True, "medium", (24, 16), 8, 5000, 200),
     "wavelet-wide": Recipe(encode_lossy, ORIENTATIONS, True, "full", (32, 32)),
     "wavelet-best": Recipe(encode_lossy, ORIENTATIONS, True, "full", (32, 32), 4, 6000, 200, filters=True),
+    "predictive-fast": Recipe(encode_exact, CORNERS, False, "small", (16, 8), 6, 2500, 150),
     "predictive": Recipe(encode_exact, CORNERS, False, "full", (64, 32)),
 }
 

@@ -1,4 +1,4 @@
-"""Maps one band of a tile, of any type, onto the integers that the predictive codec takes.
+"""Maps one band of a tile, of any type, onto the integers that the exact codecs take.
 
 Each kind of lattice writes its parameters when it is made from samples, and reads them when it is made without.
 """
@@ -12,8 +12,8 @@ import numpy as np
 from ....definitions.errors import ArchiveError
 from ...entropy.adaptive import AdaptiveIntCoder
 from ...entropy.ans import Stream
+from ..predictive.tile import SAMPLE_LIMIT
 from ..samples import bit_patterns, code_values
-from .tile import SAMPLE_LIMIT
 
 FINE_SPACING = 31  # a float's bound is cut into this many lattice units, so the prediction can use them
 _SIGN = np.uint64(1 << 63)
@@ -210,8 +210,9 @@ class Cells(Lattice):
         finest = 1.0
         if values.dtype.kind == "f":
             zeros, finest = min(zeros, np.finfo(values.dtype).nmant), float(np.spacing(np.abs(values).max()))
-        # Bits far below the change from one sample to the next are noise, which the model has no range for.
-        change = float(np.median(np.abs(np.diff(wide, append=wide[-1]))))
+        # Bits far below the change of value or slope between samples are noise, which the model has no range for.
+        changes = np.diff(wide, append=wide[-1])
+        change = min(float(np.median(np.abs(each))) for each in (changes, np.diff(changes, prepend=0)))
         width = max(finest * 2.0**zeros, float(np.ptp(wide)) / (SAMPLE_LIMIT // 2), change / 256)
         return math.ceil(math.log2(width)), zeros
 

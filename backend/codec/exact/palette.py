@@ -1,0 +1,51 @@
+"""Several bands with few colours between them, as one band of indices into a palette."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...entropy.ans import Stream
+from ..samples import bit_patterns, code_values
+from .bands import Bands, code_bands
+from .points import Settings
+from .trials import code_choice
+
+COLOURS = 256
+
+
+def _colour_numbers(pixels: np.ndarray) -> np.ndarray | None:
+    """For `pixels` (bands, count): the same number for the same colour. None if there are too many colours."""
+    numbers = np.zeros(pixels.shape[1], np.int64)
+    for band in bit_patterns(pixels):
+        values = np.unique(band)
+        numbers = numbers * len(values) + values.searchsorted(band)
+        colours = np.unique(numbers)
+        if len(colours) > COLOURS:
+            return None
+        numbers = colours.searchsorted(numbers)
+    return numbers
+
+
+def find_palette(source: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The colours (bands, count) from dark to light, and the map of indices. None unless each colour is used often."""
+    if len(source) < 2 or _colour_numbers(source[:, ::8, ::8][:, live[:, ::8, ::8].any(0)]) is None:
+        return None
+    pixels = source[:, (where := live.any(0))]
+    if (numbers := _colour_numbers(pixels)) is None or not 1 < (count := numbers.max(initial=0) + 1) <= len(
+        numbers
+    ) / 4:
+        return None
+    colours = np.empty((len(source), count), source.dtype)
+    colours[:, numbers] = pixels
+    order, indices = np.argsort(colours.sum(0, np.float64), kind="stable"), np.zeros(where.shape, np.uint8)
+    indices[where] = np.argsort(order)[numbers]
+    return colours[:, order], indices
+
+
+def code_palette(
+    settings: Settings, streams: list[Stream], bands: Bands, palette: tuple[np.ndarray, np.ndarray] | None
+) -> np.ndarray:
+    count = 1 + code_choice(streams[0], 8, palette[0].shape[1] - 1 if palette else 0)
+    colours = code_values(streams[0], bands.dtype, len(bands.live) * count, palette[0].ravel() if palette else None)
+    own = Bands(np.dtype(np.uint8), bands.live.any(0)[None], [0.0], palette[1][None] if palette else None)
+    return colours.reshape(-1, count).take(code_bands(settings, streams, own)[0], axis=1, mode="clip")

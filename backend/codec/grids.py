@@ -1,0 +1,139 @@
+"""The true grid of bands that were enlarged by repeating rows and columns, at any factor and offset."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...definitions.errors import ArchiveError
+from ..entropy.adaptive import AdaptiveIntCoder
+from ..entropy.ans import Stream
+
+GROUP_LIMIT = 8
+WORTHWHILE = 0.9  # a grid has to leave at most this share of a band's detail
+LONGEST_PERIOD = 64
+
+
+class TrueGrid(NamedTuple):
+    """Both are bool, and True for the lines that are kept. Each of the others repeats the one before."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.rows.sum()), int(self.columns.sum())
+
+    @property
+    def share(self) -> float:
+        """Of the pixels that are kept."""
+        return float(self.rows.mean() * self.columns.mean())
+
+    @property
+    def octaves(self) -> int:
+        """How often both sides are at least halved."""
+        return min(len(lines) // kept for lines, kept in zip(self, self.shape)).bit_length() - 1
+
+    def union(self, other: TrueGrid) -> TrueGrid:
+        return TrueGrid(self.rows | other.rows, self.columns | other.columns)
+
+    def reduce(self, image: np.ndarray) -> np.ndarray:
+        return image.compress(self.rows, -2).compress(self.columns, -1)
+
+    def highest(self, image: np.ndarray) -> np.ndarray:
+        """Of each cell. For a bool image, whether it has any True."""
+        rows, columns = map(np.flatnonzero, self)
+        return np.maximum.reduceat(np.maximum.reduceat(image, rows, -2), columns, -1)
+
+    def enlarge(self, image: np.ndarray, level: int = 0, own_level: int = 0) -> np.ndarray:
+        """Every 2**`level`-th pixel, from an image that has every 2**`own_level`-th cell."""
+        rows, columns = ((lines.cumsum()[:: 1 << level] - 1) >> own_level for lines in self)
+        return image.take(columns, -1).take(rows, -2)
+
+
+class Group(NamedTuple):
+    bands: list[int]
+    grid: TrueGrid | None
+
+
+def find_grid(plane: np.ndarray) -> TrueGrid | None:
+    """None unless repeats hold a fair part of the plane's detail. Those in flat areas cost nothing anyway."""
+    bits = plane.view(f"u{plane.itemsize}")
+    probes = (bits[1:, ::16] == bits[:-1, ::16]).all(1), (bits[::16, 1:] == bits[::16, :-1]).all(0)
+    if (1 - probes[0].sum() / len(bits)) * (1 - probes[1].sum() / bits.shape[1]) > WORTHWHILE:
+        return None
+    down, across = bits[1:] != bits[:-1], bits[:, 1:] != bits[:, :-1]
+    grid = TrueGrid(np.r_[True, down.any(1)], np.r_[True, across.any(0)])
+    detail = np.count_nonzero(down) + np.count_nonzero(across)
+    if not detail:
+        return None
+    # Changes along a line recur in each of its repeats.
+    kept = [
+        np.count_nonzero(changes.compress(lines, axis)) / np.count_nonzero(changes) if changes.any() else lines.mean()
+        for changes, lines, axis in ((across, grid.rows, 0), (down, grid.columns, 1))
+    ]
+    return grid if kept[0] * kept[1] <= WORTHWHILE else None
+
+
+def find_groups(planes: np.ndarray) -> list[Group]:
+    """The bands, sorted by the grids that they share."""
+    plain: list[int] = []
+    groups: list[tuple[list[int], TrueGrid]] = []
+    for band, plane in enumerate(planes):
+        if (grid := find_grid(plane)) is None:
+            plain.append(band)
+            continue
+        for number, (bands, shared) in enumerate(groups):
+            if (both := shared.union(grid)).share * 0.8 <= min(shared.share, grid.share):
+                groups[number] = [*bands, band], both
+                break
+        else:
+            if len(groups) < GROUP_LIMIT - 1:
+                groups.append(([band], grid))
+            else:
+                plain.append(band)
+    return [Group(*group) for group in ([(plain, None)] if plain else []) + groups]
+
+
+def _code_lines(stream: Stream, numbers: AdaptiveIntCoder, size: int, lines: np.ndarray | None) -> np.ndarray:
+    """The lengths of the runs, each against the one that lies a period before it."""
+
+    def changes(period: int) -> np.ndarray:
+        return runs - np.r_[np.zeros(period, int), runs[:-period]][: len(runs)]
+
+    runs, period = np.zeros(0, int), 1
+    if lines is not None:
+        runs = np.diff(np.flatnonzero(lines))
+        period = min(range(1, LONGEST_PERIOD + 1), key=lambda period: np.count_nonzero(changes(period)))
+    count, period = numbers.one(stream, len(runs)), numbers.one(stream, period)
+    if not (0 <= count < size and 0 < period <= LONGEST_PERIOD):
+        raise ArchiveError("a true grid is out of range")
+    runs = AdaptiveIntCoder().many(stream, count, None if lines is None else changes(period))
+    runs = np.pad(runs, (0, -count % period)).reshape(-1, period).cumsum(0).ravel()[:count]
+    if not ((runs > 0) & (runs < size)).all() or runs.sum() >= size:
+        raise ArchiveError("a true grid is out of range")
+    return np.isin(np.arange(size), np.r_[0, runs.cumsum()])
+
+
+def code_grid(stream: Stream, shape: tuple[int, int], grid: TrueGrid | None) -> TrueGrid:
+    numbers = AdaptiveIntCoder()
+    return TrueGrid(*(_code_lines(stream, numbers, size, lines) for size, lines in zip(shape, grid or (None, None))))
+
+
+def code_groups(stream: Stream, count: int, shape: tuple[int, int], planes: np.ndarray | None) -> list[Group]:
+    """Find and write the groups of `count` planes, or read them."""
+    found = [] if planes is None else find_groups(planes)
+    grids, numbers = [group.grid for group in found if group.grid], AdaptiveIntCoder()
+    members = np.zeros(count, np.int64)  # 0 for the bands that have no grid
+    for number, group in enumerate((group for group in found if group.grid), 1):
+        members[group.bands] = number
+    if not 0 <= (total := numbers.one(stream, len(grids))) < GROUP_LIMIT:
+        raise ArchiveError("a tile has too many true grids")
+    if total:
+        members = AdaptiveIntCoder().many(stream, count, np.diff(members, prepend=0)).cumsum()
+    if not 0 <= members.min() <= members.max() <= total:
+        raise ArchiveError("a band's true grid is out of range")
+    coded = [None, *(code_grid(stream, shape, grids[number] if grids else None) for number in range(total))]
+    groups = [Group(np.flatnonzero(members == number).tolist(), grid) for number, grid in enumerate(coded)]
+    return [group for group in groups if group.bands]

@@ -1,0 +1,96 @@
+"""Weighted least squares in integers, solved again for each block of a row from the blocks beside and above it.
+
+Products are (regressors, regressors + 1): the normal equations, with the right-hand side as the last column.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...jit import kernel, signed
+
+BLOCK = 8  # samples of a row that share their weights
+WEIGHT_BITS = 16
+WEIGHT_LIMIT = 4 << WEIGHT_BITS
+ROW_LIMIT = (1 << 14) - 1  # keeps a block's products within int32, and every sum within int64
+RIDGE = 256
+
+
+class Regression(NamedTuple):
+    rows: np.ndarray  # int32 (BLOCK, regressors + 1): the current block's samples, scaled by their weight in the fit
+    products: np.ndarray  # of each block column, decaying upwards; two empty ones lie on each side
+    band_products: np.ndarray  # of all the rows so far, decaying slowly
+    weights: np.ndarray  # the last solution of each block column; one more lies on each side
+    band_weights: np.ndarray
+    equations: np.ndarray  # room to work in
+
+
+def new_regression(band_weights: np.ndarray, width: int) -> Regression:
+    count, blocks = len(band_weights), -(-width // BLOCK)
+    return Regression(
+        np.zeros((BLOCK, count + 1), np.int32),
+        np.zeros((blocks + 4, count, count + 1), np.int64),
+        np.zeros((count, count + 1), np.int64),
+        np.tile(band_weights, (blocks + 2, 1)),
+        band_weights,
+        np.zeros((count, count + 1), np.int64),
+    )
+
+
+@kernel
+def _relax(equations: np.ndarray, weights: np.ndarray, prior: np.ndarray, sweeps: int, halves: int) -> None:
+    """Gauss-Seidel sweeps, whose steps are stretched by `halves` / 2. A ridge pulls towards `prior`."""
+    count = len(weights)
+    for _ in range(sweeps):
+        for a in range(count):
+            rest = (equations[a, count] << WEIGHT_BITS) + RIDGE * (prior[a] - weights[a])
+            for b in range(count):
+                rest -= equations[a, b] * weights[b]
+            step = rest // (equations[a, a] + RIDGE) * halves >> 1
+            weights[a] = min(max(weights[a] + step, -WEIGHT_LIMIT), WEIGHT_LIMIT)
+
+
+@kernel
+def begin_row(fit: Regression) -> None:
+    products, equations, blocks = fit.band_products, fit.equations, len(fit.products) - 4
+    shift = 0
+    while blocks >> shift > 1:
+        shift += 1
+    for a in range(products.shape[0]):
+        for b in range(products.shape[1]):
+            products[a, b] -= products[a, b] >> 6
+            equations[a, b] = products[a, b] >> shift
+    _relax(equations, fit.band_weights, fit.band_weights.copy(), signed(16), signed(3))
+
+
+@kernel
+def begin_block(fit: Regression, block: int, sweeps: int) -> None:
+    """Solve for `weights[block + 1]`."""
+    near, equations, weights = fit.products[block:], fit.equations, fit.weights[block:]
+    for a in range(equations.shape[0]):
+        for b in range(equations.shape[1]):
+            inner = 3 * (near[1, a, b] + near[3, a, b]) + 4 * near[2, a, b]
+            equations[a, b] = near[0, a, b] + inner + near[4, a, b]
+        weights[1, a] = (weights[0, a] + weights[1, a] + weights[2, a] + fit.band_weights[a]) >> 2
+    _relax(equations, weights[1], fit.band_weights, sweeps, signed(2))
+    if block == 0:
+        weights[0] = weights[1]
+    if len(weights) == 3:
+        weights[2] = weights[1]
+
+
+@kernel
+def end_block(fit: Regression, block: int) -> None:
+    rows, products, band_products = fit.rows, fit.products[block + 2], fit.band_products
+    for a in range(products.shape[0]):
+        own = rows[0, a], rows[1, a], rows[2, a], rows[3, a], rows[4, a], rows[5, a], rows[6, a], rows[7, a]
+        for b in range(products.shape[1]):
+            first = own[0] * rows[0, b] + own[1] * rows[1, b] + own[2] * rows[2, b] + own[3] * rows[3, b]
+            total = np.int32(
+                first + own[4] * rows[4, b] + own[5] * rows[5, b] + own[6] * rows[6, b] + own[7] * rows[7, b]
+            )
+            products[a, b] += total - (products[a, b] >> 2)
+            band_products[a, b] += total
+    rows[:] = 0
