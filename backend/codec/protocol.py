@@ -62,6 +62,10 @@ class LossyCodec(ABC):
     def check(self, layout: LossyLayout, tile: int) -> None:  # noqa: B027  (most codecs take anything)
         """Raise ModelError, before any work, if the raster does not suit the codec."""
 
+    def for_many_tiles(self) -> LossyCodec:
+        """The setting of the encoder for a raster whose tiles meet at seams. It decodes alike."""
+        return self
+
     def variant(self) -> LossyCodec | None:
         """The next setting of the encoder that decodes alike. Rate control tries it when no step hits the target."""
         return None

@@ -2,7 +2,7 @@
 
 A few tiles are simply encoded again until they do. For many, the step is first estimated from the survey and a
 dozen trial tiles, and is then steered as the one pass goes on. If that still misses, only as many tiles are encoded
-again, a little finer or coarser, as the miss requires.
+again as the miss requires. All steps stay within SPREAD of each other, so that no tile looks worse than another.
 """
 
 from __future__ import annotations
@@ -20,9 +20,8 @@ from .draft import INSIDE, OUTSIDE, Draft
 
 FEW_TILES = 16
 TRIAL_TILES = 12
-NUDGE = 0.15  # how far a tile's log step is moved away from the others': about 1 dB
+SPREAD = 0.05  # between the log steps of any two tiles: at most 0.44 dB
 CHECKPOINTS = (0.08, 0.3, 0.6, 0.8, 0.9, 1.0)  # the shares of a pass after which the step is corrected
-DRIFT = 1.3  # a corrected step stays within this factor of the mean of those before
 ROUNDS = 24
 BACKGROUND_LIMIT = 8  # a region may make the background's step at most this many times coarser
 
@@ -45,7 +44,8 @@ def size_goal(draft: Draft, size: float) -> Goal:
     """At most `size` bytes. `draft` shows how many of them the header takes."""
     size = max(math.floor(size), 1)
     for_tiles = max(size - (draft.size - int(draft.sizes().sum())), size / 100)
-    return Goal(lambda d: math.log(d.size / size), Draft.sizes, 0.027, -0.85, for_tiles, CoefficientHistogram.bytes)
+    guess = CoefficientHistogram.coded_bytes
+    return Goal(lambda d: math.log(d.size / size), Draft.sizes, 0.027, -0.85, for_tiles, guess)
 
 
 def error_goal(plan: Draft, area: int, decibels: float, samples: float) -> Goal:
@@ -70,6 +70,8 @@ class RateController:
 
     def __init__(self, draft: Draft, histograms: CoefficientHistogram, span: float) -> None:
         """`span` is the range of the lossy samples."""
+        if len(draft.plan.grid) > 1:
+            draft = replace(draft, codec=draft.codec.for_many_tiles())
         self._draft, self._histograms, self._grid = draft, histograms, draft.plan.grid
         self._steps = np.full((len(self._grid), 2), math.inf)  # by tile, OUTSIDE and INSIDE
         is_whole = "int" in draft.plan.profile.type and not draft.groups
@@ -93,22 +95,20 @@ class RateController:
             low, high = (step, high) if too_much == (goal.slope < 0) else (low, step)
         return step
 
-    def _correction(self, goal: Goal) -> float:
-        """Of the survey's formula, from trial tiles that are spread over the range of difficulty."""
+    def _trials(self, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
+        """Tiles from all over the raster, and the factors by which real encodes of them differ from the guess."""
         step = self._estimate(goal, 1)
-        shares, count = goal.guess(self._histograms, step), min(TRIAL_TILES, len(self._grid) // 8)
-        order, marks = np.argsort(shares), (np.arange(count) + 0.5) / count
-        trials = order[np.searchsorted(shares[order].cumsum(), marks * shares.sum())]
+        shares, count = goal.guess(self._histograms, step), min(TRIAL_TILES, max(len(self._grid) // 8, 3))
+        # They are drawn in proportion to their guess, so it is the mean of their factors that has no bias.
+        marks = (np.arange(count) + (np.arange(count) * 0.6180339887 + 0.5) % 1) / count
+        trials = np.searchsorted(shares.cumsum(), marks * shares.sum())
         for _ in range(3):
             self._steps[:, OUTSIDE] = tried = step
             self._encode(np.unique(trials), 0.03)
-            # Tiles were drawn in proportion to their guess, so it is the mean of their ratios that has no bias.
-            correction = float(
-                np.mean(goal.shares(self._draft)[trials] / goal.guess(self._histograms, step)[trials].clip(1e-300))
-            )
-            if abs(math.log((step := self._estimate(goal, correction)) / tried)) < 0.8:
+            factors = goal.shares(self._draft)[trials] / goal.guess(self._histograms, step)[trials].clip(1e-300)
+            if abs(math.log((step := self._estimate(goal, float(factors.mean()))) / tried)) < 0.4:
                 break
-        return correction
+        return trials, factors
 
     def _start(self, goal: Goal) -> None:
         """Encode every tile once, at the best step that can be guessed."""
@@ -117,17 +117,20 @@ class RateController:
             self._steps[:, OUTSIDE] = self._estimate(goal, 1)
             self._encode(range(count), 0.3)
             return
-        correction, first, guessed = self._correction(goal), 0, 0.0
-        whole_rows = self._grid.columns if count >= 8 * self._grid.columns else 1  # so that strips are read once
+        (trials, factors), first = self._trials(goal), 0
+        latest = float(factors.mean())
+        whole_rows = self._grid.columns if count >= 4 * self._grid.columns else 1  # so that strips are read once
         for end in sorted({min(math.ceil(share * count / whole_rows) * whole_rows, count) for share in CHECKPOINTS}):
-            step = self._estimate(goal, correction, first)
-            if first:  # tiles should not differ visibly
-                usual = math.exp(np.log(self._steps[:first, OUTSIDE]).mean())
-                step = float(np.clip(step, usual / DRIFT, usual * DRIFT).clip(self._finest))
+            # The land ahead may be unlike that behind. The trials know it; the latest tiles stand in for one more.
+            step = self._estimate(goal, float(np.mean([*factors[trials >= first], latest])), first)
+            if first:
+                before = self._steps[:first, OUTSIDE]
+                step = float(np.clip(step, before.max() / math.exp(SPREAD), before.min() * math.exp(SPREAD)))
             self._steps[first:, OUTSIDE] = step
             self._encode(range(first, end), 0.9 * (end - first) / (count - 0.9 * first))
-            guessed += goal.guess(self._histograms, step)[first:end].sum()
-            correction, first = goal.shares(self._draft)[:end].sum() / guessed if guessed > 0 else correction, end
+            if (guessed := goal.guess(self._histograms, step)[first:end].sum()) > 0:
+                latest = goal.shares(self._draft)[first:end].sum() / guessed
+            first = end
 
     def _solve(self, goal: Goal, area: int, coarsest: float = math.inf) -> bool:
         """Move the steps of `area` until `goal` is met. False if it stays on the wrong side."""
@@ -143,7 +146,9 @@ class RateController:
             unsafe = now if excess > 0 else unsafe
             if -goal.slack <= excess <= 0 or (safe and attempt > ROUNDS // 2):
                 break
-            move = float(np.clip(-(excess + goal.slack * 0.4) / slope, -2.5, 2.5))
+            # Where a longer move means more tiles to encode, it aims at the nearer end of what is allowed.
+            aim = 0.4 if len(tiles) <= FEW_TILES or abs(excess) > 0.1 else 0.15 if excess > 0 else 0.85
+            move = float(np.clip(-(excess + goal.slack * aim) / slope, -2.5, 2.5))
             weights = goal.shares(self._draft)[tiles] + 1e-300
             new = (now + self._moves(move, now, weights)).clip(*limits)
             if safe and unsafe is not None and len(tiles) <= FEW_TILES:
@@ -166,15 +171,17 @@ class RateController:
 
     @staticmethod
     def _moves(move: float, now: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Moves of the log steps that come to `move` on average, touching few tiles."""
-        if len(now) <= FEW_TILES or abs(move) >= NUDGE:
+        """Moves of the log steps that come to `move` on average, touch few tiles, and keep all within SPREAD."""
+        if len(now) <= FEW_TILES:
             return np.full(len(now), move)
-        scattered = np.arange(len(now)) * 0.6180339887 % 1
-        order = np.lexsort((scattered, np.round(now * np.sign(move), 2)))  # first those that lag behind
-        shares = weights[order].cumsum() / weights.sum()
-        count = min(int(np.searchsorted(shares, abs(move) / NUDGE)) + 1, len(now))
+        sign = math.copysign(1, move)
+        order = np.argsort(np.round(sign * now, 6), kind="stable")  # first those that lag behind, in reading order
+        logs, shares = sign * now[order], weights[order] / weights.sum()
+        # If the first n tiles make the whole move, they end at levels[n - 1]. The next must not be too far behind.
+        levels = (abs(move) + (shares * logs).cumsum()) / shares.cumsum().clip(1e-200)
+        count = int(np.argmax(levels <= np.append(logs[1:] + SPREAD, math.inf))) + 1
         moves = np.zeros(len(now))
-        moves[order[:count]] = move / shares[count - 1]
+        moves[order[:count]] = sign * (levels[count - 1] - logs[:count])
         return moves
 
     def _move_to(self, tiles: np.ndarray, area: int, logs: np.ndarray) -> bool:

@@ -36,9 +36,9 @@ def _histogram(planes: np.ndarray, valid: np.ndarray) -> tuple[CoefficientHistog
     """Of each band on its true grid; and the valid samples that those leave out."""
     groups = find_groups(planes)
     if not any(group.grid for group in groups):
-        return CoefficientHistogram.of(planes, valid, 128), 0
+        return CoefficientHistogram.of_patches(planes, valid), 0
     parts = [(grid.reduce(planes[n]), grid.highest(valid[n])) if grid else (planes[n], valid[n]) for n, grid in groups]
-    each = CoefficientHistogram.stack([CoefficientHistogram.of(*part, 128) for part in parts])
+    each = CoefficientHistogram.stack([CoefficientHistogram.of_patches(*part) for part in parts])
     magnitudes = each.magnitudes[each.magnitudes[:, -1].argmax()]
     bins = magnitudes.searchsorted(each.magnitudes.ravel() / 2 ** (0.5 / BINS_AN_OCTAVE))
     counts = np.bincount(bins, each.counts.ravel(), len(magnitudes))

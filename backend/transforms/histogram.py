@@ -10,6 +10,21 @@ from .fill import fill
 from .lifting import analyse
 
 BINS_AN_OCTAVE, BINS = 3, 90
+PATCHES, PATCH_SIDE = 64, 16  # many small patches stand for a tile far better than one large one
+
+
+def _patches(seen: np.ndarray) -> list[tuple[slice, slice]]:
+    """Squares that are spread evenly over those parts of a tile where something is `seen`."""
+    rows, columns = (side // PATCH_SIDE for side in seen.shape)
+    top, left = (side % PATCH_SIDE // 2 for side in seen.shape)
+    inner = seen[top : top + rows * PATCH_SIDE, left : left + columns * PATCH_SIDE]
+    found = np.argwhere(
+        inner.reshape(rows, PATCH_SIDE, columns * PATCH_SIDE).any(1).reshape(rows, columns, PATCH_SIDE).any(2)
+    )
+    if len(found) > PATCHES:  # one from each run of them, at places that form no columns
+        order = np.arange(PATCHES)
+        found = found[((order + (order * 0.618034 + 0.3) % 1) * len(found) / PATCHES).astype(int)]
+    return [np.s_[y : y + PATCH_SIDE, x : x + PATCH_SIDE] for y, x in found * PATCH_SIDE + (top, left)]
 
 
 @dataclass(frozen=True)
@@ -33,18 +48,33 @@ class CoefficientHistogram:
         left = int(
             np.clip(np.average(np.arange(len(columns)), weights=columns) - side / 2, 0, max(len(columns) - side, 0))
         )
-        image = planes[bands, top : top + side, left : left + side].astype(np.float64, order="C")
-        known = np.ascontiguousarray(valid[bands, top : top + side, left : left + side])
+        return CoefficientHistogram._measure(planes, valid, bands, [np.s_[top : top + side, left : left + side]], 4)
+
+    @staticmethod
+    def of_patches(planes: np.ndarray, valid: np.ndarray) -> CoefficientHistogram:
+        """Like `of`, from patches all over the tile."""
+        bands = np.flatnonzero(valid.any((1, 2)))
+        if len(bands) == 0 or len(windows := _patches(valid[bands[0]])) < PATCHES:
+            return CoefficientHistogram.of(planes, valid, 128)
+        return CoefficientHistogram._measure(planes, valid, bands[:: len(bands) // 64 + 1], windows, 3)
+
+    @staticmethod
+    def _measure(
+        planes: np.ndarray, valid: np.ndarray, bands: np.ndarray, windows: list[tuple[slice, slice]], levels: int
+    ) -> CoefficientHistogram:
+        image, known = (np.stack([a[bands, y, x] for y, x in windows], 1) for a in (planes, valid))
+        image, known, width = image.astype(np.float64, order="C"), np.ascontiguousarray(known), image.shape[3]
         for plane, where in zip(image, known):
-            fill(plane, where)
+            fill(plane.reshape(-1, width), where.reshape(-1, width))
+        image = image.reshape(-1, *image.shape[2:])
         image -= image.mean((1, 2), keepdims=True)
         unit = max(float(np.abs(image).max()), 1e-290) / 2**22
         image /= unit
         counts = np.zeros(BINS)
-        for _ in range(4):
+        for _ in range(levels):
             image, details = analyse(image)
             inner = [d[:, 1:-1, 1:-1] if min(d.shape[1:]) > 4 else d for d in details]
-            flat = np.concatenate([d.reshape(len(d), -1) for d in inner], axis=1)
+            flat = np.concatenate([d.reshape(len(bands), -1) for d in inner], axis=1)
             sizes = np.abs(np.linalg.eigh(flat @ flat.T)[1].T @ flat).astype(np.float32).ravel()
             bins = (np.log2(sizes + 1) * BINS_AN_OCTAVE).astype(np.intp).clip(0, BINS - 1)
             counts += np.bincount(bins, minlength=BINS) * (sum(d.size for d in details) / max(flat.size, 1))
@@ -67,6 +97,12 @@ class CoefficientHistogram:
         squares = self._squares(step)
         return (self.counts * np.log2(1 + 1.5 * squares) * squares / (squares + 0.7)).sum(-1) * (0.7 / 8)
 
+    def coded_bytes(self, step: float) -> np.ndarray:
+        """What the wavelet codec writes. This and `squared_error` are fitted to real encodes, from `of_patches`."""
+        squares = self._squares(step)
+        return (self.counts * np.log2(1 + 200 * squares) * squares / (squares + 1.33)).sum(-1) * (0.416 / 8)
+
     def squared_error(self, step: float) -> np.ndarray:
         squares = self._squares(step)
-        return (self.counts * squares / (1 + squares / 0.5)).sum(-1) * step * step
+        large = (squares / 0.2) ** 2
+        return (self.counts * (1.96 * squares + 0.238 * large) / (1 + large)).sum(-1) * step * step

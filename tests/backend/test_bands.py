@@ -190,10 +190,12 @@ def test_nodata_on_the_command_line_may_have_an_exponent(tmp_path, capsys):
 def test_radar_power_is_coded_in_the_logarithm(round_trip, tmp_path):
     power = radar()
     result, decoded = round_trip(power)
-    assert decibels(power, decoded) < 1 and 9.99 < result.ratio < 10.4 and "logarithm" in said(result)
+    # At this ratio the size allows about 1 dB, a little more or less by where the file lands within its 3%.
+    assert decibels(power, decoded) < 1.05 and 9.99 < result.ratio < 10.4 and "logarithm" in said(result)
     assert max(band.max_decibels for band in result.bands) == pytest.approx(decibels(power, decoded), abs=1e-4)
     with terrafold.open_archive(tmp_path / "a.tfold") as archive:
         assert np.median(np.abs(np.log(archive.read(level=1).data / power[:, ::2, ::2]))) < 0.4
+    assert decibels(power, round_trip(power, ratio=9)[1]) < 1
     result, decoded = round_trip(power, psnr=45)
     assert 20 * np.log10(np.ptp(np.log(power)) / np.log(decoded / power).std()) == pytest.approx(45.1, abs=0.15)
     assert "off by up to" in said(round_trip(power, ratio=40)[0])

@@ -1,0 +1,76 @@
+"""Evens out the error at a tile's borders. Only the encoder knows of it.
+
+Mirroring turns a slope at a border into a kink. At low rates the details that would draw the kink are quantised to
+zero, and their error falls on the outermost pixels. So the encoder predicts that error, and asks the coefficients that
+will survive to make up for it: one step of a least-squares fit in which those pixels count for more.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...entropy.layout import UNIT
+from ...transforms import lifting
+from .tile import WaveletTile
+
+STRIP = 10  # the lines that the prediction sees
+BOOST = 1.3  # times the predicted error
+
+
+def _lost_share(details: np.ndarray) -> np.ndarray:
+    """Roughly what quantising takes of each detail (components, lines, length): all, where its neighbours are small."""
+    squares, length = np.pad(np.square(details / UNIT), ((0, 0), (0, 0), (2, 2)), "symmetric"), details.shape[2]
+    return 1 / (1 + np.square(np.mean([squares[..., n : n + length] for n in range(5)], 0)))
+
+
+def _correction(strip: np.ndarray, line: int, fineness: np.ndarray) -> np.ndarray:
+    """What to add to `strip` (bands, lines, length) for its outermost `line`. `fineness` is 1 at the finest step."""
+    shape, changes = (strip.shape[1], strip.shape[2]), np.diff(strip[:, line], axis=1)
+    axes = np.linalg.eigh(changes @ changes.T)[1]
+    components = np.tensordot(axes.T, strip, 1)
+    sizes = lifting.analyse(components)[1]
+    lifting.weigh_edges(sizes, shape, forward=True)
+    shares = [_lost_share(size * fineness[y::2, x::2]) for size, (y, x) in zip(sizes, lifting.ORIENTATIONS)]
+
+    def lost(image: np.ndarray) -> np.ndarray:
+        low, details = lifting.analyse(image)
+        return lifting.synthesise(0 * low, [detail * share for detail, share in zip(details, shares)], shape)
+
+    error = np.zeros(strip.shape)
+    error[:, line] = BOOST * lost(components)[:, line]
+    return np.rint(np.tensordot(axes, error - lost(error), 1))
+
+
+def border_corrections(image: np.ndarray, gains: np.ndarray | None) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Views of the strips of `image` along its borders, each with what to add to it."""
+    if min(image.shape[1:]) < 2 * STRIP:
+        return []
+    fineness, found = np.broadcast_to(1.0 if gains is None else gains / gains.max(), image.shape[1:]), []
+    for planes, local in ((image, fineness), (image.transpose(0, 2, 1), fineness.T)):
+        last = (len(local) - STRIP) & ~1  # a strip keeps the tile's grid of subbands
+        for lines, line in ((slice(STRIP), 0), (slice(last, None), -1)):
+            found.append((planes[:, lines], _correction(planes[:, lines], line, local[lines])))
+    return found
+
+
+class SeamlessTile(WaveletTile):
+    """With `has_neighbours`, encoding spends a few bits on the borders. A raster's own edge shows no seam."""
+
+    def __init__(self, *arguments: Any, has_neighbours: bool = False) -> None:
+        super().__init__(*arguments)
+        self._has_neighbours = has_neighbours
+
+    def _corrections(self, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Views of `image`, each with what is added to it before it is coded."""
+        return border_corrections(image, self._gains[0] if self._gains else None) if self._has_neighbours else []
+
+    def encode(self, image: np.ndarray) -> np.ndarray:
+        corrections = self._corrections(image)
+        for view, correction in corrections:
+            view += correction
+        decoded = super().encode(image)
+        for view, correction in corrections:  # a copy of the image would cost more
+            view -= correction
+        return decoded
