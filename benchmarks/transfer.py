@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import subprocess
 import sys
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import closing
 from itertools import permutations
@@ -14,13 +15,16 @@ import rasterio
 
 import terrafold
 from common import read, table
-from terrafold.backend.features.layouts import distance_factors
+from terrafold.backend.features.layouts import distance_factors, layouts_of
+from terrafold.backend.features.loading import encoder_for, named_model
+from terrafold.backend.features.subbands import SubbandReader, padded
 from terrafold.backend.raster.bands import choose_with_infrared
 from terrafold.backend.raster.source import Source
 from terrafold.backend.search.catalog import open_catalog
 
 MODELS = ("search-1", "search-2")
 LEFT_OUT_STEPS = 500
+THIRDS = (1, 0)  # the first of every third class that runs A and B leave out. Settings are chosen on A alone.
 MARKS, ROUNDS = 10, 2
 Feedback = Callable[[list[int], list[int]], list[int]]  # from good and bad patches: all patches, best first
 
@@ -45,8 +49,11 @@ def _layouts(catalog: Path) -> np.ndarray:
 
 
 def _distances(catalog: Path) -> np.ndarray:
-    """Between all its patches, as `search` has them; infinite from a patch to itself."""
-    descriptors, layouts = _stored(catalog)[2], _layouts(catalog)
+    return _between(_stored(catalog)[2], _layouts(catalog))
+
+
+def _between(descriptors: np.ndarray, layouts: np.ndarray) -> np.ndarray:
+    """The distances between all patches, as `search` has them; infinite from a patch to itself."""
     distances = (1 - descriptors @ descriptors.T) * distance_factors(layouts @ layouts.T)
     np.fill_diagonal(distances, np.inf)
     return distances
@@ -143,19 +150,29 @@ def conditions(data: Path, folder: Path) -> str:
     return table([f"{count} patches", *CHANGES], list(rows.values()))
 
 
-def _left_out_catalogs(data: Path, folder: Path) -> tuple[list[str], dict[str, Path]]:
+def _left_out_catalogs(data: Path, folder: Path, third: int) -> tuple[list[str], dict[str, Path]]:
     """A third of UC Merced's classes, and for each recipe a catalog of all images by a model that never saw those."""
     merced, catalogs = data / "labelled" / "ucmerced", {}
-    classes = sorted(path.name for path in (merced / "train").iterdir())[1::3]
+    classes = sorted(path.name for path in (merced / "train").iterdir())[third::3]
     for name, recipe, more in zip(MODELS, ("search", "distilled"), ([], ["--cache", folder / "teacher"])):
-        model, catalog = folder / f"left-out-{name}.safetensors", folder / f"left-out-{name}.gpkg"
+        model, catalog = (folder / f"left-out-{third}-{name}.{suffix}" for suffix in ("safetensors", "gpkg"))
         if not model.exists():
             arguments = [data, "--output", model, "--steps", LEFT_OUT_STEPS, *more, "--leave-out", *classes]
             module = f"terrafold.backend.training.bundled.{recipe}"
             subprocess.run([sys.executable, "-m", module, *map(str, arguments)], check=True, stdout=sys.stderr)
-        terrafold.index(catalog, [merced / "train", merced / "test"], model=model, patch=256)
-        catalogs[name] = catalog
+        catalogs[name] = indexed(catalog, [merced / "train", merced / "test"], model=model, patch=256)
     return classes, catalogs
+
+
+def _distances_at(model: Path, images: list[Path], level: int) -> np.ndarray:
+    """As if the model read its patches of 256 pixels at this wavelet level."""
+    encoder, patches, side = encoder_for(named_model(model), "cpu"), [], 128 >> level
+    for image in images:
+        with closing(Source(str(image))) as source:
+            cells = SubbandReader(source, [0, 1, 2], level).read(source.profile.window)
+            patches.append(padded(cells, side).subbands[..., :side, :side])
+    stacked = np.stack(patches)
+    return _between(encoder.encode(stacked)[1], layouts_of(stacked) * encoder.with_layouts)
 
 
 def _by_search(catalog: Path, count: int) -> Feedback:
@@ -191,22 +208,28 @@ def _after_marks(query: int, labels: np.ndarray, feedback: Feedback) -> tuple[fl
 
 
 def left_out(data: Path, folder: Path) -> str:
-    classes, catalogs = _left_out_catalogs(data, folder)
-    plain, marked = [], []
-    for name, catalog in catalogs.items():
-        sources, _, descriptors = _stored(catalog)
-        labels = np.array([source.parent.name for source in sources])
-        queries = np.flatnonzero(unseen := np.isin(labels, classes))
-        distances = _distances(catalog)[queries]
-        nearest = (np.argsort(distances + 9 * excluded, axis=1)[:, :8] for excluded in (~unseen, 0))
-        plain.append([f"That of `{name}`", *(f"{np.mean(labels[n] == labels[queries, None]):.3f}" for n in nearest)])
-        for way, feedback in (("Average", _by_average(descriptors)), ("Classifier", _by_search(catalog, 60))):
-            figures = np.mean([_after_marks(query, labels, feedback) for query in queries.tolist()], 0)
-            marked.append([f"That of `{name}`", way, *(f"{figure:.3f}" for figure in figures)])
+    plain: dict[tuple[str, str], list[str]] = defaultdict(list)
+    marked: dict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
+    for third in THIRDS:
+        classes, catalogs = _left_out_catalogs(data, folder, third)
+        for name, catalog in catalogs.items():
+            sources, _, descriptors = _stored(catalog)
+            labels, recipe = np.array([source.parent.name for source in sources]), f"That of `{name}`"
+            queries = np.flatnonzero(unseen := np.isin(labels, classes))
+            own, other = (2, 1) if name == "search-1" else (1, 2)
+            trial = _distances_at(catalog.with_suffix(".safetensors"), sources, other)
+            for side, distances in ((f"{256 >> own}, as in `index`", _distances(catalog)), (f"{256 >> other}", trial)):
+                for excluded in (~unseen, 0):
+                    nearest = np.argsort(distances[queries] + 9 * excluded, axis=1)[:, :8]
+                    plain[recipe, side].append(f"{np.mean(labels[nearest] == labels[queries, None]):.3f}")
+            for way, feedback in (("Average", _by_average(descriptors)), ("Classifier", _by_search(catalog, 60))):
+                marked[recipe, way] += [_after_marks(query, labels, feedback) for query in queries.tolist()]
+    columns = [column for run in "AB" for column in (f"{run}, among the left-out", f"{run}, among all")]
+    after = [[*key, *(f"{figure:.3f}" for figure in np.mean(figures, 0))] for key, figures in marked.items()]
     return "\n\n".join(
         [
-            table(["Recipe", "Among the left-out classes", "Among all classes"], plain),
-            table(["Recipe", "Feedback", "Precision at 10", "R-precision"], marked),
+            table(["Recipe", "Pixels a side", *columns], [[*key, *figures] for key, figures in plain.items()]),
+            table(["Recipe", "Feedback", "Precision at 10", "R-precision"], after),
         ]
     )
 

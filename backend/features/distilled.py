@@ -9,13 +9,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...definitions.errors import ModelError
+from ..models.classifiers import level_for
 from ..models.files import ModelFile, parse_model
 from ..models.search import DISTILLED, DistilledConfig
 from ..nn.distilled_numpy import NumpyNetwork
 from ..nn.spectral import descriptors_of, with_four_bands
 from ..raster.bands import choose_with_infrared
+from ..raster.block import Raster
 from ..raster.profile import Profile
 from .encoder import Encoder, batches
+from .subbands import Reader, SubbandReader
 
 Outputs = Callable[[np.ndarray], dict[str, np.ndarray]]
 
@@ -61,6 +64,10 @@ class DistilledEncoder(Encoder):
 
     def bands_of(self, profile: Profile, given: Sequence[int] | None, name: str) -> tuple[list[int], str]:
         return choose_with_infrared(profile, given, name)
+
+    def reader(self, raster: Raster, bands: list[int], patch: int) -> Reader:
+        """A large patch keeps 128 pixels a side, though the network learned on 64. Texture tells new classes apart."""
+        return SubbandReader(raster, bands, level_for(patch // 2))
 
     def for_index(self) -> AbstractContextManager[object]:
         return super().for_index() if self._device else threadpool_limits(1, "blas")

@@ -86,6 +86,15 @@ def test_infrared_tells_water_from_forest_of_the_same_colour(tmp_path):
     assert [hit.window[0] for hit in hits[:2]] == [64, 256] and hits[2].distance > 3 * hits[1].distance
 
 
+@pytest.mark.parametrize(("model", "is_seen"), [("search-2", True), ("search-1", False)])
+def test_a_large_patch_is_told_by_its_fine_texture_unless_the_model_is_old(model, is_seen, tmp_path):
+    plain = scene(height=256, width=256).astype("float32")
+    striped = plain + 0.3 * plain.std() * np.resize(np.float32([1, 0, -1, 0]), 256)
+    source = write(tmp_path / "a.tif", np.concatenate([plain, striped], 2))
+    terrafold.index(tmp_path / "c.gpkg", source, model=model, patch=256)
+    assert (terrafold.search(tmp_path / "c.gpkg", like=[1]).hits[1].distance > 0.02) == is_seen
+
+
 def test_one_band_is_told_by_its_relief_and_its_level():
     heights = [scene(bands=1, height=64, width=64, seed=seed)[[0, 0, 0]] - 0.0 for seed in (1, 2)]
     steep, gentle = ([2000 + (image - image.mean()) * factor for image in heights] for factor in (0.2, 0.002))
