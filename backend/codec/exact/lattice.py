@@ -12,7 +12,7 @@ import numpy as np
 from ....definitions.errors import ArchiveError
 from ...entropy.adaptive import AdaptiveIntCoder
 from ...entropy.ans import Stream
-from ..predictive.tile import SAMPLE_LIMIT
+from ..predictive.regressors import SAMPLE_LIMIT
 from ..samples import bit_patterns, code_values
 
 FINE_SPACING = 31  # a float's bound is cut into this many lattice units, so the prediction can use them

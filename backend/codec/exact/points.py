@@ -45,7 +45,9 @@ def _code(settings: Settings, streams: list[Stream], points: Points, method: Met
     if method.has_copies:
         copies = code_copies(streams[0], live.shape, None if source is None else find_copies(source, live))
     if method.codec == PREDICTIVE:
-        tile = PredictiveTile(settings.engine, streams, live, spacings, settings.parallax, copies)
+        tile = PredictiveTile(
+            settings.engine, streams, live, spacings, settings.parallax, copies, settings.effort == "fast"
+        )
         return tile.decode(level) if source is None else tile.encode(source)
     if method.codec > WIDE_SCANLINE:
         raise ArchiveError("a tile's method is of no known kind")
@@ -53,7 +55,7 @@ def _code(settings: Settings, streams: list[Stream], points: Points, method: Met
 
     copies = copies or [np.zeros((2, *live.shape[1:]), bool)] * len(live)
     image = code_scanlines(streams[0], live, copies, spacings, method.codec == WIDE_SCANLINE, source)
-    return image[:, :: 1 << level, :: 1 << level].astype(np.float64)
+    return image[:, :: 1 << level, :: 1 << level]
 
 
 def _start(counts: np.ndarray, side: int, size: int) -> int:

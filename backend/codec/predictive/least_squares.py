@@ -2,24 +2,44 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ...jit import kernel
+from ...jit import borrowed, kernel, unsigned
 
 ONE = 1 << 14  # a weight of one
 WEIGHT_LIMIT = 4 * ONE
 FINE_BITS = 3  # the first regressor carries most of the signal, so its weight is kept finer
-FIT_SAMPLES = 12000
+FIT_SAMPLES, HASTY_SAMPLES = 12000, 2500
+
+
+class Target(NamedTuple):
+    """Flat arrays of a subband. The weights are to predict 4 × values − nearest."""
+
+    values: np.ndarray
+    nearest: np.ndarray
+    live: np.ndarray
 
 
 @kernel
-def _gather(pool: np.ndarray, order: np.ndarray, target: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def _gather(pool: np.ndarray, order: np.ndarray, target: Target, wanted: int) -> tuple[np.ndarray, int]:
+    """Every n-th live sample's regressors and target as columns, about `wanted` of them; and that n."""
+    pool, (values, nearest, live) = borrowed(pool), target
+    places, count = np.empty(len(live), np.uint32), 0
+    for place in range(len(live)):
+        places[unsigned(count)] = place
+        count += live[place]
+    share = (count // wanted) | 1
+    chosen = places[:count:share].copy()
     rows = np.empty((len(order) + 1, len(chosen)))
-    for a in range(len(rows)):
-        source = pool[order[a]] if a < len(order) else target
+    for a in range(len(order)):
+        source, row = pool[order[a]], rows[a]
         for i in range(len(chosen)):
-            rows[a, i] = source[np.uint64(chosen[i])]
-    return rows
+            row[i] = source[chosen[i]]
+    for i in range(len(chosen)):
+        rows[-1, i] = 4 * values[chosen[i]] - nearest[chosen[i]]
+    return rows, share
 
 
 @kernel
@@ -77,20 +97,40 @@ def _solve(products: np.ndarray, variance: float, shifts: tuple[int, int]) -> tu
     return shift, solution
 
 
-def fit(
-    pool: np.ndarray, order: np.ndarray, target: np.ndarray, live: np.ndarray, noise: float
-) -> tuple[int, np.ndarray]:
+@kernel
+def _rough_rows(rows: np.ndarray, noise: float, every: int) -> np.ndarray:
+    """Some of the samples, scaled by their trust if nothing were predicted."""
+    factors, rough = _trust(rows[-1], noise)[0], np.empty((len(rows), -(-rows.shape[1] // every)))
+    for a in range(len(rows)):
+        for i in range(rough.shape[1]):
+            rough[a, i] = rows[a, unsigned(i * every)] * factors[unsigned(i * every)]
+    return rough
+
+
+@kernel
+def _weigh(rows: np.ndarray, weights: np.ndarray, noise: float) -> float:
+    """Scale the samples by their trust under `weights`. Returns the variance of the scaled errors."""
+    errors = rows[-1].copy()
+    for a in range(len(weights)):
+        weight = weights[a] / ONE
+        for i in range(len(errors)):
+            errors[i] -= weight * rows[a, i]
+    factors, variance = _trust(errors, noise)
+    for a in range(len(rows)):
+        for i in range(len(errors)):
+            rows[a, i] *= factors[i]
+    return variance
+
+
+def fit(pool: np.ndarray, order: np.ndarray, target: Target, noise: float, in_haste: bool) -> tuple[int, np.ndarray]:
     """The power of two that the weights are multiples of, and the weights in 1/ONE, for the rows `order` of `pool`.
 
     Samples are weighted down by the magnitude of their error, since bits grow only with its logarithm.
     Errors below `noise` cost nothing.
     """
-    chosen = np.flatnonzero(live)
-    share = (len(chosen) // max(FIT_SAMPLES, 200 * len(order))) | 1
-    rows = _gather(pool, order, target, chosen[::share])
-    rough = rows * _trust(rows[-1], noise)[0]
-    weights = _solve(rough @ rough.T, 1e-3, (0, 1))[1]
-    factors, variance = _trust(rows[-1] - (weights / ONE) @ rows[:-1], noise)
-    rows *= factors
+    wanted = max(HASTY_SAMPLES, 60 * len(order)) if in_haste else max(FIT_SAMPLES, 200 * len(order))
+    rows, share = _gather(pool, order, target, wanted)
+    rough = _rough_rows(rows, noise, max(rows.shape[1] // ((20 if in_haste else 80) * len(order)), 1))
+    variance = _weigh(rows, _solve(rough @ rough.T, 1e-3, (0, 1))[1], noise)
     variance *= 1 + 2 * len(order) / rows.shape[1]  # a fit flatters itself
     return _solve(share * (rows @ rows.T), variance, (2, 14))

@@ -12,8 +12,8 @@ import numpy as np
 
 from ...entropy.adaptive import AdaptiveIntCoder
 from ...entropy.ans import CHECKSUM, Stream, mix
-from ...jit import inline, kernel, signed, unsigned
-from ..predictive.tile import SAMPLE_LIMIT
+from ...jit import borrowed, inline, kernel, signed, unsigned
+from ..predictive.regressors import SAMPLE_LIMIT
 from .mixture import BIN, CURVES, ESCAPE_BITS, PARTS, SPIKES, Mixture, code_residual, exp2, log2, new_mixture
 from .neighbours import (
     NORTH,
@@ -86,6 +86,7 @@ def _likely_values(image: np.ndarray, band: int, places: np.ndarray, centre: int
 def _code_rows(
     tape: np.ndarray, registers: np.ndarray, tile: _Tile, band: _Band, fit: Regression, top: int, bottom: int
 ) -> None:
+    tape, registers, tile, band, fit = borrowed((tape, registers, tile, band, fit))
     image, number, spacing, width = tile.image, band.number, band.spacing, band.copies.shape[2]
     own, errors, hits, last_hits = (
         image[number],

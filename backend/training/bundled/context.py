@@ -23,7 +23,7 @@ from safetensors.torch import save_file as save_state
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from ...codec.predictive.tile import CORNERS
+from ...codec.predictive.regressors import CORNERS
 from ...entropy.layout import PASSES, UNIT
 from ...entropy.model import ContextModel
 from ...entropy.trellis import RATE_WEIGHT
