@@ -30,6 +30,7 @@ MEMORY_CAP = 4 << 30  # of address space
 KEYS = [
     *("mask", "nodata", "role", "bounds", "region", "scale", "colours", "ns", "epoch", "min_is_white"),
     *("kind", "fill", "groups", "log", "step", "relative", "band", "driver", "options", "parallax"),
+    *("methods", "effort", "grids"),
     *("level", "overviews", "statistics"),
 ]
 ODD_VALUES: list = [

@@ -28,11 +28,14 @@ import speed
 import task_codecs
 import transfer
 import unseen
+import untidy
 from common import PICTURES
 
 BENCHMARKS = {
     "lossy": sizes.lossy,
     "exact": sizes.exact,
+    "untidy": untidy.peers,
+    "repeats": untidy.repeats,
     "seams": seams.run,
     "regions": regions.run,
     "speed": speed.efforts,

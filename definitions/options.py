@@ -130,7 +130,7 @@ class CompressOptions(RegionOptions):
     roi_lossless: bool = f.flag("In the region: lossless", "Every pixel that the region touches is kept exactly.")
     roi_model: Path | None = f.model_file("Region: predicted by a model", "A saliency model that you trained.")
     region_output: Path | None = f.path(*_REGION_OUTPUT)
-    effort: str = f.choice("Effort", "More gives a better lossy picture for the size, slowly.", EFFORTS, "default")
+    effort: str = f.choice("Effort", "More gives a smaller file or a better picture, slowly.", EFFORTS, "default")
     link_model: bool = f.flag("Leave the trained codec out of the archive", "Smaller, but decoding needs that file.")
     style: str = f.text("Style", "Stored for QGIS: the XML of the source layer's renderer.", "XML", "")
     catalog: Path | None = f.path("Also add to this catalog", "For search. It is made if it does not exist.", "GPKG")

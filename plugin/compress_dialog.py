@@ -75,7 +75,7 @@ class CompressDialog(QDialog):
         self.value.setToolTip(tr("An error is in the raster's stored units."))
         self.effort.addItems([tr(title) for title in EFFORTS.values()])
         self.effort.setCurrentIndex(1)
-        self.effort.setToolTip(tr("More effort gives a better picture for the size, and takes longer."))
+        self.effort.setToolTip(tr("More effort gives a smaller file or a better picture, and takes longer."))
         self.region, self.output = RegionBox(self._canvas), QgsFileWidget()
         self.bands, self.decisions = BandsBox(self._refresh), plain_label()
         self.output.setStorageMode(QgsFileWidget.StorageMode.SaveFile)

@@ -913,8 +913,9 @@ class Mixture:
             slope += weight * (look_up(STRETCH, a) - look_up(STRETCH, b)) >> shift
         total = sum(masses) + 1
         for logits, counts, context, mass, weight in zip(self.logits, self.counts, contexts, masses, weights):
-            surprise = (mass * (2**60 // total) >> 36) - weight
-            logits[context] = clip(logits[context] + 2 * surprise // (counts[context] + 24), 3 << 20, 28 << 20)
+            surprise, root = (mass * (2**60 // total) >> 36) - weight, ex(lg(weight + 2**17) >> 1)
+            step = clip(8192 * surprise // (root * (counts[context] + 24)), -(2**21), 2**21)
+            logits[context] = clip(logits[context] + step, 3 << 20, 28 << 20)
             counts[context] = min(counts[context] + 1, 200)
         return residual, clip(256 * slope // total, -512, 1024)
 
@@ -943,7 +944,7 @@ class ScanlineDecoder:
         self.live, self.spacings, self.is_wide = live.reshape(len(live), -1), spacings, is_wide
         self.copies = np.zeros((len(live), 2, *live.shape[1:]), bool) if copies is None else copies
         self.errors, self.hits = np.full((3, live[0].size), 64 * spacings[0]), np.zeros((2, live[0].size), np.int64)
-        self.model, self.seen, self.blend = np.zeros(16, np.int64), 0, 0
+        self.misses, self.model, self.seen = np.zeros_like(self.hits), np.zeros(18, np.int64), 0
         self.model[[8, 12]] = 150000
         self.mixture = Mixture()
 
@@ -951,13 +952,15 @@ class ScanlineDecoder:
         """The points of the bands, as (bands, height, width)."""
         firsts = IntegerCoder().read_many(stream, len(self.live)).cumsum().clip(0, 2**26)
         self.image, overall = firsts[:, None].repeat(self.live.shape[1], 1), np.zeros(0, np.int64)
+        self.decoded = self.image.copy()
         for band in range(len(self.live)):
             if band == 1:
                 self.mixture.counts[4:] = [[0] * 384 for _ in range(6)]
             regressors = self.regressors(band)
-            overall = overall if len(overall) == len(regressors) else np.zeros(len(regressors), np.int64)
+            count = len(regressors) + 4 * self.is_wide
+            overall = overall if len(overall) == count else np.zeros(count, np.int64)
             self.decode_band(stream, band, regressors.T, Fit(overall, self.copies.shape[3]))
-        return self.image.reshape(-1, *self.copies.shape[2:])
+        return self.decoded.reshape(-1, *self.copies.shape[2:])
 
     def regressors(self, band: int) -> np.ndarray:
         """For each: its band, its neighbour, and the two neighbours that are subtracted."""
@@ -968,7 +971,9 @@ class ScanlineDecoder:
         return np.array([(own, n, *([ROUTES[n - 1][0]] * 2 if n > 2 else (1, 2))) for own, n in pairs])
 
     def decode_band(self, stream: Stream, band: int, regressors: np.ndarray, fit: Fit) -> None:
-        (_, height, width), live, self.blend = self.copies.shape[1:], self.live[band], 2**19
+        (_, height, width), live = self.copies.shape[1:], self.live[band]
+        self.corrections = np.array([2**19] + [0] * 10)
+        rings = self.errors[band % 3], self.misses[band % 2], self.hits[band % 2]
         (left, above), all_places = self.copies[band].reshape(2, -1), neighbour_places(self.copies[band])
         for y in range(height):
             is_begun = False
@@ -980,20 +985,55 @@ class ScanlineDecoder:
                         origin = at - 1 if left[at] else at - width
                         if not live[at]:
                             origin = next((places[n] for n in (4, 2) if live[places[n]]), places[1])
-                        for plane in (self.image[band], self.errors[band % 3], self.hits[band % 2]):
+                        for plane in (self.decoded[band], self.image[band], *rings):
                             plane[at] = plane[origin]
                         continue
                     if not is_begun:
                         fit.begin_row()
                     if not rows:
-                        is_begun, weights = True, fit.begin_block(block, 3 if self.is_wide else 1)
+                        is_begun, weights = True, fit.begin_block(block, 4 if self.is_wide else 1)
                     own, one, other = self.image[regressors[0], places[regressors[1:]]]
-                    rows.append(self.decode_sample(stream, band, places, 2 * own - one - other, weights, fit.overall))
+                    inputs = np.append(2 * own - one - other, self.guided(band, places)).astype(np.int64)
+                    rows.append(self.decode_sample(stream, band, places, inputs, weights, fit.overall))
                 if rows:
                     fit.end_block(block, np.array(rows))
 
+    def guided(self, band: int, places: np.ndarray) -> list[int]:
+        """The four further regressors of the wide codec."""
+        if not self.is_wide:
+            return []
+        own, result = self.image[band, places[1:19]], []
+        w, n, nw = own[:3].tolist()
+        if band == 0:
+            edge = abs(w - n)
+            return [clip(w + n - 2 * nw, -edge, edge), edge, int(self.errors[0, places[1:3]].sum()) >> 6, 0]
+        for guide in range(band - 1, max(band - 3, -1), -1):
+            e = self.errors[guide % 3, places[:5]].tolist()
+            gaps = self.image[guide, places[1:19]] - self.image[guide, places[0]]
+            gaps = (gaps * (2**20 // ((e[0] + sum(e)) // 600 + 1)) >> 16).clip(-4096, 4096)
+            weights, values = (1024 // (16 + abs(gaps))) ** 2 * ([4, 4, 2, 2] + [1] * 14) + 1, 2 * own - w - n
+            value, gap, product, square = (
+                int(weights @ terms) // int(weights.sum()) for terms in (values, 16 * gaps, values * gaps, gaps * gaps)
+            )
+            covariance, variance = product - (value * gap >> 4), max(square - (gap * gap >> 8), 0)
+            result += [value, clip(covariance * gap // (16 * variance + 1024), -(2**28), 2**28)]
+        return result + [0] * (4 - len(result))
+
+    def correcting(self, band: int, places: np.ndarray, gap: int, lift: int) -> np.ndarray:
+        """The eleven inputs of the correction."""
+        usual = int(self.errors[band % 3, places[1:3]].sum()) >> 1
+        own, last = self.misses[band % 2, places].tolist(), self.misses[1 - band % 2, places].tolist()
+        inputs = [
+            gap,
+            clip(lift, -usual - 64, usual + 64),
+            min(usual, 2**28),
+            *own[1:5],
+            sum(m >> 1 for m in own[5:11]),
+        ]
+        return np.array([*inputs, last[0], last[1] + last[2], last[19] + last[20]])
+
     def features(self, band: int, places: np.ndarray, gap: int, lift: int) -> tuple[int, np.ndarray]:
-        """The specification's usual and its sixteen features."""
+        """The specification's usual and its eighteen features."""
         e, spacing = self.errors[band % 3, places].tolist(), self.spacings[band]
         near, diagonal, far, floor = e[1] + e[2], e[3] + e[4], sum(e[7:19]), 6 * spacing
         usual = lg((8 * near + 5 * diagonal + 4 * (e[5] + e[6]) + 2 * far) // 58 + floor)
@@ -1007,17 +1047,24 @@ class ScanlineDecoder:
             around = lg((2 * sum(e[1:5]) + sum(e[5:13])) // 16 + floor)
             sizes = [e[0] + ex(around) // 2 + 1, sum(e[19:]) // 4 + floor, sum(e[1:5]) // 4 + floor]
             features += [*(lg(value) - around for value in sizes), around - usual]
-        return usual, np.array(features + [0] * (16 - len(features)))
+        features += [0] * (18 - len(features))
+        if band:
+            j = self.image[band - 1, places].tolist()
+            sizes = [32 * abs(2 * j[0] - j[1] - j[2]), 16 * (abs(j[19] - j[1]) + abs(j[20] - j[2]))]
+            features[16:] = [lg(value + size // 2 + 1) - usual for value in sizes]
+        return usual, np.array(features)
 
     def decode_sample(
         self, stream: Stream, band: int, places: np.ndarray, inputs: np.ndarray, local: np.ndarray, overall: np.ndarray
     ) -> np.ndarray:
-        """Steps 1 to 5 of a sample. Returns its row."""
+        """Predict, read and learn from one sample. Returns its row."""
         spacing, (_, w, n, nw, _, ww, nn) = self.spacings[band], self.image[band, places[:7]].tolist()
         gap = clip(int(inputs @ (local - overall)) >> 11, -(2**28), 2**28)
-        mean = clip(32 * (w + n) + (int(inputs @ overall) >> 11) + (gap * self.blend >> 20), 0, 2**32)
+        lift = clip(int(inputs @ overall) >> 11, -(2**32), 2**32)
+        correcting = self.correcting(band, places, gap, lift)
+        mean = clip(32 * (w + n) + lift + (int(self.corrections @ correcting) >> 20), 0, 2**32)
         usual, features = self.features(band, places, gap, mean - 32 * (w + n))
-        octaves = clip(usual + (int(self.model @ features) >> 20) - lg(spacing), 256, 28 * 256)
+        octaves = clip(min(usual + (int(self.model @ features) >> 20), 40 * 256) - lg(spacing), 256, 28 * 256)
         spread, centre = ex(octaves + lg(spacing)), (mean + 32) >> 6
 
         values = [centre, w, n, w + n - nw, 2 * w - ww, 2 * n - nn]
@@ -1038,14 +1085,21 @@ class ScanlineDecoder:
         residual, slope = self.mixture.read(stream, contexts, spikes, *curve)
         stream.note(residual)
 
-        sample = self.image[band, places[0]] = clip(centre + residual * spacing, 0, 2**26)
-        error, factor = 64 * sample - mean, 2**38 // (spread + 16 * spacing)
-        self.errors[band % 3, places[0]] = abs(error)
-        self.hits[band % 2, places[0]] = sum(1 << k for k, spike in enumerate(spikes) if spike == residual)
+        at, noise = places[0], spread + 16 * spacing
+        sample = self.decoded[band, at] = clip(centre + residual * spacing, 0, 2**26)
+        if spacing > 1:
+            pull = 20 * min(abs(64 * sample - mean) // spacing, 4096)
+            move = 64 * spacing * pull // (2 * pull + 12 * min(spread // spacing, 4096) ** 2 + 768)
+            sample = clip((64 * sample + (move if 64 * sample < mean else -move) + 32) >> 6, 0, 2**26)
+        miss, factor = clip(64 * sample - mean, -min(2 * noise, 2**28), min(2 * noise, 2**28)), 2**38 // noise
+        self.image[band, at], self.errors[band % 3, at] = sample, abs(64 * sample - mean)
+        self.misses[band % 2, at] = miss
+        self.hits[band % 2, at] = sum(1 << k for k, spike in enumerate(spikes) if spike == residual)
         self.seen += 1
         self.model += (slope * (4 + 8000 // (self.seen + 256)) * features + 512) >> 10
-        agreement = clip(error * (factor >> 4) >> 24, -4096, 4096) * clip(gap * factor >> 28, -4096, 4096)
-        self.blend = clip(self.blend + (agreement >> 8), 0, 5 << 18)
+        changes = (miss * (factor >> 4) >> 24) * (correcting * (factor >> 4) >> 24).clip(-3072, 3072)
+        changes = np.append(changes[0] >> 8, (changes[1:] + 1024) >> 11)
+        self.corrections = (self.corrections + changes).clip(-(5 << 18), 5 << 18)
         return ((np.append(inputs, 2 * sample - w - n) * factor + 2**28) >> 29).clip(-16383, 16383)
 
 

@@ -203,9 +203,10 @@ def code_residual(
     factor = (1 << 60) // total
     for part in range(PARTS):
         context = unsigned(contexts[part])
-        surprise = (masses[part] * factor >> 36) - weights[part]
-        logits[part, context] = min(
-            max(logits[part, context] + 2 * surprise // (counts[part, context] + 24), 3 << 20), 28 << 20
-        )
+        # Dividing by the root of the weight lets parts that are seldom right fade as fast as others grow.
+        root = exp2(log2(weights[part] + (1 << 17)) >> 1)
+        surprise = ((masses[part] * factor >> 36) - weights[part]) << 13
+        step = min(max(surprise // (root * (counts[part, context] + 24)), -1 << 21), 1 << 21)
+        logits[part, context] = min(max(logits[part, context] + step, 3 << 20), 28 << 20)
         counts[part, context] = min(counts[part, context] + 1, 200)
     return residual, min(max((slope << 8) // total, -512), 1024)

@@ -38,13 +38,3 @@ def find_places(hop: np.ndarray, at: int, places: np.ndarray) -> None:
     for number in range(1, len(ROUTES)):
         place = hop[ROUTES[number, 1], places[ROUTES[number, 0]]]
         places[number] = place if number >= EAST or place < unsigned(at) else hop[LEFT, at]
-
-
-def regressors(band: int, wide: bool) -> np.ndarray:
-    """(count, 2): the band and the neighbour of each."""
-    pairs = [(band - back, 0) for back in range(1, min(band, 12 if wide else 3) + 1)]
-    pairs += [(band, number) for number in range(NORTH, 19 if band == 0 else 13 if wide else 11)]
-    around = [WEST, NORTH_WEST, NORTH_EAST, EAST, SOUTH, SOUTH_WEST, SOUTH_EAST, *range(5, 11)]
-    for back, count in enumerate(((13, 8) if wide else (5, 1))[:band], 1):
-        pairs += [(band - back, number) for number in around[:count]]
-    return np.array(pairs)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel, signed
+from ...jit import borrowed, kernel, signed
 
 BLOCK = 8  # samples of a row that share their weights
 WEIGHT_BITS = 16
@@ -43,13 +43,19 @@ def new_regression(band_weights: np.ndarray, width: int) -> Regression:
 def _relax(equations: np.ndarray, weights: np.ndarray, prior: np.ndarray, sweeps: int, halves: int) -> None:
     """Gauss-Seidel sweeps, whose steps are stretched by `halves` / 2. A ridge pulls towards `prior`."""
     count = len(weights)
+    rests = np.empty(count, np.int64)
+    for a in range(count):
+        rest = equations[a, count] << WEIGHT_BITS
+        for b in range(count):
+            rest -= equations[a, b] * weights[b]
+        rests[a] = rest
     for _ in range(sweeps):
         for a in range(count):
-            rest = (equations[a, count] << WEIGHT_BITS) + RIDGE * (prior[a] - weights[a])
-            for b in range(count):
-                rest -= equations[a, b] * weights[b]
-            step = rest // (equations[a, a] + RIDGE) * halves >> 1
-            weights[a] = min(max(weights[a] + step, -WEIGHT_LIMIT), WEIGHT_LIMIT)
+            step = (rests[a] + RIDGE * (prior[a] - weights[a])) // (equations[a, a] + RIDGE) * halves >> 1
+            step = min(max(weights[a] + step, -WEIGHT_LIMIT), WEIGHT_LIMIT) - weights[a]
+            weights[a] += step
+            for b in range(count):  # the equations are symmetric
+                rests[b] -= equations[a, b] * step
 
 
 @kernel
@@ -68,11 +74,12 @@ def begin_row(fit: Regression) -> None:
 @kernel
 def begin_block(fit: Regression, block: int, sweeps: int) -> None:
     """Solve for `weights[block + 1]`."""
-    near, equations, weights = fit.products[block:], fit.equations, fit.weights[block:]
-    for a in range(equations.shape[0]):
-        for b in range(equations.shape[1]):
-            inner = 3 * (near[1, a, b] + near[3, a, b]) + 4 * near[2, a, b]
-            equations[a, b] = near[0, a, b] + inner + near[4, a, b]
+    fit = borrowed(fit)
+    equations, weights = fit.equations, fit.weights[block:]
+    near, total = fit.products[block:].reshape(-1, equations.size), equations.reshape(-1)
+    for i in range(len(total)):
+        total[i] = near[0, i] + 3 * (near[1, i] + near[3, i]) + 4 * near[2, i] + near[4, i]
+    for a in range(len(equations)):
         weights[1, a] = (weights[0, a] + weights[1, a] + weights[2, a] + fit.band_weights[a]) >> 2
     _relax(equations, weights[1], fit.band_weights, sweeps, signed(2))
     if block == 0:

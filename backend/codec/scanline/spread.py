@@ -8,7 +8,7 @@ from ...jit import inline, kernel
 from .mixture import exp2, log2
 from .neighbours import EAST, NORTH, NORTH_EAST, NORTH_WEST, SOUTH, SOUTH_EAST, SOUTH_WEST, WEST
 
-FEATURES = 16
+FEATURES = 18
 
 
 def new_spread() -> np.ndarray:
@@ -42,7 +42,7 @@ def log_spread(
     `errors` is a ring of three bands. `doubts` are how far the prediction is from the whole band's, and from the mean
     of the two nearest samples.
     """
-    own, floor = errors[band % 3], 6 * spacing
+    own, floor, last, image = errors[band % 3], 6 * spacing, image[max(band - 1, 0)], image[band]
     near, diagonal, far = _sum(own, places, 1, 3), _sum(own, places, 3, 5), _sum(own, places, 7, 19)
     usual = log2((8 * near + 5 * diagonal + 4 * _sum(own, places, 5, 7) + 2 * far) // 58 + floor)
     size, west, north, corner = exp2(usual), image[places[WEST]], image[places[NORTH]], image[places[NORTH_WEST]]
@@ -66,10 +66,15 @@ def log_spread(
         features[at + 1] = log2(ahead // 4 + floor) - around
         features[at + 2] = log2(behind // 4 + floor) - around
         features[at + 3] = around - usual
+    if band:
+        detail = abs(2 * last[places[0]] - last[places[WEST]] - last[places[NORTH]])
+        slopes = abs(last[places[EAST]] - last[places[WEST]]) + abs(last[places[SOUTH]] - last[places[NORTH]])
+        features[16] = log2(32 * detail + size // 2 + 1) - usual
+        features[17] = log2(16 * slopes + size // 2 + 1) - usual
     total = 0
     for feature in range(FEATURES):
         total += model[feature] * features[feature]
-    return min(max(usual + (total >> 20), log2(spacing) + 256), log2(spacing) + 28 * 256)
+    return min(max(usual + (total >> 20), log2(spacing) + 256), log2(spacing) + 28 * 256, 40 * 256)
 
 
 @inline

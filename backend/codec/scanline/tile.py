@@ -12,32 +12,35 @@ import numpy as np
 
 from ...entropy.adaptive import AdaptiveIntCoder
 from ...entropy.ans import CHECKSUM, Stream, mix
-from ...jit import borrowed, inline, kernel, signed, unsigned
+from ...jit import borrowed, inline, kernel, signed
 from ..predictive.regressors import SAMPLE_LIMIT
 from .mixture import BIN, CURVES, ESCAPE_BITS, PARTS, SPIKES, Mixture, code_residual, exp2, log2, new_mixture
-from .neighbours import (
-    NORTH,
-    NORTH_2,
-    NORTH_EAST,
-    NORTH_WEST,
-    ROUTES,
-    WEST,
-    WEST_2,
-    find_places,
-    hops,
-    regressors,
+from .neighbours import NORTH, NORTH_EAST, ROUTES, WEST, find_places, hops
+from .prediction import (
+    CORRECTIONS,
+    GUIDED,
+    INPUT_LIMIT,
+    clip,
+    correction,
+    fill_guided,
+    fill_linear,
+    learn_correction,
+    linear_regressors,
 )
 from .regression import BLOCK, ROW_LIMIT, Regression, begin_block, begin_row, end_block, new_regression
+from .spikes import fill_contexts, fill_spikes, residual_of
 from .spread import FEATURES, learn_spread, log_spread, new_spread
 
 ROWS_TOGETHER = 8
 
 
 class _Tile(NamedTuple):
-    """Images are flat."""
+    """Images are flat, and errors in 1/64."""
 
-    image: np.ndarray  # int32 (bands, samples), as decoded so far
-    errors: np.ndarray  # a ring of three bands: the magnitudes of the prediction's errors, in 1/64
+    decoded: np.ndarray  # int32 (bands, samples)
+    image: np.ndarray  # the same as predictions see it: under a bound, each sample where it most likely was
+    errors: np.ndarray  # a ring of three bands: magnitudes
+    misses: np.ndarray  # a ring of two bands: signed errors, clipped
     hits: np.ndarray  # a ring of two bands: a bit for each spike that was right
     spread: np.ndarray
     mixture: Mixture
@@ -46,13 +49,25 @@ class _Tile(NamedTuple):
 class _Band(NamedTuple):
     number: int
     spacing: int
-    sweeps: int
+    is_wide: bool
     source: np.ndarray  # flat; zeros for a reader
     live: np.ndarray  # flat
     copies: np.ndarray  # bool (2, height, width): of the sample on the left, and of that above
     hop: np.ndarray
     regressors: np.ndarray
-    blend: np.ndarray  # one number: how far the block's prediction counts against the band's, in 1/2²⁰
+    corrections: np.ndarray  # weights in 1/2²⁰
+
+
+class _Sample(NamedTuple):
+    """Room for what belongs to the current sample."""
+
+    places: np.ndarray
+    inputs: np.ndarray  # the regressors, and then their target
+    corrections: np.ndarray
+    features: np.ndarray
+    spikes: np.ndarray
+    contexts: np.ndarray
+    scratch: np.ndarray
 
 
 @inline
@@ -66,48 +81,97 @@ def _origin_of(band: _Band, y: int, x: int, at: int, places: np.ndarray) -> int:
     return at - 1 if band.copies[0, y, x] else at - band.copies.shape[2] if band.copies[1, y, x] else -1
 
 
+@inline
+def _predict(tile: _Tile, band: _Band, fit: Regression, own: _Sample, block: int) -> tuple[int, int, int]:
+    """The mean and the logarithm of the spread, in 1/64; and the sum of the two nearest samples."""
+    number, places, inputs, errors = band.number, own.places, own.inputs, tile.errors[band.number % 3]
+    fill_linear(tile.image, places, band.regressors, inputs)
+    if band.is_wide:
+        fill_guided(tile.image, tile.errors, places, number, inputs)
+    local = overall = signed(0)
+    for n in range(len(inputs) - 1):
+        local += inputs[n] * fit.weights[block + 1, n]
+        overall += inputs[n] * fit.band_weights[n]
+    nearest = signed(tile.image[number, places[WEST]]) + tile.image[number, places[NORTH]]
+    gap, lift = clip((local - overall) >> 11, INPUT_LIMIT), clip(overall >> 11, 64 * SAMPLE_LIMIT)
+    known = gap, lift, (errors[places[WEST]] + errors[places[NORTH]]) >> 1
+    lift += correction(band.corrections, own.corrections, tile.misses, places, number, known)
+    mean = min(max(32 * nearest + lift, 0), 64 * SAMPLE_LIMIT)
+    doubts = abs(gap), abs(mean - 32 * nearest)
+    log = log_spread(tile.spread, own.features, tile.image, tile.errors, places, number, band.spacing, doubts)
+    return mean, log, nearest
+
+
+@inline
+def _likeliest(sample: int, mean: int, spread: int, spacing: int) -> int:
+    """Within its bound, a sample more likely lay on the side of its prediction."""
+    if spacing == 1:
+        return sample
+    pull, width = 20 * min(abs(64 * sample - mean) // spacing, 4096), min(spread // spacing, 4096)
+    shift = 64 * spacing * pull // (2 * pull + 12 * width * width + 768)
+    return min(max((64 * sample + (shift if 64 * sample < mean else -shift) + 32) >> 6, 0), SAMPLE_LIMIT)
+
+
 @kernel
-def _likely_values(image: np.ndarray, band: int, places: np.ndarray, centre: int, values: np.ndarray) -> None:
-    """The prediction, and what repeating a neighbour, a neighbour's colour, or a slope would give."""
-    own = image[band]
-    west, north, corner = np.int64(own[places[WEST]]), np.int64(own[places[NORTH]]), np.int64(own[places[NORTH_WEST]])
-    values[0], values[4], values[5] = centre, west, north
-    if band:
-        last = image[band - 1]
-        here = last[places[0]]
-        west, north = west + here - last[places[WEST]], north + here - last[places[NORTH]]
-        corner += here - last[places[NORTH_WEST]]
-    else:
-        values[4], values[5] = 2 * west - own[places[WEST_2]], 2 * north - own[places[NORTH_2]]
-    values[1], values[2], values[3] = west, north, west + north - corner
+def _code_sample(
+    tape: np.ndarray, registers: np.ndarray, tile: _Tile, band: _Band, fit: Regression, own: _Sample, x: int
+) -> None:
+    tape, registers, tile, band, fit, own = borrowed((tape, registers, tile, band, fit, own))
+    number, spacing, at, spikes, inputs = band.number, band.spacing, own.places[0], own.spikes, own.inputs
+    mean, log, nearest = _predict(tile, band, fit, own, x // BLOCK)
+    spread, centre, octaves = exp2(log), (mean + 32) >> 6, log - log2(spacing)
+    fill_spikes(tile.image, number, own.places, centre, spikes)
+    fill_contexts(own.contexts, spikes, tile.hits, own.places, number, (mean, spread, octaves))
+    for spike in range(SPIKES):
+        spikes[spike] = residual_of(spikes[spike], centre, spacing)
+
+    shift = max((octaves >> 8) - 8, 0)
+    unit, start = 64 * spacing << shift, 64 * (centre - (1 << shift >> 1) * spacing) - 32 * spacing
+    curve = (mean - start) * BIN // unit, spread * BIN // unit, shift
+    residual = residual_of(band.source[at], centre, spacing)
+    residual, slope = code_residual(tape, registers, tile.mixture, own.contexts, spikes, own.scratch, curve, residual)
+    registers[CHECKSUM] = mix(registers[CHECKSUM], residual)
+    tile.decoded[number, at] = sample = min(max(centre + residual * spacing, 0), SAMPLE_LIMIT)
+
+    tile.image[number, at] = sample = _likeliest(sample, mean, spread, spacing)
+    noise, hits = spread + 16 * spacing, 0
+    for spike in range(SPIKES):
+        hits |= (spikes[spike] == residual) << spike
+    miss, factor = clip(64 * sample - mean, min(2 * noise, INPUT_LIMIT)), (1 << 38) // noise
+    tile.errors[number % 3, at], tile.misses[number % 2, at] = abs(64 * sample - mean), miss
+    tile.hits[number % 2, at] = hits
+    learn_spread(tile.spread, own.features, slope)
+    learn_correction(band.corrections, own.corrections, miss, factor >> 4)
+    inputs[-1] = 2 * sample - nearest
+    for n in range(len(inputs)):
+        fit.rows[x % BLOCK, n] = clip((inputs[n] * factor + (1 << 28)) >> 29, ROW_LIMIT)
 
 
 @kernel
 def _code_rows(
-    tape: np.ndarray, registers: np.ndarray, tile: _Tile, band: _Band, fit: Regression, top: int, bottom: int
+    tape: np.ndarray,
+    registers: np.ndarray,
+    tile: _Tile,
+    band: _Band,
+    fit: Regression,
+    own: _Sample,
+    rows: tuple[int, int],
 ) -> None:
-    tape, registers, tile, band, fit = borrowed((tape, registers, tile, band, fit))
-    image, number, spacing, width = tile.image, band.number, band.spacing, band.copies.shape[2]
-    own, errors, hits, last_hits = (
-        image[number],
-        tile.errors[number % 3],
-        tile.hits[number % 2],
-        tile.hits[1 - number % 2],
-    )
-    pairs, count, band_weights, rows = band.regressors, len(band.regressors), fit.band_weights, fit.rows
-    places, inputs, features = (
-        np.empty(len(ROUTES), np.uint32),
-        np.empty(count + 1, np.int64),
-        np.zeros(FEATURES, np.int64),
-    )
-    spikes, contexts, scratch = np.empty(SPIKES, np.int64), np.empty(PARTS, np.int64), np.empty((3, PARTS), np.int64)
-    for y in range(top, bottom):
+    tape, registers, tile, band, fit, own = borrowed((tape, registers, tile, band, fit, own))
+    number, width = band.number, band.copies.shape[2]
+    for y in range(rows[0], rows[1]):
         block = -1
         for x in range(width):
             at = y * width + x
-            origin = _origin_of(band, y, x, at, places)
+            origin = _origin_of(band, y, x, at, own.places)
             if origin >= 0:
-                own[at], errors[at], hits[at] = own[origin], errors[origin], hits[origin]
+                tile.decoded[number, at], tile.image[number, at] = (
+                    tile.decoded[number, origin],
+                    tile.image[number, origin],
+                )
+                tile.errors[number % 3, at] = tile.errors[number % 3, origin]
+                tile.misses[number % 2, at] = tile.misses[number % 2, origin]
+                tile.hits[number % 2, at] = tile.hits[number % 2, origin]
                 continue
             if block != x // BLOCK:
                 if block < 0:
@@ -115,63 +179,31 @@ def _code_rows(
                 else:
                     end_block(fit, block)
                 block = x // BLOCK
-                begin_block(fit, block, band.sweeps)
-
-            find_places(band.hop, at, places)
-            local, overall = 0, 0
-            for n in range(count):
-                plane, neighbour = unsigned(pairs[n, 0]), unsigned(pairs[n, 1])
-                parent = unsigned(ROUTES[neighbour, 0])
-                one, other = (places[parent], places[parent]) if neighbour > NORTH else (places[WEST], places[NORTH])
-                inputs[n] = 2 * np.int64(image[plane, places[neighbour]]) - image[plane, one] - image[plane, other]
-                local += inputs[n] * fit.weights[block + 1, n]
-                overall += inputs[n] * band_weights[n]
-            nearest, gap = (
-                np.int64(own[places[WEST]]) + own[places[NORTH]],
-                min(max((local - overall) >> 11, -1 << 28), 1 << 28),
-            )
-            mean = min(max(32 * nearest + (overall >> 11) + (gap * band.blend[0] >> 20), 0), 64 * SAMPLE_LIMIT)
-            doubts = abs(gap), abs(mean - 32 * nearest)
-            log = log_spread(tile.spread, features, own, tile.errors, places, number, spacing, doubts)
-            spread, centre, octaves = exp2(log), (mean + 32) >> 6, log - log2(spacing)
-
-            _likely_values(image, number, places, centre, spikes)
-            level = min(max((octaves - 3 * 256) >> 7, 0), 15)
-            contexts[:CURVES] = level
-            for spike in range(SPIKES):
-                record, distance = (last_hits[at] >> spike) & 1, abs(64 * spikes[spike] - mean)
-                for neighbour in range(WEST, NORTH_EAST + 1):
-                    record = 2 * record + ((hits[places[neighbour]] >> spike) & 1)
-                remoteness = signed(distance >= 40) + signed(distance >= 2 * spread + 64)
-                contexts[CURVES + spike] = record + 32 * min(level >> 1, 3) + 128 * remoteness
-                spikes[spike] = _residual(spikes[spike], centre, spacing)
-            shift = max((octaves >> 8) - 8, 0)
-            unit, start = 64 * spacing << shift, 64 * (centre - (1 << shift >> 1) * spacing) - 32 * spacing
-            curve = (mean - start) * BIN // unit, spread * BIN // unit, shift
-            residual = _residual(band.source[at], centre, spacing)
-            residual, slope = code_residual(tape, registers, tile.mixture, contexts, spikes, scratch, curve, residual)
-            registers[CHECKSUM] = mix(registers[CHECKSUM], residual)
-
-            sample = min(max(centre + residual * spacing, 0), SAMPLE_LIMIT)
-            error, right = 64 * sample - mean, 0
-            for spike in range(SPIKES):
-                right |= (spikes[spike] == residual) << spike
-            own[at], errors[at], hits[at] = sample, abs(error), right
-            learn_spread(tile.spread, features, slope)
-            noise = spread + 16 * spacing
-            factor = (1 << 38) // noise
-            agreement = min(max(error * (factor >> 4) >> 24, -4096), 4096) * min(max(gap * factor >> 28, -4096), 4096)
-            band.blend[0] = min(max(band.blend[0] + (agreement >> 8), 0), 5 << 18)
-            inputs[count] = 2 * sample - nearest
-            for n in range(count + 1):
-                rows[x % BLOCK, n] = min(max((inputs[n] * factor + (1 << 28)) >> 29, -ROW_LIMIT), ROW_LIMIT)
+                begin_block(fit, block, 4 if band.is_wide else 1)
+            find_places(band.hop, at, own.places)
+            _code_sample(tape, registers, tile, band, fit, own, x)
         if block >= 0:
             end_block(fit, block)
 
 
-@inline
-def _residual(sample: int, centre: int, spacing: int) -> int:
-    return sample - centre if spacing == 1 else (sample - centre + spacing // 2) // spacing
+def _new_tile(stream: Stream, live: np.ndarray, spacings: list[int], source: np.ndarray | None) -> _Tile:
+    """Each band starts filled with its first live sample."""
+    bands, samples, steps = len(live), live[0].size, None
+    if source is not None:
+        steps = np.diff(source.reshape(bands, -1)[range(bands), live.reshape(bands, -1).argmax(1)], prepend=0)
+    firsts = AdaptiveIntCoder().many(stream, bands, steps).cumsum().clip(0, SAMPLE_LIMIT)
+    image = np.repeat(firsts.astype(np.int32)[:, None], samples, axis=1)
+    rings = (
+        np.full((3, samples), 64 * spacings[0], np.int64),
+        np.zeros((2, samples), np.int32),
+        np.zeros((2, samples), np.uint8),
+    )
+    return _Tile(image.copy() if max(spacings) > 1 else image, image, *rings, new_spread(), new_mixture())
+
+
+def _new_sample(regressors: int) -> _Sample:
+    sizes = regressors + 1, CORRECTIONS, FEATURES, SPIKES, PARTS, (3, PARTS)
+    return _Sample(np.zeros(len(ROUTES), np.uint32), *(np.zeros(size, np.int64) for size in sizes))
 
 
 def code_scanlines(
@@ -183,33 +215,21 @@ def code_scanlines(
     source: np.ndarray | None,
 ) -> np.ndarray:
     """Write `source` (bands, height, width), or read. Returns the decoded image. `wide` takes more regressors."""
-    (bands, height, width), samples = live.shape, live[0].size
-    firsts = None if source is None else source.reshape(bands, -1)[range(bands), live.reshape(bands, -1).argmax(1)]
-    firsts = AdaptiveIntCoder().many(stream, bands, None if firsts is None else np.diff(firsts, prepend=0)).cumsum()
-    image = np.repeat(firsts.clip(0, SAMPLE_LIMIT).astype(np.int32)[:, None], samples, axis=1)
-    errors, weights, hop = np.full((3, samples), 64 * spacings[0], np.int64), np.zeros(0, np.int64), np.empty(0)
-    tile = _Tile(image, errors, np.zeros((2, samples), np.uint8), new_spread(), new_mixture())
+    tile, (_, height, width), weights = _new_tile(stream, live, spacings, source), live.shape, np.zeros(0, np.int64)
     for number, spacing in enumerate(spacings):
         if number == 1:  # the spikes of later bands are others
             tile.mixture.counts[CURVES:] = 0
         if number == 0 or not np.array_equal(copies[number], copies[number - 1]):
             hop = hops(copies[number])
-        pairs = regressors(number, wide)
-        weights = weights if len(weights) == len(pairs) else np.zeros(len(pairs), np.int64)
-        wanted = np.zeros(samples, np.int32) if source is None else source[number].astype(np.int32).ravel()
+        regressors, corrections = linear_regressors(number, wide), np.zeros(CORRECTIONS, np.int64)
+        corrections[0], count = 1 << 19, len(regressors) + GUIDED * wide
+        weights = weights if len(weights) == count else np.zeros(count, np.int64)
+        wanted = np.zeros(height * width, np.int32) if source is None else source[number].astype(np.int32).ravel()
         band = _Band(
-            number,
-            spacing,
-            1 + 2 * wide,
-            wanted,
-            live[number].flatten(),
-            copies[number],
-            hop,
-            pairs,
-            np.array([1 << 19], np.int64),
+            number, spacing, wide, wanted, live[number].flatten(), copies[number], hop, regressors, corrections
         )
-        fit = new_regression(weights, width)
+        state = tile, band, new_regression(weights, width), _new_sample(count)
         for top in range(0, height, ROWS_TOGETHER):
             stream.reserve(ROWS_TOGETHER * width * (1 + ESCAPE_BITS))
-            _code_rows(stream.tape, stream.registers, tile, band, fit, top, min(top + ROWS_TOGETHER, height))
-    return image.reshape(live.shape)
+            _code_rows(stream.tape, stream.registers, *state, (top, min(top + ROWS_TOGETHER, height)))
+    return tile.decoded.reshape(live.shape)
