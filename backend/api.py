@@ -190,7 +190,7 @@ def index(
         catalog: A GeoPackage to make or update.
         paths: Rasters, archives, or folders of them.
     """
-    require_torch("Search")
+    require_torch("Search", load=False)
     return _run("index", (catalog, paths), options, progress, keywords)
 
 
@@ -203,7 +203,7 @@ def reindex(
     Arguments:
         catalog: A GeoPackage that index made. It stays as it is unless all of its files can be read again.
     """
-    require_torch("Search")
+    require_torch("Search", load=False)
     return _run("reindex", (catalog,), options, progress, keywords)
 
 

@@ -56,6 +56,11 @@ def test_a_large_job_on_torch_makes_the_same_catalog_as_a_small_one(source, tmp_
     assert [hit.distance for hit in small] == pytest.approx([hit.distance for hit in large], abs=2e-3)
 
 
+def test_a_small_index_does_not_load_torch(source, tmp_path):
+    script = "import sys, terrafold; terrafold.index(*sys.argv[1:]); sys.exit('torch' in sys.modules)"
+    subprocess.run([sys.executable, "-c", script, tmp_path / "c.gpkg", source], check=True)
+
+
 def test_a_query_loads_neither_torch_nor_ogr(source, tmp_path):
     terrafold.index(tmp_path / "c.gpkg", source)
     script = "import sys, terrafold; terrafold.search(sys.argv[1], query=sys.argv[2]); print(*sys.modules)"
