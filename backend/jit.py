@@ -93,6 +93,12 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def plain(array: np.ndarray) -> np.ndarray:
+    """Contiguous, writable and in the machine's byte order, so that a kernel is compiled once for each type."""
+    kind = np.float32 if array.dtype == np.float16 else array.dtype.newbyteorder("=")
+    return np.require(array, kind, ["C", "W", "E", "A"])
+
+
 def inline(function: Function) -> Function:
     """A helper that is pasted into the kernels that call it."""
     return cast(Function, numba.njit(function, inline="always", error_model="numpy"))
@@ -110,7 +116,8 @@ def borrowed(typing: Any, value: Any) -> Any:
             array = context.make_array(kind)(context, builder, value)
             array.meminfo = array.meminfo.type(None)
             return array._getvalue()
-        for index, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+        members: Any = kind if isinstance(kind, types.BaseTuple) else ()
+        for index, member in enumerate(members):
             own = disowned(context, builder, member, builder.extract_value(value, index))
             value = builder.insert_value(value, own, index)
         return value

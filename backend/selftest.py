@@ -16,8 +16,11 @@ import rasterio
 
 from ..definitions.errors import TerrafoldError
 from . import api
+from .metrics.sums import cell_means, error_sums
+from .transforms.scaling import centred
 
 CORE_MODULES = ("jobs.batch", "jobs.compare", "jobs.preview", "jobs.viewing", "metrics.report", "raster.shapes")
+COMMON_TYPES = ("uint8", "uint16", "int16", "float32")
 
 
 def _scene(folder: Path) -> tuple[Path, np.ndarray]:
@@ -29,6 +32,15 @@ def _scene(folder: Path) -> tuple[Path, np.ndarray]:
     return source, image
 
 
+def _compile_for_common_types() -> None:
+    """These kernels are compiled for each type of sample."""
+    for kind in COMMON_TYPES:
+        plane, valid = np.zeros((2, 2), kind), np.ones((2, 2), bool)
+        error_sums(plane, plane, valid)
+        cell_means(plane, valid, 2)
+        centred(plane[None], 0, 1, True)
+
+
 def check_core(folder: Path) -> str:
     (source, image), archive = _scene(folder), folder / "test.tfold"
     for module in CORE_MODULES:
@@ -38,6 +50,7 @@ def check_core(folder: Path) -> str:
         with api.open_archive(archive) as opened:
             if np.abs(opened.read() - image).max() != result.max_error or (lossless and result.max_error):
                 raise TerrafoldError("The self-test failed: a raster did not decode as it was encoded.")
+    _compile_for_common_types()
     return f"Terrafold works, with GDAL {rasterio.__gdal_version__}."
 
 

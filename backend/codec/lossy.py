@@ -16,6 +16,7 @@ from ..raster.block import PRIORITIES, markers_of
 from ..raster.profile import Profile
 from ..transforms.fill import fill
 from ..transforms.lifting import level_shapes, low_pass_gain, stacked
+from ..transforms.scaling import centred, uncentre
 from .emphasis import GAIN_LIMIT, NEUTRAL, with_edges
 from .grids import TrueGrid, code_groups
 from .layout import BandGroup, LossyLayout, Scale
@@ -122,9 +123,7 @@ class LossyLayer:
             else:
                 image = tile.encode(self._integers(source[0][batch], source[1][batch], groups, scale.step))
             for band, (values, group) in enumerate(zip(self._as_bands(image), groups), first):
-                values *= scale.step / UNIT
-                values += self.layout.middle
-                np.clip(values, self.layout.low, self.layout.high, out=values)
+                uncentre(values, scale.step / UNIT, self.layout.middle, float(self.layout.low), float(self.layout.high))
                 if group and group.log and len(streams) == PARTS:
                     errors = source and np.where(source[1][band], group.to_coded(source[0][band]) - values, 0)
                     correct_outliers(streams[-1], values, errors, group.step, float(np.max(scale.steps)))
@@ -164,10 +163,14 @@ class LossyLayer:
         elif not valid.all():
             # Where only some bands are clipped to a marker such as 0, it follows the others better than any fill.
             reach = (self.layout.high - self.layout.low) / 100
-            is_near = (samples >= self.layout.low - reach) & (samples <= self.layout.high + reach)
-            valid = valid | (is_near & valid.any(0) & valid.any((1, 2), keepdims=True))
-        image = np.subtract(samples, self.layout.middle, dtype=np.float64)
-        image *= UNIT / step
+            doubtful = ~valid & valid.any(0)
+            doubtful[~valid.any((1, 2))] = False
+            valid, values = valid.copy(), samples[doubtful]
+            valid[doubtful] = (values >= self.layout.low - reach) & (values <= self.layout.high + reach)
+        is_final = bool(valid.all()) and not self.layout.subbands
+        image = centred(samples, self.layout.middle, UNIT / step, whole=is_final)
+        if is_final:
+            return image
         for plane, where in zip(image, valid):
             fill(plane, where)
         if self.layout.subbands:

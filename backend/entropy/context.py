@@ -79,11 +79,10 @@ def new_grid(shape: tuple[int, int], level: int, guided: bool = True, regressed:
     length, first = -(-rows * stride // CHUNK) * CHUNK, MARGIN * (stride + 1)
     cells = (-(-(length + 2 * first) // LINE) | 1) * LINE  # an odd number of lines spreads planes over the cache
     stack, moments = _planes(PLANES, cells, first, np.int32), _planes(5 * regressed, cells, first, np.float64)
-    stack[:VALUE_1], stack[RESIDUAL_1:VALUE_2], stack[ENERGY:], moments[:] = 0, 0, 0, 0
-    if regressed:
-        stack[VALUE_1:RESIDUAL_1], stack[VALUE_2:GUIDE] = 0, 0
-    if guided:
-        stack[GUIDE:ENERGY] = 0
+    unused = [(VALUE_1, RESIDUAL_1), (VALUE_2, GUIDE)] * (not regressed) + [(GUIDE, ENERGY)] * (not guided)
+    ends = [0, *(end for span in unused for end in span), PLANES]
+    for planes in (moments, *(stack[start:end] for start, end in zip(ends[::2], ends[1::2]))):
+        planes.view(np.uint8)[:] = 0  # bytes are filled faster
     stack[INSIDE, first : first + rows * stride].reshape(rows, stride)[:, :columns] = 64
     stack[LEVEL] = 16 << min(level, 6)
     return Grid(stack, moments, np.empty(length, np.int32), np.empty(length, np.int32), stride, rows)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import borrowed, kernel, unsigned
+from ..jit import borrowed, kernel, signed, unsigned
 from .ans import WRITING, read_symbols, write_symbols
 from .context import Grid, absorb, limit, origin, regress
 from .layout import PASSES, PHASES, RESIDUAL, UNIT, VALUE
 from .model import Tables, Weights
 from .network import predict
-from .simd import address, copy_spaced
+from .simd import CHUNK, address, copy_spaced, prefetch
 from .trellis import read_residuals, search, write_residuals
 
 
@@ -60,10 +60,19 @@ def _trellis_pass(
                 residuals[unsigned(y * columns + x)] = line[x] - means[unsigned(y * grid.stride + x)]
         search(residuals, tables, model, band.rate_weight, symbols)
         write_residuals(tape, registers, model, tables, symbols, residuals)
-    else:
-        read_residuals(tape, registers, model, tables, symbols, residuals)
+    node, halves = signed(0), values.view(np.int32)
     for y in range(rows):
         at, first = origin(grid.stride) + y * grid.stride, y * columns
+        if not registers[WRITING]:
+            # Reading leaves memory idle, so that fetches meanwhile what the row will be stored to.
+            for x in range(0, columns, CHUNK):
+                prefetch(address(stack, (VALUE + index) * stack.shape[1] + at + x))
+                prefetch(address(stack, (RESIDUAL + index) * stack.shape[1] + at + x))
+            for x in range(0, 2 * width, CHUNK):
+                prefetch(address(halves, (2 * y + down) * 2 * width + x))
+            row = slice(first, first + columns)
+            node = read_residuals(tape, registers, model, tables[row], symbols[row], residuals[:columns], node)
+            first = 0
         for x in range(columns):
             residual = residuals[unsigned(first + x)]
             line[x] = value = means[unsigned(y * grid.stride + x)] + residual

@@ -25,6 +25,8 @@ BLOCK = LANES * LANES // 4  # positions for which OUTPUTS sums fit into the regi
 LINE = 16  # int32 in a cache line
 LOG_OFFSET = 16 * 131  # the leading bits of float32(16), which `log_pair` leaves in
 
+# Of states 0 to 3, then of 4 to 7: the states from which an even symbol leads there, and an odd one.
+_PREDECESSORS = (([0, 2, 4, 6], [4, 6, 0, 2]), ([3, 1, 7, 5], [7, 5, 3, 1]))
 _BYTE, _SHORT, _INT, _LONG = map(ir.IntType, (8, 16, 32, 64))
 _VECTOR = ir.VectorType(_INT, LANES)
 _BLOCK_LANES = range(0, BLOCK, LANES)
@@ -249,14 +251,12 @@ def trellis_steps(
         def data(kind: Any, array: Any) -> Any:
             return context.make_array(kind)(context, builder, array).data
 
-        def pick(vector: Any, lanes: list[int]) -> Any:
-            return _shuffle(builder, vector, vector, lanes)
-
         shared, own = map(data, choices, cgutils.unpack_tuple(builder, arguments[0]))
         rows, rests, parities, totals = (data(signature.args[n], arguments[n]) for n in (1, 2, 5, 6))
         (first, last), price = cgutils.unpack_tuple(builder, arguments[3]), _splat(builder, arguments[4], 4)
-        totals = builder.bitcast(totals, ir.VectorType(ir.FloatType(), 8).as_pointer())
-        running = cgutils.alloca_once_value(builder, builder.load(totals, align=4))
+        # In two halves, since shuffles across more than four lanes take several times as long.
+        halves = [_at(builder, builder.bitcast(totals, price.type.as_pointer()), half) for half in (0, 1)]
+        running = [cgutils.alloca_once_value(builder, builder.load(half, align=4)) for half in halves]
         with cgutils.for_range(builder, last, start=first) as loop:
             row, rest = (builder.load(_at(builder, array, loop.index)) for array in (rows, rests))
             places = _at(builder, own, loop.index, 8), _at(builder, shared, builder.sext(row, _LONG), 8)
@@ -264,13 +264,25 @@ def trellis_steps(
             place = builder.bitcast(place, price.type.as_pointer())
             points, bits = (builder.load(_at(builder, place, half), align=4) for half in (0, 1))
             errors = builder.fsub(_splat(builder, rest, 4), points)
-            costs, before = builder.fadd(builder.fmul(errors, errors), builder.fmul(price, bits)), builder.load(running)
-            even = builder.fadd(pick(before, [0, 2, 4, 6, 3, 1, 7, 5]), pick(costs, [0, 0, 0, 0, 2, 2, 2, 2]))
-            odd = builder.fadd(pick(before, [4, 6, 0, 2, 7, 5, 3, 1]), pick(costs, [1, 1, 1, 1, 3, 3, 3, 3]))
-            better = builder.fcmp_ordered("<", odd, even)
-            builder.store(builder.bitcast(better, _BYTE), _at(builder, parities, loop.index))
-            builder.store(builder.select(better, odd, even), running)
+            costs = builder.fadd(builder.fmul(errors, errors), builder.fmul(price, bits))
+            before, is_odd = [builder.load(half) for half in running], []
+            for half, sources in enumerate(_PREDECESSORS):
+                even, odd = (
+                    builder.fadd(
+                        _shuffle(builder, before[0], before[1], states),
+                        _shuffle(builder, costs, costs, [2 * half + parity] * 4),
+                    )
+                    for parity, states in enumerate(sources)
+                )
+                is_odd.append(builder.fcmp_ordered("<", odd, even))
+                builder.store(builder.select(is_odd[-1], odd, even), running[half])
+            builder.store(
+                builder.bitcast(_shuffle(builder, is_odd[0], is_odd[1], list(range(8))), _BYTE),
+                _at(builder, parities, loop.index),
+            )
         # Only differences matter, and keeping the totals small keeps them precise.
-        builder.store(builder.fsub(builder.load(running), pick(builder.load(running), [0] * 8)), totals, align=4)
+        after = [builder.load(half) for half in running]
+        for half, values in zip(halves, after):
+            builder.store(builder.fsub(values, _shuffle(builder, after[0], after[0], [0] * 4)), half, align=4)
 
     return types.void(choices, rows, rests, types.UniTuple(types.int64, 2), types.float32, parities, totals), generate

@@ -88,20 +88,34 @@ def write_residuals(
     tape, cdf, offsets = borrowed((tape, model.cdf, model.offsets))
     position, checksum = registers[POSITION], registers[CHECKSUM]
     for i in range(len(symbols)):
-        table, symbol = tables[i], symbols[i]
-        position, checksum = put_symbol(tape, position, cdf, table, fold(symbol)), mix(checksum, fold(symbol))
-        out[i] = (magnitude_of(abs(symbol), table, offsets) ^ (symbol >> 63)) - (symbol >> 63)
+        out[i] = fold(symbols[i])
+    for i in range(len(symbols)):
+        table, folded = tables[i], out[i]
+        position, checksum = put_symbol(tape, position, cdf, table, folded), mix(checksum, folded)
+        out[i] = offsets[table, unsigned(min((folded + 1) >> 1, 2))]
+    for i in range(len(symbols)):  # `magnitude_of`, with all but the look-up in vector code
+        size = max(2 * abs(symbols[i]) - (signed(tables[i]) & 1), 0) * UNIT + out[i]
+        out[i] = -size if symbols[i] < 0 else size
     registers[POSITION], registers[CHECKSUM] = position, checksum
 
 
 @kernel
 def read_residuals(
-    tape: np.ndarray, registers: np.ndarray, model: Tables, tables: np.ndarray, symbols: np.ndarray, out: np.ndarray
-) -> None:
-    """The inverse of `write_residuals`. It fills `symbols`, and moves `tables` to their quantiser's variant."""
+    tape: np.ndarray,
+    registers: np.ndarray,
+    model: Tables,
+    tables: np.ndarray,
+    symbols: np.ndarray,
+    out: np.ndarray,
+    node: int,
+) -> int:
+    """The inverse of `write_residuals`, for a run that the trellis enters in state `node`. Returns its next state.
+
+    It fills `symbols`, and moves `tables` to their quantiser's variant.
+    """
     tape, cdf, first_token, offsets = borrowed((tape, model.cdf, model.first_token, model.offsets))
     zeros = model.zeros
-    position, state, checksum, node = registers[POSITION], registers[STATE], registers[CHECKSUM], 0
+    position, state, checksum = registers[POSITION], registers[STATE], registers[CHECKSUM]
     for i in range(len(symbols)):
         tables[i] = table = unsigned(tables[i] + (node & 1))
         if (state & (TOTAL - 1)) < zeros[table]:  # most symbols are zero, which needs no search
@@ -113,3 +127,4 @@ def read_residuals(
         out[i] = magnitude_of((folded + 1) >> 1, table, offsets) * (2 * (folded & 1) - 1)
         checksum, node = mix(checksum, folded), next_state(node, symbol)
     registers[POSITION], registers[STATE], registers[CHECKSUM] = position, state, checksum
+    return node

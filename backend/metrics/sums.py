@@ -7,13 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..jit import kernel, unsigned
-
-
-def _plain(plane: np.ndarray) -> np.ndarray:
-    """Contiguous and writable, so that a kernel is compiled once for each type of sample."""
-    kind = np.float32 if plane.dtype == np.float16 else plane.dtype.newbyteorder("=")
-    return np.require(plane, kind, "CWE").reshape(-1, plane.shape[-1] or 1)
+from ..jit import kernel, plain, unsigned
 
 
 @kernel
@@ -22,8 +16,8 @@ def _error_sums(source: np.ndarray, decoded: np.ndarray, valid: np.ndarray) -> n
     totals, squares, largest = np.zeros(width), np.zeros(width), np.zeros(width)
     for y in range(len(source)):
         for x in range(width):
-            gap = np.float64(decoded[y, x]) - np.float64(source[y, x])
-            gap = gap if valid[y, x] else 0.0
+            difference = np.float64(decoded[y, x]) - np.float64(source[y, x])
+            gap = difference if valid[y, x] else 0.0
             totals[x] += gap
             squares[x] += gap * gap
             largest[x] = max(largest[x], abs(gap))
@@ -35,9 +29,9 @@ def _error_sums(source: np.ndarray, decoded: np.ndarray, valid: np.ndarray) -> n
 
 def error_sums(source: np.ndarray, decoded: np.ndarray, valid: np.ndarray) -> tuple[float, float, float, float]:
     """Of decoded − source, which are of one type: the count, the sum, the sum of squares and the largest magnitude."""
-    if not (count := np.count_nonzero(valid)):
+    if not (count := int(np.count_nonzero(valid))):
         return 0, 0, 0, 0
-    total, squares, largest = _error_sums(_plain(source), _plain(decoded), _plain(valid))
+    total, squares, largest = _error_sums(plain(source), plain(decoded), plain(valid))
     return count, total, squares, np.nan if np.isnan(squares) else largest
 
 
@@ -62,4 +56,4 @@ def _cell_means(plane: np.ndarray, valid: np.ndarray, zoom: int) -> np.ndarray:
 
 def cell_means(plane: np.ndarray, valid: np.ndarray, zoom: int) -> np.ndarray:
     """The mean of each `zoom` × `zoom` samples; NaN where none is valid."""
-    return _cell_means(_plain(plane), _plain(valid), zoom)
+    return _cell_means(plain(plane), plain(valid), zoom)

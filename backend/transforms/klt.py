@@ -115,8 +115,9 @@ class BasisCoder:
                 row[k] = 1
                 break
             # Spectra of many narrow bands are smooth, so differences are often cheaper.
-            steps = np.diff(row[k + 1 :], prepend=0)
-            smooth = _bits(steps) < _bits(row[k + 1 :])
+            steps = row[k + 1 :].copy()
+            steps[1:] -= row[k + 1 : -1]
+            smooth = stream.writing and _bits(steps) < _bits(row[k + 1 :])
             lead = self._leads.one(stream, -row[k] if smooth else row[k])
             entries = self._entries.many(stream, len(steps), steps if smooth else row[k + 1 :])
             row[k], row[k + 1 :] = abs(lead), entries.cumsum() if lead < 0 else entries
@@ -137,20 +138,26 @@ class _Fit:
     bits: float  # an estimate for basis and components together
 
 
-def _fit(scatters: list[np.ndarray], energies: list[np.ndarray], counts: list[int]) -> _Fit:
-    bands = len(scatters[0])
-    vectors = np.linalg.eigh(sum(scatters, np.zeros((bands, bands))))[1][:, ::-1]
-    robust = np.array([((scatter @ vectors) * vectors).sum(0) for scatter in scatters]).clip(0)
-    energy = ((sum(energies, np.zeros((bands, bands))) @ vectors) * vectors).sum(0).clip(0) / UNIT**2
+def _fits(scatters: np.ndarray, energies: np.ndarray, counts: np.ndarray) -> dict[tuple[int, int], _Fit]:
+    """For each run of parts, by its start and end. The arguments have a row for each part."""
+    parts, bands = scatters.shape[:2]
+    runs = [(start, end) for start in range(parts) for end in range(start + 1, parts + 1)]
+    holds = np.array([[start <= part < end for part in range(parts)] for start, end in runs], float)
+    vectors = np.linalg.eigh(np.tensordot(holds, scatters, 1))[1][..., ::-1].copy()
+    energy = ((np.tensordot(holds, energies, 1) @ vectors) * vectors).sum(1).clip(0) / UNIT**2
+    total, weakest = holds @ counts[:, None], energy[:, -1:]
     # An error in a vector leaks energy into weaker components. That matters in proportion to how much weaker.
-    precision = np.clip(0.7 * np.sqrt(energy / max(2.0, energy[-1] / max(sum(counts), 1))), 2, ENTRY_LIMIT)
-    precision = np.minimum(precision, 24 * np.sqrt(bands * (1 + energy / (energy[-1] + sum(counts) + 1))))
+    precision = np.clip(0.7 * np.sqrt(energy / (weakest / total.clip(1)).clip(2)), 2, ENTRY_LIMIT)
+    precision = np.minimum(precision, 24 * np.sqrt(bands * (1 + energy / (weakest + total + 1))))
     costs = np.arange(bands)[::-1] * (1.5 + np.log2(1 + precision / np.sqrt(bands)))
-    weights = np.array([np.trace(e) / max(np.trace(s), 1e-30) for e, s in zip(energies, scatters)])[:, None]
-    sizes = np.array(counts)[:, None].clip(1)
-    variance = robust * weights / sizes / UNIT**2
-    coded = 0.25 * (sizes * np.log2(1 + variance)).sum()  # half of a Gaussian's bits: real subbands are sparse
-    return _Fit(vectors, precision, costs, coded + costs[variance.max(0) > 0.3].sum())
+    weights = np.trace(energies, 0, 1, 2) / np.trace(scatters, 0, 1, 2).clip(1e-30)
+    sizes, variance = counts.clip(1), np.zeros((len(runs), parts, bands))
+    for part, own in enumerate(holds.T > 0):
+        robust = ((scatters[part] @ vectors[own]) * vectors[own]).sum(1).clip(0)
+        variance[own, part] = robust * (weights[part] / sizes[part] / UNIT**2)
+    coded = 0.25 * np.log2(1 + variance).sum(2) @ sizes  # half of a Gaussian's bits: real subbands are sparse
+    bits = coded + (costs * (variance.max(1) > 0.3)).sum(1)
+    return dict(zip(runs, map(_Fit, vectors, precision, costs, bits)))
 
 
 def _reflections(fit: _Fit, count: int) -> np.ndarray:
@@ -182,8 +189,9 @@ def fit_bases(parts: list[list[np.ndarray]]) -> list[Basis]:
         counts.append(count)
 
     plans: list[tuple[float, list[tuple[int, int, _Fit]]]] = [(0.0, [])]
+    by_run = _fits(np.array(scatters), np.array(energies), np.array(counts)) if parts else {}
     for end in range(1, len(parts) + 1):
-        fits = [_fit(scatters[start:end], energies[start:end], counts[start:end]) for start in range(end)]
+        fits = [by_run[start, end] for start in range(end)]
         start = int(np.argmin([plans[start][0] + fit.bits for start, fit in enumerate(fits)]))
         plans.append((plans[start][0] + fits[start].bits, [*plans[start][1], (start, end, fits[start])]))
 
@@ -199,17 +207,22 @@ def fit_bases(parts: list[list[np.ndarray]]) -> list[Basis]:
 
 
 @kernel
+def row_bits_saved(row: np.ndarray, scale: float) -> float:
+    """Roughly what coding a component, times `scale`, gains over dropping it, as bits."""
+    peaks, squares = 0, 0
+    for i in range(len(row)):  # in integers, whose sums may be reordered and so vectorised
+        value = signed(np.int32(min(abs(row[i] * scale), 1e6)))
+        peaks += max(value * value - 9 * UNIT**2 // 2, 0)
+        squares += value * value
+    # The first term counts isolated peaks, the second a dense floor of noise.
+    dense = max(squares / UNIT**2 / max(len(row), 1) - 0.3, 0.0)
+    return 2.5 * (peaks / UNIT**2) + 2.0 * len(row) * dense * dense
+
+
+@kernel
 def bits_saved(components: np.ndarray) -> np.ndarray:
-    """For each row of (components, n): roughly what coding it gains over dropping it, as bits."""
+    """`row_bits_saved` for each row of (components, n)."""
     saved = np.zeros(len(components))
     for k in range(len(components)):
-        peaks, squares, row = 0, 0, components[k]
-        for i in range(len(row)):  # in integers, whose sums may be reordered and so vectorised
-            value = signed(min(abs(row[i]), 1e6))
-            peaks += max(value * value - 9 * UNIT**2 // 2, 0)
-            squares += value * value
-        total, energy = peaks / UNIT**2, squares / UNIT**2
-        # The first term counts isolated peaks, the second a dense floor of noise.
-        dense = max(energy / max(components.shape[1], 1) - 0.3, 0.0)
-        saved[k] = 2.5 * total + 2.0 * components.shape[1] * dense * dense
+        saved[k] = row_bits_saved(components[k], 1.0)
     return saved

@@ -1,19 +1,24 @@
-"""Between a plane's samples and the values that the lossy codecs take, each way in one pass."""
+"""Between samples and the values that the lossy codecs take, each way in one pass."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..jit import kernel
+from ..jit import kernel, plain
 
 
 @kernel
-def centre(samples: np.ndarray, middle: float, factor: float, whole: bool, out: np.ndarray) -> None:
-    """out = (samples − middle) × factor in float64, rounded if it is to be `whole`."""
-    for y in range(len(out)):
-        for x in range(out.shape[1]):
-            value = (np.float64(samples[y, x]) - middle) * factor
-            out[y, x] = np.rint(value) if whole else value
+def _centre(samples: np.ndarray, middle: float, factor: float, whole: bool, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        value = (np.float64(samples[i]) - middle) * factor
+        out[i] = np.rint(value) if whole else value
+
+
+def centred(samples: np.ndarray, middle: float, factor: float, whole: bool) -> np.ndarray:
+    """(samples − middle) × factor in float64, rounded if it is to be `whole`."""
+    out = np.empty(samples.shape)
+    _centre(plain(samples).reshape(-1), float(middle), float(factor), whole, out.reshape(-1))
+    return out
 
 
 @kernel

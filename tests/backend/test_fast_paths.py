@@ -10,13 +10,15 @@ import pytest
 import terrafold
 from terrafold.backend import process
 from terrafold.backend.codec import emphasis
+from terrafold.backend.codec.parts import PARTS
 from terrafold.backend.codec.wavelet import components, tile
 from terrafold.backend.entropy import ans, context, layout, network, trellis
-from terrafold.backend.entropy.engine import SteppedEngine
+from terrafold.backend.entropy.engine import Engine, SteppedEngine
 from terrafold.backend.entropy.model import find_model
 from terrafold.backend.metrics.distortion import Distortion
 from terrafold.backend.metrics.sums import cell_means
 from terrafold.backend.resources import BUNDLED_HASHES, LOSSY_MODELS
+from terrafold.backend.transforms import scaling
 from terrafold.backend.transforms.lifting import ORIENTATIONS, subband_shape
 
 
@@ -46,7 +48,8 @@ def test_guides_follow_their_definition_at_any_magnitude(shape, size, top):
     rng, coarse = np.random.default_rng(0), subband_shape(shape, (0, 0))
     low, gains = rng.integers(-size, size, (1, *coarse), endpoint=True), rng.integers(16, max(top, 16) + 1, shape)
     subbands = tuple(np.empty((1, *subband_shape(shape, corner))) for corner in ORIENTATIONS)
-    level = components.Level(subbands, np.zeros((1, 3), np.int64), low.astype(float), gains.astype(float), top)
+    planes = components.spread_gains(gains.astype(float))
+    level = components.Level(subbands, np.zeros((1, 3), np.int64), low.astype(float), planes, top)
     grid, expected = context.new_grid(coarse, 0), context.new_grid(coarse, 0)
     for orientation, (down, right) in enumerate(ORIENTATIONS):
         (_, height, width), padded = subbands[orientation].shape, np.pad(low[0], (1, 2), "edge")
@@ -150,3 +153,26 @@ assert main("decompress a.tfold b.tif".split()) == 0 and gc.isenabled()
 assert not {"scipy.linalg", "numba.np.arraymath", "botocore", "tqdm"} & set(sys.modules)"""
     subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)
     assert (tmp_path / "a.tif").read_bytes() == (tmp_path / "b.tif").read_bytes()
+
+
+def test_a_tile_whose_symbols_outgrow_the_tape_goes_on_with_a_longer_one(monkeypatch):
+    image = np.rint(np.random.default_rng(0).normal(0, 1e7, (4, 128, 128)))  # three intervals for most symbols
+    engine, walk, turns = Engine(find_model(LOSSY_MODELS["default"])), components._fused_walk, []
+    monkeypatch.setattr(components, "_fused_walk", lambda *own: turns.append(own[-1]) or walk(*own))
+    writers = [ans.Stream() for _ in range(PARTS)]
+    expected = tile.WaveletTile(engine, writers, 4, (128, 128)).encode(image.copy())
+    assert max(turns) > 0 and all(own.registers[ans.POSITION] <= len(own.tape) for own in writers)
+    readers = [ans.Stream(writer.finish()) for writer in writers]
+    assert np.array_equal(tile.WaveletTile(engine, readers, 4, (128, 128)).decode(0), expected)
+    assert np.abs(expected - image).std() < 1e-4 * image.std()
+
+
+@pytest.mark.parametrize("kind", ["u1", ">i2", "f4"])
+def test_samples_are_scaled_as_numpy_would(kind):
+    samples = np.random.default_rng(0).uniform(0, 255, (2, 5, 70)).astype(kind)[..., ::2]
+    expected = (samples.astype(float) - 100.5) * 3.7
+    assert np.array_equal(scaling.centred(samples, 100.5, 3.7, whole=True), np.rint(expected))
+    values = scaling.centred(samples, 100.5, 3.7, whole=False)
+    assert np.array_equal(values, expected)
+    scaling.uncentre(values[0], 1 / 3.7, 100.5, 9.0, 200.0)
+    assert np.array_equal(values[0], (expected[0] * (1 / 3.7) + 100.5).clip(9, 200))

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...entropy.ans import Stream
+from ...entropy.ans import POSITION, WRITING, Stream
 from ...entropy.context import Grid, begin_subband, new_grid, next_component, origin
 from ...entropy.engine import Engine, SteppedEngine
-from ...entropy.layout import GUIDE, GUIDES, PASSES, PHASES, VALUE_LIMIT
+from ...entropy.layout import GUIDE, GUIDES, MARGIN, PASSES, PHASES, VALUE_LIMIT
 from ...entropy.model import Tables, Weights
 from ...entropy.passes import Subband, code_subband
 from ...entropy.simd import address, copy_spaced
@@ -19,6 +20,7 @@ from ...jit import borrowed, inline, kernel, unsigned
 from ...transforms.lifting import ORIENTATIONS
 
 FILTERED_BANDS = 32  # on hyperspectral cubes the filter does more harm than good
+_MOST_INTERVALS = 3  # of a symbol, on the tape
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1), (0, 1), (1, 0))  # of the guides: two curvatures, then four slopes
 
 
@@ -26,7 +28,7 @@ class Level(NamedTuple):
     subbands: tuple[np.ndarray, np.ndarray, np.ndarray]  # each (components, h, w); they become the decoded ones
     hints: np.ndarray  # (components, 3); −1 where a subband is left out as empty
     low: np.ndarray  # (components, h, w); only if the model is guided
-    gains: np.ndarray  # of this level's samples (see `emphasis`), or empty
+    gains: np.ndarray  # from `spread_gains`; only if the model is guided and `top` is not 0
     top: int
 
 
@@ -52,6 +54,30 @@ def _sample_low(low: np.ndarray, orientation: int, stride: int, around: np.ndarr
             around[y & 1, 0, cell], around[y & 1, 1, cell] = means[2 * x], means[2 * x + 1]
 
 
+@kernel
+def spread_gains(gains: np.ndarray) -> np.ndarray:
+    """A level's gains (see `emphasis`) as planes like the grid's: (orientation, phase, cells)."""
+    (height, width), gains = gains.shape, borrowed(gains)
+    stride = (width + 3) // 4 + MARGIN
+    planes = np.zeros((3, 4, (height + 3) // 4 * stride))
+    for y in range(height):
+        for orientation in range(3):
+            for phase in range(4):
+                top, left = (
+                    ORIENTATIONS[orientation][0] + 2 * PHASES[phase][0],
+                    ORIENTATIONS[orientation][1] + 2 * PHASES[phase][1],
+                )
+                if y % 4 == top:
+                    copy_spaced(
+                        address(planes, (4 * orientation + phase) * planes.shape[2] + y // 4 * stride),
+                        1,
+                        address(gains, y * width + left),
+                        4,
+                        (width - left + 3) // 4,
+                    )
+    return planes
+
+
 @inline
 def _shifted(around: np.ndarray, stride: int, y: int, x: int) -> np.ndarray:
     return around[y & 1, x & 1, (1 + (y >> 1)) * stride + 1 + (x >> 1) :]
@@ -67,15 +93,12 @@ def _guides(grid: Grid, level: Level, component: int, orientation: int, around: 
         borrowed(around),
         around.dtype.type,
     )
-    (down, right), (_, height, width) = ORIENTATIONS[orientation], level.subbands[orientation].shape
-    gains = np.zeros(grid.rows * stride if level.top else 0)
+    _, height, width = level.subbands[orientation].shape
     _sample_low(level.low[component], orientation, stride, around)
     for phase in range(4):
         y, x = PHASES[phase]
         rows, columns = (height - y + 1) // 2, (width - x + 1) // 2
-        for row in range(rows if level.top else 0):
-            at = (4 * row + 2 * y + down) * level.gains.shape[1] + 2 * x + right
-            copy_spaced(address(gains, row * stride), 1, address(level.gains, at), 4, columns)
+        gains = level.gains[orientation, phase] if level.top else level.gains.reshape(-1)
         for guide in range(GUIDES):
             (dy, dx), is_curvature = _DIRECTIONS[guide], guide < 2
             first, second = _shifted(around, stride, y + dy, x + dx), _shifted(around, stride, y - dy, x - dx)
@@ -113,40 +136,44 @@ def _walk(
     tables: Tables,
     grid: Grid,
     level: Level,
-) -> None:
+    first: int,
+) -> int:
+    """Goes on from turn `first`. Returns the turn for which a writer's tape lacks room, or −1 at the end."""
     no_base, no_mask, no_guides = np.empty((0, 0)), np.empty((0, 0), np.bool_), np.empty((0, 0, 0), np.int32)
-    for component in range(len(level.hints)):
-        for turn in range(6 if weights.filtered else 3):  # code the three subbands, then filter them
-            orientation = turn % 3
-            values, hint = level.subbands[orientation][component], level.hints[component, orientation]
-            if hint < 0 or values.size == 0:
-                values[:] = 0
-                continue
+    turns = 6 if weights.filtered else 3  # of a component: code its three subbands, then filter them
+    for number in range(first, turns * len(level.hints)):
+        (component, turn), orientation = divmod(number, turns), number % 3
+        values, hint = level.subbands[orientation][component], level.hints[component, orientation]
+        if registers[WRITING] and registers[POSITION] + _MOST_INTERVALS * values.size > len(tape):
+            return number
+        if hint < 0 or values.size == 0:
+            values[:] = 0
+        else:
             begin_subband(grid, no_guides, hint)
             if weights.guided:
                 _set_guides(grid, level, component, orientation)
             band = Subband(values, no_base, no_mask, 0, RATE_WEIGHT)
             code(tape, registers, weights, tables, grid, band, 4 * orientation + PASSES * (turn // 3), component)
-        if component + 1 < len(level.hints) and level.hints[component + 1 :].max() >= 0:
+        if turn + 1 == turns and component + 1 < len(level.hints) and level.hints[component + 1 :].max() >= 0:
             next_component(grid, component + 1, True, weights.regressed)
+    return -1
 
 
 @kernel
 def _fused_walk(
-    tape: np.ndarray, registers: np.ndarray, weights: Weights, tables: Tables, grid: Grid, level: Level
-) -> None:
-    _walk(code_subband, tape, registers, weights, tables, grid, level)
+    tape: np.ndarray, registers: np.ndarray, weights: Weights, tables: Tables, grid: Grid, level: Level, first: int
+) -> int:
+    return _walk(code_subband, tape, registers, weights, tables, grid, level, first)
 
 
 def code_components(
     engine: Engine, stream: Stream, shape: tuple[int, int], number: int, level: Level, bands: int
 ) -> None:
     """`shape` is that of the low-pass image of level `number`."""
-    stream.reserve(3 * sum(subband.size for subband in level.subbands))
     weights = engine.model.weights._replace(filtered=engine.model.weights.filtered and bands <= FILTERED_BANDS)
     grid = new_grid(shape, number, weights.guided, weights.regressed)
-    arguments = stream.tape, stream.registers, weights, engine.model.tables, grid, level
-    if isinstance(engine, SteppedEngine):
-        _walk.py_func(engine.code, *arguments)  # type: ignore[attr-defined]
-    else:
-        _fused_walk(*arguments)
+    walk = partial(_walk.py_func, engine.code) if isinstance(engine, SteppedEngine) else _fused_walk  # type: ignore[attr-defined]
+    turn, room = 0, sum(subband.size for subband in level.subbands) + _MOST_INTERVALS * shape[0] * shape[1]
+    while turn >= 0:  # most symbols take one interval, and room for the worst case would be most of a tile's memory
+        stream.reserve(room)
+        turn = walk(stream.tape, stream.registers, weights, engine.model.tables, grid, level, turn)

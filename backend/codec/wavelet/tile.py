@@ -16,14 +16,14 @@ from ...entropy.simd import address, copy_spaced
 from ...jit import kernel
 from ...models.subband_steps import FINEST, SubbandSteps
 from ...transforms import lifting
-from ...transforms.klt import SAMPLE_SIZE, Basis, BasisCoder, bits_saved, fit_bases
+from ...transforms.klt import SAMPLE_SIZE, Basis, BasisCoder, fit_bases, row_bits_saved
 from ...transforms.lifting import ORIENTATIONS
 from ..emphasis import level_gains, restored, shrunk
 from ..parts import HINTED_SIZE, part_of
-from .components import Level, code_components
+from .components import Level, code_components, spread_gains
 
 Pyramid = list[list[np.ndarray]]  # the three details of each level, finest first
-_NO_GAINS, _NO_IMAGE = np.empty((0, 0)), np.empty((0, 0, 0))
+_EMPTY = np.empty((0, 0, 0))
 
 
 @kernel
@@ -36,6 +36,20 @@ def _apply_gains(detail: np.ndarray, gains: np.ndarray, corner: tuple[int, int],
             for x in range(len(own)):
                 value = detail[band, y, x]
                 detail[band, y, x] = np.floor((value * own[x] / top if forward else value * top / own[x]) + 0.5)
+
+
+@kernel
+def _typical_sizes(components: np.ndarray, skip_scale: float) -> np.ndarray:
+    """The mean magnitude of a sample of each row of (components, n); −1 for those that are not worth coding."""
+    sizes, every = np.full(len(components), -1.0), components.shape[1] // 4096 | 1
+    for k in range(len(components)):
+        row = components[k]
+        if row_bits_saved(row[:SAMPLE_SIZE], skip_scale) > 48 or row_bits_saved(row, skip_scale) > 12:
+            total = 0.0
+            for value in row[::every]:
+                total += abs(value)
+            sizes[k] = total / len(row[::every])
+    return sizes
 
 
 class WaveletTile:
@@ -132,17 +146,12 @@ class WaveletTile:
         hints = self._code_hints(stream, subbands, low[0].size >= HINTED_SIZE)
         if self._subband_gains is not None:  # guides are in the units of what they guide
             low = shrunk(low, self._subband_gains.take(level, 0, mode="clip")[:2].max(0), FINEST)
-        coarse = basis.project(low) if self._engine.model.weights.guided else _NO_IMAGE
-        gains, (across, down, both) = self._gains[level] if self._gains else _NO_GAINS, subbands
+        is_guided, (across, down, both) = self._engine.model.weights.guided, subbands
+        coarse = basis.project(low) if is_guided else _EMPTY
+        gains = spread_gains(self._gains[level]) if is_guided and self._gains else _EMPTY
         work = Level((across, down, both), hints, coarse, gains, self._top)
         code_components(self._engine, stream, self._shapes[level + 1], level, work, self._bands)
         return [basis.synthesise(subband) for subband in subbands]
-
-    def _worth_coding(self, components: np.ndarray) -> np.ndarray:
-        worth = bits_saved(components[:, :SAMPLE_SIZE] * self._skip_scale) > 48
-        doubtful = components[~worth]
-        worth[~worth] = bits_saved(np.multiply(doubtful, self._skip_scale, out=doubtful)) > 12
-        return worth
 
     def _code_hints(self, stream: Stream, subbands: list[np.ndarray], hinted: bool) -> np.ndarray:
         """(components, 3): each subband's hint; 0 in small levels, and −1 where a subband is left out as empty."""
@@ -152,9 +161,8 @@ class WaveletTile:
         if stream.writing:
             for orientation, subband in enumerate(subbands):
                 flat = subband.reshape(len(subband), subband.shape[1] * subband.shape[2])
-                for component in np.flatnonzero(self._worth_coding(flat)):
-                    typical = np.abs(flat[component, :: flat.shape[1] // 4096 | 1]).mean()
-                    hints[component, orientation] = hint_for(typical)
+                sizes = _typical_sizes(flat, float(self._skip_scale)).tolist()
+                hints[:, orientation] = [hint_for(size) if size >= 0 else 0 for size in sizes]
         steps = self._hints.many(stream, hints.size, np.diff(hints, axis=0, prepend=0).ravel())
         hints = steps.reshape(-1, 3).cumsum(0)
         if hints.size and not 0 <= hints.min() <= hints.max() <= 40:
