@@ -35,6 +35,12 @@ class TrueGrid(NamedTuple):
         """How often both sides are at least halved."""
         return min(len(lines) // kept for lines, kept in zip(self, self.shape)).bit_length() - 1
 
+    @property
+    def is_even(self) -> bool:
+        """Whether nearly all cells are of one size, as after resampling, and unlike the shapes of a drawing."""
+        runs = [np.diff(np.flatnonzero(lines), append=len(lines)) for lines in self]
+        return all(len(own) >= 8 and np.mean(np.abs(own - np.median(own)) <= 1) > 0.7 for own in runs)
+
     def union(self, other: TrueGrid) -> TrueGrid:
         return TrueGrid(self.rows | other.rows, self.columns | other.columns)
 

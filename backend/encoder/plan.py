@@ -64,7 +64,7 @@ def with_room_for_repeats(bare: Header, raster: Raster) -> Header:
         return bare
     rows = len(grid) // grid.columns
     groups = find_groups(raster.read_block(grid.window(rows // 2 * grid.columns + grid.columns // 2)).planes)
-    share, side = max(group.grid.share if group.grid else 1 for group in groups), bare.tile
+    share, side = max(own.share if own and own.is_even else 1 for _, own in groups), bare.tile
     while side < 2048 and share * side**2 < SMALL_GRID and 4 * side**2 * bare.profile.planes <= DEEP_SAMPLES:
         side *= 2
     return bare if share > 0.5 else replace(bare, tile=side)

@@ -50,6 +50,51 @@ def test_the_golden_product_comes_back(tmp_path):
     assert_restored(small_product(source), tmp_path / "back")
 
 
+def test_the_golden_description_comes_back():
+    with terrafold.open_archive(GOLDEN / "v2-described.tfold") as archive:
+        profile, band = archive.profile, archive.profile.bands[0]
+        assert archive.header.style == "<renderer/>" and list(profile.gcps[1][:4]) == [20, 0, 16, 50]
+    assert (band.scale, band.offset, band.unit, band.tags) == (0.5, 3, "m", {"": {"MADE": "for a test"}})
+    assert (band.colours, band.categories) == ([(1, 2, 3, 100)], ["Water"])
+    assert (band.table.rows, band.table.thematic, band.table.binning) == ([["Lake"]], False, (0, 2))
+    with terrafold.open_archive(GOLDEN / "v2-epoch.tfold") as archive:
+        assert (archive.profile.epoch, archive.profile.min_is_white) == (2021.5, True)
+
+
+def described(folder):
+    """A VRT with all that a band can say of itself."""
+    write(folder / "plain.tif", scene("uint8", bands=1, height=20, width=20) // 64)
+    points = "".join(
+        f'<GCP Pixel="{x}" Line="{y}" X="{15 + x / 20}" Y="{50 - y / 20}"/>' for x, y in ((0, 0), (20, 0), (0, 20))
+    )
+    (folder / "described.vrt").write_text(
+        f'<VRTDataset rasterXSize="20" rasterYSize="20"><GCPList Projection="EPSG:4326">{points}</GCPList>'
+        '<VRTRasterBand dataType="Byte" band="1"><Metadata><MDI key="MADE">for a test</MDI></Metadata>'
+        "<Scale>0.5</Scale><Offset>3</Offset><UnitType>m</UnitType><ColorInterp>Palette</ColorInterp>"
+        '<ColorTable><Entry c1="1" c2="2" c3="3" c4="100"/></ColorTable><CategoryNames><Category>Water</Category></CategoryNames>'
+        '<GDALRasterAttributeTable Row0Min="0" BinSize="2" tableType="athematic">'
+        '<FieldDefn index="0"><Name>Class</Name><Type>2</Type><Usage>2</Usage></FieldDefn><Row index="0"><F>Lake</F></Row>'
+        '</GDALRasterAttributeTable><SimpleSource><SourceFilename relativeToVRT="1">plain.tif</SourceFilename></SimpleSource>'
+        "</VRTRasterBand></VRTDataset>"
+    )
+    return folder / "described.vrt"
+
+
+def with_epoch(folder):
+    source = write(
+        folder / "epoch.tif", scene("uint8", bands=1, height=20, width=20), photometric="miniswhite", crs=None
+    )
+    (folder / "epoch.tif.aux.xml").write_text('<PAMDataset><SRS coordinateEpoch="2021.5">EPSG:9000</SRS></PAMDataset>')
+    return source
+
+
+def small_landsat(folder):
+    for number, band in enumerate(scene(bands=2, height=20, width=20), 2):
+        write(folder / f"LC08_B{number}.TIF", band[None])
+    (folder / "LC08_X_MTL.txt").write_text('SENSOR_ID = "OLI_TIRS"\nREFLECTANCE_MULT_BAND_2 = 2e-5\n')
+    return folder
+
+
 def small_product(folder):
     """Every format that bands are written back in."""
     image = scene(bands=4, height=40, width=40)
@@ -117,6 +162,7 @@ def cases():
     yield "bounded", image, {"nodata": 0}, {"max_error": [0, 30, 90]}
     yield "region-gain", image, {}, {"psnr": 32, "roi_extent": box}
     yield "region-exact", image, {}, {"psnr": 32, "roi_extent": box, "roi_max_error": 9}
+    yield "region-lossless", image, {}, {"psnr": 32, "roi_extent": box, "roi_lossless": True}
     yield "floats", floats, {}, {"max_error": [0, 0.7]}
     yield "table", (scene("uint8", bands=1, height=40, width=40) // 4 * 0.37).astype("float64"), {}, {"lossless": True}
     yield "int64", scene("int64", bands=1, height=12, width=12) ** 5, {}, {"lossless": True}
@@ -165,10 +211,16 @@ if __name__ == "__main__":
             if not (target := GOLDEN / f"v{VERSION}-{name}.tfold").exists():
                 terrafold.compress(write(Path(folder, f"{name}.tif"), pixels, **profile), target, **options)
                 digests[target.name] = digest(target)
-        if not (target := GOLDEN / f"v{VERSION}-product.tfold").exists():
-            Path(folder, "product").mkdir()
-            terrafold.compress(small_product(Path(folder, "product")), target, lossless=True)
-            digests[target.name] = digest(target)
+        for name, make, options in (
+            ("product", small_product, {}),
+            ("sensor", small_landsat, {}),
+            ("described", described, {"style": "<renderer/>"}),
+            ("epoch", with_epoch, {}),
+        ):
+            if not (target := GOLDEN / f"v{VERSION}-{name}.tfold").exists():
+                Path(folder, name).mkdir()
+                terrafold.compress(make(Path(folder, name)), target, lossless=True, **options)
+                digests[target.name] = digest(target)
         DIGESTS.write_text(json.dumps(digests, indent=1, sort_keys=True) + "\n")
         add_trained(Path(folder))
         if not (target := GOLDEN / f"v{catalog.VERSION}-catalog.gpkg").exists():

@@ -58,6 +58,18 @@ def test_levels_of_an_enlarged_raster(coded, level, monkeypatch):
     assert rms(image[every], decoded) < (0.02 if level < 2 else 0.6) * cells[cells > 0].std()
 
 
+def test_tiles_grow_for_an_enlarged_raster_and_not_for_a_drawing(coded, monkeypatch, tmp_path):
+    monkeypatch.setattr(plan, "ONE_TILE_SAMPLES", 0)
+    monkeypatch.setattr(plan, "TILE_PIXELS", 64 * 64)
+    monkeypatch.setattr(plan, "SMALL_GRID", 30 * 30)
+    drawing = np.zeros((1, 200, 200), "uint8")
+    drawing[0, 140:150, 135:170] = 1
+    for image, side in ((enlarged(scene(bands=1, height=50, width=50), 4), 128), (drawing, 64)):
+        assert np.array_equal(coded(image, lossless=True)[1], image)
+        with terrafold.open_archive(tmp_path / "a.tfold") as archive:
+            assert archive.header.tile == side
+
+
 def test_scattered_nodata_is_stored_on_its_true_grid(coded):
     image = scene(bands=1, height=60, width=60)
     image[0, np.random.default_rng(0).random((60, 60)) < 0.3] = 0
