@@ -95,9 +95,9 @@ def predict(grid: Grid, weights: Weights, index: int) -> None:
     first_layer = _first_layer(packed, widths, pairs, stack.reshape(-1), offsets + start, starts)
     ahead = _foremost(offsets[: len(offsets) * (cells > 8 * CHUNK)], start, stack.shape[1])
     share = -(-len(ahead) // (widths[1] // OUTPUTS * (CHUNK // BLOCK)))  # that is fetched while a block is computed
-    even, odd, taps = _chunk_rows(widths.max()), _chunk_rows(widths.max()), address(offsets, 0)
+    even, odd = _chunk_rows(widths.max()), _chunk_rows(widths.max())
     for first in range(0, len(means), CHUNK):
-        at, fetched = start + first, 0
+        at, fetched, taps = start + first, 0, address(offsets, 0)  # within the loop, which keeps `offsets` alive
         for pair in range(pairs):
             log_pair(address(stack, at), taps, address(starts, 2 * pair), address(even, pair * CHUNK))
         for lane in range(0, min(cells - first, CHUNK), BLOCK):

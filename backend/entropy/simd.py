@@ -120,7 +120,10 @@ def _tap_sums(builder: Any, cells: Any, offsets: Any, span: Any, lanes: range, m
 
 @intrinsic
 def address(typing: Any, array: Any, index: Any) -> Any:
-    """Of array.flat[index], for a contiguous array."""
+    """Of array.flat[index], for a contiguous array.
+
+    Numba frees an array after its last mention. So take the address of a kernel's own array in the loop that uses it.
+    """
     if array.layout != "C":
         return None
 

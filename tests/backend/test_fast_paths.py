@@ -1,6 +1,7 @@
 """Each short cut of the kernels and of start-up, against the plain way."""
 
 import itertools
+import os
 import subprocess
 import sys
 
@@ -176,3 +177,18 @@ def test_samples_are_scaled_as_numpy_would(kind):
     assert np.array_equal(values, expected)
     scaling.uncentre(values[0], 1 / 3.7, 100.5, 9.0, 200.0)
     assert np.array_equal(values[0], (expected[0] * (1 / 3.7) + 100.5).clip(9, 200))
+
+
+def test_no_kernel_reads_memory_that_is_freed_or_has_no_values(source, tmp_path):
+    """glibc is told to overwrite both kinds. An `address` does not keep its array alive."""
+    script = """import sys, terrafold
+for effort in ("fast", "default", "best"):
+    for number, target in enumerate(({"ratio": 8}, {"lossless": True})):
+        name = f"{sys.argv[1]}-{effort}-{number}"
+        terrafold.compress("source.tif", f"{name}.tfold", effort=effort, **target)
+        terrafold.decompress(f"{name}.tfold", f"{name}.tif")"""
+    poisoned = {"GLIBC_TUNABLES": "glibc.malloc.perturb=165:glibc.malloc.tcache_count=0"}
+    for name, settings in (("usual", {}), ("overwritten", poisoned)):
+        subprocess.run([sys.executable, "-c", script, name], check=True, cwd=tmp_path, env={**os.environ, **settings})
+    usual, overwritten = (sorted(tmp_path.glob(f"{name}-*")) for name in ("usual", "overwritten"))
+    assert len(usual) == 12 and [own.read_bytes() for own in usual] == [own.read_bytes() for own in overwritten]
