@@ -20,7 +20,7 @@ from terrafold.backend.encoder import plan, rate
 from terrafold.backend.encoder.draft import OUTSIDE
 from terrafold.definitions.options import EFFORTS
 
-SIDE = 256
+SIDE, RATES = 256, (0.25, 1.0)
 TILE, ROWS, COLUMNS = 512, 9, 4
 
 
@@ -34,7 +34,7 @@ def _edges(images: list[np.ndarray], folder: Path, bits: float, effort: str) -> 
     ratios = []
     for image in images:
         y, x = np.indices(image.shape[1:])
-        valid = y + 0.3 * x + 8 * np.sin(x / 15) > 0.35 * len(y)
+        valid = y + 0.3 * x + 8 * np.sin(x / 15) > 0.35 * image.shape[1]
         whole, psnr = _squares(image, folder, None, bits=bits, effort=effort)
         with patch.multiple(plan, ONE_TILE_SAMPLES=0, TILE_PIXELS=SIDE * SIDE):
             cut, _ = _squares(np.where(valid, image, -9999), folder, -9999, psnr=psnr, effort=effort)
@@ -57,10 +57,10 @@ def graded_mosaic(images: list[np.ndarray]) -> np.ndarray:
     return (np.concatenate(rows, axis=1) + 10_000).clip(1, 65_535).astype("uint16")
 
 
-def _rows(mosaic: np.ndarray, folder: Path, bits: float, effort: str) -> str:
+def _rows(mosaic: np.ndarray, folder: Path, bits: float) -> float:
     """The range, over the rows of tiles, of their PSNR less what they have when every tile gets the same step."""
     with patch.object(rate.RateController, "meet", autospec=True, side_effect=rate.RateController.meet) as meet:
-        steered, _ = _squares(mosaic, folder, None, bits=bits, effort=effort)
+        steered, _ = _squares(mosaic, folder, None, bits=bits)
     step = float(np.exp(np.log(meet.call_args_list[0].args[0]._steps[:, OUTSIDE]).mean()))
 
     def uniformly(controller: rate.RateController, goal: rate.Goal) -> rate.Decision:
@@ -69,16 +69,14 @@ def _rows(mosaic: np.ndarray, folder: Path, bits: float, effort: str) -> str:
         return rate.Decision(controller._draft, True)
 
     with patch.object(rate.RateController, "meet", uniformly), patch.object(rate.Goal, "is_met", return_value=True):
-        uniform, _ = _squares(mosaic, folder, None, bits=bits, effort=effort)
-    return f"{np.ptp(10 * np.log10(steered.reshape(ROWS, -1).mean(1) / uniform.reshape(ROWS, -1).mean(1))):.2f} dB"
+        uniform, _ = _squares(mosaic, folder, None, bits=bits)
+    return float(np.ptp(10 * np.log10(steered.reshape(ROWS, -1).mean(1) / uniform.reshape(ROWS, -1).mean(1))))
 
 
 def run(data: Path, folder: Path) -> str:
     images = [image.astype("float32") for image in map(scene, test_scenes(data)) if min(image.shape[1:]) > SIDE]
     mosaic = graded_mosaic(images)
-    rows = [
-        [f"{bits:g}", effort, *_edges(images, folder, bits, effort), _rows(mosaic, folder, bits, effort)]
-        for bits in (0.25, 1.0)
-        for effort in EFFORTS
-    ]
-    return table(["Bits a sample", "Effort", "RMS error on tile borders", "beside nodata", "Rows of tiles"], rows)
+    rows = [[f"{bits:g}", effort, *_edges(images, folder, bits, effort)] for bits in RATES for effort in EFFORTS]
+    spreads = (f"{_rows(mosaic, folder, bits):.2f} dB at {bits:g}" for bits in RATES)
+    edges = table(["Bits a sample", "Effort", "RMS error on tile borders", "beside nodata"], rows)
+    return f"{edges}\n\nRows of tiles differ by {' and '.join(spreads)} bits a sample."
