@@ -15,9 +15,10 @@ BUNDLED_HASHES = {
     "search-dinov2-1": "ba3324d0811e4078",
     "wavelet-1": "ad1894e4ed33772b",
     "wavelet-best-1": "341ea882181fdc86",
+    "wavelet-best-2": "bb28bd8d28775ad4",
     "wavelet-fast-1": "10c67e90ece03de0",
 }
-LOSSY_MODELS = {  # by effort
+LOSSY_MODELS = {  # the context models, by effort
     effort: BUNDLED_HASHES[name]
     for effort, name in (("fast", "wavelet-fast-1"), ("default", "wavelet-1"), ("best", "wavelet-best-1"))
 }
@@ -25,6 +26,7 @@ EXACT_MODELS = {  # by effort
     effort: BUNDLED_HASHES[name]
     for effort, name in (("fast", "predictive-fast-1"), ("default", "predictive-1"), ("best", "predictive-1"))
 }
+POST_FILTERS = {"best": "wavelet-best-2"}  # archives name these instead, and they name their context model
 
 
 def content_hash(data: bytes) -> str:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from ...entropy.ans import Stream
 from ...models.codecs import UserModel
-from ...resources import LOSSY_MODELS
+from ...models.post_filter import find_post_filter
+from ...resources import BUNDLED_HASHES, LOSSY_MODELS, POST_FILTERS
 from ..engines import make_engine
-from ..layout import LossyLayout
-from ..protocol import Capabilities, LossyCodec, NewTile
+from ..layout import LossyLayout, Scale
+from ..protocol import Capabilities, LossyCodec, NewTile, TileCoder
+from .filter_devices import make_evaluator
+from .filtered_tile import FilteredTile
 from .seams import SeamlessTile
 
 # The size jumps at the step where a subband stops being left out as empty. Each scale puts that jump elsewhere.
@@ -21,16 +25,27 @@ class WaveletCodec(LossyCodec):
         self._skip_scale, self._is_tiled = subband_skip_scale, is_tiled
 
     def open(self, layout: LossyLayout, device: str) -> NewTile:
-        engine = make_engine(self.model.context_model if self.model else layout.model, device)
-        return lambda streams, bands, shape, scale: SeamlessTile(
-            engine, streams, bands, shape, scale.gains, layout.subbands, self._skip_scale, has_neighbours=self._is_tiled
-        )
+        post_filter = None if self.model else find_post_filter(layout.model)
+        bundled = post_filter.base if post_filter else layout.model
+        engine = make_engine(self.model.context_model if self.model else bundled, device)
+        # Subband steps serve a classifier, and the filter knows only one step for all subbands.
+        evaluate = make_evaluator(post_filter, device) if post_filter and not layout.subbands else None
+
+        def new_tile(streams: list[Stream], bands: int, shape: tuple[int, int], scale: Scale) -> TileCoder:
+            arguments = engine, streams, bands, shape, scale.gains, layout.subbands, self._skip_scale
+            if evaluate is None:
+                return SeamlessTile(*arguments, has_neighbours=self._is_tiled)
+            return FilteredTile(evaluate, *arguments, has_neighbours=self._is_tiled)
+
+        return new_tile
 
     def for_many_tiles(self) -> WaveletCodec:
         return WaveletCodec(self.model, self._skip_scale, is_tiled=True)
 
     def model_hash(self, effort: str) -> str:
-        return self.model.hash if self.model else LOSSY_MODELS[effort]
+        if self.model:
+            return self.model.hash
+        return BUNDLED_HASHES[POST_FILTERS[effort]] if effort in POST_FILTERS else LOSSY_MODELS[effort]
 
     def variant(self) -> WaveletCodec | None:
         scale = NEXT_SKIP_SCALE.get(self._skip_scale)

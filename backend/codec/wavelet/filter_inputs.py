@@ -1,0 +1,83 @@
+"""What the post-filter sees of a decoded tile: each principal component's detail, and what the others say of it.
+
+A cell is 2 × 2 pixels. Everything is integer arithmetic; docs/format-filter.md specifies it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models.post_filter import ACTIVATION_LIMIT, SIGNED_INPUTS, UNSIGNED_INPUTS, logarithm
+
+GUIDES = 2  # a component is guided by the strongest others
+NOISE_FLOOR = 200_000  # of a local energy, where a step squared is 2**22
+SLOPE_LIMIT = 1024  # in 1/256
+
+
+class Detail(NamedTuple):
+    """Of one component, by cell. Values are in 1/64 of the local step."""
+
+    fine: np.ndarray  # int16 (4, rows, columns): the high-pass image, one plane for each pixel of a cell
+    coarse: np.ndarray  # int16 (rows, columns): the next octave
+    energy: np.ndarray  # (rows, columns): the local mean of fine², times 1,024
+
+
+def _binomial(values: np.ndarray) -> np.ndarray:
+    """Sums of 5 × 5 values with binomial weights, which total 256. Edges are repeated."""
+    values = np.pad(values, 2, "edge")
+    for _ in range(4):
+        values = values[1:] + values[:-1]
+    for _ in range(4):
+        values = values[:, 1:] + values[:, :-1]
+    return values
+
+
+def to_cells(plane: np.ndarray) -> np.ndarray:
+    """(4, rows, columns) from (height, width). An odd side repeats its last line."""
+    plane = np.pad(plane, [(0, side & 1) for side in plane.shape], "edge")
+    return np.stack([plane[down::2, right::2] for down in (0, 1) for right in (0, 1)])
+
+
+def _local_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return _binomial(np.multiply(left, right, dtype=np.int32).sum(0, dtype=np.int64))
+
+
+def detail_of(component: np.ndarray, gains: np.ndarray | None = None, top: int = 1) -> Detail:
+    """`component` is (height, width), in 1/64 of the finest step. A cell's own step is `top` / `gains` times that."""
+    component = component.astype(np.int64)
+    smooth = (_binomial(component) + 128) >> 8
+    means = to_cells(smooth).sum(0)
+    octaves = [to_cells(component - smooth), means - ((_binomial(means) + 128) >> 8)]
+    if gains is not None:
+        octaves = [(2 * octave * gains + top) // (2 * top) for octave in octaves]
+    fine, coarse = (octave.clip(-ACTIVATION_LIMIT, ACTIVATION_LIMIT).astype(np.int16) for octave in octaves)
+    return Detail(fine, coarse, _local_product(fine, fine))
+
+
+def _strength(detail: Detail) -> np.ndarray:
+    return logarithm((detail.energy >> 10) + 256, 12) >> 2
+
+
+def filter_inputs(own: Detail, guides: list[Detail], is_first: bool) -> np.ndarray:
+    """int16 (SIGNED_INPUTS + UNSIGNED_INPUTS, rows, columns).
+
+    The signed inputs change sign with the component, and the others do not. None depends on the sign of a guide.
+    """
+    inputs = np.zeros((SIGNED_INPUTS + UNSIGNED_INPUTS, *own.coarse.shape), np.int16)
+    signed, unsigned = inputs[:SIGNED_INPUTS], inputs[SIGNED_INPUTS:]
+    signed[:4], signed[4], unsigned[0], unsigned[1] = own.fine, own.coarse, _strength(own), 128 * is_first
+    for number, guide in enumerate(guides):
+        cross = _local_product(own.fine, guide.fine)
+        slope = ((cross << 8) // (guide.energy + NOISE_FLOOR)).clip(-SLOPE_LIMIT, SLOPE_LIMIT).astype(np.int32)
+        predicted = (slope * np.concatenate([guide.fine, guide.coarse[None]]) + 128) >> 8
+        signed[5 + 5 * number : 10 + 5 * number] = predicted.clip(-ACTIVATION_LIMIT, ACTIVATION_LIMIT)
+        unsigned[2 + 3 * number] = slope * cross // (own.energy + NOISE_FLOOR)
+        unsigned[3 + 3 * number] = logarithm(np.abs(guide.fine).sum(0) + 64, 8) >> 1
+        unsigned[4 + 3 * number] = _strength(guide)
+    return inputs
+
+
+def guides_of(component: int, count: int) -> list[int]:
+    return [other for other in range(count) if other != component][:GUIDES]
