@@ -85,23 +85,23 @@ def lossy(data: Path, folder: Path) -> str:
 
 
 def exact(data: Path, folder: Path) -> str:
-    def measure(image: np.ndarray, bare: Path) -> list[tuple[float, float, dict[str, float]]]:
+    def measure(image: np.ndarray, bare: Path) -> list[tuple[float, list[float], dict[str, float]]]:
         found = []
         for bound in (0, usual_bound(image)):
-            size, decoded = round_trip(bare, folder, max_error=bound)
-            if np.abs(decoded.astype(float) - image).max() > bound:
+            trips = [round_trip(bare, folder, max_error=bound, effort=effort) for effort in EFFORTS]
+            if any(np.abs(decoded.astype(float) - image).max() > bound for _, decoded in trips):
                 raise RuntimeError(f"{bare.name} broke its bound")
-            found.append((bound, 8 * size / image.size, bounded_rates(image, bound)))
+            found.append((bound, [8 * size / image.size for size, _ in trips], bounded_rates(image, bound)))
         return found
 
-    rows, figures = [], []
-    for name, found in _for_each_scene(data, folder, measure):
-        rows.append([name])
-        for bound, rate, theirs in found:
+    scenes, tables = _for_each_scene(data, folder, measure), []
+    for kind in range(2):
+        rows, figures = [], []
+        for name, found in scenes:
+            bound, rates, theirs = found[kind]
             best = min(theirs, key=theirs.get)
-            figures.append(100 * (rate / theirs[best] - 1))
-            rows[-1] += [f"{bound:g}"] if bound else []
-            rows[-1] += [f"{rate:.3f}", f"{theirs[best]:.3f} {best}", percent(figures[-1])]
-    means = [f"**{percent(np.mean(figures[start::2]))}**" for start in (0, 1)]
-    head = ["Scene", "Lossless", "Best peer", "Size", "Bound", "Bounded", "Best peer", "Size"]
-    return table(head, [*rows, ["**Mean**", "", "", means[0], "", "", "", means[1]]])
+            figures.append([100 * (rate / theirs[best] - 1) for rate in rates])
+            rows.append([name, f"{bound:g}", f"{theirs[best]:.3f} {best}", *map(percent, figures[-1])])
+        means = ["**Mean**", "", "", *(f"**{percent(mean)}**" for mean in np.mean(figures, 0))]
+        tables.append(table(["Scene", "Bound", "Best peer, in bits a sample", *EFFORTS], [*rows, means]))
+    return "\n\n".join(tables)

@@ -14,6 +14,7 @@ From top to bottom: streams, the context model, the three codecs, a tile, the co
 from __future__ import annotations
 
 import argparse
+import copy
 import hashlib
 import json
 import math
@@ -340,6 +341,7 @@ class Model:
         self.reach = int(np.abs(tensors["taps"][:, 3:]).max())
         self.has_references = bool(np.isin(tensors["taps"][:, 2], range(99, 105)).any())
         self.has_filter = len(self.networks) == 24
+        self.post_filter: PostFilter | None = None
 
 
 def window_sum(cells: np.ndarray) -> np.ndarray:
@@ -534,12 +536,22 @@ def read_trellis(stream: Stream, model: Model, tables: np.ndarray) -> np.ndarray
     return np.where(symbols < 0, -sizes, sizes)
 
 
+def basis_matrix(reflections: np.ndarray) -> np.ndarray:
+    """The matrix M as (bands, components)."""
+    columns = np.eye(*reflections.shape, dtype=np.int64) << 24
+    for j, normal in reversed(list(enumerate(reflections))):
+        require(normal.any(), "a basis has an empty reflection")
+        columns[j:] -= (np.outer(((columns[j:] @ normal) << 17) // (normal @ normal), normal) + 32768) >> 16
+    return (columns.T + 128) >> 8
+
+
 class WaveletDecoder:
     """One run of the wavelet codec. `gain` is each pixel's, and `steps` is the header's `lossy.subbands`."""
 
     def __init__(self, model: Model, bands: int, gain: np.ndarray, steps: Json | None) -> None:
         self.model, self.bands, self.steps, self.shape = model, bands, steps, gain.shape
         self.flags, self.hints, self.counts, self.leads, self.entries = (IntegerCoder() for _ in range(5))
+        self.filter_reflections = np.zeros((0, bands), np.int64)
         self.top = int(gain.max())
         self.gains: list[np.ndarray] = []  # G of each level, or none
         if self.top != 16:
@@ -553,14 +565,17 @@ class WaveletDecoder:
         image = 64 * IntegerCoder().read_many(parts[0], self.bands).cumsum().reshape(-1, 1, 1)
         for index, level in enumerate(pyramid(self.shape, parts)):
             if index == 0 or (level.number < 3 and self.flags.read(level.stream)):
-                basis = self.read_basis(level.stream)
+                reflections = self.read_basis(level.stream)
+                basis = basis_matrix(reflections)
+            kept = self.filter_reflections[len(reflections) :] if level.number < 3 else reflections[:0]
+            self.filter_reflections = np.concatenate([reflections, kept])
             image = self.decode_level(level, basis, image)
         if self.steps:
             return np.tensordot(np.array(self.steps["axes"], float).T, image, 1)
         return image
 
     def read_basis(self, stream: Stream) -> np.ndarray:
-        """The matrix M as (bands, components), from Householder reflections."""
+        """Householder reflections, as (components, bands)."""
         count = self.counts.read(stream)
         require(0 <= count <= self.bands, "a basis has more components than there are bands")
         reflections = np.eye(count, self.bands, dtype=np.int64)
@@ -568,11 +583,7 @@ class WaveletDecoder:
             lead = self.leads.read(stream)
             entries = self.entries.read_many(stream, self.bands - 1 - k)
             reflections[k, k:] = abs(lead), *(entries.cumsum() if lead < 0 else entries)
-        columns = np.eye(count, self.bands, dtype=np.int64) << 24
-        for j, normal in reversed(list(enumerate(reflections))):
-            require(normal.any(), "a basis has an empty reflection")
-            columns[j:] -= (np.outer(((columns[j:] @ normal) << 17) // (normal @ normal), normal) + 32768) >> 16
-        return (columns.T + 128) >> 8
+        return reflections
 
     def decode_level(self, level: Level, basis: np.ndarray, coarser: np.ndarray) -> np.ndarray:
         """Steps 2 to 7."""
@@ -593,6 +604,8 @@ class WaveletDecoder:
             self.read_component(level, stack, own_coarser, hints[k].tolist(), [values[k] for values in components])
             stack.next_component(keep_first=True)
 
+        if level.number == 0:
+            coarser = self.filtered(level.stream, coarser, 1)
         image = np.empty((self.bands, *level.shape), np.int64)
         for band in range(self.bands):
             subbands = []
@@ -604,7 +617,14 @@ class WaveletDecoder:
                     values = divide(values * self.top, self.gains[level.number][down::2, right::2])
                 subbands.append(values)
             image[band] = synthesise(coarser[band], subbands, level.shape)
-        return image
+        return self.filtered(level.stream, image, 0) if level.number == 0 else image
+
+    def filtered(self, stream: Stream, image: np.ndarray, level: int) -> np.ndarray:
+        """The image of a level after the post-filter, if there is one."""
+        if self.model.post_filter is None or self.steps:
+            return image
+        gain, top = (self.gains[level], self.top) if self.gains else (np.ones(image.shape[1:], np.int64), 1)
+        return self.model.post_filter.apply(stream, image, basis_matrix(self.filter_reflections[:16]), gain, top)
 
     def read_component(
         self, level: Level, stack: Stack, coarser: np.ndarray, hints: list[int], subbands: list[np.ndarray]
@@ -626,6 +646,98 @@ class WaveletDecoder:
             for subband, guides, hint, everywhere in coded:
                 for current in stack.passes(subband, guides, hint, everywhere, filtering=True):
                     subbands[subband][current.samples] += current.means
+
+
+# The post-filter (format-filter.md)
+
+
+def cap(values: np.ndarray) -> np.ndarray:
+    return np.clip(values, -2047, 2047)
+
+
+def coarse_log(values: np.ndarray) -> np.ndarray:
+    """`lg` in the specification: 128 × log2, linear within each octave."""
+    octave = np.frexp(values)[1].astype(np.int64) - 1
+    return 128 * (octave - 1) + ((values << 7) >> octave)
+
+
+def binomial_sum(image: np.ndarray) -> np.ndarray:
+    """B: 5 × 5 values with binomial weights, and edges repeated."""
+    padded, taps = np.pad(image, 2, mode="edge"), list(enumerate((1, 4, 6, 4, 1)))
+    rows = np.sum([weight * padded[n : n + image.shape[0]] for n, weight in taps], axis=0)
+    return np.sum([weight * rows[:, n : n + image.shape[1]] for n, weight in taps], axis=0)
+
+
+def phases(image: np.ndarray) -> np.ndarray:
+    """The four pixels of each cell, as (4, rows, columns)."""
+    padded = np.pad(image, ((0, image.shape[0] % 2), (0, image.shape[1] % 2)), mode="edge")
+    return np.array([padded[::2, ::2], padded[::2, 1::2], padded[1::2, ::2], padded[1::2, 1::2]])
+
+
+class Details:
+    """Step 1, of one component."""
+
+    def __init__(self, component: np.ndarray, gain: np.ndarray, top: int) -> None:
+        smooth = divide(binomial_sum(component), 256)
+        totals = phases(smooth).sum(0)
+        octaves = np.array([*phases(component - smooth), totals - divide(binomial_sum(totals), 256)])
+        self.values = cap(divide(octaves * gain, top))  # fine, then coarse
+        self.fine = self.values[:4]
+        self.energy = binomial_sum((self.fine**2).sum(0))
+        self.strength = (coarse_log((self.energy >> 10) + 256) - 1536) >> 2
+
+
+class PostFilter:
+    """Corrects decoded images by mixtures of a network's heads."""
+
+    def __init__(self, tensors: dict[str, np.ndarray]) -> None:
+        self.tensors = tensors
+
+    def layer(self, number: int, inputs: np.ndarray) -> np.ndarray:
+        """The sums are below 2**24, so they are exact in floats, which NumPy multiplies far faster."""
+        weight, (_, rows, columns) = self.tensors[f"weight{number}"].astype(float), inputs.shape
+        side, total = weight.shape[1], self.tensors[f"bias{number}"].astype(float)[:, None, None]
+        padded = np.pad(inputs.astype(float), ((0, 0), (side // 2,) * 2, (side // 2,) * 2))
+        for y, x in np.ndindex(side, side):
+            total = total + np.tensordot(weight[:, y, x], padded[:, y : y + rows, x : x + columns], 1)
+        return cap(total.astype(np.int64) >> int(self.tensors["shifts"][number]))
+
+    def heads(self, details: list[Details], k: int) -> np.ndarray:
+        """Steps 2 and 3: (8, 4, rows, columns) for component `k`."""
+        own = details[k]
+        signed, unsigned = (np.zeros((count, *own.energy.shape), np.int64) for count in (16, 8))
+        signed[:5], unsigned[0], unsigned[1] = own.values, own.strength, 128 if k == 0 else 0
+        for j, guide in enumerate((details[:k] + details[k + 1 :])[:2]):
+            cross = binomial_sum((own.fine * guide.fine).sum(0))
+            slope = np.clip(256 * cross // (guide.energy + 200_000), -1024, 1024)
+            signed[5 + 5 * j : 10 + 5 * j] = cap(divide(slope * guide.values, 256))
+            unsigned[2 + 3 * j] = slope * cross // (own.energy + 200_000)
+            unsigned[3 + 3 * j] = (coarse_log(np.abs(guide.fine).sum(0) + 64) - 1024) >> 1
+            unsigned[4 + 3 * j] = guide.strength
+        responses = self.layer(0, signed)
+        state = self.layer(1, np.concatenate([coarse_log(np.abs(responses) + 64) - 896, unsigned]))
+        for number in (2, 4, 6):
+            state = cap(state + self.layer(number + 1, self.layer(number, state).clip(0)))
+        gated = cap(divide(self.layer(8, state.clip(0)) * responses.clip(-128, 128), 32))
+        return self.layer(9, gated).reshape(8, 4, *own.energy.shape)
+
+    def apply(self, stream: Stream, image: np.ndarray, basis: np.ndarray, gain: np.ndarray, top: int) -> np.ndarray:
+        """Read the mixtures of an image (bands, height, width), and return it corrected."""
+        (_, height, width), flags, weights, result = image.shape, IntegerCoder(), IntegerCoder(), image.copy()
+        rows = 2 * math.ceil(height / (2 * math.ceil(height * width / 2**19)))
+        for first in range(0, height, rows):
+            strip, cell_gain = result[:, first : first + rows], gain[first : first + rows : 2, ::2]
+            components = divide(np.tensordot(basis.T, strip, 1), 65536)
+            details, corrections = [Details(plane, cell_gain, top) for plane in components], 0 * components
+            for k, correction in enumerate(corrections):
+                if flags.read(stream):
+                    mixture = weights.read_many(stream, 8) + np.array([16, 0, 0, 0, 0, 0, 0, 0])
+                    require(np.abs(mixture).max() <= 255, "a weight of the post-filter is out of range")
+                    cells = divide(divide(np.tensordot(mixture, self.heads(details, k), 1), 256) * top, cell_gain)
+                    pixels = cells.reshape(2, 2, *cell_gain.shape).transpose(2, 0, 3, 1)
+                    correction[:] = pixels.reshape(2 * len(cell_gain), -1)[: len(correction), :width]
+            strip += divide(np.tensordot(basis, corrections, 1), 65536)
+        return result
 
 
 # The predictive codec (format-codecs.md)
@@ -1527,7 +1639,11 @@ class Models:
                     f"it needs the model whose SHA-256 starts with {name}, and no .safetensors file in "
                     f"{', '.join(map(str, self.folders))} is that one; name its folder with --models"
                 )
-            self.loaded[name] = Model(data)
+            if "base" in (tensors := read_safetensors(data)):
+                self.loaded[name] = copy.copy(self.get(tensors["base"].tobytes().hex()))
+                self.loaded[name].post_filter = PostFilter(tensors)
+            else:
+                self.loaded[name] = Model(data)
         return self.loaded[name]
 
 

@@ -80,6 +80,14 @@ def test_what_no_golden_archive_has(image, options, tmp_path):
     assert_same_pixels(tmp_path / "a.tfold")
 
 
+@pytest.mark.parametrize("shape", [(4, 61, 75), (1, 2, 3), (20, 30, 30)])
+def test_the_post_filter_gives_the_same_pixels(shape, tmp_path):
+    image = scene("float64", bands=shape[0], height=shape[1], width=shape[2])
+    image[:, :12, 3:25] = np.nan
+    terrafold.compress(write(tmp_path / "a.tif", image), tmp_path / "a.tfold", psnr=34, effort="best")
+    assert_same_pixels(tmp_path / "a.tfold")
+
+
 def test_a_stored_overview_decodes_like_a_raster():
     archive = decoder.Archive(GOLDEN / "v2-overviews.tfold")
     coarsest = archive.grids[-1]
