@@ -70,7 +70,8 @@ def prepare_process() -> None:
             mallopt(_MMAP_THRESHOLD, 32 << 20)
             mallopt(_TRIM_THRESHOLD, 256 << 20)
             mallopt(_TOP_PAD, 64 << 20)
-            mallopt(_ARENA_MAX, (os.cpu_count() or 1) + 1)  # or each of a server's many threads would keep that much
+            # Each arena keeps its own peak, and threads come and go among them. Four cores seldom wait for one's lock.
+            mallopt(_ARENA_MAX, -(-(os.cpu_count() or 1) // 4))
 
     def stop(number: int, frame: object) -> None:
         raise Cancelled
