@@ -27,10 +27,10 @@ def with_edges(gains: np.ndarray, filled: np.ndarray) -> np.ndarray:
 
 def level_gains(gains: np.ndarray, levels: int) -> list[np.ndarray]:
     """From a gain for each pixel, one for each sample of each level. A subband takes those at its own positions."""
-    squares, result = gains.astype(np.int64) ** 2, []
+    squares, result = gains.astype(np.uint16 if gains.max() < 64 else np.int64) ** 2, []  # `_blur` adds up 16
     for _ in range(levels):
         squares = _blur(squares)
-        result.append(np.floor(np.sqrt(squares)))
+        result.append(np.floor(np.sqrt(squares)).astype(np.float64, copy=False))
         squares = squares[::2, ::2]
     return result
 

@@ -14,7 +14,7 @@ from ..entropy.ans import Stream
 from ..entropy.layout import UNIT
 from ..raster.block import PRIORITIES, markers_of
 from ..raster.profile import Profile
-from ..transforms.fill import fill
+from ..transforms.fill import fill_for_coding
 from ..transforms.lifting import level_shapes, low_pass_gain, stacked
 from ..transforms.scaling import centred, uncentre
 from .emphasis import GAIN_LIMIT, NEUTRAL, with_edges
@@ -172,7 +172,7 @@ class LossyLayer:
         if is_final:
             return image
         for plane, where in zip(image, valid):
-            fill(plane, where)
+            fill_for_coding(plane, where)
         if self.layout.subbands:
             image = np.tensordot(np.linalg.pinv(self.layout.subbands.axes), image, (0, 0))
         return np.rint(image, out=image)
