@@ -766,7 +766,7 @@ def opposite_pairs(
 def roots_of(copies: np.ndarray) -> np.ndarray:
     """For each sample, the flat index of the one that its chain of copies starts from."""
     index = np.arange(copies[0].size).reshape(copies.shape[1:])
-    roots = np.where(copies[0], index - 1, np.where(copies[1], index - index.shape[1], index))
+    roots = np.where(copies[0], index - 1, np.where(copies[1], index - copies.shape[2], index))
     for _ in range(sum(index.shape).bit_length()):
         roots = roots.ravel()[roots]
     return roots
@@ -1052,9 +1052,9 @@ class Mixture:
 class ScanlineDecoder:
     """One run of the scanline codec. The arguments are as for PredictiveDecoder."""
 
-    def __init__(self, live: np.ndarray, spacings: list[int], copies: np.ndarray | None, is_wide: bool) -> None:
+    def __init__(self, live: np.ndarray, spacings: list[int], copies: np.ndarray, is_wide: bool) -> None:
         self.live, self.spacings, self.is_wide = live.reshape(len(live), -1), spacings, is_wide
-        self.copies = np.zeros((len(live), 2, *live.shape[1:]), bool) if copies is None else copies
+        self.copies = copies
         self.errors, self.hits = np.full((3, live[0].size), 64 * spacings[0]), np.zeros((2, live[0].size), np.int64)
         self.misses, self.model, self.seen = np.zeros_like(self.hits), np.zeros(18, np.int64), 0
         self.model[[8, 12]] = 150000
@@ -1369,7 +1369,8 @@ class ExactDecoder:
             return self.read_planes(parts, live, dtype)
         if form == 1:
             palette = parts[0].raw_values(dtype, len(live) * (parts[0].raw_bits(8) + 1)).reshape(len(live), -1)
-            return palette.take(self.read_planes(parts, live.any(0)[None], np.dtype("u1"))[0], 1, mode="clip")
+            indices = self.read_planes(parts, np.asarray(live.any(0))[None], np.dtype("u1"))[0]
+            return np.take(palette, indices, 1, mode="clip")
         require(form == 2 and live.size <= 4096, "a group of planes is of an unknown form")
         planes = self.read_planes(parts, live.repeat(size, 0), np.dtype("u1")).reshape(len(live), size, *live.shape[1:])
         return np.moveaxis(planes, 1, 3).copy().view(f">u{size}")[..., 0].astype(f"u{size}").view(dtype)
@@ -1397,9 +1398,22 @@ class ExactDecoder:
             copies = np.stack([read_masks(parts[0], len(live), live.shape[1:])[1] for _ in range(2)], 1)
             copies[:, 0, :, 0] = copies[:, 1, 0] = False
         if codec:
-            return ScanlineDecoder(live, spacings, copies, codec == 2).decode(parts[0])
+            return self.read_scanlines(parts[0], live, spacings, copies, codec == 2)
         model = self.models.get(self.header["exact_model"])
         return PredictiveDecoder(model, live, spacings, self.header.get("parallax", False), copies).decode(parts)
+
+    @staticmethod
+    def read_scanlines(
+        stream: Stream, live: np.ndarray, spacings: list[int], copies: np.ndarray | None, is_wide: bool
+    ) -> np.ndarray:
+        order = IntegerCoder().read_many(stream, len(live)).cumsum() if stream.raw_bits(1) else np.arange(len(live))
+        require(sorted(order) == list(range(len(live))), "the order of some planes is wrong")
+        copies = np.zeros((len(live), 2, *live.shape[1:]), bool) if copies is None else copies[order]
+        live, by_columns = live[order], stream.raw_bits(1)
+        if by_columns:
+            live, copies = live.swapaxes(1, 2), copies[:, ::-1].swapaxes(2, 3)
+        image = ScanlineDecoder(live, [spacings[plane] for plane in order], copies, is_wide).decode(stream)
+        return (image.swapaxes(1, 2) if by_columns else image)[np.argsort(order)]
 
 
 class TileDecoder:

@@ -61,8 +61,8 @@ def draw(profile: Profile, block: Block, window: Window) -> Block:
     drawn = Block(*(array.reshape(len(array), height * width).take(flat_places, axis=1) for array in block))
     for plane, samples in zip(drawn.planes, block.planes):
         if (grid := find_grid(samples)) and _is_landscape(cells := grid.reduce(samples)):
-            own = (lines.cumsum()[start] - 1 for lines, start in zip(grid, (rows, columns)))
-            plane[:] = cells.take(_with_neighbours(*own, grid.shape))
+            own_rows, own_columns = (lines.cumsum()[start] - 1 for lines, start in zip(grid, (rows, columns)))
+            plane[:] = cells.take(_with_neighbours(own_rows, own_columns, grid.shape))
     return drawn
 
 

@@ -71,10 +71,13 @@ def described(folder):
         f'<VRTDataset rasterXSize="20" rasterYSize="20"><GCPList Projection="EPSG:4326">{points}</GCPList>'
         '<VRTRasterBand dataType="Byte" band="1"><Metadata><MDI key="MADE">for a test</MDI></Metadata>'
         "<Scale>0.5</Scale><Offset>3</Offset><UnitType>m</UnitType><ColorInterp>Palette</ColorInterp>"
-        '<ColorTable><Entry c1="1" c2="2" c3="3" c4="100"/></ColorTable><CategoryNames><Category>Water</Category></CategoryNames>'
+        '<ColorTable><Entry c1="1" c2="2" c3="3" c4="100"/></ColorTable>'
+        "<CategoryNames><Category>Water</Category></CategoryNames>"
         '<GDALRasterAttributeTable Row0Min="0" BinSize="2" tableType="athematic">'
-        '<FieldDefn index="0"><Name>Class</Name><Type>2</Type><Usage>2</Usage></FieldDefn><Row index="0"><F>Lake</F></Row>'
-        '</GDALRasterAttributeTable><SimpleSource><SourceFilename relativeToVRT="1">plain.tif</SourceFilename></SimpleSource>'
+        '<FieldDefn index="0"><Name>Class</Name><Type>2</Type><Usage>2</Usage></FieldDefn>'
+        '<Row index="0"><F>Lake</F></Row>'
+        "</GDALRasterAttributeTable>"
+        '<SimpleSource><SourceFilename relativeToVRT="1">plain.tif</SourceFilename></SimpleSource>'
         "</VRTRasterBand></VRTDataset>"
     )
     return folder / "described.vrt"

@@ -6,7 +6,7 @@ from rasters import enlarged, land_cover, scene, warped, write
 from test_reference import assert_same_pixels
 
 import terrafold
-from terrafold.backend.codec.exact import points
+from terrafold.backend.codec.exact import choice, points
 from terrafold.backend.codec.grids import TrueGrid, code_grid, find_grid
 from terrafold.backend.encoder import plan
 from terrafold.backend.entropy.ans import Stream
@@ -144,7 +144,12 @@ def test_flat_areas_are_no_true_grid():
 @pytest.mark.parametrize("seed", range(36))
 def test_every_method_keeps_its_bound_as_the_specification_says(coded, seed, monkeypatch, tmp_path):
     random = np.random.default_rng(seed)
-    monkeypatch.setattr(points, "_methods_to_try", lambda *_: [points.Method(seed % 3, seed % 2 == 1)])
+
+    def forced(settings, given, source):
+        order = tuple(random.permutation(len(source)).tolist()) if random.random() < 0.5 else ()
+        return [points.Method(seed % 3, seed % 2 == 1, order, random.random() < 0.5)]
+
+    monkeypatch.setattr(choice, "_methods_to_try", forced)
     kind, bound = random.choice(["uint8", "uint16", "int32", "float32", "float64"]), int(random.choice([0, 0, 1, 40]))
     bands, height, width = (int(random.choice(sizes)) for sizes in ([1, 2, 4], [1, 2, 9, 20], [1, 3, 17, 24]))
     image = warped(scene(kind, bands=bands, height=30, width=30, seed=seed), 24)[:, :height, :width].copy()

@@ -10,8 +10,9 @@ from ....definitions.errors import ArchiveError
 from ...entropy.adaptive import AdaptiveIntCoder, LabelMapCoder
 from ...entropy.ans import Stream
 from ..parts import PARTS
+from .choice import code_points
 from .lattice import KINDS, Cells, Lattice, Table, choose
-from .points import Points, Settings, code_points
+from .points import Points, Settings
 from .trials import SMALL_SAMPLES, size_of, write_smallest
 
 LABELS = len(KINDS)  # a kind beyond the lattices: ranks in a table, coded as a label map

@@ -56,7 +56,7 @@ def find_copies(points: np.ndarray, live: np.ndarray) -> list[np.ndarray]:
 
 def seem_worthwhile(copies: list[np.ndarray], live: np.ndarray) -> bool:
     """Flat areas, where a sample equals both of its neighbours, are cheap without copies."""
-    return sum(np.count_nonzero(left ^ up) for left, up in copies) > 0.01 * np.count_nonzero(live)
+    return bool(sum(np.count_nonzero(left ^ up) for left, up in copies) > 0.01 * np.count_nonzero(live))
 
 
 def code_copies(stream: Stream, shape: tuple[int, ...], copies: list[np.ndarray] | None) -> list[np.ndarray]:

@@ -47,5 +47,5 @@ def code_palette(
 ) -> np.ndarray:
     count = 1 + code_choice(streams[0], 8, palette[0].shape[1] - 1 if palette else 0)
     colours = code_values(streams[0], bands.dtype, len(bands.live) * count, palette[0].ravel() if palette else None)
-    own = Bands(np.dtype(np.uint8), bands.live.any(0)[None], [0.0], palette[1][None] if palette else None)
+    own = Bands(np.dtype(np.uint8), np.any(bands.live, 0, keepdims=True), [0.0], palette[1][None] if palette else None)
     return colours.reshape(-1, count).take(code_bands(settings, streams, own)[0], axis=1, mode="clip")

@@ -72,7 +72,7 @@ class PredictiveTile:
         in_haste: bool = False,
     ) -> None:
         """`copies` are as in `exact.copies`. An encoder that is `in_haste` fits its weights to fewer samples."""
-        self._in_haste, self._is_whole = in_haste, live.all((1, 2))
+        self._in_haste, self._is_whole = in_haste, [bool(band.all()) for band in live]
         self._parallax, self._cells = parallax, [find_cells(band) for band in copies or ()]
         self._known = np.full((len(self._cells), live[0].size), UNKNOWN, np.int32)  # the value of each cell
         self._engine, self._streams, self._live, self._spacings = engine, streams, live, spacings
@@ -123,7 +123,7 @@ class PredictiveTile:
                 if earlier is not None:
                     fill_slopes(earlier, down, right, pool.planes[pool.slopes(band - 1)])
                 weights = np.zeros(len(pool.planes))
-                if (count := np.count_nonzero(live)) >= FITTED_SIZE:
+                if (count := int(np.count_nonzero(live))) >= FITTED_SIZE:
                     order, target = pool.order(band), Target(values.ravel(), nearest.ravel(), live.ravel())
                     weights[order] = self._code_weights(stream, pool, order, target, band)
                 base, guides = predict(nearest, slopes, own[0], pool.planes, weights, spacing, model.weights.guided)
