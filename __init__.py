@@ -18,7 +18,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _EXPORTS = {
     "backend.api": (
         "batch classify compare compress decompress doctor index info open_archive open_rasterio reindex search serve "
