@@ -61,14 +61,13 @@ _ONE_BLAS_THREAD = _OneBlasThread()
 def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
     """Like `map`. Items are drawn in the caller's thread, only just ahead of need, so reading overlaps the work."""
     pending: deque[Future[Result]] = deque()
+    ahead = 2 * threads if threads > 1 else 1  # tiles differ, and a slow one should not stall the rest
     with _ONE_BLAS_THREAD:
         pool = ThreadPoolExecutor(threads)
         try:
             for item in items:
                 pending.append(pool.submit(function, item))
-                if len(pending) > 2 * threads - (
-                    threads == 1
-                ):  # tiles differ, and a slow one should not stall the rest
+                if len(pending) > ahead:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()

@@ -1655,7 +1655,7 @@ class Models:
                 )
             if "base" in (tensors := read_safetensors(data)):
                 self.loaded[name] = copy.copy(self.get(tensors["base"].tobytes().hex()))
-                self.loaded[name].post_filter = PostFilter(tensors)
+                self.loaded[name].post_filter, self.loaded[name].has_filter = PostFilter(tensors), False
             else:
                 self.loaded[name] = Model(data)
         return self.loaded[name]

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from functools import cache
+from copy import copy
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 from safetensors.numpy import load
 
 from ...definitions.errors import ArchiveError
+from ..entropy.model import ContextModel, find_model
 from ..resources import BUNDLED_HASHES, MODELS, POST_FILTERS, content_hash
 
 SIGNED_INPUTS, UNSIGNED_INPUTS = 16, 8
@@ -41,6 +43,13 @@ class PostFilter:
         for weight, bias, _ in self.layers:
             if (np.abs(weight.astype(np.int64)).sum((1, 2, 3)) * ACTIVATION_LIMIT + np.abs(bias)).max() >= 1 << 24:
                 raise ValueError("the network's sums could pass 2**24, so float32 would not be exact")
+
+    @cached_property
+    def context_model(self) -> ContextModel:
+        """The base without its own filter, which nothing checks and which can ruin a tile's coarsest levels."""
+        model = copy(find_model(self.base))
+        model.weights = model.weights._replace(filtered=False)
+        return model
 
 
 @cache

@@ -209,3 +209,7 @@ filter_devices.CELLS_BEFORE_GPU, filter_devices.may_have_gpu = 0, lambda: False
 for line in ("compress source.tif a.tfold --effort best", "decompress a.tfold b.tif"):
     assert main(line.split()) == 0 and "torch" not in sys.modules, line"""
     subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)
+
+
+def test_the_context_model_codes_without_its_own_filter():
+    assert not MODEL.context_model.weights.filtered and make_engine(MODEL.base, "cpu").model.weights.filtered

@@ -26,7 +26,7 @@ class WaveletCodec(LossyCodec):
 
     def open(self, layout: LossyLayout, device: str) -> NewTile:
         post_filter = None if self.model else find_post_filter(layout.model)
-        bundled = post_filter.base if post_filter else layout.model
+        bundled = post_filter.context_model if post_filter else layout.model
         engine = make_engine(self.model.context_model if self.model else bundled, device)
         # Subband steps serve a classifier, and the filter knows only one step for all subbands.
         evaluate = make_evaluator(post_filter, device) if post_filter and not layout.subbands else None
