@@ -38,7 +38,7 @@ def test_the_tables_have_a_row_for_each_scene(rasters, tmp_path, monkeypatch):
     monkeypatch.setattr(sizes, "PICTURES", tmp_path)
     for benchmark in (sizes.lossy, sizes.exact):
         rows = [line.split("|")[1].strip() for line in benchmark(rasters, tmp_path).splitlines() if "|" in line]
-        assert rows[2:] == ["heights", "photo", "**Mean**"]
+        assert rows[2:5] == rows[-3:] == ["heights", "photo", "**Mean**"]
 
 
 def test_bd_rate_of_half_the_size():

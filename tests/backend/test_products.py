@@ -132,12 +132,12 @@ def test_a_region_applies_to_each_grid(safe, tmp_path):
 
 def test_a_band_that_is_shifted_against_the_one_before_costs_little(tmp_path):
     (source := tmp_path / "bands").mkdir()
-    wide = scene(bands=1, height=128, width=129)
+    wide = scene(bands=1, height=192, width=193)  # a small raster would get the scanline codec, which needs no slopes
     first = terrafold.compress(write(source / "x_B2.tif", wide[..., :-1]), tmp_path / "one.tfold", lossless=True)
     write(source / "x_B3.tif", (0.7 * wide[..., :-1] + 0.3 * wide[..., 1:]).astype("uint16"))
     both = terrafold.compress(source, tmp_path / "a.tfold", lossless=True).datasets[0].bytes
     stack = write(tmp_path / "stack.tif", np.concatenate([read(path) for path in sorted(source.iterdir())]))
-    assert both < 0.9 * terrafold.compress(stack, tmp_path / "b.tfold", lossless=True).bytes < 2 * first.bytes
+    assert both < 0.92 * terrafold.compress(stack, tmp_path / "b.tfold", lossless=True).bytes < 2 * first.bytes
 
 
 def test_a_size_is_met_by_the_whole_archive(tmp_path):

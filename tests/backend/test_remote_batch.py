@@ -18,7 +18,7 @@ def folder(tmp_path):
     (folder / "deep er").mkdir()
     write(folder / "a.tif", scene(height=40, width=40))
     write(folder / "a.2020.tif", scene(height=40, width=40, seed=1))
-    write(folder / "deep er" / "b.png", scene("uint8", height=40, width=40), driver="PNG", photometric=None)
+    write(folder / "deep er" / "b.png", scene("uint8", height=40, width=40, seed=2), driver="PNG", photometric=None)
     (folder / "a.qml").write_text("<qgis/>")
     (folder / "report.pdf").write_bytes(b"no raster")
     return folder

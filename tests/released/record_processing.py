@@ -48,7 +48,11 @@ def effects(package, algorithm, folder):
             given = {key: own for key, own in base.items() if (name, key) != ("ROI_MODEL", "ROI_EXTENT")}
             sent = sent_by(package, algorithm, {**given, name: value})
             plain = {key: own for key, own in sent.items() if isinstance(own, (str, int, float, list))}
-            found[f"{name}={value}"] = {key: own for key, own in plain.items() if own != unset.get(key)}
+            found[f"{name}={value}"] = {
+                key: own.replace(__file__, "INPUT") if isinstance(own, str) else own
+                for key, own in plain.items()
+                if own != unset.get(key)
+            }
     return found
 
 

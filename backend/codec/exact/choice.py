@@ -58,9 +58,9 @@ def _likely_orders(source: np.ndarray) -> list[tuple[int, ...]]:
 
 
 def _methods_to_try(settings: Settings, points: Points, source: np.ndarray) -> list[Method]:
-    """Small tiles try all that may suit them. For large ones a crop decides."""
-    is_small = source.size <= SMALL_SAMPLES
-    place = np.s_[:, :, :] if is_small else _crop(points.live, source)
+    """A small raster tries all that may suit it. For others a crop decides."""
+    is_small = source.size <= SMALL_SAMPLES and not settings.is_tiled
+    place = np.s_[:, :, :] if source.size <= SMALL_SAMPLES else _crop(points.live, source)
     live, sample = points.live[place].copy(), source[place].copy()
     crop = Points(live, points.spacings[: len(live)], sample)
     with_copies = [False, True] if seem_worthwhile(find_copies(sample, live), live) else [False]

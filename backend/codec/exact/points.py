@@ -22,6 +22,7 @@ class Settings(NamedTuple):
     engine: Engine
     parallax: bool
     effort: str | None  # None for a layout without `methods`
+    is_tiled: bool  # the raster has several tiles, so that its coarse levels matter
 
 
 class Method(NamedTuple):
