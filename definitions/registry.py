@@ -43,7 +43,7 @@ _RECIPES = (
     _network("spectral-spatial", "Spectral-spatial codec", _RATE, "spectral_spatial:SpectralSpatial"),
     _network("combined", "Combined codec", f"{_RATE} {_STAGES}", "combined:Combined"),
     _network("hyperprior", "Hyperprior codec", f"{_RATE} context combiner", "hyperprior:Hyperprior"),
-    _network("recurrent", "Recurrent codec", "size loss", "recurrent:Recurrent"),
+    _network("recurrent", "Recurrent codec", _RATE, "recurrent:Recurrent"),
     _network("joint-hashing", "Joint hashing, on a trained codec", f"{_HASHES} size", "", "joint_hashing"),
     _network("roi", "Region-of-interest codec", _RATE, "roi:RegionCodec"),
     Recipe("classifier", "Classifier", "classifier", "classifier", f"{_CLASSES} bands rate"),
