@@ -157,6 +157,15 @@ def test_training_keeps_its_tensors_on_their_device(model, name):
     assert loss.device.type == "meta"
 
 
+@pytest.mark.parametrize("name", ["masked", "spectral-spatial", "roi", "recurrent", "variational-attention"])
+def test_an_encoder_learns_that_larger_latents_take_more_bits(model, name):
+    torch.manual_seed(0)
+    codec = load_codec(model_at(model(name)))
+    codec(network_input(codec, scene(height=32, width=32)), torch.zeros(1, 1, 1, 1)).bits.sum().backward()
+    (gains,) = (parameter for own, parameter in codec.named_parameters() if own.endswith("linear.gains"))
+    assert gains.grad[0].sum() > 0
+
+
 def test_an_archive_holds_its_model_unless_it_links_it(model, source, tmp_path):
     own = shutil.copy(model("masked"), tmp_path / "own.safetensors")
     (tmp_path / "archives").mkdir()

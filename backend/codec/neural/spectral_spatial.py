@@ -18,7 +18,8 @@ from .prior import quantised
 
 LEVELS = 2**12 - 1
 MIDDLE = 2**11
-FIRST_STAGE = 0.25  # the share of the training that has no rate loss
+FIRST_STAGE = 0.25  # the share of the training that has no loss on the importance map
+KEPT_BITS = 0.02  # what a channel that is kept counts as, besides its symbol's bits
 
 
 class _Partitioned(nn.Module):
@@ -81,14 +82,14 @@ class SpectralSpatial(LatentCodec):
         return super().synthesise(logits * (LEVELS / 4))
 
     def forward(self, images: Tensor, levels: Tensor, region: Tensor | None = None) -> Coded:
-        """The prior only follows the symbols, as an archiver would: its bits do not steer the transforms."""
+        """The prior's bits steer the transforms too. By the importance map alone, a kept channel's size is free."""
         values, share = self._masked(images)
         symbols = quantised(values)
-        return Coded(self.synthesise(symbols), self.prior(values.detach(), symbols, 0 * share.detach()), share)
+        return Coded(self.synthesise(symbols), self.prior(values, symbols, 0 * share.detach()), share)
 
     def loss(self, images: Tensor, context: LossContext) -> Tensor:
-        """Equations 19, then 20. A channel that is kept counts as a fifth of a bit."""
+        """Equations 19, then 20, each with the prior's bits."""
         coded = self(images, levels := self.draw_levels(images))
-        rate = coded.extra.mean() * 0.2 * self.channels / (self.config.bands * self.stride**2)
+        rate = coded.extra.mean() * KEPT_BITS * self.channels / (self.config.bands * self.stride**2)
         distortion = self.in_bits(context.error(coded.image, images), levels)
         return distortion + (rate if context.done > FIRST_STAGE else 0) + coded.bits.sum() / images.numel()
