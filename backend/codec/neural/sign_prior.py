@@ -173,7 +173,8 @@ class SignPrior(nn.Module):
             hidden, rows, signs = (torch.from_numpy(array).to(values.device) for array in arrays)
             hidden = hidden.movedim(-1, 0).flatten(1) / 256
             for number, layer in enumerate(self.layers):
-                hidden = torch.addmm(layer.bias[:, None], layer.weight.flatten(1), hidden.relu() if number else hidden)
+                weight, bias = layer.get_parameter("weight").flatten(1), layer.get_parameter("bias")[:, None]
+                hidden = torch.addmm(bias, weight, hidden.relu() if number else hidden)
             weights = hidden + self.table.T.index_select(1, rows.flatten())
             costs = -functional.log_softmax(math.log(2) * weights, 0).unflatten(1, signs.shape) / math.log(2)
             bits = bits + costs.gather(0, signs[None] + 1).sum((0, 1, 3, 4))
