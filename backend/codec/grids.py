@@ -36,10 +36,14 @@ class TrueGrid(NamedTuple):
         return min(len(lines) // kept for lines, kept in zip(self, self.shape)).bit_length() - 1
 
     @property
+    def runs(self) -> list[np.ndarray]:
+        """The heights and the widths of the cells."""
+        return [np.diff(np.flatnonzero(lines), append=len(lines)) for lines in self]
+
+    @property
     def is_even(self) -> bool:
         """Whether nearly all cells are of one size, as after resampling, and unlike the shapes of a drawing."""
-        runs = [np.diff(np.flatnonzero(lines), append=len(lines)) for lines in self]
-        return all(len(own) >= 8 and np.mean(np.abs(own - np.median(own)) <= 1) > 0.7 for own in runs)
+        return all(len(own) >= 8 and np.mean(np.abs(own - np.median(own)) <= 1) > 0.7 for own in self.runs)
 
     def union(self, other: TrueGrid) -> TrueGrid:
         return TrueGrid(self.rows | other.rows, self.columns | other.columns)

@@ -32,8 +32,8 @@ def _code_enlarged(
 
 def _smaller_grid(mask: np.ndarray) -> TrueGrid | None:
     """The mask's true grid, if it takes fewer bytes on that."""
-    if (grid := find_grid(mask)) is None:
-        return None
+    if (grid := find_grid(mask)) is None or any((own[1:-1] == 1).any() and own.max() > 8 for own in grid.runs):
+        return None  # single lines beside long runs are those of a shape, not of an enlargement
     plain, enlarged = Stream(), Stream()
     LabelMapCoder(shape := (mask.shape[0], mask.shape[1])).code(plain, 1, mask)
     _code_enlarged(enlarged, shape, mask, grid)

@@ -16,7 +16,7 @@ warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
 
 def gdal_settings() -> rasterio.Env:
     return rasterio.Env(
-        GDAL_CACHEMAX=64 << 20,  # small, since every block is needed once
+        GDAL_CACHEMAX=40 << 20,  # small, since every block is needed once
         GDAL_TIFF_INTERNAL_MASK=True,
         GDAL_ERROR_ON_LIBJPEG_WARNING=True,  # damaged data is an error, not grey pixels
         GDAL_PNG_WHOLE_IMAGE_OPTIM=False,  # that path does not report a file that is cut short

@@ -49,6 +49,15 @@ def all_integers(values: np.ndarray) -> bool:
     )
 
 
+def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted values and their counts. For short integers, counting is ten times as fast as sorting."""
+    if values.dtype.kind == "f" or values.itemsize > 2:
+        return np.unique(values, return_counts=True)
+    lowest = int(values.min())
+    counts = np.bincount(np.subtract(values.ravel(), lowest, dtype=np.intp))
+    return (np.flatnonzero(counts) + lowest).astype(values.dtype), counts[counts > 0]
+
+
 class Lattice:
     spacing = 1  # of the predictive codec
 
@@ -150,7 +159,7 @@ class Table(Lattice):
     @staticmethod
     def plan(values: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
         """The distinct values, the index of a gap that is typical of the larger ones, and each gap's samples."""
-        table, counts = np.unique(values, return_counts=True)
+        table, counts = _distinct(values)
         gaps, weights = Table.gaps(table), np.minimum(counts[:-1], counts[1:])
         order = np.argsort(gaps, kind="stable")
         typical = order[np.searchsorted(weights[order].cumsum(), 0.85 * weights.sum())] if len(gaps) else 0
