@@ -30,8 +30,8 @@ class _Files(BaseHTTPRequestHandler):
         self.send_response(status)
         for name, value in {"Content-Length": len(body) if length is None else length, **headers}.items():
             self.send_header(name, str(value))
+        self.server.sent.append(len(body))  # before the client can see the answer
         self.end_headers()
-        self.server.sent.append(len(body))
         self.wfile.write(body)
 
     def do_GET(self):

@@ -33,6 +33,7 @@ PLANE_LEVEL = 406  # 256 log₂ 3
 FEATURES, WIDTH = 16, 24
 SIZES = 48  # rows of the table: half octaves of a channel's usual size, from 2⁻¹⁶ steps of the plane
 FITTED_PLANES = 7
+MOST_BITS = 16  # of a sign, since the coder gives none a smaller weight
 LARGE = 15  # neighbours count up to this magnitude
 Array = TypeVar("Array", np.ndarray, Tensor)
 
@@ -177,7 +178,8 @@ class SignPrior(nn.Module):
                 hidden = torch.addmm(bias, weight, hidden.relu() if number else hidden)
             weights = hidden + self.table.T.index_select(1, rows.flatten())
             costs = -functional.log_softmax(math.log(2) * weights, 0).unflatten(1, signs.shape) / math.log(2)
-            bits = bits + costs.gather(0, signs[None] + 1).sum((0, 1, 3, 4))
+            spent = costs.gather(0, signs[None] + 1)
+            bits = bits + (spent - (spent.detach() - MOST_BITS).relu()).sum((0, 1, 3, 4))
             if plane.number == 0 and values.requires_grad:
                 offsets = (values - latents.detach()).transpose(0, 1)[own]
                 noisy = signs + offsets * torch.from_numpy(plane.directions).to(values.device)
