@@ -18,6 +18,7 @@ from qgis.core import (
     QgsRasterFileWriter,
     QgsRasterPipe,
 )
+from qgis.PyQt import sip
 
 from .archive_names import archive_of, backend_name, source_of
 from .compat import NO_GEOMETRY_CHECK
@@ -40,6 +41,7 @@ class RasterInput:
         self.crs = layer.crs() if layer else QgsCoordinateReferenceSystem()
         self.was_copied = False
         self._provider, self._overrides, self._parts = None, {}, {"path": self.source}
+        self._kind, self._has_bands, self._has_grid = "", False, False  # of the layer's provider, if it may be copied
         self.style = style_of(layer) if layer and QgsProject.instance().mapLayer(layer.id()) else ""
         self._is_archive = bool(layer and archive_of(layer))
         if layer is None or (self._is_archive and not layer.isValid()):
@@ -53,13 +55,22 @@ class RasterInput:
         if len(ranges) == 1 and len(set(*ranges)) == 1 and not layer.dataProvider().sourceHasNoDataValue(1):
             self._overrides["noData"] = ranges.pop()[0]
         if self._overrides or not self._is_archive:
+            provider = layer.dataProvider()
+            self._kind, self._has_bands, self._has_grid = (
+                provider.name(),
+                provider.bandCount() > 0,
+                provider.xSize() > 0,
+            )
+        # A clone of GDAL's provider would keep the file open, and a VRT that is open at the exit crashes GDAL 3.6.
+        if self._kind not in ("", "gdal"):
             self._provider = layer.dataProvider().clone()
+            sip.transferback(self._provider)  # or nobody would delete it
 
     @property
     def needs_copy(self) -> bool:
-        if self._provider is None or self.path != self.source:
+        if not self._kind or self.path != self.source:
             return False
-        only_qgis_reads = self._provider.name() != "gdal" or self.source.startswith("/vsimem/")
+        only_qgis_reads = self._kind != "gdal" or self.source.startswith("/vsimem/")
         return only_qgis_reads or bool(self._overrides or self._parts.get("openOptions"))
 
     def _open(self) -> Any:
@@ -84,17 +95,17 @@ class RasterInput:
         For a CRS or nodata set by the user that is first a VRT, so that the backend still reads and checks the file.
         """
         provider, is_linked = self._provider, self.path != self.source and self.path.endswith(".vrt")
-        if provider is None or (self.path != self.source and not is_linked) or provider.bandCount() == 0:
+        if not self._has_bands or (self.path != self.source and not is_linked):
             return False
         if is_linked:
             self.discard_copy()
-        elif self._overrides and provider.name() == "gdal" and self._link():
+        elif self._overrides and self._kind == "gdal" and self._link():
             return True
-        if provider.xSize() == 0:
+        if not self._has_grid:
             raise QgsProcessingException(tr("The layer has no pixel grid of its own. Export it to a file first."))
         feedback.setProgressText(tr("Copying the layer to a temporary GeoTIFF"))
         path = QgsProcessingUtils.generateTempFilename("input.tif")
-        if provider.name() == "gdal":
+        if provider is None:
             try:
                 dataset = self._open()
                 done = dataset is not None and gdal.Translate(

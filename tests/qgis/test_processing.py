@@ -21,6 +21,7 @@ from qgis.core import (
     QgsSingleBandGrayRenderer,
     QgsVectorLayer,
 )
+from qgis.PyQt import sip
 from scenes import ROOT, box, ground, polygons, read, write_scene
 
 from package import write_zip
@@ -45,6 +46,14 @@ def test_the_reported_figures_are_those_of_the_files(run, source, tmp_path):
     assert compared["PSNR"] == pytest.approx(packed["ACHIEVED_PSNR"])
     assert QgsRasterLayer(compared["OUTPUT"]).renderer().type() == "singlebandpseudocolor"
     assert run("verify", INPUT=packed["OUTPUT"])["OK"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_run_leaves_its_input_closed(run, source, tmp_path):
+    layer = QgsRasterLayer(str(source))
+    run("compress", INPUT=layer, OUTPUT=tmp_path / "a.tfold")
+    sip.delete(layer)
+    assert Path(source).resolve() not in [link.resolve() for link in Path("/proc/self/fd").iterdir()]
 
 
 def test_an_extent_and_a_level(run, source, archive):
