@@ -183,7 +183,9 @@ def variants(data: Path, folder: Path) -> str:
 
 
 def adapt(data: Path, folder: Path) -> str:
-    model, image = _variant("`adapt`", data, folder), _data("radar", data, folder)[1]
+    """Its start is the default codec."""
+    model = _trained(VARIANTS["`adapt`"], data, folder / "adapt.safetensors", minutes=MINUTES)
+    image = _data("radar", data, folder)[1]
     curves = [_curve(image, folder, own, (*RATES, 2)) for own in (None, model)]
     return f"From 0.25 to 2 bits a sample, `adapt` has a BD-rate of {percent(bd_rate(*curves))} against the default."
 

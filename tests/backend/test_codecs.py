@@ -337,3 +337,38 @@ def test_any_symbol_survives_any_mixture(seed):
     reader = Stream(writer.finish())
     assert np.array_equal(code_mixtures(reader, LookupTables.computed(), mixtures, 0 * symbols), symbols)
     reader.finish()
+
+
+def disturbed(module, size):
+    """Moves every weight of `module`, as a long training would."""
+    torch.manual_seed(0)
+    with torch.no_grad():
+        for parameter in module.parameters():
+            if parameter.requires_grad:
+                parameter += size * torch.randn_like(parameter)
+
+
+def test_roi_codes_no_region_as_it_learned_to_code_an_empty_one(model):
+    codec = load_codec(model_at(model("roi")))
+    disturbed(codec.mask_encoder, 0.3)
+    disturbed(codec.hyper_mask_encoder, 0.3)
+    codec.requires_grad_(False)
+    image, level = network_input(codec, scene(height=64, width=64)), torch.zeros(1, 1, 1, 1)
+    without, empty = codec(image, level), codec(image, level, torch.zeros(1, 1, 64, 64))
+    assert torch.equal(without.bits, empty.bits) and torch.equal(without.image, empty.image)
+    assert not torch.allclose(codec(image, level, torch.ones(1, 1, 64, 64)).image, empty.image)
+
+
+@pytest.mark.parametrize(("name", "part"), [("masked", "analysis"), ("variational-attention", "spectral.encoder")])
+def test_an_encoder_that_its_decoder_does_not_undo_caps_no_quality(model, name, part):
+    codec, level = load_codec(model_at(model(name))), -6.0
+    image = network_input(codec, scene(height=64, width=64))
+
+    @torch.no_grad()
+    def error():
+        return float((codec.code(Tile(Stream(), (64, 64), round(256 * level), None), image) - image).square().mean())
+
+    before = error()
+    disturbed(codec.get_submodule(part), 0.1)
+    assert error() < 1.5 * before
+    assert (codec.train()(image, torch.full((1, 1, 1, 1), level)).image - image).square().mean() > 20 * before

@@ -6,7 +6,7 @@ its stride. A level is a step in octaves above the model's usual one.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,9 +19,11 @@ from ...models.codecs import CodecConfig
 from .exact_prior import ExactPrior
 from .lapped import Lapped
 from .prior import Prior, quantised
+from .refining import refined
 
 SLOPE = 0.13  # steps² of squared error that a bit is worth
 OCTAVES = 2  # a model of variable rate learns the levels this far either way
+REFINED_LEVELS = (-3.0, -1.0)  # latents are refined wholly below the first, and not at all above the second
 
 
 class Coded(NamedTuple):
@@ -103,12 +105,21 @@ class LatentCodec(CodecNetwork):
     def synthesise(self, latents: Tensor) -> Tensor:
         return (self.linear.synthesise(latents) + self.synthesis(latents.asinh() / 2) / 2) * self.config.step
 
-    def masks(self, region: Tensor | None) -> tuple[Tensor | float, Tensor | float]:
+    def _latents_at(self, image: Tensor, level: float) -> Tensor:
+        """At coarse steps the encoder's own errors save bits. At fine ones they would cap the quality."""
+        latents, share = self.analyse(image), float(np.interp(level, REFINED_LEVELS, (1, 0)))
+        if not share:
+            return latents
+        step = self.config.step
+        closer = refined(latents, image, self.synthesise, lambda rest: self.linear.analyse(rest / step), 2, (1, 2, 3))
+        return latents.lerp(closer, share)
+
+    def masks(self, region: Tensor | None, shape: Sequence[int]) -> tuple[Tensor | float, Tensor | float]:
         """Factors for the latents and the hyper-latents, given how much more each pixel matters, in octaves."""
         return 1.0, 1.0
 
     def forward(self, images: Tensor, levels: Tensor, region: Tensor | None = None) -> Coded:
-        latents, (mask, hyper_mask) = self.analyse(images), self.masks(region)
+        latents, (mask, hyper_mask) = self.analyse(images), self.masks(region, images.shape[2:])
         levels = levels.expand_as(latents[:, :1])
         values = latents * mask / 2**levels
         symbols = quantised(values)
@@ -127,12 +138,12 @@ class LatentCodec(CodecNetwork):
             pooled, logs = np.sqrt(squares // self.stride**2).astype(np.int64), self.exact_prior.lookups.logs
             levels += logs.take(tile.gains.max() - 1, mode="clip") - logs.take(pooled - 1, mode="clip")
             region = torch.from_numpy(np.log2(tile.gains / 16)).float().to(device)[None, None]
-        mask, hyper_mask = self.masks(region)
+        mask, hyper_mask = self.masks(region, tile.shape)
         steps = torch.from_numpy(2 ** (levels / 256)).float().to(device) / mask
         symbols = np.zeros((rows, columns, self.channels), np.int64)
         hyper = np.zeros((-(-rows // 4), -(-columns // 4), self.prior.hyper), np.int64)
         if image is not None:
-            values = quantised(self.analyse(image).nan_to_num() / steps)
+            values = quantised(self._latents_at(image, tile.level / 256).nan_to_num() / steps)
             symbols[:] = values[0].permute(1, 2, 0).cpu().numpy()
             if self.prior.hyper:
                 latents = self.prior.hyper_latents(values, hyper_mask).round().nan_to_num().clamp(-4000, 4000)

@@ -37,7 +37,7 @@ class Combined(CodecNetwork):
         self.spatial.fit(mixed(self.spectral.axes, images))
 
     def forward(self, images: Tensor, levels: Tensor) -> Coded:
-        latents = self.spectral.encode(images)[0]
+        latents = self.spectral.latent_image(images)
         coded = self.spatial(latents, levels)
         return Coded(self.spectral.decode(coded.image), coded.bits, (coded.image - latents) ** 2)
 
@@ -58,5 +58,5 @@ class Combined(CodecNetwork):
         return coded.bits.sum() / images.numel() + distortion
 
     def code(self, tile: Tile, image: Tensor | None) -> Tensor:
-        latents = self.spatial.code(tile, None if image is None else self.spectral.encode(image)[0])
+        latents = self.spatial.code(tile, None if image is None else self.spectral.latent_image(image))
         return self.spectral.decode(latents.to(self.spectral.axes.device))

@@ -5,6 +5,8 @@ region → mask encoder → b;  latents × 2 sigmoid(b);  hyper-latents × 2 sig
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -31,13 +33,19 @@ class RegionCodec(Hyperprior):
         self.hyper_mask_encoder = nn.Sequential(
             conv(self.channels, width, 3, 2), nn.ReLU(), zeroed(conv(width, self.prior.hyper, 3, 2))
         )
+        # A tile without a region has no latent mask. Without biases, an empty region has none either.
+        for name, parameter in self.mask_encoder.named_parameters():
+            if name.endswith("bias"):
+                nn.init.zeros_(parameter).requires_grad_(False)
 
-    def masks(self, region: Tensor | None) -> tuple[Tensor | float, Tensor | float]:
-        """Equations 6.2 and 6.3. They refine the steps that every codec takes from a region."""
-        if region is None:
-            return 1.0, 1.0
-        mask = self.mask_encoder(region)
-        return 2 * torch.sigmoid(mask.clamp(-4, 4)), 2 * torch.sigmoid(self.hyper_mask_encoder(mask))
+    def masks(self, region: Tensor | None, shape: Sequence[int]) -> tuple[Tensor | float, Tensor | float]:
+        """Equations 6.2 and 6.3. They refine the steps that every codec takes from a region.
+
+        The prior has only ever seen masked hyper-latents, so those are masked without a region too.
+        """
+        mask = self.mask_encoder(self.linear.gains.new_zeros(1, 1, *shape) if region is None else region)
+        hyper_mask = 2 * torch.sigmoid(self.hyper_mask_encoder(mask))
+        return 1.0 if region is None else 2 * torch.sigmoid(mask.clamp(-4, 4)), hyper_mask
 
     def loss(self, images: Tensor, context: LossContext) -> Tensor:
         """Equation 6.11: ReLU(rate − target) + λ × distortion + λ_roi × squared error in the region."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from ...models.codecs import CodecConfig
 from ...nn.layers import conv, zeroed
 from .lapped import mixed, principal_axes
+from .refining import refined
 
 
 class _ChannelNorm(nn.LayerNorm):
@@ -90,6 +92,13 @@ class SpectralStage(nn.Module):
         noise = self._step**2 / 12 * logs[0].clamp(-8, 8).exp()
         nats = ((latents**2 + noise) / self.variances - 1 - torch.log(noise / self.variances)) / 2
         return latents + noise.sqrt() * torch.randn_like(noise), nats.sum() / 0.693147
+
+    def latent_image(self, images: Tensor) -> Tensor:
+        """What the spatial stage codes. Outside training, each pixel is refined."""
+        latents = self.encode(images)[0]
+        if self.training or self.decoder is None:
+            return latents
+        return refined(latents, images, self.decode, partial(mixed, self.axes), 3, (1,))
 
     def decode(self, latents: Tensor) -> Tensor:
         images = mixed(self.linear_inverse, latents)
