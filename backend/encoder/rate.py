@@ -16,6 +16,7 @@ import numpy as np
 
 from ..codec.lossy import STEPS_IN_RANGE
 from ..transforms.histogram import CoefficientHistogram
+from .calibration import factor_ahead
 from .draft import INSIDE, OUTSIDE, Draft
 
 FEW_TILES = 16
@@ -95,9 +96,14 @@ class RateController:
             low, high = (step, high) if too_much == (goal.slope < 0) else (low, step)
         return step
 
-    def _trials(self, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
-        """Tiles from all over the raster, and the factors by which real encodes of them differ from the guess."""
-        step = self._estimate(goal, 1)
+    def _factors(self, goal: Goal, tiles: np.ndarray, step: float) -> np.ndarray:
+        """Real over guessed for `tiles`, which were encoded at `step`. NaN where nothing was guessed."""
+        guesses = goal.guess(self._histograms, step)[tiles]
+        return goal.shares(self._draft)[tiles] / np.where(guesses > 0, guesses, np.nan)
+
+    def _trials(self, goal: Goal) -> tuple[float, np.ndarray]:
+        """Encodes tiles from all over the raster. Returns the step that they suggest, and `_factors` of all tiles."""
+        step, factors = self._estimate(goal, 1), np.full(len(self._grid), np.nan)
         shares, count = goal.guess(self._histograms, step), min(TRIAL_TILES, max(len(self._grid) // 8, 3))
         # They are drawn in proportion to their guess, so it is the mean of their factors that has no bias.
         marks = (np.arange(count) + (np.arange(count) * 0.6180339887 + 0.5) % 1) / count
@@ -105,10 +111,11 @@ class RateController:
         for _ in range(3):
             self._steps[:, OUTSIDE] = tried = step
             self._encode(np.unique(trials), 0.03)
-            factors = goal.shares(self._draft)[trials] / goal.guess(self._histograms, step)[trials].clip(1e-300)
-            if abs(math.log((step := self._estimate(goal, float(factors.mean()))) / tried)) < 0.4:
+            factors[trials] = self._factors(goal, trials, step)
+            step = self._estimate(goal, float(np.nan_to_num(factors[trials], nan=1).mean()))
+            if abs(math.log(step / tried)) < 0.4:
                 break
-        return trials, factors
+        return step, factors
 
     def _start(self, goal: Goal) -> None:
         """Encode every tile once, at the best step that can be guessed."""
@@ -117,19 +124,16 @@ class RateController:
             self._steps[:, OUTSIDE] = self._estimate(goal, 1)
             self._encode(range(count), 0.3)
             return
-        (trials, factors), first = self._trials(goal), 0
-        latest = float(factors.mean())
+        (step, factors), first = self._trials(goal), 0
         whole_rows = self._grid.columns if count >= 4 * self._grid.columns else 1  # so that strips are read once
         for end in sorted({min(math.ceil(share * count / whole_rows) * whole_rows, count) for share in CHECKPOINTS}):
-            # The land ahead may be unlike that behind. The trials know it; the latest tiles stand in for one more.
-            step = self._estimate(goal, float(np.mean([*factors[trials >= first], latest])), first)
             if first:
-                before = self._steps[:first, OUTSIDE]
+                guesses, before = goal.guess(self._histograms, step), self._steps[:first, OUTSIDE]
+                step = self._estimate(goal, factor_ahead(self._histograms, step, guesses, factors, first), first)
                 step = float(np.clip(step, before.max() / math.exp(SPREAD), before.min() * math.exp(SPREAD)))
             self._steps[first:, OUTSIDE] = step
             self._encode(range(first, end), 0.9 * (end - first) / (count - 0.9 * first))
-            if (guessed := goal.guess(self._histograms, step)[first:end].sum()) > 0:
-                latest = goal.shares(self._draft)[first:end].sum() / guessed
+            factors[first:end] = self._factors(goal, np.arange(first, end), step)
             first = end
 
     def _solve(self, goal: Goal, area: int, coarsest: float = math.inf) -> bool:
