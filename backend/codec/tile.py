@@ -68,10 +68,9 @@ class TileCodec:
         }
         self._exact_region = bool(inside)
         if self._bounds or self._region_bounds:
-            effort = (layout.methods.effort or "default") if layout.methods else None
-            self._exact = Settings(
-                make_engine(layout.exact_model, device), layout.parallax, effort, len(layout.grid) > 1
-            )
+            engine, methods = make_engine(layout.exact_model, device), layout.methods
+            effort = methods.effort if methods and methods.effort else "default"
+            self._exact = Settings(engine, layout.parallax, methods is not None, effort, len(layout.grid) > 1)
         if layout.lossy and codec:
             self._lossy = LossyLayer(layout.lossy, codec, self._profile, self._lossy_planes, layout.tile, device)
 

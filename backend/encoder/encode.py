@@ -71,7 +71,7 @@ def encode(
     """
     tracker, bare = ProgressTracker(progress), bare or bare_header(raster.profile, models.codec.capabilities)
     check_bands(options, raster.profile)
-    bare = bare if models.codec.model or models.steps else with_room_for_repeats(bare, raster)
+    bare = bare if models.is_trained else with_room_for_repeats(bare, raster)
     threads, grid = thread_count(options.threads, bare.tile_samples), bare.grid
     region = find_region(raster, grid, options, tracker)
     options, notes = options if region else options.without_region(), list(raster.notes)

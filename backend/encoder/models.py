@@ -21,6 +21,11 @@ class Models(NamedTuple):
     file_name: str = ""
     steps: ClassifierConfig | None = None
 
+    @property
+    def is_trained(self) -> bool:
+        """Whether a user's model takes part. It has learned all bands as they are."""
+        return bool(self.codec.model or self.steps)
+
 
 def sort_models(options: CompressOptions) -> tuple[Models, CompressOptions]:
     """The options that are returned have only a codec as their `model`."""

@@ -72,7 +72,7 @@ def with_room_for_repeats(bare: Header, raster: Raster) -> Header:
 
 def with_grids(header: Header, survey: Survey, models: Models) -> Header:
     """Search reads the subbands of other archives, so a few repeats are not worth it. Trained models take all bands."""
-    if header.lossy is None or models.codec.model or models.steps or survey.repeated_share < 0.03:
+    if header.lossy is None or models.is_trained or survey.repeated_share < 0.03:
         return header
     return replace(header, lossy=replace(header.lossy, grids=True))
 
@@ -139,7 +139,7 @@ def _lossy_layout(
 
 
 def _groups(survey: Survey, bands: list[int], models: Models, options: CompressOptions) -> list[BandGroup]:
-    if models.codec.model or models.steps:  # they have learned the values as they are
+    if models.is_trained:
         if options.transform == "log" or options.band_steps == "own":
             raise OptionError(f"{models.file_name} takes bands as they are. Leave out the transform and band steps.")
         return []

@@ -202,7 +202,7 @@ class Stream:
         """Make room on a writer's tape. Kernels do not check."""
         used = self.registers[POSITION]
         if self.writing and used + intervals > len(self.tape):
-            grown = np.empty(2 * used + intervals + 4096, np.int64)
+            grown = np.empty(used + used // 2 + intervals + 4096, np.int64)
             grown[:used] = self.tape[:used]
             self.tape = grown
 

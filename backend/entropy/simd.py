@@ -40,7 +40,7 @@ def _shuffle(builder: Any, left: Any, right: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
 
 
-def _splat(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+def splat(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
     single = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, _INT(0))
     return _shuffle(builder, single, single, [0] * lanes)
 
@@ -67,7 +67,7 @@ def _clamp(builder: Any, vector: Any, low: int, high: int) -> Any:
     return _at_most(builder, vector, high)
 
 
-def _pair_products(builder: Any, left: Any, right: Any) -> Any:
+def pair_products(builder: Any, left: Any, right: Any) -> Any:
     """Each lane holds two int16. Multiply them in pairs and add: one instruction on x86."""
     narrow, wide = ir.VectorType(_SHORT, 2 * LANES), ir.VectorType(_INT, 2 * LANES)
     product = builder.mul(*(builder.sext(builder.bitcast(side, narrow), wide) for side in (left, right)))
@@ -92,15 +92,15 @@ def _dense(builder: Any, weights: Any, pairs: Any, source: Any) -> list[list[Any
 
     `weights` holds their biases, then for each pair of inputs their packed weights. `source` has a row for each pair.
     """
-    biases = [_splat(builder, builder.load(_at(builder, weights, output))) for output in range(OUTPUTS)]
+    biases = [splat(builder, builder.load(_at(builder, weights, output))) for output in range(OUTPUTS)]
     sums = [[cgutils.alloca_once_value(builder, bias) for _ in _BLOCK_LANES] for bias in biases]
     with cgutils.for_range(builder, pairs) as loop:
         inputs = [_load(builder, _at(builder, source, loop.index, CHUNK), lane) for lane in _BLOCK_LANES]
         own = _at(builder, weights, loop.index, OUTPUTS)
         for output, totals in enumerate(sums):
-            weight = _splat(builder, builder.load(_at(builder, own, OUTPUTS + output)))
+            weight = splat(builder, builder.load(_at(builder, own, OUTPUTS + output)))
             for total, values in zip(totals, inputs):
-                builder.store(builder.add(builder.load(total), _pair_products(builder, values, weight)), total)
+                builder.store(builder.add(builder.load(total), pair_products(builder, values, weight)), total)
     return [[builder.load(total) for total in totals] for totals in sums]
 
 
@@ -256,7 +256,7 @@ def trellis_steps(
 
         shared, own = map(data, choices, cgutils.unpack_tuple(builder, arguments[0]))
         rows, rests, parities, totals = (data(signature.args[n], arguments[n]) for n in (1, 2, 5, 6))
-        (first, last), price = cgutils.unpack_tuple(builder, arguments[3]), _splat(builder, arguments[4], 4)
+        (first, last), price = cgutils.unpack_tuple(builder, arguments[3]), splat(builder, arguments[4], 4)
         # In two halves, since shuffles across more than four lanes take several times as long.
         halves = [_at(builder, builder.bitcast(totals, price.type.as_pointer()), half) for half in (0, 1)]
         running = [cgutils.alloca_once_value(builder, builder.load(half, align=4)) for half in halves]
@@ -266,7 +266,7 @@ def trellis_steps(
             place = builder.select(builder.icmp_signed("<", row, _INT(0)), *places)
             place = builder.bitcast(place, price.type.as_pointer())
             points, bits = (builder.load(_at(builder, place, half), align=4) for half in (0, 1))
-            errors = builder.fsub(_splat(builder, rest, 4), points)
+            errors = builder.fsub(splat(builder, rest, 4), points)
             costs = builder.fadd(builder.fmul(errors, errors), builder.fmul(price, bits))
             before, is_odd = [builder.load(half) for half in running], []
             for half, sources in enumerate(_PREDECESSORS):

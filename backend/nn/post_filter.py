@@ -90,6 +90,8 @@ class TorchPostFilter:
     through a Winograd or Fourier transform.
     """
 
+    takes_batches = True
+
     def __init__(self, model: PostFilter, device: torch.device) -> None:
         self.device = device
         with exclusive(device):

@@ -6,6 +6,7 @@ from scipy import ndimage
 from terrafold.backend.codec.engines import make_engine
 from terrafold.backend.codec.wavelet.seams import SeamlessTile
 from terrafold.backend.encoder import draft, rate
+from terrafold.backend.encoder.calibration import factor_ahead
 from terrafold.backend.entropy.ans import Stream
 from terrafold.backend.resources import LOSSY_MODELS
 from terrafold.backend.transforms.fill import fill, fill_for_coding
@@ -71,3 +72,12 @@ def test_borders_of_a_smooth_tile_get_less_error_for_few_bytes():
         assert np.array_equal(given, image)
         found.append((np.std((decoded - image)[0, border]), sum(len(stream.finish()) for stream in streams)))
     assert found[1][0] < 0.96 * found[0][0] and found[1][1] < 1.015 * found[0][1]
+
+
+def test_tiles_ahead_are_judged_by_their_like_and_not_by_the_mean_behind():
+    kinds = [CoefficientHistogram.of(landscape(1, 64, 64) * n, np.ones((1, 64, 64), bool), 64) for n in (30, 3000)]
+    is_rough = np.r_[np.arange(60) % 5 == 0, np.ones(20, bool)]
+    histograms = CoefficientHistogram.stack([kinds[int(rough)] for rough in is_rough])
+    factors = np.where(np.arange(80) < 60, np.where(is_rough, 1.3, 0.8), np.nan)
+    assert factor_ahead(histograms, 1, histograms.coded_bytes(1), factors, 60) == pytest.approx(1.3)
+    assert factor_ahead(histograms, 1, np.zeros(80), factors, 60) == 1

@@ -148,6 +148,7 @@ def test_train_a_codec_then_link_it_from_the_folder_of_models(run, source, tmp_p
 
 
 def run_example(name, **parameters):
+    """Release 0.1.0 saved these models. Before one is changed, keep it in tests/released and run that too."""
     import processing
 
     model = QgsProcessingModelAlgorithm()

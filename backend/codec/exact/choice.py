@@ -92,6 +92,6 @@ def _methods_to_try(settings: Settings, points: Points, source: np.ndarray) -> l
 def code_points(settings: Settings, streams: list[Stream], points: Points) -> np.ndarray:
     """Returns the decoded points, at the level that `streams` reach."""
     methods = [Method()]
-    if points.source is not None and settings.effort:
+    if points.source is not None and settings.has_methods:
         methods = _methods_to_try(settings, points, points.source)
     return write_smallest(streams, lambda own, method: code_by_method(settings, own, points, method), methods)

@@ -53,7 +53,7 @@ def code_exact(settings: Settings, streams: list[Stream], bands: Bands) -> np.nd
 
     Samples that are not live hold anything.
     """
-    if not settings.effort:
+    if not settings.has_methods:
         return code_bands(settings, streams, bands)
     level, (count, height, width) = PARTS - len(streams), bands.live.shape
     out = np.empty(bands.live[:, :: 1 << level, :: 1 << level].shape, bands.dtype)

@@ -21,7 +21,8 @@ PREDICTIVE, SCANLINE, WIDE_SCANLINE = range(3)
 class Settings(NamedTuple):
     engine: Engine
     parallax: bool
-    effort: str | None  # None for a layout without `methods`
+    has_methods: bool  # without them, as in format version 1, a tile has no choices
+    effort: str
     is_tiled: bool  # the raster has several tiles, so that its coarse levels matter
 
 
@@ -55,7 +56,7 @@ def _code_scanlines(stream: Stream, points: Points, copies: list[np.ndarray] | N
     order = _code_order(stream, len(points.live), method.order)
     axes = (0, 2, 1) if code_choice(stream, 1, method.by_columns) else (0, 1, 2)
     live = points.live[order].transpose(axes)
-    source = None if points.source is None else points.source[order].transpose(axes)
+    source = None if points.source is None else points.source.astype(np.int32)[order].transpose(axes)
     maps = np.array(copies)[order] if copies else np.zeros((len(order), 2, *points.live.shape[1:]), bool)
     maps = maps if axes[1] == 1 else maps[:, ::-1].swapaxes(2, 3).copy()
     spacings, is_wide = [points.spacings[band] for band in order], method.codec == WIDE_SCANLINE
@@ -65,7 +66,7 @@ def _code_scanlines(stream: Stream, points: Points, copies: list[np.ndarray] | N
 def code_by_method(settings: Settings, streams: list[Stream], points: Points, method: Method) -> np.ndarray:
     """A reader finds the method in the streams."""
     (live, spacings, source), level, copies = points, PARTS - len(streams), None
-    if settings.effort:
+    if settings.has_methods:
         method = method._replace(codec=code_choice(streams[0], 2, method.codec))
         if code_choice(streams[0], 1, method.has_copies):
             copies = code_copies(streams[0], live.shape, None if source is None else find_copies(source, live))

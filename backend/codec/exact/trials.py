@@ -41,13 +41,15 @@ def write_smallest(
 
     def tried(choice: Choice) -> tuple[int, list[Stream], np.ndarray]:
         result = write(forks := _forks(streams), choice)
+        for fork in set(forks):  # the next trial needs the spare room
+            fork.tape = fork.tape[: fork.registers[POSITION]].copy()
         return _size(forks), forks, result
 
     _, forks, result = min(map(tried, choices), key=lambda trial: trial[0])
     for stream, fork in dict(zip(streams, forks)).items():
         used, added = stream.registers[POSITION], fork.registers[POSITION]
         stream.reserve(added)
-        stream.tape[used : used + added] = fork.tape[:added]
+        stream.tape[used : used + added] = fork.tape
         stream.registers[POSITION], stream.registers[CHECKSUM] = used + added, fork.registers[CHECKSUM]
     return result
 

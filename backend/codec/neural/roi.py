@@ -18,10 +18,10 @@ from .hyperprior import Hyperprior
 
 
 def _random_regions(images: Tensor) -> Tensor:
-    """Blobs of every size, that matter up to 2.5 octaves (15 dB) more."""
+    """Blobs of every size, that matter up to 2.5 octaves (15 dB) more. Half of the images have none."""
     noise = torch.randn(len(images), 1, *[int(torch.randint(2, 12, ()))] * 2, device=images.device)
     blobs = functional.interpolate(noise, images.shape[2:], mode="bicubic") > 0.6
-    return blobs * 2.5 * torch.rand_like(noise[..., :1, :1])
+    return blobs * 2.5 * (2 * torch.rand_like(noise[..., :1, :1]) - 1).relu()
 
 
 class RegionCodec(Hyperprior):
@@ -49,7 +49,7 @@ class RegionCodec(Hyperprior):
 
     def loss(self, images: Tensor, context: LossContext) -> Tensor:
         """Equation 6.11: ReLU(rate − target) + λ × distortion + λ_roi × squared error in the region."""
-        region, levels = _random_regions(images), self.draw_levels(images) / 2 + 0.5
+        region, levels = _random_regions(images), self.draw_levels(images)
         emphasis = torch.log2(functional.avg_pool2d(4**region, self.stride)) / 2
         coded = self(images, levels - emphasis, region)
         errors = context.error(coded.image, images) + (4**region - 1) * (coded.image - images) ** 2

@@ -66,6 +66,10 @@ class AutoEvaluator:
         self._gpu: Evaluate | None = None
         self._cells, self._has_looked = 0, False
 
+    @property
+    def takes_batches(self) -> bool:
+        return self._gpu is not None
+
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         with self._lock:  # one thread looks for the GPU, while the others go on
             self._cells += inputs[:, 0].size

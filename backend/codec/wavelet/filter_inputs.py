@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...jit import kernel
 from ...models.post_filter import ACTIVATION_LIMIT, SIGNED_INPUTS, UNSIGNED_INPUTS, logarithm
 
 GUIDES = 2  # a component is guided by the strongest others
@@ -24,14 +25,21 @@ class Detail(NamedTuple):
     energy: np.ndarray  # (rows, columns): the local mean of fine², times 1,024
 
 
+@kernel
 def _binomial(values: np.ndarray) -> np.ndarray:
-    """Sums of 5 × 5 values with binomial weights, which total 256. Edges are repeated."""
-    values = np.pad(values, 2, "edge")
-    for _ in range(4):
-        values = values[1:] + values[:-1]
-    for _ in range(4):
-        values = values[:, 1:] + values[:, :-1]
-    return values
+    """Sums of 5 × 5 int64 values with binomial weights, which total 256. Edges are repeated."""
+    height, width = values.shape
+    sums, line = np.empty_like(values), np.empty(width + 4, np.int64)
+    for y in range(height):
+        a, b, c = values[max(y - 2, 0)], values[max(y - 1, 0)], values[y]
+        d, e = values[min(y + 1, height - 1)], values[min(y + 2, height - 1)]
+        for x in range(width):
+            line[x + 2] = a[x] + 4 * b[x] + 6 * c[x] + 4 * d[x] + e[x]
+        line[0] = line[1] = line[2]
+        line[width + 2] = line[width + 3] = line[width + 1]
+        for x in range(width):
+            sums[y, x] = line[x] + 4 * line[x + 1] + 6 * line[x + 2] + 4 * line[x + 3] + line[x + 4]
+    return sums
 
 
 def to_cells(plane: np.ndarray) -> np.ndarray:
@@ -46,7 +54,7 @@ def _local_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def detail_of(component: np.ndarray, gains: np.ndarray | None = None, top: int = 1) -> Detail:
     """`component` is (height, width), in 1/64 of the finest step. A cell's own step is `top` / `gains` times that."""
-    component = component.astype(np.int64)
+    component = component.astype(np.int64, order="C")
     smooth = (_binomial(component) + 128) >> 8
     means = to_cells(smooth).sum(0)
     octaves = [to_cells(component - smooth), means - ((_binomial(means) + 128) >> 8)]

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from ...entropy.simd import LANES, _pair_products, _splat
+from ...entropy.simd import LANES, pair_products, splat
 from ...jit import inline, intrinsic, kernel, signed, unsigned
 from ...models.post_filter import (
     ACTIVATION_LIMIT,
@@ -59,9 +59,9 @@ def _products(outputs: int) -> Any:
             with cgutils.for_range(builder, pairs) as loop:
                 factors = [builder.load(at, align=4) for at in vectors(weights, loop.index)]
                 for source, own in zip(sources, totals):
-                    pair = _splat(builder, builder.load(builder.gep(source, [loop.index]), align=2))
+                    pair = splat(builder, builder.load(builder.gep(source, [loop.index]), align=2))
                     for total, factor in zip(own, factors):
-                        builder.store(builder.add(builder.load(total), _pair_products(builder, factor, pair)), total)
+                        builder.store(builder.add(builder.load(total), pair_products(builder, factor, pair)), total)
             for own, places in zip(totals, targets):
                 for total, at in zip(own, places):
                     builder.store(builder.load(total), at, align=4)
@@ -149,6 +149,8 @@ def _run(network: tuple[Any, ...], inputs: np.ndarray, heads: np.ndarray) -> Non
 
 
 class KernelEvaluator:
+    takes_batches = False
+
     def __init__(self, model: PostFilter) -> None:
         self._layers = model.layers
         flat = [np.ascontiguousarray(weight.reshape(len(weight), -1), "<i2") for weight, _, _ in model.layers]

@@ -57,6 +57,7 @@ class FilteredTile(BasisKeepingTile):
             return super()._image(level, *arguments)
         low, details = self._walk(0, *arguments)
         self._filter(1).apply(low, self._half_size)
+        self._half_size = None
         return lifting.synthesise(low, details, self._shapes[0])
 
     def encode(self, image: np.ndarray) -> np.ndarray:

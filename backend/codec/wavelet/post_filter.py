@@ -5,7 +5,7 @@ The encoder fits each mixture to the true error and sends it, or sends nothing w
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -14,19 +14,26 @@ from ...entropy.adaptive import AdaptiveIntCoder
 from ...entropy.ans import Stream
 from ...entropy.layout import UNIT
 from ...entropy.trellis import RATE_WEIGHT
+from ...jit import kernel
 from ...models.post_filter import HEADS
 from ...transforms.klt import Basis
 from .filter_inputs import GUIDES, detail_of, filter_inputs, guides_of, to_cells
 
-# From `filter_inputs` of some components to their heads: int16 (components, rows, columns, HEADS, 4), in 1/1024 steps.
-Evaluate = Callable[[np.ndarray], np.ndarray]
-
 COMPONENTS = 16  # weaker ones hold mostly noise
 STRIP_PIXELS = 1 << 19  # strips are filtered on their own, which bounds memory
-BATCH_PIXELS = 1 << 20  # of the components that are evaluated together
+BATCH_PIXELS = 1 << 20  # of the components that a GPU evaluates together
 WEIGHT_ONE, WEIGHT_LIMIT = 16, 255
 USUAL_MIXTURE = np.array([WEIGHT_ONE] + [0] * (HEADS - 1))
 _SUM_UNIT = 1024 * WEIGHT_ONE // UNIT  # a mixture of heads is in 1 / this of the codec's unit
+
+
+class Evaluate(Protocol):
+    @property
+    def takes_batches(self) -> bool:
+        """Whether several components at once are faster. They take more memory."""
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        """From `filter_inputs` of some components to int16 (components, rows, columns, HEADS, 4), in 1/1024 steps."""
 
 
 def _strips(shape: tuple[int, int]) -> list[slice]:
@@ -62,7 +69,15 @@ def _mixed(heads: np.ndarray, mixture: np.ndarray) -> np.ndarray:
     """(rows, columns, 4) in 1/UNIT steps. The sums are below 2**24, and so exact."""
     matrix = np.kron(mixture[:, None], np.eye(4)).astype(np.float32)
     sums = heads.reshape(-1, 4 * HEADS).astype(np.float32) @ matrix
-    return (sums.astype(np.int32).reshape(*heads.shape[:2], 4) + _SUM_UNIT // 2) // _SUM_UNIT
+    return (sums.astype(np.int64).reshape(*heads.shape[:2], 4) + _SUM_UNIT // 2) // _SUM_UNIT
+
+
+@kernel
+def _from_cells(cells: np.ndarray, plane: np.ndarray) -> None:
+    """`cells` is (rows, columns, 4)."""
+    for y in range(plane.shape[0]):
+        for x in range(plane.shape[1]):
+            plane[y, x] = cells[y >> 1, x >> 1, 2 * (y & 1) + (x & 1)]
 
 
 class TileFilter:
@@ -99,7 +114,9 @@ class TileFilter:
         mixtures = self.code_mixtures() if original is None else np.ones((len(self._strips), self._count, HEADS), int)
         for rows, own in zip(self._strips, mixtures):
             if own.any():
-                errors = None if original is None else self._basis.project(original[:, rows] - image[:, rows])
+                errors = None
+                if original is not None:
+                    errors = self._basis.project(original[:, rows] - image[:, rows]).astype(np.float32)
                 components = self._basis.project(np.ascontiguousarray(image[:, rows]))
                 gains = None if self._gains is None else self._gains[rows][::2, ::2].astype(np.int64)
                 image[:, rows] += self._basis.synthesise(self._corrections(components, gains, own, errors))
@@ -113,7 +130,7 @@ class TileFilter:
         wanted, (height, width) = np.flatnonzero(mixtures.any(1)).tolist(), components.shape[1:]
         top = self._top
         details = {n: detail_of(components[n], gains, top) for n in {*wanted, *range(min(GUIDES + 1, self._count))}}
-        components[:], together = 0, max(BATCH_PIXELS // (height * width), 1)
+        components[:], together = 0, max(BATCH_PIXELS // (height * width), 1) if self._evaluate.takes_batches else 1
         for batch in (wanted[first : first + together] for first in range(0, len(wanted), together)):
             inputs = [filter_inputs(details[n], [details[g] for g in guides_of(n, self._count)], n == 0) for n in batch]
             for number, heads in zip(batch, self._evaluate(np.stack(inputs))):
@@ -123,8 +140,6 @@ class TileFilter:
                     )
                 cells = _mixed(heads, mixtures[number])
                 if gains is not None:
-                    cells = (2 * top * cells.astype(np.int64) + gains[..., None]) // (2 * gains[..., None])
-                for phase in range(4):
-                    own = components[number, phase >> 1 :: 2, phase & 1 :: 2]
-                    own[:] = cells[: own.shape[0], : own.shape[1], phase]
+                    cells = (2 * top * cells + gains[..., None]) // (2 * gains[..., None])
+                _from_cells(cells, components[number])
         return components
