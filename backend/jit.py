@@ -39,6 +39,7 @@ def _cache_folder() -> str:
 
 
 _CACHE = _cache_folder()
+_WRITABLE: set[str] = set()
 
 
 class SharedLocator(getattr(caching, "UserProvidedCacheLocator", object)):  # type: ignore[misc]
@@ -47,6 +48,12 @@ class SharedLocator(getattr(caching, "UserProvidedCacheLocator", object)):  # ty
     @classmethod
     def get_suitable_cache_subpath(cls, py_file: str) -> str:
         return Path(py_file).parent.name
+
+    def ensure_cache_path(self) -> None:
+        """Numba would write a trial file for every kernel. One for each folder will do."""
+        if (path := self.get_cache_path()) not in _WRITABLE or not os.path.isdir(path):
+            super().ensure_cache_path()
+            _WRITABLE.add(path)
 
 
 def _load_lightly(cache: Any) -> None:

@@ -62,7 +62,7 @@ class CoefficientHistogram:
     def _measure(
         planes: np.ndarray, valid: np.ndarray, bands: np.ndarray, windows: list[tuple[slice, slice]], levels: int
     ) -> CoefficientHistogram:
-        image, known = (np.stack([a[bands, y, x] for y, x in windows], 1) for a in (planes, valid))
+        image, known = (np.stack([a[:, y, x] for y, x in windows], 1)[bands] for a in (planes, valid))
         image, known, width = image.astype(np.float64, order="C"), np.ascontiguousarray(known), image.shape[3]
         for plane, where in zip(image, known):
             fill(plane.reshape(-1, width), where.reshape(-1, width))
@@ -93,14 +93,17 @@ class CoefficientHistogram:
     def _squares(self, step: float) -> np.ndarray:
         return np.minimum(self.magnitudes / step, 1e30) ** 2
 
-    def bytes(self, step: float) -> np.ndarray:
+    def _bytes(self, step: float, gain: float, dead_zone: float, scale: float) -> np.ndarray:
+        """A coefficient takes the logarithm of its size, and fades out below the dead zone."""
         squares = self._squares(step)
-        return (self.counts * np.log2(1 + 1.5 * squares) * squares / (squares + 0.7)).sum(-1) * (0.7 / 8)
+        return (self.counts * np.log2(1 + gain * squares) * squares / (squares + dead_zone)).sum(-1) * (scale / 8)
+
+    def bytes(self, step: float) -> np.ndarray:
+        return self._bytes(step, 1.5, 0.7, 0.7)
 
     def coded_bytes(self, step: float) -> np.ndarray:
         """What the wavelet codec writes. This and `squared_error` are fitted to real encodes, from `of_patches`."""
-        squares = self._squares(step)
-        return (self.counts * np.log2(1 + 200 * squares) * squares / (squares + 1.33)).sum(-1) * (0.416 / 8)
+        return self._bytes(step, 200, 1.33, 0.416)
 
     def squared_error(self, step: float) -> np.ndarray:
         squares = self._squares(step)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...entropy.layout import UNIT
+from ...jit import kernel
 from ...transforms import lifting
 from .tile import WaveletTile
 
@@ -19,10 +20,20 @@ STRIP = 10  # the lines that the prediction sees
 BOOST = 1.3  # times the predicted error
 
 
+@kernel
 def _lost_share(details: np.ndarray) -> np.ndarray:
     """Roughly what quantising takes of each detail (components, lines, length): all, where its neighbours are small."""
-    squares, length = np.pad(np.square(details / UNIT), ((0, 0), (0, 0), (2, 2)), "symmetric"), details.shape[2]
-    return 1 / (1 + np.square(np.mean([squares[..., n : n + length] for n in range(5)], 0)))
+    shares, length = np.empty_like(details), details.shape[2]
+    squares = np.empty(length + 4)  # mirrored at both ends
+    for component in range(len(details)):
+        for y in range(details.shape[1]):
+            for x in range(length):
+                squares[x + 2] = (details[component, y, x] / UNIT) ** 2
+            squares[0], squares[1], squares[-2], squares[-1] = squares[3], squares[2], squares[-3], squares[-4]
+            for x in range(length):
+                mean = (squares[x] + squares[x + 1] + squares[x + 2] + squares[x + 3] + squares[x + 4]) / 5
+                shares[component, y, x] = 1 / (1 + mean * mean)
+    return shares
 
 
 def _correction(strip: np.ndarray, line: int, fineness: np.ndarray) -> np.ndarray:
@@ -30,28 +41,29 @@ def _correction(strip: np.ndarray, line: int, fineness: np.ndarray) -> np.ndarra
     shape, changes = (strip.shape[1], strip.shape[2]), np.diff(strip[:, line], axis=1)
     axes = np.linalg.eigh(changes @ changes.T)[1]
     components = np.tensordot(axes.T, strip, 1)
-    sizes = lifting.analyse(components)[1]
+    low, details = lifting.analyse(components)
+    sizes = [detail.copy() for detail in details]
     lifting.weigh_edges(sizes, shape, forward=True)
     shares = [_lost_share(size * fineness[y::2, x::2]) for size, (y, x) in zip(sizes, lifting.ORIENTATIONS)]
 
-    def lost(image: np.ndarray) -> np.ndarray:
-        low, details = lifting.analyse(image)
+    def lost(details: list[np.ndarray]) -> np.ndarray:
         return lifting.synthesise(0 * low, [detail * share for detail, share in zip(details, shares)], shape)
 
     error = np.zeros(strip.shape)
-    error[:, line] = BOOST * lost(components)[:, line]
-    return np.rint(np.tensordot(axes, error - lost(error), 1))
+    error[:, line] = BOOST * lost(details)[:, line]
+    return np.rint(np.tensordot(axes, error - lost(lifting.analyse(error)[1]), 1))
 
 
 def border_corrections(image: np.ndarray, gains: np.ndarray | None) -> list[tuple[np.ndarray, np.ndarray]]:
     """Views of the strips of `image` along its borders, each with what to add to it."""
     if min(image.shape[1:]) < 2 * STRIP:
         return []
-    fineness, found = np.broadcast_to(1.0 if gains is None else gains / gains.max(), image.shape[1:]), []
-    for planes, local in ((image, fineness), (image.transpose(0, 2, 1), fineness.T)):
+    top, found = 1 if gains is None else gains.max(), []
+    gains = np.broadcast_to(1, image.shape[1:]) if gains is None else gains
+    for planes, local in ((image, gains), (image.transpose(0, 2, 1), gains.T)):
         last = (len(local) - STRIP) & ~1  # a strip keeps the tile's grid of subbands
         for lines, line in ((slice(STRIP), 0), (slice(last, None), -1)):
-            found.append((planes[:, lines], _correction(planes[:, lines], line, local[lines])))
+            found.append((planes[:, lines], _correction(planes[:, lines], line, local[lines] / top)))
     return found
 
 
