@@ -22,6 +22,9 @@ SPATIAL_STAGES: dict[str, Callable[[CodecConfig], CodecNetwork]] = {
     **{kind: partial(Hyperprior, kind=kind) for kind in ("cnn", "hyperprior", "attention")},
 }
 PRETRAINING = 0.25  # the share of the training that has no spatial stage
+# The latent image's share of the dual MSE. The spectral stage cannot lower that error, so with a large share it
+# would trade the image's quality for bits, by shrinking the latents through its non-linear branch.
+LATENT_SHARE = 0.1
 
 
 class Combined(CodecNetwork):
@@ -42,7 +45,8 @@ class Combined(CodecNetwork):
         return Coded(self.spectral.decode(coded.image), coded.bits, (coded.image - latents) ** 2)
 
     def loss(self, images: Tensor, context: LossContext) -> Tensor:
-        """After pre-training, the rate and the dual MSE: the image's error and the latent image's, half each."""
+        """After pre-training, the rate and the dual MSE: the image's error and the latent image's."""
+        images = self.spectral.with_other_spectra(images)
         levels, learns = self.draw_levels(images), isinstance(self.spatial, LatentCodec)
         pretraining = context.done < PRETRAINING or (context.frozen and not learns)
         self.spectral.requires_grad_(pretraining or not context.frozen)
@@ -54,7 +58,7 @@ class Combined(CodecNetwork):
             return distortion + bits / images.numel()
         coded = self(images, levels)
         latent = self.in_bits(coded.extra, levels) * self.config.components / self.config.bands * learns
-        distortion = (self.in_bits(context.error(coded.image, images), levels) + latent) / 2
+        distortion = torch.lerp(self.in_bits(context.error(coded.image, images), levels), latent, LATENT_SHARE)
         return coded.bits.sum() / images.numel() + distortion
 
     def code(self, tile: Tile, image: Tensor | None) -> Tensor:

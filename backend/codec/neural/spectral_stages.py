@@ -80,6 +80,13 @@ class SpectralStage(nn.Module):
         self.linear_inverse.copy_(self.axes.T)
         self.variances[:, 0, 0] = mixed(self.axes, images).square().mean((0, 2, 3)) + self._step**2
 
+    def with_other_spectra(self, images: Tensor) -> Tensor:
+        """Augmentation: each image gains a random spectrum. A few scenes show the networks only a few kinds of land."""
+        if self.encoder is None:
+            return images
+        deviations = self.variances.sqrt() * 2 * torch.rand_like(images[:, :1, :1, :1])
+        return images + mixed(self.axes.T, deviations * torch.randn_like(deviations))
+
     def encode(self, images: Tensor, sample: bool = False) -> tuple[Tensor, Tensor | float]:
         """The latent image. With `sample`, a variational one is drawn, and comes with its KL divergence in bits."""
         latents = mixed(self.axes, images)
