@@ -17,6 +17,7 @@ from .overviews import reserved_share, with_extras
 from .rate import RateController, error_goal, size_goal
 from .regions import usual_gain
 from .report import size_warning
+from .reprojected import BoundSearch, has_copies
 from .survey import Survey
 
 GAIN_MARGIN = 0.4  # dB; the uniform draft pays for the region's map, which a truly uniform file would not
@@ -105,6 +106,22 @@ class TargetSearch:
             raise _unreachable(draft, f"{model.name if model else 'the codec'} has one rate", "Leave the target out")
         return draft
 
+    def _may_use_copies(self, lossy: Draft) -> bool:
+        """A user's model was asked for, and stays."""
+        is_trained = lossy.codec.model or (lossy.plan.lossy and lossy.plan.lossy.subbands)
+        return self._can.lossless_fallback and not is_trained and has_copies(lossy, self._found)
+
+    def _with_copies(self, lossy: Draft, budget: float | None) -> Draft | None:
+        search = BoundSearch(lossy, self._bare)
+        draft = search.within_psnr(self._options.psnr or 0) if budget is None else search.within_size(budget)
+        if draft:
+            bound = max(bound or 0 for bound in draft.plan.bounds)
+            self.notes.append(
+                f"The raster is stored {f'within an error of {bound:g}' if bound else 'losslessly'}, which beats lossy "
+                "coding here, because its pixels repeat as after a reprojection."
+            )
+        return draft
+
     def _lossy(self, span: float) -> Draft:
         options, budget, found = self._options, self._budget, self._found
         if budget is not None:
@@ -127,6 +144,8 @@ class TargetSearch:
             # The target is missed in any case, so the pixels are not ruined for it: they get its bytes to themselves.
             draft, _ = controller.meet(goal := size_goal(draft, budget + draft.size))
 
+        if self._may_use_copies(draft) and (exact := self._with_copies(draft, budget)):
+            return exact
         is_near_exact = not goal.is_met(draft) or (
             "int" in self._bare.profile.type and draft.errors().mean_square < 0.2
         )

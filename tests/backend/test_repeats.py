@@ -1,5 +1,7 @@
 """Rasters with repeated pixels, few colours or exact rules: each comes back right, and costs what its content does."""
 
+import re
+
 import numpy as np
 import pytest
 from rasters import enlarged, land_cover, scene, warped, write
@@ -8,7 +10,7 @@ from test_reference import assert_same_pixels
 import terrafold
 from terrafold.backend.codec.exact import choice, points
 from terrafold.backend.codec.grids import TrueGrid, code_grid, find_grid
-from terrafold.backend.encoder import plan
+from terrafold.backend.encoder import plan, targets
 from terrafold.backend.entropy.ans import Stream
 
 TARGETS = [{"lossless": True}, {"max_error": 8}, {"max_relative_error": 0.01}, {"psnr": 45}]
@@ -159,3 +161,36 @@ def test_every_method_keeps_its_bound_as_the_specification_says(coded, seed, mon
     decoded = coded(image, 0, {"nodata": 7}, max_error=bound)[1]
     assert np.abs(decoded - image.astype(float)).max() <= bound
     assert_same_pixels(tmp_path / "a.tfold")
+
+
+def reprojected(factor, kind="uint16", side=100):
+    y, x = np.mgrid[: round(0.8 * side * factor), : round(0.8 * side * factor)] / factor
+    return scene(kind, height=side, width=side)[:, (y + 0.07 * x).astype(int), (x - 0.07 * y + 0.07 * side).astype(int)]
+
+
+def test_the_default_is_never_lossy_and_larger_than_lossless(round_trip):
+    result, decoded = round_trip(image := reprojected(4))
+    assert np.array_equal(decoded, image) and "stored losslessly" in result.notes[-1]
+
+
+@pytest.mark.parametrize("kind", ["uint16", "float32"])
+@pytest.mark.parametrize("target", [{"bits": 1.5}, {"psnr": 55}])
+def test_copies_serve_a_size_and_a_psnr_too(round_trip, small_tiles, monkeypatch, kind, target):
+    image = reprojected(2, kind)
+    image[:, :30, :20] = 0
+    result, decoded = round_trip(image, nodata=0, **target)
+    assert result.target_met and np.array_equal(decoded == 0, image == 0)
+    bound = float(re.search(r"within an error of (\S+),", " ".join(result.notes))[1])
+    assert np.abs(decoded - image.astype(float)).max() <= bound
+    monkeypatch.setattr(targets, "has_copies", lambda *arguments: False)
+    lossy, _ = round_trip(image, nodata=0, **target)
+    if "bits" in target:
+        assert result.bytes <= 1.5 * image.size / 8 and result.psnr > lossy.psnr + 2
+    else:
+        assert result.psnr >= 55 and result.bytes < 0.8 * lossy.bytes
+
+
+@pytest.mark.parametrize("image", [scene(), scene("uint8") // 3, enlarged(scene(height=60, width=60), 3)])
+def test_repeats_of_chance_or_on_a_true_grid_start_no_search_for_a_bound(round_trip, monkeypatch, image):
+    monkeypatch.setattr(targets, "BoundSearch", None)
+    assert not round_trip(image, ratio=20)[0].lossless

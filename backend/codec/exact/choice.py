@@ -8,12 +8,13 @@ import numpy as np
 
 from ...entropy.ans import Stream
 from ..parts import PARTS
-from .copies import find_copies, seem_worthwhile
+from .copies import copied_share, find_copies
 from .points import PREDICTIVE, SCANLINE, WIDE_SCANLINE, Method, Points, Settings, code_by_method
 from .trials import SMALL_SAMPLES, size_of, write_smallest
 
 SCANLINE_GAIN = 0.05  # on a crop; less does not repay slower decoding and the loss of coarse levels
 COPIES_GAIN = 0.01
+FEW_COPIES, MANY_COPIES = 0.01, 0.1  # shares of the samples
 
 
 def _start(counts: np.ndarray, side: int, size: int) -> int:
@@ -63,7 +64,8 @@ def _methods_to_try(settings: Settings, points: Points, source: np.ndarray) -> l
     place = np.s_[:, :, :] if source.size <= SMALL_SAMPLES else _crop(points.live, source)
     live, sample = points.live[place].copy(), source[place].copy()
     crop = Points(live, points.spacings[: len(live)], sample)
-    with_copies = [False, True] if seem_worthwhile(find_copies(sample, live), live) else [False]
+    copied = copied_share(find_copies(sample, live), live)
+    with_copies = [False, True] if copied > FEW_COPIES else [False]
     codecs = [PREDICTIVE]
     if settings.effort == "best":
         codecs.append(WIDE_SCANLINE)
@@ -81,12 +83,17 @@ def _methods_to_try(settings: Settings, points: Points, source: np.ndarray) -> l
     def cheapest(candidates: list[Method]) -> Method:
         return min(candidates, key=cost) if len(candidates) > 1 else candidates[0]
 
+    def and_with_copies(method: Method) -> list[Method]:
+        """A crop of large cells has too few of them to repay the predictor's weights, as the whole tile would."""
+        is_doubtful = copied > MANY_COPIES and not method.has_copies and sample.size < source.size
+        return [method, method._replace(has_copies=True)] if is_doubtful else [method]
+
     if settings.effort != "best":
-        return methods if is_small else [cheapest(methods)]
+        return methods if is_small else and_with_copies(cheapest(methods))
     predictive, scanline = (cheapest([method for method in methods if method.codec == codec]) for codec in codecs)
     if len(live) == len(source):
         scanline = cheapest([scanline._replace(order=order) for order in _likely_orders(sample)])
-    return [predictive, cheapest([scanline, scanline._replace(by_columns=True)])]
+    return [*and_with_copies(predictive), cheapest([scanline, scanline._replace(by_columns=True)])]
 
 
 def code_points(settings: Settings, streams: list[Stream], points: Points) -> np.ndarray:

@@ -54,9 +54,9 @@ def find_copies(points: np.ndarray, live: np.ndarray) -> list[np.ndarray]:
     return [np.stack([left, up.T]) for left, up in zip(_shared(points, live), upwards)]
 
 
-def seem_worthwhile(copies: list[np.ndarray], live: np.ndarray) -> bool:
-    """Flat areas, where a sample equals both of its neighbours, are cheap without copies."""
-    return bool(sum(np.count_nonzero(left ^ up) for left, up in copies) > 0.01 * np.count_nonzero(live))
+def copied_share(copies: list[np.ndarray], live: np.ndarray) -> float:
+    """Flat areas, where a sample equals both of its neighbours, are cheap without copies, and do not count."""
+    return sum(int(np.count_nonzero(left ^ up)) for left, up in copies) / max(int(np.count_nonzero(live)), 1)
 
 
 def code_copies(stream: Stream, shape: tuple[int, ...], copies: list[np.ndarray] | None) -> list[np.ndarray]:
