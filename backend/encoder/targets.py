@@ -12,12 +12,12 @@ from ...definitions.options import DEFAULT_RATIO, CompressOptions
 from ..archive.header import NO_PICTURE, Header
 from ..codec.layout import RegionLayout
 from ..raster.profile import Profile
+from .bound_search import BoundSearch, is_promising
 from .draft import INSIDE, OUTSIDE, Draft
 from .overviews import reserved_share, with_extras
 from .rate import RateController, error_goal, size_goal
 from .regions import usual_gain
 from .report import size_warning
-from .reprojected import BoundSearch, has_copies
 from .survey import Survey
 
 GAIN_MARGIN = 0.4  # dB; the uniform draft pays for the region's map, which a truly uniform file would not
@@ -106,20 +106,19 @@ class TargetSearch:
             raise _unreachable(draft, f"{model.name if model else 'the codec'} has one rate", "Leave the target out")
         return draft
 
-    def _may_use_copies(self, lossy: Draft) -> bool:
+    def _may_use_a_bound(self, lossy: Draft) -> bool:
         """A user's model was asked for, and stays."""
         is_trained = lossy.codec.model or (lossy.plan.lossy and lossy.plan.lossy.subbands)
-        return self._can.lossless_fallback and not is_trained and has_copies(lossy, self._found)
+        return self._can.lossless_fallback and not is_trained and is_promising(lossy, self._found)
 
-    def _with_copies(self, lossy: Draft, budget: float | None) -> Draft | None:
+    def _within_a_bound(self, lossy: Draft, budget: float | None) -> Draft | None:
         search = BoundSearch(lossy, self._bare)
         draft = search.within_psnr(self._options.psnr or 0) if budget is None else search.within_size(budget)
         if draft:
             bound = max(bound or 0 for bound in draft.plan.bounds)
-            self.notes.append(
-                f"The raster is stored {f'within an error of {bound:g}' if bound else 'losslessly'}, which beats lossy "
-                "coding here, because its pixels repeat as after a reprojection."
-            )
+            kind = f"within an error of {bound:g}" if bound else "losslessly"
+            reason = "is smaller than lossy coding at that PSNR" if budget is None else "has less error at this size"
+            self.notes.append(f"The raster is stored {kind}, because that {reason}.")
         return draft
 
     def _lossy(self, span: float) -> Draft:
@@ -144,8 +143,6 @@ class TargetSearch:
             # The target is missed in any case, so the pixels are not ruined for it: they get its bytes to themselves.
             draft, _ = controller.meet(goal := size_goal(draft, budget + draft.size))
 
-        if self._may_use_copies(draft) and (exact := self._with_copies(draft, budget)):
-            return exact
         is_near_exact = not goal.is_met(draft) or (
             "int" in self._bare.profile.type and draft.errors().mean_square < 0.2
         )
@@ -155,6 +152,8 @@ class TargetSearch:
                 reason = "is smaller than lossy coding at that PSNR" if budget is None else "fits within the target"
                 self.notes.append(f"The raster is stored losslessly, because that {reason}.")
                 return exact
+        if self._may_use_a_bound(draft) and (bounded := self._within_a_bound(draft, budget)):
+            return bounded
         if draft.plan.region and not draft.plan.region.bounds and (inside := draft.errors(INSIDE).count.sum()):
             gain = (options.roi_gain or usual_gain(options, inside / found.valid.sum())) + GAIN_MARGIN
             wanted = options.roi_psnr or draft.strict_psnr(INSIDE) + gain

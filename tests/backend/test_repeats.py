@@ -173,6 +173,11 @@ def test_the_default_is_never_lossy_and_larger_than_lossless(round_trip):
     assert np.array_equal(decoded, image) and "stored losslessly" in result.notes[-1]
 
 
+def test_floats_that_hold_few_values_are_not_lossy_at_a_size_that_fits_them_whole(round_trip):
+    image = (scene(bands=1, height=200, width=200) // 64 * 0.37).astype("float32")
+    assert np.array_equal(round_trip(image, bits=12)[1], image)
+
+
 @pytest.mark.parametrize("kind", ["uint16", "float32"])
 @pytest.mark.parametrize("target", [{"bits": 1.5}, {"psnr": 55}])
 def test_copies_serve_a_size_and_a_psnr_too(round_trip, small_tiles, monkeypatch, kind, target):
@@ -182,7 +187,7 @@ def test_copies_serve_a_size_and_a_psnr_too(round_trip, small_tiles, monkeypatch
     assert result.target_met and np.array_equal(decoded == 0, image == 0)
     bound = float(re.search(r"within an error of (\S+),", " ".join(result.notes))[1])
     assert np.abs(decoded - image.astype(float)).max() <= bound
-    monkeypatch.setattr(targets, "has_copies", lambda *arguments: False)
+    monkeypatch.setattr(targets, "is_promising", lambda *arguments: False)
     lossy, _ = round_trip(image, nodata=0, **target)
     if "bits" in target:
         assert result.bytes <= 1.5 * image.size / 8 and result.psnr > lossy.psnr + 2

@@ -1,6 +1,7 @@
 """Meets a size or a PSNR with the exact coder, where that does better than the lossy codec.
 
-It does on rasters that were reprojected by nearest neighbour: only the exact coder can copy irregular repeats.
+It does on rasters that were reprojected by nearest neighbour, since only it can copy irregular repeats. At the finest
+steps it can too: there it finds the lattice and the rules that a raster's values follow.
 """
 
 from __future__ import annotations
@@ -16,7 +17,8 @@ from .draft import Draft
 from .sample import FAR_ROWS, NEAR_ROWS, BandSample
 from .survey import Survey
 
-LEAST_COPIES = 0.25  # the share of a band's pixels that repeat a neighbour, beyond chance
+LEAST_COPIES = 0.15  # the share of a band's pixels that repeat a neighbour, beyond chance
+HIGH_PSNR = 80
 LEAST_GAIN = 0.05  # of the bytes, at the same error; lossy archives are quicker to decode and to search
 TRIAL_TILES = 4
 ROUNDS = 7  # of the search for a bound
@@ -35,9 +37,10 @@ def _lossy_bands(draft: Draft) -> list[int]:
     return [band for band, bound in enumerate(draft.plan.plane_bounds) if bound is None]
 
 
-def has_copies(lossy: Draft, survey: Survey) -> bool:
-    """Whether most lossy bands repeat pixels. The survey's sample does not show repeats on a true grid."""
-    return bool(np.median([_copied_share(survey.samples[band]) for band in _lossy_bands(lossy)]) > LEAST_COPIES)
+def is_promising(lossy: Draft, survey: Survey) -> bool:
+    """Whether a search is worth its trials. The survey's sample does not show repeats on a true grid."""
+    copied = np.median([_copied_share(survey.samples[band]) for band in _lossy_bands(lossy)])
+    return bool(copied > LEAST_COPIES or lossy.psnr() > HIGH_PSNR)
 
 
 class BoundSearch:
