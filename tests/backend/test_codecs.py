@@ -372,3 +372,14 @@ def test_an_encoder_that_its_decoder_does_not_undo_caps_no_quality(model, name, 
     disturbed(codec.get_submodule(part), 0.1)
     assert error() < 1.5 * before
     assert (codec.train()(image, torch.full((1, 1, 1, 1), level)).image - image).square().mean() > 20 * before
+
+
+def test_adapt_keeps_its_start_if_training_only_harms(imagery, tmp_path, monkeypatch):
+    shorten_training(monkeypatch)
+    monkeypatch.setattr(run.Run, "tried", lambda self, result, chips: result)
+    monkeypatch.setattr(adapt.AdaptTask, "learning_rate", 0.2)
+    source, sizes = write(tmp_path / "a.tif", scene(height=192, width=192)), []
+    result = terrafold.train("adapt", imagery, path := tmp_path / "m.safetensors", steps=6, threads=1)
+    for options in ({}, {"model": path, "link_model": True}):
+        sizes.append(terrafold.compress(source, tmp_path / "a.tfold", psnr=45, **options).bytes)
+    assert result.score == result.starting_score and sizes[1] < 1.03 * sizes[0]

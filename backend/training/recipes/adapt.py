@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -50,6 +52,7 @@ class AdaptTask:
         self._network.recentre(torch.stack([rows.mean(0).round() for rows in self._examples]))
         self._network.to(self._device)
         self._validation = self._recorded(start, chips.validation, self._samples // 8, 0.25)
+        self.best_score, self._best_weights = -math.inf, deepcopy(self._network.state_dict())
 
     def _record(self, model: ContextModel, blocks: list[np.ndarray], samples: int, share: float) -> Recorder:
         recorder = Recorder(model, np.random.default_rng(int(torch.randint(1 << 30, ()))), share)
@@ -73,6 +76,8 @@ class AdaptTask:
         )
 
     def tensors(self) -> dict[str, np.ndarray]:
+        """With the weights that did best on validation, since a long run on little imagery overfits."""
+        self._network.load_state_dict(self._best_weights)
         model = self._model()
         return model.tensors | refit_tables(
             self._record(model, self._chips.training, self._samples, 0).tally, model.tensors
@@ -95,7 +100,10 @@ class AdaptTask:
 
     def validate(self) -> float:
         torch.manual_seed(0)
-        return -float(self._loss(self._validation, 16 * BATCH))
+        score = -float(self._loss(self._validation, 16 * BATCH))
+        if score > self.best_score:
+            self.best_score, self._best_weights = score, deepcopy(self._network.state_dict())
+        return score
 
 
 def train(run: Run) -> TrainResult:
@@ -110,4 +118,4 @@ def train(run: Run) -> TrainResult:
     torch.manual_seed(0)
     task = AdaptTask(start, chips, options)
     result = run.train(task, chips.files, lambda: model_bytes(run.recipe, config, task.tensors()))
-    return run.tried(replace(result, examples=len(chips.training)), chips)
+    return run.tried(replace(result, score=task.best_score, examples=len(chips.training)), chips)
