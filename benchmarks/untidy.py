@@ -29,13 +29,16 @@ def _enlarged(image: np.ndarray, factor: float, offset: int = 0) -> np.ndarray:
     return image[:, rows][:, :, columns]
 
 
-def _reprojected(image: np.ndarray, crs: str, folder: Path) -> np.ndarray:
-    """From UTM at 50° north, by nearest neighbour, onto pixels that are a third smaller."""
+def _reprojected(image: np.ndarray, factor: float, folder: Path) -> np.ndarray:
+    """From UTM at 50° north to Web Mercator, by nearest neighbour, onto pixels that are `factor` times smaller."""
+    crs = "EPSG:3857"
     with rasterio.open(path := bare_copy(image, folder / "utm.tif"), "r+") as dataset:
         dataset.crs, dataset.transform = "EPSG:32633", rasterio.Affine(10, 0, 400_000, 0, -10, 5_500_000)
     with rasterio.open(path) as dataset, WarpedVRT(dataset, crs=crs) as usual:
-        size = {"width": usual.width * 3 // 2, "height": usual.height * 3 // 2}
-        with WarpedVRT(dataset, crs=crs, transform=usual.transform * rasterio.Affine.scale(2 / 3), **size) as finer:
+        size = {"width": int(usual.width * factor), "height": int(usual.height * factor)}
+        with WarpedVRT(
+            dataset, crs=crs, transform=usual.transform * rasterio.Affine.scale(1 / factor), **size
+        ) as finer:
             return finer.read()
 
 
@@ -92,8 +95,9 @@ def repeats(data: Path, folder: Path) -> str:
     for factor, offset in ((1.3, 0), (2, 1), (3, 0), (10, 4)):
         sizes = (coded(_enlarged(coarse, factor, offset), **options)[0] for options in TARGETS.values())
         rows.append([f"Enlarged {factor:g} times", *(percent(100 * (a / b - 1)) for a, b in zip(sizes, once))])
-    sizes = (coded(_reprojected(coarse, "EPSG:3857", folder), **options)[0] for options in TARGETS.values())
-    rows.append(["Reprojected, 1.5 times", *(percent(100 * (a / b - 1)) for a, b in zip(sizes, once))])
+    for factor in (1.5, 3):
+        sizes = (coded(_reprojected(coarse, factor, folder), **options)[0] for options in TARGETS.values())
+        rows.append([f"Reprojected, {factor:g} times", *(percent(100 * (a / b - 1)) for a, b in zip(sizes, once))])
     rows.append(["10 and 20 m bands in one stack"])
     for options in TARGETS.values():
         size, decoded = coded(np.concatenate([fine, _enlarged(coarse, 2)]), **options)
