@@ -14,6 +14,7 @@ from .trials import SMALL_SAMPLES, size_of, write_smallest
 
 SCANLINE_GAIN = 0.05  # on a crop; less does not repay slower decoding and the loss of coarse levels
 COPIES_GAIN = 0.01
+HASTY_SAMPLES = 1 << 14  # of a crop at the effort "fast"
 FEW_COPIES, MANY_COPIES = 0.01, 0.1  # shares of the samples
 
 
@@ -23,10 +24,10 @@ def _start(counts: np.ndarray, side: int, size: int) -> int:
     return max(min(middle - side // 2, size - side), 0)
 
 
-def _crop(live: np.ndarray, source: np.ndarray) -> tuple[slice, ...]:
-    """At most SMALL_SAMPLES, from the middle of what is live and not flat."""
+def _crop(live: np.ndarray, source: np.ndarray, samples: int) -> tuple[slice, ...]:
+    """At most `samples`, from the middle of what is live and not flat."""
     bands = min(len(live), 16)
-    side = min(int((SMALL_SAMPLES / bands) ** 0.5), 160)
+    side = min(int((samples / bands) ** 0.5), 160)
     busy = live[0, ::4, 1::4] & (source[0, ::4, 1::4] != source[0, ::4, :-1:4])
     top = _start(busy.sum(1), side, live.shape[1])
     left = _start(busy[top // 4 : (top + side) // 4].sum(0), side, live.shape[2])
@@ -61,7 +62,8 @@ def _likely_orders(source: np.ndarray) -> list[tuple[int, ...]]:
 def _methods_to_try(settings: Settings, points: Points, source: np.ndarray) -> list[Method]:
     """A small raster tries all that may suit it. For others a crop decides."""
     is_small = source.size <= SMALL_SAMPLES and not settings.is_tiled
-    place = np.s_[:, :, :] if source.size <= SMALL_SAMPLES else _crop(points.live, source)
+    samples = HASTY_SAMPLES if settings.effort == "fast" and settings.is_tiled else SMALL_SAMPLES
+    place = np.s_[:, :, :] if source.size <= SMALL_SAMPLES else _crop(points.live, source, samples)
     live, sample = points.live[place].copy(), source[place].copy()
     crop = Points(live, points.spacings[: len(live)], sample)
     copied = copied_share(find_copies(sample, live), live)

@@ -106,6 +106,7 @@ class PredictiveTile:
     def _level(self, level: int, image: np.ndarray, source: np.ndarray | None) -> None:
         stream, coarse = self._streams[part_of(level)], self._shapes[level + 1]
         model = self._engine.model
+        stream.reserve(3 * image.size // 2)  # about enough, so that the tape is seldom copied as it grows
         grid = new_grid(coarse, level, model.weights.guided, model.weights.regressed)
         pools = [Pool(subband_shape(self._shapes[level], corner), len(image), self._parallax) for corner in CORNERS]
         for band, spacing in enumerate(self._spacings):
