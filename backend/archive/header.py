@@ -130,7 +130,7 @@ def _check_layout(layout: Layout, relative: list[float]) -> None:
         require(all(bound is None or 0 <= bound < math.inf for bound in bounds), "a bound is out of range")
     if layout.lossy:
         require(-1e30 <= layout.lossy.low <= layout.lossy.high <= 1e30, "its range of values is out of order")
-        own = [band for band, bound in enumerate(layout.plane_bounds) if bound is None]
+        own = layout.lossy_planes
         require(sorted(layout.lossy.order) in ([], own), "its order of bands is wrong")
         require(not layout.lossy.subbands or layout.lossy.subbands.fits(len(own)), "its steps do not fit its bands")
         if layout.lossy.groups:

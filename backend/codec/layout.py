@@ -101,6 +101,11 @@ class Layout:
         return min(self.tile, self.profile.width) * min(self.tile, self.profile.height) * self.profile.planes
 
     @property
+    def lossy_planes(self) -> list[int]:
+        """Those without a bound, in the raster's order."""
+        return [plane for plane, bound in enumerate(self.plane_bounds) if bound is None]
+
+    @property
     def plane_bounds(self) -> list[float | None]:
         bounds = self.bounds or [None] * len(self.profile.bands)
         return [bound for bound in bounds for _ in range(self.profile.planes_a_band)]

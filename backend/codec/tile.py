@@ -57,7 +57,7 @@ class TileCodec:
         self._layout, self._profile = layout, layout.profile
         bounds = layout.plane_bounds
         self._markers = [markers_of(self._profile, plane) for plane in range(len(bounds))]
-        self._lossy_planes = [plane for plane, bound in enumerate(bounds) if bound is None]
+        self._lossy_planes = layout.lossy_planes
         if layout.lossy and layout.lossy.order:
             self._lossy_planes = layout.lossy.order
         inside = layout.region.bounds if layout.region else []

@@ -26,20 +26,19 @@ ATTEMPTS = 3  # passes over the whole raster
 
 
 def _copied_share(sample: BandSample) -> float:
-    """Flat areas do not count. By chance, an integer equals its neighbour about as often as it is one above it."""
+    """Flat areas do not count. By chance, an integer equals its neighbour about as often as it is one above it.
+
+    Twice that is taken off, since smooth rasters of few values equal their neighbours more often still.
+    """
     own, near = sample.values[0], sample.values[NEAR_ROWS]
     busy = (sample.values[FAR_ROWS] != own).all(0) & sample.valid.all(0)
     copies, chance = ((near == own + gap).any(0) & busy for gap in (0, 1))
     return (int(copies.sum()) - 2 * int(chance.sum())) / max(int(busy.sum()), 1)
 
 
-def _lossy_bands(draft: Draft) -> list[int]:
-    return [band for band, bound in enumerate(draft.plan.plane_bounds) if bound is None]
-
-
 def is_promising(lossy: Draft, survey: Survey) -> bool:
     """Whether a search is worth its trials. The survey's sample does not show repeats on a true grid."""
-    copied = np.median([_copied_share(survey.samples[band]) for band in _lossy_bands(lossy)])
+    copied = np.median([_copied_share(survey.samples[band]) for band in lossy.plan.lossy_planes])
     return bool(copied > LEAST_COPIES or lossy.psnr() > HIGH_PSNR)
 
 
@@ -47,7 +46,7 @@ class BoundSearch:
     """Tries error bounds on a few tiles, against the finished draft `lossy`. `bare` is the plan of a lossless one."""
 
     def __init__(self, lossy: Draft, bare: Header) -> None:
-        self._lossy, self._bands, self._is_whole = lossy, _lossy_bands(lossy), "int" in bare.profile.type
+        self._lossy, self._bands, self._is_whole = lossy, lossy.plan.lossy_planes, "int" in bare.profile.type
         self._bare = replace(bare, region=RegionLayout() if lossy.plan.region else None)
         sizes = lossy.sizes().cumsum()
         self._tiles = np.unique(sizes.searchsorted((np.arange(TRIAL_TILES) + 0.5) / TRIAL_TILES * sizes[-1]))

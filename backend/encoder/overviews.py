@@ -69,7 +69,7 @@ def _encoded(reduced: Reduced, context: EncodeContext, budget: float) -> Draft |
 
 def _is_recognisable(draft: Draft, survey: Survey) -> bool:
     """Masks and classes may have left too few bytes for the picture."""
-    errors, lossy = draft.errors(), [band for band, bound in enumerate(draft.plan.plane_bounds) if bound is None]
+    errors, lossy = draft.errors(), draft.plan.lossy_planes
     variances = np.array([survey.samples[n].ordered.var() if len(survey.samples[n].ordered) else 0 for n in lossy])
     return bool(np.mean(errors.squares[lossy] <= MOST_ERROR**2 * variances * errors.count[lossy]) >= 0.5)
 

@@ -194,7 +194,7 @@ def plan(bare: Header, options: CompressOptions, survey: Survey, models: Models,
 
 
 def _to_coded(header: Header) -> ToCoded:
-    lossy = [band for band, bound in enumerate(header.plane_bounds) if bound is None]
+    lossy = header.lossy_planes
     groups = header.lossy.groups if header.lossy else []
 
     @np.errstate(all="ignore")  # invalid samples are scaled too

@@ -55,7 +55,7 @@ class Enhancement:
 
     def _chosen_bands(self, name: str) -> list[int]:
         header, config, path = self._archive.header, self._network.config, self._archive.container.path
-        lossy = [band for band, bound in enumerate(header.plane_bounds) if bound is None]
+        lossy = header.lossy_planes
         bands, note = choose_bands(header.profile, 3, True, None, path) if config.rgb else (lossy, "")
         if len(set(bands) & set(lossy)) != config.bands:
             wanted = "red, green and blue" if config.rgb else f"{config.bands} band(s)"
