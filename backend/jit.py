@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,6 +14,7 @@ from numba import extending, types
 from numba.core import caching
 
 from .resources import cache_folder
+from .source_digest import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,19 +26,11 @@ signed: Any = np.int64
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 
 
-def _cache_folder() -> str:
-    """A folder named after all kernel sources, since numba misses changes to a callee in another file."""
-    digest = hashlib.sha256(__name__.encode())
-    for folder, _, names in sorted(os.walk(os.path.dirname(__file__))):
-        for name in sorted(name for name in names if name.endswith(".py")):
-            with open(os.path.join(folder, name), "rb", buffering=0) as file:
-                source = file.read()
-            if b"jit import" in source or name in ("jit.py", "layout.py", "model.py"):
-                digest.update(source)
-    return str(cache_folder() / f"kernels-{digest.hexdigest()[:16]}")
+def _cache_folder(function: Callable[..., Any]) -> str:
+    """A folder named after the kernel's sources, since numba misses changes to a callee or constant in another file."""
+    return str(cache_folder() / f"kernels-{source_digest(function.__code__.co_filename)}")
 
 
-_CACHE = _cache_folder()
 _WRITABLE: set[str] = set()
 
 
@@ -88,7 +80,7 @@ def kernel(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and run without the GIL."""
     config: Any = numba.config
     previous = config.CACHE_DIR, getattr(config, "CACHE_LOCATOR_CLASSES", "")
-    config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = _CACHE, f"{__name__}.SharedLocator"
+    config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = _cache_folder(function), f"{__name__}.SharedLocator"
     try:
         compiled: Any = numba.njit(function, cache=True, nogil=True, error_model="numpy")
     except RuntimeError:  # no folder is writable: compile in every process

@@ -4,6 +4,7 @@ import threading
 
 import numpy as np
 import pytest
+from rasters import ROOT
 from scipy import ndimage
 
 from terrafold.backend.entropy import ans, layout, trellis
@@ -11,6 +12,7 @@ from terrafold.backend.entropy.adaptive import AdaptiveIntCoder, LabelMapCoder
 from terrafold.backend.entropy.model import find_model
 from terrafold.backend.parallel import ordered_map
 from terrafold.backend.resources import BUNDLED_HASHES
+from terrafold.backend.source_digest import source_digest, sources_of
 from terrafold.backend.transforms import klt as spectral
 from terrafold.backend.transforms import lifting
 
@@ -79,3 +81,19 @@ def test_an_abandoned_iterator_of_tiles_does_not_wait_for_its_threads():
     tiles.close()
     assert ended == []
     go_on.set()
+
+
+def test_kernels_are_cached_under_all_that_their_module_imports():
+    backend = ROOT / "backend"
+    assert str(backend / "models" / "post_filter.py") in sources_of(str(backend / "codec/wavelet/filter_kernels.py"))
+
+
+def test_a_constant_two_imports_away_renames_the_cache(tmp_path):
+    digests = set()
+    for name, constant in (("one", 1), ("same", 1), ("other", 2)):
+        (tmp_path / name / "inner").mkdir(parents=True)
+        (tmp_path / name / "inner" / "kernel.py").write_text("from .. import (\n    middle,\n)\n")
+        (tmp_path / name / "middle.py").write_text("from .inner.constants import SIZE\n")
+        (tmp_path / name / "inner" / "constants.py").write_text(f"SIZE = {constant}\n")
+        digests.add(source_digest(str(tmp_path / name / "inner" / "kernel.py")))
+    assert len(digests) == 2
