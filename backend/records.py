@@ -33,6 +33,8 @@ def from_json(kind: Any, value: Any, strict: bool = False) -> Any:
 
     Keys that are not known are ignored; if `strict`, only those that begin with "x-".
     """
+    if kind is Any:
+        return value
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (typing.Union, types.UnionType):
         return None if value is None else from_json(arguments[0], value, strict)

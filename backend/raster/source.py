@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -17,6 +18,7 @@ from . import installed_gdal
 from .block import Block, Raster
 from .datasets import GDAL_ERRORS, gdal_settings, open_dataset, root_cause, subdatasets
 from .describe import FOREIGN_DOMAINS, GEOLOCATION_NOTE, describe
+from .gdal_warnings import collecting_warnings
 from .grid import TileGrid, Window
 from .names import absolute_name, file_behind, is_gdal_name
 from .omissions import other_content, other_pages
@@ -51,6 +53,8 @@ class Source:
         files: All that are read, which no output may replace.
         held: Those of `files` that hold nothing but this raster, so that its profile and samples stand for them.
         left_out: GDAL's names for the file's other pages and subdatasets, and for the other members of a pack.
+        warnings: What GDAL has warned of so far, each once.
+        lock: For those who read from several threads.
     """
 
     def __init__(self, path: str) -> None:
@@ -60,6 +64,9 @@ class Source:
         self.held: list[str] = []
         self.page_notes: list[str] = []
         self.left_out: list[str] = []
+        self.warnings: list[str] = []
+        self.driver = ""
+        self.lock = threading.Lock()
         with self._reading():
             try:
                 self._open(with_credentials(absolute_name(path)) if is_gdal_name(path) else path)
@@ -106,6 +113,7 @@ class Source:
             raise SeveralRasters(
                 f"{self._path} holds {len(pages)} subdatasets. Give one of them as the input: {'  '.join(pages)}", pages
             )
+        self.driver = driver
         self.left_out, notes = other_pages(driver, pages)
         self.page_notes, notes = notes, [*notes, *other_content(driver, name)]
         if driver == "Zarr" and os.path.isdir(name):
@@ -173,27 +181,35 @@ class Source:
     @contextmanager
     def _reading(self) -> Iterator[None]:
         try:
-            with gdal_settings():
+            with gdal_settings(), collecting_warnings(self.warnings):
                 yield
         except (*GDAL_ERRORS, *PACK_ERRORS, UnicodeError) as error:
             raise RasterError(
                 f"Cannot read {self._path}: {root_cause(error)}. Check that it is a whole raster that GDAL opens."
             ) from error
 
-    def read_block(self, window: Window) -> Block:
-        profile, dataset, area = self.profile, self._dataset, rasterio.windows.Window(*window)
-        kind = profile.type.replace("complex_int16", "complex64")
+    def read_bands(self, bands: Sequence[int], window: Window) -> np.ndarray:
+        """(bands, height, width) in the raster's type, by numbers from 0."""
+        dataset, area = self._dataset, rasterio.windows.Window(*window)
+        kind = self.profile.type.replace("complex_int16", "complex64")
         with self._reading():
             if len(set(dataset.dtypes)) == 1:
-                planes = dataset.read(window=area, out_dtype=kind)
-            else:
-                planes = np.stack([dataset.read(band, window=area, out_dtype=kind) for band in dataset.indexes])
-            masks = np.empty((profile.mask_planes, *window.shape), bool)
-            for index in range(len(masks)):
-                masks[index] = dataset.read_masks(index + 1, window=area) > 0
-        if profile.planes_a_band == 2:
+                return dataset.read([band + 1 for band in bands], window=area, out_dtype=kind)
+            return np.stack([dataset.read(band + 1, window=area, out_dtype=kind) for band in bands])
+
+    def read_mask_bands(self, bands: Sequence[int], window: Window) -> np.ndarray:
+        """Like `read_bands`; True where pixels are shown."""
+        masks = np.empty((len(bands), *window.shape), bool)
+        for mask, band in zip(masks, bands):
+            with self._reading():
+                mask[:] = self._dataset.read_masks(band + 1, window=rasterio.windows.Window(*window)) > 0
+        return masks
+
+    def read_block(self, window: Window) -> Block:
+        planes = self.read_bands(range(len(self.profile.bands)), window)
+        if self.profile.planes_a_band == 2:
             planes = np.stack([planes.real, planes.imag], axis=1).reshape(-1, *window.shape)
-        return Block(planes, masks)
+        return Block(planes, self.read_mask_bands(range(self.profile.mask_planes), window))
 
     def read_tiles(self, grid: TileGrid, tiles: Iterable[int]) -> Iterator[tuple[int, Block]]:
         return read_grouped(self, self.block_shape, grid, tiles)
