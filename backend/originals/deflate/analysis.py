@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
-from .batch import Batch
+from .batch import Batch, first_byte
 from .guess import Guess
 from .hints import HintWriter
-from .inflater import FINISHED, INPUT_BYTES, NEEDS_INPUT, start_inflater
+from .inflater import FINISHED, INPUT_BYTES, NEEDS_INPUT
 from .pieces import PieceReader
-from .predictor import start_stream
 from .records import Pool, Record
 from .symbols import HEADER_BYTES
 
@@ -39,10 +38,10 @@ class Analysis:
     def __iter__(self) -> Iterator[bytes]:
         """The plain data, in pieces of at most 1 MiB."""
         with _BATCHES.lend() as batch:
-            start_inflater(batch.inflater)
-            start_stream(batch.predictor)
-            writer = HintWriter(batch.coder)
+            batch.start_stream()
+            writer = HintWriter(batch.range_coder)
             model = None
+            head = b""
             self._refill(batch.inflater)
             while True:
                 start = int(batch.predictor["filled"])
@@ -54,14 +53,14 @@ class Analysis:
                 for offset in range(0, len(data), _PIECE_BYTES):
                     yield data[offset : offset + _PIECE_BYTES].tobytes()
 
-                batch.begin(is_first=model is None)
                 model = self._guess.fit(batch, model)
+                head = head or bytes([first_byte(model)])
                 writer.add(batch.numbers)
                 if is_finished:
                     break
                 batch.advance()
             self.length += (int(batch.inflater["bit"]) + 7) >> 3
-            self.hints = bytes([batch.first_model]) + writer.finish()
+            self.hints = head + writer.finish()
 
     def _inflate_batch(self, batch: Batch) -> bool:
         """Returns whether the stream has ended. Batches do not depend on how `stored` is cut, and so hints do not."""

@@ -9,15 +9,14 @@ import numpy as np
 from ...jit import borrowed, kernel, signed
 from .hints import CODER, Hints
 from .huffman import CODES
-from .inflater import BATCH_SPANS, BATCH_TOKENS, INFLATER, inflate
-from .predictor import LOOKAHEAD, PREDICTOR, set_model, slide
+from .inflater import BATCH_SPANS, BATCH_TOKENS, INFLATER, inflate, start_inflater
+from .predictor import LOOKAHEAD, PREDICTOR, STREAM_FIELDS, set_model, slide, start_stream
 from .records import Record, new_record
 from .spans import SAME_MODEL, code_span
 from .symbols import MAX_HEADER_BITS, SPAN
 
 _NUMBERS = 4 * BATCH_TOKENS + (MAX_HEADER_BITS + 16) * BATCH_SPANS
 _UNLIMITED = 1 << 62
-_RESTORED = ("position", "last_size", "is_in_block")
 
 
 class Outcome(NamedTuple):
@@ -26,6 +25,11 @@ class Outcome(NamedTuple):
     size: int  # the bytes of plain data that it got through
     misses: int
     numbers: int
+
+
+def first_byte(model: int) -> int:
+    """The first byte of the hints of a stream that starts with `model`. A larger model takes a change at once."""
+    return model if model < 256 else 0
 
 
 @kernel
@@ -58,66 +62,102 @@ def _list_hints(
     return len(spans)
 
 
+class _Listing:
+    """The hints of a batch under one model, with the predictor that made them."""
+
+    def __init__(self) -> None:
+        self.predictor = new_record(PREDICTOR)
+        self.coder = new_record(CODER)
+        self.codes = new_record(CODES)
+        self.numbers = np.empty(_NUMBERS, np.int32)
+        self.spans = 0
+
+    def fill(self, spans: np.ndarray, tokens: np.ndarray, model: int, max_misses: int) -> Outcome:
+        start = int(self.predictor["position"])
+        self.coder["max_misses"] = max_misses
+        self.spans = _list_hints(self.predictor, self.codes, self.coder, self.numbers, spans, tokens, model)
+        return Outcome(int(self.predictor["position"]) - start, int(self.coder["misses"]), int(self.coder["listed"]))
+
+
 class Batch:
-    """A stretch of a stream, taken apart, on which models can be tried."""
+    """A stretch of a stream, taken apart. Its hints come from `predict`, or from a `trial` that is adopted."""
 
     def __init__(self) -> None:
         self.inflater = new_record(INFLATER)
-        self.predictor = new_record(PREDICTOR)
-        self.coder = new_record(CODER)
-        self.numbers = np.empty(_NUMBERS, np.int32)
-        self.spans = np.zeros(BATCH_SPANS, SPAN)
+        self.range_coder = new_record(CODER)
+        self._spans = np.zeros(BATCH_SPANS, SPAN)
         self._tokens = np.empty(BATCH_TOKENS, np.int32)
-        self._decoding_codes = new_record(CODES)
-        self._predicted_codes = new_record(CODES)
+        self._codes = new_record(CODES)
+        self._main = _Listing()
+        self._spare = _Listing()
         self._start: dict[str, int] = {}
-        self._listed_spans = 0
-        self._is_first = True
-        self.first_model = 0
+        self._has_spare_data = False
+        self.is_first = True
+
+    @property
+    def predictor(self) -> Record:
+        """The predictor that holds the stream's data."""
+        return self._main.predictor
+
+    @property
+    def spans(self) -> np.ndarray:
+        """The spans that wait for their hints."""
+        return self._spans[: self.inflater["spans"]]
+
+    @property
+    def tokens(self) -> np.ndarray:
+        """The tokens of `spans`."""
+        return self._tokens[: self.inflater["tokens"]]
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The listed hints."""
+        return self._main.numbers[: self._main.coder["listed"]]
+
+    def start_stream(self) -> None:
+        """Forget the last stream."""
+        start_inflater(self.inflater)
+        start_stream(self.predictor)
+        self.is_first = True
 
     def inflate(self) -> int:
         """Take in more of the stream. Returns the inflater's reason for stopping."""
-        return inflate(self.inflater, self._decoding_codes, self.predictor, self.spans, self._tokens)
+        status = inflate(self.inflater, self._codes, self.predictor, self._spans, self._tokens)
+        self._start = {field: int(self.predictor[field]) for field in STREAM_FIELDS}
+        self._has_spare_data = False
+        return status
 
-    def begin(self, is_first: bool) -> None:
-        """Note the state that each attempt at this batch starts from."""
-        self._start = {field: int(self.predictor[field]) for field in _RESTORED}
-        self._is_first = is_first
+    def predict(self, model: int) -> Outcome:
+        """List the hints under the stream's model so far, or under its first one."""
+        return self._fill(self._main, model if self.is_first else SAME_MODEL, _UNLIMITED)
 
-    def attempt(self, model: int, is_new: bool = True, max_misses: int = _UNLIMITED) -> Outcome:
-        """List the hints under a model. Unless it `is_new`, this is the first attempt, and continues the last batch."""
+    def trial(self, model: int, max_misses: int = _UNLIMITED) -> Outcome:
+        """List the hints for a change to `model` on the side, and give up after `max_misses`."""
+        spare = self._spare.predictor
+        if not self._has_spare_data:
+            spare["data"][: self._start["filled"]] = self.predictor["data"][: self._start["filled"]]
+            self._has_spare_data = True
         for field, value in self._start.items():
-            self.predictor[field] = value
-        change = model if is_new or self._is_first else SAME_MODEL
-        if self._is_first:
-            self.first_model = model % 256
-            if model == self.first_model:
-                set_model(self.predictor, model)
-                change = SAME_MODEL
-        self.coder["max_misses"] = max_misses
-        spans = self.spans[: self.inflater["spans"]]
-        self._listed_spans = _list_hints(
-            self.predictor, self._predicted_codes, self.coder, self.numbers, spans, self._tokens, change
-        )
-        size = int(self.predictor["position"]) - self._start["position"]
-        return Outcome(size, int(self.coder["misses"]), int(self.coder["listed"]))
+            spare[field] = value
+        return self._fill(self._spare, model, max_misses)
 
-    def block_tokens(self) -> list[int]:
-        """The numbers of tokens in the spans."""
-        return self.spans["tokens"][: self.inflater["spans"]].tolist()
+    def adopt_trial(self) -> None:
+        """Go on from the last trial, which must not have given up."""
+        self._main, self._spare = self._spare, self._main
 
-    def max_distance(self) -> int:
-        """The greatest distance of a match."""
-        return int(self._tokens[: self.inflater["tokens"]].max(initial=0)) >> 10
+    def _fill(self, listing: _Listing, model: int, max_misses: int) -> Outcome:
+        if self.is_first and model == first_byte(model):
+            set_model(listing.predictor, model)
+            model = SAME_MODEL
+        return listing.fill(self.spans, self._tokens, model, max_misses)
 
     def advance(self) -> None:
-        """Drop the spans of the last attempt."""
-        done = self._listed_spans
-        spans = int(self.inflater["spans"])
-        tokens = int(self.inflater["tokens"])
-        done_tokens = int(self.spans["tokens"][:done].sum())
-        self.spans[: spans - done] = self.spans[done:spans]
-        self._tokens[: tokens - done_tokens] = self._tokens[done_tokens:tokens]
-        self.inflater["spans"] = spans - done
-        self.inflater["tokens"] = tokens - done_tokens
+        """Drop the spans whose hints are listed."""
+        spans = self.spans[self._main.spans :]
+        tokens = self.tokens[self.spans["tokens"][: self._main.spans].sum() :]
+        self._spans[: len(spans)] = spans
+        self._tokens[: len(tokens)] = tokens
+        self.inflater["spans"] = len(spans)
+        self.inflater["tokens"] = len(tokens)
         slide(self.predictor)
+        self.is_first = False

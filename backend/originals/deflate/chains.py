@@ -7,12 +7,19 @@ from .bits import load_word, trailing_zeros
 from .models import LIBDEFLATE, ZLIB
 from .predictor import RING
 from .records import Record
-from .symbols import MAX_LENGTH, NO_TOKEN, match
+from .symbols import MAX_DISTANCE, MAX_LENGTH, NO_TOKEN, match
 
 MAIN, SHORT = range(2)
 _NO_LINK = 65535
+_AHEAD = 512  # where all positions are listed, it changes nothing to insert many at once, and is faster
 _LIBDEFLATE_FACTOR = 0x1E35A7BD
 _ZLIB_NG_FACTOR = 2654435761
+
+
+@inline
+def libdeflate_hash(word: int, bits: int) -> int:
+    """A hash of the low four bytes of `word`."""
+    return (word * _LIBDEFLATE_FACTOR & 0xFFFFFFFF) >> (32 - bits)
 
 
 @inline
@@ -25,17 +32,16 @@ def _link(predictor: Record, chain: int, position: int, key: int, is_listed: boo
 
 @inline
 def _link_up_to(predictor: Record, stop: int, is_listed: bool) -> None:
-    start = predictor.inserted
     stop = min(stop, predictor.end - predictor.width + 1)
+    start = max(predictor.inserted, stop - _AHEAD - MAX_DISTANCE - 1)
     bits = predictor.hash_bits
     short_bits = predictor.short_hash_bits
     if predictor.family == LIBDEFLATE:
         for position in range(start, stop):
             word = load_word(predictor.data, position) if position else 0
-            _link(predictor, MAIN, position, (word * _LIBDEFLATE_FACTOR & 0xFFFFFFFF) >> (32 - bits), is_listed)
+            _link(predictor, MAIN, position, libdeflate_hash(word, bits), is_listed)
             if short_bits:
-                key = ((word & 0xFFFFFF) * _LIBDEFLATE_FACTOR & 0xFFFFFFFF) >> (32 - short_bits)
-                _link(predictor, SHORT, position, key, is_listed)
+                _link(predictor, SHORT, position, libdeflate_hash(word & 0xFFFFFF, short_bits), is_listed)
     else:
         shift = (bits + 2) // 3
         for position in range(start, stop):
@@ -89,7 +95,8 @@ def may_exceed(predictor: Record, position: int, distance: int, length: int) -> 
 @kernel
 def longest_match(predictor: Record, position: int, length: int, depth: int) -> int:
     """The best match of more than `length` bytes among `depth` candidates, or `NO_TOKEN`."""
-    insert(predictor, position + 1)
+    if position >= predictor.inserted:
+        insert(predictor, position + (_AHEAD if predictor.indexed == MAX_LENGTH else 1))
     most = min(predictor.end - position, MAX_LENGTH)
     if most < predictor.width or length >= most:
         return NO_TOKEN

@@ -139,7 +139,7 @@ def exchange(hints: Hints, context: int, number: int) -> int:
 
 @kernel
 def _code_listed(coder: Record, coded: np.ndarray, numbers: np.ndarray, index: int) -> int:
-    while index < coder.listed and coder.shifted + _ROOM <= len(coded):
+    while index < len(numbers) and coder.shifted + _ROOM <= len(coded):
         _code_number(coder, coded, numbers[index] & (_CONTEXTS - 1), numbers[index] >> _CONTEXT_BITS)
         index += 1
     return index
@@ -154,9 +154,9 @@ class HintWriter:
         self._coded = np.empty(4 * _ROOM, np.uint8)
 
     def add(self, numbers: np.ndarray) -> None:
-        """Code the numbers that the coder has listed."""
+        """Code an analysis's list."""
         index = 0
-        while (index := _code_listed(self._coder, self._coded, numbers, index)) < self._coder["listed"]:
+        while (index := _code_listed(self._coder, self._coded, numbers, index)) < len(numbers):
             self._coded = np.concatenate([self._coded, self._coded])
 
     def finish(self) -> bytes:

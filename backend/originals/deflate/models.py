@@ -30,7 +30,7 @@ class Preset(NamedTuple):
     far: int = 32768  # the greatest distance of a match of three bytes
     indexed: int = 258  # the inside of a longer match stays out of the hash chains
     passes: int = 0  # of optimal parsing
-    gain: int = 0  # the bits that a pass must save for another to follow
+    gain: int = 0  # the bits that a pass must save for another to follow. With 0, the last pass always stands.
 
 
 _ZLIB_LAZY = {
@@ -69,9 +69,12 @@ PRESETS = {
     "libdeflate 7": Preset(LIBDEFLATE, SCORED, depth=100, nice=130, shortest=0, far=8192),
     "libdeflate 8": Preset(LIBDEFLATE, SCORED_TWICE, depth=300, nice=258, shortest=0, far=8192),
     "libdeflate 9": Preset(LIBDEFLATE, SCORED_TWICE, depth=600, nice=258, shortest=0, far=8192),
-    "libdeflate 10": Preset(LIBDEFLATE, OPTIMAL, depth=256, nice=75, shortest=0, passes=2, gain=32),
-    "libdeflate 11": Preset(LIBDEFLATE, OPTIMAL, depth=512, nice=150, shortest=0, passes=4, gain=16),
-    "libdeflate 12": Preset(LIBDEFLATE, OPTIMAL, depth=1024, nice=258, shortest=0, passes=10, gain=1),
+    "libdeflate 10": Preset(LIBDEFLATE, OPTIMAL, depth=35, nice=75, shortest=0, passes=2, gain=32),
+    "libdeflate 11": Preset(LIBDEFLATE, OPTIMAL, depth=100, nice=150, shortest=0, passes=4, gain=16),
+    "libdeflate 12": Preset(LIBDEFLATE, OPTIMAL, depth=300, nice=258, shortest=0, passes=10, gain=1),
+    "old libdeflate 10": Preset(LIBDEFLATE, OPTIMAL, depth=35, nice=75, shortest=0, passes=2),
+    "old libdeflate 11": Preset(LIBDEFLATE, OPTIMAL, depth=70, nice=150, shortest=0, passes=3),
+    "old libdeflate 12": Preset(LIBDEFLATE, OPTIMAL, depth=150, nice=258, shortest=0, passes=4),
 }
 PRESET_NUMBERS = {name: number for number, name in enumerate(PRESETS)}
 PRESET_TABLE = np.array(list(PRESETS.values()), [(field, np.int64) for field in Preset._fields])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ...jit import inline, kernel, signed, unsigned
-from .chains import MAIN, SHORT, common_length, insert, may_exceed, next_distance
 from .headers import content_bits, make_header
 from .huffman import LIBDEFLATE_STYLE
 from .predictor import OBSERVATIONS, PLAN_BYTES, PLAN_MATCHES
@@ -24,6 +23,7 @@ from .symbols import (
     match,
     tally,
 )
+from .trees import plant
 from .variety import first_min_length, frequent_literals, min_length_for
 
 _CURRENT, _SAVED = range(2)
@@ -36,39 +36,6 @@ _LENGTH_COSTS = np.array([109, 93, 84])
 _DISTANCE_COST = 78
 
 
-@inline
-def _list_matches(predictor: Record, position: int, first: int) -> int:
-    """Add a position's matches from index `first` on, each longer than the last. Returns the next index."""
-    most = min(predictor.end - position, MAX_LENGTH)
-    if most < predictor.width:
-        return first
-    count = first
-    distance = 0
-    for _ in range(2):
-        distance = next_distance(predictor, SHORT, position, distance)
-        if distance > predictor.reach:
-            break
-        if may_exceed(predictor, position, distance, 2):
-            predictor.matches[unsigned(count)] = match(3, distance)
-            count += 1
-            break
-    length = 3
-    distance = 0
-    for _ in range(predictor.depth):
-        distance = next_distance(predictor, MAIN, position, distance)
-        if distance > predictor.reach:
-            break
-        if may_exceed(predictor, position, distance, length):
-            found = common_length(predictor, position, distance, most)
-            if found > length:
-                length = found
-                count = min(count + 1, first + PLAN_MATCHES)
-                predictor.matches[unsigned(count - 1)] = match(length, distance)
-                if length >= min(predictor.nice, most):
-                    break
-    return count
-
-
 @kernel
 def _survey(predictor: Record, start: int, size: int) -> None:
     """Fill `matches`, and take the statistics of a greedy parse."""
@@ -77,16 +44,19 @@ def _survey(predictor: Record, start: int, size: int) -> None:
     for length in range(MAX_LENGTH + 1):
         predictor.match_counts[length] = 0
     min_length = MAX_LENGTH + 1 if predictor.was_literal else first_min_length(predictor, start)
-    insert(predictor, start + size)
-    count = 0
+    for position in range(predictor.planted, start):
+        plant(predictor, position, signed(0))
+    predictor.planted = start + size
+    count = signed(0)
     next_search = start
     next_observation = start
     for position in range(start, start + size):
         first = count
         predictor.first_match[unsigned(position - start)] = first
-        if position < next_search:
+        count = plant(predictor, position, first)
+        if position < next_search or first >= PLAN_MATCHES:
+            count = first
             continue
-        count = _list_matches(predictor, position, first)
         length = length_of(predictor.matches[unsigned(count - 1)]) if count > first else 0
         if length >= min(predictor.nice, predictor.end - position):
             next_search = position + length
@@ -208,17 +178,17 @@ def make_plan(predictor: Record, codes: Record, start: int, limit: int) -> None:
     for _ in range(predictor.passes):
         _find_path(predictor, start, size, signed(_CURRENT))
         bits = _plan_bits(predictor, codes, start, size)
-        if bits + predictor.gain > best_bits:
+        if predictor.gain and bits + predictor.gain > best_bits:
             break
         best_bits = bits
         for symbol in range(SYMBOLS):
             predictor.costs[_SAVED, symbol] = predictor.costs[_CURRENT, symbol]
         _adopt_codes(predictor, codes)
-    predictor.was_literal = literal_bits < best_bits
+    predictor.was_literal = predictor.gain > 0 and literal_bits < best_bits
     if predictor.was_literal:
         _plan_literals(predictor, codes, start, size)
         _adopt_codes(predictor, codes)
-    elif bits >= best_bits + predictor.gain:
+    elif predictor.gain and bits >= best_bits + predictor.gain:
         _find_path(predictor, start, size, signed(_SAVED))
         _plan_bits(predictor, codes, start, size)
         _adopt_codes(predictor, codes)

@@ -103,14 +103,13 @@ def predict(predictor: Record, codes: Record, position: int, limit: int) -> int:
             make_plan(predictor, codes, position, limit)
         return predictor.plan[unsigned(position - predictor.plan_start)]
     if parser == RUNS:
-        insert(predictor, position + 1)
         most = min(predictor.end - position, MAX_LENGTH) if position else 0
         length = common_length(predictor, position, signed(1), most)
         return match(length, 1) if length >= 3 else LITERAL
 
     token = predictor.held
     if token == NO_TOKEN:
-        if position >= predictor.next_review and (parser == SCORED or parser == SCORED_TWICE):
+        if position >= predictor.next_review and SCORED <= parser <= SCORED_TWICE:
             predictor.min_length = reviewed_min_length(predictor, codes)
             predictor.next_review += position - predictor.position
         token = longest_match(predictor, position, predictor.min_length - 1, predictor.depth)

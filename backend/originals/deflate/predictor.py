@@ -19,16 +19,17 @@ from .models import (
     Preset,
 )
 from .records import Record, record_type
-from .symbols import HEADER_BYTES, MAX_DISTANCE, NO_TOKEN, SPAN_BYTES, SPAN_TOKENS, SYMBOLS
+from .symbols import HEADER_BYTES, MAX_DISTANCE, MAX_LENGTH, NO_TOKEN, SPAN_BYTES, SPAN_TOKENS, SYMBOLS
 
 LOOKAHEAD = 4096  # no prediction depends on data that is further than this beyond its span
-RING = 1 << 19  # the positions whose links are kept
+RING = 1 << 16  # the positions whose links are kept
 PLAN_BYTES = 3 << 17  # the most that is parsed optimally at once
-PLAN_MATCHES = 16  # for each position
+PLAN_MATCHES = 1 << 21  # once a plan has so many, further positions get none
 OBSERVATIONS = 10
 _HISTORY = 2 * MAX_DISTANCE
-_NOWHERE = -2 * MAX_DISTANCE
+NOWHERE = -2 * MAX_DISTANCE
 CAPACITY = _HISTORY + RING + 2 * (SPAN_BYTES + LOOKAHEAD)
+STREAM_FIELDS = ("position", "filled", "is_complete", "last_size", "is_in_block")  # which `set_model` keeps
 
 PREDICTOR = record_type(
     " ".join(Preset._fields)
@@ -39,6 +40,7 @@ PREDICTOR = record_type(
     + " position filled is_complete"  # of the next span; of the data's end; whether the stream's data ends there
     + " end"  # of the data that this span sees
     + " inserted"  # the first position without links
+    + " planted"  # the first position that is not in the trees
     + " held held_position"  # a token that was found ahead
     + " min_length next_review"
     + " plan_start plan_end was_literal"
@@ -46,6 +48,9 @@ PREDICTOR = record_type(
     data=(np.uint8, CAPACITY + 512),
     heads=(np.int32, (2, 1 << 16)),  # the last position of each hash: in the main chains, and in the short ones
     links=(np.uint16, (2, RING)),  # the distance to the position before in the chain
+    roots=(np.int32, 1 << 16),
+    children=(np.int32, 2 * MAX_DISTANCE),
+    buckets=(np.int32, (1 << 16, 2)),  # the last two positions of each hash of three bytes
     header=(np.uint8, HEADER_BYTES),
     is_used=(np.uint8, 256),
     observations=(np.int64, (2, OBSERVATIONS)),  # of this plan and of the last
@@ -53,7 +58,7 @@ PREDICTOR = record_type(
     match_counts=(np.int64, 259),
     costs=(np.int64, (2, SYMBOLS)),  # in sixteenths of a bit: the current ones, and those of the best pass
     first_match=(np.int32, PLAN_BYTES + 1),
-    matches=(np.int32, PLAN_BYTES * PLAN_MATCHES),
+    matches=(np.int32, PLAN_MATCHES + 2 * MAX_LENGTH),
     costs_to_end=(np.int32, PLAN_BYTES + 1),
     plan=(np.int32, PLAN_BYTES),
 )
@@ -95,22 +100,28 @@ def set_model(predictor: Record, model: int) -> None:
         if preset.shortest:
             predictor.hash_bits = 15
         else:
-            predictor.short_hash_bits = 16 if preset.parser == OPTIMAL else 15
+            predictor.short_hash_bits = 15
 
     for index in range(1 << predictor.hash_bits):
-        predictor.heads[0, index] = _NOWHERE
+        predictor.heads[0, index] = NOWHERE
     for index in range(1 << predictor.short_hash_bits):
-        predictor.heads[1, index] = _NOWHERE
+        predictor.heads[1, index] = NOWHERE
+    if preset.parser == OPTIMAL:
+        for index in range(1 << 16):
+            predictor.roots[index] = NOWHERE
+            predictor.buckets[index, 0] = NOWHERE
+            predictor.buckets[index, 1] = NOWHERE
     for index in range(OBSERVATIONS):
         predictor.observations[1, index] = 0
     predictor.inserted = max(predictor.position - MAX_DISTANCE, 0)
+    predictor.planted = predictor.inserted
     predictor.held = NO_TOKEN
     predictor.was_literal = False
 
 
 def start_stream(predictor: Record) -> None:
     """Empty the data. A model must be set before the first span."""
-    for field in ("position", "filled", "is_complete", "last_size", "is_in_block"):
+    for field in STREAM_FIELDS:
         predictor[field] = 0
 
 
@@ -122,7 +133,7 @@ def slide(predictor: Record) -> None:
     data = memoryview(predictor["data"])
     filled = int(predictor["filled"])
     data[: filled - shift] = data[shift:filled]
-    heads = predictor["heads"]
-    np.maximum(heads - shift, _NOWHERE, out=heads)
-    for field in ("position", "filled", "inserted", "held_position"):
+    for field in ("heads", "roots", "children", "buckets") if predictor["parser"] == OPTIMAL else ("heads",):
+        np.maximum(predictor[field] - shift, NOWHERE, out=predictor[field])
+    for field in ("position", "filled", "inserted", "planted", "held_position"):
         predictor[field] -= shift
