@@ -1,4 +1,4 @@
-"""Decides what each band is: a measurement, classes or transparency, and which of its values are fill.
+"""Decides what each band is: a measurement, classes, a digit or transparency, and which of its values are fill.
 
 The decisions go into the profile, so that whatever asks which samples are valid follows them.
 """
@@ -15,14 +15,16 @@ import numpy as np
 from ...definitions.errors import OptionError
 from ...definitions.fields import NONE, listed
 from ...definitions.options import CompressOptions
-from ..archive.contents import PackedFile
+from ..archive.packed_file import PackedFile
 from ..archive.reader import Archive
 from ..parallel import Progress, no_progress
 from ..raster.block import Raster, nodata_of
 from ..raster.grid import TileGrid
-from ..raster.profile import Profile
-from .classes import DEEP, FEW_CODES, is_declared, is_named, look_like_classes
-from .fill import as_text, confirmed, find_fill, with_fill
+from ..raster.profile import FILL_LIMIT, Profile
+from .classes import DEEP, FEW_CODES, SOME_CODES, is_declared, is_named, look_like_classes
+from .code_runs import find_code_runs, has_huge_codes
+from .digits import find_digits
+from .fill import as_text, confirmed, find_fill, with_fill, with_fill_sorted
 from .survey import Survey, ToCoded
 
 GLANCE = 5  # tiles a side
@@ -114,6 +116,29 @@ def _with_found_fill(survey: Survey, bands: list[int], to_coded: ToCoded | None)
     return survey
 
 
+def _can_be_listed(survey: Survey, band: int, codes: list[float]) -> bool:
+    """Not if they are too many, or if they are most of a band whose few other values may be the codes instead."""
+    sample = survey.samples[band]
+    is_most = np.isin(sample.ordered, codes).sum() > len(sample.ordered) / 2
+    is_doubtful = is_most and len(sample.distinct) - len(codes) <= 2 * SOME_CODES
+    return len(survey.profile.bands[band].fill) + len(codes) <= FILL_LIMIT and not is_doubtful
+
+
+def _with_code_runs(survey: Survey, bands: list[int], overrules: Overrules, to_coded: ToCoded | None) -> Survey:
+    """Runs of codes become fill, or else make their band exact. A second round finds a run behind the first."""
+    unlisted = [band for band in bands if overrules.guess_classes and has_huge_codes(survey, band)]
+    for _ in range(2):
+        runs = find_code_runs(survey, [band for band in bands if band not in unlisted])
+        if overrules.guess_classes:
+            unlisted += [band for band, codes in runs.items() if not _can_be_listed(survey, band, codes)]
+        if not (fill := {band: codes for band, codes in runs.items() if band not in unlisted}):
+            break
+        survey = _read_with(survey, fill, to_coded)
+        survey = replace(survey, profile=with_fill_sorted(survey.profile, list(fill)))
+        bands = list(fill)
+    return replace(survey, with_unlisted_codes=tuple(sorted(unlisted))) if unlisted else survey
+
+
 def understand(
     raster: Raster,
     grid: TileGrid,
@@ -136,11 +161,18 @@ def understand(
         survey = replace(survey, profile=profile).read(tiles, to_coded, progress=progress)
     classes = {n for n, band in enumerate(profile.bands) if is_declared(band)}
     unknown = [n for n, band in enumerate(profile.bands) if not band.is_alpha and n not in classes]
+    if overrules.guess_classes and (digits := [n for n in find_digits(survey) if n in unknown]):
+        survey = replace(survey, digits=tuple(digits))
+        unknown = [n for n in unknown if n not in digits]
+        # A digit that is tagged as alpha stays a measurement, since any other kind would make it transparency.
+        classes |= {n for n in digits if profile.bands[n].role != "alpha"}
     if overrules.guess_classes:
         classes |= {n for n in unknown if _plainly_classes(survey, n, overrules)}
     with_its_fill, unknown = survey, [n for n in unknown if n not in classes]
     if overrules.nodata != NONE:
         survey = _with_found_fill(survey, unknown, to_coded)
+        survey = _with_code_runs(survey, unknown, overrules, to_coded)
+        classes |= set(survey.with_unlisted_codes)
     if overrules.guess_classes:
         classes |= {n for n in unknown if _classes_beside_fill(with_its_fill, survey, n)}
     bands = [

@@ -114,3 +114,11 @@ def with_fill(profile: Profile, fill: dict[int, list[float]]) -> Profile:
         texts = dict.fromkeys([*bands[band].fill, *(as_text(value, profile.type) for value in values)])
         bands[band] = replace(bands[band], fill=list(texts)[:FILL_LIMIT])
     return replace(profile, bands=bands)
+
+
+def with_fill_sorted(profile: Profile, bands: list[int]) -> Profile:
+    """With the fill values of `bands` in ascending order, in which a run of codes reads as one."""
+    changed = list(profile.bands)
+    for band in bands:
+        changed[band] = replace(changed[band], fill=sorted(changed[band].fill, key=float))
+    return replace(profile, bands=changed)

@@ -87,6 +87,27 @@ def check_bands(options: CompressOptions, profile: Profile) -> None:
         raise OptionError(f"exact_bands has band {highest}, and the raster has {count}. Count from 1 to {count}.")
 
 
+def _fragile_bands(survey: Survey, exact: set[int], model_bands: int, notes: list[str]) -> set[int]:
+    """The digits and the bands with unlisted fill codes, unless a model that takes `model_bands` needs them."""
+    causes = {
+        "these look like the digits of one number, as in Terrain-RGB, where an error of 1 can be kilometres": (
+            survey.digits
+        ),
+        "of a run of fill codes that cannot be listed as fill": survey.with_unlisted_codes,
+    }
+    fragile = {*survey.digits, *survey.with_unlisted_codes} - exact
+    others = len(survey.profile.bands) - len(exact)
+    is_needed = model_bands == others and len(fragile) < others
+    for cause, found in causes.items():
+        if not (bands := [band for band in found if band in fragile]):
+            continue
+        if is_needed:
+            notes.append(f"{subject(bands)} lossy, since the model takes every band. That does harm, because {cause}.")
+        else:
+            notes.append(f"{subject(bands)} stored losslessly, because {cause}. The exact bands option overrules that.")
+    return set() if is_needed else fragile
+
+
 def _exact_bands(survey: Survey, options: CompressOptions, model_bands: int, notes: list[str]) -> set[int]:
     """`model_bands` is the number that a trained model takes; 0 if any will do."""
     profile, bands = survey.profile, survey.profile.bands
@@ -98,7 +119,9 @@ def _exact_bands(survey: Survey, options: CompressOptions, model_bands: int, not
         notes.append(f"{subject(declared)} stored losslessly, because palette and class values must not change.")
     exact = {*declared, *(n for n, band in enumerate(bands) if band.is_alpha)}
     exact |= {number - 1 for number in listed(options.exact_bands or 0) if number}
-    guessed = [n for n, band in enumerate(bands) if band.kind == "classes" and n not in exact]
+    exact |= _fragile_bands(survey, exact, model_bands, notes)
+    explained = {*exact, *survey.digits, *survey.with_unlisted_codes}
+    guessed = [n for n, band in enumerate(bands) if band.kind == "classes" and n not in explained]
     if guessed and model_bands == len(bands) - len(exact):
         notes.append(f"{subject(guessed)} like classes or flags, but lossy, since the model takes every band.")
     elif guessed:

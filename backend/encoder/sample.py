@@ -47,10 +47,11 @@ def _is_landscape(cells: np.ndarray) -> bool:
     return is_smooth and all(min(np.mean(own > 0), np.mean(own < 0)) > 0.1 for own in steps)
 
 
-def draw(profile: Profile, block: Block, window: Window) -> Block:
-    """A tile's share of the sample, as a block with a row for each of OFFSETS and a column for each pixel.
+def draw(profile: Profile, block: Block, window: Window) -> tuple[Block, Block]:
+    """A tile's share of the sample twice, as blocks with a row for each of OFFSETS and a column for each pixel.
 
-    In an enlarged landscape the neighbours are those on its true grid, or its cells would pass for patches of classes.
+    In the first, an enlarged landscape has the neighbours on its true grid, or its cells would pass for patches of
+    classes. In the second, all bands have the same neighbours.
     """
     (height, width), generator = window.shape, np.random.default_rng([window.x, window.y])
     share = sample_size(profile) * height * width / (profile.width * profile.height)
@@ -59,11 +60,14 @@ def draw(profile: Profile, block: Block, window: Window) -> Block:
     rows, columns = np.divmod(places, width)
     flat_places = _with_neighbours(rows, columns, window.shape)
     drawn = Block(*(array.reshape(len(array), height * width).take(flat_places, axis=1) for array in block))
-    for plane, samples in zip(drawn.planes, block.planes):
+    plain = drawn
+    for plane, samples in enumerate(block.planes):
         if (grid := find_grid(samples)) and _is_landscape(cells := grid.reduce(samples)):
             own_rows, own_columns = (lines.cumsum()[start] - 1 for lines, start in zip(grid, (rows, columns)))
-            plane[:] = cells.take(_with_neighbours(own_rows, own_columns, grid.shape))
-    return drawn
+            if drawn is plain:
+                drawn = plain._replace(planes=plain.planes.copy())
+            drawn.planes[plane] = cells.take(_with_neighbours(own_rows, own_columns, grid.shape))
+    return drawn, plain
 
 
 def border_runs(profile: Profile, block: Block, window: Window) -> Block:

@@ -27,6 +27,7 @@ class TileFacts(NamedTuple):
     valid: np.ndarray
     least_positive: np.ndarray  # if that is not `low`, only where it is asked for; else infinite
     drawn: Block
+    plain: Block  # `drawn`, but with the nearest pixels as neighbours even in an enlarged band
     border: Block
     histogram: CoefficientHistogram | None
     repeats: float  # how many of the samples in the histogram repeat another on a true grid
@@ -54,8 +55,18 @@ def _facts(profile: Profile, block: Block, window: Window, to_coded: ToCoded | N
         if low[plane] > 0 or (plane in positive and high[plane] > 0):
             least[plane] = low[plane] if low[plane] > 0 else values[values > 0].min()
     histogram, repeats = _histogram(*to_coded(block.planes, valid)) if to_coded else (None, 0)
-    drawn, border = draw(profile, block, window), border_runs(profile, block, window)
-    return TileFacts(low, high, count, least, drawn, border, histogram, repeats)
+    drawn, plain = draw(profile, block, window)
+    return TileFacts(
+        low=low,
+        high=high,
+        valid=count,
+        least_positive=least,
+        drawn=drawn,
+        plain=plain,
+        border=border_runs(profile, block, window),
+        histogram=histogram,
+        repeats=repeats,
+    )
 
 
 @dataclass(frozen=True)
@@ -67,6 +78,9 @@ class Survey:
     grid: TileGrid
     threads: int = 1
     tiles: dict[int, TileFacts] = field(default_factory=dict)
+    # Why bands have to be exact, which the profile has no words for.
+    digits: tuple[int, ...] = ()  # those that are the digits of one number
+    with_unlisted_codes: tuple[int, ...] = ()  # those with fill codes that cannot be listed as fill
 
     def read(
         self,

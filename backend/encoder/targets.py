@@ -14,10 +14,10 @@ from ..codec.layout import RegionLayout
 from ..raster.profile import Profile
 from .bound_search import BoundSearch, is_promising
 from .draft import INSIDE, OUTSIDE, Draft
+from .lossless_trial import lossless_within, may_fit
 from .overviews import reserved_share, with_extras
 from .rate import RateController, error_goal, size_goal
 from .regions import usual_gain
-from .report import size_warning
 from .survey import Survey
 
 GAIN_MARGIN = 0.4  # dB; the uniform draft pays for the region's map, which a truly uniform file would not
@@ -71,23 +71,48 @@ class TargetSearch:
         self._budget, self._can = budget_of(options, bare.profile), empty.codec.capabilities
         self.notes: list[str] = []
         self.is_met = True
+        self._exact: Draft | None = None  # the lossless draft, once it has been made
 
     def _miss(self, note: str) -> None:
         self.is_met = False
         self.notes.append(note)
 
-    def _lossless(self) -> Draft:
+    def _empty_lossless(self) -> Draft:
         region = RegionLayout() if self._empty.context.region else None
-        return _in_one_pass(replace(self._empty, plan=replace(self._bare, region=region)))
+        return replace(self._empty, plan=replace(self._bare, region=region))
+
+    def _lossless(self) -> Draft:
+        self._exact = self._exact or _in_one_pass(self._empty_lossless())
+        return self._exact
+
+    def _lossless_if_as_small(self, draft: Draft) -> Draft:
+        """The lossless draft if it fits the target or is no larger than the finished `draft`, and else that."""
+        if not self._may_leave_the_codec() or (draft.lossless and draft.plan.lossy is None):
+            return draft
+        limit = max(self._budget or 0, draft.size)
+        exact = self._exact
+        if exact is None and may_fit(draft, self._found, limit):
+            exact = lossless_within(self._empty_lossless(), draft, limit)
+        if exact is None or exact.size > limit:
+            return draft
+        if self._budget is None:
+            reason = "is smaller than lossy coding at that PSNR"
+        else:
+            reason = "fits within the target" if exact.size <= self._budget else "is smaller than lossy coding"
+        self.notes = [f"The raster is stored losslessly, because that {reason}."]  # the others were about `draft`
+        self.is_met = True
+        return exact
 
     def run(self) -> Draft:
         if (lossy := self._empty.plan.lossy) is None:
             draft = _in_one_pass(self._empty)
+        elif self._can.fixed_step:
+            draft = self._at_fixed_rate()
         else:
-            draft = self._at_fixed_rate() if self._can.fixed_step else self._lossy(lossy.high - lossy.low)
+            draft = self._lossless_if_as_small(self._lossy(lossy.high - lossy.low))
         if (extended := with_extras(draft)).size <= (self._budget or math.inf) or draft.size > (self._budget or 0):
             draft = extended
-        self.notes += _model_notes(draft) + size_warning(draft)
+        self.notes += _model_notes(draft)
         if draft.context.region and not draft.errors(INSIDE).count.any():
             raise OptionError("The region covers only nodata. Check its position and its CRS.")
         if self._budget is not None and draft.size > self._budget:
@@ -106,10 +131,14 @@ class TargetSearch:
             raise _unreachable(draft, f"{model.name if model else 'the codec'} has one rate", "Leave the target out")
         return draft
 
-    def _may_use_a_bound(self, lossy: Draft) -> bool:
+    def _may_leave_the_codec(self) -> bool:
         """A user's model was asked for, and stays."""
-        is_trained = lossy.codec.model or (lossy.plan.lossy and lossy.plan.lossy.subbands)
-        return self._can.lossless_fallback and not is_trained and is_promising(lossy, self._found)
+        lossy = self._empty.plan.lossy
+        is_trained = self._empty.codec.model or (lossy and lossy.subbands)
+        return self._can.lossless_fallback and not is_trained
+
+    def _may_use_a_bound(self, lossy: Draft) -> bool:
+        return self._may_leave_the_codec() and is_promising(lossy, self._found)
 
     def _within_a_bound(self, lossy: Draft, budget: float | None) -> Draft | None:
         search = BoundSearch(lossy, self._bare)
