@@ -27,6 +27,7 @@ from .trees import plant
 from .variety import first_min_length, frequent_literals, min_length_for
 
 _CURRENT, _SAVED = range(2)
+_EARLY_OBSERVATIONS = 512
 _BIT = 16
 # The first costs, where a quarter, a half or three quarters of the tokens are expected to be matches.
 _LITERAL_COSTS = np.array(
@@ -44,6 +45,10 @@ def _survey(predictor: Record, start: int, size: int) -> None:
     for length in range(MAX_LENGTH + 1):
         predictor.match_counts[length] = 0
     min_length = MAX_LENGTH + 1 if predictor.was_literal else first_min_length(predictor, start)
+    # libdeflate sees that a block should have ended only after these observations, which are made for the last one.
+    early_min_length = predictor.plan_min_length or min_length
+    predictor.plan_min_length = min_length
+    observed = 0
     for position in range(predictor.planted, start):
         plant(predictor, position, signed(0))
     predictor.planted = start + size
@@ -62,7 +67,8 @@ def _survey(predictor: Record, start: int, size: int) -> None:
             next_search = position + length
         if position < next_observation:
             continue
-        if length >= min_length:
+        observed += 1
+        if length >= (early_min_length if observed <= _EARLY_OBSERVATIONS else min_length):
             predictor.observations[_CURRENT, 8 + (length >= 9)] += 1
             predictor.match_counts[length] += 1
             next_observation = position + length

@@ -16,7 +16,7 @@ class PieceReader:
 
     def read_into(self, buffer: np.ndarray, at_least: int) -> int:
         """Fill the start of a uint8 array, and return how far. Fewer bytes than `at_least` mean the end."""
-        target = memoryview(buffer)
+        target = buffer.data
         filled = 0
         while filled < at_least:
             if not self._rest:

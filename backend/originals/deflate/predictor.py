@@ -43,7 +43,7 @@ PREDICTOR = record_type(
     + " planted"  # the first position that is not in the trees
     + " held held_position"  # a token that was found ahead
     + " min_length next_review"
-    + " plan_start plan_end was_literal"
+    + " plan_start plan_end plan_min_length was_literal"
     + " style last_size is_in_block",
     data=(np.uint8, CAPACITY + 512),
     heads=(np.int32, (2, 1 << 16)),  # the last position of each hash: in the main chains, and in the short ones
@@ -95,7 +95,7 @@ def set_model(predictor: Record, model: int) -> None:
         predictor.reach = MAX_DISTANCE - 1
         predictor.style = LIBDEFLATE_STYLE
         predictor.width = 5
-        if memory == 0:
+        if memory == 0 or preset.parser == OPTIMAL:
             predictor.quota = SPAN_TOKENS
         if preset.shortest:
             predictor.hash_bits = 15
@@ -116,6 +116,7 @@ def set_model(predictor: Record, model: int) -> None:
     predictor.inserted = max(predictor.position - MAX_DISTANCE, 0)
     predictor.planted = predictor.inserted
     predictor.held = NO_TOKEN
+    predictor.plan_min_length = 0
     predictor.was_literal = False
 
 

@@ -146,7 +146,7 @@ def _code_header(predictor: Record, codes: Record, hints: Hints, span: Record) -
     cheapest = _cheapest_kind(codes, predictor.style, bits, span.size)
     kind = exchange(hints, KIND, 0 if span.kind == cheapest else 1 + span.kind)
     span.kind = kind - 1 if kind else cheapest
-    coder.misses += turn + (kind != 0)
+    coder.misses += turn + (kind != 0 and span.size > 0)  # no model foresees a flush
     if turn > _GIVEN_HEADER or span.kind > DYNAMIC or (span.kind == STORED and span.size > MAX_STORED):
         raise ValueError("the hints of a Deflate stream give an impossible block")
 
