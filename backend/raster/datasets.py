@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
+
+from .text_grids import wider_type
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 
@@ -38,11 +41,18 @@ class _LegacyCrsReader(rasterio.DatasetReader):
 
 
 def open_dataset(name: str, **options: Any) -> rasterio.DatasetReader:
-    """`options` are GDAL's open options."""
+    """`options` are GDAL's open options. A text grid gets a type that changes none of its numbers."""
     try:
-        return rasterio.open(name, **options)
+        dataset = rasterio.open(name, **options)
     except UnicodeDecodeError:
-        return _LegacyCrsReader(name, **options)
+        dataset = _LegacyCrsReader(name, **options)
+    wider = None
+    with suppress(*GDAL_ERRORS, UnicodeDecodeError):  # damage is reported when the samples are read
+        wider = None if "DATATYPE" in options else wider_type(dataset)
+    if wider is None:
+        return dataset
+    dataset.close()
+    return open_dataset(name, **options, DATATYPE=wider)
 
 
 def subdatasets(tags: dict[str, str]) -> list[str]:

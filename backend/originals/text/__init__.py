@@ -1,0 +1,1 @@
+"""Grids as text: their tokens, the styles of their numbers, and templates."""
