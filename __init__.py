@@ -18,7 +18,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _EXPORTS = {
     "backend.api": (
         "batch classify compare compress decompress doctor index info open_archive open_rasterio reindex search serve "
@@ -27,7 +27,7 @@ _EXPORTS = {
     "backend.view.server": "Server",
     "backend.archive.reader": "Archive",
     "backend.results": (
-        "ArchiveInfo AreaMetrics AreaQuality BandCoding BandQuality BandStatistics BatchResult ClassifyResult "
+        "ArchiveInfo AreaMetrics AreaQuality BandCoding BandError BandQuality BandStatistics BatchResult ClassifyResult "
         "CompareResult CompressResult Damage DatasetInfo DatasetQuality "
         "DecompressResult DoctorResult Failure Fault Hit IndexResult Metrics SearchResult TrainResult Trial "
         "Verdict VerifyResult"

@@ -9,7 +9,7 @@ import zlib
 from typing import Any
 
 MAGIC = b"\x89TFOLD\r\n"
-VERSION = 2
+VERSION = 3
 PREAMBLE = struct.Struct("<8sHI")  # magic, version, bytes of header
 HEADER_LIMIT = 64 << 20  # bytes of JSON
 

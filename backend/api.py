@@ -133,11 +133,12 @@ def batch(
 def decompress(
     source: Path, output: Path, options: DecompressOptions | None = None, *, progress: Callback = None, **keywords: Any
 ) -> results.DecompressResult:
-    """Write an archive, or a window or an overview of it, as a GeoTIFF; or a product as a folder.
+    """Write an archive, or a window or an overview of it, as a GeoTIFF; a product as a folder; or the original.
 
     Arguments:
         source: A .tfold file, or its URL.
         output: The GeoTIFF to write. For a product, any other name is the folder that gets its files.
+            With `original`: the file to write, or a folder that gets it under its own name.
     """
     return _run("decompress", (source, output), options, progress, keywords)
 
@@ -154,7 +155,7 @@ def info(source: Path, *, dataset: str | None = None, progress: Callback = None)
 
 @_command(VerifyOptions)
 def verify(source: Path, *, progress: Callback = None, **keywords: Any) -> results.VerifyResult:
-    """Decode every tile of an archive, and hold it against its source if that is given. Nothing is written.
+    """Decode every tile of an archive, and hold it against its source if that is given. Nothing is kept.
 
     Arguments:
         source: A .tfold file, or a folder of them. Damaged tiles are listed; a file that cannot be opened is an error.

@@ -76,6 +76,22 @@ def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threa
             pool.shutdown(wait=sys.exc_info()[0] is not GeneratorExit, cancel_futures=True)
 
 
+class SteadyProgress:
+    """Passes progress on, and lets work whose share of the whole is not known report without moving it."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self._share = 0.0
+
+    def __call__(self, share: float, stage: str) -> None:
+        self._share = share
+        self._progress(share, stage)
+
+    def aside(self, share: float, stage: str) -> None:
+        """Names the stage, and lets the job be cancelled."""
+        self._progress(self._share, stage)
+
+
 class ProgressTracker:
     """Progress over a number of passes that is not known in advance: each takes a share of what is left."""
 

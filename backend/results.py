@@ -66,6 +66,8 @@ class BandQuality(BandCoding):
         spread: A standard deviation of the band that outliers do not move. An RMS error near it leaves no detail.
         max_relative_error: Under a relative bound.
         max_decibels: For a band in the logarithm: the largest error, as a ratio of powers.
+        scale: Times this, an error is in physical units.
+        unit: The name of those, if the band has one.
     """
 
     rmse: float
@@ -73,6 +75,26 @@ class BandQuality(BandCoding):
     spread: float
     max_relative_error: float | None
     max_decibels: float | None
+    scale: float = 1.0
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class BandError:
+    """How far a band's values are from the source's, in physical units: with the band's scale applied.
+
+    Attributes:
+        dataset: In a product, the name of its raster.
+        band: Its number, from 1.
+        unit: Empty if the band names none.
+    """
+
+    dataset: str
+    band: int
+    name: str
+    unit: str
+    max_error: float
+    rmse: float
 
 
 @dataclass(frozen=True)
@@ -132,6 +154,10 @@ class CompressResult:
         target_met: False if a note says that the size or the quality of the region was missed.
         inside: The quality in the region of interest, if there is one.
         notes: What the user should know before deleting the original.
+        source_bytes: What the source takes on disk; 0 if it is no file.
+        kind: How the source comes back, as in `Verdict`.
+        not_held: If the kind is "keep": what the source has and the archive lacks.
+        files: Those of the source that the archive holds.
     """
 
     output: str
@@ -150,6 +176,9 @@ class CompressResult:
     source_bytes: int = 0
     datasets: list[DatasetQuality] = field(default_factory=list)
     stored_files: list[str] = field(default_factory=list)
+    kind: str = "keep"
+    not_held: list[str] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -172,7 +201,8 @@ class DecompressResult:
 
     Attributes:
         enhanced: It holds invented texture.
-        files: Those of a product, from its folder.
+        files: Those of a product, from its folder; or those of an original, from the folder that it is in.
+        kind: How an original has come back: "identical", "equivalent" or "lossy", as in `Verdict`. Otherwise empty.
     """
 
     output: str
@@ -185,6 +215,7 @@ class DecompressResult:
     notes: list[str]
     enhanced: bool = False
     files: list[str] = field(default_factory=list)
+    kind: str = ""
 
 
 @dataclass(frozen=True)
@@ -198,7 +229,10 @@ class Verdict:
         broken: How it fails that promise.
         not_held: What the source has and the archive lacks.
         files: Those of the source that the verdict covers.
-        only_rasters: The source is a netCDF or HDF file, whose other variables cannot be checked.
+        only_rasters: Always False: a verdict is on every byte of the source.
+        kind: "identical": the source's own bytes come back. "equivalent": every value and all the rest, encoded anew.
+            "lossy": the same but for the values. "keep": something is not held, or not shown to be.
+        errors: Of each band that has any.
     """
 
     archive: str
@@ -212,6 +246,8 @@ class Verdict:
     files: list[str]
     notes: list[str]
     only_rasters: bool = False
+    kind: str = "keep"
+    errors: list[BandError] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -249,6 +285,10 @@ class ArchiveInfo:
         has_picture: False for a task codec without a decoder.
         overviews: The levels that are stored for drawing.
         statistics: By band, for a raster of more than a few tiles. None for a band that has none.
+        source: The name of the file or folder that it was made from. This and the next two are empty before format 3.
+        source_bytes: What that took on disk.
+        kind: How that comes back, as in `Verdict`.
+        is_stored: The source's file is stored as it is, or transcoded, and not coded in tiles.
     """
 
     path: str
@@ -289,6 +329,10 @@ class ArchiveInfo:
     stored_files: list[str] = field(default_factory=list)
     overviews: list[int] = field(default_factory=list)
     statistics: list[BandStatistics | None] = field(default_factory=list)
+    source: str = ""
+    source_bytes: int = 0
+    kind: str = ""
+    is_stored: bool = False
 
 
 @dataclass(frozen=True)

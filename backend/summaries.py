@@ -65,6 +65,10 @@ def _against(rmse: float | None, spread: float) -> str:
     return f" ({rmse / spread:.1%} of the spread, {number(spread)})" if rmse and spread else ""
 
 
+def _physical(value: float, unit: str) -> str:
+    return f"{number(value, '.3g' if value < 100 else '.6g')} {unit}".rstrip()
+
+
 def _band_qualities(bands: list[results.BandQuality]) -> list[str]:
     """Of many bands, those that lose the largest share of their spread."""
     groups, lines = max(band.step_group or 0 for band in bands), []
@@ -76,6 +80,11 @@ def _band_qualities(bands: list[results.BandQuality]) -> list[str]:
         if band.max_error:
             line += f"; RMS error {number(band.rmse)}{_against(band.rmse, band.spread)}"
             line += f", largest {number(band.max_error)}"
+            line += (
+                f" or {_physical(band.max_error * band.scale, band.unit)}"
+                if band.scale != 1
+                else f" {band.unit}".rstrip()
+            )
             line += f" ({band.max_error / band.spread:.0%})" if band.spread else ""
             line += f", at most {band.max_decibels:.2f} dB" if band.max_decibels else ""
             line += f", at most {band.max_relative_error:.3%} of a value" if band.max_relative_error else ""
@@ -83,10 +92,30 @@ def _band_qualities(bands: list[results.BandQuality]) -> list[str]:
     return lines
 
 
+KIND_WORDS = {
+    "identical": "The source's own bytes come back.",
+    "equivalent": "Every value and all the rest of the source come back, encoded anew.",
+    "lossy": "All of the source comes back but its exact values.",
+}
+
+
+def _on_disk(before: int, after: int) -> str:
+    exact = f" ({after:,} bytes)" if after >= 1000 else ""
+    return (
+        f"{size(before)} to {size(after)}{exact}, {after / before:.1%} of the source"
+        if before
+        else f"{size(after)}{exact}"
+    )
+
+
 def _compression(result: results.CompressResult) -> list[str]:
     areas = (("Inside the region", result.inside), ("Outside", result.outside))
     regional = [f"{label}: {_quality(area.psnr, area.max_error)}" for label, area in areas if area and area.samples]
-    return [f"{result.output}: {_size_and_quality(result)}", *regional, *_region(result)]
+    verdict = f"KEEP the source: the archive does not hold {'; '.join(result.not_held)}."
+    if not result.not_held:
+        verdict = f"{result.kind.capitalize()}: {KIND_WORDS[result.kind][0].lower()}{KIND_WORDS[result.kind][1:]}"
+    lines = [f"{result.output}: {_on_disk(result.source_bytes, result.bytes)}", f"  {_rate_and_quality(result)}"]
+    return [*lines, *([f"  {verdict}"] if result.source_bytes or result.not_held else []), *regional, *_region(result)]
 
 
 def _quality(psnr: float | None, max_error: float | None) -> str:
@@ -95,10 +124,9 @@ def _quality(psnr: float | None, max_error: float | None) -> str:
     return f"PSNR {number(psnr, '.2f')} dB, largest error {number(max_error, '.6g')}"
 
 
-def _size_and_quality(result: results.CompressResult | results.ArchiveInfo) -> str:
-    exact = f" ({result.bytes:,} bytes)" if result.bytes >= 1000 else ""
+def _rate_and_quality(result: results.CompressResult | results.ArchiveInfo) -> str:
     return (
-        f"{size(result.bytes)}{exact}, ratio {result.ratio:.2f}:1, {result.bits:.3f} bits a sample, "
+        f"Against uncompressed samples: ratio {result.ratio:.2f}:1, {result.bits:.3f} bits a sample, "
         f"{_quality(result.psnr, result.max_error)}{', lossless' if result.lossless else ''}"
     )
 
@@ -115,9 +143,19 @@ def _datasets(datasets: Sequence[results.DatasetInfo], stored_files: list[str]) 
     return [*lines, f"  {len(stored_files)} file(s) stored as they are"] if stored_files else lines
 
 
+def _original(info: results.ArchiveInfo) -> list[str]:
+    stored = " It is stored as it is, or transcoded." if info.is_stored else ""
+    words = KIND_WORDS.get(info.kind, "Not all of it is held: keep it.")
+    return [f"Source: {info.source}. {words}{stored}"] if info.source else []
+
+
 def _info(info: results.ArchiveInfo) -> list[str]:
     if info.product and not info.dataset:
-        return [f"{info.path}: Terrafold archive of {info.product}", *_datasets([], info.stored_files)]
+        return [
+            f"{info.path}: Terrafold archive of {info.product}",
+            *_original(info),
+            *_datasets([], info.stored_files),
+        ]
     modes, by_band = dict.fromkeys(map(_mode, info.codings)), codings(info.codings)
     raster = f"Raster {info.dataset}".strip()
     name = re.search(r'"([^"]*)"', info.crs)
@@ -128,7 +166,9 @@ def _info(info: results.ArchiveInfo) -> list[str]:
         f"Nodata: {', '.join(dict.fromkeys(value or 'none' for value in info.nodata))}; mask: {info.mask or 'none'}",
         f"Bands are coded: {', '.join(modes)}",
         *(f"  {line}" for line in by_band if len(by_band) > 1 or not line.endswith(f": {next(iter(modes))}")),
-        f"Size: {_size_and_quality(info)}",
+        f"Size: {_on_disk(info.source_bytes, info.bytes)}",
+        f"  {_rate_and_quality(info)}",
+        *_original(info),
     ]
     if info.product:
         sensor = f" ({info.sensor})" if info.sensor else ""
@@ -230,12 +270,29 @@ def verdict_line(verdict: results.Verdict) -> str:
         promise = f"breaks its promise: {'; '.join(verdict.broken)}" if verdict.broken else "keeps its promise"
         lacks = f" It does not hold {'; '.join(verdict.not_held)}." if verdict.not_held else ""
         return f"KEEP {verdict.source}: {verdict.archive} {promise}.{lacks}"
-    source = f"the rasters of {verdict.source}" if verdict.only_rasters else verdict.source
-    if verdict.lossless:
-        return f"OK: {verdict.archive} holds every value of {source} exactly, and lacks nothing else there."
+    start = f"OK, {verdict.kind}: {verdict.archive}"
+    if verdict.kind == "identical":
+        return f"{start} gives the very bytes of {verdict.source} back, by SHA-256."
+    if verdict.kind == "equivalent":
+        return f"{start} holds every value of {verdict.source} exactly, and all the rest. It is encoded anew."
+    largest: dict[str, float] = {}
+    for band in verdict.errors:
+        largest[band.unit] = max(largest.get(band.unit, 0), band.max_error)
+    errors = " or ".join(_physical(value, unit) for unit, value in list(largest.items())[:4])
+    off = f"which are off by up to {errors}" if errors else "in its overviews or under its mask"
     return (
-        f"OK: {verdict.archive} keeps its promise, and lacks nothing else of {source}. "
-        f"It is not lossless: values are off by up to {number(verdict.max_error, '.6g')}."
+        f"{start} keeps its promise, and holds all of {verdict.source} but the exact values{',' * bool(errors)} {off}."
+    )
+
+
+def _band_errors(errors: list[results.BandError]) -> list[str]:
+    lines = [
+        f"  {own.dataset} band {own.band} {own.name}".rstrip().replace("   band", "  Band")
+        + f": off by up to {_physical(own.max_error, own.unit)}, RMS {_physical(own.rmse, own.unit)}"
+        for own in errors
+    ]
+    return (
+        lines if len(lines) <= 2 * BANDS_LISTED else [*lines[:BANDS_LISTED], "  The JSON output has the other bands."]
     )
 
 
@@ -243,9 +300,12 @@ def _verification(result: results.VerifyResult) -> list[str]:
     """What fails in a single archive is the result's `problem`."""
     lines = [verdict_line(verdict) for verdict in result.verdicts if verdict.ok]
     if len(result.verdicts) == 1 and lines and not result.verdicts[0].lossless:
-        lines += [f"  {line}" for line in result.verdicts[0].promise]
+        lines += [*(f"  {line}" for line in result.verdicts[0].promise), *_band_errors(result.verdicts[0].errors)]
     lines += [*(failure.cause for failure in result.failed), *(f"In no archive: {name}" for name in result.left_out)]
-    return [*lines, f"OK: all {result.tiles} tile(s) decode and match their checksums."] if result.ok else lines
+    if result.ok and not result.verdicts:
+        lines.append(f"All {result.tiles} tile(s) decode and match their checksums.")
+        lines.append("Nothing was compared with a source. Give it with the against option before you delete it.")
+    return lines
 
 
 def _diagnosis(result: results.DoctorResult) -> list[str]:
@@ -260,11 +320,11 @@ def _diagnosis(result: results.DoctorResult) -> list[str]:
 def summary(result: Any) -> list[str]:
     if isinstance(result, results.CompressResult):
         if result.datasets or result.stored_files:
-            share = _before_and_after(result.source_bytes, result.bytes)
-            return [*_compression(result), *share, *_datasets(result.datasets, result.stored_files)]
+            return [*_compression(result), *_datasets(result.datasets, result.stored_files)]
         return _compression(result) + ([] if result.lossless or not result.bands else _band_qualities(result.bands))
     if isinstance(result, results.DecompressResult) and result.files:
-        return [f"{result.output}: {len(result.files)} file(s), {size(result.bytes)}"]
+        kind = f", {result.kind}" if result.kind in KIND_WORDS else ""
+        return [f"{result.output}: {len(result.files)} file(s), {size(result.bytes)}{kind}"]
     if isinstance(result, results.DecompressResult):
         line = f"{result.output}: {result.width} × {result.height} pixels, {result.bands} band(s), {size(result.bytes)}"
         return [f"{line}, enhanced" if result.enhanced else line, *_region(result)]
@@ -293,10 +353,10 @@ def summary(result: Any) -> list[str]:
         return lines
     if isinstance(result, results.BatchResult):
         return [
+            *_before_and_after(result.source_bytes, result.bytes),
             *(line for written in result.written for line in _compression(written)),
             *(f"Failed: {failure.cause}" for failure in result.failed),
             f"{len(result.written)} compressed, {result.skipped} finished earlier, {len(result.failed)} failed.",
-            *_before_and_after(result.source_bytes, result.bytes),
         ]
     if isinstance(result, results.TrainResult):
         return _training(result)

@@ -196,10 +196,15 @@ class DecompressOptions(RunOptions):
     region_output: Path | None = f.path(*_REGION_OUTPUT)
     enhance: bool = f.flag("Enhance (invents texture)", "For viewing, never for measurement. The output is marked.")
     enhancer: Path | None = f.model_file("Enhancer", "One that you trained, instead of the bundled RGB one.")
+    original: bool = f.flag("Original", "The source in its own format, with its side files. No file is replaced.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._at_most_one("enhance", "salvage")
+        for name in ("window", "region_output", "enhance", "dataset") if self.original else ():
+            self._at_most_one("original", name)
+        if self.original and self.level:
+            raise OptionError("The original comes back at full resolution only. Leave the level out.")
         if self.enhancer is not None and not self.enhance:
             raise OptionError("An enhancer is only used with enhance. Turn that on, or leave the enhancer out.")
         if self.enhance and self.level:

@@ -14,10 +14,12 @@ from ...definitions.urls import as_url, file_name, without_credentials
 from ...preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION, dataset_name, split_dataset
 from ..codec.parts import PARTS
 from ..records import UnknownKey
+from .blocks import MALFORMED
 from .byte_sources import open_bytes
-from .contents import CHUNK, Contents, PackedFile
+from .contents import CHUNK, Contents
 from .header import Header
 from .index import CHECKSUM, SPARE, TileIndex, entry_size, part_seed, without_crc32
+from .packed_file import PackedFile
 
 RESTORE = "Restore it from a copy"
 PREFETCH_BYTES = 16 << 20
@@ -135,7 +137,8 @@ class Container:
     def _chosen(self) -> int:
         names = [header.name for header in self.contents.rasters]
         if not names:
-            raise ArchiveError(f"{self.path} holds only stored files, and no raster. Decompress it into a folder.")
+            remedy = "Decompress it into a folder" if self.contents.is_folder else "Decompress its original"
+            raise ArchiveError(f"{self.path} holds only stored files, and no raster. {remedy}.")
         if not self.dataset:
             return 0
         found = [n for n, name in enumerate(names) if name == self.dataset]
@@ -177,27 +180,32 @@ class Container:
         """Still packed. The header has the hash that checks it."""
         return self._read(self._model_offset, self.header.model_bytes)
 
+    def file(self, number: int) -> PackedFile:
+        """A stored file. It has the checksums that check it."""
+        first, last = self._file_offsets[number : number + 2]
+
+        def read(start: int, end: int) -> bytes:
+            if end - start >= CHUNK:  # it is being read through
+                self.source.prefetch([(first + start, min(first + start + PREFETCH_BYTES, last))])
+            return self.source.read(first + start, min(first + end, last))
+
+        return PackedFile(self.contents.files[number], read)
+
+    def all_files(self) -> dict[str, PackedFile]:
+        """By name."""
+        return {entry.name: self.file(number) for number, entry in enumerate(self.contents.files)}
+
     def files(self) -> list[PackedFile]:
-        """The side files of a single raster, still packed. Each has the checksum that checks it."""
-        entries = [] if self.contents.product else self.contents.files
-        return [
-            PackedFile(entry, self._read(offset, entry.stored)) for entry, offset in zip(entries, self._file_offsets)
-        ]
+        """The side files, which also go beside a decompressed raster."""
+        files = self.all_files() if self.contents.side_files else {}
+        return [files[entry.name] for entry in self.contents.side_files]
 
     def file_chunks(self, number: int) -> Iterator[bytes]:
-        """A stored file, piece by piece. If it is damaged, ArchiveError comes before the end."""
-        entry, (start, end) = self.contents.files[number], self._file_offsets[number : number + 2]
-
-        def stored() -> Iterator[bytes]:
-            for at in range(start, min(end, self.size), CHUNK):
-                if (at - start) % PREFETCH_BYTES == 0:
-                    self.source.prefetch([(at, min(at + PREFETCH_BYTES, end))])
-                yield self._read(at, min(CHUNK, end - at))
-
+        """A stored file that needs no samples, piece by piece. If it is damaged, ArchiveError comes before the end."""
         try:
-            yield from entry.unpacked(stored())
-        except ValueError:
-            raise ArchiveError(f"{self.path} is damaged in its file {entry.name}.") from None
+            yield from self.file(number).pieces()
+        except MALFORMED:
+            raise ArchiveError(f"{self.path} is damaged in its file {self.contents.files[number].name}.") from None
 
     def parts(self, tile: int, count: int = PARTS, grid: int = 0) -> list[bytes]:
         """The first `count` parts of a tile. `grid` is 0 for the raster, and from 1 for its overviews."""

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import re
-import zlib
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from ...preamble import pack_header, unpack_header
 from ..raster.side_files import is_ending
@@ -19,6 +17,10 @@ RASTER_LIMIT = 4096
 PRODUCT_FILE_LIMIT = 1 << 16
 ALL_BANDS_LIMIT = 1 << 18  # with those of overviews
 PRODUCT_BYTES_LIMIT = 1 << 40
+SOURCE_BYTES_LIMIT = 1 << 48  # of the files that are no product
+KINDS = IDENTICAL, EQUIVALENT, LOSSY, KEEP = "identical", "equivalent", "lossy", "keep"  # how a source comes back
+MAIN = "*"  # the name of the source's own file
+PACKS = ("./tar", ".")  # the names of the zip, tar or gzip files that the others came from, innermost first
 CHUNK = 1 << 20
 ZLIB_GAIN = 1100  # no stream unpacks to more times its size
 _NOT_ON_WINDOWS = re.compile(r'[\\:*?"<>|\x01-\x1f]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d) *(\.|$)', re.IGNORECASE)
@@ -35,51 +37,41 @@ def is_safe_path(path: str, on_windows: bool = False) -> bool:
     return is_plain and not (on_windows and any(map(_NOT_ON_WINDOWS.search, parts)))
 
 
-def _inflated(stored: Iterable[bytes]) -> Iterator[bytes]:
-    unpacker = zlib.decompressobj()
-    try:
-        for data in stored:
-            while chunk := unpacker.decompress(data, CHUNK):
-                yield chunk
-                data = unpacker.unconsumed_tail
-    except zlib.error as error:
-        raise ValueError(str(error)) from error
+def is_source_name(name: str) -> bool:
+    """Whether it names a file relative to a source; see `side_files.named_after`."""
+    if name.startswith(("/", "*/")):
+        return is_safe_path(name.partition("/")[2])
+    return "/" not in name and name[:1] in (MAIN, ".", "_") and is_safe_path(f"x{name}")
 
 
 @dataclass(frozen=True)
 class StoredFile:
-    name: str  # its path in a product; or the ending of a side file, as `side_files.ending_of` gives it
+    """A file of the source. `packed_file.PackedFile` reads it."""
+
+    name: str  # its path in a folder; or relative to the source, as `side_files.named_after` takes it
     size: int
-    stored: int  # its bytes in the archive: fewer if it is compressed with zlib
-    crc: int  # CRC-32 of the file
+    stored: int  # its bytes in the archive
+    crc: int | None = None  # of the file, if it is plain, or in zlib if that is shorter; None for a blob
 
-    def unpacked(self, stored: Iterable[bytes]) -> Iterator[bytes]:
-        """The file in bounded pieces, and never more of it than its size. Raises ValueError if it is damaged."""
-        size = crc = 0
-        for chunk in _inflated(stored) if self.stored < self.size else stored:
-            if (size := size + len(chunk)) > self.size:
-                break
-            crc = zlib.crc32(chunk, crc)
-            yield chunk
-        if (size, crc) != (self.size, self.crc):
-            raise ValueError("it fails its checksum")
+    @property
+    def is_blob(self) -> bool:
+        return self.crc is None
 
 
-class PackedFile(NamedTuple):
-    entry: StoredFile
-    data: bytes
+@dataclass(frozen=True)
+class Origin:
+    """The file or folder that an archive was made from.
 
-    @staticmethod
-    def of(name: str, content: bytes) -> PackedFile:
-        data = min(content, zlib.compress(content, 9), key=len)
-        return PackedFile(StoredFile(name, len(content), len(data), zlib.crc32(content)), data)
+    Attributes:
+        kind: How it comes back; one of KINDS.
+        lacks: In words, what the archive does not hold of it.
+        size: Its bytes, if the stored files do not tell.
+    """
 
-    def content(self) -> bytes | None:
-        """None if it is damaged."""
-        try:
-            return b"".join(self.entry.unpacked([self.data]))
-        except ValueError:
-            return None
+    name: str
+    kind: str = LOSSY
+    lacks: list[str] = field(default_factory=list)
+    size: int = 0
 
 
 @dataclass(frozen=True)
@@ -97,22 +89,52 @@ class Contents:
     rasters: list[Header]  # the first is the one that is read if none is named
     files: list[StoredFile] = field(default_factory=list)
     product: Product | None = None
+    source: Origin | None = None
+
+    @property
+    def is_folder(self) -> bool:
+        """Whether its files have paths, rather than names relative to the source."""
+        return bool(self.product and (self.product.kind == "folder" or not self.source))
+
+    @property
+    def source_bytes(self) -> int:
+        """What the source took on disk; 0 if that is not known."""
+        sizes = {file.name: file.size for file in self.files}
+        return (self.source.size or sizes.get(PACKS[-1]) or sum(sizes.values())) if self.source else 0
+
+    @property
+    def side_files(self) -> list[StoredFile]:
+        """Those that also go beside a decompressed raster."""
+        return [] if self.is_folder else [file for file in self.files if is_ending(file.name)]
 
     @property
     def tile_counts(self) -> list[int]:
         """Of each grid: every raster's own, and then those of its overviews."""
-        return [len(layout.grid) for header in self.rasters for layout in (header, *header.overviews)]
+        return [
+            0 if header.stored_as else len(layout.grid)
+            for header in self.rasters
+            for layout in (header, *header.overviews)
+        ]
 
     def paths(self) -> list[str]:
         """Of a product's files and empty folders."""
         members = [member.path for header in self.rasters for member in header.members]
-        return [*members, *(file.name for file in self.files), *(self.product.folders if self.product else ())]
+        files = [file.name for file in self.files if file.name not in PACKS] if self.is_folder else []
+        written = set(files) if self.source else set()
+        return [
+            *(path for path in members if path not in written),
+            *files,
+            *(self.product.folders if self.product else ()),
+        ]
 
     def _check_product(self, product: Product) -> None:
         paths, names = self.paths(), [header.name for header in self.rasters]
         require(product.kind in ("folder", "subdatasets"), "its product is of no known kind")
         require(len(paths) <= PRODUCT_FILE_LIMIT, f"it has more than {PRODUCT_FILE_LIMIT:,} files")
-        require(sum(file.size for file in self.files) <= PRODUCT_BYTES_LIMIT, "its files are too large")
+        require(
+            sum(file.size for file in self.files if file.name not in PACKS) <= PRODUCT_BYTES_LIMIT,
+            "its files are too large",
+        )
         require(all(map(is_safe_path, paths)), "a file's path leads out of its folder")
         parents = {path[: slash.start()] for path in paths for slash in re.finditer("/", path)}
         require(len(set(paths)) == len(paths) and parents.isdisjoint(paths), "two files have one path")
@@ -126,17 +148,30 @@ class Contents:
         for header in self.rasters:
             header.check()
         require(sum(self.tile_counts) <= TILE_LIMIT, f"it has more than {TILE_LIMIT:,} tiles")
-        require(
-            all(0 <= f.stored <= f.size <= ZLIB_GAIN * f.stored for f in self.files), "a file's size is out of range"
-        )
+        self._check_files()
         if self.product:
             self._check_product(self.product)
-            return
-        require(len(self.rasters) == 1, "it does not hold one raster")
-        require(len(self.files) <= FILE_LIMIT, f"it has more than {FILE_LIMIT} side files")
-        require(sum(file.size for file in self.files) <= FILE_BYTES_LIMIT, "its side files are too large")
-        require(all(is_ending(file.name) for file in self.files), "a side file has an unknown ending")
-        require(len({file.name.lower() for file in self.files}) == len(self.files), "two files have one name")
+        else:
+            require(len(self.rasters) == 1, "it does not hold one raster")
+
+    def _check_files(self) -> None:
+        names = [file.name for file in self.files]
+        require(len(names) <= PRODUCT_FILE_LIMIT, f"it has more than {PRODUCT_FILE_LIMIT:,} files")
+        require(len(set(names)) == len(names), "two files have one name")
+        for file in self.files:
+            is_bounded = file.is_blob or file.stored <= file.size <= ZLIB_GAIN * file.stored
+            require(min(file.stored, file.size) >= 0 and is_bounded, "a file's size is out of range")
+        require(sum(file.size for file in self.files) <= SOURCE_BYTES_LIMIT, "its files are too large")
+        if self.source:
+            require(is_safe_path(self.source.name) and "/" not in self.source.name, "its source's name is malformed")
+            require(self.source.kind in KINDS, "its source is of no known kind")
+        if not self.is_folder:
+            is_known = is_source_name if self.source else is_ending
+            require(all(is_known(name) or name in PACKS for name in names), "a side file has an unknown ending")
+            side_files = self.side_files
+            require(len(side_files) <= FILE_LIMIT, f"it has more than {FILE_LIMIT} side files")
+            require(sum(file.size for file in side_files) <= FILE_BYTES_LIMIT, "its side files are too large")
+            require(len({file.name.lower() for file in side_files}) == len(side_files), "two files have one name")
 
     def to_bytes(self) -> bytes:
         return pack_header(to_json(self))

@@ -31,6 +31,22 @@ OPTION_VALUES = {
     "BYTE_ORDER": "[01]",
     "NBITS": "[1-9]|[12][0-9]|3[012]",
 }
+# The drivers that may read a stored file, with its suffix. None of them follows a path that the file gives.
+STORED_DRIVERS = {
+    "GTiff": ".tif",
+    "JPEG": ".jpg",
+    "JP2OpenJPEG": ".jp2",
+    "PNG": ".png",
+    "WEBP": ".webp",
+    "GIF": ".gif",
+    "BMP": ".bmp",
+    "GRIB": ".grib",
+    "ENVI": ".img",
+    "EHdr": ".bil",
+    "AAIGrid": ".asc",
+    "GRASSASCIIGrid": ".asc",
+    "XYZ": ".xyz",
+}
 NO_PICTURE = "holds no picture, only what its task codec classifies by"
 
 
@@ -45,7 +61,10 @@ class Quality:
 
 @dataclass(frozen=True)
 class Member:
-    """A file of a product that is written again from the bands of a raster."""
+    """A file of a product that is written again from the bands of a raster.
+
+    Unless it is among the stored files too, GDAL writes it, by `driver`, `options` and `profile`.
+    """
 
     path: str
     band: int = 0  # its first, from 0; it ends where the next member starts
@@ -72,6 +91,7 @@ class Header(Layout):
     overviews: list[Overview] = field(default_factory=list)  # finest first
     checksum: int = 0  # of several tiles; through the header's own, it ties each part to this version of the file
     statistics: list[BandStatistics | None] = field(default_factory=list)  # by band, if they are stored
+    stored_as: str = ""  # a key of STORED_DRIVERS, if there are no tiles and GDAL reads the source's stored file
 
     def member_bands(self) -> list[slice]:
         starts = [member.band for member in self.members]
@@ -86,6 +106,8 @@ class Header(Layout):
         _check_layout(self, self.relative)
         self._check_members()
         self._check_overviews()
+        is_plain = self.stored_as in STORED_DRIVERS and not (self.lossy or self.region or self.overviews or self.name)
+        require(not self.stored_as or is_plain, "its stored raster is out of range")
         require(len(self.statistics) in (0, len(self.profile.bands)), "it does not have statistics for each band")
 
     def _check_overviews(self) -> None:

@@ -122,6 +122,8 @@ class Archive(TileReader):
 
     def read_masks(self, window: Window) -> np.ndarray:
         """The masks of `read_block` at full resolution, without the cost of its samples."""
+        if self._stored:
+            return self.read_block(window).masks
         masks, codec = np.empty((self.profile.mask_planes, *window.shape), bool), self.codec
         for tile in self.prefetching(self.header.grid.touching(window), PARTS - 1):
             place = self.header.grid.window(tile)
@@ -156,6 +158,8 @@ class Archive(TileReader):
             yield from ((tile, self.read_block(grid.window(tile))) for tile in tiles)
 
     def close(self) -> None:
+        if self._stored:
+            self._stored.close()
         self.container.close()
 
     def __enter__(self) -> Archive:

@@ -19,6 +19,7 @@ from ..raster.grid import Window
 from ..results import Damage
 from ..summaries import listed
 from .container import RESTORE, Container
+from .stored_raster import StoredRaster
 from .tile_cache import TileCache
 
 
@@ -44,6 +45,8 @@ class TileReader:
         self.container, self._grid, self._cache, self._threads, self._device = container, grid, cache, threads, device
         self._layout: Layout = (container.header, *container.header.overviews)[grid]
         self.profile, self._identity = self._layout.profile, object()
+        driver = container.header.stored_as
+        self._stored = StoredRaster(list(container.all_files().values()), driver, self.profile) if driver else None
 
     def user_model(self) -> UserModel | None:
         return None
@@ -65,6 +68,9 @@ class TileReader:
         place = Window(left, top, right - left, bottom - top)
 
         def decode() -> TileData:
+            if self._stored:
+                block = self._stored.read(window, stored)
+                return TileData(block, np.zeros(block.planes.shape[1:], np.uint8))
             return codec.decode(self.container.parts(tile, PARTS - stored, self._grid), window.shape, stored)
 
         try:
@@ -84,6 +90,8 @@ class TileReader:
         return (self._identity, tile, min(level, PARTS - 1)) in self._cache
 
     def prefetching(self, tiles: list[int], level: int) -> Iterator[int]:
+        if self._stored:
+            return iter(tiles)
         return self.container.prefetching(tiles, max(PARTS - level, 1), self._grid)
 
     def pieces(self, area: Window, level: int) -> Iterator[tuple[Window, TileData | DamagedTile]]:

@@ -8,9 +8,10 @@ from typing import BinaryIO
 
 from ...preamble import MAGIC, PREAMBLE, VERSION
 from ..codec.parts import PARTS
-from .contents import Contents, PackedFile
+from .contents import Contents, Origin
 from .header import Header
 from .index import CHECKSUM, ENTRY, SPARE, part_seed, with_crc32
+from .packed_file import PackedFile
 
 ReadPart = Callable[[int, int], bytes]  # by the number of the tile, through all grids, and that of the part
 
@@ -32,13 +33,15 @@ def contents_size(contents: Contents, tile_bytes: Iterable[int]) -> int:
     return start + stored + sum(tile_bytes) + (start + SPARE.size if contents.product else 0)
 
 
-def fixed_size(header: Header, files: Sequence[PackedFile] = ()) -> int:
+def fixed_size(header: Header, files: Sequence[PackedFile] = (), origin: Origin | None = None) -> int:
     """The size of the file of one raster, without its tiles and their index entries."""
-    contents = Contents([header], [file.entry for file in files])
+    contents = Contents([header], [file.entry for file in files], source=origin)
     return contents_size(contents, ()) - ENTRY.size * sum(contents.tile_counts)
 
 
-def write_contents(file: BinaryIO, contents: Contents, read: ReadPart, model: bytes, files: Iterable[bytes]) -> int:
+def write_contents(
+    file: BinaryIO, contents: Contents, read: ReadPart, model: bytes, files: Iterable[PackedFile]
+) -> int:
     """Returns the size of the file."""
     head, first_tiles = _head(contents), list(accumulate(contents.tile_counts, initial=0))
     (header_crc,), sizes = CHECKSUM.unpack(head[-CHECKSUM.size :]), [[0] * PARTS for _ in range(first_tiles[-1])]
@@ -50,7 +53,8 @@ def write_contents(file: BinaryIO, contents: Contents, read: ReadPart, model: by
                 for part in parts:
                     if data := read(tile, part):
                         sizes[tile][part] = file.write(with_crc32(data, part_seed(header_crc, tile, part)))
-    file.writelines(files)
+    for packed in files:
+        file.writelines(packed.stored())
     start = head + with_crc32(b"".join(ENTRY.pack(*entry) for entry in sizes))
     if contents.product:  # a spare copy, so that no one fault costs the whole download
         file.write(start + SPARE.pack(len(start)))
@@ -61,8 +65,13 @@ def write_contents(file: BinaryIO, contents: Contents, read: ReadPart, model: by
 
 
 def write_archive(
-    file: BinaryIO, header: Header, read: ReadPart, model: bytes = b"", files: Sequence[PackedFile] = ()
+    file: BinaryIO,
+    header: Header,
+    read: ReadPart,
+    model: bytes = b"",
+    files: Sequence[PackedFile] = (),
+    origin: Origin | None = None,
 ) -> int:
     """`write_contents` for one raster."""
-    contents = Contents([header], [packed.entry for packed in files])
-    return write_contents(file, contents, read, model, [packed.data for packed in files])
+    contents = Contents([header], [packed.entry for packed in files], source=origin)
+    return write_contents(file, contents, read, model, files)

@@ -51,9 +51,9 @@ class DiskSources:
         return [path.relative_to(self._folder).as_posix() for path in everything_in(self._folder)]
 
     def holds_unrecorded(self, name: str, archive: str) -> States:
-        """If the run was stopped, or was a release's that stored no side files."""
+        """If the run was stopped before it could record them."""
         source, written = self._folder / name, os.stat(archive).st_mtime_ns
-        return file_states(source, [f for f in held_files(source, self._products) if f.stat().st_mtime_ns <= written])
+        return file_states(source, [f for f in held_files(source, archive) if f.stat().st_mtime_ns <= written])
 
     def products(self) -> list[str]:
         found = sources_in(self._folder)

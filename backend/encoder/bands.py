@@ -61,6 +61,13 @@ def _with_nodata(profile: Profile, value: float) -> Profile:
     return with_fill(profile, {band: [value] for band in others} if np.isfinite(value) else {})
 
 
+def with_nodata_option(profile: Profile, nodata: float | str | None) -> Profile:
+    """`profile` after the option of that name."""
+    if nodata == NONE:
+        return replace(profile, bands=[replace(band, fill=[]) for band in profile.bands])
+    return profile if nodata is None else _with_nodata(profile, float(nodata))
+
+
 def _with_alpha_as_data(survey: Survey) -> Profile:
     """Transparency is mostly off or on. GDAL also tags the fourth of four byte bands as alpha, whatever it holds."""
     profile, drawn = survey.profile, np.concatenate([tile.drawn.planes[:, 0] for tile in survey.tiles.values()], 1)
@@ -150,10 +157,7 @@ def understand(
 ) -> Survey:
     """Survey `raster`, or its `tiles`. The survey's profile has each band's kind and fill."""
     profile, tiles = raster.profile, range(len(grid)) if tiles is None else tiles
-    if overrules.nodata == NONE:
-        profile = replace(profile, bands=[replace(band, fill=[]) for band in profile.bands])
-    elif overrules.nodata is not None:
-        profile = _with_nodata(profile, float(overrules.nodata))
+    profile = with_nodata_option(profile, overrules.nodata)
     survey = Survey(raster, profile, grid, threads).read(tiles, to_coded, progress=progress)
     if profile.planes_a_band == 2:
         return survey

@@ -11,8 +11,9 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from ..archive.contents import PackedFile
+from ..archive.contents import Origin
 from ..archive.header import Header, Quality
+from ..archive.packed_file import PackedFile
 from ..archive.writer import fixed_size, stored_size, write_archive
 from ..codec.layout import BandGroup
 from ..codec.lossy import Steps
@@ -44,6 +45,7 @@ class EncodeContext:
     region_gain: float = 1.0  # how many times tighter a relative bound is inside the region
     has_statistics: bool = False
     reduced: Reduced | None = None  # for overviews; it is filled as tiles are encoded
+    origin: Origin | None = None
 
 
 class EncodedTile(NamedTuple):
@@ -193,7 +195,12 @@ class Draft:
 
     @cached_property
     def size(self) -> int:
-        return fixed_size(self.header, self.context.files) + sum(tile.size for tile in self.stored_tiles())
+        fixed = fixed_size(self.header, self.context.files, self.context.origin)
+        return fixed + sum(tile.size for tile in self.stored_tiles())
+
+    def enclosing(self, files: Sequence[PackedFile], origin: Origin | None) -> Draft:
+        """The same tiles with other stored files."""
+        return replace(self, context=replace(self.context, files=files, origin=origin))
 
     def write(self, file: BinaryIO) -> int:
         context, tiles = self.context, self.stored_tiles()
@@ -205,4 +212,4 @@ class Draft:
             return tiles[tile].read_part(context.spool, part)
 
         model = self.codec.model.packed if self.codec.model and self.plan.model_bytes else b""
-        return write_archive(file, self.header, read, model, context.files)
+        return write_archive(file, self.header, read, model, context.files, context.origin)

@@ -10,8 +10,9 @@ import numpy as np
 
 from ...definitions.fields import listed
 from ...definitions.options import CompressOptions
-from ..archive.contents import PackedFile
+from ..archive.contents import Origin
 from ..archive.header import Header
+from ..archive.packed_file import PackedFile
 from ..parallel import Progress, ProgressTracker, thread_count
 from ..raster.block import Raster
 from ..raster.memory import MemoryRaster
@@ -64,10 +65,11 @@ def encode(
     progress: Progress,
     files: Sequence[PackedFile] = (),
     bare: Header | None = None,
+    origin: Origin | None = None,
 ) -> Encoding:
     """`spool` is a temporary file for the encoded tiles. It has to stay open until the draft is written.
 
-    `bare` takes the place of what `bare_header` would give.
+    `bare` takes the place of what `bare_header` would give. `files` and `origin` count towards a size.
     """
     tracker, bare = ProgressTracker(progress), bare or bare_header(raster.profile, models.codec.capabilities)
     check_bands(options, raster.profile)
@@ -89,7 +91,7 @@ def encode(
     gain, named = region_gain(options), [number - 1 for number in listed(options.exact_bands or 0)]
     reduced = Reduced(header.profile, FIRST_LEVEL, named) if has_overviews(header) else None
     context = EncodeContext(raster, region, survey.peak, spool, threads, options.device, tracker, files, gain)
-    context = replace(context, has_statistics=has_statistics(header), reduced=reduced)
+    context = replace(context, has_statistics=has_statistics(header), reduced=reduced, origin=origin)
     search = TargetSearch(Draft(context, header, models.codec), bare, options, survey)
     draft = search.run()
     bands = band_qualities(draft, survey)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -69,6 +68,7 @@ def spreads(survey: Survey) -> list[float]:
 def band_qualities(draft: Draft, survey: Survey) -> list[BandQuality]:
     errors, count, qualities = draft.errors(), draft.plan.profile.planes_a_band, []
     for index, (coding, spread) in enumerate(zip(band_codings(draft.header), spreads(survey))):
+        band = draft.plan.profile.bands[index]
         planes = slice(index * count, (index + 1) * count)
         rmse = math.sqrt(errors.squares[planes].sum() / max(errors.count[planes].sum(), 1))
         group = draft.plan.lossy.group_of(index) if draft.plan.lossy and coding.transform == "log" else None
@@ -80,6 +80,8 @@ def band_qualities(draft: Draft, survey: Survey) -> list[BandQuality]:
                 spread=spread,
                 max_relative_error=draft.max_relative_error(index) if coding.mode == "relative" else None,
                 max_decibels=float(draft.coded_errors().largest[index] * group.step * DECIBELS) if group else None,
+                scale=abs(band.scale),
+                unit=band.physical_unit,
             )
         )
     return qualities
@@ -126,21 +128,6 @@ def peak_warnings(survey: Survey, mean_square: float) -> list[str]:
         f"A few outliers set the peak of {survey.peak:.6g}, so the PSNR flatters: against the range of the other "
         f"values, {usual:.6g}, it is {psnr(usual, mean_square):.1f} dB."
     ]
-
-
-def source_bytes(draft: Draft) -> int:
-    """Of the files that the raster was read from, and its side files; 0 if it is in none on disk."""
-    paths = {os.path.realpath(name) for name in draft.context.raster.files}
-    sizes = [os.path.getsize(path) for path in paths if os.path.isfile(path)]
-    return sum(sizes) + sum(file.entry.size for file in draft.context.files) if sizes else 0
-
-
-def size_warning(draft: Draft) -> list[str]:
-    """The ratio counts from the uncompressed samples, and says nothing of the file that the user has."""
-    if not 0 < (before := source_bytes(draft)) < draft.size:
-        return []
-    also = "" if draft.lossless else ", and is lossy"
-    return [f"The archive is larger than its source, {draft.size:,} bytes against {before:,}{also}. Keep the source."]
 
 
 def warnings(draft: Draft, survey: Survey, qualities: list[BandQuality]) -> list[str]:

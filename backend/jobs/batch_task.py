@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import glob
 import posixpath
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 from ...definitions.errors import Cancelled, OptionError, TerrafoldError
 from ...definitions.options import CompressOptions
 from ...definitions.urls import as_url, without_credentials
-from ..archive.container import Container
 from ..archive.journal import JournalEntry
 from ..batching.outputs import write_receipt
 from ..batching.plan import FILES
@@ -20,10 +19,9 @@ from ..batching.sources import Download, States
 from ..fallback import with_cpu_fallback
 from ..output import writing
 from ..parallel import Progress, no_progress
-from ..products.coverage import file_states, held_files
+from ..products.coverage import file_states, source_files
 from ..products.opening import find_product
 from ..raster.recognition import rasters_among
-from ..raster.side_files import named_after, side_files
 from ..remote.transfer import download_all, renamed, scratch_folder, upload
 from ..results import CompressResult, Failure
 
@@ -74,19 +72,16 @@ def _with_own_files(task: Task, stack: ExitStack) -> CompressOptions:
 
 
 def _compress(source: Path, output: Path, options: CompressOptions, is_whole: bool, progress: Progress) -> Written:
-    from .compress import compress, compress_raster
+    from .compress import compress
+    from .compress_raster import compress_raster
 
     with writing(output):
         output.parent.mkdir(parents=True, exist_ok=True)
-    beside = {file: file_states(source, [file]) for file in side_files(source)}
     job = compress if is_whole else compress_raster
-    holds = file_states(source, held_files(source, is_whole))  # before they are read, in case they change meanwhile
+    states = file_states(source, source_files(source, is_whole))  # before they are read, in case they change meanwhile
     result = with_cpu_fallback(lambda own: job(source, output, own, progress), options)
-    with closing(Container(str(output))) as container:
-        for entry in container.contents.files if container.contents.product else ():
-            holds |= beside.get(source.with_name(Path(entry.name).name), {})
-        for stored in container.files():
-            holds |= beside.get(named_after(source, stored.entry.name), {})
+    held = file_states(source, list(map(Path, result.files)))
+    holds = {name: state for name, state in states.items() if name in held}
     return Written(result, holds)
 
 

@@ -15,6 +15,7 @@ from ...definitions.options import CompareOptions, Path
 from ...definitions.urls import as_url
 from ..archive.coding import band_codings
 from ..archive.container import Container, is_archive
+from ..archive.contents import MAIN, PACKS
 from ..archive.opening import open_raster
 from ..archive.reader import Archive
 from ..encoder.bands import Overrules, understand
@@ -193,7 +194,9 @@ def _compare_product(source: Path, container: Container, options: CompareOptions
                 with archive, closing(Stack(header.name, names, header.profile)) as stack:
                     stack.files += [os.fspath(source), *names]
                     results[header.name] = _compare_rasters(stack, archive, own, report)
-    stored = {file.name for file in container.contents.files}
+    members = {member.path for header in container.contents.rasters for member in header.members}
+    stored = {file.name for file in container.contents.files} - {*members, *PACKS, MAIN}
+    changed = [name for name in changed if name in stored]
     return replace(
         next(iter(results.values()), CompareResult(0, None, None, None, None, None, None)),
         notes=[f"{name}: {note}" for name, result in results.items() for note in result.notes],

@@ -5,15 +5,20 @@ from __future__ import annotations
 import math
 import os
 import tempfile
+from dataclasses import replace
 from pathlib import Path as FilePath
 
 from ...definitions.errors import OutputError
 from ...definitions.options import CompressOptions, Path
+from ..archive.contents import PACKS, Origin
+from ..originals.belongings import belongings_of
 from ..output import checked_archive, staged, writing
 from ..parallel import Progress
 from ..products.opening import Found, open_product, source_bytes
 from ..products.packing import Coded, Packer
+from ..products.sorting import Sorted
 from ..results import CompressResult, DatasetQuality
+from .compress_stored import SLACK, StoredArchive, as_stored
 
 
 def _quality(coded: Coded) -> DatasetQuality:
@@ -33,16 +38,32 @@ def _quality(coded: Coded) -> DatasetQuality:
     )
 
 
-def _notes(packer: Packer, size: int, before: int) -> list[str]:
-    notes = [*packer.notes, *(f"{name}: {note}" for name, coded in packer.coded.items() for note in coded.notes)]
+def _notes(packer: Packer, size: int) -> list[str]:
+    notes = [
+        *packer.notes,
+        *packer.held.notes,
+        *(f"{name}: {note}" for name, coded in packer.coded.items() for note in coded.notes),
+    ]
     if packer.budget is not None and size > packer.budget:
         notes.append(
             f"The target of {int(packer.budget):,} bytes cannot be met: stored files, masks and exact layers leave too "
             f"little. The archive has {size:,}."
         )
-    if size > before:
-        notes.append(f"The archive is larger than its source, {size:,} bytes against {before:,}. Keep the source.")
     return notes
+
+
+def _held_files(found: Found, contents: Sorted, packer: Packer) -> list[str]:
+    if contents.belongings:
+        return [str(path) for name, path in contents.belongings.files.items() if name in packer.held.files]
+    return [str(found.path)] if contents.pack else [str(found.path / name) for name in packer.held.files]
+
+
+def _as_it_is(found: Found, contents: Sorted, packer: Packer, before: int) -> StoredArchive | None:
+    """A source that is one file, if its archive would be larger. In a folder, each dataset has had that choice."""
+    if packer.size <= before + SLACK or not (contents.belongings or contents.pack):
+        return None
+    stored = as_stored(contents.belongings or belongings_of(found.path), packer.workshop)
+    return stored if stored.size < packer.size else None
 
 
 def compress_product(found: Found, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
@@ -51,11 +72,22 @@ def compress_product(found: Found, output: Path, options: CompressOptions, progr
         raise OutputError(f"{output} lies within {found.path}, which is never changed. Choose another place.")
     with writing(target), tempfile.TemporaryFile(dir=target.parent) as spool:
         with open_product(found, target.parent, progress) as (product, contents):
-            packer = Packer(product, contents, options, spool, progress)
+            before = contents.belongings.size if contents.belongings else source_bytes(found.path)
+            origin = Origin(FilePath(os.path.abspath(found.path)).name or product.name, size=before)
+            packer = Packer(product, origin, contents, options, spool, target.parent, progress)
             packer.run()
+        files = _held_files(found, contents, packer)
+        if (stored := _as_it_is(found, contents, packer, before)) is not None:
+            with staged(target, stored.size) as path, open(path, "wb") as file:
+                stored.write(file)
+            note = "The source is stored as it is, without loss, because that is no larger than coding it."
+            result = stored.result(output, packer.raw_bytes, packer.samples, [note])
+            return replace(
+                result, files=list(map(str, (contents.belongings or belongings_of(found.path)).files.values()))
+            )
         with staged(target, packer.size) as path, open(path, "wb") as file:
             size = packer.write(file)
-    datasets, before = [_quality(coded) for coded in packer.coded.values()], source_bytes(found.path)
+    datasets = [_quality(coded) for coded in packer.coded.values()]
     inside, outside = next((coded.areas for coded in packer.coded.values() if coded.areas), (None, None))
     return CompressResult(
         output=os.fspath(output),
@@ -68,9 +100,12 @@ def compress_product(found: Found, output: Path, options: CompressOptions, progr
         target_met=size <= (packer.budget or size) and all(coded.is_target_met for coded in packer.coded.values()),
         inside=inside,
         outside=outside,
-        notes=_notes(packer, size, before),
+        notes=_notes(packer, size),
         bands=datasets[0].bands if datasets else [],
         source_bytes=before,
         datasets=datasets,
-        stored_files=[file.entry.name for file in packer.files],
+        stored_files=[name for name, file in packer.held.files.items() if not file.sample_bytes and name not in PACKS],
+        kind=packer.kind,
+        not_held=packer.held.lacks,
+        files=files,
     )

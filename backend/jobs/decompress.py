@@ -39,27 +39,39 @@ def _with_masks(profile: Profile, block: Block) -> Block:
     return Block(block.planes, shown if profile.mask == "band" else np.ones_like(shown[:1]))
 
 
-def _whole_product(
-    container: Container, output: Path, options: DecompressOptions, progress: Progress
-) -> DecompressResult:
-    from ..products.restoring import restore
+def _as_files(container: Container, output: Path, options: DecompressOptions, progress: Progress) -> DecompressResult:
+    from ..products.restoring import restore_folder, restore_original
 
     if options.window or options.level or options.enhance or options.region_output:
         raise OptionError(f"That is for one raster, and {output} would be a folder. Give a name that ends in .tif.")
-    damaged, notes = restore(container, FilePath(os.path.abspath(output)), options, progress)
-    contents, first = container.contents, [header.profile for header in container.contents.rasters[:1]]
-    files = [path for path in contents.paths() if FilePath(output, path).is_file()]
-    size = sum(FilePath(output, path).stat().st_size for path in files)
+    contents = container.contents
+    if options.original or not (contents.rasters or contents.is_folder):
+        name = os.fspath(output) if options.original else os.path.join(output, "")
+        restored = restore_original(container, name, options, progress)
+    else:
+        restored = restore_folder(container, FilePath(os.path.abspath(output)), options, progress)
+    first = [header.profile for header in contents.rasters[:1]]
     width, height, bands = (first[0].width, first[0].height, len(first[0].bands)) if first else (0, 0, 0)
-    return DecompressResult(os.fspath(output), size, width, height, bands, None, damaged, notes, files=files)
+    return DecompressResult(
+        output=os.fspath(output) if restored.output == FilePath(os.path.abspath(output)) else str(restored.output),
+        bytes=sum((restored.folder / path).stat().st_size for path in restored.files),
+        width=width,
+        height=height,
+        bands=bands,
+        region_output=None,
+        damaged=restored.damaged,
+        notes=restored.notes,
+        files=restored.files,
+        kind=restored.kind,
+    )
 
 
 def decompress(source: Path, output: Path, options: DecompressOptions, progress: Progress) -> DecompressResult:
     with Container(os.fspath(source), options.salvage, options.dataset) as container:
         suffix = FilePath(output).suffix.lower()
         is_raster = container.dataset or (suffix and suffix in SUFFIXES and not os.path.isdir(output))
-        if container.contents.product and not is_raster:
-            return _whole_product(container, output, options, progress)
+        if options.original or (container.contents.product and not is_raster):
+            return _as_files(container, output, options, progress)
         return _one_raster(container, output, options, progress)
 
 

@@ -8,6 +8,7 @@ import os
 from ...definitions.options import Path
 from ..archive.coding import band_codings
 from ..archive.container import Container
+from ..archive.contents import PACKS, Contents
 from ..archive.header import Header, Quality
 from ..raster.profile import Profile
 from ..results import ArchiveInfo, DatasetInfo
@@ -39,13 +40,21 @@ def _datasets(container: Container) -> list[DatasetInfo]:
     ]
 
 
+def _plain_files(contents: Contents) -> list[str]:
+    """The names of the files that no raster stands for."""
+    if contents.rasters and not contents.is_folder:
+        return [file.name for file in contents.side_files]
+    members = {member.path for header in contents.rasters for member in header.members}
+    return [file.name for file in contents.files if file.name not in members and file.name not in PACKS]
+
+
 def info(path: Path, dataset: str | None) -> ArchiveInfo:
     with Container(os.fspath(path), dataset=dataset) as container:
         contents, product, size = container.contents, container.contents.product, container.size
         header = container.header if contents.rasters or container.dataset else NO_RASTER
-        profile, stored = header.profile, [file.name for file in contents.files]
+        profile, stored = header.profile, _plain_files(contents)
         raw_bytes = sum(own.profile.raw_bytes for own in contents.rasters)
-        raw_bytes += sum(file.size for file in contents.files) if product else 0
+        raw_bytes += sum(file.size for file in contents.files if file.name in stored) if product else 0
         inside, codings = header.region_quality, band_codings(header)
         return ArchiveInfo(
             path=container.path,
@@ -85,5 +94,9 @@ def info(path: Path, dataset: str | None) -> ArchiveInfo:
             stored_files=stored if product else [],
             overviews=[overview.level for overview in header.overviews],
             statistics=header.statistics,
+            source=contents.source.name if contents.source else "",
+            source_bytes=contents.source_bytes,
+            kind=contents.source.kind if contents.source else "",
+            is_stored=bool(header.stored_as or not contents.rasters),
             models=[model for model in (header.lossy and header.lossy.model, header.exact_model) if model],
         )

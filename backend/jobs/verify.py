@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,12 @@ from ...definitions.options import Path as PathLike
 from ...definitions.options import VerifyOptions
 from ...definitions.urls import as_url
 from ..archive.container import RESTORE, Container, is_archive
+from ..archive.contents import KEEP, MAIN
 from ..archive.header import Header
 from ..archive.reader import Archive
 from ..archive.tiles import DamagedTile, list_damage
 from ..codec.tile import TileData
-from ..parallel import Progress
+from ..parallel import Progress, SteadyProgress, thread_count
 from ..raster.grid import Window
 from ..raster.remote_rasters import fetched, is_in_bucket
 from ..remote.folders import remote_state
@@ -38,11 +39,11 @@ def _damage(container: Container, damaged: list[Damage], overviews: list[str]) -
     except ArchiveError as error:
         return f"{error} Damaged: {list_damage(damaged) or 'no tile'}."
     places = [list_damage(damaged), *overviews] if damaged else [*overviews]
-    for number, file in enumerate(container.contents.files):
-        try:
-            deque(container.file_chunks(number), 0)
-        except ArchiveError:
-            places.append(f"its {'' if container.contents.product else 'side '}file {file.name}")
+    contents = container.contents
+    for name, file in container.all_files().items():
+        if not file.is_sound():
+            kind = "side file" if file.entry in contents.side_files and not contents.product else "file"
+            places.append(f"its {kind} {name.replace(MAIN, contents.source.name) if contents.source else name}")
     places += [] if container.has_whole_spare() else ["the spare copy of its header"]
     remedy = f"{RESTORE}, or decompress with the salvage option."
     return f"{container.path} is damaged in {' and '.join(places)}. {remedy}" if places else ""
@@ -106,20 +107,24 @@ def _verify_one(
     with Container(os.fspath(path), True, options.dataset) as container:
         is_whole_product = container.contents.product and not container.dataset
         headers, verdicts = container.contents.rasters if is_whole_product else [container.header], []
-        with closing(_Decoding(container, headers, options, progress)) as decoding:
+        steady = SteadyProgress(progress)
+        with closing(_Decoding(container, headers, options, steady)) as decoding:
             if source is not None:
                 from ..verification.product import judge_product
+                from ..verification.restoration import restoration_faults
                 from ..verification.verdict import judge
 
+                threads = thread_count(options.threads, 1)
+                restore = partial(restoration_faults, container, threads=threads, progress=steady.aside)
                 if is_whole_product:
-                    verdicts.append(judge_product(container, Path(source), decoding.tiles_of))
+                    verdicts.append(judge_product(container, Path(source), decoding.tiles_of, restore))
                 else:
                     archive, tiles = decoding.tiles_of(container.header)
-                    verdicts.append(judge(archive, source, tiles, names_in))
+                    verdicts.append(judge(archive, source, tiles, names_in, restore))
             decoding.finish()
         problem = _damage(container, decoding.damaged, decoding.damaged_overviews)
     if problem:
-        verdicts = [replace(verdict, ok=False, broken=["the archive is damaged"]) for verdict in verdicts]
+        verdicts = [replace(verdict, ok=False, kind=KEEP, broken=["the archive is damaged"]) for verdict in verdicts]
     elif verdicts and not verdicts[0].ok:
         problem = verdict_line(verdicts[0])
     notes = [note for verdict in verdicts for note in verdict.notes]

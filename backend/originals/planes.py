@@ -92,6 +92,19 @@ class BandRange:
         return self._planes.read([self._first + band for band in bands], rows, columns)
 
 
+class ShownPlanes:
+    """A mask that was read as samples, with SHOWN wherever they are not 0."""
+
+    def __init__(self, planes: Planes) -> None:
+        self._planes = planes
+        self.shape = planes.shape
+        self.dtype = np.dtype(np.uint8)
+
+    def read(self, bands: Sequence[int], rows: slice, columns: slice) -> np.ndarray:
+        """See `Planes`."""
+        return (self._planes.read(bands, rows, columns) != 0) * np.uint8(SHOWN)
+
+
 class HeldWindow:
     """A part of other planes that is read once, for the many small chunks within it."""
 

@@ -1,14 +1,12 @@
-"""The formats in which a band file can be written back with the same pixels. Any other file is stored as it is."""
+"""The formats of a product's band files, and how GDAL writes those of a version 2 archive back."""
 
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import rasterio
@@ -18,21 +16,12 @@ from ...definitions.errors import OutputError
 from ..archive.header import Member
 from ..raster.block import Block
 from ..raster.datasets import GDAL_ERRORS, gdal_settings, open_dataset, root_cause
-from ..raster.describe import describe
 from ..raster.geotiff import Write, geotiff_writer
 from ..raster.grid import Window
 from ..raster.profile import Profile
 
 TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 JP2_START = b"\0\0\0\x0cjP  "
-LOSSLESS_METHODS = ("DEFLATE", "LZW", "ZSTD", "PACKBITS")
-REWRITTEN_DOCUMENTS = {"GTiff": "xml:XMP", "JP2OpenJPEG": r"xml:(XMP|BOX_\d+|gml\.root-instance)"}
-
-
-class Format(NamedTuple):
-    driver: str
-    options: dict[str, str]
-    profile: Profile | None  # what the file itself says, without its sidecars
 
 
 def driver_for(path: Path) -> str:
@@ -54,41 +43,6 @@ def without_sidecars(path: Path) -> Iterator[Any]:
     settings = rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR", GDAL_PAM_ENABLED=False)
     with gdal_settings(), settings, open_dataset(str(path)) as dataset:
         yield dataset
-
-
-def _tiff(dataset: Any, profile: Profile) -> Format:
-    structure, (height, width) = dataset.tags(ns="IMAGE_STRUCTURE"), dataset.block_shapes[0]
-    method = structure.get("COMPRESSION", "NONE")
-    options = {"COMPRESS": method if method in (*LOSSLESS_METHODS, "NONE") else "DEFLATE"}
-    if dataset.overviews(1):
-        size = {"BLOCKSIZE": str(width)} if width == height >= 128 else {}
-        return Format("COG", {**options, **size, "PREDICTOR": "YES" if "PREDICTOR" in structure else "NO"}, profile)
-    options |= {key: structure[key] for key in ("INTERLEAVE", "PREDICTOR") if key in structure}
-    tiling = {"TILED": "YES", "BLOCKXSIZE": str(width)} if width != dataset.width else {}
-    return Format("GTiff", {**options, **tiling, "BLOCKYSIZE": str(height)}, profile)
-
-
-def format_of(path: Path, driver: str, profile: Profile) -> Format | None:
-    """None if rewriting would lose something. `profile` is that of the file with its sidecars."""
-    if driver == "ENVI":
-        header = profile.tags.get("ENVI", {})
-        options = {"INTERLEAVE": header.get("interleave", "").upper(), "BYTE_ORDER": header.get("byte_order", "0")}
-        is_bare = path.stat().st_size == profile.raw_bytes and profile.planes_a_band == 1
-        return Format(driver, options, None) if is_bare and options["INTERLEAVE"] in ("BSQ", "BIL", "BIP") else None
-    with without_sidecars(path) as dataset:
-        own, notes = describe(dataset)
-        documents = [domain for domain in own.tags if domain.startswith(("xml:", "json:"))]
-        has_documents = not all(re.fullmatch(REWRITTEN_DOCUMENTS[driver], domain) for domain in documents)
-        points_would_move = own.gcps and own.tags.get("", {}).get("AREA_OR_POINT") == "Point"
-        if notes or has_documents or points_would_move or own.epoch or own.type != profile.type:
-            return None
-        if driver == "GTiff":
-            return _tiff(dataset, own)
-        height, width = dataset.block_shapes[0]
-        options = {"BLOCKXSIZE": str(max(width, 32)), "BLOCKYSIZE": str(max(height, 32))}
-        options |= {key: value for key, value in dataset.tags(1, ns="IMAGE_STRUCTURE").items() if key == "NBITS"}
-        tags = {domain: items for domain, items in own.tags.items() if not domain.startswith("xml:gml")}
-        return None if own.mask or own.bands[0].colours else Format(driver, options, replace(own, tags=tags))
 
 
 @contextmanager

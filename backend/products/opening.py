@@ -11,6 +11,7 @@ from typing import NamedTuple
 from ...definitions.errors import RasterError
 from ..archive.container import is_archive
 from ..archive.contents import Product
+from ..originals.formats import datasets_of
 from ..parallel import Progress, no_progress
 from ..raster.datasets import GDAL_ERRORS, gdal_settings, open_dataset
 from ..raster.finding import is_raster_folder
@@ -18,8 +19,9 @@ from ..raster.names import is_gdal_name
 from ..raster.packs import PACK_ERRORS, pack_prefix
 from ..raster.recognition import rasters_in_pack
 from ..raster.source import SeveralRasters, Source
+from ..summaries import listed
 from .sorting import BAND_SUFFIXES, Sorted, sort_tree
-from .subdatasets import sort_subdatasets
+from .subdatasets import sort_subdatasets, subdataset_names
 from .tree import folder_tree, open_tree
 
 
@@ -27,7 +29,7 @@ class Found(NamedTuple):
     """A source that is a product."""
 
     path: Path
-    subdatasets: list[str]  # GDAL's names; none for a folder, a zip or a tar file
+    subdatasets: dict[str, str]  # GDAL's names by short ones; none for a folder, a zip or a tar file
     opens_alone: bool = False  # as the first of them
 
 
@@ -47,20 +49,24 @@ def find_product(source: str | os.PathLike[str]) -> Found | None:
     name, path = os.fspath(source), Path(source)
     if is_gdal_name(name) or is_archive(name):
         return None
+    if path.is_dir() and not is_raster_folder(path):
+        return Found(path, {})
+    if datasets := datasets_of(path):
+        return Found(path, datasets, len(datasets) == 1)
     if path.is_dir():
-        return None if is_raster_folder(path) else Found(path, [])
+        return None
     if path.is_file() and pack_prefix(name) in ("/vsizip/", "/vsitar/"):
-        return None if _is_one_raster(name) else Found(path, [])
+        return None if _is_one_raster(name) else Found(path, {})
     with suppress(*GDAL_ERRORS, UnicodeError), gdal_settings(), open_dataset(name) as dataset:
         if not dataset.tags(ns="SUBDATASETS"):  # the usual case, which needs no description of the raster
             return None
     try:
         with closing(Source(name)) as raster:
-            return Found(path, [name, *raster.left_out], True) if raster.left_out else None
+            return Found(path, subdataset_names([name, *raster.left_out]), True) if raster.left_out else None
     except SeveralRasters as error:
         if any(own.startswith("SENTINEL2") for own in error.names):
             raise RasterError(f"{name} only describes a product. Give its folder, {path.parent}.") from None
-        return Found(path, error.names)
+        return Found(path, subdataset_names(error.names))
     except RasterError:
         return None
 
@@ -76,6 +82,12 @@ def open_product(
         if not tree.files:
             raise RasterError(f"{found.path} holds no file. Check the path.")
         contents = sort_tree(tree, progress)
+        if not found.path.is_dir():
+            contents = contents._replace(pack=found.path)
+        elif tree.skipped:
+            contents = contents._replace(
+                lacks=[f"links that leave the product or name a folder: {listed(tree.skipped)}"]
+            )
         yield Product(tree.name, "folder", contents.sensor, tree.empty_folders), contents
 
 

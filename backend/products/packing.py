@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 import zlib
-from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import BinaryIO, NamedTuple
 from ...definitions.errors import OptionError, RasterError
 from ...definitions.fields import listed
 from ...definitions.options import AUTO, DEFAULT_RATIO, TARGETS, CompressOptions
-from ..archive.contents import CHUNK, Contents, Product, StoredFile
+from ..archive.contents import CHUNK, IDENTICAL, LOSSY, Contents, Origin, Product
 from ..archive.header import Header
 from ..archive.index import ENTRY
 from ..archive.writer import contents_size, write_contents
@@ -21,13 +21,20 @@ from ..encoder.encode import encode
 from ..encoder.models import sort_models
 from ..encoder.plan import bare_header
 from ..encoder.report import area_quality
-from ..parallel import Progress, ProgressTracker
+from ..originals.holding import Held, affordable
+from ..originals.layout import Fidelity
+from ..originals.splitting import Workshop, worst
+from ..parallel import Progress, ProgressTracker, SteadyProgress, thread_count
+from ..raster.gdal_warnings import warning_notes
 from ..raster.grid import Window
 from ..results import AreaQuality, BandQuality
+from .enclosing import hold_members, hold_subdatasets, member_paths, merged, stored
 from .sorting import Dataset, Sorted
 from .stack import Stack
+from .wrapping import wrapped
 
 ONE_TILE_PIXELS = 1 << 20  # a product has many rasters, so small tiles keep both its memory and its time down
+OTHERS, WRAPPER = "/others", "/wrapper"  # no dataset has such a name
 PARALLAX_TILE = 256  # the shift between bands changes with the height of each cloud
 
 
@@ -43,11 +50,6 @@ class Coded(NamedTuple):
     areas: tuple[AreaQuality, AreaQuality] | None  # inside and outside a region
 
 
-class Spooled(NamedTuple):
-    entry: StoredFile
-    offset: int
-
-
 def unfit_option(options: CompressOptions) -> str:
     """The name of an option that only makes sense for one raster, if one is given."""
     by_band = [name for name in (*TARGETS, "roi_max_error") if len(listed(getattr(options, name))) > 1]
@@ -59,29 +61,6 @@ def unfit_option(options: CompressOptions) -> str:
 def _lossless(options: CompressOptions) -> CompressOptions:
     targets = dict.fromkeys(TARGETS)
     return replace(options.without_region(), **{**targets, "lossless": True, "codec": None})  # type: ignore[arg-type]
-
-
-def _spool_file(name: str, path: Path, spool: BinaryIO, progress: Progress) -> Spooled:
-    """With zlib, unless that does not make it smaller."""
-    start = spool.seek(0, 2)
-    try:
-        with open(path, "rb") as file:
-            is_worth_trying = len(zlib.compress(head := file.read(CHUNK), 1)) < 0.995 * len(head)
-            for packer in (zlib.compressobj(9 if len(head) < CHUNK else 6), None) if is_worth_trying else (None,):
-                size, crc = file.seek(0), 0
-                spool.truncate(spool.seek(start))
-                while chunk := file.read(CHUNK):
-                    progress(0, "Storing files")
-                    size, crc = size + len(chunk), zlib.crc32(chunk, crc)
-                    spool.write(packer.compress(chunk) if packer else chunk)
-                spool.write(packer.flush() if packer else b"")
-                if spool.tell() - start < size:
-                    break
-    except OSError as error:
-        if error.filename is None:  # of the spool
-            raise
-        raise RasterError(f"Cannot read {path}: {error.strerror}.") from error
-    return Spooled(StoredFile(name, size, spool.tell() - start, crc), start)
 
 
 def _weight(dataset: Dataset, product: Product) -> float:
@@ -99,17 +78,28 @@ def _weight(dataset: Dataset, product: Product) -> float:
 
 
 class Packer:
-    """`run` encodes everything into `spool`, from which `write` makes the archive."""
+    """`run` encodes everything into a spool, from which `write` makes the archive."""
 
     def __init__(
-        self, product: Product, contents: Sorted, options: CompressOptions, spool: BinaryIO, progress: Progress
+        self,
+        product: Product,
+        origin: Origin,
+        contents: Sorted,
+        options: CompressOptions,
+        spool: BinaryIO,
+        folder: Path,
+        progress: Progress,
     ) -> None:
+        """`origin` has the source's name and size. Temporary files go into `folder`."""
         if unfit := unfit_option(options):
             raise OptionError(f"{product.name} has several rasters, and {unfit} is for one. Leave that out.")
         self._product, self._sorted, self._options, self._spool = product, contents, options, spool
-        self._tracker, self._left = ProgressTracker(progress), sum(d.profile.samples for d in contents.datasets) + 1
+        self._origin = origin
+        steady = SteadyProgress(progress)
+        self.workshop = Workshop(spool, folder, thread_count(options.threads, 1), steady.aside)
+        self._tracker, self._left = ProgressTracker(steady), sum(d.profile.samples for d in contents.datasets) + 1
         self.coded: dict[str, Coded] = {}
-        self.files: list[Spooled] = []
+        self._parts: dict[str, Held] = {}  # by dataset; the other files under OTHERS, and a pack's under WRAPPER
         self.notes = list(contents.notes)
         other_bytes = sum(path.stat().st_size for path in contents.files.values())
         self.raw_bytes = sum(dataset.profile.raw_bytes for dataset in contents.datasets) + other_bytes
@@ -129,7 +119,7 @@ class Packer:
             bare = replace(bare, parallax=True, tile=min(bare.tile, PARALLAX_TILE))
         with closing(Stack(dataset.name, dataset.sources, dataset.profile)) as stack:
             encoding = encode(stack, models, options, self._spool, self._tracker, (), bare)
-        draft, notes = encoding.draft, encoding.notes
+        draft, notes = encoding.draft, encoding.notes + warning_notes(stack.warnings)
         is_met = encoding.is_target_met
         if self.budget is not None and not draft.plan.region:  # a size is for the whole archive to meet
             notes, is_met = [note for note in notes if note not in encoding.target_notes], True
@@ -140,17 +130,82 @@ class Packer:
         size = sum(tile.size for tile in tiles)
         return Coded(dataset, header, tiles, size, draft.psnr(), encoding.bands, notes, is_met, areas)
 
-    def _keep(self, coded: Coded) -> None:
-        """Or its files as they are, if that is smaller."""
-        dataset, paths = coded.dataset, [Path(source) for source in coded.dataset.sources]
-        own_size = coded.size + ENTRY.size * len(coded.tiles)  # with the spare index
-        if self._product.kind == "folder" and own_size >= sum(path.stat().st_size for path in paths):
-            self._store({member.path: path for member, path in zip(dataset.members, paths)})
-        else:
-            self.coded[dataset.name] = coded
+    def _expects_exact(self, dataset: Dataset) -> bool:
+        return dataset.is_exact or self._options.lossless
 
-    def _store(self, files: dict[str, Path]) -> None:
-        self.files += [_spool_file(name, path, self._spool, self._tracker) for name, path in files.items()]
+    def _room(self, part: str) -> float:
+        """What a size target leaves for that part of the stored files."""
+        return math.inf if self.budget is None else self.budget - self.size + self._parts[part].size
+
+    def _store(self, dataset: Dataset) -> None:
+        self._parts[dataset.name] = stored(member_paths(dataset), self.workshop)
+
+    def _prepare(self) -> list[Dataset]:
+        """Stores the files as the target leads one to expect them. Returns the datasets that are to be coded."""
+        contents = self._sorted
+        if contents.belongings:
+            exact = {dataset.name for dataset in contents.datasets if self._expects_exact(dataset)}
+            self._parts[OTHERS] = hold_subdatasets(contents, exact, Fidelity.IDENTICAL, self.workshop)
+            return contents.datasets
+        self._parts[OTHERS] = stored(contents.files, self.workshop)._replace(lacks=list(contents.lacks))
+        datasets = []
+        for dataset in contents.datasets:
+            if held := hold_members(dataset, self._expects_exact(dataset), Fidelity.IDENTICAL, self.workshop):
+                self._parts[dataset.name] = held
+                datasets.append(dataset)
+            else:
+                self._store(dataset)
+        if self.budget is not None:
+            self._wrap(Fidelity.EQUIVALENT)
+        return datasets
+
+    def _keep(self, coded: Coded) -> None:
+        """With its files as they suit its tiles; or those as they are, if that is smaller."""
+        dataset = coded.dataset
+        self.coded[dataset.name] = coded
+        if self._sorted.belongings:
+            return
+        first = self._parts[dataset.name]
+
+        def hold_at(fidelity: Fidelity) -> Held:
+            return hold_members(dataset, True, fidelity, self.workshop) or first
+
+        if coded.header.quality.lossless:
+            exact = first if self._expects_exact(dataset) else hold_at(Fidelity.IDENTICAL)
+            self._parts[dataset.name] = affordable(exact, hold_at, coded.size, self._room(dataset.name))
+        own_size = coded.size + ENTRY.size * len(coded.tiles) + self._parts[dataset.name].size  # with the spare index
+        if own_size >= sum(path.stat().st_size for path in member_paths(dataset).values()):
+            del self.coded[dataset.name]
+            self._store(dataset)
+
+    def _wrap(self, fidelity: Fidelity) -> Held:
+        """Stores the zip or tar file around the files as they are now held."""
+        self._parts.pop(WRAPPER, None)
+        held, contents = self.held, self._sorted
+        if contents.pack:
+            paths = contents.files | {
+                name: path for own in contents.datasets for name, path in member_paths(own).items()
+            }
+            whole = wrapped(held, contents.pack, paths, fidelity, self.workshop)
+            self._parts[WRAPPER] = Held({n: file for n, file in whole.files.items() if n not in held.files}, [], [])
+        return self._parts.get(WRAPPER, Held({}, [], []))
+
+    def _settle(self) -> None:
+        """The files that depend on all datasets."""
+        contents, tile_bytes = self._sorted, sum(self._tile_bytes())
+        if contents.pack:
+            self._parts[WRAPPER] = affordable(
+                self._wrap(Fidelity.IDENTICAL), self._wrap, tile_bytes, self._room(WRAPPER)
+            )
+        if contents.belongings:
+            exact = {name for name, coded in self.coded.items() if coded.header.quality.lossless}
+            is_expected = exact == {dataset.name for dataset in contents.datasets if self._expects_exact(dataset)}
+
+            def hold_at(fidelity: Fidelity) -> Held:
+                return hold_subdatasets(contents, exact, fidelity, self.workshop)
+
+            held = self._parts[OTHERS] if is_expected else hold_at(Fidelity.IDENTICAL)
+            self._parts[OTHERS] = affordable(held, hold_at, tile_bytes, self._room(OTHERS))
 
     def _share(self, budget: float, datasets: list[Dataset]) -> None:
         """Each gets a like share of its lossless size, and leaves what it does not use to the larger ones."""
@@ -179,19 +234,30 @@ class Packer:
             self._keep(self._encode(waiting.pop(0), replace(self._options, ratio=None, bits=bits)))
 
     def run(self) -> None:
-        self._store(self._sorted.files)
-        measurements = [dataset for dataset in self._sorted.datasets if not dataset.is_exact]
-        for dataset in self._sorted.datasets:
+        datasets = self._prepare()
+        for dataset in datasets:
             if dataset.is_exact or self.budget is None:
                 self._keep(self._encode(dataset, _lossless(self._options) if dataset.is_exact else self._options))
-        if self.budget is not None and measurements:
+        if self.budget is not None and (measurements := [dataset for dataset in datasets if not dataset.is_exact]):
             self._share(self.budget, measurements)
-        self.coded = {d.name: self.coded[d.name] for d in self._sorted.datasets if d.name in self.coded}
-        self.files.sort(key=lambda file: file.entry.name)
+        self.coded = {d.name: self.coded[d.name] for d in datasets if d.name in self.coded}
+        self._settle()
+
+    @property
+    def held(self) -> Held:
+        """All stored files."""
+        return merged(self._parts.values())
+
+    @property
+    def kind(self) -> str:
+        """How the source comes back."""
+        is_lossless = all(coded.header.quality.lossless for coded in self.coded.values())
+        return worst([self.held.kind, IDENTICAL if is_lossless else LOSSY])
 
     def _contents(self, more: list[Coded] | None = None, headers: list[Header] | None = None) -> Contents:
-        rasters = [coded.header for coded in (*self.coded.values(), *(more or ()))]
-        return Contents([*rasters, *(headers or ())], [file.entry for file in self.files], self._product)
+        rasters, held = [coded.header for coded in (*self.coded.values(), *(more or ()))], self.held
+        origin = replace(held.origin(self._origin.name, self._origin.size), kind=self.kind)
+        return Contents([*rasters, *(headers or ())], [packed.entry for packed in held.packed], self._product, origin)
 
     def _tile_bytes(self, more: list[Coded] | None = None) -> list[int]:
         return [coded.size - ENTRY.size * len(coded.tiles) for coded in (*self.coded.values(), *(more or ()))]
@@ -199,13 +265,6 @@ class Packer:
     @property
     def size(self) -> int:
         return contents_size(self._contents(), self._tile_bytes())
-
-    def _file_chunks(self) -> Iterator[bytes]:
-        for entry, offset in self.files:
-            for start in range(0, entry.stored, CHUNK):
-                self._tracker(0, "Writing")
-                self._spool.seek(offset + start)
-                yield self._spool.read(min(CHUNK, entry.stored - start))
 
     def write(self, file: BinaryIO) -> int:
         contents = self._contents()
@@ -220,4 +279,4 @@ class Packer:
                 self._tracker(0, "Writing")
             return tiles[tile].read_part(self._spool, part)
 
-        return write_contents(file, contents, read, b"", self._file_chunks())
+        return write_contents(file, contents, read, b"", self.held.packed)

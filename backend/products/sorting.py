@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
@@ -13,13 +13,14 @@ from typing import NamedTuple
 from ...definitions.errors import RasterError
 from ..archive.contents import RASTER_LIMIT
 from ..archive.header import MEMBER_LIMIT, Member
+from ..originals.belongings import Belongings
 from ..parallel import Progress
 from ..raster.colours import WAVELENGTHS, find_colours
 from ..raster.profile import Band, Profile
 from ..raster.recognition import SUFFIXES
 from ..raster.source import Source
 from ..summaries import listed
-from .formats import Format, driver_for, format_of
+from .formats import driver_for
 from .sensors import OTHER, sensor_of
 from .sensors.sensor import BandFacts, Layer, Metadata, Sensor
 from .tree import Tree
@@ -45,12 +46,14 @@ class Sorted(NamedTuple):
     datasets: list[Dataset]  # the one to show first comes first
     files: dict[str, Path]  # the others, by their paths in the product
     notes: list[str]
+    belongings: Belongings | None = None  # of a file of subdatasets
+    pack: Path | None = None  # the zip or tar file that the files were unpacked from
+    lacks: Sequence[str] = ()  # in words, what cannot be stored
 
 
 class _BandFile(NamedTuple):
     path: str
     profile: Profile
-    format: Format
     layer: Layer
     words: dict[str, str]  # the groups of the layer's pattern
     facts: BandFacts | None
@@ -93,12 +96,10 @@ def _band_file(tree: Tree, path: str, sensor: Sensor, metadata: dict[str, Metada
             profile.samples > LARGE_SAMPLES and 8 * file.stat().st_size < LEAST_BITS * profile.samples
         ):
             return None
-    if not (own_format := format_of(file, driver, profile)):
-        return None
     layer, words = known or (Layer("", "{band}", is_exact=True), {"band": file.stem})  # a preview, or news to us
     layer = layer._replace(is_exact=True) if file.with_name(f"{file.name}.vat.dbf").exists() else layer
     own = (facts for marker, facts in metadata.items() if marker.startswith(words.get("scene", "")))
-    return _BandFile(path, profile, own_format, layer, words, next(own, Metadata()).bands.get(words["band"]))
+    return _BandFile(path, profile, layer, words, next(own, Metadata()).bands.get(words["band"]))
 
 
 def _band(file: _BandFile, name: str) -> Band:
@@ -146,10 +147,7 @@ def _dataset(tree: Tree, name: str, files: list[_BandFile], sensor: Sensor) -> D
         tags = {"": dict(sorted(shared))} if shared else {}
         tags |= {domain: items for domain, items in first.tags.items() if domain == "RPC"}
         first = _in_true_colour(replace(first, bands=list(map(_band, files, names)), tags=tags))
-    members = [
-        Member(file.path, number, file.format.driver, file.format.options, file.format.profile)
-        for number, file in enumerate(files)
-    ]
+    members = [Member(file.path, number) for number, file in enumerate(files)]
     return Dataset(name, first, [str(tree.root / file.path) for file in files], members, files[0].layer.is_exact)
 
 
@@ -187,13 +185,11 @@ def sort_tree(tree: Tree, progress: Progress) -> Sorted:
     datasets = sorted((_dataset(tree, name, files, sensor) for name, files in _grouped(band_files)), key=_precedence)
     if len(datasets) > RASTER_LIMIT:
         raise RasterError(f"{tree.root} has more than {RASTER_LIMIT:,} rasters on grids of their own. Use batch.")
-    if tree.skipped:
-        notes.append(f"Links that leave the product or name a folder are not in the archive: {listed(tree.skipped)}.")
     coded = {file.path for file in band_files}
     others = {path: tree.root / path for path in tree.files if path not in coded}
     if sensor is OTHER and (rasters := [path for path in others if PurePosixPath(path).suffix.lower() in SUFFIXES]):
         notes.append(
-            f"These rasters are stored as they are, since they could not be written back, or are nearly empty: "
+            f"These rasters are stored as they are, since their format is not taken apart here, or they are nearly empty: "
             f"{listed(rasters)}. Batch would compress each by itself."
         )
     return Sorted(sensor.name, [replace(d, name=unique_name(d.name, taken)) for d in datasets], others, notes)

@@ -38,5 +38,10 @@ class Stack:
         height, width = np.max([source.block_shape for source in self._sources], 0).tolist()
         return read_grouped(self, (height, width), grid, tiles)
 
+    @property
+    def warnings(self) -> list[str]:
+        """GDAL's, from all files."""
+        return list(dict.fromkeys(warning for source in self._sources for warning in source.warnings))
+
     def close(self) -> None:
         self._opened.close()

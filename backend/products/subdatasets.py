@@ -9,9 +9,10 @@ from pathlib import Path
 from ...definitions.errors import RasterError
 from ..archive.contents import RASTER_LIMIT
 from ..archive.header import Member
+from ..originals.belongings import belongings_of
 from ..raster.datasets import GDAL_ERRORS, open_dataset
-from ..raster.describe import GEOLOCATION_NOTE
-from ..raster.side_files import side_files
+from ..raster.describe import EXIF_NOTE, GEOLOCATION_NOTE
+from ..raster.gdal_warnings import warning_notes
 from ..raster.source import Source
 from ..summaries import listed
 from .sorting import Dataset, Sorted, unique_name
@@ -35,21 +36,22 @@ def subdataset_names(sources: list[str]) -> dict[str, str]:
     return {unique_name(_own_name(source, number), taken): source for number, source in enumerate(sources, 1)}
 
 
-def sort_subdatasets(file: Path, sources: list[str], first_opens: bool) -> Sorted:
-    """`sources` are GDAL's names. If `first_opens`, the first is what the file opens as, and stays the first."""
+def sort_subdatasets(file: Path, sources: dict[str, str], first_opens: bool) -> Sorted:
+    """`sources` are GDAL's names by short ones. If `first_opens`, the first is what the file opens as, and stays the first."""
     if len(sources) > RASTER_LIMIT:
         raise RasterError(f"{file} has more than {RASTER_LIMIT:,} subdatasets. Give them one by one.")
-    datasets, notes = [], []
-    for name, source in subdataset_names(sources).items():
+    datasets, notes, read = [], [], []
+    for name, source in sources.items():
         with closing(Source(source)) as raster:
             profile = raster.profile
-            notes += [note for note in raster.notes if note != GEOLOCATION_NOTE and note not in raster.page_notes]
+            unsaid = (GEOLOCATION_NOTE, EXIF_NOTE, *raster.page_notes)
+            notes += [note for note in raster.notes if note not in unsaid] + warning_notes(raster.warnings)
+            read += raster.files
         is_exact = profile.samples < SMALL_SAMPLES or bool(COORDINATES.search(name))
         datasets.append(Dataset(name, profile, [source], [Member(f"{name}.tif")], is_exact))
     datasets[first_opens:] = sorted(datasets[first_opens:], key=lambda own: (own.is_exact, -own.profile.samples))
     notes.append(
-        f"The archive holds all {len(datasets)} pages or subdatasets of {file.name}: "
-        f"{listed([own.name for own in datasets])}. Decompress it into a folder to get each as a GeoTIFF."
+        f"The archive has {len(datasets)} dataset(s) of {file.name}: {listed([own.name for own in datasets])}. "
+        "Decompress it into a folder to get each as a GeoTIFF, or with the original option to get the source back."
     )
-    beside = {path.name: path for path in side_files(file)}
-    return Sorted("", datasets, beside, list(dict.fromkeys(notes)))
+    return Sorted("", datasets, {}, list(dict.fromkeys(notes)), belongings_of(file, read=dict.fromkeys(read)))

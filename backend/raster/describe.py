@@ -21,6 +21,7 @@ from .profile import TYPES, AttributeTable, Band, Profile, Tags
 # These describe the source's own encoding, or point to other files.
 FOREIGN_DOMAINS = {"IMAGE_STRUCTURE", "SUBDATASETS", "DERIVED_SUBDATASETS", "GEOLOCATION", "OVERVIEWS", "xml:VRT"}
 GEOLOCATION_NOTE = "The source's geolocation arrays are separate rasters, which this archive does not hold."
+EXIF_NOTE = "The EXIF tags come back only as GDAL's metadata, without any thumbnail and maker note."
 _LEGACY_NOTE = "Some of the source's text is not UTF-8. It was read as Windows-1252, and is kept as UTF-8."
 _XML_DOMAIN = re.compile(r'^( +)<Metadata domain="[^"]*" format="xml">$.*?^\1</Metadata>$', re.MULTILINE | re.DOTALL)
 _WINDOWS_1252 = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(0x80, 0xA0)}
@@ -201,8 +202,5 @@ def describe(dataset: Any) -> tuple[Profile, list[str]]:
     if "GEOLOCATION" in dataset.tag_namespaces():
         notes.append(GEOLOCATION_NOTE)
     if any(key.startswith("EXIF_") for tags in profile.tags.values() for key in tags):
-        notes.append(
-            "The EXIF tags, GPS among them, are kept as GDAL metadata, where other EXIF readers do not look. "
-            "The EXIF block itself, with any thumbnail and maker note, is not kept."
-        )
+        notes.append(EXIF_NOTE)
     return profile, list(dict.fromkeys(notes))

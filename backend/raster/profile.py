@@ -57,6 +57,11 @@ class Band:
         return bool(self.colours or self.categories or thematic)
 
     @property
+    def physical_unit(self) -> str:
+        """Of its values after scale and offset. GRIB has it in a tag."""
+        return self.unit or self.tags.get("", {}).get("GRIB_UNIT", "").strip("[]")
+
+    @property
     def nodata_value(self) -> float | None:
         return None if self.nodata is None else _number(self.nodata)
 

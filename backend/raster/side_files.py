@@ -9,7 +9,7 @@ from pathlib import Path
 ENDINGS = (
     *(".vat.dbf", ".vat.cpg", ".dbf", ".cpg", ".clr"),
     *(".qml", ".qmd", ".sld", ".lyr", ".lyrx"),
-    *(".xml", ".xmp", ".imd", ".met", ".txt", ".json", ".points"),
+    *(".xml", ".xmp", ".imd", ".met", ".txt", ".json", ".aux.json", ".points"),
 )
 VECTOR_PARTS = (".dbf", ".cpg")  # beside a shapefile of the same name, they are that file's
 
@@ -22,7 +22,9 @@ def ending_of(raster: Path, side_file: Path) -> str:
 
 
 def named_after(raster: Path, ending: str) -> Path:
-    """The inverse of `ending_of`, for any raster."""
+    """The inverse of `ending_of`, for any raster. "*/" leads into the raster, if it is a folder, and "/" beside it."""
+    if ending.startswith(("/", "*/")):
+        return (raster if ending.startswith("*") else raster.parent) / ending.partition("/")[2]
     return raster.with_name(raster.name + ending[1:] if ending.startswith("*") else raster.stem + ending)
 
 

@@ -49,11 +49,12 @@ class Source:
 
     Attributes:
         notes: On whatever is not read, or will not come back as it is.
-        page_notes: Those of `notes` that are on `left_out`.
+        page_notes: Those of `notes` that are on `left_out`, and on other content of the file that is not read.
         files: All that are read, which no output may replace.
         held: Those of `files` that hold nothing but this raster, so that its profile and samples stand for them.
         left_out: GDAL's names for the file's other pages and subdatasets, and for the other members of a pack.
         warnings: What GDAL has warned of so far, each once.
+        is_packed: The path is that of a zip, tar or gzip file.
         lock: For those who read from several threads.
     """
 
@@ -66,6 +67,7 @@ class Source:
         self.left_out: list[str] = []
         self.warnings: list[str] = []
         self.driver = ""
+        self.is_packed = False
         self.lock = threading.Lock()
         with self._reading():
             try:
@@ -86,6 +88,7 @@ class Source:
             return self._open_pack(pack) if pack else self._open_installed(name, root_cause(error))
         if pack and dataset.driver in HEADER_DRIVERS and not fits_header(dataset):  # beside what was unpacked from it
             return self._open_pack(pack)
+        self.is_packed = bool(pack) and any(own.startswith("/vsi") for own in dataset.files)
         pages = subdatasets(dataset.tags(ns="SUBDATASETS"))
         if dataset.driver == "netCDF" and dataset.count:  # it lists the variable that it opens, too
             pages = [page for page in pages if re.split("[:/]", page)[-1] != dataset.tags(1).get("NETCDF_VARNAME")]
@@ -115,7 +118,7 @@ class Source:
             )
         self.driver = driver
         self.left_out, notes = other_pages(driver, pages)
-        self.page_notes, notes = notes, [*notes, *other_content(driver, name)]
+        self.page_notes = notes = [*notes, *other_content(driver, name)]
         if driver == "Zarr" and os.path.isdir(name):
             files = [str(file) for file in Path(name).rglob("*") if file.is_file()]
         is_part = notes or (is_gdal_name(name) and not name.startswith("/vsi"))
@@ -144,9 +147,11 @@ class Source:
                 f"{self._path} holds {len(rasters)} rasters. Give one of them as the input: {'  '.join(rasters)}"
             )
         self._open(rasters[0], is_member=True)
+        self.is_packed = True
         others = [member for member in members if member not in (*self.held, rasters[0])]
         if others:
             self.notes.append(f"{len(others)} other file(s) in {self._path} are left out: {'  '.join(others)}")
+            self.page_notes = [*self.page_notes, self.notes[-1]]
         self.held = [pack] if rasters[0] in self.held and not others else []
         self.left_out += others
 
@@ -213,6 +218,11 @@ class Source:
 
     def read_tiles(self, grid: TileGrid, tiles: Iterable[int]) -> Iterator[tuple[int, Block]]:
         return read_grouped(self, self.block_shape, grid, tiles)
+
+    @property
+    def needed(self) -> list[str]:
+        """The files that its samples and its description come from."""
+        return self.files[1:] if self.driver == "VRT" else self.held
 
     @property
     def block_shape(self) -> tuple[int, int]:

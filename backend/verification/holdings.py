@@ -1,27 +1,20 @@
-"""What a source has besides its values, and an archive lacks: georeferencing, metadata and side files."""
+"""What a source has besides its values, and an archive lacks: georeferencing and metadata."""
 
 from __future__ import annotations
 
 import math
-import os
-import re
 from collections.abc import Callable, Collection, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from rasterio.crs import CRS
 
-from ..archive.container import Container
 from ..raster.describe import as_vrt
 from ..raster.profile import Band, Profile, Tags
-from ..raster.side_files import is_ending, named_after
 from ..summaries import listed, numbered
 
 # These say how the file is encoded, or are worked out from its values.
 DERIVED_DOMAINS = {"IMAGE_STRUCTURE", "SUBDATASETS", "DERIVED_SUBDATASETS", "OVERVIEWS", "xml:VRT"}
-PARTLY_READ = re.compile(r"((?<!\.aux)\.xml|(?<!_rpc)\.txt|\.imd|\.dim|\.pvl)$", re.IGNORECASE)  # vendors' metadata
-DERIVED_FILES = (".ovr", ".rrd", ".aux", ".stx", ".sta", ".enp", ".ovr.aux.xml")
 
 
 def _same_crs(crs: Any, wkt: str) -> bool:
@@ -104,36 +97,3 @@ def missing_metadata(dataset: Any, profile: Profile, ignored: Collection[str] = 
         if bands and fact not in ignored:
             missing.append(f"the {fact} of {numbered(bands)}")
     return missing
-
-
-class FilesBeside(NamedTuple):
-    held: list[str]  # the paths whose content the archive has, or that are worked out from it
-    missing: list[str]  # the names of side files that it lacks
-    namesakes: list[str]  # the names of files that need not belong to the source
-
-
-def files_beside(files: list[str], path: Path, container: Container, names: list[str]) -> FilesBeside:
-    """`files` are those that GDAL reads. `names` are those in the source's folder."""
-    stored = {named_after(path, file.entry.name).name.lower(): file for file in container.files()}
-    own_files = [file for file in files if not PARTLY_READ.search(file)]
-    read = {os.path.basename(name).lower() for name in own_files}
-    found, stem = FilesBeside([str(path), *own_files], [], []), path.stem.lower()
-    for name in names:
-        lower, file = name.lower(), path.parent / name
-        if not lower.startswith(f"{stem}.") or name == path.name or lower.endswith(".tfold") or not file.is_file():
-            continue
-        ending = lower[len(stem) :]
-        is_of_vectors = ending in (".dbf", ".cpg", ".prj") and f"{path.stem}.shp" in names
-        if lower in stored and stored[lower].content() != file.read_bytes():
-            found.missing.append(f"{name} as it is now")
-        elif lower in stored or lower in read or lower.endswith(DERIVED_FILES):
-            found.held.append(str(file))
-        elif is_of_vectors:
-            found.namesakes.append(name)
-        elif ending == ".prj" and container.header.profile.crs:
-            found.held.append(str(file))
-        elif ending == ".prj" or is_ending(ending) or (path.suffix and lower.startswith(f"{path.name.lower()}.")):
-            found.missing.append(name)
-        else:
-            found.namesakes.append(name)
-    return found

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -26,7 +26,6 @@ class Original(NamedTuple):
     dataset: Any  # None if the file has only subdatasets
     files: list[str]  # that it is read from, and that hold nothing else
     rest: list[str]  # what else the file holds, in words
-    pages: Sequence[str] = ()  # GDAL's names for the other rasters among that
 
 
 def _is_same(dataset: Any, name: str) -> bool:
@@ -46,7 +45,7 @@ def _from_pack(name: str, opened: ExitStack) -> Original:
     rasters, members = rasters_in_pack(name)
     if len(rasters) != 1:
         return Original(None, [], _pages(rasters))
-    dataset, files, rest, _ = _opened(rasters[0], opened)
+    dataset, files, rest = _opened(rasters[0], opened)
     others = [member for member in members if member not in (*files, rasters[0])]
     return Original(dataset, [name], [*rest, f"the other files in it: {listed(others)}"] if others else rest)
 
@@ -64,17 +63,17 @@ def _opened(name: str, opened: ExitStack) -> Original:
         except FormatError:
             raise error from None
         dataset = opened.enter_context(open_dataset(copy.path)) if copy.path else None
-        return Original(dataset, copy.files, _pages(copy.subdatasets), copy.subdatasets)
+        return Original(dataset, copy.files, _pages(copy.subdatasets))
     pages = subdatasets(dataset.tags(ns="SUBDATASETS"))
     own = next((page for page in pages if dataset.count and _is_same(dataset, page)), None)
-    rest = _pages(pages := [page for page in pages if page != own])
+    rest = _pages([page for page in pages if page != own])
     rest += [f"all of the file ({note.rstrip('.')})" for note in other_content(dataset.driver, name)]
     files = [name] if dataset.driver == "VRT" else dataset.files  # a VRT may use only a part of its files
     if dataset.driver == "netCDF" and dataset.count:
         dataset = opened.enter_context(open_dataset(name, HONOUR_VALID_RANGE="NO"))
     elif dataset.driver == "VRT" and (document := VrtSources(dataset, name).document):
         dataset = opened.enter_context(open_dataset(document))
-    return Original(dataset if dataset.count else None, files, rest, pages)
+    return Original(dataset if dataset.count else None, files, rest)
 
 
 @contextmanager
@@ -85,12 +84,6 @@ def open_original(name: str) -> Iterator[Original]:
             yield _opened(absolute_name(name) if is_gdal_name(name) else name, opened)
     except (*GDAL_ERRORS, *PACK_ERRORS) as error:
         raise RasterError(f"Cannot read the source {name}: {root_cause(error)}. Check that it is whole.") from error
-
-
-def pages_of(name: str) -> list[str]:
-    """GDAL's names for every raster of a file."""
-    with open_original(name) as original:
-        return [name, *original.pages] if original.dataset else list(original.pages)
 
 
 class StoredValues:

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
+import os
+from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ...definitions.errors import ArchiveError
 from ..archive.container import Container
-from ..archive.contents import CHUNK
+from ..archive.contents import EQUIVALENT, PACKS
 from ..archive.header import Header, Member
 from ..archive.reader import Archive
+from ..originals.splitting import worst
 from ..products.formats import driver_for, without_sidecars
-from ..products.subdatasets import subdataset_names
+from ..products.opening import find_product
 from ..products.tree import open_tree
-from ..raster.datasets import gdal_settings
+from ..raster.gdal_warnings import collecting_warnings, warning_notes
 from ..raster.side_files import side_files
 from ..results import Verdict
 from ..summaries import listed
+from .extras import extras_of
+from .files import held_files
 from .holdings import missing_metadata
-from .original import open_original, pages_of
-from .verdict import ONLY_RASTERS, Tiles, check_values, has_variables, promise_of, shape_of
+from .original import open_original
+from .restoration import is_same_file
+from .verdict import Findings, Restore, Tiles, checking_values, promise_of, shape_of
 
 TilesOf = Callable[[Header], tuple[Archive, Tiles]]
 
@@ -40,76 +46,97 @@ class Originals(NamedTuple):
 
 @contextmanager
 def originals(source: Path, container: Container) -> Iterator[Originals]:
-    if container.contents.product and container.contents.product.kind == "subdatasets":
-        with gdal_settings():
-            names = subdataset_names(pages_of(str(source)))
-        beside = {path.name: path for path in side_files(source)}
-        yield Originals(beside, {f"{name}.tif": own for name, own in names.items()}, [])
+    contents = container.contents
+    if contents.product and contents.product.kind == "subdatasets":
+        found = find_product(source) if contents.rasters else None
+        beside = {path.name: path for path in side_files(source)} if contents.is_folder else {}
+        yield Originals(beside, {f"{name}.tif": own for name, own in found.subdatasets.items()} if found else {}, [])
         return
     with open_tree(source) as tree:
         yield Originals({path: tree.root / path for path in tree.files}, {}, tree.skipped)
 
 
-def _is_identical(container: Container, number: int, path: Path) -> bool:
-    with open(path, "rb") as file, suppress(ArchiveError):
-        return all(file.read(len(chunk)) == chunk for chunk in container.file_chunks(number)) and not file.read(CHUNK)
-    return False
-
-
 def differing_files(container: Container, found: Originals) -> tuple[list[str], list[str], list[str]]:
     """The stored files that differ, the files that the archive lacks, and those that only it has."""
     contents, own = container.contents, {*found.files, *found.subdatasets}
-    held = {*(file.name for file in contents.files), *(m.path for header in contents.rasters for m in header.members)}
-    stored = [(number, file.name) for number, file in enumerate(contents.files) if file.name in found.files]
-    changed = [name for number, name in stored if not _is_identical(container, number, found.files[name])]
+    stored = {name: file for name, file in container.all_files().items() if contents.is_folder and name not in PACKS}
+    held = {*stored, *(member.path for header in contents.rasters for member in header.members)}
+    changed = [
+        name for name, file in stored.items() if name in found.files and not is_same_file(file, found.files[name])
+    ]
     return changed, sorted([*(own - held), *found.skipped]), sorted(held - own)
 
 
-def _judge_raster(header: Header, found: Originals, tiles_of: TilesOf) -> tuple[list[str], list[str], list[str]]:
-    names = [name for member in header.members if (name := found.name_of(member))]
-    if len(names) < len(header.members):
-        return [f"its source lacks one of {listed([member.path for member in header.members])}"], [], []
+def _lacks_of_member(header: Header, member: Member, dataset: Any, name: str) -> list[str]:
+    """In an archive of version 2, which has only GDAL's view of it."""
+    if member.profile:  # its sidecars are stored files
+        with without_sidecars(Path(name)) as bare:
+            missing = missing_metadata(bare, member.profile, ignored=("xml:gml.root-instance",))
+    else:
+        missing = [] if member.driver == "ENVI" else missing_metadata(dataset, header.profile, ("GEOLOCATION",))
+    is_file = bool(member.profile) or member.driver == "ENVI"
+    return [f"{what} in {member.path}" for what in missing + (extras_of(Path(name), {"": name}) if is_file else [])]
+
+
+def _checked_tiles(header: Header, sources: Originals, tiles_of: TilesOf, found: Findings) -> Tiles:
+    """All tiles of a raster, which are held against its sources on the way, as far as those are there."""
+    archive, tiles = tiles_of(header)
+    names = [name for member in header.members if (name := sources.name_of(member))]
     with ExitStack() as opened:
-        datasets, not_held = [opened.enter_context(open_original(name)).dataset for name in names], []
-        for member, dataset, name, bands in zip(header.members, datasets, names, header.member_bands()):
-            if shape_of(dataset) != (header.profile.width, header.profile.height, bands.stop - bands.start):
-                return [f"{member.path} has another size or other bands"], [], []
-            if member.profile:  # its sidecars are stored files
-                with without_sidecars(Path(name)) as bare:
-                    missing = missing_metadata(bare, member.profile, ignored=("xml:gml.root-instance",))
-            else:
-                missing = [] if member.driver == "ENVI" else missing_metadata(dataset, header.profile, ("GEOLOCATION",))
-            not_held += [f"{what} in {member.path}" for what in missing]
-        archive, tiles = tiles_of(header)
-        broken, notes = check_values(archive, names, datasets, tiles)[::2]
-    return broken, not_held, notes
+        datasets = [opened.enter_context(open_original(name)).dataset for name in names]
+        shapes = [(header.profile.width, header.profile.height, own.stop - own.start) for own in header.member_bands()]
+        paths = listed([member.path for member in header.members])
+        if len(names) < len(header.members):
+            found.broken.append(f"in {header.name}, its source lacks one of {paths}")
+        elif list(map(shape_of, datasets)) != shapes:
+            found.broken.append(f"in {header.name}, one of {paths} has another size or other bands")
+        else:
+            tiles = checking_values(archive, names, datasets, tiles, found)
+            for member, dataset, name in (
+                zip(header.members, datasets, names) if not archive.container.contents.source else ()
+            ):
+                found.not_held.extend(_lacks_of_member(header, member, dataset, name))
+        yield from tiles
 
 
-def judge_product(container: Container, source: Path, tiles_of: TilesOf) -> Verdict:
-    contents = container.contents
-    with originals(source, container) as found:
-        changed, not_held, gone = differing_files(container, found)
-        broken = [f"{len(changed)} stored file(s) differ: {listed(changed)}"] if changed else []
-        not_held = [f"{len(not_held)} file(s): {listed(not_held)}"] if not_held else []
-        notes = [f"The archive also holds what the source no longer has: {listed(gone)}."] if gone else []
-        for header in contents.rasters:
-            own_broken, own_not_held, own_notes = _judge_raster(header, found, tiles_of)
-            broken += [f"in {header.name}, {fault}" for fault in own_broken]
-            not_held += own_not_held
-            notes += [f"{header.name}: {note}" for note in own_notes]
-        only_rasters = any(has_variables(name) for name in found.subdatasets.values())
-        notes += [ONLY_RASTERS] if only_rasters else []
-        covered = [str(path) for path in found.files.values()] if source.is_dir() or found.subdatasets else []
-    return Verdict(
-        archive=container.path,
-        source=str(source),
-        ok=not broken and not not_held,
-        promise=[f"{header.name}: {line}" for header in contents.rasters for line in promise_of(header)],
-        lossless=all(header.quality.lossless for header in contents.rasters),
-        max_error=max((header.quality.max_error for header in contents.rasters), default=0.0),
-        broken=broken,
-        not_held=not_held,
-        files=[str(source), *covered],
-        notes=notes,
-        only_rasters=only_rasters,
-    )
+def _judge_files(container: Container, source: Path, sources: Originals, found: Findings) -> list[str]:
+    """Returns the paths that are held."""
+    contents, pack = container.contents, container.all_files().get(PACKS[-1])
+    changed, not_held, gone = differing_files(container, sources)
+    if pack and source.is_file() and is_same_file(pack, source):  # it has the links too
+        not_held = [name for name in not_held if name not in sources.skipped]
+    elif source.is_file() and not sources.subdatasets and contents.is_folder:
+        found.notes.append(
+            f"The verdict is on the files in {source.name}. The archive does not give that file itself back."
+        )
+    found.broken.extend([f"{len(changed)} stored file(s) differ: {listed(changed)}"] if changed else [])
+    found.not_held.extend([f"{len(not_held)} file(s): {listed(not_held)}"] if not_held else [])
+    found.notes.extend([f"The archive also holds what the source no longer has: {listed(gone)}."] if gone else [])
+    if not contents.is_folder:
+        files = held_files(container, source, None, lambda folder: sorted(os.listdir(folder)))
+        lacks = contents.source.lacks if contents.source else []
+        unknown = [] if files.has_source or lacks else [f"{source.name} as it is now: it was made from other bytes"]
+        found.not_held.extend([*lacks, *unknown, *files.missing])
+        return files.held
+    if sources.subdatasets:
+        found.not_held.extend(
+            extras_of(source, {path.removesuffix(".tif"): own for path, own in sources.subdatasets.items()})
+        )
+    return [str(source), *(map(str, sources.files.values()) if source.is_dir() or sources.subdatasets else ())]
+
+
+def judge_product(container: Container, source: Path, tiles_of: TilesOf, restore: Restore) -> Verdict:
+    contents, found, warnings = container.contents, Findings.none(), list[str]()
+    with collecting_warnings(warnings), originals(source, container) as sources:
+        files = _judge_files(container, source, sources, found)
+        checked = {header.name: _checked_tiles(header, sources, tiles_of, found) for header in contents.rasters}
+        if contents.source and not found.broken and not found.not_held:
+            found.broken.extend(restore(lambda header: checked[header.name]))
+        for tiles in checked.values():
+            deque(tiles, 0)
+    found.notes.extend(warning_notes(warnings))
+    promise = [f"{header.name}: {line}" for header in contents.rasters for line in promise_of(header)]
+    verdict = found.verdict(container, str(source), promise, files)
+    pack = container.all_files().get(PACKS[-1])
+    is_repacked = source.is_file() and contents.is_folder and not (pack and is_same_file(pack, source))
+    return replace(verdict, kind=worst([verdict.kind, EQUIVALENT])) if is_repacked else verdict

@@ -3,39 +3,75 @@
 from __future__ import annotations
 
 import math
-import os
-import re
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..archive.coding import band_codings
+from ..archive.container import Container
+from ..archive.contents import EQUIVALENT, IDENTICAL, KEEP, LOSSY
 from ..archive.header import Header
 from ..archive.reader import Archive
 from ..codec.tile import TileData
 from ..encoder.bands import Overrules, glance
 from ..encoder.report import error_warnings
 from ..encoder.survey import Survey
+from ..metrics.distortion import Distortion
+from ..originals.splitting import worst
 from ..products.stack import Stack
+from ..raster.gdal_warnings import collecting_warnings, warning_notes
 from ..raster.grid import Window
 from ..raster.names import is_gdal_name
+from ..raster.packs import pack_prefix
 from ..raster.source import Source
-from ..results import Verdict
+from ..results import BandError, Verdict
 from ..summaries import codings, numbered
-from .holdings import files_beside, missing_metadata
-from .original import open_original
+from .extras import extras_of
+from .files import held_files
+from .holdings import missing_metadata
+from .original import Original, open_original
 from .values import ValueCheck
 
 Tiles = Iterable[tuple[Window, TileData]]
-ONLY_RASTERS = (
-    "Variables that are no rasters, such as series of one dimension, are not checked, and are held only if they are "
-    "coordinates. The file itself is not rebuilt."
-)
+Restore = Callable[[Callable[[Header], Tiles]], list[str]]  # takes each raster's tiles, and says what fails
 
 
-def has_variables(name: str) -> bool:
-    return bool(re.search(r"^(NETCDF|HDF[45]\w*):|\.(nc4?|h[45]|he[245]|hdf[45]?)$", name, re.IGNORECASE))
+class Findings(NamedTuple):
+    """What speaks against an archive, and what else is to be said. Each is a list that is added to."""
+
+    broken: list[str]
+    not_held: list[str]
+    notes: list[str]
+    errors: list[BandError]
+
+    @staticmethod
+    def none() -> Findings:
+        """To start from."""
+        return Findings([], [], [], [])
+
+    def verdict(self, container: Container, source: str, promise: list[str], files: list[str]) -> Verdict:
+        """Only what has been restored can be identical."""
+        contents = container.contents
+        headers = contents.rasters if not container.dataset else [container.header]
+        is_lossless = all(header.quality.lossless for header in headers)
+        kind = contents.source.kind if contents.source and not container.dataset else EQUIVALENT
+        kind = KEEP if self.broken or self.not_held else worst([kind, IDENTICAL if is_lossless else LOSSY])
+        return Verdict(
+            archive=container.path,
+            source=source,
+            ok=kind != KEEP,
+            promise=promise,
+            lossless=is_lossless,
+            max_error=max((header.quality.max_error for header in headers), default=0.0),
+            broken=self.broken,
+            not_held=self.not_held,
+            files=list(dict.fromkeys(files)),
+            notes=self.notes,
+            kind=kind,
+            errors=self.errors,
+        )
 
 
 def shape_of(dataset: Any) -> tuple[int, int, int]:
@@ -53,70 +89,87 @@ def _understood(archive: Archive, sources: list[str]) -> Survey:
         return glance(raster, Overrules())
 
 
-def check_values(
-    archive: Archive, sources: list[str], datasets: list[Any], tiles: Tiles
-) -> tuple[list[str], list[str], list[str]]:
-    """How the promise is broken, what is ruined although it is kept, and notes. `datasets` are the open `sources`."""
+def _band_errors(header: Header, errors: Distortion, rmse: list[float]) -> list[BandError]:
+    return [
+        BandError(
+            header.name,
+            index + 1,
+            band.name,
+            band.physical_unit,
+            abs(band.scale) * float(largest),
+            abs(band.scale) * own,
+        )
+        for index, (band, largest, own) in enumerate(zip(header.profile.bands, errors.largest, rmse))
+        if largest
+    ]
+
+
+def checking_values(archive: Archive, sources: list[str], datasets: list[Any], tiles: Tiles, found: Findings) -> Tiles:
+    """Passes the tiles on. After the last, `found` has how they compare with `datasets`, the open `sources`."""
     header, check = archive.header, ValueCheck(archive.header, datasets)
     for window, tile in tiles:
         check.add(window, tile)
-    broken, ruined, notes, errors = check.broken(), [], check.hidden_note(), check.errors
+        yield window, tile
+    broken, notes, errors = check.broken(), check.hidden_note(), check.errors
+    rmse = [math.sqrt(squares / max(count, 1)) for squares, count in zip(errors.squares, errors.count)]
     if errors.max_error and not broken:
         survey = _understood(archive, sources)
-        rmse = [math.sqrt(squares / max(count, 1)) for squares, count in zip(errors.squares, errors.count)]
         notes += error_warnings(survey, rmse, [n for n, c in enumerate(band_codings(header)) if c.is_proportional])
         changed = [(n + 1, band) for n, band in enumerate(survey.profile.bands) if rmse[n]]
         if archive.container.version == 1:
             if classes := [number for number, band in changed if band.kind == "classes"]:
-                ruined.append(f"the exact values of {numbered(classes)}, which look like classes or flags")
+                found.not_held.append(f"the exact values of {numbered(classes)}, which look like classes or flags")
             if filled := [number for number, band in changed if band.fill]:
                 notes.append(f"The untagged fill of {numbered(filled)} was coded as data. Compress the source again.")
-    return broken, ruined, notes
+    found.broken.extend(f"in {header.name}, {fault}" if header.name else fault for fault in broken)
+    found.notes.extend(f"{header.name}: {note}" if header.name else note for note in notes)
+    found.errors.extend(_band_errors(header, errors, rmse))
 
 
-def _limits(dataset: Any, source: str) -> Iterator[str]:
-    if dataset.driver == "VRT" or is_gdal_name(source):
-        yield "The verdict is on this raster alone. The files that it is read from may hold more."
-    if has_variables(source):
-        yield ONLY_RASTERS
-    if any(key.startswith("EXIF_") for key in dataset.tags()) or "EXIF" in dataset.tag_namespaces():
-        yield "The EXIF tags are held as text, which photo programs do not read. A thumbnail or maker note is not held."
+def _judge_by_gdal(archive: Archive, source: str, original: Original, found: Findings) -> None:
+    """For an archive that does not have this file's remainder, and so holds no more than GDAL's view of it."""
+    contents = archive.container.contents
+    has_table = any(file.name.lower().endswith(".vat.dbf") for file in contents.files)
+    missing = missing_metadata(original.dataset, archive.profile, ["attribute table"] if has_table else [])
+    found.not_held.extend([*original.rest, *missing])
+    if contents.source and not archive.container.dataset:
+        found.not_held.extend(
+            contents.source.lacks or [f"{Path(source).name} as it is now: it was made from other bytes"]
+        )
+    elif is_gdal_name(source) or pack_prefix(source):
+        found.not_held.append(f"what the file behind {source} has besides this raster")
+    else:
+        found.not_held.extend(extras_of(Path(source), {"": source}))
 
 
-def judge(archive: Archive, source: str, tiles: Tiles, names_in: Callable[[Path], list[str]]) -> Verdict:
+def judge(
+    archive: Archive, source: str, tiles: Tiles, names_in: Callable[[Path], list[str]], restore: Restore
+) -> Verdict:
     """`tiles` are those of the archive that decode. `names_in` lists a folder."""
-    profile, lossy, path = archive.profile, archive.header.lossy, Path(source)
-    with open_original(source) as (dataset, files, not_held, _):
-        broken, notes = list[str](), list[str]()
+    container, profile, lossy, found = archive.container, archive.profile, archive.header.lossy, Findings.none()
+    warnings: list[str] = []
+    with collecting_warnings(warnings), open_original(source) as original:
+        dataset, origin = original.dataset, container.contents.source
+        files = held_files(container, Path(source), original, names_in)
         if shape_of(dataset) != (shape := (profile.width, profile.height, len(profile.bands))):
             own, held = ("{} × {} pixels with {} band(s)".format(*each) for each in (shape_of(dataset), shape))
-            own = own if dataset else "no single raster"
-            broken = [f"the source has {own}, and the archive {held}"]
+            found.broken.append(f"the source has {own if dataset else 'no single raster'}, and the archive {held}")
         elif lossy and lossy.no_picture:
-            not_held.append("its pixels, since the archive holds no picture")
+            found.not_held.append("its pixels, since the archive holds no picture")
         else:
-            broken, ruined, notes = check_values(archive, [source], [dataset], tiles)
-            has_table = any(file.name.lower().endswith(".vat.dbf") for file in archive.container.contents.files)
-            not_held += ruined + missing_metadata(dataset, profile, ["attribute table"] if has_table else [])
-            notes += _limits(dataset, source)
-        if path.is_file():
-            files, missing, namesakes = files_beside(files, path, archive.container, names_in(path.parent))
-            not_held += missing
-            if namesakes:
-                notes.append(f"These are named like the source, and are not in the archive: {', '.join(namesakes)}.")
+            checked = checking_values(archive, [source], [dataset], tiles, found)
+            if origin and files.has_source:
+                found.broken.extend(restore(lambda header: checked))
+                found.not_held.extend(origin.lacks)
+            deque(checked, 0)
+            if not files.has_source:
+                _judge_by_gdal(archive, source, original, found)
+    found.not_held.extend(name for name in files.missing if not any(name in what for what in found.not_held))
+    if files.namesakes:
+        found.notes.append(
+            f"These are named like the source, and are not in the archive: {', '.join(files.namesakes)}."
+        )
     if lossy and lossy.link:
-        notes.append(f"The archive cannot be decoded without {lossy.link}. Keep that file safe.")
-    quality = archive.header.quality
-    return Verdict(
-        archive=archive.container.path,
-        source=os.fspath(source),
-        ok=not broken and not not_held,
-        promise=promise_of(archive.header),
-        lossless=quality.lossless,
-        max_error=quality.max_error,
-        broken=broken,
-        not_held=not_held,
-        files=list(dict.fromkeys(files)),
-        notes=notes,
-        only_rasters=has_variables(source),
-    )
+        found.notes.append(f"The archive cannot be decoded without {lossy.link}. Keep that file safe.")
+    found.notes.extend(warning_notes(warnings))
+    return found.verdict(container, source, promise_of(archive.header), files.held)

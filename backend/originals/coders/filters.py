@@ -17,6 +17,7 @@ FILTERS = {  # by the name that archives have: the module and its class
     "difference": "predictors.Difference",
     "float-difference": "predictors.FloatDifference",
     "png": "predictors.PngRows",
+    "deflate": "deflating.RawDeflate",
     "zlib": "deflating.Zlib",
     "gzip": "deflating.Gzip",
     "lzw": "lzw.Lzw",
@@ -31,6 +32,10 @@ FILTERS = {  # by the name that archives have: the module and its class
     "blosc": "array_filters.Blosc",
     "lz4": "array_filters.Lz4",
     "szip": "array_filters.Szip",
+    "swap": "array_filters.Swap",
+    "gaps": "array_filters.Gaps",
+    "dted": "array_filters.DtedColumns",
+    "erdas": "erdas_runs.ErdasRuns",
 }
 
 

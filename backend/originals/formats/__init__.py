@@ -14,7 +14,22 @@ from ..source_file import SourceFile
 from .format import Format
 
 # Archives have these names. The first that recognises a file gets it, and the last takes any.
-FORMATS = ("zarr", "tiff", "jpeg", "png", "jpeg2000", "grib", "hdf5", "netcdf", "text", "raw")
+FORMATS = (
+    "gzip",
+    "zip",
+    "tar",
+    "zarr",
+    "tiff",
+    "jpeg",
+    "png",
+    "jpeg2000",
+    "grib",
+    "hdf5",
+    "netcdf",
+    "text",
+    "erdas",
+    "raw",
+)
 FORMATS = tuple(name for name in FORMATS if find_spec(f"{__name__}.{name}"))
 
 

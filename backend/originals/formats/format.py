@@ -18,7 +18,12 @@ class Format:
 
     Neither sources nor archives are trusted. Any method may raise one of `MALFORMED`, and has to do so before it takes
     much time or memory. The arrays that `find` gave before it failed are still used.
+
+    Attributes:
+        rounds: Lossy samples are rounded on their way into the file, so they do not read back exactly.
     """
+
+    rounds = False
 
     def recognises(self, file: SourceFile) -> bool:
         """Whether the file is of this format, at a glance."""

@@ -1,0 +1,102 @@
+"""An archive that stores its source's files as they are, for a source that the codec would not make smaller."""
+
+from __future__ import annotations
+
+import math
+import os
+from contextlib import closing, suppress
+from dataclasses import replace
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from ...definitions.errors import TerrafoldError
+from ...definitions.options import Path
+from ..archive.coding import band_codings
+from ..archive.contents import MAIN, Contents, Product
+from ..archive.header import STORED_DRIVERS, Header, Quality
+from ..archive.stored_raster import StoredRaster
+from ..archive.writer import contents_size, write_contents
+from ..originals.belongings import Belongings
+from ..originals.holding import Held, hold_as_is
+from ..originals.source_file import SourceFile
+from ..originals.splitting import Workshop, jpeg_streams, reading
+from ..raster.block import Raster
+from ..results import BandQuality, CompressResult
+
+SLACK = 300  # bytes by which an archive may be larger than its source
+STORED_TILE = 512
+JPEG_SHARE = 0.25  # of a file that is transcoded rather than coded
+
+
+class StoredArchive(NamedTuple):
+    """If GDAL cannot read the raster from the stored file, the archive has none."""
+
+    contents: Contents
+    held: Held
+
+    @property
+    def size(self) -> int:
+        """Of its file."""
+        return contents_size(self.contents, ())
+
+    def write(self, file: BinaryIO) -> int:
+        """Returns the size."""
+        return write_contents(file, self.contents, lambda tile, part: b"", b"", self.held.packed)
+
+    def result(self, output: Path, raw_bytes: int, samples: int, notes: list[str]) -> CompressResult:
+        """`raw_bytes` and `samples` are those of the source's rasters."""
+        codings = [coding for header in self.contents.rasters for coding in band_codings(header)]
+        no_raster = "It cannot be opened as a layer. The original option of decompress gives the source back."
+        return CompressResult(
+            output=os.fspath(output),
+            bytes=self.size,
+            ratio=raw_bytes / self.size,
+            bits=8 * self.size / max(samples, 1),
+            psnr=math.inf,
+            max_error=0.0,
+            lossless=True,
+            target_met=True,
+            inside=None,
+            outside=None,
+            notes=notes if self.contents.rasters else [*notes, no_raster],
+            bands=[
+                BandQuality(**vars(own), rmse=0, max_error=0, spread=0, max_relative_error=None, max_decibels=None)
+                for own in codings
+            ],
+            source_bytes=self.contents.source_bytes,
+            kind=self.held.kind,
+            not_held=self.held.lacks,
+        )
+
+
+def is_mostly_jpeg(belongings: Belongings) -> bool:
+    """Whether the source's own file is a JPEG, or a TIFF of them."""
+    if not (path := belongings.data.get(MAIN)):
+        return False
+    with reading(path), SourceFile(path, path, {}) as file:
+        streams = jpeg_streams(file)
+        return bool(streams) and (streams[0][0] == 0 or sum(own[1] for own in streams) > JPEG_SHARE * file.size)
+
+
+def _reads_alike(header: Header, held: Held, raster: Raster) -> bool:
+    """By its first and its middle tile."""
+    grid = header.grid
+    with suppress(TerrafoldError), closing(StoredRaster(held.packed, header.stored_as, header.profile)) as stored:
+        pairs = (zip(stored.read(own), raster.read_block(own)) for own in map(grid.window, {0, len(grid) // 2}))
+        return all(np.array_equal(one, two, equal_nan=True) for pair in pairs for one, two in pair)
+    return False
+
+
+def as_stored(
+    belongings: Belongings, workshop: Workshop, raster: Raster | None = None, header: Header | None = None
+) -> StoredArchive:
+    """`header` is that of a lossless archive of `raster`, with GDAL's driver as `stored_as`."""
+    source = belongings.on_disk()
+    held = hold_as_is(source, workshop)
+    entries, origin = [packed.entry for packed in held.packed], held.origin(source.source.name, source.size)
+    if raster and header and header.stored_as in STORED_DRIVERS and not belongings.pack:
+        header = replace(header, tile=min(header.tile, STORED_TILE), quality=Quality(lossless=True))
+        if _reads_alike(header, held, raster):
+            return StoredArchive(Contents([header], entries, source=origin), held)
+    return StoredArchive(Contents([], entries, Product(source.source.name, "subdatasets"), origin), held)

@@ -1,0 +1,167 @@
+"""Stores one file: its layout, its remainder and the records of its chunks."""
+
+from __future__ import annotations
+
+import hashlib
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from ...definitions.errors import RasterError
+from ..archive.blob import BlobWriter
+from ..archive.blocks import MALFORMED
+from ..archive.contents import EQUIVALENT, IDENTICAL, KINDS, LOSSY, StoredFile
+from ..archive.packed_file import PackedFile
+from ..archive.varints import pack_varints
+from ..parallel import Progress
+from .explaining import NOTHING, Explanation, explain
+from .formats import format_named, formats_of
+from .layers import corrections
+from .layout import Fidelity
+from .source_file import SourceFile
+from .transcoding import transcoded
+
+RECORDS_IN_MEMORY = 8 << 20
+
+
+class Workshop(NamedTuple):
+    """What splitting works with. `spool` gets the stored files, and larger temporary files lie in `folder`."""
+
+    spool: BinaryIO
+    folder: Path | None
+    threads: int
+    progress: Progress
+
+
+class SplitFile(NamedTuple):
+    """A file that is stored.
+
+    Attributes:
+        kind: How it comes back: one of KINDS.
+        sample_bytes: Those of its bytes that follow from samples.
+        has_records: Its chunks have records, which may be smaller at a lower fidelity.
+    """
+
+    packed: PackedFile
+    kind: str
+    sample_bytes: int = 0
+    has_records: bool = False
+
+
+def worst(kinds: Iterable[str]) -> str:
+    """The kind of a whole, from those of its parts."""
+    return max(kinds, key=KINDS.index, default=IDENTICAL)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Names `path` if it cannot be read. Errors of temporary files have no name, and pass."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None:
+            raise
+        raise RasterError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def digest_of(file: SourceFile, progress: Progress) -> bytes:
+    """Its SHA-256."""
+    digest = hashlib.sha256()
+    for piece in file.span(0, file.size).pieces():
+        progress(0, "Reading the file's structure")
+        digest.update(piece)
+    return digest.digest()
+
+
+def jpeg_streams(file: SourceFile) -> list[tuple[int, int, bytes]]:
+    """See `Format.jpegs`."""
+    found: list[tuple[int, int, bytes]] = []
+    for name in formats_of(file):
+        with suppress(*MALFORMED):
+            found += format_named(name).jpegs(file)
+        break
+    return found
+
+
+def _copy(file: SourceFile, start: int, end: int, blanks: list[tuple[int, int]], writer: BlobWriter) -> None:
+    """`blanks` are by falling offset, and are used up."""
+    for piece in file.span(start, end - start).pieces():
+        data = bytearray(piece)
+        while blanks and blanks[-1][0] < start + len(data):
+            offset, length = blanks.pop()
+            first, last = (min(max(own - start, 0), len(data)) for own in (offset, offset + length))
+            data[first:last] = bytes(last - first)
+            if offset + length > start + len(data):
+                blanks.append((start + len(data), offset + length - start - len(data)))
+        writer.write(data)
+        start += len(data)
+    if start != end:
+        raise RasterError(f"{file.path} changed while it was read. Try again once nothing writes to it.")
+
+
+def _write_remainder(file: SourceFile, explanation: Explanation, writer: BlobWriter, workshop: Workshop) -> None:
+    layout, ranges = explanation.layout, explanation.remainder(file.size)
+    blanks = format_named(layout.format).blanks(file, layout, explanation.chunks) if layout.format else ()
+    blanks = sorted(blanks, reverse=True)
+    jpegs = transcoded(file, jpeg_streams(file), ranges, workshop.threads)
+    jpeg = next(jpegs, None)
+    for start, length in ranges:
+        end = start + length
+        while jpeg and jpeg.offset < end:
+            workshop.progress(jpeg.offset / file.size, "Transcoding JPEG")
+            _copy(file, start, jpeg.offset, blanks, writer)
+            writer.write_block(jpeg.block)
+            start, jpeg = jpeg.offset + jpeg.block.size, next(jpegs, None)
+        for first in range(start, end, 16 << 20):
+            workshop.progress(first / file.size, "Storing files")
+            _copy(file, first, min(first + (16 << 20), end), blanks, writer)
+
+
+def _records(file: SourceFile, explanation: Explanation, spooled: BinaryIO) -> Iterator[bytes]:
+    for layer, (_, planes) in zip(explanation.layout.layers, file.layers):
+        if layer.is_corrected:
+            yield from corrections(layer, file.planes(layer.raster, layer.parent), planes)
+    for offset, length in explanation.records.tolist():
+        spooled.seek(offset)
+        yield spooled.read(length)
+
+
+def _write_records(records: Iterable[bytes], writer: BlobWriter) -> None:
+    """Empty ones at the end are left out."""
+    empty = 0
+    for record in records:
+        if record:
+            writer.write(bytes(empty) + pack_varints(len(record)) + record)
+        empty = 0 if record else empty + 1
+
+
+def split_file(
+    file: SourceFile, name: str, fidelity: Fidelity, workshop: Workshop, samples_only: bool = False
+) -> SplitFile | None:
+    """Stores `file` under `name`. With `samples_only`, None if no samples are found in it."""
+    with tempfile.SpooledTemporaryFile(RECORDS_IN_MEMORY, dir=workshop.folder and str(workshop.folder)) as records:
+        explanation = explain(file, fidelity, records, workshop.threads, workshop.progress)  # type: ignore[arg-type]
+        if samples_only and explanation is NOTHING:
+            return None
+        writer = BlobWriter(workshop.spool)
+        layout = explanation.layout.to_bytes()
+        writer.write(pack_varints(len(layout)) + layout)
+        _write_remainder(file, explanation, writer, workshop)
+        _write_records(_records(file, explanation, records), writer)  # type: ignore[arg-type]
+    stored, read = writer.finish(digest_of(file, workshop.progress), file.time)
+    return SplitFile(
+        packed=PackedFile(StoredFile(name, file.size, stored), read),
+        kind=IDENTICAL if explanation.layout.identical else EQUIVALENT if explanation.is_exact else LOSSY,
+        sample_bytes=sum(length for _, length, _ in explanation.layout.extents),
+        has_records=bool(explanation.records[:, 1].any()),
+    )
+
+
+def store_file(path: Path, name: str, workshop: Workshop) -> SplitFile:
+    """Stores a file as it is, but for its JPEG, which is transcoded."""
+    with reading(path), SourceFile(path, path, {}) as file:
+        stored = split_file(file, name, Fidelity.IDENTICAL, workshop)
+    assert stored  # nosec B101
+    return stored
