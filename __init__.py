@@ -27,8 +27,8 @@ _EXPORTS = {
     "backend.view.server": "Server",
     "backend.archive.reader": "Archive",
     "backend.results": (
-        "ArchiveInfo AreaMetrics AreaQuality BandCoding BandError BandQuality BandStatistics BatchResult ClassifyResult "
-        "CompareResult CompressResult Damage DatasetInfo DatasetQuality "
+        "ArchiveInfo AreaMetrics AreaQuality BandCoding BandError BandQuality BandStatistics BatchResult "
+        "ClassifyResult CompareResult CompressResult Damage DatasetInfo DatasetQuality "
         "DecompressResult DoctorResult Failure Fault Hit IndexResult Metrics SearchResult TrainResult Trial "
         "Verdict VerifyResult"
     ),

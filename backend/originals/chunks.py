@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -46,15 +47,16 @@ def whole_shape(axes: str, planes: Planes) -> list[int]:
 
 
 class ChunkGrid:
-    """An array on its planes. Raises ValueError if it does not fit them."""
+    """An array on its planes. Raises ValueError if it does not fit them. Its `array` has no defaults left."""
 
     def __init__(self, array: Array, planes: Planes) -> None:
-        self.array = array
         self.planes = planes
         axes = array.axes.lower()
         require(len(axes) <= RANK_LIMIT and sorted(axes.replace("b", "")) == ["x", "y"], "its axes are wrong")
         self.shape = array.shape or whole_shape(axes, planes)
         require(len(self.shape) == len(array.chunk) == len(axes), "an array's shapes differ in rank")
+        array = replace(array, shape=self.shape, chunk=[own or side for own, side in zip(array.chunk, self.shape)])
+        self.array = array
         require(min(*self.shape, *array.chunk) > 0, "an array is empty")
         self._band_axes = [number for number, axis in enumerate(axes) if axis == "b"]
         self._rows, self._columns = axes.index("y"), axes.index("x")
@@ -65,6 +67,13 @@ class ChunkGrid:
         self.chunk_bytes = math.prod(map(min, self.shape, array.chunk)) * planes.dtype.itemsize
         self._from_planes = np.argsort([*self._band_axes, self._rows, self._columns]).tolist()
         self._flips = tuple(slice(None, None, -1 if axis.isupper() else 1) for axis in array.axes)
+
+    def shortened(self) -> Array:
+        """The array without what follows from the planes."""
+        array = self.array
+        is_whole = array.axes.lower().count("b") <= 1 and self.shape == whole_shape(array.axes, self.planes)
+        chunk = [0 if own == side else own for own, side in zip(array.chunk, self.shape)]
+        return replace(array, shape=[] if is_whole else self.shape, chunk=chunk)
 
     def box(self, number: int) -> Box:
         """Of a chunk, cut at the array's edges."""

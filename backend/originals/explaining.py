@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from ...definitions.errors import RasterError
 from ..archive.blocks import MALFORMED
 from ..parallel import Progress, ordered_map
-from .chunks import ChunkGrid, batches, chunks_of, whole_shape
+from .chunks import ChunkGrid, batches, chunks_of
 from .coders import Coder, Explained, coder_for
 from .formats import format_named, formats_of
 from .layers import root_of
@@ -110,12 +109,6 @@ def _needed_layers(file: SourceFile, arrays: list[Array]) -> list[Layer]:
     return layers[: max(max(needed), 0)]
 
 
-def _shortened(file: SourceFile, array: Array) -> Array:
-    planes = file.planes(array.raster, array.layer)
-    is_whole = array.axes.lower().count("b") <= 1 and array.shape == whole_shape(array.axes, planes)
-    return replace(array, shape=[]) if is_whole else array
-
-
 def _explain_as(
     file: SourceFile, name: str, fidelity: Fidelity, records: BinaryIO, threads: int, progress: Progress
 ) -> Explanation:
@@ -148,11 +141,11 @@ def _explain_as(
         return NOTHING
     table = table[is_explained]
     table[:, ARRAY] = (is_used.cumsum() - 1)[table[:, ARRAY]]
-    arrays = [own.array for own, used in zip(found, is_used) if used]
+    arrays = [grid.array for grid, used in zip(grids, is_used) if used]
     is_exact = all(_is_exact(file, array) for array in arrays)
     layout = FileLayout(
         format=name,
-        arrays=[_shortened(file, array) for array in arrays],
+        arrays=arrays,
         extents=extents_of(table[:, OFFSET], table[:, LENGTH]),
         order=order_of(table[:, :OFFSET]),
         layers=_needed_layers(file, arrays),

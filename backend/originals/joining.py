@@ -160,6 +160,7 @@ class JoinedFile:
         notes: list[str] = []
         with ExitStack() as stack, open(path, "x+b") as file:
             grids = self._grids(views, next_record, stack, joinery)
+            layout = replace(layout, arrays=[grid.array for grid in grids])
             parts = stack.enter_context(closing(self._parts(grids, bytes if has_holes else next_record, joinery)))  # type: ignore[type-var]
             join = format_named(layout.format).join if layout.format else concatenate
             join(Parts(layout, self.size, parts, notes), file)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
@@ -34,7 +34,7 @@ class Array:
     Attributes:
         axes: A letter for each axis: "y" for rows, "x" for columns, and "b" for those that together count the bands,
             in C order. A capital runs backwards.
-        chunk: The shape of a chunk.
+        chunk: The shape of a chunk. A side of 0 is the array's.
         options: For the coder.
         shape: By default, all of the planes.
         raster: The dataset's name, in a file of several.
@@ -95,19 +95,36 @@ class FileLayout:
     identical: bool = False
     facts: dict[str, Any] = field(default_factory=dict)
 
-    def to_bytes(self) -> bytes:
-        """As JSON; empty for a file that is all remainder."""
-        return json.dumps(to_json(self), separators=(",", ":")).encode() if self.format else b""
+    def to_bytes(self, size: int) -> bytes:
+        """As JSON, for a source of `size` bytes; empty for a file that is all remainder.
+
+        The plainest order is left out, and a last extent that ends with the file has the length 0.
+        """
+        if not self.format:
+            return b""
+        *extents, (gap, length, count) = self.extents
+        is_last = sum(own[0] + own[1] for own in self.extents) == size
+        is_plain = len(self.order) == 1 and self.order[0][:3] == (0, 0, 1)
+        short = replace(
+            self, extents=[*extents, (gap, 0 if is_last else length, count)], order=[] if is_plain else self.order
+        )
+        return json.dumps(to_json(short), separators=(",", ":")).encode()
 
     @staticmethod
     def from_bytes(data: bytes, size: int) -> FileLayout:
         """For a source of `size` bytes. Raises ValueError."""
         layout: FileLayout = from_json(FileLayout, json.loads(data), strict=True) if data else WHOLE
+        count = sum(extent[2] for extent in layout.extents)
+        if layout.extents and not layout.extents[-1][1]:
+            gap, _, last = layout.extents[-1]
+            length = size - sum(own[0] + own[1] for own in layout.extents)
+            layout = replace(layout, extents=[*layout.extents[:-1], (gap, length, last)])
+        if layout.extents and not layout.order:
+            layout = replace(layout, order=[(0, 0, 1, count)])
         require(len(layout.arrays) <= ARRAY_LIMIT and len(layout.layers) <= LAYER_LIMIT, "it has too many arrays")
         require(all(gap >= 0 and length >= 0 < count for gap, length, count in layout.extents), "an extent is empty")
         require(sum(gap + length for gap, length, _ in layout.extents) <= size, "its extents end past the file")
         require(all(0 <= own[0] < len(layout.arrays) and own[3] > 0 for own in layout.order), "its order is wrong")
-        count = sum(extent[2] for extent in layout.extents)
         require(count == sum(own[3] for own in layout.order) <= CHUNK_LIMIT, "its chunks do not add up")
         return layout
 

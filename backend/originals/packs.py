@@ -12,7 +12,6 @@ from .layout import Array
 from .planes import View
 from .source_file import Found
 
-ENDLESS = 1 << 48  # the rows of a chunk that is a whole member, whatever its size
 INNER = "."  # the member of a gzip file that is a tar file
 _BYTES = Profile(1, 1, "uint8", [Band()])
 
@@ -48,5 +47,5 @@ def member(views: Mapping[str, View], name: str, offset: int, length: int, filte
     for own in (name, "/".join(parts[1:]), "/".join(parts)):
         if own in views:
             options = {"type": "u1", "filters": filters} if filters else {"type": "u1"}
-            yield Found(Array("yx", [ENDLESS, 1], options, raster=own), np.array([[0, offset, length]]))
+            yield Found(Array("yx", [0, 0], options, raster=own), np.array([[0, offset, length]]))
             return

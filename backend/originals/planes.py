@@ -109,7 +109,8 @@ class HeldWindow:
     """A part of other planes that is read once, for the many small chunks within it."""
 
     def __init__(self, planes: Planes, bands: Sequence[int], rows: slice, columns: slice) -> None:
-        self._values = planes.read(bands, rows, columns)
+        self._load = lambda: planes.read(bands, rows, columns)
+        self._values: np.ndarray | None = None
         self._places = {band: place for place, band in enumerate(bands)}
         self._top = rows.start
         self._left = columns.start
@@ -118,6 +119,8 @@ class HeldWindow:
 
     def read(self, bands: Sequence[int], rows: slice, columns: slice) -> np.ndarray:
         """See `Planes`."""
+        if self._values is None:  # not before, since some coders explain a chunk without its samples
+            self._values = self._load()
         rows = slice(rows.start - self._top, rows.stop - self._top)
         columns = slice(columns.start - self._left, columns.stop - self._left)
         return self._values[[self._places[band] for band in bands], rows, columns]

@@ -6,6 +6,7 @@ import hashlib
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -146,7 +147,8 @@ def split_file(
         if samples_only and explanation is NOTHING:
             return None
         writer = BlobWriter(workshop.spool)
-        layout = explanation.layout.to_bytes()
+        arrays = [file.grid(array).shortened() for array in explanation.layout.arrays]
+        layout = replace(explanation.layout, arrays=arrays).to_bytes(file.size)
         writer.write(pack_varints(len(layout)) + layout)
         _write_remainder(file, explanation, writer, workshop)
         _write_records(_records(file, explanation, records), writer)  # type: ignore[arg-type]

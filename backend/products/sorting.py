@@ -189,7 +189,7 @@ def sort_tree(tree: Tree, progress: Progress) -> Sorted:
     others = {path: tree.root / path for path in tree.files if path not in coded}
     if sensor is OTHER and (rasters := [path for path in others if PurePosixPath(path).suffix.lower() in SUFFIXES]):
         notes.append(
-            f"These rasters are stored as they are, since their format is not taken apart here, or they are nearly empty: "
+            f"These rasters are stored as they are, for their format or since they are nearly empty: "
             f"{listed(rasters)}. Batch would compress each by itself."
         )
     return Sorted(sensor.name, [replace(d, name=unique_name(d.name, taken)) for d in datasets], others, notes)

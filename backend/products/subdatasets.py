@@ -37,7 +37,7 @@ def subdataset_names(sources: list[str]) -> dict[str, str]:
 
 
 def sort_subdatasets(file: Path, sources: dict[str, str], first_opens: bool) -> Sorted:
-    """`sources` are GDAL's names by short ones. If `first_opens`, the first is what the file opens as, and stays the first."""
+    """`sources` are GDAL's names by short ones. If `first_opens`, the file opens as the first, which stays first."""
     if len(sources) > RASTER_LIMIT:
         raise RasterError(f"{file} has more than {RASTER_LIMIT:,} subdatasets. Give them one by one.")
     datasets, notes, read = [], [], []

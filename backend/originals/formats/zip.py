@@ -9,11 +9,12 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from ....definitions.errors import OutputError
+from ...archive.contents import SOURCE_BYTES_LIMIT
 from ...archive.header import require
 from ..chunks import Span
 from ..coders.deflating import RawDeflate
 from ..coders.filters import Findings
-from ..packs import ENDLESS, is_of_members, member
+from ..packs import is_of_members, member
 from ..parts import Parts, concatenate
 from ..source_file import Found, SourceFile
 from .format import Format
@@ -47,7 +48,7 @@ def _widened(fields: list[tuple[int, int]], wide: list[Field]) -> list[Field]:
 
 def _local(file: SourceFile, offset: int, stored: int) -> tuple[int, list[list[Field]]]:
     """Where a member's data start, and where its CRC, stored and plain bytes are given before or after them."""
-    signature, flags, crc, own_stored, plain, name, extra = LOCAL.unpack(file.read(offset, LOCAL.size))
+    signature, flags, _, own_stored, plain, name, extra = LOCAL.unpack(file.read(offset, LOCAL.size))
     require(signature == b"PK\3\4", "a member has no header")
     start = offset + LOCAL.size + name + extra
     wide = _wide_fields(file, start - extra, extra)
@@ -131,7 +132,9 @@ class Zip(Format):
             pieces: Iterator[bytes] = Span(read, start, length).pieces()
             values = [0, length, 0]
             for piece in (
-                RawDeflate().decode(pieces, Findings(ENDLESS, False)) if "filters" in array.options else pieces
+                RawDeflate().decode(pieces, Findings(SOURCE_BYTES_LIMIT, False))
+                if "filters" in array.options
+                else pieces
             ):
                 values[CRC] = zlib.crc32(piece, values[CRC])
                 values[PLAIN] += len(piece)
