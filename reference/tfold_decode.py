@@ -1,4 +1,4 @@
-"""The reference decoder of .tfold archives. It needs Python 3.9, NumPy and the model files, and nothing else.
+"""The reference decoder of .tfold archives. It needs Python 3.9, NumPy and the model files.
 
     python tfold_decode.py scene.tfold scene [--models FOLDER]
 
@@ -6,9 +6,10 @@
     pixels, hidden = archive.read()
 
 It follows docs/format*.md, whose names and step numbers it keeps, and shares no code with Terrafold. It decodes the
-wavelet, the predictive and the scanline codec at full resolution, and refuses trained networks.
+wavelet, the predictive and the scanline codec at full resolution, and refuses trained networks. Only a stored JPEG
+needs more: the package imagecodecs, or libjxl's program djxl.
 
-From top to bottom: streams, the context model, the three codecs, a tile, the container, the output, the command.
+From top to bottom: streams, the context model, the three codecs, a tile, blobs, the container, the output, the command.
 """
 
 from __future__ import annotations
@@ -17,17 +18,20 @@ import argparse
 import copy
 import hashlib
 import json
+import lzma
 import math
 import os
 import re
 import shutil
 import signal
 import struct
+import subprocess  # only for djxl  # nosec B404
 import sys
+import tempfile
 import zlib
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -1541,11 +1545,239 @@ class TileDecoder:
         self.planes[planes] = layer
 
 
+# Blobs (format-originals.md)
+
+MIB = 2**20
+BLOCK_LIMIT = 256 * MIB
+PLAIN, DEFLATE, LZMA2, JPEG_XL = range(4)  # the methods of a block
+
+
+def tiff_entries(*numbers: int) -> bytes:
+    """Entries of a TIFF directory, from the tag, type, count and value of each."""
+    return struct.pack("<" + "HHII" * (len(numbers) // 4), *numbers)
+
+
+BLOCK_DICTIONARY = b"".join(
+    [
+        b'<PAMDataset>\n  <PAMRasterBand band="1">\n    <Metadata>\n      <MDI key="STATISTICS_MAXIMUM"></MDI>\n',
+        b"ENVI\ndescription = {\nsamples = \nlines   = \nbands   = \nheader offset = 0\nfile type = ENVI Standard\n",
+        b"data type = \ninterleave = bsq\nbyte order = 0\nmap info = {\nwavelength = {\n",
+        b"GDAL_STRUCTURAL_METADATA_SIZE=000140 bytes\nLAYOUT=IFDS_BEFORE_DATA\nBLOCK_ORDER=ROW_MAJOR\n",
+        b"BLOCK_LEADER=SIZE_AS_UINT4\nBLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n ",
+        b'<GDALMetadata>\n  <Item name="DESCRIPTION" sample="0" role="description"></Item>\n</GDALMetadata>\n',
+        struct.pack("<16H", 1, 1, 0, 7, 1024, 0, 1, 1, 1025, 0, 1, 1, 1026, 34737, 22, 0),
+        struct.pack("<16H", 2049, 34737, 7, 22, 2054, 0, 1, 9102, 3072, 0, 1, 32633, 3076, 0, 1, 9001),
+        b"WGS 84 / UTM zone 33N|WGS 84|",
+        tiff_entries(
+            33550, 12, 3, 0, 33922, 12, 6, 0, 34735, 3, 32, 0, 34737, 2, 30, 0, 42112, 2, 0, 0, 42113, 2, 2, 48
+        ),
+        tiff_entries(254, 4, 1, 1, 317, 3, 1, 2, 322, 3, 1, 512, 323, 3, 1, 512, 324, 4, 1, 0, 325, 4, 1, 0),
+        b'"layer":1,"layers":[{"width":,"height":,"method":"nearest","parent":1,"is_corrected":true}],"order":[[',
+        b'{"format":"raw","coder":"shape":["raster":"band":"filters":[["difference","<u2",1,],["zlib"]]},',
+        b'"<f4","filters":[["lzw"],["cog"]],"padded":[1,2]},"identical":true}',
+        b'{"format":"tiff","arrays":[{"axes":"byx","chunk":[0,8,0],"options":{"type":"u1"},"facts":{"tables":[',
+        b'{"format":"tiff","arrays":[{"axes":"yxb","chunk":[1,0,0],"options":{"type":"<u2"},"facts":{"tables":[',
+        b'70,106]}}],"extents":[[,0,]]}II*\0\x08\0\0\0\x0c\0',
+        tiff_entries(256, 3, 1, 0, 257, 3, 1, 0, 258, 3, 3, 158, 259, 3, 1, 1, 262, 3, 1, 1, 273, 4, 0, 0),
+        tiff_entries(277, 3, 1, 3, 278, 3, 1, 1, 279, 3, 0, 0, 284, 3, 1, 1, 338, 3, 2, 0, 339, 3, 3, 0),
+    ]
+)
+
+
+class Reader:
+    """Reads bytes, varints and fields from data that comes in pieces."""
+
+    def __init__(self, pieces: Iterable[bytes]) -> None:
+        self.pieces = iter(pieces)
+        self.piece = b""
+        self.offset = 0  # within that piece
+        self.position = 0  # within all the data
+
+    def has_more(self) -> bool:
+        """Whether a byte is left."""
+        while self.offset == len(self.piece):
+            piece = next(self.pieces, None)
+            if piece is None:
+                return False
+            self.piece = piece
+            self.offset = 0
+        return True
+
+    def stream(self, count: int) -> Iterator[bytes]:
+        """The next `count` bytes, in pieces."""
+        while count > 0:
+            require(self.has_more(), "its data ends too early")
+            data = self.piece[self.offset : self.offset + count]
+            self.offset += len(data)
+            self.position += len(data)
+            count -= len(data)
+            yield data
+
+    def read(self, count: int) -> bytes:
+        """The next `count` bytes."""
+        return b"".join(self.stream(count))
+
+    def rest(self) -> bytes:
+        """All that is left."""
+        pieces = []
+        while self.has_more():
+            pieces.append(self.read(len(self.piece) - self.offset))
+        return b"".join(pieces)
+
+    def varint(self) -> int:
+        """Seven bits a byte, lowest first."""
+        value = 0
+        for shift in range(0, 63, 7):
+            (byte,) = self.read(1)
+            value |= (byte & 127) << shift
+            if byte < 128:
+                return value
+        raise DecodeError("a varint has more than nine bytes")
+
+    def field(self, most: int = 1024 * MIB) -> bytes:
+        """A length, and that many bytes. Fields past the end are empty."""
+        length = self.varint() if self.has_more() else 0
+        require(length <= most, "a field is too large")
+        return self.read(length)
+
+
+def run_djxl(jpeg_xl: bytes) -> bytes:
+    """Reconstruct a JPEG with the program of libjxl."""
+    program = shutil.which("djxl")
+    if program is None:
+        raise DecodeError(
+            "it is stored as JPEG XL, and needs a decoder that reconstructs JPEG: run `pip install imagecodecs`, "
+            "or put libjxl's program djxl on the PATH (in Debian, it is in the package libjxl-tools)"
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "block.jxl")
+        target = Path(folder, "block.jpg")
+        source.write_bytes(jpeg_xl)
+        done = subprocess.run([program, source, target], capture_output=True, check=False)  # nosec B603
+        require(done.returncode == 0, f"djxl failed: {done.stderr.decode(errors='replace').strip()}")
+        require(target.stat().st_size <= 2 * BLOCK_LIMIT, "a JPEG is too large")
+        return target.read_bytes()
+
+
+def reconstruct_jpeg(jpeg_xl: bytes) -> bytes:
+    """The JPEG file that a JPEG XL file was made from (ISO/IEC 18181-2)."""
+    try:
+        from imagecodecs import jpegxl_decode_jpeg
+
+        return bytes(jpegxl_decode_jpeg(jpeg_xl))
+    except ImportError:  # also on the call, if imagecodecs was built without libjxl
+        return run_djxl(jpeg_xl)
+    except RuntimeError as error:
+        raise DecodeError(f"its JPEG XL is damaged: {error}") from error
+
+
+def unpack_jpeg_block(stored: bytes, size: int) -> bytes:
+    """Method 3: pieces of a JPEG, between literal bytes."""
+    fields = Reader([stored])
+    packed = Reader([fields.field()])
+    method = packed.varint()
+    length = packed.varint()
+    require(method != JPEG_XL, "the edits of a JPEG are a JPEG")
+    edits = Reader([unpack_block(method, packed.rest(), length)])
+    jpeg = Reader([reconstruct_jpeg(fields.field())])
+    plain = bytearray()
+    while edits.has_more():
+        plain += edits.field(size)
+        jpeg.read(edits.varint())
+        plain += jpeg.read(edits.varint())
+        require(len(plain) <= size, "a block has the wrong size")
+    return bytes(plain)
+
+
+def unpack_block(method: int, stored: bytes, size: int) -> bytes:
+    """The `size` plain bytes of a block."""
+    require(size <= BLOCK_LIMIT, "a block is too large")
+    if method == DEFLATE:
+        plain = zlib.decompressobj(-15, BLOCK_DICTIONARY).decompress(stored, size + 1)
+    elif method == LZMA2:
+        filters = [{"id": lzma.FILTER_LZMA2, "dict_size": 2 * MIB}]
+        plain = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=filters).decompress(stored, size + 1)
+    elif method == JPEG_XL:
+        plain = unpack_jpeg_block(stored, size)
+    else:
+        require(method == PLAIN, "a block has an unknown method")
+        plain = stored
+    require(len(plain) == size, "a block has the wrong size")
+    return plain
+
+
+class Blob:
+    """A stored file of version 3: the bytes from `start` to `end` of what `read_bytes(offset, count)` reads.
+
+    `sha256` and `time`, in nanoseconds since 1970, are those of the source's file. `size` is that of the content.
+    """
+
+    def __init__(self, read_bytes: Callable[[int, int], bytes], start: int, end: int) -> None:
+        self.read_bytes = read_bytes
+        table = Reader(read_bytes(offset, min(4096, end - offset)) for offset in range(start, end, 4096))
+        self.sha256, self.time = struct.unpack("<32sq", table.read(40))
+        count = table.varint()
+        require(0 < count <= min(2**22, (end - start) // 6), "its number of blocks is out of range")
+        numbers = [table.varint() for _ in range(2 * count)]
+        seed = zlib.crc32(read_bytes(start, table.position))
+        self.checksums = [seed ^ word for word in struct.unpack(f"<{count}I", table.read(4 * count))]
+        self.methods = [number & 3 for number in numbers[::2]]
+        self.starts = list(accumulate((number >> 2 for number in numbers[::2]), initial=0))  # in the content
+        self.offsets = list(accumulate(numbers[1::2], initial=start + table.position))  # in the archive
+        require(self.offsets[-1] == end, "its blocks do not add up")
+        self.size = self.starts[-1]
+
+    def stored_block(self, number: int) -> bytes:
+        """The stored bytes of a block, once they are checked."""
+        start, end = self.offsets[number : number + 2]
+        require(end - start <= 2 * BLOCK_LIMIT, "a block is too large")
+        stored = self.read_bytes(start, end - start)
+        require(zlib.crc32(stored) == self.checksums[number], "it is damaged (wrong CRC-32)")
+        return stored
+
+    def content(self, start: int = 0) -> Reader:
+        """A reader of the content, from an offset on."""
+
+        def pieces() -> Iterator[bytes]:
+            for number in range(bisect_right(self.starts, start) - 1, len(self.methods)):
+                first, end = self.starts[number : number + 2]
+                plain = unpack_block(self.methods[number], self.stored_block(number), end - first)
+                yield plain[max(start - first, 0) :]
+
+        return Reader(pieces())
+
+
 # The container (format.md)
 
 MAGIC = b"\x89TFOLD\r\n"
-LATEST_VERSION = 2
+LATEST_VERSION = 3
+DEGREE = 'ANGLEUNIT["degree",0.0174532925199433]'
+METRE = 'LENGTHUNIT["metre",1]'
+WGS_84 = f'"WGS 84",DATUM["World Geodetic System 1984",ELLIPSOID["WGS 84",6378137,298.257223563,{METRE}]]'
+CRS_PHRASES = (
+    f'"NAD83",DATUM["North American Datum 1983",ELLIPSOID["GRS 1980",6378137,298.257222101,{METRE}]]'
+    f'GEOGCRS[{WGS_84},PRIMEM["Greenwich",0,{DEGREE}],CS[ellipsoidal,2],'
+    f'AXIS["geodetic latitude (Lat)",north,ORDER[1],{DEGREE}],'
+    f'AXIS["geodetic longitude (Lon)",east,ORDER[2],{DEGREE}],ID["EPSG",4326]]'
+    f'PROJCRS["WGS 84 / UTM zone 33N",BASEGEOGCRS[{WGS_84},PRIMEM["Greenwich",0,{DEGREE}],ID["EPSG",4326]],'
+    'CONVERSION["UTM zone 33N",METHOD["Transverse Mercator",ID["EPSG",9807]],'
+    f'PARAMETER["Latitude of natural origin",0,{DEGREE},ID["EPSG",8801]],'
+    f'PARAMETER["Longitude of natural origin",15,{DEGREE},ID["EPSG",8802]],'
+    'PARAMETER["Scale factor at natural origin",0.9996,SCALEUNIT["unity",1],ID["EPSG",8805]],'
+    f'PARAMETER["False easting",500000,{METRE},ID["EPSG",8806]],'
+    f'PARAMETER["False northing",0,{METRE},ID["EPSG",8807]]],CS[Cartesian,2],'
+    f'AXIS["easting",east,ORDER[1],{METRE}],AXIS["northing",north,ORDER[2],{METRE}],ID["EPSG",32633]]'
+)
 DICTIONARY = (
+    json.dumps(CRS_PHRASES).encode()
+    + b'"sensor":"product":{"name":"","kind":"folder"}"kind":"subdatasets""members":[{"path":".tif","band":'
+    b'"statistics":[{"samples":,"minimum":,"maximum":,"mean":,"deviation":"overviews":[{"level":"checksum":'
+    b'"mask":"dataset""scale":"offset":"unit":"colours":[[0,0,0,255],"role":"gray""role":"alpha""stored_as":"GTiff"'
+    b'{"name":"*.aux.xml","size":{"name":".hdr","kind":"equivalent"}}"kind":"keep","lacks":["'
+    b'0.0,0.0],"exact_model":"e503fa8b38f5317c","methods":{},"quality":{"lossless":true}}],"files"'
+    b'.tif","kind":"identical"}}"model":"10c67e90ece03de0","low":"model":"bb28bd8d28775ad4","low":'
+    b'{"rasters":[{"profile":{"width":,"type":"uint8","bands":[{},{},{},{}]},"tile":2048,"lossy":{"model":'
+    b'"ad1894e4ed33772b","low":0.0,"high":.0}}],"files":[{"name":"*","size":}],"source":{"name":".tif"}}'
     b'"grids":true"methods":{"effort":"},"methods":{}'
     b'"files":[{"name":"*.","size":,"stored":,"crc":"groups":[{"bands":[0,1,2],"step":,"log":true}]"relative":['
     b'"kind":"classes"},{"fill":["0"]},{"fill":["-9999"]}]}{"rasters":[{"profile":{"width":'
@@ -1553,7 +1785,6 @@ DICTIONARY = (
     b'"lossless":true"bounds":["exact_model":"float32"uint8"{"profile":{"width":,"height":,"type":"uint16",'
     b'"bands":[{},{},{}]},"tile":2048,"lossy":{"model":"","low":0.0,"high":.0},"quality":{"psnr":,"max_error":.0}}'
 )
-MIB = 2**20
 GDAL_TYPES = {  # of each type of the header. NumPy has no complex integers, so those are given as complex64.
     "uint8": "Byte",
     "uint16": "UInt16",
@@ -1570,11 +1801,12 @@ GDAL_TYPES = {  # of each type of the header. NumPy has no complex integers, so 
     "complex128": "CFloat64",
 }
 KEYS = {  # of each object of the header, by the key that holds it or a list of its like
-    "header": "rasters files product",
+    "header": "rasters files product source",
+    "source": "name kind lacks size",
     "product": "name kind sensor folders",
     "files": "name size stored crc",
     "rasters": "profile tile bounds lossy relative exact_model parallax region quality region_quality name members "
-    "style checksum statistics overviews methods",
+    "style checksum statistics overviews methods stored_as",
     "methods": "effort",
     "statistics": "samples minimum maximum mean deviation",
     "overviews": "level profile tile bounds lossy exact_model parallax region methods",
@@ -1603,8 +1835,22 @@ NOT_IN_VERSION_1 = {
     "statistics",
     "overviews",
 }
+NOT_IN_VERSION_2 = {"source", "stored_as"}
+LATER_KEYS = {1: NOT_IN_VERSION_1 | NOT_IN_VERSION_2, 2: NOT_IN_VERSION_2}
+PACK = "."  # the name of the zip, tar or gzip file that the other stored files came in
+INNER_TAR = "./tar"  # the name of the tar file within such a gzip file
 # What a header or a stream raises if its checksum is right but its content makes no sense.
-MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError, zlib.error)
+MALFORMED = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    RecursionError,
+    TypeError,
+    ValueError,
+    lzma.LZMAError,
+    struct.error,
+    zlib.error,
+)
 
 
 def known_keys(value: Any, name: str, version: int) -> Any:
@@ -1613,7 +1859,7 @@ def known_keys(value: Any, name: str, version: int) -> Any:
         return [known_keys(item, name, version) for item in value]
     if name not in KEYS or not isinstance(value, dict):
         return value
-    known = set(KEYS[name].split()) - (NOT_IN_VERSION_1 if version == 1 else set())
+    known = set(KEYS[name].split()) - LATER_KEYS.get(version, set())
     for key in value:
         is_allowed = key in known or key.startswith("x-") or version == 1
         require(is_allowed, f"the header has the unknown key {key!r} in {name!r}; use a later decoder")
@@ -1676,7 +1922,8 @@ class Raster:
         require(bands * min(height, self.tile) * min(width, self.tile) <= 2**25, "a tile has too many samples")
         require(all(len(band.get("fill", [])) <= 16 for band in self.profile["bands"]), "too many fill values")
         self.rows, self.columns = range(0, height, self.tile), range(0, width, self.tile)
-        self.tile_count = len(self.rows) * len(self.columns)
+        self.is_stored = "stored_as" in header  # as the source's own file, and not in tiles
+        self.tile_count = 0 if self.is_stored else len(self.rows) * len(self.columns)
 
         bounds, lossy = header.get("bounds") or [None] * bands, header.get("lossy", {})
         require(len(bounds) == bands, "the header does not have a bound for each band")
@@ -1698,7 +1945,7 @@ class Tile(NamedTuple):
 class Archive:
     """A .tfold file. `models` are folders to search before ../resources/models and this file's own folder.
 
-    `header` is the header in the form of version 2, `rasters` has a Raster for each dataset, and `files` has the
+    `header` is the header in the form of version 3, `rasters` has a Raster for each dataset, and `files` has the
     header's entry of each stored file.
     """
 
@@ -1738,11 +1985,8 @@ class Archive:
         self.files: list[Json] = self.header.get("files", [])
         self.is_product = "product" in self.header
 
-        most_rasters, most_files, most_bytes = (4096, 65536, 2**40) if self.is_product else (1, 64, 64 * MIB)
-        require(len(self.header["rasters"]) <= most_rasters, "the header has too many rasters")
-        require(len(self.files) <= most_files, "the header has too many files")
-        require(all(0 <= file["stored"] <= file["size"] for file in self.files), "a file's size is out of range")
-        require(sum(file["size"] for file in self.files) <= most_bytes, "the stored files are too large")
+        require(len(self.header["rasters"]) <= (4096 if self.is_product else 1), "the header has too many rasters")
+        self.check_files()
         self.rasters: list[Raster] = []
         self.grids: list[Raster] = []  # the rasters and their overviews, in the order of the index
         self.tile_count = 0
@@ -1754,6 +1998,19 @@ class Archive:
         require(sum(grid.shape[0] for grid in self.grids) <= 2**18, "the header has too many bands")
         self.seed = zlib.crc32(head) if self.version > 1 else 0
         return len(head) + 4
+
+    def check_files(self) -> None:
+        """Hold the header's stored files to the limits."""
+        has_only_side_files = not self.is_product and "source" not in self.header
+        require(len(self.files) <= (64 if has_only_side_files else 65536), "the header has too many files")
+        for file in self.files:
+            is_blob = self.version >= 3 and "crc" not in file
+            is_in_range = min(file["stored"], file["size"]) >= 0 and (is_blob or file["stored"] <= file["size"])
+            require(is_in_range, "a file's size is out of range")
+        most = 64 * MIB if has_only_side_files else 2**40 if self.is_product else 2**48
+        total = sum(file["size"] for file in self.files)
+        in_packs = sum(file["size"] for file in self.files if file["name"] in (PACK, INNER_TAR))
+        require(total <= 2**48 and total - in_packs <= most, "the stored files are too large")
 
     def add_grid(self, entry: Json) -> Raster:
         grid = Raster(entry, self.tile_count)
@@ -1778,6 +2035,8 @@ class Archive:
         self.part_sizes = index[:, -4:].ravel()  # by 4 * tile + part
         self.part_offsets = np.zeros_like(self.part_sizes)
         for grid in self.grids:
+            if grid.is_stored:
+                continue
             order = np.arange(4 * grid.first_tile, 4 * (grid.first_tile + grid.tile_count))
             if self.version > 1:
                 order = np.concatenate([order[order % 4 == 0], order[order % 4 > 0]])
@@ -1827,6 +2086,7 @@ class Archive:
         found = [raster for number, raster in enumerate(self.rasters) if dataset in (number, raster.name)]
         require(found, f"there is no dataset {dataset!r}, only {[raster.name for raster in self.rasters]}")
         raster = found[0]
+        require(not raster.is_stored, "its raster has no tiles: extract the source's own file, and read that with GDAL")
         pixels, hidden = np.zeros(raster.shape, raster.dtype), np.zeros(raster.shape, bool)
         for number in range(raster.tile_count):
             tile = self.tile(raster, number)
@@ -1834,12 +2094,56 @@ class Archive:
             pixels[window], hidden[window] = tile.pixels, tile.hidden
         return pixels, hidden
 
+    @contextmanager
+    def reading_file(self, number: int) -> Iterator[None]:
+        """Errors within become a DecodeError that names the stored file."""
+        where = f"the stored file {self.files[number]['name']!r}"
+        try:
+            yield
+        except DecodeError as error:
+            raise DecodeError(f"{where}: {error}") from error
+        except MALFORMED as error:
+            raise DecodeError(f"{where} is malformed: {error!r}") from error
+
+    def blob(self, number: int) -> Blob | None:
+        """The blob of a stored file, unless that is plain or a zlib stream."""
+        if self.version < 3 or "crc" in self.files[number]:
+            return None
+        return Blob(self.read_bytes, *self.file_offsets[number : number + 2])
+
+    def is_whole(self, number: int) -> bool:
+        """Whether a stored file needs neither samples nor other files. If it does, its checksums are tested."""
+        with self.reading_file(number):
+            blob = self.blob(number)
+            if blob is None or blob.content().varint() == 0:
+                return True
+            for block in range(len(blob.methods)):
+                blob.stored_block(block)
+            return False
+
     def file_chunks(self, number: int) -> Iterator[bytes]:
-        """The content of a stored file, in pieces. Damage is only certain to show after the last one."""
+        """A whole stored file, in pieces. Damage is only certain to show after the last one."""
+        with self.reading_file(number):
+            blob = self.blob(number)
+            if blob is None:
+                yield from self.plain_file_chunks(number)
+                return
+            size = self.files[number]["size"]
+            content = blob.content()
+            require(content.varint() == 0, "it is made from samples; tfold_original.py rebuilds it")
+            require(blob.size == content.position + size, "it has the wrong size")
+            digest = hashlib.sha256()
+            for chunk in content.stream(size):
+                digest.update(chunk)
+                yield chunk
+            require(digest.digest() == blob.sha256, "it is damaged (wrong SHA-256)")
+
+    def plain_file_chunks(self, number: int) -> Iterator[bytes]:
+        """The same for a file that is no blob."""
         file, (start, end) = self.files[number], self.file_offsets[number : number + 2]
         inflater, size, crc = zlib.decompressobj(), 0, 0
         is_deflated = file["stored"] < file["size"]
-        damaged = f"the stored file {file['name']!r} is damaged"
+        damaged = "it is damaged"
         for offset in range(start, end, 65536):  # Deflate expands about a thousandfold at most
             chunk = self.read_bytes(offset, min(65536, end - offset))
             if is_deflated:
@@ -1995,36 +2299,78 @@ def path_within(folder: Path, path: str) -> Path:
     return folder / path
 
 
-def write_files(archive: Archive, folder: Path) -> None:
-    """Write a product's stored files and empty folders, or a raster's side files as if it were raster.tif."""
+def source_name(archive: Archive) -> str:
+    """The name of the source's file or folder. Without one, side files are named as for raster.tif."""
+    name = archive.header.get("source", {}).get("name", "raster.tif")
+    require("/" not in name, f"the source's name {name!r} is not allowed")
+    return name
+
+
+def has_paths(archive: Archive) -> bool:
+    """Whether the names of stored files are paths, rather than relative to the source."""
+    return archive.is_product and (archive.header["product"]["kind"] == "folder" or "source" not in archive.header)
+
+
+def members_folder(archive: Archive) -> str:
+    """What comes before the path of a pack's member, so that it cannot clash with the pack. Empty without a pack."""
+    is_packed = any(file["name"] == PACK for file in archive.files)
+    return f"{source_name(archive)}.members/" if is_packed else ""
+
+
+def file_paths(archive: Archive) -> list[str]:
+    """A relative path for each stored file. `path_within` has yet to check it."""
+    source = source_name(archive)
+    members = members_folder(archive)
+
+    def path_of(name: str) -> str:
+        if name in (PACK, INNER_TAR):
+            return source if name == PACK else f"{source}.tar"
+        if has_paths(archive):
+            return members + name
+        is_path = name.startswith(("/", "*/")) and "source" in archive.header
+        require(is_path or "/" not in name, f"the side file's ending {name!r} is not allowed")
+        if name.startswith("/"):
+            return members + name[1:]
+        return source + name[1:] if name.startswith("*") else Path(source).stem + name
+
+    return [path_of(file["name"]) for file in archive.files]
+
+
+def new_file(folder: Path, path: str) -> BinaryIO:
+    """Create a file and the folders above it, and open it for writing and reading."""
+    target = path_within(folder, path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    return target.open("x+b")
+
+
+def write_whole_files(archive: Archive, folder: Path) -> list[int]:
+    """Write a product's empty folders, and each file that is stored whole. Returns the numbers of the other files."""
+    members = members_folder(archive)
     for path in archive.header.get("product", {}).get("folders", []):
-        path_within(folder, path).mkdir(parents=True, exist_ok=True)
-    for number, entry in enumerate(archive.files):
-        name = entry["name"]
-        if not archive.is_product:
-            require("/" not in name, f"the side file's ending {name!r} is not allowed")
-            name = "raster" + name.replace("*", ".tif")
-        target = path_within(folder, name)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with target.open("xb") as file:
+        path_within(folder, members + path).mkdir(parents=True, exist_ok=True)
+    others = []
+    for number, path in enumerate(file_paths(archive)):
+        if not archive.is_whole(number):
+            others.append(number)
+            continue
+        with new_file(folder, path) as file:
             file.writelines(archive.file_chunks(number))
+        if blob := archive.blob(number):
+            os.utime(folder / path, ns=(blob.time, blob.time))
+    return others
 
 
-def extract(archive: Archive, output: str | Path) -> None:
-    """Write all of an archive into a new folder, which is removed again if anything fails."""
-    archive.check_remainder()
+@contextmanager
+def new_folder(output: str | Path) -> Iterator[Path]:
+    """A folder to write into. Its content becomes that of `output`, which is removed again if anything fails."""
     output = Path(output)
     require(not os.path.lexists(output), f"{output} exists already; name a new folder")
     output.mkdir()
     try:
-        unfinished = output / "unfinished"  # so that what a power cut leaves is not taken for the result
-        unfinished.mkdir()
-        (unfinished / "header.json").write_text(json.dumps(archive.header, indent=1) + "\n", "ascii")
+        # So that what a power cut leaves is not taken for the result.
+        unfinished = Path(tempfile.mkdtemp(prefix="unfinished-", dir=output))
         try:
-            write_files(archive, unfinished / "files")
-            for number, raster in enumerate(archive.rasters):
-                name = re.sub(r"[^A-Za-z0-9_-]+", "_", raster.name)[:100]
-                write_raster(archive, raster, unfinished, f"{number}-{name}" if archive.is_product else "raster")
+            yield unfinished
         except MALFORMED as error:
             raise DecodeError(f"the header is malformed: {error!r}") from error
         for path in list(unfinished.iterdir()):
@@ -2035,9 +2381,30 @@ def extract(archive: Archive, output: str | Path) -> None:
         raise
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """The command. Returns its exit status."""
-    parser = argparse.ArgumentParser(description="Decode a .tfold archive to .npy files, with a .vrt for GDAL.")
+def extract(archive: Archive, output: str | Path) -> list[str]:
+    """Write an archive's rasters and whole files into a new folder. Returns notes for the user."""
+    archive.check_remainder()
+    notes = []
+    with new_folder(output) as folder:
+        (folder / "header.json").write_text(json.dumps(archive.header, indent=1) + "\n", "ascii")
+        if others := write_whole_files(archive, folder / "files"):
+            notes.append(f"Stored files that are left to tfold_original.py: {len(others)} of {len(archive.files)}.")
+        for number, raster in enumerate(archive.rasters):
+            if raster.is_stored:
+                path = f"files/{source_name(archive)}"
+                require(path_within(folder, path).is_file(), "the file that holds its raster is missing")
+                notes.append(f"The raster is {path}, which GDAL reads as {raster.header['stored_as']}.")
+            else:
+                name = re.sub(r"[^A-Za-z0-9_-]+", "_", raster.name)[:100]
+                write_raster(archive, raster, folder, f"{number}-{name}" if archive.is_product else "raster")
+    return notes
+
+
+def run_command(
+    work: Callable[[Archive, str], list[str]], description: str, arguments: Sequence[str] | None = None
+) -> int:
+    """A command that writes an archive into a new folder and prints the notes. Returns its exit status."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("archive", help="the .tfold file")
     parser.add_argument("output", help="a folder that does not exist yet")
     parser.add_argument(
@@ -2045,13 +2412,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     options = parser.parse_args(arguments)
     try:
-        extract(Archive(options.archive, options.models), options.output)
+        notes = work(Archive(options.archive, options.models), options.output)
     except (DecodeError, OSError) as error:
         print(f"Cannot decode {options.archive}: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
+    for note in notes:
+        print(note.encode(errors="replace").decode())
     return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The command. Returns its exit status."""
+    return run_command(extract, "Decode a .tfold archive to .npy files, with a .vrt for GDAL.", arguments)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,10 @@
 """The reference decoder, which was written from the specification, gives what the backend gives."""
 
 import ast
+import hashlib
 import importlib.util
 import json
+import os
 import shutil
 import struct
 import subprocess
@@ -13,10 +15,13 @@ import zlib
 import numpy as np
 import pytest
 import rasterio
+from PIL import Image
 from rasters import ROOT, listing, read, scene, write
 
 import terrafold
 from package import write_zip
+from terrafold import preamble
+from terrafold.backend.archive import block_dictionary
 
 SCRIPT = ROOT / "reference" / "tfold_decode.py"
 GOLDEN = ROOT / "tests" / "golden"
@@ -31,6 +36,8 @@ def assert_same_pixels(path, models=(), **options):
     archive = decoder.Archive(path, models)
     archive.check_remainder()
     for number, raster in enumerate(archive.rasters):
+        if raster.is_stored:
+            continue
         pixels, hidden = archive.read(number)
         with terrafold.open_archive(path, dataset=raster.name or None, **options) as backend:
             wanted = backend.read()
@@ -62,7 +69,15 @@ def refusal(archive, output, capsys):
 def test_golden_archives_decode_to_the_same_bytes(path):
     archive = assert_same_pixels(path)
     for number, file in enumerate(archive.files):
-        assert zlib.crc32(b"".join(archive.file_chunks(number))) == file["crc"]
+        if archive.is_whole(number):
+            content = b"".join(archive.file_chunks(number))
+            blob = archive.blob(number)
+            assert hashlib.sha256(content).digest() == blob.sha256 if blob else zlib.crc32(content) == file["crc"]
+
+
+def test_the_preset_dictionaries_are_those_of_the_backend():
+    assert decoder.DICTIONARY == preamble.DICTIONARY
+    assert decoder.BLOCK_DICTIONARY == block_dictionary.DICTIONARY
 
 
 @pytest.mark.parametrize(
@@ -77,7 +92,7 @@ def test_golden_archives_decode_to_the_same_bytes(path):
 )
 def test_what_no_golden_archive_has(image, options, tmp_path):
     terrafold.compress(write(tmp_path / "a.tif", image), tmp_path / "a.tfold", **options)
-    assert_same_pixels(tmp_path / "a.tfold")
+    assert not assert_same_pixels(tmp_path / "a.tfold").rasters[0].is_stored
 
 
 @pytest.mark.parametrize("shape", [(4, 61, 75), (1, 2, 3), (20, 30, 30)])
@@ -97,11 +112,11 @@ def test_a_stored_overview_decodes_like_a_raster():
         assert np.array_equal(np.concatenate(tiles, axis=2), overview.read_block(overview.profile.window)[0])
 
 
-def test_it_imports_only_numpy_and_the_standard_library():
+def test_it_imports_only_numpy_the_standard_library_and_perhaps_imagecodecs():
     nodes = list(ast.walk(ast.parse(SCRIPT.read_text("utf-8"), feature_version=(3, 9))))
     modules = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     modules |= {"." * node.level + (node.module or "") for node in nodes if isinstance(node, ast.ImportFrom)}
-    assert {name.partition(".")[0] for name in modules} - sys.stdlib_module_names == {"numpy"}
+    assert {name.partition(".")[0] for name in modules} - sys.stdlib_module_names == {"numpy", "imagecodecs"}
 
 
 def test_a_copy_runs_alone_and_finds_models_by_their_hash(tmp_path):
@@ -207,7 +222,8 @@ def test_the_command_refuses_and_leaves_nothing(name, change, message, tmp_path,
 
 def test_later_versions_and_unknown_keys_are_refused(tmp_path, capsys):
     path, output = tmp_path / "a.tfold", tmp_path / "out"
-    assert "version 3" in refusal(without_tiles(path, {}, version=3), output, capsys)
+    assert "version 4" in refusal(without_tiles(path, {}, version=4), output, capsys)
+    assert "unknown key 'source'" in refusal(without_tiles(path, {"source": {"name": "a"}}), output, capsys)
     nested = {"rasters": [{"profile": {"bands": [{"gamma": 2}]}}]}
     assert "unknown key 'gamma'" in refusal(without_tiles(path, nested), output, capsys)
     assert "malformed" in refusal(without_tiles(path, {"rasters": [{}]}), output, capsys)
@@ -220,6 +236,77 @@ def test_stored_files_stay_in_the_output_folder(name, product, tmp_path, capsys)
     file = {"name": name.format(folder=tmp_path.as_posix()), "size": 1, "stored": 1, "crc": zlib.crc32(b"x")}
     path = without_tiles(tmp_path / "a.tfold", {"files": [file], **product}, b"x")
     assert "not allowed" in refusal(path, tmp_path / "out", capsys)
+
+
+@pytest.mark.parametrize(
+    ("source", "name"), [("a", "/../../../escaped"), ("a", "*/../../../escaped"), ("..", "*/a"), ("../a", "*")]
+)
+def test_names_relative_to_the_source_stay_in_the_output_folder(source, name, tmp_path, capsys):
+    file = {"name": name, "size": 1, "stored": 1, "crc": zlib.crc32(b"x")}
+    path = without_tiles(tmp_path / "a.tfold", {"files": [file], "source": {"name": source}}, b"x", version=3)
+    assert "not allowed" in refusal(path, tmp_path / "out", capsys)
+
+
+def test_blobs_of_each_method_come_under_their_own_names_and_times(tmp_path, capsys):
+    source = write(tmp_path / "scene.tif", scene(bands=1, height=40, width=40))
+    side_files = {
+        "scene.qml": b"<qgis>" + b"<layer/>" * 50 + b"</qgis>",
+        "scene.tif.xml": b"<a>" + b"".join(b"<line>%d</line>" % number for number in range(150_000)) + b"</a>",
+        "scene.imd": np.random.default_rng(0).bytes(300),
+    }
+    for name, content in side_files.items():
+        (tmp_path / name).write_bytes(content)
+        os.utime(tmp_path / name, (10**9, 10**9))
+    terrafold.compress(source, tmp_path / "a.tfold", lossless=True)
+    archive = decoder.Archive(tmp_path / "a.tfold")
+    assert {method for number in range(4) for method in archive.blob(number).methods} == {0, 1, 2}
+
+    assert decoder.main([str(archive.path), str(tmp_path / "out")]) == 0
+    assert "left to tfold_original.py: 1 of 4" in capsys.readouterr().out
+    files = list((tmp_path / "out" / "files").iterdir())
+    assert {file.name: file.read_bytes() for file in files} == side_files
+    assert {file.stat().st_mtime for file in files} == {10**9}
+
+
+@pytest.fixture
+def photo(tmp_path):
+    """A JPEG file, beside its archive a.tfold."""
+    pixels = scene("uint8", bands=3, height=200, width=200).transpose(1, 2, 0)
+    Image.fromarray(pixels).save(tmp_path / "photo.jpg", quality=85, comment=b"Made for a test.")
+    terrafold.compress(tmp_path / "photo.jpg", tmp_path / "a.tfold", lossless=True)
+    assert decoder.JPEG_XL in decoder.Archive(tmp_path / "a.tfold").blob(0).methods
+    return tmp_path / "photo.jpg"
+
+
+@pytest.mark.parametrize("tool", ["imagecodecs", "djxl"])
+def test_a_stored_jpeg_comes_in_place_of_the_samples(tool, photo, tmp_path, monkeypatch, capsys):
+    if tool == "djxl":
+        if not shutil.which("djxl"):
+            pytest.skip("needs libjxl's djxl")
+        monkeypatch.setitem(sys.modules, "imagecodecs", None)
+    assert decoder.main([str(tmp_path / "a.tfold"), str(tmp_path / "out")]) == 0
+    assert "The raster is files/photo.jpg" in capsys.readouterr().out
+    assert listing(tmp_path / "out") == ["files", "files/photo.jpg", "header.json"]
+    assert (tmp_path / "out" / "files" / "photo.jpg").read_bytes() == photo.read_bytes()
+    with pytest.raises(decoder.DecodeError, match="has no tiles"):
+        decoder.Archive(tmp_path / "a.tfold").read()
+
+
+def test_without_a_jpeg_xl_decoder_it_says_what_to_install(photo, tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "imagecodecs", None)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    message = refusal(tmp_path / "a.tfold", tmp_path / "out", capsys)
+    assert "pip install imagecodecs" in message and "djxl" in message
+
+
+def test_every_changed_byte_of_a_blob_is_noticed(tmp_path):
+    path = tmp_path / "a.tfold"
+    terrafold.compress(write(tmp_path / "a.tif", scene(bands=1, height=40, width=40)), path, lossless=True)
+    data = path.read_bytes()
+    for position in range(*decoder.Archive(path).file_offsets):
+        path.write_bytes(data[:position] + bytes([data[position] ^ 0xFF]) + data[position + 1 :])
+        with pytest.raises(decoder.DecodeError, match="the stored file"):
+            decoder.Archive(path).is_whole(0)
 
 
 def test_an_existing_output_is_left_alone(tmp_path, capsys):
