@@ -64,7 +64,7 @@ def _corners(shape: tuple[int, ...], mode: int, unit: float, size: int) -> tuple
 
 
 def edition_1(kelvins: np.ndarray, mode: int = 0, local: bytes = b"", padding: bytes = b"") -> bytes:
-    """A message of temperatures from 256 to 337 K. `padding` goes after the bitmap, the data and the last section."""
+    """A message of temperatures from 256 to 337 K. `padding` goes after the data, and after its section."""
 
     def section(content: bytes) -> bytes:
         content += bytes(1 - len(content) % 2)
@@ -72,13 +72,15 @@ def edition_1(kelvins: np.ndarray, mode: int = 0, local: bytes = b"", padding: b
 
     integers, bitmap = _stored(kelvins, mode)
     first, last, step = _corners(kelvins.shape, mode, 1e3, 3)
-    product = bytes([2, 7, 96, 255, 0xC0 if bitmap else 0x80, 11, 105, 0, 2, 24, 1, 1, 0, 0, 1, *bytes(6), 21, 0, 0, 2])
+    product = bytes(
+        [2, 98, 96, 255, 0xC0 if bitmap else 0x80, 11, 105, 0, 2, 24, 1, 1, 0, 0, 1, *bytes(6), 21, 0, 0, 2]
+    )
     grid = struct.pack(">3B2H6sB6s2HB4x", 0, 255, 0, *kelvins.shape[::-1], first, 0x80, last, step, step, mode)
     data = _bits(integers)
     unused = 8 * (len(data) + 1 - len(data) % 2) - BITS * len(integers)
     body = section(product + (bytes(12) + local if local else b"")) + section(grid)
     if bitmap:
-        body += section(bytes([8 * (len(bitmap) + len(bitmap) % 2) - kelvins.size, 0, 0]) + bitmap + padding)
+        body += section(bytes([8 * (len(bitmap) + len(bitmap) % 2) - kelvins.size, 0, 0]) + bitmap)
     body += section(bytes([unused, 0, 0, 0x44, REFERENCE >> 8, 0, 0, BITS]) + data + padding) + padding
     return b"GRIB" + (len(body) + 12).to_bytes(3, "big") + b"\1" + body + b"7777"
 

@@ -1,5 +1,6 @@
 """GRIB comes back message by message."""
 
+import imagecodecs
 import numpy as np
 import pytest
 import rasterio
@@ -9,13 +10,13 @@ from rasters import SHARED, needs_shared, read, scene
 
 import terrafold
 from terrafold.backend.originals.formats import datasets_of, format_named
-from terrafold.backend.originals.grib import datasets, messages
+from terrafold.backend.originals.grib import ccsds, datasets, messages
 from terrafold.backend.originals.planes import view_of
 from terrafold.backend.originals.source_file import SourceFile
 from terrafold.backend.raster.source import Source
 
-KELVINS = scene("float64", bands=2, height=90, width=180) / 300 + 265
-HOLED = np.where(KELVINS[:1] < 275, np.nan, KELVINS)
+KELVINS = scene("float64", bands=2, height=90, width=180) / 900 + 280
+HOLED = np.where(KELVINS[:1] < np.quantile(KELVINS[0], 0.2), np.nan, KELVINS)
 LOSSLESS, LOSSY = {"lossless": True}, {"max_error": 0.2}
 
 
@@ -44,7 +45,7 @@ def extras_of(path):
 @pytest.mark.parametrize("options", [LOSSLESS, LOSSY])
 @pytest.mark.parametrize("packing", PACKINGS)
 def test_every_packing_that_gdal_writes(packing, options, tmp_path):
-    source = by_gdal(tmp_path / "a.grib2", KELVINS, packing)
+    source = by_gdal(tmp_path / "a.grib2", KELVINS.round(2), packing)
     assert_comes_back(source, options, "identical" if packing in ("simple", "ieee") else "equivalent")
     assert not extras_of(source)
 
@@ -52,7 +53,20 @@ def test_every_packing_that_gdal_writes(packing, options, tmp_path):
 @pytest.mark.parametrize("options", [LOSSLESS, LOSSY])
 def test_ccsds(options, tmp_path):
     source = saved(tmp_path / "a.grib2", *(edition_2(field_2(own, ccsds=True)) for own in HOLED))
-    assert_comes_back(source, options, "equivalent")
+    assert_comes_back(source, options, "identical")
+
+
+@pytest.mark.parametrize("bits", [1, 3, 8, 12, 16, 24, 32])
+@pytest.mark.parametrize(("flags", "block", "interval"), [(12, 32, 128), (12, 8, 3), (12, 64, 70), (4, 16, 100)])
+def test_ccsds_is_encoded_as_libaec_does(bits, flags, block, interval):
+    random = np.random.default_rng(bits)
+    spreads = np.repeat(2.0 ** random.integers(-6, bits + 1, 200), random.geometric(1 / 200, 200))
+    integers = np.rint(random.normal(size=len(spreads)) * spreads + 2 ** (bits - 1) * (flags > 8))
+    integers = np.r_[integers.clip(0, 2**bits - 1), np.zeros(5000)].astype(np.int64)
+    plain = integers.astype(">u1" if bits <= 8 else ">u2" if bits <= 16 else ">u4").tobytes()
+    options = {"bitspersample": bits, "flags": flags, "blocksize": block, "rsi": interval, "out": 2 * len(plain)}
+    expected = bytes(imagecodecs.aec_encode(plain, **options))
+    assert ccsds.encode(integers, ccsds.Parameters(bits, 0, flags, block, interval)) == expected
 
 
 @pytest.mark.parametrize("mode", range(0, 256, 16))
@@ -122,7 +136,7 @@ def test_one_grid_is_one_raster(tmp_path):
 
 
 def test_the_default_is_lossless_where_that_is_as_small(tmp_path):
-    source = by_gdal(tmp_path / "t2m.grib2", (KELVINS[:1] - 265) / 8 + 265)
+    source = by_gdal(tmp_path / "t2m.grib2", 280 + (KELVINS[:1] - 280) / 5)
     default, lossless = trip(source), trip(source, lossless=True)
     assert default.archive.stat().st_size <= lossless.archive.stat().st_size + 16
     assert default.verdict.kind == "identical"
@@ -138,7 +152,7 @@ def test_hidden_bytes_come_back(seed, options, tmp_path):
     else:
         parts = [edition_2(field_2(own, padding=padding, ccsds=seed == 2), local=local) for own in HOLED]
     source = saved(tmp_path / "a.grb", lead, parts[0], between, parts[1], tail)
-    done = assert_comes_back(source, options, "equivalent" if seed == 2 else "identical")
+    done = assert_comes_back(source, options, "identical")
     for secret in (lead, local, padding, between, tail):
         assert done.back.read_bytes().count(secret) == source.read_bytes().count(secret)
     assert {"its local sections", "the bytes between its messages", "bytes after a field's values"} == {

@@ -23,7 +23,7 @@ from ..chunks import Chunk, Span
 from ..grib.edition1 import Edition1
 from ..grib.edition2 import Edition2
 from ..grib.fields import MASKED, MISSING_TOO, POINT_LIMIT, PRESENT, Field, Scale
-from ..grib.grids import in_stored_order
+from ..grib.grids import BY_COLUMNS, in_stored_order
 from ..layout import Array, Fidelity
 from . import Explained
 from .sequences import pack_integers, pack_runs, unpack_integers, unpack_runs
@@ -109,8 +109,10 @@ class GribCoder:
     def __init__(self, array: Array) -> None:
         options = array.options
         require(array.axes == "byx" and array.chunk[0] == 1 and options["edition"] in (1, 2), "it is no GRIB field")
-        self._edition: Edition = Edition1(int(options.get("decimals", 0))) if options["edition"] == 1 else Edition2()
         self._mode = int(options["mode"])
+        line = array.chunk[1 if self._mode & BY_COLUMNS else 2]
+        decimals = int(options.get("decimals", 0))
+        self._edition: Edition = Edition1(decimals) if options["edition"] == 1 else Edition2(line)
         self._shift = int(options.get("shift", 0))
         self._nodata = float(options.get("nodata", "nan"))
 

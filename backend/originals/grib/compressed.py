@@ -1,22 +1,26 @@
-"""Reads the integers of fields that are packed as PNG, JPEG 2000 or CCSDS: templates 5.41, 5.40 and 5.42.
+"""Fields that are packed as PNG, JPEG 2000 or CCSDS: templates 5.41, 5.40 and 5.42 of GRIB 2.
 
-Each function takes section 5, the data and the number of integers. It gives those, and the bytes of the data that do
+Each reader takes section 5, the data and the number of integers. It gives those, and the bytes of the data that do
 not encode them. It raises one of `MALFORMED`.
 """
 
 from __future__ import annotations
 
 import struct
+import zlib
 
 import numpy as np
 
 from ...archive.header import require
+from ..coders.filters import filter_for
+from . import ccsds
 
 PART_LIMIT = 1 << 18  # chunks or marker segments of a picture
 _PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_PNG_TYPES = {1: (8, 0), 2: (16, 0), 3: (8, 2), 4: (8, 6)}  # by the bytes of a pixel: bit depth and colour type
+_SUB = 1  # a filter of PNG
 _SOT, _SOD, _EOC = 0xFF90, 0xFF93, 0xFFD9
 _CODING_MARKERS = range(0xFF50, 0xFF62)
-_THREE_BYTES, _HIGHEST_FIRST = 2, 4  # flags of libaec, which concern only its buffers
 
 
 def from_png(head: bytes, data: bytes, count: int) -> tuple[np.ndarray, bytes]:
@@ -42,6 +46,21 @@ def from_png(head: bytes, data: bytes, count: int) -> tuple[np.ndarray, bytes]:
     if depth < 8:  # libpng stretches those
         integers //= 255 // ((1 << depth) - 1)
     return integers, b"".join([*others, data[place:]])
+
+
+def to_png(integers: np.ndarray, size: int, width: int) -> bytes:
+    """With `size` channels of a byte, but 16 bits as one. Each row has the differences from the left."""
+    width = width if len(integers) % width == 0 else len(integers)
+    pixels = integers.astype(">u4").view(np.uint8).reshape(-1, width, 4)[..., 4 - size :]
+    rows = np.diff(pixels, axis=1, prepend=np.zeros_like(pixels[:, :1])).reshape(len(pixels), -1)
+    stream = filter_for(["zlib"]).encode([np.pad(rows, ((0, 0), (1, 0)), constant_values=_SUB).tobytes()], b"")
+    chunks = (
+        b"IHDR" + struct.pack(">2I2B3x", width, len(rows), *_PNG_TYPES[size]),
+        b"".join([b"IDAT", *stream]),
+        b"IEND",
+    )
+    framed = (struct.pack(">I", len(own) - 4) + own + struct.pack(">I", zlib.crc32(own)) for own in chunks)
+    return b"".join([_PNG_SIGNATURE, *framed])
 
 
 def from_jpeg2000(head: bytes, data: bytes, count: int) -> tuple[np.ndarray, bytes]:
@@ -78,13 +97,17 @@ def from_ccsds(head: bytes, data: bytes, count: int) -> tuple[np.ndarray, bytes]
     """The stream does not mark its end, which is found by encoding the integers again."""
     import imagecodecs
 
-    bits, _, flags, block, interval = struct.unpack_from(">4BH", head, 19)
-    require(bits <= 32 and block in (8, 16, 32, 64) and 0 < interval <= 4096, "its CCSDS parameters are out of range")
-    require(flags < 16 and not flags & 1, "its CCSDS options are unknown")
-    size = 1 if bits <= 8 else 2 if bits <= 16 else 4
-    flags = flags & ~_THREE_BYTES | _HIGHEST_FIRST
-    parameters = {"bitspersample": bits, "flags": flags, "blocksize": block, "rsi": interval}
-    plain = bytes(imagecodecs.aec_decode(data, **parameters, out=size * (count + 2 * block * interval)))[: size * count]
-    again = bytes(imagecodecs.aec_encode(plain, **parameters, out=2 * len(plain) + 1024))
-    require(len(plain) == size * count and data.startswith(again), "its CCSDS stream is not the usual one")
-    return np.frombuffer(plain, f">u{size}").astype(np.int64), data[len(again) :]
+    own = ccsds.parameters_of(head)
+    size = 1 if own.bits <= 8 else 2 if own.bits <= 16 else 4
+    plain = imagecodecs.aec_decode(
+        data,
+        bitspersample=own.bits,
+        flags=own.flags & ~ccsds.THREE_BYTES | ccsds.HIGHEST_FIRST,
+        blocksize=own.block,
+        rsi=own.interval,
+        out=size * (count + 2 * own.block * own.interval),
+    )
+    integers = np.frombuffer(plain, f">u{size}", count).astype(np.int64)
+    again = ccsds.encode(integers, own)
+    require(data.startswith(again), "its CCSDS stream is not the usual one")
+    return integers, data[len(again) :]

@@ -7,7 +7,7 @@ import struct
 import numpy as np
 
 from ...archive.header import require
-from . import complex_packing, compressed
+from . import ccsds, complex_packing, compressed
 from .bits import BitReader, bits_for, pack_bits
 from .fields import MASKED, PRESENT, Field, Scale
 from .messages import signed, signed_bytes, unsigned
@@ -16,13 +16,20 @@ SIMPLE, COMPLEX, DIFFERENCED, IEEE, JPEG2000, PNG, CCSDS = 0, 2, 3, 4, 40, 41, 4
 OWN_BITMAP, NO_BITMAP = 0, 255  # any other indicator refers to a bitmap elsewhere
 _HEAD_BYTES = {SIMPLE: 21, COMPLEX: 47, DIFFERENCED: 49, IEEE: 12, JPEG2000: 23, PNG: 21, CCSDS: 25}
 _DECODERS = {JPEG2000: compressed.from_jpeg2000, PNG: compressed.from_png, CCSDS: compressed.from_ccsds}
-_BITS, _VALUE_TYPE = 19, 20  # offsets in section 5
+_BITS, _VALUE_TYPE, _CCSDS_FLAGS = 19, 20, 21  # offsets in section 5
 
 
 def _template(head: bytes) -> int:
     template = unsigned(head[9:11])
     require(len(head) >= _HEAD_BYTES.get(template, len(head) + 1), "its packing is unknown")
     return template
+
+
+def _scale(head: bytes) -> Scale:
+    if _template(head) == IEEE:
+        require(head[11] in (1, 2), "its floats are unknown")
+        return Scale(0.0, 0, 0, float_bytes=4 * head[11])
+    return Scale(struct.unpack_from(">f", head, 11)[0], signed(head[15:17]), signed(head[17:19]))
 
 
 def _section(number: int, content: bytes) -> bytes:
@@ -35,7 +42,7 @@ def _unpack(head: bytes, data: bytes, count: int) -> tuple[np.ndarray, np.ndarra
     if template in (COMPLEX, DIFFERENCED):
         return complex_packing.unpack(head, data, count)
     kinds = np.zeros(count, np.uint8)
-    if size := Edition2().scale(head).float_bytes:
+    if size := _scale(head).float_bytes:
         return kinds, np.frombuffer(data, f">i{size}", count).astype(np.int64), b"\0" + data[size * count :]
     if template in _DECODERS and head[_BITS] and count:
         integers, others = _DECODERS[template](head, data, count)
@@ -44,22 +51,36 @@ def _unpack(head: bytes, data: bytes, count: int) -> tuple[np.ndarray, np.ndarra
     return kinds, reader.read(head[_BITS], count), reader.tail()
 
 
-def _pack(field: Field, kinds: np.ndarray) -> tuple[bytes, bytes]:
-    """Like `complex_packing.pack`, for any packing. What needs a library becomes simple packing."""
+def _pack(field: Field, kinds: np.ndarray, line: int) -> tuple[bytes, bytes]:
+    """Like `complex_packing.pack`, for any packing. JPEG 2000 becomes simple packing, which GDAL unpacks alike."""
     template = _template(field.head)
     if template in (COMPLEX, DIFFERENCED):
         return complex_packing.pack(field.head, kinds, field.integers, field.tail)
-    if size := Edition2().scale(field.head).float_bytes:
+    if size := _scale(field.head).float_bytes:
         return field.head, field.integers.astype(f">i{size}").tobytes() + field.tail[1:]
     head = bytearray(field.head)
+    head[_BITS] = max(head[_BITS], bits_for(field.integers))
+    if template in (PNG, CCSDS) and not (head[_BITS] and len(field.integers)):
+        return bytes(head), field.tail[1:]
+    if template == CCSDS:
+        if head[_BITS] != field.head[_BITS]:  # without this flag, GDAL misreads 17 to 24 bits
+            head[_CCSDS_FLAGS] |= ccsds.THREE_BYTES
+        return bytes(head), ccsds.encode(field.integers, ccsds.parameters_of(bytes(head))) + field.tail[1:]
+    if template == PNG:
+        size = -(-head[_BITS] // 8)
+        head[_BITS] = 8 * size
+        return bytes(head), compressed.to_png(field.integers, size, line) + field.tail[1:]
     del head[_HEAD_BYTES[SIMPLE] : _HEAD_BYTES[template]]
     head[9:11] = bytes(2)
-    head[_BITS] = max(head[_BITS], bits_for(field.integers))
     return bytes(head), pack_bits(field.integers, head[_BITS], field.tail)
 
 
 class Edition2:
     """See `coders.grib.Edition`. A head is section 5, and a bitmap's head is its indicator."""
+
+    def __init__(self, line: int) -> None:
+        """`line` is the number of points that are stored as a row or a column."""
+        self._line = line
 
     def read(self, data: bytes, is_masked: np.ndarray) -> Field:
         """See `Edition`."""
@@ -80,7 +101,7 @@ class Edition2:
 
     def is_plain(self, head: bytes) -> bool:
         """See `Edition`."""
-        return _template(head) in (SIMPLE, IEEE)
+        return _template(head) in (SIMPLE, IEEE, CCSDS)
 
     def write(self, field: Field) -> bytes:
         """See `Edition`."""
@@ -88,17 +109,14 @@ class Edition2:
         has_bitmap = field.bitmap_head[0] == OWN_BITMAP
         require(has_bitmap or unsigned(field.head[5:9]) == np.count_nonzero(is_coded), "its bitmap has changed")
         require(len(field.integers) == np.count_nonzero(field.kinds == PRESENT), "its values do not add up")
-        head, packed = _pack(field, field.kinds[is_coded])
+        head, packed = _pack(field, field.kinds[is_coded], self._line)
         packing = struct.pack(">I", np.count_nonzero(is_coded)) + head[9:]
         bitmap = field.bitmap_head + pack_bits(is_coded if has_bitmap else is_coded[:0], 1, field.bitmap_tail)
         return _section(5, packing) + _section(6, bitmap) + _section(7, packed)
 
     def scale(self, head: bytes) -> Scale:
         """See `Edition`."""
-        if _template(head) == IEEE:
-            require(head[11] in (1, 2), "its floats are unknown")
-            return Scale(0.0, 0, 0, float_bytes=4 * head[11])
-        return Scale(struct.unpack_from(">f", head, 11)[0], signed(head[15:17]), signed(head[17:19]))
+        return _scale(head)
 
     def with_reference(self, head: bytes, most: float) -> bytes:
         """See `Edition`."""
