@@ -87,19 +87,19 @@ class Jpeg2000(Format):
         coding_of(header, len(image.ranges))
         parts = list(markers.tile_parts(rest))
         require(markers.tile_part_lengths(header, parts) == header, "its TLM is wrong")
-        require(all(part.tile < image.tile_count for part in parts), "a tile lies outside the image")
+        require({part.tile for part in parts} == set(range(image.tile_count)), "its tiles do not add up")
         planes = file.planes("", 0)
         options = _options(header, image, planes)
         chunks = [_extent(tile, list(own)) for tile, own in groupby(parts, lambda part: part.tile)]
         shape = [planes.shape[0], *map(min, image.first_tile.shape, image.area.shape)]
-        if len(chunks) > len({part.tile for part in parts}):
+        if len(chunks) > image.tile_count:
             chunks = [_extent(0, parts)]
             shape = list(planes.shape)
         file.facts["codestream"] = codestream.offset
         if box:
             file.facts["box"] = box.start
             file.facts["end"] = box.end
-        yield Found(Array("byx", shape, options, coder="jpeg2000"), np.array(chunks, np.int64).reshape(-1, 3))
+        yield Found(Array("byx", shape, options, coder="jpeg2000"), np.array(chunks, np.int64), is_indivisible=True)
 
     def join(self, parts: Parts, file: BinaryIO) -> None:
         """Mends the length of the codestream's box, and TLM. Both lie before the first chunk."""
