@@ -49,12 +49,10 @@ def find_product(source: str | os.PathLike[str]) -> Found | None:
     name, path = os.fspath(source), Path(source)
     if is_gdal_name(name) or is_archive(name):
         return None
-    if path.is_dir() and not is_raster_folder(path):
-        return Found(path, {})
     if datasets := datasets_of(path):
         return Found(path, datasets, len(datasets) == 1)
-    if path.is_dir():
-        return None
+    if path.is_dir():  # a Zarr store that gets here has no array that GDAL reads
+        return None if is_raster_folder(path) and path.suffix.lower() != ".zarr" else Found(path, {})
     if path.is_file() and pack_prefix(name) in ("/vsizip/", "/vsitar/"):
         return None if _is_one_raster(name) else Found(path, {})
     with suppress(*GDAL_ERRORS, UnicodeError), gdal_settings(), open_dataset(name) as dataset:

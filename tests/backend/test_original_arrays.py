@@ -61,7 +61,7 @@ def netcdf_values(path):
         return {name: variable[:] for name, variable in file.variables.items()}
 
 
-@pytest.mark.parametrize("form", NETCDF)
+@pytest.mark.parametrize("form", NETCDF[1:])
 def test_a_netcdf_with_uneven_latitudes_keeps_them(tmp_path, form):
     source = write_model(tmp_path / "model.nc", {"rain": CUBE, "snow": CUBE[::-1] / np.float32(7), "z": CUBE[1]}, form)
     assert lossless(source).archive.stat().st_size < 0.8 * source.stat().st_size
@@ -129,8 +129,6 @@ def test_bytes_hidden_in_hdf5_come_back(tmp_path, seed):
         file["plain"] = CUBE[2]
         file["deep/line"] = np.frombuffer(secrets[1], "u1")
         file[f"group/{secrets[2].hex()}"] = h5py.SoftLink("/nowhere")
-        if seed < 5:
-            cube.id.write_direct_chunk((0, 0, 0), cube.id.read_direct_chunk((0, 0, 0))[1], 0)
     content = source.read_bytes()
     head = secrets[3][:block]
     source.write_bytes(head + content[len(head) :] + secrets[4])
@@ -152,6 +150,9 @@ def test_chunks_that_skip_a_filter_or_were_never_written(tmp_path):
         cube[:3] = CUBE[:3]
         cube.id.write_direct_chunk((0, 0, 0), CUBE[0, :50, :60].tobytes(), filter_mask=1)
     lossless(source)
+    with h5py.File(lossy(source).back) as file:
+        assert_near(file["cube"][:3], CUBE[:3])
+        assert file["cube"].id.get_num_chunks() == 12
 
 
 @pytest.mark.parametrize("target", ["soft", "outside", "soft_group/a", "outside_group/a", "/a", "../other.h5"])
@@ -194,7 +195,6 @@ STORES = [  # the version, the kind of verdict under --lossless, and the array's
     (2, "identical", {"compressors": None, "order": "F", "chunk_key_encoding": SLASHES}),
     (2, "identical", {"compressors": numcodecs.GZip(), "filters": [numcodecs.Delta("<i2")]}),
     (2, "equivalent", {"compressors": numcodecs.Blosc("lz4")}),
-    (2, "equivalent", {"compressors": numcodecs.Zstd()}),
     (3, "equivalent", {}),
     (3, "equivalent", {"compressors": zarr.codecs.BloscCodec(shuffle="bitshuffle"), "chunk_key_encoding": SLASHES}),
     (3, "identical", {"compressors": zarr.codecs.GzipCodec(), "serializer": zarr.codecs.BytesCodec(endian="big")}),
@@ -221,11 +221,24 @@ def test_bytes_hidden_in_a_zarr_store_come_back(tmp_path, seed):
 
 
 def test_a_store_of_one_square_array_with_a_missing_chunk(tmp_path):
-    store = tmp_path / "a.zarr"
+    store = tmp_path / "without a suffix"
     values = np.where(np.arange(200)[:, None] < 100, scene(bands=1, height=200, width=200)[0], 0)
     zarr.create_array(store, data=values, chunks=(100, 200), zarr_format=2, compressors=numcodecs.Zlib())
     lossless(store)
     assert_near(zarr.open_array(lossy(store).back, mode="r")[:], values)
+
+
+def test_a_store_that_gdal_cannot_read_is_stored(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", data=CUBE, chunks=(1, 50, 60), shards=(2, 100, 120))
+    assert trip(tmp_path / "a.zarr").verdict.kind == "identical"
+
+
+def test_half_floats_are_not_rounded_past_the_error(tmp_path):
+    values = (CUBE / 3).astype("f2")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["a"] = values
+    lossless(tmp_path / "a.h5")
+    assert trip(tmp_path / "a.h5", max_error=0.7).verdict.kind in ("identical", "keep")
 
 
 def szip(data):

@@ -84,12 +84,14 @@ class ErdasRuns:
         yield plain
 
     def _encoded(self, plain: bytes, hints: bytes) -> bytes:
-        values = np.frombuffer(plain, self._type).astype(np.uint32)
+        values = np.frombuffer(plain, f"<u{self._type.itemsize}").astype(np.uint32)
         require(len(values) == self._count, "a block has the wrong size")
         spread = int(values.max() - values.min())
         usual = (int(values.min()), True, 8 if spread < 0xFF else 16 if spread < 0xFFFF else 32)
         least, has_runs, bits = HINTS.unpack(hints) if hints else usual
         require(bits in (0, 1, 2, 4, 8, 16, 32), "its bits are out of range")
+        if least >> 31:  # negative, from a writer that extends the sign
+            values = np.frombuffer(plain, self._type).astype(np.uint32)
         values -= np.uint32(least)
         if not has_runs:
             return HEAD.pack(least, -1, 0, bits) + _packed_values(values, bits)

@@ -109,6 +109,8 @@ class Hdf5(Format):
 
     def datasets(self, source: Path) -> dict[str, str]:
         """See `Format`."""
+        if not source.is_file():
+            return {}
         with open(source, "rb") as stream:
             return {} if find_superblock(stream) is None else readable_subdatasets(source)
 

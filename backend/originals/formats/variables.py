@@ -73,6 +73,11 @@ def possible_axes(shape: Sequence[int], planes: Planes) -> Iterator[str]:
                 yield "".join({rows: "y", columns: "x"}.get(axis, "b") for axis in range(len(shape)))
 
 
+def can_hold(kind: str, view: View) -> bool:
+    """Whether this type has room for the view's samples. Half floats would round lossy ones past their errors."""
+    return view.is_exact or kind[1:] != "f2"
+
+
 def _plain(path: str) -> str:
     """GDAL has underscores for the spaces in a path."""
     return path.strip("/").replace(" ", "_")
@@ -90,7 +95,7 @@ def _candidates(view: View, planes: Planes, variables: Iterable[Variable]) -> It
     is_netcdf = "NETCDF_VARNAME" in view.profile.bands[0].tags.get("", {})
     nodata = view.profile.bands[0].nodata_value
     for variable in variables:
-        ways = list(possible_axes(variable.shape, planes))
+        ways = list(possible_axes(variable.shape, planes)) if can_hold(variable.type, view) else []
         swaps: list[list[list[str]]] = [[]]
         if is_netcdf and variable.type[1:] in ("f4", "f8") and nodata is not None and not math.isnan(nodata):
             swaps.append([nan_swap(np.array(math.nan, variable.type).tobytes(), nodata, variable.type)])

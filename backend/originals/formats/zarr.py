@@ -17,10 +17,10 @@ from ...archive.header import require
 from ..layout import Array
 from ..source_file import Found, SourceFile
 from .format import Format
+from .stand_ins import store_behind, zarr_stand_in
 from .strided import packed_options
-from .variables import by_short_names, is_readable, possible_axes
+from .variables import by_short_names, can_hold, is_readable, possible_axes
 from .zarr_metadata import ZarrArray, arrays_of, is_node, read_array
-from .zarr_stand_in import stand_in, store_behind
 
 SCHEME = 'ZARR:"'
 
@@ -101,7 +101,7 @@ class Zarr(Format):
         arrays = dict(arrays_of(source))
         # Every GDAL gets the stand-in, so that a raster and its tags do not depend on which one made the archive.
         is_version_3 = (source / "zarr.json").is_file()
-        stores = [stand_in(source, arrays), source] if is_version_3 else [source]
+        stores = [zarr_stand_in(source, arrays), source] if is_version_3 else [source]
         names = {}
         for path in islice((path for path, array in arrays.items() if len(array.shape) >= 2), RASTER_LIMIT):
             with suppress(LookupError, StopIteration):
@@ -114,6 +114,8 @@ class Zarr(Format):
         if (owner := _owner(file)) is None:
             return
         raster, key = owner
+        if not can_hold(raster.array.type, file.views[raster.name]):
+            return
         candidates = {axes: _chunk(file, raster, key, axes) for axes in raster.axes}
         if len(candidates) > 1:  # sides are equal, and GDAL goes by the names of the dimensions
             raster.axes = [axes for axes, found in candidates.items() if file.best([found])] or raster.axes
