@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +14,9 @@ DRIVERS = ("AAIGrid", "GRASSASCIIGrid")  # those with the open option DATATYPE
 STRIP = 1 << 18  # samples that are read at once
 SLACK = 1e-15  # relative, for the arithmetic of the test itself
 WHOLE_BELOW = 1e16  # up to here, the zeros at the end of a whole number count as digits
+SAFE_DIGITS = {"int32": 9, "float32": 6}  # that each type holds of any number
+_HEADER = re.compile(rb"(?:[A-Za-z_]{2,}[ \t:]+[^\sA-Za-z]\S*[ \t]*[\r\n]+){0,8}")
+_CLASSES = bytes(ord("0" if byte in b"0123456789" else " " if byte in b" \t\r\n+-" else "?") for byte in range(256))
 
 
 def survives_float32(numbers: np.ndarray) -> np.ndarray:
@@ -34,9 +38,26 @@ def survives_float32(numbers: np.ndarray) -> np.ndarray:
     return survives
 
 
+def _has_short_numbers(path: str, digits: int) -> bool:
+    """Whether the file has only plain numbers of at most so many digits. That is far quicker to see than to parse."""
+    with open(path, "rb") as file:
+        piece = file.read(STRIP)
+        header = _HEADER.match(piece)
+        if not header or not header[0] or re.search(rb"(?im)^(nan|inf|null\s)", header[0]):
+            return False
+        classes = piece[header.end() :].translate(_CLASSES, b".,")
+        while b"?" not in classes and b"0" * (digits + 1) not in classes:
+            if not (piece := file.read(STRIP)):
+                return True
+            classes = classes[-digits:] + piece.translate(_CLASSES, b".,")
+    return False
+
+
 @lru_cache(64)
 def _fitting_type(name: str, usual: str, state: object) -> str:
     """`state` tells the cache when the file has changed."""
+    if os.path.isfile(name) and _has_short_numbers(name, SAFE_DIGITS.get(usual, 0)):
+        return usual
     fits_integers = usual == "int32"
     fits_floats = True
     with rasterio.open(name, DATATYPE="Float64") as wide:

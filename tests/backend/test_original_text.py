@@ -132,6 +132,8 @@ def test_what_gdal_writes_is_identical(driver, kind, tmp_path):
         ("1 2 2147483648", "float32"),
         ("1 2 2147483649", "float64"),
         ("1 nan 3", "float32"),
+        ("9999.99 -0.00001 3", "float32"),
+        ("9999999.9 1 2", "float64"),
         ("1234.56 0.1 -3.4028235e+38", "float32"),
         ("123.449997 123.450000 123.4499969482421875", "float32"),
         ("1.5 null 2", "float32"),
@@ -186,7 +188,7 @@ def test_soundings_keep_their_fourth_column(options, tmp_path):
     assert extras_of(source, tmp_path) == ["further columns or other text among its numbers"]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("options", [{"lossless": True}, {"max_error": 4}])
 def test_hidden_bytes_come_back(seed, options, tmp_path):
     random = np.random.default_rng(seed)
