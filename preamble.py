@@ -11,6 +11,7 @@ from typing import Any
 MAGIC = b"\x89TFOLD\r\n"
 VERSION = 3
 PREAMBLE = struct.Struct("<8sHI")  # magic, version, bytes of header
+KINDS = ("identical", "equivalent", "lossy", "keep")  # how a source comes back, from best to worst
 HEADER_LIMIT = 64 << 20  # bytes of JSON
 
 _DEGREE = 'ANGLEUNIT["degree",0.0174532925199433]'

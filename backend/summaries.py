@@ -115,7 +115,7 @@ def _compression(result: results.CompressResult) -> list[str]:
     if not result.not_held:
         verdict = f"{result.kind.capitalize()}: {KIND_WORDS[result.kind][0].lower()}{KIND_WORDS[result.kind][1:]}"
     lines = [f"{result.output}: {_on_disk(result.source_bytes, result.bytes)}", f"  {_rate_and_quality(result)}"]
-    return [*lines, *([f"  {verdict}"] if result.source_bytes or result.not_held else []), *regional, *_region(result)]
+    return [*lines, *([verdict] if result.source_bytes or result.not_held else []), *regional, *_region(result)]
 
 
 def _quality(psnr: float | None, max_error: float | None) -> str:
@@ -270,7 +270,7 @@ def verdict_line(verdict: results.Verdict) -> str:
         promise = f"breaks its promise: {'; '.join(verdict.broken)}" if verdict.broken else "keeps its promise"
         lacks = f" It does not hold {'; '.join(verdict.not_held)}." if verdict.not_held else ""
         return f"KEEP {verdict.source}: {verdict.archive} {promise}.{lacks}"
-    start = f"OK, {verdict.kind}: {verdict.archive}"
+    start = f"OK: {verdict.kind}. {verdict.archive}"
     if verdict.kind == "identical":
         return f"{start} gives the very bytes of {verdict.source} back, by SHA-256."
     if verdict.kind == "equivalent":
@@ -303,7 +303,7 @@ def _verification(result: results.VerifyResult) -> list[str]:
         lines += [*(f"  {line}" for line in result.verdicts[0].promise), *_band_errors(result.verdicts[0].errors)]
     lines += [*(failure.cause for failure in result.failed), *(f"In no archive: {name}" for name in result.left_out)]
     if result.ok and not result.verdicts:
-        lines.append(f"All {result.tiles} tile(s) decode and match their checksums.")
+        lines.append(f"OK: all {result.tiles} tile(s) decode and match their checksums.")
         lines.append("Nothing was compared with a source. Give it with the against option before you delete it.")
     return lines
 

@@ -43,7 +43,7 @@ ODD_VALUES: list = [
 ]
 
 
-def _mutate_json(value: Any, random: np.random.Generator) -> None:
+def mutate_json(value: Any, random: np.random.Generator) -> None:
     places, pending = [], [value]
     while pending:
         node = pending.pop()
@@ -94,7 +94,7 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
     if target == "json":
         header = unpack_header(packed)
         for _ in range(random.integers(1, 3)):
-            _mutate_json(header, random)
+            mutate_json(header, random)
         packed = pack_header(header)
     elif target == "deflate":
         packed = _mutate_bytes(packed, random)

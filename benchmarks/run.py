@@ -18,6 +18,7 @@ import contact_sheets
 import desktop
 import enhancement
 import opening
+import originals_cost
 import products
 import recipes
 import regions
@@ -41,6 +42,7 @@ BENCHMARKS = {
     "speed": speed.efforts,
     "lossless-speed": speed.lossless,
     "scaling": speed.scaling,
+    "originals": originals_cost.verdicts,
     "products": products.sizes,
     "product-memory": products.memory,
     "desktop": desktop.run,
@@ -72,6 +74,7 @@ BENCHMARKS = {
 ON_ANY_RASTERS = (
     "lossy",
     "exact",
+    "originals",
     "seams",
     "regions",
     "speed",

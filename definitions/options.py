@@ -143,6 +143,7 @@ class CompressOptions(RegionOptions):
     )
     band_steps: str = f.choice("Band steps", "Which lossy bands share a quantisation step.", BAND_STEPS, "auto")
     transform: str = f.choice("Transform", "In the logarithm, lossy errors follow the values.", TRANSFORMS, "auto")
+    raster_only: bool = f.flag("Raster only", "Leave out the rest of the file. The source then has to be kept.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -130,6 +130,9 @@ class Commands:
     def decompress(self) -> None:
         self._algorithm_dialog("decompress", {"INPUT": source_of(self._raster())})
 
+    def restore_original(self) -> None:
+        self._algorithm_dialog("restoreoriginal", {"INPUT": split_dataset(source_of(self._raster()))[0]})
+
     def verify(self) -> None:
         feedback, parameters = tasks.Feedback(), {"INPUT": source_of(self._raster())}
         tasks.run_algorithm(

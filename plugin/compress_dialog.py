@@ -20,7 +20,7 @@ from qgis.PyQt.QtWidgets import (
     QVBoxLayout,
 )
 
-from ..definitions.options import EFFORTS
+from ..definitions.options import DEFAULT_RATIO, EFFORTS
 from ..processing_provider import settings
 from ..processing_provider.archive_names import source_of
 from ..processing_provider.compat import RASTER_FILTER
@@ -144,6 +144,8 @@ class CompressDialog(QDialog):
     def _target(self) -> dict[str, Any]:
         name = presets()[self.preset.currentIndex()][1]
         value = self.value.value() / (100 if name == "MAX_RELATIVE_ERROR" else 1)
+        if (name, value) == ("RATIO", DEFAULT_RATIO):  # without a target, a JPEG is transcoded rather than coded again
+            return {}
         return {name: True if name == "LOSSLESS" else value}
 
     def _refresh(self) -> None:

@@ -61,6 +61,9 @@ class Menus:
         ]
         self.archive = [
             self._action("decompress", tr("Decompress…"), tr("Write this archive as a GeoTIFF"), run.decompress),
+            self._action(
+                "decompress", tr("Restore original…"), tr("Get the source back in its own format"), run.restore_original
+            ),
             self._action("verify", tr("Verify"), tr("Check every tile"), run.verify),
             self._action(
                 "verify", tr("Verify against source…"), tr("Find out whether the original can go"), run.verify_against

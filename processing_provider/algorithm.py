@@ -213,4 +213,6 @@ class Algorithm(QgsProcessingAlgorithm):
                 feedback.setProgressText(stage)
 
         plain = {name: value.path if isinstance(value, RasterInput) else value for name, value in arguments.items()}
+        if method == "compress" and arguments["source"].was_copied:  # the copy's bytes are not the source's
+            plain["raster_only"] = True
         return settings.call(method, {**plain, **settings.run_options()}, progress, feedback.isCanceled)

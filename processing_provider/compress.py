@@ -7,6 +7,7 @@ from typing import Any
 
 from qgis.core import (
     QgsProcessingOutputBoolean,
+    QgsProcessingOutputString,
     QgsProcessingParameterFileDestination,
 )
 
@@ -30,7 +31,7 @@ class Compress(Algorithm):
 
     def shortHelpString(self) -> str:
         return tr(
-            "Writes a raster as a .tfold archive, with its georeferencing, metadata and masks.\n"
+            "Writes a raster as a .tfold archive, with its georeferencing, metadata and masks, and all else in its file.\n"
             "Fill in one target: a ratio, bits per sample, a PSNR, a largest error, a largest relative error, "
             "or lossless. "
             "With none, the ratio is 10.\n"
@@ -50,7 +51,7 @@ class Compress(Algorithm):
 
     def add_destination(self) -> None:
         self.add_options("effort")
-        self.add_options("nodata", "exact_bands", "band_steps", "transform", advanced=True)
+        self.add_options("nodata", "exact_bands", "band_steps", "transform", "raster_only", advanced=True)
         self.add_options("catalog", "model", "link_model", "codec", advanced=True)
         destination = QgsProcessingParameterFileDestination(self.OUTPUT, tr("Archive"), archive_filter())
         self.add(destination, tr("The .tfold file to write."))
@@ -62,6 +63,7 @@ class Compress(Algorithm):
             ACHIEVED_MAX_ERROR=tr("Largest error found"),
         )
         self.addOutput(QgsProcessingOutputBoolean("TARGET_MET", tr("Whether the target was met")))
+        self.addOutput(QgsProcessingOutputString("KIND", tr("Identical, equivalent, lossy or keep")))
 
     def arguments(self, parameters: Values, context: Any) -> Values:
         return {
@@ -80,17 +82,13 @@ class Compress(Algorithm):
             "ACHIEVED_PSNR": decibels(result),
             "ACHIEVED_MAX_ERROR": result["max_error"],
             "TARGET_MET": result["target_met"],
+            "KIND": result["kind"],
         }
 
     def compress(self, arguments: Values, feedback: Any) -> Values:
-        result, raster = self.call("compress", arguments, feedback), self.rasters[self.INPUT]
-        if raster.was_copied and os.path.isfile(raster.source.partition("|")[0]):
-            feedback.pushWarning(
-                tr(
-                    "The layer was read through QGIS, so any side files and further pages of its file are not in the "
-                    "archive. Verify it against that file before you delete it."
-                )
-            )
+        result = self.call("compress", arguments, feedback)
+        if result["kind"] == "keep" and os.path.exists(self.rasters[self.INPUT].source.partition("|")[0]):
+            feedback.pushWarning(tr("Keep the source: the archive does not hold all of it."))
         return result
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:

@@ -53,6 +53,7 @@ class Decompress(Algorithm):
         return tr(
             "Writes a .tfold archive as a tiled GeoTIFF.\n"
             "With an extent or an overview level, only what is needed is read and decoded.\n"
+            "With 'Original', the output is the source's own file instead. 'Restore original' does that for any format.\n"
             "A damaged archive is refused. Salvage decodes its whole tiles and masks the others.\n"
             "Enhancement sharpens a lossy picture with texture that it invents. It is for viewing, not for "
             "measurement, and never changes lossless or bounded pixels."
@@ -65,7 +66,7 @@ class Decompress(Algorithm):
             tr("Decode only the pixels that this rectangle touches."),
         )
         self.add_options("level")
-        self.add_options("dataset", "salvage", advanced=True)
+        self.add_options("dataset", "salvage", "original", advanced=True)
         self.add_options("enhance")
         self.add_options("enhancer", advanced=True)
         self.add(QgsProcessingParameterRasterDestination(self.OUTPUT, tr("Decompressed")), tr("A GeoTIFF."))
@@ -94,6 +95,8 @@ class Decompress(Algorithm):
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
         source = self.archive(parameters, self.INPUT, context)
         options = self.option_values(parameters, context)
+        if options.get("original"):
+            source = split_dataset(source)[0]
         source = dataset_name(split_dataset(source)[0], options["dataset"]) if options.get("dataset") else source
         region = self.parameterAsOutputLayer(parameters, self.REGION, context) or None
         arguments = {

@@ -16,6 +16,7 @@ from .compressfolder import CompressFolder
 from .decompress import Decompress
 from .openarchive import OpenArchive
 from .proxy import main_manager
+from .restoreoriginal import RestoreOriginal
 from .restoreproduct import RestoreProduct
 from .roiencode import RoiEncode
 from .setup import Setup
@@ -31,6 +32,7 @@ ALGORITHMS = (
     RoiEncode,
     Decompress,
     OpenArchive,
+    RestoreOriginal,
     RestoreProduct,
     Compare,
     Verify,

@@ -33,8 +33,8 @@ class RestoreProduct(Algorithm):
         return tr(
             "Gives back the download that an archive holds: the same tree and names, each band in its own format. "
             "No file is replaced.\n"
-            "Rewritten rasters have other bytes, so a manifest's checksums will not match them. "
-            "A netCDF or HDF file comes back as GeoTIFFs."
+            "Where the verdict was 'identical', a manifest's checksums match. "
+            "A netCDF or HDF file comes back as GeoTIFFs; 'Restore original' gives the file itself."
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
@@ -53,7 +53,7 @@ class RestoreProduct(Algorithm):
         except ValueError:  # the backend says what is wrong, and may salvage it
             is_single = False
         if is_single:
-            raise QgsProcessingException(tr("{0} holds one raster. Use 'Decompress archive'.").format(source))
+            raise QgsProcessingException(tr("{0} holds one raster. Use 'Restore original'.").format(source))
         os.makedirs(os.path.dirname(os.path.abspath(output)), exist_ok=True)  # as for a temporary output
         arguments = {"source": source, "output": output, **self.option_values(parameters, context)}
         result = self.call("decompress", arguments, feedback)

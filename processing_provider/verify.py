@@ -11,6 +11,7 @@ from qgis.core import (
     QgsProcessingParameterBoolean,
 )
 
+from ..preamble import KINDS
 from .algorithm import Algorithm, Values
 from .parameters import RasterParameter
 from .settings import tr
@@ -30,10 +31,11 @@ class Verify(Algorithm):
 
     def shortHelpString(self) -> str:
         return tr(
-            "Decodes every tile of a .tfold archive and checks it against its checksums, without writing anything. "
+            "Decodes every tile of a .tfold archive and checks it against its checksums. "
             "Damaged tiles are named.\n"
-            "Give the source too, before you delete it. The verdict says whether the archive keeps its promise for "
-            "every value, and what the source has that the archive lacks. Terrafold never deletes a source.\n"
+            "Give the source too, before you delete it. The original is then restored in a temporary folder, and the "
+            "verdict is 'identical' (its very bytes come back), 'equivalent' (every value and all the rest), 'lossy' "
+            "(all but the exact values) or 'keep'. Terrafold never deletes a source.\n"
             "To see how close a lossy archive is to its source, use 'Compare with source'."
         )
 
@@ -54,6 +56,9 @@ class Verify(Algorithm):
         self.addOutput(QgsProcessingOutputBoolean("OK", tr("Whether all is well")))
         self.add_outputs(TILES=tr("Number of tiles"), DAMAGED_TILES=tr("Number of damaged tiles"))
         self.addOutput(QgsProcessingOutputString("PROBLEM", tr("What is wrong")))
+        self.addOutput(
+            QgsProcessingOutputString("KIND", tr("Identical, equivalent, lossy or keep; empty without a source"))
+        )
 
     def arguments(self, parameters: Values, context: Any) -> Values:
         # Not a copy that QGIS would make: it is the file itself that is to be deleted.
@@ -67,4 +72,6 @@ class Verify(Algorithm):
                 raise QgsProcessingException(result["problem"])
             feedback.reportError(result["problem"])
         counts = {"TILES": result["tiles"], "DAMAGED_TILES": len(result["damaged"])}
-        return {"OK": result["ok"], "PROBLEM": result["problem"], **counts}
+        kinds = [verdict["kind"] for verdict in result["verdicts"]] + ["keep"] * (not result["ok"])
+        kind = max(kinds, key=KINDS.index, default="")
+        return {"OK": result["ok"], "PROBLEM": result["problem"], "KIND": kind, **counts}

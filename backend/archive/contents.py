@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...preamble import pack_header, unpack_header
+from ...preamble import KINDS, pack_header, unpack_header
 from ..raster.side_files import is_ending
 from ..records import from_json, to_json
 from .header import TILE_LIMIT, Header, require
@@ -18,7 +18,7 @@ PRODUCT_FILE_LIMIT = 1 << 16
 ALL_BANDS_LIMIT = 1 << 18  # with those of overviews
 PRODUCT_BYTES_LIMIT = 1 << 40
 SOURCE_BYTES_LIMIT = 1 << 48  # of the files that are no product
-KINDS = IDENTICAL, EQUIVALENT, LOSSY, KEEP = "identical", "equivalent", "lossy", "keep"  # how a source comes back
+IDENTICAL, EQUIVALENT, LOSSY, KEEP = KINDS
 MAIN = "*"  # the name of the source's own file
 PACKS = ("./tar", ".")  # the names of the zip, tar or gzip files that the others came from, innermost first
 CHUNK = 1 << 20

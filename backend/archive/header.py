@@ -41,6 +41,8 @@ STORED_DRIVERS = {
     "GIF": ".gif",
     "BMP": ".bmp",
     "GRIB": ".grib",
+    "GPKG": ".gpkg",
+    "MBTiles": ".mbtiles",
     "ENVI": ".img",
     "EHdr": ".bil",
     "AAIGrid": ".asc",

@@ -6,6 +6,7 @@ import contextvars
 import io
 import posixpath
 import threading
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -97,6 +98,8 @@ class StoredRaster:
         self._context = contextvars.Context()  # rasterio finds our files only in the one that opened them
         self._failures: list[Exception] = []
         self._dataset: Any = None
+        self._has_overviews = False
+        self._closing: Callable[[], object] = lambda: None
         self._strips: dict[tuple[int, int], Block] = {}
 
     def _open(self) -> Any:
@@ -110,12 +113,18 @@ class StoredRaster:
                     blobs[name + ending[1:] if ending.startswith("*") else f"raster{ending}"] = blob
         options = {"DATATYPE": "Float64"} if self._driver in TEXT_DRIVERS else {}
         dataset = rasterio.open(name, driver=self._driver, opener=_Folder(blobs, self._failures), **options)
+        # Left to the garbage collector, rasterio would remove our files before it closes the dataset, and crash.
+        self._closing = weakref.finalize(self, self._context.run, dataset.close)
         profile = self._profile
         if (dataset.width, dataset.height, dataset.count) != (profile.width, profile.height, len(profile.bands)):
-            dataset.close()
             raise ValueError("its stored file is another raster")
         self._has_overviews = len(blobs) == 1 and not dataset.tags(ns="OVERVIEWS") and bool(dataset.overviews(1))
         return dataset
+
+    def _forget(self) -> None:
+        self._closing()
+        self._dataset = None
+        self._strips.clear()
 
     def _with_gdal(self, action: Callable[[], Result]) -> Result:
         def run() -> Result:
@@ -130,10 +139,7 @@ class StoredRaster:
                 self._failures.append(error)
             if not self._failures:
                 return result
-            self._strips.clear()
-            if self._dataset is not None:  # it may have cached what it made of the missing bytes
-                self._context.run(self._dataset.close)
-                self._dataset = None
+            self._forget()  # GDAL may have cached what it made of the missing bytes
             failure = self._failures[0]
         raise failure if isinstance(failure, TerrafoldError) else ArchiveError(root_cause(failure))
 
@@ -171,6 +177,4 @@ class StoredRaster:
     def close(self) -> None:
         """It opens again if it is read again."""
         with self._lock:
-            if self._dataset is not None:
-                self._context.run(self._dataset.close)
-                self._dataset = None
+            self._forget()

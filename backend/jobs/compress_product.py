@@ -18,7 +18,7 @@ from ..products.opening import Found, open_product, source_bytes
 from ..products.packing import Coded, Packer
 from ..products.sorting import Sorted
 from ..results import CompressResult, DatasetQuality
-from .compress_stored import SLACK, StoredArchive, as_stored
+from .compress_stored import BLIND_SLACK, StoredArchive, as_stored
 
 
 def _quality(coded: Coded) -> DatasetQuality:
@@ -60,7 +60,7 @@ def _held_files(found: Found, contents: Sorted, packer: Packer) -> list[str]:
 
 def _as_it_is(found: Found, contents: Sorted, packer: Packer, before: int) -> StoredArchive | None:
     """A source that is one file, if its archive would be larger. In a folder, each dataset has had that choice."""
-    if packer.size <= before + SLACK or not (contents.belongings or contents.pack):
+    if packer.size <= before + BLIND_SLACK or not (contents.belongings or contents.pack):
         return None
     stored = as_stored(contents.belongings or belongings_of(found.path), packer.workshop)
     return stored if stored.size < packer.size else None

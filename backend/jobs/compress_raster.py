@@ -12,7 +12,7 @@ from pathlib import Path as FilePath
 from typing import NamedTuple
 
 from ...definitions.errors import OptionError
-from ...definitions.options import TARGETS, CompressOptions, DecompressOptions, Path
+from ...definitions.options import CompressOptions, DecompressOptions, Path
 from ..archive.contents import EQUIVALENT, IDENTICAL, KEEP, LOSSY, Origin
 from ..archive.opening import check_dataset, open_raster
 from ..archive.packed_file import PackedFile
@@ -39,9 +39,9 @@ from ..raster.block import Raster
 from ..raster.describe import EXIF_NOTE, GEOLOCATION_NOTE
 from ..raster.gdal_warnings import warning_notes
 from ..raster.names import is_gdal_name
-from ..raster.source import Source
+from ..raster.source import Source, read_through
 from ..results import CompressResult
-from .compress_stored import SLACK, StoredArchive, as_stored, is_mostly_jpeg
+from .compress_stored import BLIND_SLACK, SLACK, StoredArchive, as_stored, is_mostly_jpeg
 
 SMALL_SOURCE = 1 << 16  # bytes; it costs nothing to see how it would be stored
 
@@ -77,9 +77,9 @@ def _without_files(raster: Raster) -> tuple[list[PackedFile], Origin | None]:
     if isinstance(raster, ArrayRaster):
         return [], None
     if not isinstance(raster, Archive):
-        return [], Origin("raster", KEEP, [f"what the file behind {raster.files[0]} has besides this raster"])
+        return [], Origin("raster", KEEP, ["the rest of the file that the raster was read from"])
     origin, files = raster.container.contents.source, [] if raster.datasets else raster.container.files()
-    lacks = [f"what {raster.container.path} has besides this raster"]
+    lacks = ["the rest of the archive that the raster was read from"]
     return files, Origin(origin.name if origin else "raster", KEEP, lacks) if origin or raster.datasets else None
 
 
@@ -146,7 +146,7 @@ class _Compression:
     def transcoded(self) -> tuple[StoredArchive, str] | None:
         """The archive of a JPEG with its reason, unless a smaller one was asked for."""
         options, files = self._options, self._files
-        is_default = not any(getattr(options, name) for name in TARGETS) and options.max_error is None
+        is_default = options.is_lossy and (options.ratio, options.bits, options.psnr) == (None, None, None)
         has_wishes = self._models.is_trained or options.codec or options.has_region
         if not files or has_wishes or not (options.lossless or self._budget) or not is_mostly_jpeg(files.belongings):
             return None
@@ -155,6 +155,7 @@ class _Compression:
         fits = stored.size <= (self._budget or math.inf)
         if not stored.contents.rasters or stored.held.lacks or not (fits or is_default):
             return None
+        read_through(self._raster, self._workshop.progress)
         more = "" if fits else " A ratio makes it smaller, and adds errors to those that the JPEG has."
         return stored, f"The source's JPEG is transcoded without loss, and not coded again.{more}"
 
@@ -170,7 +171,8 @@ class _Compression:
             return None
         stored = self._as_stored(files)
         allowed = max(1.1 * draft.size + 1024, self._budget or 0) if origin.kind == KEEP else draft.size
-        if stored.size > allowed or not (is_larger or (stored.contents.rasters and not stored.held.lacks)):
+        is_usable = bool(stored.contents.rasters) or draft.size > before + BLIND_SLACK
+        if stored.size > allowed or stored.held.lacks or not is_usable:
             return None
         reason = "holds every byte of it" if stored.size > draft.size else "is no larger than coding it"
         return stored, f"The source is stored as it is, without loss, because that {reason}."
@@ -241,7 +243,7 @@ def _write(
 ) -> CompressResult:
     profile = raster.profile
     with writing(target), tempfile.TemporaryFile(dir=target.parent) as spool, ExitStack() as stack:
-        files = stack.enter_context(_files_of(raster, target.parent))
+        files = None if options.raster_only else stack.enter_context(_files_of(raster, target.parent))
         steady = SteadyProgress(progress)
         workshop = Workshop(spool, target.parent, thread_count(options.threads, 1), steady.aside)
         compression = _Compression(raster, files, models, options, workshop)

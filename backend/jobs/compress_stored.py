@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import math
 import os
+import shutil
+import tempfile
+from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
+from pathlib import Path as FilePath
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -21,10 +25,15 @@ from ..originals.belongings import Belongings
 from ..originals.holding import Held, hold_as_is
 from ..originals.source_file import SourceFile
 from ..originals.splitting import Workshop, jpeg_streams, reading
-from ..raster.block import Raster
+from ..products.rebuilding import new_place
+from ..raster.block import Block, Raster
+from ..raster.grid import Window
+from ..raster.side_files import named_after
+from ..raster.source import Source
 from ..results import BandQuality, CompressResult
 
 SLACK = 300  # bytes by which an archive may be larger than its source
+BLIND_SLACK = 4096  # or this, if it would otherwise have no raster to show
 STORED_TILE = 512
 JPEG_SHARE = 0.25  # of a file that is transcoded rather than coded
 
@@ -79,12 +88,28 @@ def is_mostly_jpeg(belongings: Belongings) -> bool:
         return bool(streams) and (streams[0][0] == 0 or sum(own[1] for own in streams) > JPEG_SHARE * file.size)
 
 
-def _reads_alike(header: Header, held: Held, raster: Raster) -> bool:
-    """By its first and its middle tile."""
+def _reads_alike(read: Callable[[Window], Block], header: Header, raster: Raster) -> bool:
+    """By the first, the middle and the last tile."""
     grid = header.grid
+    for window in map(grid.window, sorted({0, len(grid) // 2, len(grid) - 1})):
+        if not all(np.array_equal(*pair, equal_nan=True) for pair in zip(read(window), raster.read_block(window))):
+            return False
+    return True
+
+
+def _opens_stored(header: Header, held: Held, raster: Raster) -> bool:
     with suppress(TerrafoldError), closing(StoredRaster(held.packed, header.stored_as, header.profile)) as stored:
-        pairs = (zip(stored.read(own), raster.read_block(own)) for own in map(grid.window, {0, len(grid) // 2}))
-        return all(np.array_equal(one, two, equal_nan=True) for pair in pairs for one, two in pair)
+        return _reads_alike(stored.read, header, raster)
+    return False
+
+
+def _opens_elsewhere(source: Belongings, header: Header, raster: Raster, scratch: FilePath | None) -> bool:
+    """Whether copies of these files alone make the raster. GDAL does not list all that every driver reads."""
+    with suppress(TerrafoldError), tempfile.TemporaryDirectory(prefix=".terrafold-", dir=scratch) as folder:
+        for name, path in source.files.items():
+            shutil.copyfile(path, new_place(named_after(FilePath(folder, source.source.name), name)))
+        with closing(Source(os.path.join(folder, source.source.name))) as copy:
+            return copy.profile.window == header.profile.window and _reads_alike(copy.read_block, header, raster)
     return False
 
 
@@ -94,9 +119,13 @@ def as_stored(
     """`header` is that of a lossless archive of `raster`, with GDAL's driver as `stored_as`."""
     source = belongings.on_disk()
     held = hold_as_is(source, workshop)
-    entries, origin = [packed.entry for packed in held.packed], held.origin(source.source.name, source.size)
-    if raster and header and header.stored_as in STORED_DRIVERS and not belongings.pack:
+    is_readable = False
+    if raster and header:
         header = replace(header, tile=min(header.tile, STORED_TILE), quality=Quality(lossless=True))
-        if _reads_alike(header, held, raster):
-            return StoredArchive(Contents([header], entries, source=origin), held)
+        is_readable = header.stored_as in STORED_DRIVERS and not belongings.pack and _opens_stored(header, held, raster)
+        if not is_readable and not _opens_elsewhere(source, header, raster, workshop.folder):
+            held = held._replace(lacks=[*held.lacks, "all the files that its raster is read from"])
+    entries, origin = [packed.entry for packed in held.packed], held.origin(source.source.name, source.size)
+    if header and is_readable:
+        return StoredArchive(Contents([header], entries, source=origin), held)
     return StoredArchive(Contents([], entries, Product(source.source.name, "subdatasets"), origin), held)

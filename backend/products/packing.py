@@ -27,6 +27,7 @@ from ..originals.splitting import Workshop, worst
 from ..parallel import Progress, ProgressTracker, SteadyProgress, thread_count
 from ..raster.gdal_warnings import warning_notes
 from ..raster.grid import Window
+from ..raster.source import read_through
 from ..results import AreaQuality, BandQuality
 from .enclosing import hold_members, hold_subdatasets, member_paths, merged, stored
 from .sorting import Dataset, Sorted
@@ -35,6 +36,7 @@ from .wrapping import wrapped
 
 ONE_TILE_PIXELS = 1 << 20  # a product has many rasters, so small tiles keep both its memory and its time down
 OTHERS, WRAPPER = "/others", "/wrapper"  # no dataset has such a name
+SPARE_SHARE = 0.003  # of the source, for the own bytes of small files whose hints are dear: checksums matter here
 PARALLAX_TILE = 256  # the shift between bands changes with the height of each cloud
 
 
@@ -53,7 +55,7 @@ class Coded(NamedTuple):
 def unfit_option(options: CompressOptions) -> str:
     """The name of an option that only makes sense for one raster, if one is given."""
     by_band = [name for name in (*TARGETS, "roi_max_error") if len(listed(getattr(options, name))) > 1]
-    named = [name for name in ("model", "roi_model", "region_output") if getattr(options, name)]
+    named = [name for name in ("model", "roi_model", "region_output", "raster_only") if getattr(options, name)]
     named += ["exact_bands"] * any(listed(options.exact_bands or 0)) + ["roi auto"] * (options.roi == AUTO)
     return next(iter([*named, *(f"a {name} for each band" for name in by_band)]), "")
 
@@ -95,6 +97,7 @@ class Packer:
             raise OptionError(f"{product.name} has several rasters, and {unfit} is for one. Leave that out.")
         self._product, self._sorted, self._options, self._spool = product, contents, options, spool
         self._origin = origin
+        self._spare_bytes = SPARE_SHARE * origin.size
         steady = SteadyProgress(progress)
         self.workshop = Workshop(spool, folder, thread_count(options.threads, 1), steady.aside)
         self._tracker, self._left = ProgressTracker(steady), sum(d.profile.samples for d in contents.datasets) + 1
@@ -154,6 +157,8 @@ class Packer:
                 self._parts[dataset.name] = held
                 datasets.append(dataset)
             else:
+                with closing(Stack(dataset.name, dataset.sources, dataset.profile)) as stack:
+                    read_through(stack, self.workshop.progress)
                 self._store(dataset)
         if self.budget is not None:
             self._wrap(Fidelity.EQUIVALENT)
@@ -172,7 +177,12 @@ class Packer:
 
         if coded.header.quality.lossless:
             exact = first if self._expects_exact(dataset) else hold_at(Fidelity.IDENTICAL)
-            self._parts[dataset.name] = affordable(exact, hold_at, coded.size, self._room(dataset.name))
+            room = self._room(dataset.name)
+            held = affordable(exact, hold_at, coded.size, room)
+            if exact.kind == IDENTICAL and exact.size <= room and exact.size - held.size <= self._spare_bytes:
+                self._spare_bytes -= exact.size - held.size
+                held = exact
+            self._parts[dataset.name] = held
         own_size = coded.size + ENTRY.size * len(coded.tiles) + self._parts[dataset.name].size  # with the spare index
         if own_size >= sum(path.stat().st_size for path in member_paths(dataset).values()):
             del self.coded[dataset.name]

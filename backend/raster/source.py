@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -235,6 +235,13 @@ class Source:
     def close(self) -> None:
         with gdal_settings():
             self._resources.close()
+
+
+def read_through(raster: Raster, progress: Callable[[float, str], None]) -> None:
+    """Raises RasterError if the raster is damaged, which storing its file as it is would not show."""
+    grid = TileGrid(raster.profile.width, raster.profile.height, 256)
+    for tile, _ in raster.read_tiles(grid, range(len(grid))):
+        progress(tile / len(grid), "Reading")
 
 
 def read_grouped(

@@ -49,7 +49,7 @@ def _rounds(files: Mapping[str, PackedFile]) -> bool:
 
 
 @np.errstate(all="ignore")
-def _count_differences(header: Header, decoded: Decoded, names: list[str], rounds: bool) -> int:
+def _count_differences(header: Header, decoded: Decoded, names: list[str], tiles: range, rounds: bool) -> int:
     """The samples that GDAL reads otherwise from the restored files than the archive has them.
 
     A lossy one may have been clipped to the bits of its file, or be exact there, which brings it closer to the source.
@@ -59,7 +59,7 @@ def _count_differences(header: Header, decoded: Decoded, names: list[str], round
     with closing(reader):
         if (reader.profile.window, len(reader.profile.bands)) != (profile.window, len(profile.bands)):
             return profile.samples
-        for tile, block in reader.read_tiles(header.grid, range(len(header.grid))):
+        for tile, block in reader.read_tiles(header.grid, tiles):
             rows, columns = header.grid.window(tile).within(profile.window)
             own, restored = (
                 decoded.samples.read(range(len(profile.bands)), rows, columns),
@@ -92,11 +92,11 @@ def _faults(container: Container, rebuilder: Rebuilder, pieces_of: Callable[[Hea
         if not contents.is_folder and not is_packed:
             rebuilder.pack()
             is_packed = True
-        if is_identical:
-            continue
         if not (names := _names(container, header, rebuilder)):
             yield f"the restored file lacks {header.name}"
-        elif count := _count_differences(header, decoded, names, not header.quality.lossless and _rounds(files)):
+            continue
+        tiles = range(1 if is_identical else len(header.grid))  # one shows that no file is missing
+        if count := _count_differences(header, decoded, names, tiles, not header.quality.lossless and _rounds(files)):
             yield f"{count:,} samples of the restored {header.name or 'file'} are not the archive's"
     if not is_packed:
         rebuilder.pack()

@@ -137,7 +137,7 @@ def _judge_by_gdal(archive: Archive, source: str, original: Original, found: Fin
             contents.source.lacks or [f"{Path(source).name} as it is now: it was made from other bytes"]
         )
     elif is_gdal_name(source) or pack_prefix(source):
-        found.not_held.append(f"what the file behind {source} has besides this raster")
+        found.not_held.append("the rest of the file that the raster was read from")
     else:
         found.not_held.extend(extras_of(Path(source), {"": source}))
 

@@ -245,9 +245,7 @@ def test_a_psnr_holds_for_each_group_of_bands_and_a_region_gains(round_trip, sma
         assert (own - other)[:, 12:48, 12:48].std() < 0.65 * (own - other)[:, 64:].std()
 
 
-def test_an_archive_that_is_larger_than_its_source_says_so(round_trip, tmp_path):
-    photo = write(tmp_path / "ortho.jpg", scene("uint8", height=256, width=256), driver="JPEG", quality=20)
-    assert "larger than its source" in said(round_trip(photo)[0])
+def test_an_ordinary_raster_gets_no_note(round_trip):
     assert not round_trip(scene())[0].notes
 
 

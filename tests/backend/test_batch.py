@@ -120,7 +120,7 @@ def test_whatever_gdal_opens_is_taken_and_every_other_file_is_listed(tmp_path):
     (folder / "points.csv").write_text("x,y,z\n0,0,1\n1,0,2\n0,1,3\n1,1,4\n")
     (folder / "a.prj").write_text("unused, since a.tif has a CRS")
     (folder / "a.qml").write_text("<qgis/>")
-    left_out = [".hidden/b.tif", "a.prj", "a.tif.ovr", "grid.log", "linked", "pages.tif", "points.csv"]
+    left_out = [".hidden/b.tif", "grid.log", "linked", "points.csv", "tiles.gpkg"]
 
     def run():
         result = terrafold.batch(folder, folder / "out", lossless=True, threads=1)

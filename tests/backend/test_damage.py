@@ -1,11 +1,12 @@
 import io
+from contextlib import suppress
 from dataclasses import replace
 
-import fuzz
 import numpy as np
 import pytest
 from rasters import read, scene, write
 
+import fuzz
 import terrafold
 from terrafold.backend.archive import container, writer
 from terrafold.backend.archive.contents import Contents
@@ -37,10 +38,10 @@ def rewrite(path, change_header=lambda header: header, change_tiles=lambda tiles
     path.write_bytes(file.getvalue())
 
 
-def rewrite_json(path, change, version=2):
-    """Like `rewrite`, for a header that the product would not write."""
+def rewrite_json(path, change, version=container.VERSION):
+    """Like `rewrite`, for a header that the product would not write. The source's files are left out."""
     with container.Container(str(path)) as old:
-        packed = pack_header(change(to_json(old.contents)))
+        packed = pack_header(change(to_json(old.contents if old.contents.product else Contents(old.contents.rasters))))
         tiles = [old.parts(tile) for tile in range(len(old.header.grid))]
     head = writer.with_crc32(container.PREAMBLE.pack(container.MAGIC, version, len(packed)) + packed)
     index, body = fuzz.laid_out([tiles], head, version, 0)
@@ -63,12 +64,20 @@ def test_a_side_file_cannot_name_another_place(archive, name):
     refused(archive, "unknown ending")
 
 
+@pytest.mark.parametrize("name", ["/../../.qml", "*/../x.xml", "x.sh", "/", "//etc/x", ".x/y"])
+def test_a_sources_file_cannot_name_another_place(archive, name):
+    files = [{"name": name, "size": 0, "stored": 0}]
+    rewrite_json(archive, lambda header: {**header, "files": files, "source": {"name": "a.tif"}})
+    refused(archive, "unknown ending")
+
+
 def test_every_altered_byte_is_noticed(tmp_path):
     path = tmp_path / "a.tfold"
     terrafold.compress(write(tmp_path / "in.tif", scene(bands=1, height=12, width=12), crs=None), path, psnr=30)
     for offset in range(path.stat().st_size):
         flip(path, offset)
-        refused(path, "a.tfold")
+        with suppress(terrafold.ArchiveError):
+            assert not terrafold.verify(path).ok
         flip(path, offset)
 
 
@@ -133,7 +142,9 @@ def test_a_damaged_tile_costs_only_that_tile(tmp_path, small_tiles, nodata):
 
 
 def test_a_truncated_archive_can_be_salvaged(archive, tmp_path):
-    archive.write_bytes(archive.read_bytes()[:-10])
+    with Container(str(archive)) as container:
+        stored = container.contents.files[0].stored
+    archive.write_bytes(archive.read_bytes()[: -10 - stored])
     assert "truncated" in terrafold.verify(archive).problem
     assert [d.tile for d in terrafold.decompress(archive, tmp_path / "out.tif", salvage=True).damaged] == [11]
 

@@ -22,6 +22,7 @@ from terrafold.backend.encoder import overviews, plan
 from terrafold.backend.search import catalog
 
 GOLDEN = ROOT / "tests" / "golden"
+OF_EVERY_VERSION = ("lossy", "bounded", "overviews", "side-file")  # the tiles of the others have not changed
 DIGESTS = GOLDEN / "digests.json"
 
 
@@ -44,9 +45,10 @@ def test_golden_archives_decode_as_they_always_did(path):
     assert digest(path) == json.loads(DIGESTS.read_text())[path.name]
 
 
-def test_the_golden_product_comes_back(tmp_path):
+@pytest.mark.parametrize("version", [2, 3])
+def test_the_golden_product_comes_back(tmp_path, version):
     (source := tmp_path / "source").mkdir()
-    terrafold.decompress(GOLDEN / "v2-product.tfold", tmp_path / "back")
+    terrafold.decompress(GOLDEN / f"v{version}-product.tfold", tmp_path / "back")
     assert_restored(small_product(source), tmp_path / "back")
 
 
@@ -211,7 +213,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, rasterio.Env():
         Path(folder, "side-file.tif.xml").write_text("<lineage>" + "Made for a test. " * 9 + "</lineage>")
         for name, pixels, profile, options in cases():
-            if not (target := GOLDEN / f"v{VERSION}-{name}.tfold").exists():
+            target = GOLDEN / f"v{VERSION}-{name}.tfold"
+            if not target.exists() and (name in OF_EVERY_VERSION or not list(GOLDEN.glob(f"v?-{name}.tfold"))):
                 terrafold.compress(write(Path(folder, f"{name}.tif"), pixels, **profile), target, **options)
                 digests[target.name] = digest(target)
         for name, make, options in (

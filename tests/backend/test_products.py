@@ -10,6 +10,7 @@ import zipfile
 import numpy as np
 import pytest
 import rasterio
+from originals import digests
 from rasters import JP2, SHARED, assert_restored, listing, needs_shared, read, scene, write
 from test_damage import flip, refused, rewrite_json
 
@@ -84,7 +85,8 @@ def packed(safe, tmp_path):
 def test_a_safe_comes_back_and_its_bands_are_described(safe, packed, tmp_path):
     result = terrafold.decompress(packed, tmp_path / "back")
     assert_restored(safe, tmp_path / "back")
-    assert "checksums will not match" in result.notes[0] and terrafold.verify(packed, against=safe).ok
+    assert result.kind == terrafold.verify(packed, against=safe).verdicts[0].kind == "identical"
+    assert digests(tmp_path / "back") == digests(safe)
     info = terrafold.info(packed)
     assert [(d.name, d.band_names) for d in info.datasets] == [
         ("10m", ["B02", "B03", "B04"]),
@@ -103,8 +105,7 @@ def test_a_landsat_bundle_comes_back_with_its_level_2_scales(tmp_path):
     assert not terrafold.compress(source, tmp_path / "a.tfold", lossless=True).notes
     terrafold.decompress(tmp_path / "a.tfold", tmp_path / "back")
     assert_restored(source, tmp_path / "back")
-    with rasterio.open(tmp_path / "back" / f"{SCENE}_SR_B2.TIF") as band:
-        assert band.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+    assert digests(tmp_path / "back") == digests(source)
     for dataset, expected in (("SR", ("SR_B4", 2.75e-5, -0.2, "")), ("st_b10", ("ST_B10", 0.00341802, 149, "K"))):
         with terrafold.open_archive(tmp_path / "a.tfold", dataset=dataset) as archive:
             band = archive.profile.bands[-1]
@@ -160,10 +161,12 @@ def test_a_zip_or_a_tar_gives_the_same_as_its_folder(safe, packed, tmp_path, kin
         with tarfile.open(pack, "w:gz" if kind == "tar.gz" else "w") as tarred:
             tarred.add(safe, safe.name)
     terrafold.compress(pack, tmp_path / "b.tfold", lossless=True)
-    assert (tmp_path / "b.tfold").read_bytes() == packed.read_bytes() and terrafold.verify(packed, against=pack).ok
+    assert terrafold.info(tmp_path / "b.tfold").datasets == terrafold.info(packed).datasets
+    for archive, kind in ((tmp_path / "b.tfold", "identical"), (packed, "equivalent")):
+        assert terrafold.verify(archive, against=pack).verdicts[0].kind == kind
     for length in (pack.stat().st_size * 2 // 3, 1024):  # a tar's second is between two members
         os.truncate(pack, length)
-        with pytest.raises(terrafold.RasterError, match=f"download.{kind}"):
+        with pytest.raises(terrafold.RasterError, match=pack.name):
             terrafold.compress(pack, tmp_path / "c.tfold")
     assert not [path for path in tmp_path.iterdir() if "terrafold" in path.name or "c.tfold" in path.name]
 
@@ -200,7 +203,7 @@ def test_pages_are_all_kept_and_the_first_is_still_the_default(tmp_path):
     archive = terrafold.compress(source, tmp_path / "a.tfold", lossless=True).output
     assert "page_3, page_2" in terrafold.decompress(archive, tmp_path / "first.tif").notes[0]
     assert np.array_equal(read(tmp_path / "first.tif"), pages[0]) and terrafold.verify(archive, against=source).ok
-    assert "not rebuilt" in terrafold.decompress(archive, tmp_path / "back").notes[0]
+    assert "original option" in terrafold.decompress(archive, tmp_path / "back").notes[0]
     assert all(np.array_equal(read(tmp_path / "back" / f"page_{n}.tif"), page) for n, page in enumerate(pages, 1))
     assert len(terrafold.compress(source, tmp_path / "b.tfold", dataset="page_2").bands) == 2
     write(source, pages[0], append_subdataset=True)
@@ -256,7 +259,10 @@ def test_damage_costs_one_tile_or_one_file(safe, tmp_path, small_tiles):
     archive = tmp_path / "a.tfold"
     terrafold.compress(safe, archive, lossless=True)
     with Container(str(archive)) as container:
-        in_file, size = container._file_offsets[0] + 5, container.size
+        in_file, size = (
+            container._file_offsets[list(container.all_files()).index("GRANULE/größe.bin")] + 5,
+            container.size,
+        )
     for number, (offset, lost) in enumerate([(30, []), (size - 30, []), (size // 4, ["10m"]), (in_file, ["größe"])]):
         flip(archive, offset)
         assert not terrafold.verify(archive).ok
@@ -264,7 +270,7 @@ def test_damage_costs_one_tile_or_one_file(safe, tmp_path, small_tiles):
             with pytest.raises(terrafold.ArchiveError, match="salvage"):
                 terrafold.decompress(archive, tmp_path / "whole")
         result = terrafold.decompress(archive, back := tmp_path / f"back{number}", salvage=True)
-        assert len(result.notes) == 1 + len(lost) and all(name in result.notes[1] for name in lost)
+        assert len(result.notes) == len(lost) and all(name in result.notes[0] for name in lost)
         assert len(result.damaged) == (lost == ["10m"]) and len(result.files) == 9 - (lost == ["größe"])
         if not lost:
             assert_restored(safe, back)
@@ -278,7 +284,7 @@ def test_damage_costs_one_tile_or_one_file(safe, tmp_path, small_tiles):
         ({"name": "../outside"}, "leads out"),
         ({"name": "/tmp/outside"}, "leads out"),
         ({"name": "GRANULE"}, "one path"),
-        ({"size": 1 << 39}, "size is out of range"),
+        ({"size": 1 << 39, "crc": 0}, "size is out of range"),
     ],
 )
 def test_stored_names_and_sizes_are_checked_before_anything_is_written(packed, change, cause):
@@ -288,7 +294,7 @@ def test_stored_names_and_sizes_are_checked_before_anything_is_written(packed, c
 
 def test_an_archive_cannot_give_gdal_other_options(packed):
     rewrite_json(
-        packed, lambda header: header["rasters"][0]["members"][0]["options"].update(GMLJP2V2_DEF="a") or header
+        packed, lambda header: header["rasters"][0]["members"][0].update(options={"GMLJP2V2_DEF": "a"}) or header
     )
     refused(packed, "GMLJP2V2_DEF")
 
@@ -315,7 +321,9 @@ def test_links_are_not_followed_out_of_the_product(safe, tmp_path):
     (safe / "up").symlink_to(tmp_path)
     (safe / "in.xml").symlink_to("MTD_MSIL2A.xml")
     result = terrafold.compress(safe, tmp_path / "a.tfold", lossless=True)
-    assert "out.txt, up" in result.notes[0] and "in.xml" in result.stored_files and "out.txt" not in result.stored_files
+    assert (
+        "out.txt, up" in result.not_held[0] and "in.xml" in result.stored_files and "out.txt" not in result.stored_files
+    )
     assert "out.txt, up" in terrafold.verify(tmp_path / "a.tfold", against=safe).problem
 
 
@@ -339,7 +347,7 @@ def test_a_batch_makes_one_archive_for_each_product(tmp_path, capsys):
     assert "products option" in terrafold.batch(sources, tmp_path / "plain", lossless=True, threads=1).notes[-1]
     assert main(["batch", str(sources), str(archives), "--products", "--lossless", "--threads", "1"]) == 0
     before = sum(path.stat().st_size for path in sources.rglob("*") if path.is_file())
-    assert capsys.readouterr().out.splitlines()[-1].startswith(f"Before: {before / 1000:.1f} kB. After: ")
+    assert capsys.readouterr().out.splitlines()[0].startswith(f"Before: {before / 1000:.1f} kB. After: ")
     assert [name for name in listing(archives) if name.endswith(".tfold")] == [
         "2022/S2A.tfold",
         f"{SCENE}.tfold",

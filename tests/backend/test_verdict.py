@@ -68,7 +68,7 @@ def test_nodata_masks_and_another_raster_are_told(tmp_path, source):
 def test_pages_metadata_and_side_files_that_the_archive_lacks_are_named(source, tmp_path, capsys):
     source.with_suffix(".qml").write_text("<qgis/>")
     archive = terrafold.compress(source, tmp_path / "a.tfold", lossless=True).output
-    assert main(["verify", archive, "--against", str(source)]) == 0 and "exactly" in capsys.readouterr().out
+    assert main(["verify", archive, "--against", str(source)]) == 0 and "identical" in capsys.readouterr().out
     with rasterio.open(source, "r+") as dataset:
         dataset.crs, dataset.scales = "EPSG:32634", (1, 2, 1)
         dataset.update_tags(SENSOR="new")
@@ -77,8 +77,8 @@ def test_pages_metadata_and_side_files_that_the_archive_lacks_are_named(source, 
         (tmp_path / name).write_text("later")
     found = verdict(archive, source)
     assert not found.broken and "1 more page(s)" in found.not_held[0] and "source.pdf" in found.notes[0]
-    expected = ["its CRS", "the metadata SENSOR", "the scale of band 2", "source.qml as it is now", "source.tif.xml"]
-    assert found.not_held[1:] == expected
+    assert found.not_held[1:4] == ["its CRS", "the metadata SENSOR", "the scale of band 2"]
+    assert "other bytes" in found.not_held[4] and found.not_held[5:] == ["source.qml as it is now", "source.tif.xml"]
     assert main(["verify", archive, "--against", str(source)]) == 1 and "KEEP" in capsys.readouterr().err
 
 

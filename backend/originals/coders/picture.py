@@ -34,5 +34,12 @@ class PictureCoder:
 
         image = np.ascontiguousarray(chunk.read(), np.uint8)
         colours = {"outcolorspace": "RGB" if self._is_rgb else "YCbCr", "subsampling": "444"}
-        data = bytes(imagecodecs.jpeg8_encode(image, 100, optimize=True, **colours if image.shape[2] == 3 else {}))
+        data = bytes(
+            imagecodecs.jpeg8_encode(
+                image if image.shape[2] == 3 else image[..., 0],
+                100,
+                optimize=True,
+                **colours if image.shape[2] == 3 else {},
+            )
+        )
         return [record, *(data[own.start : own.end] for own in segments(data) if not own.is_metadata), END]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 
 from ...archive.blocks import MALFORMED
@@ -30,7 +29,6 @@ FORMATS = (
     "erdas",
     "raw",
 )
-FORMATS = tuple(name for name in FORMATS if find_spec(f"{__name__}.{name}"))
 
 
 def format_named(name: str) -> Format:
