@@ -1664,7 +1664,7 @@ def reconstruct_jpeg(jpeg_xl: bytes) -> bytes:
     try:
         from imagecodecs import jpegxl_decode_jpeg
 
-        return bytes(jpegxl_decode_jpeg(jpeg_xl))
+        return bytes(jpegxl_decode_jpeg(jpeg_xl, numthreads=1))
     except ImportError:  # also on the call, if imagecodecs was built without libjxl
         return run_djxl(jpeg_xl)
     except RuntimeError as error:
