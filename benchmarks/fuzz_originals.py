@@ -40,6 +40,7 @@ from terrafold.backend.originals.source_file import SourceFile
 from terrafold.backend.originals.splitting import SplitFile, Workshop, split_file
 from terrafold.backend.parallel import no_progress
 from terrafold.backend.products.opening import find_product
+from terrafold.backend.raster.datasets import GDAL_ERRORS
 from terrafold.backend.raster.source import Source
 
 ODD_BYTES = [b"\0" * 8, b"\xff" * 8, b"\xff\xff\xff\x7f", b"\x7f\xff\xff\xff", b"\1\0", b"\0\1", b"\x80", b"9" * 12]
@@ -108,7 +109,7 @@ def _source_mutant(target: Target, random: np.random.Generator, folder: Path) ->
         source = target.source if target.source.is_dir() else path
         datasets_of(source)
         split = _split(path, source, target.views, Fidelity(int(random.choice([1, 2, 2, 2]))))
-        with SourceFile(path, source, target.views) as file, suppress(*MALFORMED, StopIteration):
+        with SourceFile(path, source, target.views) as file, suppress(*MALFORMED, *GDAL_ERRORS, StopIteration):
             format_named(next(formats_of(file))).extras(file, [(0, file.size)])
     finally:
         path.write_bytes(sound)

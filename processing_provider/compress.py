@@ -31,7 +31,7 @@ class Compress(Algorithm):
 
     def shortHelpString(self) -> str:
         return tr(
-            "Writes a raster as a .tfold archive, with its georeferencing, metadata and masks, and all else in its file.\n"
+            "Writes a raster as a .tfold archive, with its georeferencing, masks and all else in its file.\n"
             "Fill in one target: a ratio, bits per sample, a PSNR, a largest error, a largest relative error, "
             "or lossless. "
             "With none, the ratio is 10.\n"

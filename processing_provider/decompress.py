@@ -53,7 +53,7 @@ class Decompress(Algorithm):
         return tr(
             "Writes a .tfold archive as a tiled GeoTIFF.\n"
             "With an extent or an overview level, only what is needed is read and decoded.\n"
-            "With 'Original', the output is the source's own file instead. 'Restore original' does that for any format.\n"
+            "With 'Original', the output is the source's own file. 'Restore original' does that for any format.\n"
             "A damaged archive is refused. Salvage decodes its whole tiles and masks the others.\n"
             "Enhancement sharpens a lossy picture with texture that it invents. It is for viewing, not for "
             "measurement, and never changes lossless or bounded pixels."

@@ -11,6 +11,7 @@ import numpy as np
 from ...definitions.errors import RasterError
 from ..archive.blocks import MALFORMED
 from ..parallel import Progress, ordered_map
+from ..raster.datasets import GDAL_ERRORS
 from .chunks import ChunkGrid, batches, chunks_of
 from .coders import Coder, Explained, coder_for
 from .formats import format_named, formats_of
@@ -51,7 +52,7 @@ def _proposed(file: SourceFile, name: str) -> list[Found]:
     """The arrays that fit their rasters, with those chunks that lie within the array and the file."""
     found: list[Found] = []
     count = 0
-    with suppress(*MALFORMED, RasterError):
+    with suppress(*MALFORMED, *GDAL_ERRORS, RasterError):
         for own in format_named(name).find(file):
             if (count := count + len(own.chunks)) > CHUNK_LIMIT or len(found) == ARRAY_LIMIT:
                 break

@@ -97,7 +97,8 @@ def hold(belongings: Belongings, views: Mapping[str, View], fidelity: Fidelity, 
 def affordable(identical: Held, hold_at: Callable[[Fidelity], Held], tile_bytes: int, room: float = math.inf) -> Held:
     """`identical`, or else what `hold_at` gives without hints, if those cost too much or do not fit into `room`."""
     allowance = max(HINT_SHARE * tile_bytes, HINT_BYTES) if identical.kind == IDENTICAL else 0
-    if identical.size <= min(allowance, room) or not any(file.has_records for file in identical.files.values()):
+    saving = min(sum(file.record_bytes for file in identical.files.values()), identical.size)  # at most
+    if saving <= allowance and not identical.size - saving <= room < identical.size:
         return identical
     plain = hold_at(Fidelity.EQUIVALENT)
     is_better = identical.size - plain.size > allowance or plain.size <= room < identical.size

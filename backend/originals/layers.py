@@ -14,8 +14,8 @@ from .planes import Planes, ScratchPlanes
 from .resampling import NONE, PICKING, WEIGHING, can_weigh, predicted, slabs
 from .source_file import SourceFile
 
-TRIAL_PLACES = (0.2, 0.5, 0.8)  # of the height
-TRIAL_ROWS = 4
+TRIAL_PLACES = (0.1, 0.25, 0.4, 0.55, 0.7, 0.85)  # of the height
+TRIAL_ROWS = 2
 LIKENESS = 0.5  # an overview is one of its raster if a prediction leaves less than this share of its deviation
 
 
@@ -105,9 +105,15 @@ def add_layer(file: SourceFile, raster: str, planes: Planes, masks: bool = False
     def cost(layer: Layer) -> float:
         return float(np.log2(_residuals(layer, actual, prediction(layer)) + 1.0).sum())
 
-    best = min([*candidates, plain], key=cost)
-    if not (view.is_exact or masks):  # the parent will have other values, to which no correction would fit
-        best = min(candidates, key=cost)
+    costs = {}
+    for number, layer in enumerate(candidates):
+        costs[number] = cost(layer)
+        if not costs[number] and (actual != actual.flat[0]).any():
+            break
+    best = candidates[min(costs, key=costs.__getitem__)]
+    if view.is_exact or masks:
+        best = best if min(costs.values()) <= cost(plain) else plain
+    else:  # the parent will have other values, to which no correction would fit
         best = replace(best, is_corrected=False) if _is_alike(actual, prediction(best), nodata) else plain
     file.layers.append((best, planes))
     return len(file.layers)

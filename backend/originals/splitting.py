@@ -42,13 +42,13 @@ class SplitFile(NamedTuple):
     Attributes:
         kind: How it comes back: one of KINDS.
         sample_bytes: Those of its bytes that follow from samples.
-        has_records: Its chunks have records, which may be smaller at a lower fidelity.
+        record_bytes: Of its chunks' records before they are compressed. A lower fidelity cannot save more.
     """
 
     packed: PackedFile
     kind: str
     sample_bytes: int = 0
-    has_records: bool = False
+    record_bytes: int = 0
 
 
 def worst(kinds: Iterable[str]) -> str:
@@ -157,7 +157,7 @@ def split_file(
         packed=PackedFile(StoredFile(name, file.size, stored), read),
         kind=IDENTICAL if explanation.layout.identical else EQUIVALENT if explanation.is_exact else LOSSY,
         sample_bytes=sum(length for _, length, _ in explanation.layout.extents),
-        has_records=bool(explanation.records[:, 1].any()),
+        record_bytes=int(explanation.records[:, 1].sum()),
     )
 
 

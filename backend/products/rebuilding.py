@@ -5,13 +5,16 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from ...definitions.errors import ArchiveError, OutputError
 from ..archive.blocks import MALFORMED
 from ..archive.container import RESTORE, Container
 from ..archive.contents import PACKS, is_safe_path
-from ..archive.header import Header
+from ..archive.header import Header, Member
 from ..archive.packed_file import PackedFile
 from ..archive.tiles import DamagedTile
 from ..codec.tile import TileData
@@ -19,9 +22,10 @@ from ..originals.decoded import Decoded
 from ..originals.joining import JoinedFile, Joinery
 from ..originals.packs import INNER, member_view
 from ..originals.planes import View
-from ..raster.block import hole
+from ..raster.block import Block, hole
 from ..raster.grid import Window
 from ..raster.side_files import named_after
+from .formats import member_writer
 
 TAR, PACK = PACKS
 Pieces = Iterable[tuple[Window, TileData | DamagedTile]]
@@ -112,6 +116,18 @@ class Rebuilder:
             raise
         return decoded
 
+    def _write_by_gdal(self, header: Header, decoded: Decoded, member: Member, bands: slice) -> None:
+        """A JPEG 2000 file whose records do not fit its salvaged samples. It gets the archive's georeferencing."""
+        profile = replace(header.profile, bands=header.profile.bands[bands], mask="")
+        member = replace(member, driver="JP2OpenJPEG", profile=profile)
+        with (
+            tempfile.TemporaryDirectory(dir=self._joinery.folder) as folder,
+            member_writer(member, profile, new_place(self.place(member.path)), Path(folder)) as write,
+        ):
+            for window in map(header.grid.window, range(len(header.grid))):
+                planes = decoded.samples.read(range(bands.start, bands.stop), *window.within(profile.window))
+                write(window, Block(planes, np.empty((0, *window.shape), bool)))
+
     def rasters(self, pieces_of: Callable[[Header], Pieces]) -> Iterator[tuple[Header, Decoded]]:
         """Yields each raster that files are made of, once those are written. Its samples last until the next."""
         contents, waiting = self._container.contents, {packed.entry.name: packed for packed in self._write_plain()}
@@ -119,7 +135,10 @@ class Rebuilder:
             for header in (own for own in contents.rasters if any(m.path in waiting for m in own.members)):
                 with closing(self._decoded(header, pieces_of(header))) as decoded:
                     for member, bands in zip(header.members, header.member_bands()):
-                        if packed := waiting.pop(member.path, None):
+                        packed = waiting.pop(member.path, None)
+                        if packed and decoded.has_holes and member.path.lower().endswith(".jp2"):
+                            self._write_by_gdal(header, decoded, member, bands)
+                        elif packed:
                             self._write(packed, self.place(member.path), {"": decoded.view(bands)}, decoded.has_holes)
                     yield header, decoded
             for name, packed in waiting.items():  # they fail, since they are no raster's members

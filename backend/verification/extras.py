@@ -15,6 +15,7 @@ from ..originals.planes import view_of
 from ..originals.source_file import SourceFile
 from ..originals.splitting import reading
 from ..parallel import no_progress
+from ..raster.datasets import GDAL_ERRORS
 from ..raster.source import Source
 
 
@@ -29,7 +30,7 @@ def extras_of(path: Path, rasters: Mapping[str, str]) -> list[str]:
         try:
             name = found.layout.format or next(formats_of(file))
             extras = format_named(name).extras(file, found.remainder(file.size))
-        except (StopIteration, *MALFORMED):
+        except (StopIteration, *MALFORMED, *GDAL_ERRORS):
             return [f"what {path.name} has besides its raster, since its structure cannot be read"]
     if any(layer.is_corrected and layer.method == "none" and layer.parent >= 0 for layer in found.layout.layers):
         extras.append("overviews that do not show its raster")

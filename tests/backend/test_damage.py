@@ -142,8 +142,8 @@ def test_a_damaged_tile_costs_only_that_tile(tmp_path, small_tiles, nodata):
 
 
 def test_a_truncated_archive_can_be_salvaged(archive, tmp_path):
-    with Container(str(archive)) as container:
-        stored = container.contents.files[0].stored
+    with container.Container(str(archive)) as opened:
+        stored = opened.contents.files[0].stored
     archive.write_bytes(archive.read_bytes()[: -10 - stored])
     assert "truncated" in terrafold.verify(archive).problem
     assert [d.tile for d in terrafold.decompress(archive, tmp_path / "out.tif", salvage=True).damaged] == [11]

@@ -127,7 +127,7 @@ def test_an_archive_that_is_compressed_again_keeps_its_original(source, tmp_path
 
 
 def test_a_virtual_raster_holds_the_one_file_that_it_shows_but_not_a_part(source, tmp_path):
-    write(source, scene(height=400, width=200))
+    write(source, scene(height=400, width=200), compress="deflate")
     rasterio.shutil.copy(source, tmp_path / "whole.vrt", driver="VRT")
     done = trip(tmp_path / "whole.vrt", lossless=True)
     assert done.verdict.kind == "identical" and digests(done.back.with_name("source.tif")) == digests(source)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from operator import index
 
 import numpy as np
 
@@ -86,7 +87,7 @@ class PngRows:
     def __init__(self, step: int, length: int, usual: int, interlaced_rows: int = 0) -> None:
         require(0 < step <= 8 and 0 <= usual <= PAETH, "a PNG's filter is out of range")
         require(0 <= interlaced_rows * length <= WHOLE_LIMIT, "an interlaced PNG is too large")
-        self._step = step
+        self._step = index(step)
         self._length = length
         self._usual = usual
         self._interlaced_rows = interlaced_rows
