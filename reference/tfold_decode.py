@@ -2416,6 +2416,9 @@ def run_command(
     except (DecodeError, OSError) as error:
         print(f"Cannot decode {options.archive}: {error}", file=sys.stderr)
         return 1
+    except MemoryError:
+        print(f"Cannot decode {options.archive}: there is not enough memory", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         return 130
     for note in notes:

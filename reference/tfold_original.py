@@ -45,6 +45,7 @@ KEYS = {
     "layer": {"width", "height", "method", "parent", "raster", "nodata", "has_alpha", "exponent", "is_corrected"},
 }
 MASKS = -1  # in place of a layer's number
+IN_MEMORY = 32 * MIB  # bytes of planes, beyond which they lie in a file
 
 
 class View(NamedTuple):
@@ -56,7 +57,7 @@ class View(NamedTuple):
 
 def new_planes(shape: Sequence[int], dtype: np.dtype, folder: Path) -> np.ndarray:
     """Zeros. Large ones lie in a nameless file in `folder`, for as long as they are used."""
-    if math.prod(shape) * dtype.itemsize <= 32 * MIB:
+    if math.prod(shape) * dtype.itemsize <= IN_MEMORY:
         return np.zeros(shape, dtype)
     with tempfile.TemporaryFile(dir=folder) as file:
         return np.asarray(np.memmap(file, dtype, "w+", shape=tuple(shape)))

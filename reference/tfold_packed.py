@@ -19,6 +19,7 @@ from tfold_decode import MIB, require
 ADAM7 = ((0, 0, 8, 8), (0, 4, 8, 8), (4, 0, 8, 4), (0, 2, 4, 4), (2, 0, 4, 2), (0, 1, 2, 2), (1, 0, 2, 1))
 LZW_CLEAR = 256
 LZW_END = 257
+SLAB = 16 * MIB
 
 
 def as_array(data: bytes) -> np.ndarray:
@@ -328,8 +329,8 @@ def converted(samples: np.ndarray, stored_type: np.dtype, bits: int) -> np.ndarr
 
 
 def slabs(samples: np.ndarray) -> Iterator[np.ndarray]:
-    """The samples in C order, in parts of at most 16 MiB."""
-    step = 16 * MIB // samples[0].nbytes
+    """The samples in C order, in parts of at most SLAB bytes."""
+    step = SLAB // samples[0].nbytes
     for start in range(0, len(samples), max(step, 1)):
         yield from [samples[start : start + step]] if step else slabs(samples[start])
 

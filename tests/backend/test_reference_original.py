@@ -5,6 +5,7 @@ import gzip
 import json
 import os
 import shutil
+import struct
 import subprocess
 import sys
 import zipfile
@@ -20,6 +21,7 @@ import zarr
 from originals import digests
 from PIL import Image
 from rasters import JP2, ROOT, listing, scene, write
+from test_original_jpeg2000 import POC, Dissected
 
 import terrafold
 from fuzz_seeds.grib import by_gdal, edition_1, edition_2, field_2
@@ -43,14 +45,14 @@ import tfold_text  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 GOLDEN = sorted((ROOT / "tests" / "golden").glob("v3-*.tfold"))
-SIDES = {"height": 70, "width": 75}
+SIDES = {"height": 43, "width": 50}
 TIME = 1_234_567_890
 
 
 def image(dtype="uint16", bands=1, **sides):
     """With a flat corner, which gives runs."""
     values = scene(dtype, bands=bands, **{**SIDES, **sides})
-    values[:, :20, :30] = 7
+    values[:, :9, :20] = 7
     return values
 
 
@@ -61,7 +63,7 @@ def layouts(archive):
 
 def archived(source, **options):
     path = source.parent / "archive.tfold"
-    terrafold.compress(source, path, **(options or {"lossless": True}))
+    terrafold.compress(source, path, effort="fast", **(options or {"lossless": True}))
     return tfold_decode.Archive(path)
 
 
@@ -106,19 +108,18 @@ def test_tiffs_of_gdal(dtype, options, words, tmp_path):
 
 def test_a_tiff_with_stray_bytes_in_its_padding_and_after_its_end(tmp_path):
     source = tmp_path / "a.tif"
-    tifffile.imwrite(source, image()[0], tile=(48, 48), byteorder=">")
+    tifffile.imwrite(source, image()[0], tile=(32, 32), byteorder=">")
     data = bytearray(source.read_bytes())
     data[-500:-480] = np.random.default_rng(0).bytes(20)
     source.write_bytes(data + b"a trailer")
     assert_rebuilt(source, "padded")
 
 
-@pytest.mark.parametrize("method", ["nearest", "cubic"])
-def test_a_cog_with_overviews_and_a_mask(method, tmp_path):
-    values = image(height=130, width=140)
+def test_a_cog_with_overviews_and_a_mask(tmp_path):
+    values = image(height=70, width=132)
     with rasterio.open(write(tmp_path / "plain.tif", values), "r+") as dataset:
         dataset.write_mask(values[0] > 7)
-    options = {"blocksize": 64, "compress": "lzw", "resampling": method}
+    options = {"blocksize": 64, "compress": "lzw", "resampling": "lanczos"}
     rasterio.shutil.copy(tmp_path / "plain.tif", tmp_path / "a.tif", driver="COG", **options)
     assert_rebuilt(tmp_path / "a.tif", "cog", "is_corrected")
 
@@ -135,6 +136,13 @@ def test_layers_are_predicted_as_by_the_backend(method, dtype):
             layer = {"method": method, "height": height, "width": width, **facts}
             wanted = resampling.predicted(Layer(**layer), parent, slice(0, height))
             assert np.stack(list(tfold_original.predicted_rows(layer, values)), 1).tobytes() == wanted.tobytes()
+
+
+def test_large_planes_go_through_a_file_and_large_chunks_are_streamed(tmp_path, monkeypatch):
+    monkeypatch.setattr(tfold_original, "IN_MEMORY", 100)
+    monkeypatch.setattr(tfold_packed, "SLAB", 64)
+    source = write(tmp_path / "a.tif", image(bands=2), blockysize=SIDES["height"])
+    assert listing(assert_rebuilt(source, "tiff")) == ["a.tif"]
 
 
 def test_a_png(tmp_path):
@@ -212,18 +220,19 @@ def test_hdf5_with_two_datasets(tmp_path):
 
 def test_a_zarr_store_with_four_axes(tmp_path):
     root = zarr.open_group(tmp_path / "a.zarr", mode="w", zarr_format=2)
-    values = image(bands=4, height=50).reshape(2, 2, 50, -1)
-    root.create_array("cube", data=values, chunks=(1, 2, 32, 75), compressors=None)
+    values = image(bands=4, height=40).reshape(2, 2, 40, -1)
+    root.create_array("cube", data=values, chunks=(1, 2, 32, 50), compressors=None)
     assert_rebuilt(tmp_path / "a.zarr", "zarr", "shape")
 
 
 @pytest.fixture
 def bundle(tmp_path):
-    """A product of two band files and a text."""
+    """A product of two band files, a text and an empty file."""
     (folder := tmp_path / "bundle").mkdir()
     for number, band in enumerate(image(bands=2), 2):
         write(folder / f"x_B{number}.tif", band[None])
     (folder / "notes.txt").write_text("flown in May " * 40)
+    (folder / "nothing.txt").touch()
     return folder
 
 
@@ -243,7 +252,7 @@ def test_one_raster_in_a_gzip_file(tmp_path):
     assert listing(assert_rebuilt(tmp_path / "a.tif.gz", "gzip")) == ["a.tif.gz"]
 
 
-HEIGHTS = scene("float64", bands=1, height=60, width=70)[0] / 10 + 500
+HEIGHTS = scene("float64", bands=1, height=40, width=50)[0] / 10 + 500
 HOLED = np.where(HEIGHTS < 300, -9999, HEIGHTS)
 TEXTS = {
     "decimals.asc": lambda: grid_text(HOLED, lambda value: f"{value:.2f}" if value > 0 else "-9999"),
@@ -277,12 +286,12 @@ def test_numbers_are_printed_as_by_the_backend(is_single):
             assert token.encode() == wanted.word(place), (value, numbers)
 
 
-KELVINS = scene("float64", bands=1, height=60, width=90) / 900 + 280
+KELVINS = scene("float64", bands=1, height=50, width=72) / 900 + 280
 CLOUDY = np.where(KELVINS[0] < np.quantile(KELVINS, 0.2), np.nan, KELVINS[0])
 MESSAGES = {
     "edition-1": lambda: edition_1(CLOUDY, 0xA0, padding=b"ab"),
     "shared-bitmap": lambda: edition_2(field_2(CLOUDY, 0x50), field_2(CLOUDY + 1, 0x50, reuses=True)),
-    "ccsds": lambda: edition_2(field_2(CLOUDY, ccsds=True)),
+    "ccsds": lambda: edition_2(field_2(np.tile(CLOUDY, 2), ccsds=True)),
 }
 
 
@@ -314,16 +323,24 @@ PRECINCTS = {"resolutions": 3, "precincts": "{32,16},{16,32},{16,16}"}
     [
         ("uint8", 3, {**PRECINCTS, "progression": "PCRL", "plt": "on", "codeblock_width": 8}),
         ("int16", 2, {**PRECINCTS, "progression": "RPCL", "sop": "yes", "eph": "yes", "tileparts": "RESOLUTIONS"}),
-        ("uint16", 1, {"quality": "5,20,100", "progression": "RLCP", "blockxsize": 64, "blockysize": 64}),
+        ("uint16", 1, {"quality": "5,20,100", "progression": "RLCP", "blockxsize": 32, "blockysize": 32}),
     ],
 )
 def test_jpeg_2000_of_gdal(dtype, bands, options, tmp_path):
     assert_rebuilt(write(tmp_path / "a.jp2", image(dtype, bands), **{**JP2, **options}), "jpeg2000")
 
 
+def test_jpeg_2000_with_interleaved_tile_parts_and_a_change_of_progression(tmp_path):
+    options = {"blockxsize": 32, "blockysize": 32, "resolutions": 2, "progression": "CPRL", "tileparts": "COMPONENTS"}
+    file = Dissected(write(tmp_path / "a.jp2", image(bands=2), **JP2, **options))
+    file.parts.sort(key=lambda part: part["ids"][1])
+    file.header.append((POC, struct.pack(">" + "BBHBBB" * 2, *(0, 0, 1, 2, 1, 1), *(0, 0, 1, 2, 2, 0))))
+    assert_rebuilt(file.write(), "jpeg2000")
+
+
 def test_jpeg_2000_away_from_the_origin_with_the_other_ending_and_edits(tmp_path, monkeypatch):
     monkeypatch.setattr(tiles.SourceTile, "exact_record", imitate_with_shortest_ending)
-    options = {"offset": (5, 3), "tile_offset": (5, 3), "tile_size": (67, 87), "num_resolutions": 4, "mct": 1}
+    options = {"offset": (5, 3), "tile_offset": (5, 3), "tile_size": (41, 57), "num_resolutions": 4, "mct": 1}
     Image.fromarray(image("uint8", bands=3).transpose(1, 2, 0)).save(tmp_path / "a.jp2", **options)
     assert_rebuilt(tmp_path / "a.jp2", "jpeg2000")
 
