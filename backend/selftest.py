@@ -23,11 +23,12 @@ CORE_MODULES = ("jobs.batch", "jobs.compare", "jobs.preview", "jobs.viewing", "m
 COMMON_TYPES = ("uint8", "uint16", "int16", "float32")
 
 
-def _scene(folder: Path) -> tuple[Path, np.ndarray]:
+def _scene(folder: Path, compression: str = "deflate") -> tuple[Path, np.ndarray]:
     image = np.random.default_rng(0).normal(0, 3, (2, 96, 96)).cumsum(1).cumsum(2).astype(np.int16)
     image[:, :20, :20] = -9999
     source, placed = folder / "test.tif", rasterio.Affine.scale(10, -10)
-    with rasterio.open(source, "w", "GTiff", 96, 96, 2, dtype="int16", nodata=-9999, transform=placed) as dataset:
+    options = {"nodata": -9999, "transform": placed, "compress": compression}
+    with rasterio.open(source, "w", "GTiff", 96, 96, 2, dtype="int16", **options) as dataset:
         dataset.write(image)
     return source, image
 
@@ -50,6 +51,10 @@ def check_core(folder: Path) -> str:
         with api.open_archive(archive) as opened:
             if np.abs(opened.read() - image).max() != result.max_error or (lossless and result.max_error):
                 raise TerrafoldError("The self-test failed: a raster did not decode as it was encoded.")
+    for compression in ("deflate", "lzw"):
+        api.compress(_scene(folder, compression)[0], archive, lossless=True)
+        if not api.verify(archive, against=source).ok:
+            raise TerrafoldError("The self-test failed: a file did not come back.")
     _compile_for_common_types()
     return f"Terrafold works, with GDAL {rasterio.__gdal_version__}."
 

@@ -278,7 +278,9 @@ def verdict_line(verdict: results.Verdict) -> str:
     largest: dict[str, float] = {}
     for band in verdict.errors:
         largest[band.unit] = max(largest.get(band.unit, 0), band.max_error)
-    errors = " or ".join(_physical(value, unit) for unit, value in list(largest.items())[:4])
+    unnamed = " in bands without a unit" * (len(largest) > 1)
+    by_unit = sorted(largest.items(), key=lambda item: not item[0])[:4]
+    errors = " and ".join(_physical(value, unit) + unnamed * (not unit) for unit, value in by_unit)
     off = f"which are off by up to {errors}" if errors else "in its overviews or under its mask"
     return (
         f"{start} keeps its promise, and holds all of {verdict.source} but the exact values{',' * bool(errors)} {off}."

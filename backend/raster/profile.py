@@ -59,7 +59,8 @@ class Band:
     @property
     def physical_unit(self) -> str:
         """Of its values after scale and offset. GRIB has it in a tag."""
-        return self.unit or self.tags.get("", {}).get("GRIB_UNIT", "").strip("[]")
+        unit = self.unit or self.tags.get("", {}).get("GRIB_UNIT", "").strip("[]")
+        return "" if unit in ("-", "1") else unit
 
     @property
     def nodata_value(self) -> float | None:

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from osgeo import gdal
@@ -49,6 +51,29 @@ def test_a_folder_is_compressed_opened_as_sublayers_and_restored(plugin, run, bu
     project.clear()
     assert project.read(str((tmp_path / "archives").rename(tmp_path / "moved") / "map.qgs"))
     assert sorted(layer.width() for layer in project.mapLayers().values()) == [64, 256]
+
+
+def test_the_original_comes_back_from_processing_and_the_right_click_menu(plugin, run, source, tmp_path, until):
+    archive = run("compress", INPUT=source, LOSSLESS=True, OUTPUT=tmp_path / "a.tfold")
+    assert archive["KIND"] == run("verify", INPUT=archive["OUTPUT"], AGAINST=source)["KIND"] == "identical"
+    restored = run("restoreoriginal", INPUT=archive["OUTPUT"], OUTPUT="TEMPORARY_OUTPUT")
+    named = run("decompress", INPUT=archive["OUTPUT"], ORIGINAL=True, OUTPUT=tmp_path / "back.tif")
+    assert Path(restored["ORIGINAL"]).read_bytes() == Path(named["OUTPUT"]).read_bytes() == source.read_bytes()
+
+    plugin.menus.commands.open_path(archive["OUTPUT"])
+    until(lambda: QgsProject.instance().mapLayers())
+    plugin.menus._iface.setActiveLayer(next(iter(QgsProject.instance().mapLayers().values())))
+    trigger(plugin.menus.archive, "Restore original")
+    assert plugin.menus.commands.dialogs[-1].algorithm().id() == "terrafold:restoreoriginal"
+
+
+def test_a_jpegs_archive_is_a_layer(plugin, run, source, tmp_path, until):
+    gdal.Translate(
+        str(photo := tmp_path / "a.jpg"), str(source), bandList=[1], outputType=gdal.GDT_Byte, scaleParams=[[]]
+    )
+    archive = run("compress", INPUT=photo, OUTPUT=tmp_path / "a.tfold")
+    layer = QgsRasterLayer(archive["OUTPUT"], "photo", "terrafold")
+    assert archive["KIND"] == "identical" and abs(identify(layer, 40, 30)[0] - int(read(photo)[30, 40])) <= 1
 
 
 def test_compress_and_verify_take_a_product(run, bundle, archive, tmp_path):
