@@ -78,7 +78,7 @@ lint: setup
 	  "$(CURDIR)/$(BIN)/lint-imports" terrafold/pyproject.toml --no-cache --no-logo && \
 	  "$(CURDIR)/$(BIN)/mypy" --config-file terrafold/pyproject.toml --cache-dir "$(CURDIR)/.mypy_cache" \
 	  terrafold/__init__.py terrafold/__main__.py terrafold/preamble.py terrafold/backend terrafold/definitions terrafold/installation terrafold/plugin terrafold/processing_provider \
-	  terrafold/reference terrafold/scripts terrafold/benchmarks; status=$$?; rm -r "$$links"; exit $$status
+	  terrafold/reference terrafold/recipes terrafold/scripts terrafold/benchmarks; status=$$?; rm -r "$$links"; exit $$status
 
 reference: setup
 	$(BIN)/python scripts/reference.py

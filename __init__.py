@@ -26,12 +26,25 @@ _EXPORTS = {
     ),
     "backend.view.server": "Server",
     "backend.archive.reader": "Archive",
-    "backend.results": (
-        "ArchiveInfo AreaMetrics AreaQuality BandCoding BandError BandQuality BandStatistics BatchResult "
-        "ClassifyResult CompareResult CompressResult Damage DatasetInfo DatasetQuality "
-        "DecompressResult DoctorResult Failure Fault Hit IndexResult Metrics SearchResult TrainResult Trial "
-        "Verdict VerifyResult"
-    ),
+    "backend.archive.band_coding": "BandCoding",
+    "backend.archive.damage": "Damage",
+    "backend.batching.failure": "Failure",
+    "backend.encoder.qualities": "AreaQuality BandQuality",
+    "backend.jobs.batch_result": "BatchResult",
+    "backend.jobs.classify_result": "ClassifyResult",
+    "backend.jobs.compress_result": "CompressResult",
+    "backend.jobs.datasets": "DatasetInfo DatasetQuality",
+    "backend.jobs.decompress_result": "DecompressResult",
+    "backend.jobs.doctor_result": "DoctorResult Fault",
+    "backend.jobs.index_result": "IndexResult",
+    "backend.jobs.info_result": "ArchiveInfo",
+    "backend.jobs.search_result": "SearchResult",
+    "backend.jobs.verify_result": "VerifyResult",
+    "backend.metrics.results": "AreaMetrics CompareResult Metrics",
+    "backend.raster.statistics": "BandStatistics",
+    "backend.search.hit": "Hit",
+    "backend.training.results": "TrainResult Trial",
+    "backend.verification.results": "BandError Verdict",
     "definitions.options": (
         "BatchOptions ClassifyOptions CompareOptions CompressOptions DecompressOptions IndexOptions RunOptions "
         "InfoOptions SearchOptions ServeOptions TrainOptions VerifyOptions"

@@ -32,7 +32,6 @@ from ..definitions.options import (
     build,
 )  # fmt: skip
 from ..definitions.urls import as_url, without_credentials
-from . import results
 from .addon import require_torch
 from .fallback import with_cpu_fallback
 from .parallel import Progress, no_progress
@@ -42,6 +41,17 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from .archive.reader import Archive
+    from .jobs.batch_result import BatchResult
+    from .jobs.classify_result import ClassifyResult
+    from .jobs.compress_result import CompressResult
+    from .jobs.decompress_result import DecompressResult
+    from .jobs.doctor_result import DoctorResult
+    from .jobs.index_result import IndexResult
+    from .jobs.info_result import ArchiveInfo
+    from .jobs.search_result import SearchResult
+    from .jobs.verify_result import VerifyResult
+    from .metrics.results import CompareResult
+    from .training.results import TrainResult
     from .view.server import Server
 
 Callback = Progress | None
@@ -71,7 +81,8 @@ def _public(value: Any) -> Any:
 
 
 def _run(name: str, operands: Sequence[Any], options: Any, progress: Callback, keywords: dict[str, Any]) -> Any:
-    checked, job = build(COMMANDS[name][1], options, keywords), _job(name)
+    checked = build(COMMANDS[name][1], options, keywords)
+    job = _job(name)
     operands = [_public(list(own) if isinstance(own, (Iterator, Set)) else own) for own in operands]
     checked = replace(checked, **{name: _public(value) for name, value in vars(checked).items()})
 
@@ -98,7 +109,7 @@ def compress(
     geotransform: Any = None,
     progress: Callback = None,
     **keywords: Any,
-) -> results.CompressResult:
+) -> CompressResult:
     """Write a raster or a whole download as a .tfold archive, and report its size and quality.
 
     Arguments:
@@ -119,7 +130,7 @@ def compress(
 @_command(BatchOptions)
 def batch(
     folder: Path, output: Path, options: BatchOptions | None = None, *, progress: Callback = None, **keywords: Any
-) -> results.BatchResult:
+) -> BatchResult:
     """Compress every raster of a folder. Run it again to go on after an interruption.
 
     Arguments:
@@ -132,7 +143,7 @@ def batch(
 @_command(DecompressOptions)
 def decompress(
     source: Path, output: Path, options: DecompressOptions | None = None, *, progress: Callback = None, **keywords: Any
-) -> results.DecompressResult:
+) -> DecompressResult:
     """Write an archive, or a window or an overview of it, as a GeoTIFF; a product as a folder; or the original.
 
     Arguments:
@@ -144,7 +155,7 @@ def decompress(
 
 
 @_command(InfoOptions)
-def info(source: Path, *, dataset: str | None = None, progress: Callback = None) -> results.ArchiveInfo:
+def info(source: Path, *, dataset: str | None = None, progress: Callback = None) -> ArchiveInfo:
     """Describe an archive from its header.
 
     Arguments:
@@ -154,7 +165,7 @@ def info(source: Path, *, dataset: str | None = None, progress: Callback = None)
 
 
 @_command(VerifyOptions)
-def verify(source: Path, *, progress: Callback = None, **keywords: Any) -> results.VerifyResult:
+def verify(source: Path, *, progress: Callback = None, **keywords: Any) -> VerifyResult:
     """Decode every tile of an archive, and hold it against its source if that is given. Nothing is kept.
 
     Arguments:
@@ -166,7 +177,7 @@ def verify(source: Path, *, progress: Callback = None, **keywords: Any) -> resul
 @_command(CompareOptions)
 def compare(
     source: Path, other: Path, options: CompareOptions | None = None, *, progress: Callback = None, **keywords: Any
-) -> results.CompareResult:
+) -> CompareResult:
     """Measure an archive or a raster against its source.
 
     Arguments:
@@ -184,7 +195,7 @@ def index(
     *,
     progress: Callback = None,
     **keywords: Any,
-) -> results.IndexResult:
+) -> IndexResult:
     """Add rasters or archives to a catalog for similarity search.
 
     Arguments:
@@ -198,7 +209,7 @@ def index(
 @_command(IndexOptions)
 def reindex(
     catalog: Path, options: IndexOptions | None = None, *, progress: Callback = None, **keywords: Any
-) -> results.IndexResult:
+) -> IndexResult:
     """Move a catalog to the newest bundled model, or to another model, patch sizes, overlap or code length.
 
     Arguments:
@@ -211,7 +222,7 @@ def reindex(
 @_command(SearchOptions)
 def search(
     catalog: Path, options: SearchOptions | None = None, *, progress: Callback = None, **keywords: Any
-) -> results.SearchResult:
+) -> SearchResult:
     """Find the places in a catalog that are most like a query, best first.
 
     Arguments:
@@ -224,7 +235,7 @@ def search(
 @_command(ClassifyOptions)
 def classify(
     source: Path, output: Path, options: ClassifyOptions | None = None, *, progress: Callback = None, **keywords: Any
-) -> results.ClassifyResult:
+) -> ClassifyResult:
     """Map land cover by patch, from examples, a model or attributes.
 
     Arguments:
@@ -244,7 +255,7 @@ def train(
     *,
     progress: Callback = None,
     **keywords: Any,
-) -> results.TrainResult:
+) -> TrainResult:
     """Train a model on your own imagery. A run that was interrupted goes on from its checkpoint.
 
     Arguments:
@@ -269,7 +280,7 @@ def serve(
 
 
 @_command(None)
-def doctor() -> results.DoctorResult:
+def doctor() -> DoctorResult:
     """Report this installation's versions, devices, drivers and paths, with a remedy for each fault."""
     return _job("doctor")()
 

@@ -35,7 +35,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _add_option(group: Any, command: str, name: str, option: Option) -> None:
-    text, settings = f"{option.label}. {option.help}", dict[str, Any](action="store_true")
+    text = f"{option.label}. {option.help}"
+    settings = dict[str, Any](action="store_true")
     if option.kind != "flag":
         settings = {"type": option.parse, "metavar": option.metavar or None, "choices": option.choices}
         if option.default not in (None, ()):

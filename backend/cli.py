@@ -15,8 +15,7 @@ from .addon import incomplete_environment
 from .arguments import build_parser
 from .parallel import Progress
 from .process import prepare_process, starting_up
-from .results import as_json
-from .summaries import summary
+from .records import as_json
 
 if TYPE_CHECKING:
     from .view.server import Server
@@ -62,7 +61,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     keywords = vars(build_parser().parse_args(arguments))
-    command, as_data = keywords.pop("command"), keywords.pop("json")
+    command = keywords.pop("command")
+    as_data = keywords.pop("json")
     prepare_process()
     function, options = api.COMMANDS[command]
     try:
@@ -82,7 +82,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail("Out of memory. Close other programs, or use fewer --threads.")
     if command == "serve":
         return _serve(result, as_data)
-    for line in [json.dumps(as_json(getattr(result, "hits", result)), indent=2)] if as_data else summary(result):
+    for line in [json.dumps(as_json(getattr(result, "hits", result)), indent=2)] if as_data else result.summary():
         print(line)
     for note in getattr(result, "notes", ()):
         print(f"Note: {note}", file=sys.stderr)

@@ -21,7 +21,8 @@ from .parallel import Item, Result, thread_count
 from .process import prepare_process
 
 PROCESS_BYTES = 3 << 29  # by default, there are no more processes than get this much memory each
-CONNECT_SECONDS, WORKER_SECONDS = 10, 120
+CONNECT_SECONDS = 10
+WORKER_SECONDS = 120
 
 
 class WorkerLostError(TerrafoldError):
@@ -68,14 +69,17 @@ class _Processes:
     """Each has an executor to itself, so a crash is laid at the door of the one task that caused it."""
 
     def __init__(self, count: int) -> None:
-        self._count, self._threads, self._own = count, ThreadPoolExecutor(count), threading.local()
+        self._count = count
+        self._threads = ThreadPoolExecutor(count)
+        self._own = threading.local()
         self._executors: list[Any] = []
         self._lifeline, self._hold = multiprocessing.Pipe(duplex=False)
 
     def _start(self) -> Any:
         import loky  # unlike the standard pool, it does not run the user's script again in each child
 
-        module, folder = __name__, Path(__file__).resolve().parents[1]
+        module = __name__
+        folder = Path(__file__).resolve().parents[1]
 
         def begin(lifeline: Any) -> None:
             """Nested, so that it is sent by value: a plugin's folder may have a name that cannot be imported."""

@@ -24,7 +24,9 @@ class AutoDevice:
     note: str = ""
 
     def record(self, name: str, note: str) -> None:
-        self.requests, self.name, self.note = self.requests + 1, name, note
+        self.requests = self.requests + 1
+        self.name = name
+        self.note = note
 
 
 AUTO_DEVICE = AutoDevice()
@@ -37,7 +39,8 @@ def first_line(error: BaseException) -> str:
 
 def with_cpu_fallback(job: Callable[[Options], Result], options: Options) -> Result:
     """Runs `job`. A second run is safe: outputs appear whole or not at all, and training resumes from a checkpoint."""
-    requests, note = AUTO_DEVICE.requests, ""
+    requests = AUTO_DEVICE.requests
+    note = ""
 
     def used_auto() -> bool:
         return options.device == "auto" and AUTO_DEVICE.requests > requests

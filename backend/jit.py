@@ -53,7 +53,8 @@ def _load_lightly(cache: Any) -> None:
 
     Only its runtime is needed. Where this numba works otherwise, or the kernel is not there, it goes its usual way.
     """
-    usual_load, usual_reduce = cache.load_overload, cache._impl.reduce
+    usual_load = cache.load_overload
+    usual_reduce = cache._impl.reduce
 
     def load_overload(signature: Any, context: Any) -> Any:
         with suppress(Exception):
@@ -80,7 +81,8 @@ def kernel(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and run without the GIL."""
     config: Any = numba.config
     previous = config.CACHE_DIR, getattr(config, "CACHE_LOCATOR_CLASSES", "")
-    config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = _cache_folder(function), f"{__name__}.SharedLocator"
+    config.CACHE_DIR = _cache_folder(function)
+    config.CACHE_LOCATOR_CLASSES = f"{__name__}.SharedLocator"
     try:
         compiled: Any = numba.njit(function, cache=True, nogil=True, error_model="numpy")
     except RuntimeError:  # no folder is writable: compile in every process

@@ -34,7 +34,9 @@ class _OneBlasThread:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._modules = threading.RLock(), 0, 0
+        self._lock = threading.RLock()
+        self._users = 0
+        self._modules = 0
 
     def __enter__(self) -> None:
         from threadpoolctl import ThreadpoolController  # here, so that `doctor` starts without any package
@@ -44,7 +46,8 @@ class _OneBlasThread:
             if self._users == 1:
                 self._limits = ExitStack()
             if is_stale := self._modules != len(sys.modules):  # finding the libraries takes as long as a small tile
-                self._controller, self._modules = ThreadpoolController(), len(sys.modules)
+                self._controller = ThreadpoolController()
+                self._modules = len(sys.modules)
             if self._users == 1 or is_stale:
                 self._limits.enter_context(self._controller.limit(limits=1, user_api="blas"))
 
@@ -96,7 +99,9 @@ class ProgressTracker:
     """Progress over a number of passes that is not known in advance: each takes a share of what is left."""
 
     def __init__(self, progress: Progress) -> None:
-        self._progress, self._start, self._span = progress, 0.0, 0.0
+        self._progress = progress
+        self._start = 0.0
+        self._span = 0.0
 
     def begin(self, share: float) -> None:
         self._start += self._span

@@ -18,7 +18,10 @@ from typing import Any
 
 from ..definitions.errors import Cancelled
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _TOP_PAD, _ARENA_MAX = -1, -3, -2, -8
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
+_TOP_PAD = -2
+_ARENA_MAX = -8
 _SELDOM_USED = ("boto3", "yaml")  # rasterio and numba import these if they are installed, which takes 0.1 s
 
 
@@ -26,7 +29,8 @@ def defer_import(name: str) -> None:
     """Let `import name` succeed at once, and import the module only when something of it is used."""
     if name in sys.modules or (spec := find_spec(name)) is None:
         return
-    stand_in, lock = ModuleType(name), threading.Lock()
+    stand_in = ModuleType(name)
+    lock = threading.Lock()
 
     def attribute(wanted: str) -> Any:
         with lock:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import base64
 import dataclasses
+import math
 import types
 import typing
 from functools import cache
@@ -24,6 +26,19 @@ def to_json(value: Any) -> Any:
     return value
 
 
+def as_json(value: Any) -> Any:
+    """A result with every field, as a program gets it. Bytes are in Base64, and an infinite PSNR is null."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = dataclasses.asdict(value)
+    if isinstance(value, bytes):
+        return base64.b64encode(value).decode()
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [as_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 def _default(field: dataclasses.Field[Any]) -> Any:
     return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
 
@@ -35,7 +50,8 @@ def from_json(kind: Any, value: Any, strict: bool = False) -> Any:
     """
     if kind is Any:
         return value
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
     if origin in (typing.Union, types.UnionType):
         return None if value is None else from_json(arguments[0], value, strict)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):

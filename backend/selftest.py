@@ -19,14 +19,15 @@ from . import api
 from .metrics.sums import cell_means, error_sums
 from .transforms.scaling import centred
 
-CORE_MODULES = ("jobs.batch", "jobs.compare", "jobs.preview", "jobs.viewing", "metrics.report", "raster.shapes")
+CORE_MODULES = ("jobs.batch", "jobs.compare", "jobs.preview", "jobs.viewing", "metrics.report", "places.shapes")
 COMMON_TYPES = ("uint8", "uint16", "int16", "float32")
 
 
 def _scene(folder: Path, compression: str = "deflate") -> tuple[Path, np.ndarray]:
     image = np.random.default_rng(0).normal(0, 3, (2, 96, 96)).cumsum(1).cumsum(2).astype(np.int16)
     image[:, :20, :20] = -9999
-    source, placed = folder / "test.tif", rasterio.Affine.scale(10, -10)
+    source = folder / "test.tif"
+    placed = rasterio.Affine.scale(10, -10)
     options = {"nodata": -9999, "transform": placed, "compress": compression}
     with rasterio.open(source, "w", "GTiff", 96, 96, 2, dtype="int16", **options) as dataset:
         dataset.write(image)
@@ -36,14 +37,16 @@ def _scene(folder: Path, compression: str = "deflate") -> tuple[Path, np.ndarray
 def _compile_for_common_types() -> None:
     """These kernels are compiled for each type of sample."""
     for kind in COMMON_TYPES:
-        plane, valid = np.zeros((2, 2), kind), np.ones((2, 2), bool)
+        plane = np.zeros((2, 2), kind)
+        valid = np.ones((2, 2), bool)
         error_sums(plane, plane, valid)
         cell_means(plane, valid, 2)
         centred(plane[None], 0, 1, True)
 
 
 def check_core(folder: Path) -> str:
-    (source, image), archive = _scene(folder), folder / "test.tfold"
+    source, image = _scene(folder)
+    archive = folder / "test.tfold"
     for module in CORE_MODULES:
         import_module(f"{__package__}.{module}")
     for lossless in (False, True):
@@ -60,7 +63,8 @@ def check_core(folder: Path) -> str:
 
 
 def check_learning(folder: Path) -> str:
-    source, catalog = _scene(folder)[0], folder / "test.gpkg"
+    source = _scene(folder)[0]
+    catalog = folder / "test.gpkg"
     api.index(catalog, source, bands=(1, 2, 1))
     found = api.search(catalog, query=source, bands=(1, 2, 1))
     if not found.hits:

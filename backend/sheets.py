@@ -13,7 +13,8 @@ from pathlib import Path
 from ..definitions.errors import DataError
 
 DELIMITERS = "\t,;|"
-YES, NO = {"1", "true", "yes", "y", "x", "wahr", "vrai"}, {"0", "false", "no", "n", "", "-", "falsch", "faux"}
+YES = {"1", "true", "yes", "y", "x", "wahr", "vrai"}
+NO = {"0", "false", "no", "n", "", "-", "falsch", "faux"}
 Row = tuple[int, list[str]]  # its line, and its cells
 _WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)}
 

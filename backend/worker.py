@@ -22,8 +22,7 @@ from . import api
 from .addon import incomplete_environment
 from .parallel import Progress
 from .process import prepare_process
-from .results import as_json
-from .summaries import summary
+from .records import as_json
 
 GRACE = 2.0  # seconds that a job gets to clean up once QGIS has gone
 
@@ -37,7 +36,9 @@ def _call(method: str, arguments: dict[str, Any], progress: Progress) -> Any:
 
 class Worker:
     def __init__(self, replies: TextIO) -> None:
-        self._replies, self._cancelled, self._orphaned = replies, -1, False
+        self._replies = replies
+        self._cancelled = -1
+        self._orphaned = False
         self._requests: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
 
     def listen(self, descriptor: int) -> None:
@@ -63,7 +64,7 @@ class Worker:
 
         try:
             result = _call(request["method"], request["arguments"], progress)
-            return {"result": as_json(result), "summary": summary(result)}
+            return {"result": as_json(result), "summary": result.summary() if hasattr(result, "summary") else []}
         except TerrafoldError as error:
             return {"error": str(error), "kind": type(error).__name__}
         except MemoryError:
@@ -81,7 +82,8 @@ class Worker:
 def main() -> None:
     prepare_process()
     # The pipes move to descriptors of their own, so that whatever a library prints or reads cannot disturb them.
-    requests, worker = os.dup(0), Worker(os.fdopen(os.dup(1), "w", encoding="utf-8"))
+    requests = os.dup(0)
+    worker = Worker(os.fdopen(os.dup(1), "w", encoding="utf-8"))
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     sys.stdout = sys.stderr

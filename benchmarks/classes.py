@@ -94,7 +94,8 @@ def subbands(data: Path, folder: Path) -> str:
     tuned = trained(folder / "tuned.safetensors", "classifier", eurosat / "train", steps=STEPS // 4)
     peer = _pixel_classifier(eurosat / "train", folder / "pixels.safetensors")
     terrafold.batch(eurosat / "test", folder / "eurosat", ratio=10, threads=1)
-    archives, decoded = sorted((folder / "eurosat").glob("*/*.tfold")), []
+    archives = sorted((folder / "eurosat").glob("*/*.tfold"))
+    decoded = []
     for archive in archives:
         with terrafold.open_archive(archive) as opened:
             decoded.append(opened.read().data)
@@ -110,7 +111,9 @@ def subbands(data: Path, folder: Path) -> str:
 
 def speed(data: Path, folder: Path) -> str:
     """In one warm process on one core. The ways take turns, and each has its median of five."""
-    eurosat, archive, decoded = data / "labelled" / "eurosat_rgb" / "train", folder / "rgb.tfold", folder / "rgb.tif"
+    eurosat = data / "labelled" / "eurosat_rgb" / "train"
+    archive = folder / "rgb.tfold"
+    decoded = folder / "rgb.tif"
     model = trained(folder / "subbands.safetensors", "classifier", eurosat, steps=STEPS, from_scratch=True)
     peer = _pixel_classifier(eurosat, folder / "pixels.safetensors").to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     torch.set_num_threads(1)

@@ -18,8 +18,10 @@ import rasterio
 import terrafold
 from terrafold.backend.raster.finding import rasters_in
 
+RECIPES = Path(__file__).resolve().parents[1] / "recipes"  # of the bundled weights
 PICTURES = Path(__file__).resolve().parents[1] / "build" / "benchmarks"
-SENTINEL_SIDE, CELL = 10_980, 549
+SENTINEL_SIDE = 10_980
+CELL = 549
 SCENE_SIDE, SCENE_SAMPLES = 2048, 1 << 24  # the most that is taken of a raster
 MOSAIC_SCENES = ("s2_t33uub_10m", "s2_t33uub_20m", "l8_montana-p040r028", "s2_sen12-winter112_13b", "wv3_shanghai")
 _MEASURE = """
@@ -33,6 +35,7 @@ with open(sys.argv[1], "w") as report:
     json.dump([status, *cost], report)
 """
 
+sys.path.append(str(RECIPES))
 warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
 
 
@@ -124,7 +127,9 @@ def mosaic(data: Path, path: Path, side: int, **layout: Any) -> Path:
     """Four UInt16 bands of MOSAIC_SCENES, or else of the first five scenes, mirrored and set side by side."""
     if path.exists():
         return path
-    scenes, cells, rng = test_scenes(data), [], np.random.default_rng(0)
+    scenes = test_scenes(data)
+    cells = []
+    rng = np.random.default_rng(0)
     for source in [found for name in MOSAIC_SCENES for found in scenes if found.stem == name] or scenes[:5]:
         image = scene(source).take(range(4), axis=0, mode="wrap")
         if not np.can_cast(image.dtype, "uint16"):

@@ -56,7 +56,8 @@ def _draw(data: Path, catalog: Path, queries: list[Query], target: Path) -> None
 
 def run(data: Path, folder: Path) -> str:
     names = {name for queries in SHEETS.values() for name, *_ in queries}
-    scenes, catalog = [data / f"{name}.tif" for name in sorted(names)], folder / "sheets.gpkg"
+    scenes = [data / f"{name}.tif" for name in sorted(names)]
+    catalog = folder / "sheets.gpkg"
     terrafold.index(catalog, scenes, patch_sizes=(32, 64, 128), overlap=0.5)
     for name, queries in SHEETS.items():
         _draw(data, catalog, queries, PICTURES / f"{name}.jpg")

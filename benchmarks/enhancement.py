@@ -10,19 +10,20 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+import enhancer as bundled_enhancer
 import terrafold
 from common import PICTURES, psnr, read, table
 from perception import feature_distance, gmsd, multiscale_ssim
 from terrafold.backend.enhancement.enhance import BUNDLED
 from terrafold.backend.nn.enhancer import CORRECTED, STRIDE, Enhancer, load_enhancer, local_mean
-from terrafold.backend.training.bundled import enhancer as bundled_enhancer
 from terrafold.backend.training.data.scenes import Crops, allowed_scenes
 from terrafold.backend.training.tasks.enhancer import STAGE_ENDS, Pair, coded_pair
 
 # With a crop's corner, for those whose licence allows one to be shown.
 SCENES = {"massachusetts_22978945": None, "quebec_1": (200, 200), "spacenet_vegas_rgb16": (180, 250)}
 RATES = (0.1, 0.2, 0.4)  # bits a pixel
-CROP, SHOWN_RATE = 144, 0.2
+CROP = 144
+SHOWN_RATE = 0.2
 MEASURES = feature_distance, psnr, multiscale_ssim, gmsd
 
 
@@ -52,7 +53,9 @@ def run(data: Path, folder: Path) -> str:
         "Without the codebook": _without_codebook(data, folder / "bare.safetensors"),
         "Enhanced": BUNDLED,
     }
-    rows, crops, everything = [], [], []
+    rows = []
+    crops = []
+    everything = []
     for name, corner in SCENES.items():
         original = read(scene := data / "test" / f"{name}.tif").astype(np.float64)
         for rate in RATES:
@@ -77,10 +80,12 @@ def run(data: Path, folder: Path) -> str:
 @torch.no_grad()
 def _codes_at_work(network: Enhancer, pair: Pair) -> tuple[list[torch.Tensor], dict[str, float]]:
     """The codes of the original, the predicted ones and those of the plain decode; and what they do to one crop."""
-    whole, book = STRIDE * network.shape.window, network.codebook
+    whole = STRIDE * network.shape.window
+    book = network.codebook
     original, decoded = (t[None, :, : t.shape[1] // whole * whole, : t.shape[2] // whole * whole] for t in pair)
     wanted, details = (image - local_mean(image) for image in (original, decoded))
-    features, lost = network.encoder(details)[0], original - decoded
+    features = network.encoder(details)[0]
+    lost = original - decoded
     true, nearest = (book.nearest(network.teacher(image)[1]) for image in (wanted, details))
     predicted = network.predictor(features[-1]).argmax(1)
     shuffled = predicted.flatten()[torch.randperm(predicted.numel())].view_as(predicted)
@@ -107,7 +112,8 @@ def _codes_at_work(network: Enhancer, pair: Pair) -> tuple[list[torch.Tensor], d
 def codebook(data: Path, folder: Path) -> str:
     """Why the bundled enhancer's codebook adds nothing, on crops of the scenes that its training held out."""
     torch.manual_seed(0)
-    network, rng = load_enhancer(BUNDLED.read_bytes(), BUNDLED.name), np.random.default_rng(0)
+    network = load_enhancer(BUNDLED.read_bytes(), BUNDLED.name)
+    rng = np.random.default_rng(0)
     crops = Crops([scene for scene in allowed_scenes(data) if scene.stem in bundled_enhancer.VALIDATION], rgb=True)
     codes, figures = zip(*(_codes_at_work(network, coded_pair(crops.draw(rng), rate, 32)) for rate in RATES * 4))
     true, predicted, nearest = map(torch.cat, zip(*codes))

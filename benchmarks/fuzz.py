@@ -44,7 +44,8 @@ ODD_VALUES: list = [
 
 
 def mutate_json(value: Any, random: np.random.Generator) -> None:
-    places, pending = [], [value]
+    places = []
+    pending = [value]
     while pending:
         node = pending.pop()
         for key in node if isinstance(node, dict) else range(len(node)):
@@ -66,7 +67,8 @@ def mutate_json(value: Any, random: np.random.Generator) -> None:
 
 
 def _mutate_bytes(data: bytes, random: np.random.Generator) -> bytes:
-    at, action = int(random.integers(len(data) + 1) * random.choice([1, 0.1, 0.01])), random.integers(5)
+    at = int(random.integers(len(data) + 1) * random.choice([1, 0.1, 0.01]))
+    action = random.integers(5)
     if action == 0:
         return data[: at // 4 * 4]
     if action == 1:
@@ -77,10 +79,13 @@ def _mutate_bytes(data: bytes, random: np.random.Generator) -> bytes:
 
 def mutant(path: Path, random: np.random.Generator) -> bytes:
     with closing(container.Container(str(path))) as archive:
-        contents, version, model = archive.contents, archive.version, archive.model()
+        contents = archive.contents
+        version = archive.version
+        model = archive.model()
         packed = contents.to_bytes() if version > 1 else pack_header(to_json(archive.header))
         end = archive.size
-    files, grids = b"", []
+    files = b""
+    grids = []
     for header in contents.rasters:
         with closing(container.Container(str(path), dataset=header.name)) as archive:
             for grid, layout in enumerate([header, *header.overviews]):
@@ -101,7 +106,8 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
     elif target == "part" and files and random.random() < 0.3:
         files = _mutate_bytes(files, random)
     elif target == "part":
-        parts, number = tiles[random.integers(len(tiles))], int(random.choice([0, 0, 0, 1, 2, 3]))
+        parts = tiles[random.integers(len(tiles))]
+        number = int(random.choice([0, 0, 0, 1, 2, 3]))
         parts[number] = _mutate_bytes(parts[number], random)
     head = index.with_crc32(container.PREAMBLE.pack(container.MAGIC, version, len(packed)) + packed)
     entries, body = laid_out(grids, head, version, len(model))
@@ -111,7 +117,10 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
 
 def laid_out(grids: list[list[list[bytes]]], head: bytes, version: int, model_bytes: int) -> tuple[bytes, bytes]:
     """The index, and the tiles with their checksums."""
-    crc, entries, body, first = zlib.crc32(head[:-4]) if version > 1 else 0, b"", b"", 0
+    crc = zlib.crc32(head[:-4]) if version > 1 else 0
+    entries = b""
+    body = b""
+    first = 0
     for grid in grids:
         tiles = [
             [index.with_crc32(part, index.part_seed(crc, tile, n)) if part else b"" for n, part in enumerate(parts)]
@@ -130,10 +139,12 @@ def laid_out(grids: list[list[list[bytes]]], head: bytes, version: int, model_by
 
 def attempt(seed: int, folder: Path) -> str:
     """How one mutant ended: "decoded" or the name of a Terrafold error. Anything else is raised."""
-    random, path = np.random.default_rng(seed), folder / "mutant.tfold"
+    random = np.random.default_rng(seed)
+    path = folder / "mutant.tfold"
     seeds = sorted(GOLDEN.glob({9: "trained/*.tfold", 8: "*-product.tfold"}.get(seed % 10, "*.tfold")))
     path.write_bytes(mutant(seeds[random.integers(len(seeds))], random))
-    level, salvage = int(random.choice([0, 0, 1, 3, 5])), bool(random.random() < 0.15)
+    level = int(random.choice([0, 0, 1, 3, 5]))
+    salvage = bool(random.random() < 0.15)
     try:
         if terrafold.info(path).product and not level:
             shutil.rmtree(folder / "product", ignore_errors=True)
@@ -151,7 +162,8 @@ def attempt(seed: int, folder: Path) -> str:
 def main(minutes: float, seed: int = 0) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
     endings: Counter[str] = Counter()
-    deadline, slowest = time.monotonic() + 60 * minutes, 0.0
+    deadline = time.monotonic() + 60 * minutes
+    slowest = 0.0
     with tempfile.TemporaryDirectory() as folder:
         while (start := time.monotonic()) < deadline:
             try:
@@ -159,7 +171,8 @@ def main(minutes: float, seed: int = 0) -> None:
             except Exception as error:
                 endings["FAULT"] += 1
                 print(f"seed {seed}: {error!r}", flush=True)
-            slowest, seed = max(slowest, time.monotonic() - start), seed + 1
+            slowest = max(slowest, time.monotonic() - start)
+            seed = seed + 1
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
     print(f"{endings.total()} mutants: {dict(endings)}; slowest {slowest:.1f} s; peak memory {peak} MB")
     sys.exit("FAULT" in endings)

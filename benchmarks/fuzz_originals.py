@@ -3,7 +3,7 @@
 python benchmarks/fuzz_originals.py MINUTES [SEED] [FORMAT …]
 
 A mutated source is split against the samples of the sound one, so that GDAL is not what is tried. If it is called
-identical, it has to come back. A mutated layout, remainder or record is joined.
+identical, it has to come back. A mutated file map, remainder or record is joined.
 """
 
 from __future__ import annotations
@@ -31,9 +31,9 @@ from terrafold.backend.archive.blob import Blob, BlobWriter
 from terrafold.backend.archive.blocks import MALFORMED
 from terrafold.backend.archive.varints import pack_varints
 from terrafold.backend.originals.belongings import belongings_of
+from terrafold.backend.originals.file_map import Fidelity
 from terrafold.backend.originals.formats import datasets_of, format_named, formats_of
 from terrafold.backend.originals.joining import JoinedFile, Joinery
-from terrafold.backend.originals.layout import Fidelity
 from terrafold.backend.originals.packs import member_view
 from terrafold.backend.originals.planes import View, view_of
 from terrafold.backend.originals.source_file import SourceFile
@@ -78,7 +78,7 @@ def targets(folder: Path) -> dict[str, list[Target]]:
             (paths := [source.with_suffix("")])[0].write_bytes(gzip.decompress(source.read_bytes()))
         for path in paths:
             if (split := _split(path, source, views, Fidelity.IDENTICAL)) and split.sample_bytes:
-                name = JoinedFile(split.packed.blob(), split.packed.entry.size).layout.format
+                name = JoinedFile(split.packed.blob(), split.packed.entry.size).file_map.format
                 found.setdefault(name, []).append(Target(name, path, source, views, split))
     return found
 
@@ -125,14 +125,15 @@ def _source_mutant(target: Target, random: np.random.Generator, folder: Path) ->
 def _archive_mutant(target: Target, random: np.random.Generator, folder: Path) -> str:
     blob = target.split.packed.blob()
     text, start = blob.field_at(0, blob.size)
-    layout, rest = json.loads(text), blob.read(start, blob.size)
+    file_map = json.loads(text)
+    rest = blob.read(start, blob.size)
     if random.random() < 0.5:
-        layout.pop("identical", None)
+        file_map.pop("identical", None)
     if random.random() < 0.5:
-        mutate_json(layout, random)
+        mutate_json(file_map, random)
     else:
         rest = _mutated(rest[::-1], random)[::-1] if random.random() < 0.5 else _mutated(rest, random)
-    text = json.dumps(layout).encode()
+    text = json.dumps(file_map).encode()
     writer = BlobWriter(io.BytesIO())
     writer.write(pack_varints(len(text)) + text + rest)
     stored, read = writer.finish(blob.sha256, 0)
@@ -159,9 +160,11 @@ def main(minutes: float, seed: int = 0, *formats: str) -> None:
         folder = Path(temporary)
         by_format = {name: own for name, own in targets(folder).items() if name in formats or not formats}
         endings = {name: Counter[str]() for name in by_format}
-        spent, slowest = dict.fromkeys(by_format, 0.0), dict.fromkeys(by_format, 0.0)
+        spent = dict.fromkeys(by_format, 0.0)
+        slowest = dict.fromkeys(by_format, 0.0)
         while sum(spent.values()) < 60 * minutes:
-            name, start = min(spent, key=spent.__getitem__), time.process_time()
+            name = min(spent, key=spent.__getitem__)
+            start = time.process_time()
             target = by_format[name][seed // 2 % len(by_format[name])]
             try:
                 endings[name][attempt(target, seed, folder)] += 1

@@ -38,7 +38,9 @@ def draw(layer: Any, extent: Any) -> None:
 
 
 def main(source: str, archive: str) -> None:
-    application, iface, project = QgsApplication([], True), MagicMock(), QgsProject.instance()
+    application = QgsApplication([], True)
+    iface = MagicMock()
+    project = QgsProject.instance()
     application.initQgis()
     iface.mainWindow.return_value = QMainWindow()
     sys.path += [str(ROOT.parent), os.path.join(application.pkgDataPath(), "python", "plugins")]
@@ -46,7 +48,8 @@ def main(source: str, archive: str) -> None:
     print("| In QGIS | Time |\n| --- | --- |")
 
     def report(name: str, action: Callable[[], Any]) -> Any:
-        start, result = time.perf_counter(), action()
+        start = time.perf_counter()
+        result = action()
         print(f"| {name} | {time.perf_counter() - start:.2f} s |", flush=True)
         return result
 
@@ -75,7 +78,8 @@ def main(source: str, archive: str) -> None:
     layer = report("The same for a further archive", lambda: first_draw(copy))
     x, y = layer.extent().center()
     report("Draw 1,000 × 1,000 pixels at full resolution", lambda: draw(layer, QgsRectangle(x, y, x + 1e4, y + 1e4)))
-    feedback, ended = tasks.Feedback(), list[Any]()
+    feedback = tasks.Feedback()
+    ended = list[Any]()
     task = tasks.run_algorithm("compress", {"INPUT": source, "OUTPUT": f"{archive}.2.tfold"}, feedback, ended.append)
     wait(lambda: feedback.progress() > 20)
     report("Cancel a compression", cancel)

@@ -21,7 +21,8 @@ import rasterio
 import terrafold
 from common import SENTINEL_SIDE, command, mosaic, table, timed
 
-READERS, READER_SIDE = 8, 3000
+READERS = 8
+READER_SIDE = 3000
 AS_USUAL = "-q", "--config", "GDAL_NUM_THREADS", 1  # which `timed` would raise
 WARPED = ("-te", 810_000, 5_970_000, 830_000, 5_990_000, "-tr", 10, 10)  # within the mosaic, in the next zone
 
@@ -57,14 +58,19 @@ def _check_same(copy: Path, whole: Path, x: int = 0, y: int = 0) -> None:
 
 
 def view(data: Path, folder: Path) -> str:
-    archive, whole, copy, peaks = _archive(data, folder), folder / "whole.tif", folder / "copy.tif", list[float]()
+    archive = _archive(data, folder)
+    whole = folder / "whole.tif"
+    copy = folder / "copy.tif"
+    peaks = list[float]()
     base = command("decompress", archive, whole)
     with _served(archive, peaks) as url:
         translate = timed("gdal_translate", *AS_USUAL, url, copy)
     _check_same(copy, whole)
 
     def read_window(number: int) -> None:
-        x, y, own = 300 * number, 1000 + 137 * number, folder / f"reader{number}.tif"
+        x = 300 * number
+        y = 1000 + 137 * number
+        own = folder / f"reader{number}.tif"
         timed("gdal_translate", *AS_USUAL, "-srcwin", x, y, READER_SIDE, READER_SIDE, url, own)
         _check_same(own, whole, x, y)
 
@@ -116,17 +122,22 @@ def _picture(source: Path | str) -> np.ndarray:
 
 def _overview_errors(archive: Path) -> tuple[float, float]:
     """RMS, against the means of 8 × 8 pixels: of the stored overview, and of one pixel taken from each 8 × 8."""
-    side, errors = SENTINEL_SIDE // 8, []
+    side = SENTINEL_SIDE // 8
+    errors = []
     with rasterio.open(archive.with_suffix(".tif")) as source:
         for band, stored in zip(source.indexes, _picture(archive)):
             cells = source.read(band)[: 8 * side, : 8 * side].reshape(side, 8, side, 8)
-            means, is_data = cells.mean((1, 3)), cells.all((1, 3))
+            means = cells.mean((1, 3))
+            is_data = cells.all((1, 3))
             errors.append([np.square(own - means)[is_data].mean() for own in (stored[:side, :side], cells[:, 4, :, 4])])
     return tuple(np.sqrt(np.mean(errors, 0)))
 
 
 def remote(data: Path, folder: Path) -> str:
-    archive, sent, rows, out = _archive(data, folder), list[int](), [], folder / "part.tif"
+    archive = _archive(data, folder)
+    sent = list[int]()
+    rows = []
+    out = folder / "part.tif"
     size = archive.stat().st_size
     with _web_server(archive, sent) as url:
         corners = [(700 + 811 * n, 10_000 - 811 * n) for n in range(12)]

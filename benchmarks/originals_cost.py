@@ -25,9 +25,12 @@ def _timed(source: Path, archive: Path, raster_only: bool) -> tuple[int, float]:
 
 def verdicts(data: Path, folder: Path) -> str:
     """Each source under --lossless: its kind of verdict, and for single rasters the bytes and the CPU time."""
-    rows, archive, lines = [], folder / "original.tfold", []
+    rows = []
+    archive = folder / "original.tfold"
+    lines = []
     for group in [data / name for name in GROUPS if (data / name).is_dir()] or [data]:
-        kinds, costs = Counter[str](), []
+        kinds = Counter[str]()
+        costs = []
         for source in sources_in(group) if group.name == "products" else rasters_in(group):
             whole = _timed(source, archive, False)
             (verdict,) = terrafold.verify(archive, against=source).verdicts

@@ -90,7 +90,8 @@ def _as_pictures(cube: np.ndarray, codec: str, together: bool, **options: Any) -
 
 def _as_floats(cube: np.ndarray, codec: str, bound: float) -> RoundTrip:
     """For the scientific codecs. Integers are rounded afterwards, which allows them almost half a unit more."""
-    values, is_integer = np.squeeze(cube).astype(np.float32), cube.dtype.kind != "f"
+    values = np.squeeze(cube).astype(np.float32)
+    is_integer = cube.dtype.kind != "f"
     bound += 0.499 if is_integer else 0
     if codec == "SZ3":
         data = imagecodecs.sz3_encode(values, mode="abs", abs=bound)
@@ -103,7 +104,8 @@ def _as_floats(cube: np.ndarray, codec: str, bound: float) -> RoundTrip:
 
 def bounded_rates(cube: np.ndarray, bound: float) -> dict[str, float]:
     """Bits a sample, for each peer that takes the cube and really keeps every sample within `bound`."""
-    is_integer, tiff = cube.dtype.kind != "f", partial(_with_gdal, cube, "GTiff", tiled="YES", interleave="BAND")
+    is_integer = cube.dtype.kind != "f"
+    tiff = partial(_with_gdal, cube, "GTiff", tiled="YES", interleave="BAND")
     peers: dict[str, Callable[[], RoundTrip]] = {"LERC": partial(tiff, compress="LERC_ZSTD", max_z_error=bound)}
     if is_integer and cube.itemsize <= 2:
         peers["JPEG-LS"] = partial(_as_pictures, cube, "jpegls", False, level=int(bound))

@@ -11,8 +11,8 @@ import rasterio.shutil
 
 import terrafold
 from common import SENTINEL_SIDE, command, mosaic, percent, table, timed
+from terrafold.backend.jobs.compress_result import CompressResult
 from terrafold.backend.products.opening import source_bytes
-from terrafold.backend.results import CompressResult
 
 BOUND = 10
 BANDS = {10: ("B02", "B03", "B04", "B08"), 20: ("B05", "B06", "B07", "B8A", "B11", "B12"), 60: ("B01", "B09")}
@@ -27,7 +27,8 @@ def _as_cogs(product: Path, folder: Path) -> int:
     else:
         with rasterio.open(product) as dataset:
             names = [name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
-            rasters, size = [str(product)] * bool(dataset.count) + names, 0
+            rasters = [str(product)] * bool(dataset.count) + names
+            size = 0
     for raster in rasters:
         with rasterio.open(raster) as dataset:  # TIFF has no predictor for a few bits
             predictor = "no" if "NBITS" in dataset.tags(1, ns="IMAGE_STRUCTURE") else "yes"
@@ -45,9 +46,11 @@ def _verified(product: Path, archive: Path, **options: object) -> CompressResult
 
 
 def sizes(data: Path, folder: Path) -> str:
-    rows, archive = [], folder / "product.tfold"
+    rows = []
+    archive = folder / "product.tfold"
     for product in sorted((data / "products").iterdir()):
-        before, exact = source_bytes(product), _verified(product, archive, lossless=True)
+        before = source_bytes(product)
+        exact = _verified(product, archive, lossless=True)
         found = [_as_cogs(product, folder), exact.bytes]
         found += [
             _verified(product, archive, **options).bytes
@@ -80,7 +83,8 @@ def _full_tile(data: Path, folder: Path) -> Path:
     if not (marker := product / "MTD_MSIL2A.xml").exists():
         product.mkdir(exist_ok=True)
         for pixel, names in BANDS.items():
-            side, plain = SENTINEL_SIDE * 10 // pixel, folder / f"mosaic{pixel}.tif"
+            side = SENTINEL_SIDE * 10 // pixel
+            plain = folder / f"mosaic{pixel}.tif"
             mosaic(data, plain, side, transform=rasterio.Affine(pixel, 0, 400_000, 0, -pixel, 6_000_000))
             for number, name in enumerate(names):
                 options = ("-co", "REVERSIBLE=YES", "-co", "QUALITY=100")
@@ -91,7 +95,10 @@ def _full_tile(data: Path, folder: Path) -> Path:
 
 
 def memory(data: Path, folder: Path) -> str:
-    product, archive, restored, rows = _full_tile(data, folder), folder / "full.tfold", folder / "restored", []
+    product = _full_tile(data, folder)
+    archive = folder / "full.tfold"
+    restored = folder / "restored"
+    rows = []
     for label, options in (("default", ()), ("lossless", ("--lossless",))):
         costs = [command("compress", product, archive, *options)]
         costs += [command("verify", archive, "--against", product), command("decompress", archive, restored)]

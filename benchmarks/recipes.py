@@ -94,14 +94,16 @@ def _start(case: Case, data: Path, folder: Path, rate: float) -> Path:
 
 def _with_prior_of(trained: Path, start: Path) -> Path:
     """The transforms of `start` with the probability model of `trained`."""
-    model, path = model_at(start), trained.with_name(f"{trained.stem}-prior.safetensors")
+    model = model_at(start)
+    path = trained.with_name(f"{trained.stem}-prior.safetensors")
     prior = {name: tensor for name, tensor in model_at(trained).tensors.items() if "prior" in name.split(".")}
     path.write_bytes(model_bytes(model.config.network, model.config, model.tensors | prior))
     return path
 
 
 def _curve(image: np.ndarray, folder: Path, model: Path | None, rates: Iterable[float | None]) -> Curve:
-    source, options = bare_copy(image, folder / "trial.tif"), {"model": model, "link_model": True} if model else {}
+    source = bare_copy(image, folder / "trial.tif")
+    options = {"model": model, "link_model": True} if model else {}
     trips = (round_trip(source, folder, bits=bits, threads=1, **options) for bits in rates)
     return [(8 * size / image.size, psnr(image, decoded)) for size, decoded in trips]
 
@@ -110,17 +112,20 @@ def _against(anchor: Curve, curve: Curve) -> str:
     """The BD-rate; for a single point, the difference in size at its PSNR."""
     if len(curve) > 1:
         return percent(bd_rate(anchor, curve))
-    (bits, decibels), (rates, figures) = curve[0], np.transpose(anchor)
+    bits, decibels = curve[0]
+    rates, figures = np.transpose(anchor)
     return percent(100 * (bits / np.exp(np.interp(decibels, figures, np.log(rates), np.nan, np.nan)) - 1))
 
 
 def _beside_its_start(case: Case, data: Path, folder: Path) -> list[str]:
-    image, rates = _data(case.data, data, folder)[1], RATES if case.bits else [None]
+    image = _data(case.data, data, folder)[1]
+    rates = RATES if case.bits else [None]
     model = _trained(case, data, folder / f"{case.recipe}.safetensors", minutes=MINUTES)
     starts = [_start(case, data, folder, rate) for rate in ([DEFAULT_RATE] if case.bits else RATES)]
     start = [point for path in starts for point in _curve(image, folder, path, rates)]
     prior = _curve(image, folder, _with_prior_of(model, _start(case, data, folder, DEFAULT_RATE)), rates)
-    curve, peers = _curve(image, folder, model, rates), lossy_curves(image)
+    curve = _curve(image, folder, model, rates)
+    peers = lossy_curves(image)
     others = peers["JPEG 2000"], peers["KLT + JPEG 2000"], _curve(image, folder, None, (0.125, *RATES))
     figures = _against(start, curve), _against(start, prior), *(_against(other, curve) for other in others)
     return [f"`{case.recipe}`", *figures, f"{model.stat().st_size / 1e6:.1f}"]
@@ -143,13 +148,13 @@ def _against_estimate(model: Path, image: np.ndarray, archive: Path) -> str:
     config = model_at(model).config
     if config.network == "adapt" or (config.network, config.spatial) == ("combined", "wavelet"):
         return "no network"
-    codec, real, estimate = load_codec(model_at(model)), 0, 0.0
+    codec = load_codec(model_at(model))
+    real = 0
+    estimate = 0.0
     with Container(str(archive)) as container, torch.no_grad():
-        tiles, code, levels = (
-            TileCodec(container.header, make_codec("neural", model_at(model)), "cpu"),
-            type(codec).code,
-            [],
-        )
+        tiles = TileCodec(container.header, make_codec("neural", model_at(model)), "cpu")
+        code = type(codec).code
+        levels = []
 
         def noting(self: Any, tile: Tile, source: Any) -> Any:
             levels.append(tile.level / 256)
@@ -157,7 +162,8 @@ def _against_estimate(model: Path, image: np.ndarray, archive: Path) -> str:
 
         with patch.object(type(codec), "code", noting):
             for number in range(len(container.header.grid)):
-                window, parts = container.header.grid.window(number), container.parts(number)
+                window = container.header.grid.window(number)
+                parts = container.parts(number)
                 tiles.decode(parts, window.shape, 0)
                 pixels = network_input(codec, image[:, window.y :, window.x :][:, : window.height, : window.width])
                 real += 8 * sum(map(len, parts))
@@ -168,7 +174,8 @@ def _against_estimate(model: Path, image: np.ndarray, archive: Path) -> str:
 def variants(data: Path, folder: Path) -> str:
     rows = []
     for name, case in VARIANTS.items():
-        model, image = _variant(name, data, folder), _data(case.data, data, folder)[1]
+        model = _variant(name, data, folder)
+        image = _data(case.data, data, folder)[1]
         source = bare_copy(image, folder / "trial.tif")
         size, decoded = round_trip(source, folder, bits=case.bits, model=model, link_model=True)
         estimate = _against_estimate(model, image, folder / "trial.tfold")
@@ -191,17 +198,16 @@ def adapt(data: Path, folder: Path) -> str:
 
 
 def joint(data: Path, folder: Path) -> str:
-    eurosat, codec, model = (
-        data / "labelled" / "eurosat_rgb",
-        folder / "codec.safetensors",
-        folder / "joint.safetensors",
-    )
+    eurosat = data / "labelled" / "eurosat_rgb"
+    codec = folder / "codec.safetensors"
+    model = folder / "joint.safetensors"
     if not model.exists():
         terrafold.train("hyperprior", eurosat / "train", codec, minutes=1, rate=0.8, threads=1)
         terrafold.train("joint-hashing", eurosat / "train", model, model=codec, minutes=4, threads=1)
     chips = np.array([read(path) for path in sorted(eurosat.glob("test/*/*"))[::10]])
     image = chips.reshape(10, 10, 3, 64, 64).transpose(2, 0, 3, 1, 4).reshape(3, 640, 640)
-    source, shared = bare_copy(image, folder / "trial.tif"), {"link_model": True, "bits": 0.8}
+    source = bare_copy(image, folder / "trial.tif")
+    shared = {"link_model": True, "bits": 0.8}
     trips = [round_trip(source, folder, model=each, **shared) for each in (codec, model)]
     terrafold.batch(eurosat / "test", folder / "joint", model=model, link_model=True, bits=1, overwrite=True)
     found = (rankings(images, folder / "joint.gpkg", 8, model=model) for images in (eurosat / "test", folder / "joint"))

@@ -24,7 +24,8 @@ def _disc(height: int, width: int) -> np.ndarray:
 def _plot(images: list[np.ndarray], inside: np.ndarray) -> None:
     top, left = inside.shape[0] // 2 - 70, int(np.argmax(inside.any(0))) - 60
     crop = slice(top, top + 140), slice(left, left + 140)
-    figure, crops = Figure((10, 7), layout="constrained"), [image[(slice(2, None, -1), *crop)] for image in images]
+    figure = Figure((10, 7), layout="constrained")
+    crops = [image[(slice(2, None, -1), *crop)] for image in images]
     above, below = figure.subplots(2, 3)
     titles = "Original", f"Uniform, {BITS} bits a sample", "The same size, with the region"
     for axes, errors, image, title in zip(above, below, crops, titles):
@@ -40,14 +41,17 @@ def _plot(images: list[np.ndarray], inside: np.ndarray) -> None:
 
 
 def run(data: Path, folder: Path) -> str:
-    rows, town = [], data / "test" / "massachusetts_22978945.tif"
+    rows = []
+    town = data / "test" / "massachusetts_22978945.tif"
     for path, footprints in [(path, False) for path in test_scenes(data)] + ([(town, True)] if town.exists() else []):
         image = common.scene(path)
         if footprints:
-            source, region = path, data / "masks" / f"{path.stem}_buildings.gpkg"
+            source = path
+            region = data / "masks" / f"{path.stem}_buildings.gpkg"
             inside = read(region.with_suffix(".tif"))[0] > 0
         else:
-            inside, source = _disc(*image.shape[1:]), bare_copy(image, folder / f"{path.stem}.tif")
+            inside = _disc(*image.shape[1:])
+            source = bare_copy(image, folder / f"{path.stem}.tif")
             region = bare_copy(inside[None].astype("uint8"), folder / "disc.tif")
         size, favoured = round_trip(source, folder, bits=BITS, roi=region)
         # The uniform file is given no fewer bytes, wherever in its 3% it lands.
@@ -66,12 +70,15 @@ def run(data: Path, folder: Path) -> str:
 
 def predicted(data: Path, folder: Path) -> str:
     """A saliency model from the training scenes that have building masks, on the test scene that has one."""
-    masks, model = sorted((data / "train").glob("*_buildings.tif")), folder / "buildings.safetensors"
+    masks = sorted((data / "train").glob("*_buildings.tif"))
+    model = folder / "buildings.safetensors"
     if not model.exists():
         scenes = [mask.with_name(mask.name.replace("_buildings", "")) for mask in masks]
         terrafold.train("saliency", [*scenes, *masks], model, steps=4000, minutes=600, threads=1)
-    scene, rows = data / "test" / "massachusetts_22978945.tif", []
-    image, footprints = read(scene), read(data / "masks" / f"{scene.stem}_buildings.tif")[0] > 0
+    scene = data / "test" / "massachusetts_22978945.tif"
+    rows = []
+    image = read(scene)
+    footprints = read(data / "masks" / f"{scene.stem}_buildings.tif")[0] > 0
     for ratio in (10, 20, 40):
         size, plain = round_trip(scene, folder, ratio=ratio)
         own, decoded = round_trip(scene, folder, bits=8 * size / image.size, roi="auto", roi_model=model)

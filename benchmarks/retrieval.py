@@ -13,7 +13,7 @@ import numpy as np
 
 import terrafold
 from common import command, mosaic, read, table
-from terrafold.backend.raster.footprints import footprints
+from terrafold.backend.places.footprints import footprints
 from terrafold.backend.raster.source import Source
 from terrafold.backend.search.catalog import Entry, Patches, open_catalog
 from terrafold.backend.training.data.label_table import read_label_table
@@ -24,7 +24,8 @@ SETS = {  # folder, patch, and the hits that are counted
     "EuroSAT 13-band": ("eurosat_ms", 64, 8),
     "UC Merced": ("ucmerced", 256, 4),
 }
-LARGE, PLACED_EVERY = 10_000_000, 50
+LARGE = 10_000_000
+PLACED_EVERY = 50
 _COPIES = (  # of the first scene's rows
     """INSERT INTO patches (fid, source, x, y, width, height, code)
     SELECT fid + :shift, source, x, y, width, height, code FROM patches WHERE fid <= :last""",
@@ -57,7 +58,8 @@ def precision_of(rankings: dict[Path, list[Path]], k: int) -> tuple[float, float
 def precision(data: Path, folder: Path) -> str:
     rows = []
     for name, (subfolder, patch, k) in SETS.items():
-        images, archives = data / "labelled" / subfolder / "test", folder / subfolder
+        images = data / "labelled" / subfolder / "test"
+        archives = folder / subfolder
         terrafold.batch(images, archives, ratio=10)
         plain = precision_of(rankings(images, folder / "set.gpkg", 100, patch=patch), k)
         packed = precision_of(rankings(archives, folder / "set.gpkg", k, patch=patch), k)[0]
@@ -66,7 +68,9 @@ def precision(data: Path, folder: Path) -> str:
 
 
 def code_lengths(data: Path, folder: Path) -> str:
-    merced, rows, catalog = data / "labelled" / "ucmerced", [], folder / "set.gpkg"
+    merced = data / "labelled" / "ucmerced"
+    rows = []
+    catalog = folder / "set.gpkg"
     listed = read_label_table(merced / "multilabels.tsv", sorted(merced.glob("test/*/*")), [])
     labels = {image: set(names) for image, names in listed.items()}
     for bits, codes_only in [*((bits, True) for bits in CODE_LENGTHS), (64, False)]:
@@ -81,15 +85,14 @@ def code_lengths(data: Path, folder: Path) -> str:
 
 def own_place(data: Path, folder: Path) -> str:
     """One catalog holds all the scenes. Each window is moved 8 pixels right and 8 down."""
-    scenes, catalog, rows = (
-        sorted(p for p in (data / "test").iterdir() if p.name.startswith(OPTICAL)),
-        folder / "c.gpkg",
-        [],
-    )
+    scenes = sorted(p for p in (data / "test").iterdir() if p.name.startswith(OPTICAL))
+    catalog = folder / "c.gpkg"
+    rows = []
     terrafold.index(catalog, scenes)
     everything: list[bool] = []
     for scene in scenes:
-        found, (_, height, width) = [], read(scene).shape
+        found = []
+        _, height, width = read(scene).shape
         for x, y in ((x, y) for y in range(0, height - 71, 64) for x in range(0, width - 71, 64)):
             hits = terrafold.search(catalog, query=scene, window=(x + 8, y + 8, 64, 64), k=5).hits
             found.append((str(scene), (x, y, 64, 64)) in [(hit.source, hit.window) for hit in hits])
@@ -108,17 +111,21 @@ def _grow(path: Path, source: Path, count: int) -> None:
     """
     rng = np.random.default_rng(0)
     with open_catalog(path) as catalog, closing(Source(str(source))) as scene:
-        run, execute = catalog.runs(size := catalog.settings.patch)[0], catalog._database.execute
+        run = catalog.runs(size := catalog.settings.patch)[0]
+        execute = catalog._database.execute
         numbers, windows, _, descriptors = map(np.concatenate, zip(*catalog.patches_of(run)))
-        bits, layouts = np.unpackbits(catalog.codes(run), axis=1), catalog.layouts(numbers)
+        bits = np.unpackbits(catalog.codes(run), axis=1)
+        layouts = catalog.layouts(numbers)
         for number in range(-(-(count - catalog.count()) // run.patches)):
-            name, flipped = path.with_name(f"copy-{number}.tif"), bits ^ (rng.random(bits.shape) < 0.1)
+            name = path.with_name(f"copy-{number}.tif")
+            flipped = bits ^ (rng.random(bits.shape) < 0.1)
             with catalog.change():
                 if number % PLACED_EVERY == 0:
                     shapes = footprints(scene.profile, windows + np.array([number % 49, number // 49, 0, 0]) * 4096)
                     added = catalog.add(name, iter([Patches(windows, shapes, flipped, descriptors, layouts, size)]))[0]
                 else:
-                    added, shift = catalog.add(name, iter(()))[0], catalog.count()
+                    added = catalog.add(name, iter(()))[0]
+                    shift = catalog.count()
                     for statement in _COPIES:
                         execute(statement, {"shift": shift, "source": added, "last": run.patches, "size": size})
                     execute("UPDATE sources SET codes = ? WHERE id = ?", (np.packbits(flipped).tobytes(), added))
@@ -132,20 +139,24 @@ def _written() -> int:
 
 
 def scale(data: Path, folder: Path) -> str:
-    source, catalog = mosaic(data, folder / "large.tif", 4096), folder / "large.gpkg"
+    source = mosaic(data, folder / "large.tif", 4096)
+    catalog = folder / "large.gpkg"
     if not catalog.exists():
         terrafold.index(catalog, source)
     _grow(catalog, source, LARGE)
-    query, seconds = ("search", catalog, "--query", source, "--window", 900, 900, 64, 64), []
+    query = ("search", catalog, "--query", source, "--window", 900, 900, 64, 64)
+    seconds = []
     with catalog.open("rb") as file:
         os.fsync(file.fileno())
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-    from_disk, fresh = command(*query), sorted(command(*query) for _ in range(3))[1]
+    from_disk = command(*query)
+    fresh = sorted(command(*query) for _ in range(3))[1]
     for corner in 2 * [*range(100, 4000, 400)]:
         start = time.perf_counter()
         terrafold.search(catalog, query=source, window=(corner, corner, 64, 64))
         seconds.append(time.perf_counter() - start)
-    scene, before = mosaic(data, folder / f"added-{time.time_ns()}.tif", 1098), _written()
+    scene = mosaic(data, folder / f"added-{time.time_ns()}.tif", 1098)
+    before = _written()
     added = terrafold.index(catalog, scene)
     rows = [
         ["Warm (median)", f"{statistics.median(seconds[10:]):.3f} s", ""],
@@ -165,7 +176,9 @@ def scale(data: Path, folder: Path) -> str:
 
 
 def speed(data: Path, folder: Path) -> str:
-    source, archive, decoded = mosaic(data, folder / "scene.tif", 4096), folder / "scene.tfold", folder / "decoded.tif"
+    source = mosaic(data, folder / "scene.tif", 4096)
+    archive = folder / "scene.tfold"
+    decoded = folder / "decoded.tif"
     terrafold.compress(source, archive)
     decoding = command("decompress", archive, decoded)
     runs = {"A GeoTIFF of 4,096 × 4,096 × 4": [decoded], "Its 10:1 archive": [archive], "Five such archives": []}

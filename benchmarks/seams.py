@@ -20,7 +20,8 @@ from terrafold.backend.encoder import plan, rate
 from terrafold.backend.encoder.draft import OUTSIDE
 from terrafold.definitions.options import EFFORTS
 
-SIDE, RATES = 256, (0.25, 1.0)
+SIDE = 256
+RATES = (0.25, 1.0)
 TILE, ROWS, COLUMNS = 512, 9, 4
 
 

@@ -30,7 +30,8 @@ def bd_rate(anchor: Curve, curve: Curve) -> float:
 
 def _plot(curves: dict[str, dict[str, Curve]]) -> None:
     rows = -(-len(curves) // 4)
-    figure, colours = Figure((13, 0.6 + 2.6 * rows), layout="constrained"), {"Terrafold": "C3"}
+    figure = Figure((13, 0.6 + 2.6 * rows), layout="constrained")
+    colours = {"Terrafold": "C3"}
     for axes, (title, lines) in zip(figure.subplots(rows, 4).flat, curves.items()):
         for name, points in lines.items():
             colour = colours.setdefault(name, f"C{(0, 7, 2, 4, 8, 9)[len(colours) - 1]}")
@@ -62,7 +63,10 @@ def lossy(data: Path, folder: Path) -> str:
         ours = [[(8 * size / image.size, psnr(image, decoded)) for size, decoded in trip] for trip in trips]
         return list(ours), lossy_curves(image)
 
-    rows, figures, curves, landed = [], [], {}, []
+    rows = []
+    figures = []
+    curves = {}
+    landed = []
     for name, (ours, theirs) in _for_each_scene(data, folder, measure):
         curves[name] = {"Terrafold": ours[1], **theirs}
         against = {peer: [bd_rate(points, curve) for curve in ours] for peer, points in theirs.items()}
@@ -94,9 +98,11 @@ def exact(data: Path, folder: Path) -> str:
             found.append((bound, [8 * size / image.size for size, _ in trips], bounded_rates(image, bound)))
         return found
 
-    scenes, tables = _for_each_scene(data, folder, measure), []
+    scenes = _for_each_scene(data, folder, measure)
+    tables = []
     for kind in range(2):
-        rows, figures = [], []
+        rows = []
+        figures = []
         for name, found in scenes:
             bound, rates, theirs = found[kind]
             best = min(theirs, key=theirs.get)

@@ -25,7 +25,8 @@ Run = tuple[Cost, Cost, int]  # compressing, decompressing, and the bytes betwee
 
 
 def _jpeg2000(source: Path, *options: str) -> Run:
-    packed, decoded = source.with_suffix(".jp2"), source.with_name("decoded.tif")
+    packed = source.with_suffix(".jp2")
+    decoded = source.with_name("decoded.tif")
     flags = [part for option in ("ALPHA=NO", *options) for part in ("-co", option)]
     there = timed("gdal_translate", "-q", "-of", "JP2OpenJPEG", *flags, source, packed)
     back = timed("gdal_translate", "-q", "-co", "TILED=YES", packed, decoded)
@@ -39,7 +40,8 @@ def _archive_of(source: Path, effort: str) -> Path:
 
 
 def _terrafold(source: Path, *options: object, effort: str = "default", threads: int = 0) -> Run:
-    archive, decoded = _archive_of(source, effort), source.with_name("decoded.tif")
+    archive = _archive_of(source, effort)
+    decoded = source.with_name("decoded.tif")
     shared = ["--threads", threads] if threads else []
     there = command("compress", source, archive, *options, "--effort", effort, *shared)
     back = command("decompress", archive, decoded, *shared)
@@ -49,9 +51,11 @@ def _terrafold(source: Path, *options: object, effort: str = "default", threads:
 
 def _paired(runners: dict[str, Callable[[], Run]], samples: int) -> str:
     """Each round runs them all in turn. Times are medians, and so are the ratios to the first of the same round."""
-    rounds, rows = [[run() for run in runners.values()] for _ in range(ROUNDS)], []
+    rounds = [[run() for run in runners.values()] for _ in range(ROUNDS)]
+    rows = []
     seconds = np.array([[[cost.seconds for cost in run[:2]] for run in runs] for runs in rounds])
-    times, ratios = np.median(seconds, 0), np.median(seconds / seconds[:, :1], 0)
+    times = np.median(seconds, 0)
+    ratios = np.median(seconds / seconds[:, :1], 0)
     for name, own, own_times, own_ratios in zip(runners, zip(*rounds), times, ratios):
         cells = [f"{time:.{1 + int(time < 2)}f} s ({ratio:.2f}×)" for time, ratio in zip(own_times, own_ratios)]
         memory = ", ".join(f"{max(run[way].megabytes for run in own):.0f}" for way in (0, 1))
@@ -105,7 +109,8 @@ def lossless(data: Path, folder: Path) -> str:
 
 def _side_by_side(source: Path) -> list[float]:
     """The mean seconds to compress, and to decompress, of two one-thread processes that run at the same time."""
-    archives, seconds = [source.with_name(f"side-{number}.tfold") for number in (1, 2)], []
+    archives = [source.with_name(f"side-{number}.tfold") for number in (1, 2)]
+    seconds = []
     there = [("compress", source, archive, "--bits", 1) for archive in archives]
     back = [("decompress", archive, archive.with_suffix(".tif")) for archive in archives]
     with ThreadPoolExecutor(2) as pool:
@@ -127,7 +132,8 @@ def _second_core(two: Run, one: Run, side_by_side: list[float]) -> str:
 
 
 def scaling(data: Path, folder: Path) -> str:
-    whole, tenth = mosaic(data, folder / "sentinel.tif", SENTINEL_SIDE), mosaic(data, folder / "tenth.tif", TENTH_SIDE)
+    whole = mosaic(data, folder / "sentinel.tif", SENTINEL_SIDE)
+    tenth = mosaic(data, folder / "tenth.tif", TENTH_SIDE)
     striped = mosaic(data, folder / "striped.tif", TENTH_SIDE, tiled=False, blockysize=1, compress="deflate")
     scene = max(map(common.scene, test_scenes(data)), key=len)[:224, :1200, :1000]  # the most bands
     scene = np.pad(scene, [(0, 224 - len(scene)), (0, 0), (0, 0)], "symmetric")

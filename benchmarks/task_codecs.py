@@ -49,7 +49,8 @@ def _peer_classifier(images: Path, model: Path, rate: float) -> Path:
     """Trained like the others, on what JPEG 2000 leaves of mosaics as large as the test's."""
     if not model.exists():
         torch.set_num_threads(1)
-        labelled, parts = copy.copy(_labelled_run(images, scratch := model.with_name("peer.safetensors"))), []
+        labelled = copy.copy(_labelled_run(images, scratch := model.with_name("peer.safetensors")))
+        parts = []
         for part in labelled.pool.subbands.split(1000):
             image = feeding.mosaic(pixels(part), COLUMNS).round().clamp(0, 255).byte().numpy()
             decoded = decode_jpeg2000(encode_jpeg2000(image, rate * image.size / 8), image.shape)
@@ -77,12 +78,11 @@ def run(data: Path, folder: Path) -> str:
     eurosat = data / "labelled" / "eurosat_rgb"
     files = sorted(eurosat.glob("test/*/*"))
     files = [files[n] for n in np.random.default_rng(0).permutation(len(files))]
-    scene, archive, codestream = (
-        chip_mosaic(files, folder / "set.tif", COLUMNS),
-        folder / "set.tfold",
-        folder / "set.j2k",
-    )
-    image, curves = read(scene), dict[str, list[Point]]()
+    scene = chip_mosaic(files, folder / "set.tif", COLUMNS)
+    archive = folder / "set.tfold"
+    codestream = folder / "set.j2k"
+    image = read(scene)
+    curves = dict[str, list[Point]]()
     for name, (recipe, options, rates) in CODECS.items():
         for rate in rates:
             path = folder / f"{recipe}{''.join(options)}-{rate}.safetensors"

@@ -14,8 +14,8 @@ import numpy as np
 import rasterio
 
 import terrafold
-from common import read, table
-from terrafold.backend.features.layouts import distance_factors, layouts_of
+from common import RECIPES, read, table
+from terrafold.backend.features.edges import distance_factors, layouts_of
 from terrafold.backend.features.loading import encoder_for, named_model
 from terrafold.backend.features.subbands import SubbandReader, padded
 from terrafold.backend.raster.bands import choose_with_infrared
@@ -25,7 +25,8 @@ from terrafold.backend.search.catalog import open_catalog
 MODELS = ("search-1", "search-2")
 LEFT_OUT_STEPS = 500
 THIRDS = (1, 0)  # the first of every third class that runs A and B leave out. Settings are chosen on A alone.
-MARKS, ROUNDS = 10, 2
+MARKS = 10
+ROUNDS = 2
 Feedback = Callable[[list[int], list[int]], list[int]]  # from good and bad patches: all patches, best first
 
 
@@ -38,7 +39,8 @@ def indexed(catalog: Path, paths: Path | list[Path], **options: object) -> Path:
 def _stored(catalog: Path) -> tuple[list[Path], np.ndarray, np.ndarray]:
     """The source, the window and the descriptor of each patch. That of row 0 has the number 1."""
     with open_catalog(catalog) as opened:
-        entries, runs = opened.entries(), opened.runs(opened.settings.patch)
+        entries = opened.entries()
+        runs = opened.runs(opened.settings.patch)
         _, windows, _, descriptors = map(np.concatenate, zip(*(b for run in runs for b in opened.patches_of(run))))
     return [entries[run.source].path for run in runs for _ in range(run.patches)], windows, descriptors
 
@@ -91,7 +93,8 @@ def _seasons(data: Path, catalog: Path, **options: object) -> tuple[float, float
 
 
 def scenes(data: Path, folder: Path) -> str:
-    rows, catalog = [], folder / "transfer.gpkg"
+    rows = []
+    catalog = folder / "transfer.gpkg"
     for name, model, water_bands, season_bands in (
         ("`search-1`", "search-1", None, None),
         ("`search-2`", "search-2", None, None),
@@ -135,7 +138,8 @@ def _patch_files(data: Path, folder: Path, change: Callable[[np.ndarray], np.nda
 
 
 def conditions(data: Path, folder: Path) -> str:
-    rows, catalog = {model: [f"`{model}`"] for model in MODELS}, folder / "transfer.gpkg"
+    rows = {model: [f"`{model}`"] for model in MODELS}
+    catalog = folder / "transfer.gpkg"
     originals = _patch_files(data, folder / "originals", lambda image: image)
     for name, change in CHANGES.items():
         files = _patch_files(data, folder / "changed", change)
@@ -152,21 +156,24 @@ def conditions(data: Path, folder: Path) -> str:
 
 def _left_out_catalogs(data: Path, folder: Path, third: int) -> tuple[list[str], dict[str, Path]]:
     """A third of UC Merced's classes, and for each recipe a catalog of all images by a model that never saw those."""
-    merced, catalogs = data / "labelled" / "ucmerced", {}
+    merced = data / "labelled" / "ucmerced"
+    catalogs = {}
     classes = sorted(path.name for path in (merced / "train").iterdir())[third::3]
     for name, recipe, more in zip(MODELS, ("search", "distilled"), ([], ["--cache", folder / "teacher"])):
         model, catalog = (folder / f"left-out-{third}-{name}.{suffix}" for suffix in ("safetensors", "gpkg"))
         if not model.exists():
             arguments = [data, "--output", model, "--steps", LEFT_OUT_STEPS, *more, "--leave-out", *classes]
-            module = f"terrafold.backend.training.bundled.{recipe}"
-            subprocess.run([sys.executable, "-m", module, *map(str, arguments)], check=True, stdout=sys.stderr)
+            script = RECIPES / f"{recipe}.py"
+            subprocess.run([sys.executable, script, *map(str, arguments)], check=True, stdout=sys.stderr)
         catalogs[name] = indexed(catalog, [merced / "train", merced / "test"], model=model, patch=256)
     return classes, catalogs
 
 
 def _distances_at(model: Path, images: list[Path], level: int) -> np.ndarray:
     """As if the model read its patches of 256 pixels at this wavelet level."""
-    encoder, patches, side = encoder_for(named_model(model), "cpu"), [], 128 >> level
+    encoder = encoder_for(named_model(model), "cpu")
+    patches = []
+    side = 128 >> level
     for image in images:
         with closing(Source(str(image))) as source:
             cells = SubbandReader(source, [0, 1, 2], level).read(source.profile.window)
@@ -214,7 +221,8 @@ def left_out(data: Path, folder: Path) -> str:
         classes, catalogs = _left_out_catalogs(data, folder, third)
         for name, catalog in catalogs.items():
             sources, _, descriptors = _stored(catalog)
-            labels, recipe = np.array([source.parent.name for source in sources]), f"That of `{name}`"
+            labels = np.array([source.parent.name for source in sources])
+            recipe = f"That of `{name}`"
             queries = np.flatnonzero(unseen := np.isin(labels, classes))
             own, other = (2, 1) if name == "search-1" else (1, 2)
             trial = _distances_at(catalog.with_suffix(".safetensors"), sources, other)

@@ -46,7 +46,9 @@ def _described(model: FeatureModel, files: list[Path]) -> list[Tensor]:
 
 def _episodes(labels: np.ndarray, episode: Episode) -> str:
     """The same for every model. The mean, and its 95% interval over episodes."""
-    rng, results, wanted = np.random.default_rng(0), [], torch.arange(WAYS).repeat_interleave(QUERIES)
+    rng = np.random.default_rng(0)
+    results = []
+    wanted = torch.arange(WAYS).repeat_interleave(QUERIES)
     for _ in range(EPISODES):
         classes = rng.permutation(labels.max() + 1)[:WAYS]
         rows = torch.tensor(
@@ -71,7 +73,8 @@ def _attribute_table(merced: Path, path: Path) -> Path:
 
 def _five_shot(model: FeatureModel, files: list[Path], labels: np.ndarray) -> str:
     """By the network's prototypes alone."""
-    features, membership = _described(model, files)[-1], torch.eye(WAYS).repeat_interleave(SHOTS, 0)
+    features = _described(model, files)[-1]
+    membership = torch.eye(WAYS).repeat_interleave(SHOTS, 0)
     return _episodes(
         labels, lambda _, support, queries: closeness(features[queries], means(features[support], membership))
     )
@@ -79,7 +82,9 @@ def _five_shot(model: FeatureModel, files: list[Path], labels: np.ndarray) -> st
 
 def _by_examples(model: FeatureModel, files: list[Path], labels: np.ndarray) -> list[str]:
     """With a map that is fitted to the examples: without MCR², with it, and as `classify` chooses."""
-    parts, classes, chosen = _described(model, files), torch.arange(WAYS).repeat_interleave(SHOTS), []
+    parts = _described(model, files)
+    classes = torch.arange(WAYS).repeat_interleave(SHOTS)
+    chosen = []
 
     def fitted(mcr: float | None, _: Tensor, support: Tensor, queries: Tensor) -> Tensor:
         examples = [part[support] for part in parts]
@@ -98,7 +103,8 @@ def _zero_shot(model: FeatureModel, files: list[Path], labels: np.ndarray, descr
 
 def _describable(attributes: Attributes, count: int) -> list[str]:
     """The first classes whose main attributes are also main ones of a class that stays in training."""
-    main, out = attributes.values >= 0.5, np.zeros(len(attributes.classes), bool)
+    main = attributes.values >= 0.5
+    out = np.zeros(len(attributes.classes), bool)
     for row in range(len(out)):
         out[row] = True
         out[row] = out.sum() <= count and (main[out].any(0) <= main[~out].any(0)).all()
@@ -115,7 +121,8 @@ class Split(NamedTuple):
 
 
 def _splits(data: Path, folder: Path) -> dict[str, Split]:
-    eurosat, merced = data / "labelled" / "eurosat_rgb", data / "labelled" / "ucmerced"
+    eurosat = data / "labelled" / "eurosat_rgb"
+    merced = data / "labelled" / "ucmerced"
     tables = {eurosat: Path(__file__).with_name("eurosat_attributes.csv"), merced: folder / "attributes.csv"}
     shares = read_attributes(_attribute_table(merced, tables[merced]))
 

@@ -33,7 +33,8 @@ def _reprojected(image: np.ndarray, factor: float, folder: Path) -> np.ndarray:
     """From UTM at 50° north to Web Mercator, by nearest neighbour, onto pixels that are `factor` times smaller."""
     crs = "EPSG:3857"
     with rasterio.open(path := bare_copy(image, folder / "utm.tif"), "r+") as dataset:
-        dataset.crs, dataset.transform = "EPSG:32633", rasterio.Affine(10, 0, 400_000, 0, -10, 5_500_000)
+        dataset.crs = "EPSG:32633"
+        dataset.transform = rasterio.Affine(10, 0, 400_000, 0, -10, 5_500_000)
     with rasterio.open(path) as dataset, WarpedVRT(dataset, crs=crs) as usual:
         size = {"width": int(usual.width * factor), "height": int(usual.height * factor)}
         with WarpedVRT(
@@ -77,7 +78,8 @@ def peers(data: Path, folder: Path) -> str:
         paths = filter(_has_real_bands, sorted(rasters_in(data / name))) if (data / name).is_dir() else ()
         found = sorted((*_against_peers(path, folder), path.name) for path in paths)
         if found:
-            sizes, (worst, peer, file) = [size for size, _, _ in found], found[-1]
+            sizes = [size for size, _, _ in found]
+            worst, peer, file = found[-1]
             rows.append([name, str(len(found)), percent(float(np.median(sizes))), f"{percent(worst)} ({file}, {peer})"])
     return table(["Folder", "Rasters", "Median", "Worst"], rows)
 
@@ -91,7 +93,8 @@ def repeats(data: Path, folder: Path) -> str:
         return coded(image, **({"psnr": psnr(image, decoded) - 0.1} if "psnr" in options else options))[0]
 
     fine, coarse = (read(data / "test" / f"s2_t33uub_{metres}m.tif") for metres in (10, 20))
-    once, rows = [coded(coarse, **options)[0] for options in TARGETS.values()], []
+    once = [coded(coarse, **options)[0] for options in TARGETS.values()]
+    rows = []
     for factor, offset in ((1.3, 0), (2, 1), (3, 0), (10, 4)):
         sizes = (coded(_enlarged(coarse, factor, offset), **options)[0] for options in TARGETS.values())
         rows.append([f"Enlarged {factor:g} times", *(percent(100 * (a / b - 1)) for a, b in zip(sizes, once))])

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 PLUGIN_FOLDER = Path(__file__).resolve().parents[1]
-CORE, LEARNING = "core", "learning"
+CORE = "core"
+LEARNING = "learning"
 REMOTE = "remote"  # comes with the core where it can, and is no part of its own
 READY = "terrafold-ready"  # lists the parts whose self-test has passed; release 0.1 left it empty, and had both
 
@@ -68,7 +69,8 @@ class Home:
             name = hashlib.sha256(profile.as_posix().casefold().encode()).hexdigest()[:6]
             self.target = Environment(Path(variables["LOCALAPPDATA"], "Terrafold", name, "env"))
         self.folder = self.target.folder.parent
-        self.staged, self.replaced = Environment(self.folder / "new"), Environment(self.folder / "old")
+        self.staged = Environment(self.folder / "new")
+        self.replaced = Environment(self.folder / "old")
         self.python, self.scratch, self.downloads = (self.folder / name for name in ("python", "tmp", "downloads"))
 
     def current(self) -> Environment | None:

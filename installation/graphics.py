@@ -69,7 +69,8 @@ def torch_sources(target: Target, cards: Sequence[Card], build: str = "auto", in
 
     def own_build(name: str, title: str, needs: int) -> list[TorchSource]:
         """A mirror that pip is configured with goes before PyTorch's index."""
-        wanted, indexes = f"torch=={TORCH}+{name}", os.environ.get("TERRAFOLD_TORCH_INDEXES", TORCH_INDEXES)
+        wanted = f"torch=={TORCH}+{name}"
+        indexes = os.environ.get("TERRAFOLD_TORCH_INDEXES", TORCH_INDEXES)
         sources = [TorchSource(title, [wanted], needs)]
         if indexes:
             sources.append(TorchSource(title, [f"--index-url={indexes.rstrip('/')}/{name}", wanted], needs))

@@ -73,12 +73,17 @@ class Installer:
         self, home: Home, choices: Choices, steps: Steps, download: standalone.Download, stop: Callable[[], None]
     ) -> None:
         """`stop` ends the processes that run in the environment, before it is replaced."""
-        self._home, self._choices, self._steps, self._download, self._stop = home, choices, steps, download, stop
+        self._home = home
+        self._choices = choices
+        self._steps = steps
+        self._download = download
+        self._stop = stop
 
     @contextmanager
     def _workspace(self) -> Iterator[None]:
         """pip's temporary files stay on the environment's disk, since /tmp may be too small for them."""
-        home, keep_downloads = self._home, False
+        home = self._home
+        keep_downloads = False
         self._steps.variables.update(dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(home.scratch)))
         self._steps.variables["PIP_CACHE_DIR"] = str(home.downloads)
         try:
@@ -108,7 +113,8 @@ class Installer:
         if self._choices.python:
             return self._named_python(self._choices.python)
         self._steps.progress(0.01, "Looking for Python")
-        machine, second_best = best_machine(sys.platform), None
+        machine = best_machine(sys.platform)
+        second_best = None
         own = str(standalone.executable(self._home.python, sys.platform))
         for python in usable([own, *candidates(sys.platform, os.environ, sys.base_prefix)]):
             if is_ideal(python, machine):
@@ -179,7 +185,8 @@ class Installer:
 
     def _upgrade(self, environment: Environment) -> str:
         """In place, which keeps PyTorch. Empty if the result fails its test."""
-        python, parts = str(environment.python), list(environment.parts())
+        python = str(environment.python)
+        parts = list(environment.parts())
         if not output_of([python, "-I", "-c", "import pip; print(pip.__version__)"]):
             return ""
         note = self._install("Upgrading the environment", environment, *parts)
@@ -192,7 +199,8 @@ class Installer:
 
     def install_core(self) -> str:
         """Upgrades an environment of an earlier release. Any other is built anew, with the add-on if it had that."""
-        current, staged = self._home.current(), self._home.staged
+        current = self._home.current()
+        staged = self._home.staged
         with self._workspace():
             may_upgrade = current and current.is_outdated() and self._choices == Choices()
             if current and may_upgrade and (verdict := self._upgrade(current)):
@@ -213,12 +221,14 @@ class Installer:
             return verdict
 
     def _add_learning(self, environment: Environment) -> str:
-        python, steps = str(environment.python), self._steps
+        python = str(environment.python)
+        steps = self._steps
         target = self._named_python(python).target
         if problem := why_no_torch(target):
             raise SetupError(problem)
         own_packages = _site_packages(environment.folder)[0]
-        link, pins = own_packages / ADD_ON_LINK, self._home.scratch / "core.txt"
+        link = own_packages / ADD_ON_LINK
+        pins = self._home.scratch / "core.txt"
         try:
             link.unlink(missing_ok=True)
             _delete(environment.add_on)

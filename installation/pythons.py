@@ -28,7 +28,8 @@ class Python(NamedTuple):
 def registered() -> list[str]:
     """The Pythons that Windows' registry lists (PEP 514)."""
     registry: Any = import_module("winreg")
-    access, found = registry.KEY_READ | registry.KEY_WOW64_64KEY, []
+    access = registry.KEY_READ | registry.KEY_WOW64_64KEY
+    found = []
 
     def children(hive: Any, path: str) -> list[str]:
         try:
@@ -52,7 +53,8 @@ def candidates(system: str, variables: Mapping[str, str], prefix: str) -> list[s
     """Where Pythons are usually installed. `prefix` is that of QGIS's own; `sys.executable` may be QGIS itself."""
     folders = [folder for folder in variables.get("PATH", "").split(";" if system == "win32" else ":") if folder]
     if system == "win32":
-        local, programs = variables.get("LOCALAPPDATA", ""), variables.get("PROGRAMFILES", "")
+        local = variables.get("LOCALAPPDATA", "")
+        programs = variables.get("PROGRAMFILES", "")
         usual = []
         for version in VERSIONS:
             name = f"Python{version.replace('.', '')}"

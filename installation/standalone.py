@@ -14,7 +14,8 @@ from urllib.parse import quote
 
 from .failures import NETWORK, SetupError
 
-VERSION, RELEASE = "3.12.16", "20261215"
+VERSION = "3.12.16"
+RELEASE = "20261215"
 RELEASES = "https://github.com/astral-sh/python-build-standalone/releases/download"
 BUILDS = {  # by system and machine: the build's name, and the SHA-256 of its file
     ("win32", "x86_64"): ("x86_64-pc-windows-msvc", "51ce1061f62891598a63d3adefd55d4e6381ac82f2d2dbc7fe352511789831da"),

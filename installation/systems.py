@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from .processes import output_of
 
-OLDEST, NEWEST = (3, 10), (3, 14)
+OLDEST = (3, 10)
+NEWEST = (3, 14)
 _MACHINES = {"amd64": "x86_64", "x86_64": "x86_64", "arm64": "arm64", "aarch64": "arm64"}
 
 

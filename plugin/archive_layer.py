@@ -120,7 +120,8 @@ class DropHandler(QgsCustomDropHandler):
 class _BrowserItem(QgsDataItem):
     def __init__(self, parent: Any, path: str, open_path: Open) -> None:
         super().__init__(CUSTOM_ITEM, parent, split_dataset(path)[1] or Path(path).name, path)
-        self._open, self._datasets = open_path, _datasets(path)
+        self._open = open_path
+        self._datasets = _datasets(path)
         if self._datasets:
             self.setCapabilities(FERTILE)
         else:
@@ -141,7 +142,10 @@ class _BrowserItem(QgsDataItem):
 
     def mimeUri(self) -> Any:
         uri = QgsMimeDataUtils.Uri()
-        uri.layerType, uri.providerKey, uri.name, uri.uri = "custom", KEY, self.name(), self.path()
+        uri.layerType = "custom"
+        uri.providerKey = KEY
+        uri.name = self.name()
+        uri.uri = self.path()
         return uri
 
     def mimeUris(self) -> list[Any]:

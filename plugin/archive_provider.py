@@ -32,7 +32,8 @@ class ArchiveProvider(QgsRasterDataProvider):
     def __init__(self, uri: str, view: str, options: Any) -> None:
         super().__init__(uri, options)
         _alive[:] = [provider for provider in _alive if not sip.isdeleted(provider)] + [self]
-        self.view, self.inner = view, QgsProviderRegistry.instance().createProvider("gdal", view, options)
+        self.view = view
+        self.inner = QgsProviderRegistry.instance().createProvider("gdal", view, options)
         self.inner.setParent(self)  # or it would be deleted at exit, after GDAL has shut down
 
     def name(self) -> str:

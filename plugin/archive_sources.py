@@ -39,7 +39,8 @@ from .archive_provider import set_opener
 from .tasks import BackendTask
 
 # Properties of a layer. In release 0.1, masked pixels were nodata, and had no band.
-HAS_MASK_BAND, NODATA = "terrafold/mask_band", "terrafold/nodata"
+HAS_MASK_BAND = "terrafold/mask_band"
+NODATA = "terrafold/nodata"
 
 
 def _written_path(path: str) -> str:
@@ -66,14 +67,16 @@ def _with_archives(uri: str) -> str:
         return uri
     for own in inputs:
         if own.uri in viewed:
-            own.uri, own.provider = stored_name(viewed[own.uri]), KEY
+            own.uri = stored_name(viewed[own.uri])
+            own.provider = KEY
     parts.rInputLayers = inputs
     return QgsRasterDataProvider.encodeVirtualRasterProviderUri(parts)
 
 
 def _nodata_of(layer: Any) -> str:
     """What the user has set, as JSON: by band, the ranges of values, and whether the file's own is ignored."""
-    provider, bands = layer.dataProvider(), {}
+    provider = layer.dataProvider()
+    bands = {}
     for band in range(1, layer.bandCount() + 1) if layer.isValid() else ():
         ranges = [(own.min(), own.max()) for own in provider.userNoDataValues(band)]
         is_ignored = provider.sourceHasNoDataValue(band) and not provider.useSourceNoDataValue(band)
@@ -111,7 +114,8 @@ def _change_source(layer: Any, source: str, provider: str) -> None:
 
 def _use_mask_band(layer: Any) -> None:
     """QGIS adds a band for a mask, which a style that was made without one would ignore."""
-    last, renderer = layer.bandCount(), layer.renderer()
+    last = layer.bandCount()
+    renderer = layer.renderer()
     is_mask = "alpha" in layer.dataProvider().colorInterpretationName(last).lower()
     if is_mask and not layer.customProperty(HAS_MASK_BAND):
         layer.setCustomProperty(HAS_MASK_BAND, True)
@@ -124,7 +128,8 @@ class ArchiveSources(QObject):
 
     def __init__(self) -> None:
         super().__init__()
-        self._project, self._is_changing = QgsProject.instance(), False
+        self._project = QgsProject.instance()
+        self._is_changing = False
         self._writer = QgsPathResolver.setPathWriter(_written_path)
         self._links = (
             (self._project.layersAdded, self._adopt_all),

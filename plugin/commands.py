@@ -31,7 +31,8 @@ class Commands:
     """Layer actions work on the layer that is current in the layer tree."""
 
     def __init__(self, iface: Any) -> None:
-        self._iface, self.messages = iface, Messages(iface)
+        self._iface = iface
+        self.messages = Messages(iface)
         self.panel: SearchPanel | None = None
         self.dialogs: list[Any] = []
 
@@ -73,7 +74,8 @@ class Commands:
     def build_catalog(self) -> None:
         if not self.messages.learning_is_ready():
             return
-        layer, last = self._raster(), QgsSettings().value(LAST_CATALOG, "", str)
+        layer = self._raster()
+        last = QgsSettings().value(LAST_CATALOG, "", str)
         path = split_dataset(source_of(layer))[0] if layer else ""
         beside = str(Path(path).with_name("catalog.gpkg")) if os.path.isfile(path) else ""
         self._algorithm_dialog(
@@ -134,14 +136,16 @@ class Commands:
         self._algorithm_dialog("restoreoriginal", {"INPUT": split_dataset(source_of(self._raster()))[0]})
 
     def verify(self) -> None:
-        feedback, parameters = tasks.Feedback(), {"INPUT": source_of(self._raster())}
+        feedback = tasks.Feedback()
+        parameters = {"INPUT": source_of(self._raster())}
         tasks.run_algorithm(
             "verify", parameters, feedback, lambda results: self.messages.report(feedback, bool(results))
         )
 
     def verify_against(self) -> None:
         """A layer that is named like the archive is offered as its source."""
-        archive, layers = self._raster(), QgsProject.instance().mapLayers().values()
+        archive = self._raster()
+        layers = QgsProject.instance().mapLayers().values()
         path = split_dataset(source_of(archive))[0]  # it is the whole download that is to be deleted
         stem = Path(base_name(path)).stem
         rasters = [layer for layer in layers if layer.providerType() == "gdal" and not archive_of(layer)]

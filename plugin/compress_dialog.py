@@ -56,16 +56,15 @@ class CompressDialog(QDialog):
         super().__init__(iface.mainWindow())
         self.setWindowTitle(tr("Compress raster"))
         self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-        self._canvas, self._messages = iface.mapCanvas(), messages
+        self._canvas = iface.mapCanvas()
+        self._messages = messages
         self._preview_task: Any = None
         self._timer = QTimer(self, singleShot=True, interval=PREVIEW_DELAY, timeout=self._preview)
 
-        self.layer, self.preset, self.value, self.effort = (
-            QgsMapLayerComboBox(),
-            QComboBox(),
-            QDoubleSpinBox(),
-            QComboBox(),
-        )
+        self.layer = QgsMapLayerComboBox()
+        self.preset = QComboBox()
+        self.value = QDoubleSpinBox()
+        self.effort = QComboBox()
         self.layer.setFilters(RASTER_FILTER)
         self.layer.setToolTip(tr("The raster to compress. It is never changed."))
         self.preset.addItems([title for title, *_ in presets()])
@@ -76,18 +75,18 @@ class CompressDialog(QDialog):
         self.effort.addItems([tr(title) for title in EFFORTS.values()])
         self.effort.setCurrentIndex(1)
         self.effort.setToolTip(tr("More effort gives a smaller file or a better picture, and takes longer."))
-        self.region, self.output = RegionBox(self._canvas), QgsFileWidget()
-        self.bands, self.decisions = BandsBox(self._refresh), plain_label()
+        self.region = RegionBox(self._canvas)
+        self.output = QgsFileWidget()
+        self.bands = BandsBox(self._refresh)
+        self.decisions = plain_label()
         self.output.setStorageMode(QgsFileWidget.StorageMode.SaveFile)
         self.output.setConfirmOverwrite(False)
         self.output.setFilter(archive_filter())
         self.output.setToolTip(tr("The .tfold file to write."))
-        self.swipe, self.estimate, self.problem, self._value_label = (
-            Swipe(),
-            plain_label(),
-            plain_label(),
-            plain_label(),
-        )
+        self.swipe = Swipe()
+        self.estimate = plain_label()
+        self.problem = plain_label()
+        self._value_label = plain_label()
         self.estimate.setMinimumHeight(3 * self.fontMetrics().lineSpacing())
         self.problem.setStyleSheet("color: #c62828")
         buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Cancel, accepted=self.accept, rejected=self.reject)
@@ -102,7 +101,10 @@ class CompressDialog(QDialog):
         self._layer_changed()
 
     def _arrange(self, buttons: QDialogButtonBox) -> None:
-        form, preview, columns, page = QFormLayout(), QVBoxLayout(), QHBoxLayout(), QVBoxLayout(self)
+        form = QFormLayout()
+        preview = QVBoxLayout()
+        columns = QHBoxLayout()
+        page = QVBoxLayout(self)
         form.addRow(tr("Raster"), self.layer)
         form.addRow(tr("Quality"), self.preset)
         form.addRow(self._value_label, self.value)
@@ -154,8 +156,10 @@ class CompressDialog(QDialog):
         self._timer.start()
 
     def _view_window(self, layer: Any) -> list[int]:
-        view, extent = self._canvas.mapSettings().mapToLayerCoordinates(layer, self._canvas.extent()), layer.extent()
-        view, scale = view.intersect(extent), layer.width() / extent.width()
+        view = self._canvas.mapSettings().mapToLayerCoordinates(layer, self._canvas.extent())
+        extent = layer.extent()
+        view = view.intersect(extent)
+        scale = layer.width() / extent.width()
         rows = layer.height() / extent.height()
         if view.isEmpty():
             return [0, 0, 0, 0]
@@ -168,12 +172,12 @@ class CompressDialog(QDialog):
             self._no_preview(tr("Add a raster layer to the project first."))
             return
         try:
-            overrules = self.bands.options()
+            overrides = self.bands.options()
         except ValueError as error:
             self._no_preview(error)
             return
         arguments = {
-            **overrules,
+            **overrides,
             "source": layer.source(),
             "window": self._view_window(layer),
             "effort": list(EFFORTS)[self.effort.currentIndex()],
@@ -204,7 +208,8 @@ class CompressDialog(QDialog):
         self.estimate.setText("\n".join(lines))
 
     def accept(self) -> None:
-        layer, output = self.layer.currentLayer(), self.output.filePath().strip()
+        layer = self.layer.currentLayer()
+        output = self.output.filePath().strip()
         region = self.region.parameters() if self.region.isChecked() else {}
         if layer is None or region is None or not os.path.isabs(output):
             wrong = (
@@ -225,7 +230,8 @@ class CompressDialog(QDialog):
             **self.bands.parameters(),
             **region,
         }
-        feedback, messages = tasks.Feedback(), self._messages
+        feedback = tasks.Feedback()
+        messages = self._messages
         button = tr("Open archive"), lambda: open_archive(output, messages)
         name = "roiencode" if region else "compress"
         tasks.run_algorithm(

@@ -17,12 +17,14 @@ class DatasetDialog(QDialog):
         super().__init__(parent)
         self.setWindowTitle(tr("Add rasters of {0}").format(title))
         self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-        self._add, self.tree = add, QTreeWidget()
+        self._add = add
+        self.tree = QTreeWidget()
         self.tree.setHeaderLabels([tr("Raster"), tr("Pixels"), tr("Bands")])
         self.tree.setRootIsDecorated(False)
         self.tree.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
         for raster in rasters:
-            profile, bands = raster["profile"], raster["profile"]["bands"]
+            profile = raster["profile"]
+            bands = raster["profile"]["bands"]
             names = ", ".join(band.get("name", "") for band in bands) if bands[0].get("name") else str(len(bands))
             QTreeWidgetItem(self.tree, [raster["name"], f"{profile['width']} × {profile['height']}", names[:80]])
         self.tree.setCurrentItem(self.tree.topLevelItem(0))

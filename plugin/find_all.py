@@ -33,10 +33,12 @@ def add_scratch_layer(path: str, name: str) -> None:
 class FindAll(QWidget):
     def __init__(self, ask: Ask) -> None:
         super().__init__()
-        self._ask, self._layer_id = ask, ""
+        self._ask = ask
+        self._layer_id = ""
         self.start = button(tr("Find all"), tr("Map how similar every patch of the catalog is."), self._map)
         self.polygons = button(tr("Polygons"), tr("Outline all that reaches the threshold."), self._outline)
-        self.threshold, self._value = QSlider(Qt.Orientation.Horizontal), QLabel()
+        self.threshold = QSlider(Qt.Orientation.Horizontal)
+        self._value = QLabel()
         self.threshold.setRange(0, 100)
         self.threshold.setToolTip(tr("The threshold: the least similarity that the map shows."))
         self._settled = QTimer(self)  # so that dragging does not filter the layer at every step

@@ -21,7 +21,8 @@ class TerrafoldPlugin:
         if self._provider is None:
             self._provider = Provider()
             QgsApplication.processingRegistry().addProvider(self._provider)
-            self._sources, self._unwrap = ArchiveSources(), wrap_processing()
+            self._sources = ArchiveSources()
+            self._unwrap = wrap_processing()
 
     def initGui(self) -> None:
         from .menus import Menus

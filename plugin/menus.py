@@ -86,7 +86,8 @@ class Menus:
         for signal, slot in self._links:
             signal.connect(slot)
         self._attach(QgsProject.instance().mapLayers().values())
-        self.drop_handler, self.browser_items = DropHandler(run.open_path), BrowserItems(run.open_path)
+        self.drop_handler = DropHandler(run.open_path)
+        self.browser_items = BrowserItems(run.open_path)
         iface.registerCustomDropHandler(self.drop_handler)
         QgsApplication.dataItemProviderRegistry().addProvider(self.browser_items)
 

@@ -47,10 +47,12 @@ def _as_view(value: Any, context: Any, archives: list[str] | None) -> Any:
         return [_as_view(item, context, archives) for item in value]
     layer = QgsProcessingUtils.mapLayerFromString(value, context, False) if isinstance(value, str) else value
     if isinstance(layer, QgsRasterLayer):
-        name, source = archive_of(layer), layer.source()
+        name = archive_of(layer)
+        source = layer.source()
     else:
         is_name = isinstance(value, str) and layer is None and is_archive(backend_name(value))
-        name, source = backend_name(value) if is_name else "", value
+        name = backend_name(value) if is_name else ""
+        source = value
     if not name or (archives is None and source in viewed):
         return value
     view = _open(name)
@@ -66,7 +68,8 @@ def _with_views(algorithm: Any, parameters: Values, context: Any, archives: list
 
 def _reading(archives: list[str], run: Callable[[], Any]) -> Any:
     """QGIS's own algorithms take pixels that cannot be read for nodata, and go on after a GDAL program has failed."""
-    start, result = VIEWS.failures(), run()
+    start = VIEWS.failures()
+    result = run()
     if problem := VIEWS.failure_since(start, archives):
         raise QgsProcessingException(tr("The output is incomplete. {0}").format(problem))
     return result
@@ -112,7 +115,8 @@ def wrap_processing() -> Callable[[], None]:
     undo = ExitStack()
 
     def wrap(owner: Any, name: str, wrapper: Method) -> None:
-        own, original = vars(owner).get(name), getattr(owner, name)
+        own = vars(owner).get(name)
+        original = getattr(owner, name)
         undo.callback(partial(delattr, owner, name) if own is None else partial(setattr, owner, name, own))
 
         def wrapped(*arguments: Any, **named: Any) -> Any:

@@ -18,13 +18,12 @@ class RegionBox(QGroupBox):
         super().__init__(tr("Keep a region at higher quality"))
         self.setCheckable(True)
         self.setChecked(False)
-        self._canvas, self._drawn_id = canvas, ""
-        self.layer, self.draw, self.selected, self.quality = (
-            QgsMapLayerComboBox(),
-            QToolButton(),
-            QCheckBox(),
-            QComboBox(),
-        )
+        self._canvas = canvas
+        self._drawn_id = ""
+        self.layer = QgsMapLayerComboBox()
+        self.draw = QToolButton()
+        self.selected = QCheckBox()
+        self.quality = QComboBox()
         self.layer.setFilters(VECTOR_FILTER)
         self.layer.setToolTip(tr("Every pixel that these features touch is in the region."))
         self.draw.setText(tr("Draw"))
@@ -41,7 +40,8 @@ class RegionBox(QGroupBox):
         self.tool.drawn.connect(self._add)
         self.draw.clicked.connect(lambda on: canvas.setMapTool(self.tool) if on else canvas.unsetMapTool(self.tool))
 
-        row, form = QHBoxLayout(), QFormLayout(self)
+        row = QHBoxLayout()
+        form = QFormLayout(self)
         row.addWidget(self.layer, 1)
         row.addWidget(self.draw)
         form.addRow(tr("Region"), row)
@@ -55,7 +55,8 @@ class RegionBox(QGroupBox):
 
     def _add(self, geometry: Any) -> None:
         """Drawn polygons go into a scratch layer, where they can be edited or kept like any other."""
-        project, crs = QgsProject.instance(), self._canvas.mapSettings().destinationCrs()
+        project = QgsProject.instance()
+        crs = self._canvas.mapSettings().destinationCrs()
         layer = project.mapLayer(self._drawn_id)
         if layer is None or layer.crs() != crs:
             layer = QgsVectorLayer("Polygon?crs=EPSG:4326", tr("Region of interest"), "memory")

@@ -35,12 +35,14 @@ class ReportPage(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self._task: Any = None
-        self.text, self.copy_button = QPlainTextEdit(), QPushButton(tr("Copy"))
+        self.text = QPlainTextEdit()
+        self.copy_button = QPushButton(tr("Copy"))
         self.text.setReadOnly(True)
         self.text.setFont(QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont))
         self.copy_button.setAutoDefault(False)
         self.copy_button.clicked.connect(lambda: QApplication.clipboard().setText(self.text.toPlainText()))
-        page, row = QVBoxLayout(self), QHBoxLayout()
+        page = QVBoxLayout(self)
+        row = QHBoxLayout()
         row.addStretch()
         row.addWidget(self.copy_button)
         page.addWidget(self.text)

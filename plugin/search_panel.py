@@ -51,16 +51,20 @@ class SearchPanel(QgsDockWidget):
     def __init__(self, iface: Any, messages: Messages, build_catalog: Any) -> None:
         super().__init__(tr("Similar places"), iface.mainWindow())
         self.setObjectName("TerrafoldSearch")
-        self._canvas, self._messages = iface.mapCanvas(), messages
+        self._canvas = iface.mapCanvas()
+        self._messages = messages
         self._query: dict[str, Any] = {}
         self._marks: dict[int, bool] = {}  # by patch: whether it is a good hit
         self._task: Any = None
         self._output = ""
         self._notes: list[str] = []
         self.hits: list[dict[str, Any]] = []
-        self.tool, self._outlines = PickTool(self._canvas), outline(self._canvas)
+        self.tool = PickTool(self._canvas)
+        self._outlines = outline(self._canvas)
 
-        self.catalog, self.layer, self.count = QgsFileWidget(), QgsMapLayerComboBox(), QSpinBox()
+        self.catalog = QgsFileWidget()
+        self.layer = QgsMapLayerComboBox()
+        self.count = QSpinBox()
         self.catalog.setFilter(catalog_filter())
         self.catalog.setFilePath(QgsSettings().value(LAST_CATALOG, "", str))
         self.catalog.setToolTip(tr("The catalog to search."))
@@ -82,7 +86,8 @@ class SearchPanel(QgsDockWidget):
         self.bad = button(tr("Bad"), tr("Find fewer like the selected hits."), lambda: self._mark(False))
         self.keep = button(tr("Keep as layer"), tr("Add these hits to the project."), self._keep)
         self.all = FindAll(self._ask)
-        self.list, self.status = QListWidget(), plain_label(tr("Choose a catalog, then pick a place on the map."))
+        self.list = QListWidget()
+        self.status = plain_label(tr("Choose a catalog, then pick a place on the map."))
         self.list.setViewMode(QListView.ViewMode.IconMode)
         self.list.setResizeMode(QListView.ResizeMode.Adjust)
         self.list.setMovement(QListView.Movement.Static)
@@ -99,7 +104,8 @@ class SearchPanel(QgsDockWidget):
 
     def _arrange(self) -> None:
         self.setWidget(QWidget())
-        form, rows = QFormLayout(self.widget()), [QHBoxLayout() for _ in range(3)]
+        form = QFormLayout(self.widget())
+        rows = [QHBoxLayout() for _ in range(3)]
         groups = (self.catalog, self.build), (self.count, self.pick), (self.good, self.bad, self.keep)
         for row, widgets in zip(rows, groups):
             for widget in widgets:
@@ -126,7 +132,8 @@ class SearchPanel(QgsDockWidget):
             self.status.setText(tr("Choose a catalog first, or build one."))
             return
         QgsSettings().setValue(LAST_CATALOG, self.catalog.filePath())
-        box, layer = corners(geometry.boundingBox()), self.layer.currentLayer()
+        box = corners(geometry.boundingBox())
+        layer = self.layer.currentLayer()
         self._marks = {}
         self._query = {
             "catalog": self.catalog.filePath(),
@@ -178,7 +185,9 @@ class SearchPanel(QgsDockWidget):
             self._messages.show_setup()
 
     def _show(self, result: dict[str, Any], pictures: list[Any]) -> None:
-        self.hits, self._output, self._notes = result["hits"], result["output"], result["notes"]
+        self.hits = result["hits"]
+        self._output = result["output"]
+        self._notes = result["notes"]
         self.list.clear()
         self.all.reset(bool(self.hits))
         self._outlines.reset(POLYGON_GEOMETRY)
@@ -196,7 +205,8 @@ class SearchPanel(QgsDockWidget):
                 self._outlines.addGeometry(
                     QgsGeometry.fromWkt(hit["footprint"]), QgsCoordinateReferenceSystem("EPSG:4326")
                 )
-        good, advice = sum(self._marks.values()), tr("Click a hit to go there. Mark hits as good or bad to refine.")
+        good = sum(self._marks.values())
+        advice = tr("Click a hit to go there. Mark hits as good or bad to refine.")
         if self._marks:
             advice = tr("Learned from {0} good and {1} bad mark(s).").format(good, len(self._marks) - good)
         self.status.setText(" ".join([advice, *result["notes"]]))
@@ -206,7 +216,8 @@ class SearchPanel(QgsDockWidget):
         if not (footprint := self.hits[self.list.row(item)]["footprint"]):
             self.status.setText(tr("That image has no place on the map."))
             return
-        shape, crs = QgsGeometry.fromWkt(footprint), self._canvas.mapSettings().destinationCrs()
+        shape = QgsGeometry.fromWkt(footprint)
+        crs = self._canvas.mapSettings().destinationCrs()
         shape.transform(QgsCoordinateTransform(QgsCoordinateReferenceSystem("EPSG:4326"), crs, QgsProject.instance()))
         self._canvas.setExtent(shape.boundingBox().buffered(shape.boundingBox().width()))
         self._canvas.refresh()

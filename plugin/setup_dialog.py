@@ -44,17 +44,18 @@ class SetupDialog(QDialog):
         self.setWindowTitle(tr("Set up Terrafold"))
         self.resize(680, 520)
         self.task: Any = None
-        self._announce, self._installed = announce, installed
+        self._announce = announce
+        self._installed = installed
         self.learning = QCheckBox(tr("Then add search, classifying, training and enhancing, in the background"))
         self.learning.setChecked(True)
         self.learning.setToolTip(tr("That is PyTorch: about 1 GB, or 5 GB for an NVIDIA card. It can be added later."))
-        self.python, self.build, self.index = QgsFileWidget(), QComboBox(), QLineEdit()
-        self.status, self.progress, self.log, self.report = (
-            plain_label(),
-            QProgressBar(),
-            QPlainTextEdit(),
-            ReportPage(),
-        )
+        self.python = QgsFileWidget()
+        self.build = QComboBox()
+        self.index = QLineEdit()
+        self.status = plain_label()
+        self.progress = QProgressBar()
+        self.log = QPlainTextEdit()
+        self.report = ReportPage()
         self.log.setReadOnly(True)
         self.pages = QTabWidget()
         self.pages.addTab(self.log, tr("Log"))
@@ -64,7 +65,8 @@ class SetupDialog(QDialog):
             "Terrafold works in a Python environment of its own, and leaves QGIS's packages alone. "
             "Installing it needs the internet, a few minutes and 750 MB."
         )
-        self.advanced, page = self._advanced(), QVBoxLayout(self)
+        self.advanced = self._advanced()
+        page = QVBoxLayout(self)
         for widget in (plain_label(introduction), self.learning, self.advanced, self.status, self.progress):
             page.addWidget(widget)
         page.addWidget(self.pages, 1)
@@ -107,7 +109,8 @@ class SetupDialog(QDialog):
 
     @staticmethod
     def _state() -> str:
-        python, current = settings.interpreter(), settings.home().current()
+        python = settings.interpreter()
+        current = settings.home().current()
         if python is None:
             return tr("The backend is not installed yet.")
         if current and current.is_outdated():
@@ -117,7 +120,8 @@ class SetupDialog(QDialog):
         return tr("The backend runs on {0}.").format(python)
 
     def _show(self, status: str) -> None:
-        current, idle = settings.home().current(), self.task is None
+        current = settings.home().current()
+        idle = self.task is None
         lacks_learning = current is not None and LEARNING not in current.parts()
         self.status.setText(status)
         if current is None:

@@ -14,7 +14,8 @@ from ..processing_provider.settings import tr
 
 def image_of(picture: dict[str, Any]) -> QImage:
     """From a backend's `Picture`."""
-    data, width = base64.b64decode(picture["rgb"]), picture["width"]
+    data = base64.b64decode(picture["rgb"])
+    width = picture["width"]
     return QImage(data, width, picture["height"], 3 * width, QImage.Format.Format_RGB888).copy()
 
 
@@ -40,7 +41,8 @@ class Swipe(QWidget):
         return frame
 
     def paintEvent(self, event: Any) -> None:
-        painter, frame = QPainter(self), self._frame()
+        painter = QPainter(self)
+        frame = self._frame()
         if not self.images:
             painter.fillRect(frame, self.palette().mid())
             return

@@ -52,7 +52,9 @@ class BackendTask(QgsTask):
         failed: Callable[[BackendError], None],
     ) -> None:
         super().__init__(title, QUIET_TASK)
-        self._work, self._done, self._failed = work, done, failed
+        self._work = work
+        self._done = done
+        self._failed = failed
         self._outcome: Any = None
         _start(self)
 
@@ -74,7 +76,8 @@ class BackendTask(QgsTask):
 class Feedback(QgsProcessingFeedback):
     """Keeps what an algorithm says, and passes it to the main thread line by line."""
 
-    said, staged = pyqtSignal(str), pyqtSignal(str)
+    said = pyqtSignal(str)
+    staged = pyqtSignal(str)
 
     def __init__(self) -> None:
         super().__init__()

@@ -40,7 +40,8 @@ def decibels(metrics: Values) -> float | None:
 
 
 class Algorithm(QgsProcessingAlgorithm):
-    INPUT, OUTPUT = "INPUT", "OUTPUT"
+    INPUT = "INPUT"
+    OUTPUT = "OUTPUT"
     OPTIONS: type = RunOptions  # those of the backend's job
 
     def __init__(self) -> None:
@@ -72,7 +73,8 @@ class Algorithm(QgsProcessingAlgorithm):
     def add_options(self, *names: str, advanced: bool = False, **renamed: str) -> None:
         """A parameter for each option: its name in capitals, or PARAMETER="option". `option_values` reads them."""
         for parameter, name in {**{name.upper(): name for name in names}, **renamed}.items():
-            option, self._derived[parameter] = self.option(name), name
+            option = self.option(name)
+            self._derived[parameter] = name
             text = tr(option.help)
             if option.kind == "model_file":
                 text += " " + tr("A bare file name is looked for in the folder of your models.")

@@ -52,7 +52,8 @@ def style_file(name: str) -> str:
 
 def archive_of(layer: Any) -> str:
     """Empty for a layer of anything else."""
-    source, provider = layer.source(), layer.providerType()
+    source = layer.source()
+    provider = layer.providerType()
     is_own = provider == KEY or source in viewed or (provider == "gdal" and is_archive(backend_name(source)))
     return backend_name(source) if is_own else ""
 

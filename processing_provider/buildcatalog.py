@@ -65,6 +65,7 @@ class BuildCatalog(CollectionAlgorithm):
         if self.paths or not results:
             arguments = {"catalog": catalog, "paths": self.paths, **self.collection_arguments(parameters, context)}
             results.append(self.call("index", arguments, feedback))
-        new, last = sum(result["new_patches"] for result in results), results[-1]
+        new = sum(result["new_patches"] for result in results)
+        last = results[-1]
         counts = {"PATCHES": last["patches"], "NEW_PATCHES": new, "FAILED": len(last["failed"])}
         return {self.OUTPUT: catalog, **counts}

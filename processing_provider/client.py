@@ -39,8 +39,11 @@ class Launch(NamedTuple):
 
 class Process:
     def __init__(self, launch: Launch) -> None:
-        self.launch, self._ids, interpreter = launch, itertools.count(), launch.interpreter
-        self.is_retired, self.ended = False, threading.Event()
+        self.launch = launch
+        self._ids = itertools.count()
+        interpreter = launch.interpreter
+        self.is_retired = False
+        self.ended = threading.Event()
         self.on_log: Callable[[str], None] = lambda line: None
         self._channel: Any
         self._channel, theirs = (None, None) if sys.platform == "win32" else socket.socketpair()  # for `share`
@@ -105,7 +108,8 @@ class Process:
         self, method: str, arguments: dict[str, Any], progress: Progress, cancelled: Callable[[], bool]
     ) -> dict[str, Any]:
         """The reply, with its "result" and "summary". Raises BackendError."""
-        number, deadline = next(self._ids), None
+        number = next(self._ids)
+        deadline = None
         if number:
             self._log.clear()
         self._send(id=number, method=method, arguments=arguments)
@@ -213,7 +217,8 @@ class Backend:
         with self._lock:
             for process in (*self._idle, *self._busy):
                 process.stop()
-            self._idle, self._busy = [], set()
+            self._idle = []
+            self._busy = set()
 
 
 BACKEND = Backend()

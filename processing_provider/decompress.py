@@ -38,7 +38,8 @@ def pixel_window(info: Values, box: Any) -> list[int]:
 
 class Decompress(Algorithm):
     OPTIONS = DecompressOptions
-    EXTENT, REGION = "EXTENT", "REGION"
+    EXTENT = "EXTENT"
+    REGION = "REGION"
 
     def name(self) -> str:
         return "decompress"

@@ -32,7 +32,8 @@ def read_contents(path: str) -> dict[str, Any]:
         with _open(path) as file:
             start = file.read(PREAMBLE.size).ljust(PREAMBLE.size, b"\0")
             magic, version, length = PREAMBLE.unpack(start)
-            packed, checksum = file.read(min(length, HEADER_LIMIT)), file.read(4)
+            packed = file.read(min(length, HEADER_LIMIT))
+            checksum = file.read(4)
     except OSError as error:
         raise ValueError(tr("Cannot open {0}: {1}.").format(path, error.strerror)) from error
     if magic != MAGIC:

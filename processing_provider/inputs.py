@@ -40,7 +40,9 @@ class RasterInput:
         self.source = self.path = source_of(layer) if layer else backend_name(text)
         self.crs = layer.crs() if layer else QgsCoordinateReferenceSystem()
         self.was_copied = False
-        self._provider, self._overrides, self._parts = None, {}, {"path": self.source}
+        self._provider = None
+        self._overrides = {}
+        self._parts = {"path": self.source}
         self._kind, self._has_bands, self._has_grid = "", False, False  # of the layer's provider, if it may be copied
         self.style = style_of(layer) if layer and QgsProject.instance().mapLayer(layer.id()) else ""
         self._is_archive = bool(layer and archive_of(layer))
@@ -56,11 +58,9 @@ class RasterInput:
             self._overrides["noData"] = ranges.pop()[0]
         if self._overrides or not self._is_archive:
             provider = layer.dataProvider()
-            self._kind, self._has_bands, self._has_grid = (
-                provider.name(),
-                provider.bandCount() > 0,
-                provider.xSize() > 0,
-            )
+            self._kind = provider.name()
+            self._has_bands = provider.bandCount() > 0
+            self._has_grid = provider.xSize() > 0
         # A clone of GDAL's provider would keep the file open, and a VRT that is open at the exit crashes GDAL 3.6.
         if self._kind not in ("", "gdal"):
             self._provider = layer.dataProvider().clone()
@@ -94,7 +94,8 @@ class RasterInput:
 
         For a CRS or nodata set by the user that is first a VRT, so that the backend still reads and checks the file.
         """
-        provider, is_linked = self._provider, self.path != self.source and self.path.endswith(".vrt")
+        provider = self._provider
+        is_linked = self.path != self.source and self.path.endswith(".vrt")
         if not self._has_bands or (self.path != self.source and not is_linked):
             return False
         if is_linked:

@@ -14,7 +14,8 @@ from .settings import tr
 
 def download(url: str, feedback: Any) -> bytes:
     """Through QGIS's proxy and certificates, which the Python inside it may lack."""
-    request, wanted = QgsBlockingNetworkRequest(), QNetworkRequest(QUrl(url))
+    request = QgsBlockingNetworkRequest()
+    wanted = QNetworkRequest(QUrl(url))
     if request.get(wanted, True, feedback) != QgsBlockingNetworkRequest.ErrorCode.NoError:
         raise SetupError(tr("The download failed: {0}.").format(request.errorMessage().rstrip(".")), NETWORK)
     return bytes(request.reply().content())

@@ -102,7 +102,8 @@ def interpreter() -> str | None:
 
 
 def run_options() -> dict[str, Any]:
-    threads, device = max(value(THREADS), 0) or None, value(DEVICE).strip() or "auto"
+    threads = max(value(THREADS), 0) or None
+    device = value(DEVICE).strip() or "auto"
     return {"threads": threads, "device": device, "model_folder": str(model_folder())}
 
 

@@ -28,7 +28,8 @@ class SimilaritySearch(Algorithm):
     OPTIONS = SearchOptions
     QUERY, POINT, EXTENT, FEATURES = "QUERY", "POINT", "EXTENT", "FEATURES"
     LIKE, UNLIKE, WITHIN, CHIPS = "LIKE", "UNLIKE", "WITHIN", "CHIPS"
-    MAP, POLYGONS = "MAP", "POLYGONS"
+    MAP = "MAP"
+    POLYGONS = "POLYGONS"
 
     def name(self) -> str:
         return "similaritysearch"

@@ -18,7 +18,8 @@ from .settings import tr
 
 
 class Verify(Algorithm):
-    FAIL, AGAINST = "FAIL", "AGAINST"
+    FAIL = "FAIL"
+    AGAINST = "AGAINST"
 
     def name(self) -> str:
         return "verify"

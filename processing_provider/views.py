@@ -89,7 +89,8 @@ class Views(QObject):
         self._is_paused = False
 
     def _begin(self) -> None:
-        self._folder, self._secret = _new_folder(), secrets.token_hex(32)
+        self._folder = _new_folder()
+        self._secret = secrets.token_hex(32)
         self._listener = socket.create_server(("127.0.0.1", 0), backlog=256)
         for watch in (self._watch_process, self._watch_files):
             threading.Thread(target=watch, args=(self._listener,), daemon=True).start()
@@ -109,7 +110,8 @@ class Views(QObject):
         if self._process and self._process.is_alive() and self._process.launch == launch:
             return self._process
         self._stop_process()
-        self._launch, process = launch, BACKEND.hand_out(launch)
+        self._launch = launch
+        process = BACKEND.hand_out(launch)
         process.on_log = self._heard
         earlier = [(url, for_backend(view.name), view.has_overviews) for url, view in self._views.items()]
         try:
@@ -134,7 +136,8 @@ class Views(QObject):
         return self._call(self._running(launch), "add_view", **arguments, **self._options)
 
     def _stop_process(self) -> None:
-        process, self._process = self._process, None
+        process = self._process
+        self._process = None
         if process:
             process.is_retired = process.is_alive()
             process.stop()
@@ -150,7 +153,9 @@ class Views(QObject):
             raise BackendError(tr("Set-up is changing the backend. Try again when it has ended."), "Paused")
         try:
             with settings.explained(), self._lock:
-                launch, self._options, state = settings.launch(), settings.run_options(), _file_state(name)
+                launch = settings.launch()
+                self._options = settings.run_options()
+                state = _file_state(name)
                 if self._listener is None:
                     self._begin()
                 added = self._add(launch, source=for_backend(name), overviews=overviews, ahead=ahead)
@@ -279,8 +284,10 @@ class Views(QObject):
         self._stop_process()  # ends a call that holds the lock
         with self._lock:
             self._stop_process()
-            listener, self._listener = self._listener, None
-            self._views, self._states = {}, {}
+            listener = self._listener
+            self._listener = None
+            self._views = {}
+            self._states = {}
             if listener:
                 listener.close()
                 shutil.rmtree(self._folder, ignore_errors=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from tfold_decode import MIB, Json, Reader, require
 
-CHUNK_LIMIT = 512 * MIB  # bytes that a layout may ask for beyond the samples that exist
+CHUNK_LIMIT = 512 * MIB  # bytes that a file map may ask for beyond the samples that exist
 
 
 class NotRebuiltError(Exception):

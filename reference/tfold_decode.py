@@ -181,7 +181,10 @@ class LabelCoder:
         require(depth <= 8, "a map has more than 256 labels")
         rows = self.blank()
         for y in range(2, self.height + 2):
-            row, above, two_above, last = rows[y], rows[y - 1], rows[y - 2], self.last[y]
+            row = rows[y]
+            above = rows[y - 1]
+            two_above = rows[y - 2]
+            last = self.last[y]
             for x in range(2, self.width + 2):
                 west = row[x - 1]
                 context = (
@@ -229,9 +232,12 @@ class TrueGrid:
     """The cells of an image whose rows and columns repeat."""
 
     def __init__(self, stream: Stream, shape: Sequence[int]) -> None:
-        numbers, self.starts, self.lengths = IntegerCoder(), [], []
+        numbers = IntegerCoder()
+        self.starts = []
+        self.lengths = []
         for size in shape:
-            count, period = numbers.read(stream), numbers.read(stream)
+            count = numbers.read(stream)
+            period = numbers.read(stream)
             require(0 <= count < size and 1 <= period <= 64, "a true grid is out of range")
             runs = IntegerCoder().read_many(stream, count)
             for index in range(period, count):
@@ -262,7 +268,9 @@ def read_grid_groups(stream: Stream, count: int, shape: Sequence[int]) -> list[t
 def read_masks(stream: Stream, count: int, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """A set of masks: their kinds, and the masks as (count, height, width)."""
     kinds = IntegerCoder().read_many(stream, count).cumsum()
-    masks, listed, labels = np.zeros((count, *shape), bool), np.zeros(shape, bool), LabelCoder(shape)
+    masks = np.zeros((count, *shape), bool)
+    listed = np.zeros(shape, bool)
+    labels = LabelCoder(shape)
     for mask, kind in zip(masks, kinds):
         require(0 <= kind <= 4, "a mask is of an unknown kind")
         if kind == 3:
@@ -277,9 +285,12 @@ def read_masks(stream: Stream, count: int, shape: Sequence[int]) -> tuple[np.nda
 def read_exceptions(stream: Stream, planes: np.ndarray) -> np.ndarray:
     """Put exact values into some places of the planes, and return those places."""
     kinds, masks = read_masks(stream, len(planes), planes.shape[1:])
-    sizes, labels, table = IntegerCoder(), LabelCoder(planes.shape[1:]), planes[:0, 0, 0]
+    sizes = IntegerCoder()
+    labels = LabelCoder(planes.shape[1:])
+    table = planes[:0, 0, 0]
     for index in np.flatnonzero(kinds):
-        size, mask = sizes.read(stream), masks[index]
+        size = sizes.read(stream)
+        mask = masks[index]
         require(-1 <= size <= 256, "a table of exceptions has an impossible size")
         if size == -1:
             planes[index][mask] = stream.raw_values(planes.dtype, int(mask.sum()))
@@ -315,10 +326,12 @@ class Network:
         self.weights = [tensors[f"weight{layer}"][number].astype(float) for layer in range(3)]
         self.biases = [tensors[f"bias{layer}"][number].astype(float)[:, None] for layer in range(3)]
         taps = tensors["taps"][tensors["taps"][:, 0] == number].astype(np.int64)
-        features, predictors = self.weights[0].shape[1], len(self.weights[2]) - 2
+        features = self.weights[0].shape[1]
+        predictors = len(self.weights[2]) - 2
         self.taps = taps[:, 2:]  # plane, cells down, cells right
         belongs = (np.arange(features + predictors)[:, None] == taps[:, 1]).astype(float)
-        self.feature_taps, self.predictor_taps = belongs[:features], belongs[features:]
+        self.feature_taps = belongs[:features]
+        self.predictor_taps = belongs[features:]
 
     def run(self, taps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Steps 2 and 3: each position's table and mean, from the values of its taps as (taps, positions)."""
@@ -370,7 +383,9 @@ class Stack:
     """The context stack of one level: all that the networks see."""
 
     def __init__(self, model: Model, level: int, coarser_shape: Sequence[int]) -> None:
-        self.model, self.component, self.references = model, 0, 0
+        self.model = model
+        self.component = 0
+        self.references = 0
         height, width = ((side + 1) // 2 for side in coarser_shape)
         margin = model.reach
         self.padded = np.zeros((109, height + 2 * margin, width + 2 * margin), np.int32)
@@ -464,7 +479,8 @@ def pyramid(shape: Sequence[int], parts: list[Stream]) -> list[Level]:
     levels: list[Level] = []
     height, width = shape
     while (height, width) != (1, 1):
-        number, coarser = len(levels), ((height + 1) // 2, (width + 1) // 2)
+        number = len(levels)
+        coarser = ((height + 1) // 2, (width + 1) // 2)
         levels.append(Level(number, (height, width), parts[max(3 - number, 0)], math.prod(coarser) >= 200))
         height, width = coarser
     return levels[::-1]
@@ -520,7 +536,11 @@ def wavelet_guides(coarser: np.ndarray, corner: tuple[int, int], shape: tuple[in
     padded = np.pad(coarser, (1, 2), mode="edge")
     height, width = shape[0] + 2, shape[1] + 2
     a = np.sum([padded[y : y + height, x : x + width] for y in (0, corner[0]) for x in (0, corner[1])], axis=0) >> 3
-    centre, west, east, north, south = a[1:-1, 1:-1], a[1:-1, :-2], a[1:-1, 2:], a[:-2, 1:-1], a[2:, 1:-1]
+    centre = a[1:-1, 1:-1]
+    west = a[1:-1, :-2]
+    east = a[1:-1, 2:]
+    north = a[:-2, 1:-1]
+    south = a[2:, 1:-1]
     curvatures = [west + east - 2 * centre, north + south - 2 * centre]
     diagonals = [a[2:, 2:] - a[:-2, :-2], a[2:, :-2] - a[:-2, 2:]]
     return limit(np.array([*curvatures, *diagonals, east - west, south - north]))
@@ -528,7 +548,8 @@ def wavelet_guides(coarser: np.ndarray, corner: tuple[int, int], shape: tuple[in
 
 def read_trellis(stream: Stream, model: Model, tables: np.ndarray) -> np.ndarray:
     """The residuals of one pass of trellis-coded quantisation."""
-    state, decoded = 0, []
+    state = 0
+    decoded = []
     for table in tables.tolist():
         odd = state & 1
         symbol = stream.symbol(model.starts[table + odd])
@@ -553,7 +574,10 @@ class WaveletDecoder:
     """One run of the wavelet codec. `gain` is each pixel's, and `steps` is the header's `lossy.subbands`."""
 
     def __init__(self, model: Model, bands: int, gain: np.ndarray, steps: Json | None) -> None:
-        self.model, self.bands, self.steps, self.shape = model, bands, steps, gain.shape
+        self.model = model
+        self.bands = bands
+        self.steps = steps
+        self.shape = gain.shape
         self.flags, self.hints, self.counts, self.leads, self.entries = (IntegerCoder() for _ in range(5))
         self.filter_reflections = np.zeros((0, bands), np.int64)
         self.top = int(gain.max())
@@ -595,7 +619,8 @@ class WaveletDecoder:
         hints = np.zeros((count, 3), np.int64)
         if level.is_hinted:
             hints = self.hints.read_many(level.stream, 3 * count).reshape(count, 3).cumsum(0)
-        guiding, step_gains = coarser, np.full((3, self.bands), 256)
+        guiding = coarser
+        step_gains = np.full((3, self.bands), 256)
         if self.steps:
             rows = self.steps["gains"]
             step_gains = np.array(rows[min(level.number, len(rows) - 1)], np.int64).reshape(3, self.bands)
@@ -667,7 +692,8 @@ def coarse_log(values: np.ndarray) -> np.ndarray:
 
 def binomial_sum(image: np.ndarray) -> np.ndarray:
     """B: 5 × 5 values with binomial weights, and edges repeated."""
-    padded, taps = np.pad(image, 2, mode="edge"), list(enumerate((1, 4, 6, 4, 1)))
+    padded = np.pad(image, 2, mode="edge")
+    taps = list(enumerate((1, 4, 6, 4, 1)))
     rows = np.sum([weight * padded[n : n + image.shape[0]] for n, weight in taps], axis=0)
     return np.sum([weight * rows[:, n : n + image.shape[1]] for n, weight in taps], axis=0)
 
@@ -699,8 +725,10 @@ class PostFilter:
 
     def layer(self, number: int, inputs: np.ndarray) -> np.ndarray:
         """The sums are below 2**24, so they are exact in floats, which NumPy multiplies far faster."""
-        weight, (_, rows, columns) = self.tensors[f"weight{number}"].astype(float), inputs.shape
-        side, total = weight.shape[1], self.tensors[f"bias{number}"].astype(float)[:, None, None]
+        weight = self.tensors[f"weight{number}"].astype(float)
+        _, rows, columns = inputs.shape
+        side = weight.shape[1]
+        total = self.tensors[f"bias{number}"].astype(float)[:, None, None]
         padded = np.pad(inputs.astype(float), ((0, 0), (side // 2,) * 2, (side // 2,) * 2))
         for y, x in np.ndindex(side, side):
             total = total + np.tensordot(weight[:, y, x], padded[:, y : y + rows, x : x + columns], 1)
@@ -710,7 +738,9 @@ class PostFilter:
         """Steps 2 and 3: (8, 4, rows, columns) for component `k`."""
         own = details[k]
         signed, unsigned = (np.zeros((count, *own.energy.shape), np.int64) for count in (16, 8))
-        signed[:5], unsigned[0], unsigned[1] = own.values, own.strength, 128 if k == 0 else 0
+        signed[:5] = own.values
+        unsigned[0] = own.strength
+        unsigned[1] = 128 if k == 0 else 0
         for j, guide in enumerate((details[:k] + details[k + 1 :])[:2]):
             cross = binomial_sum((own.fine * guide.fine).sum(0))
             slope = np.clip(256 * cross // (guide.energy + 200_000), -1024, 1024)
@@ -727,12 +757,17 @@ class PostFilter:
 
     def apply(self, stream: Stream, image: np.ndarray, basis: np.ndarray, gain: np.ndarray, top: int) -> np.ndarray:
         """Read the mixtures of an image (bands, height, width), and return it corrected."""
-        (_, height, width), flags, weights, result = image.shape, IntegerCoder(), IntegerCoder(), image.copy()
+        _, height, width = image.shape
+        flags = IntegerCoder()
+        weights = IntegerCoder()
+        result = image.copy()
         rows = 2 * math.ceil(height / (2 * math.ceil(height * width / 2**19)))
         for first in range(0, height, rows):
-            strip, cell_gain = result[:, first : first + rows], gain[first : first + rows : 2, ::2]
+            strip = result[:, first : first + rows]
+            cell_gain = gain[first : first + rows : 2, ::2]
             components = divide(np.tensordot(basis.T, strip, 1), 65536)
-            details, corrections = [Details(plane, cell_gain, top) for plane in components], 0 * components
+            details = [Details(plane, cell_gain, top) for plane in components]
+            corrections = 0 * components
             for k, correction in enumerate(corrections):
                 if flags.read(stream):
                     mixture = weights.read_many(stream, 8) + np.array([16, 0, 0, 0, 0, 0, 0, 0])
@@ -785,7 +820,10 @@ class PredictiveDecoder:
     def __init__(
         self, model: Model, live: np.ndarray, spacings: list[int], parallax: bool, copies: np.ndarray | None
     ) -> None:
-        self.model, self.live, self.spacings, self.parallax = model, live, spacings, parallax
+        self.model = model
+        self.live = live
+        self.spacings = spacings
+        self.parallax = parallax
         self.roots = [] if copies is None else [roots_of(band) for band in copies]
         self.known = np.full((len(self.roots), live[0].size), -1)  # the value of each root's samples
         self.shifts, self.hints, *self.weights = (IntegerCoder() for _ in range(6))
@@ -846,7 +884,8 @@ class PredictiveDecoder:
         if level.is_hinted:
             self.hint += self.hints.read(level.stream)
         if self.hint or not level.is_hinted:
-            spacing, lift = self.spacings[band], 16 * near - base
+            spacing = self.spacings[band]
+            lift = 16 * near - base
             guides = [lift - 16 * spatial[0], lift + 16 * spatial[0], *(32 * (ahead[:2] - behind[:2])), lift, near]
             for current in stack.passes(subband, limit(np.array(guides) // spacing), self.hint, live):
                 decoded = self.read_pass(level.stream, current, base[current.samples], spacing)
@@ -933,8 +972,10 @@ def neighbour_places(copies: np.ndarray) -> np.ndarray:
         for n in range(1, len(lines)):
             back[n] = np.where(is_copy[n], back[n - 1], lines[n - 1])
             forth[-1 - n] = np.where(is_copy[-n], forth[-n], lines[-n])
-    hops[LEFT, 1:, 0], hops[UP, 0, 1:] = index[:-1, 0], index[0, :-1]
-    hops, places = hops.reshape(4, -1), [index.ravel()]
+    hops[LEFT, 1:, 0] = index[:-1, 0]
+    hops[UP, 0, 1:] = index[0, :-1]
+    hops = hops.reshape(4, -1)
+    places = [index.ravel()]
     for number, (parent, direction) in enumerate(ROUTES, 1):
         place = hops[direction, places[parent]]
         places.append(np.where(place < places[0], place, hops[LEFT]) if number < 19 else place)
@@ -945,12 +986,12 @@ class Fit:
     """The least squares of one band. `overall` are its first weights, and are updated in place."""
 
     def __init__(self, overall: np.ndarray, width: int) -> None:
-        blocks, count = (width + 7) // 8, len(overall)
-        self.overall, self.weights = overall, np.array([overall] * (blocks + 2))
-        self.sums, self.total = (
-            np.zeros((blocks + 4, count, count + 1), np.int64),
-            np.zeros((count, count + 1), np.int64),
-        )
+        blocks = (width + 7) // 8
+        count = len(overall)
+        self.overall = overall
+        self.weights = np.array([overall] * (blocks + 2))
+        self.sums = np.zeros((blocks + 4, count, count + 1), np.int64)
+        self.total = np.zeros((count, count + 1), np.int64)
 
     @staticmethod
     def relax(equations: np.ndarray, weights: np.ndarray, prior: list[int], sweeps: int, halves: int) -> None:
@@ -1008,7 +1049,8 @@ class Mixture:
             smooth = sum(weight * share for weight, share in zip(weights, curves(token))) >> 24
             return smooth + sum(weight for weight, own in zip(weights[4:], tokens) if own < token) + token
 
-        token, beyond = 0, 511
+        token = 0
+        beyond = 511
         while beyond - token > 1:
             middle = (token + beyond) // 2
             token, beyond = (middle, beyond) if start(middle) <= stream.state & 0xFFFFFF else (token, middle)
@@ -1029,7 +1071,8 @@ class Mixture:
             slope += weight * (look_up(STRETCH, a) - look_up(STRETCH, b)) >> shift
         total = sum(masses) + 1
         for logits, counts, context, mass, weight in zip(self.logits, self.counts, contexts, masses, weights):
-            surprise, root = (mass * (2**60 // total) >> 36) - weight, ex(lg(weight + 2**17) >> 1)
+            surprise = (mass * (2**60 // total) >> 36) - weight
+            root = ex(lg(weight + 2**17) >> 1)
             step = clip(8192 * surprise // (root * (counts[context] + 24)), -(2**21), 2**21)
             logits[context] = clip(logits[context] + step, 3 << 20, 28 << 20)
             counts[context] = min(counts[context] + 1, 200)
@@ -1043,7 +1086,8 @@ class Mixture:
             lower, upper = (sum(w for spike, w in spikes if (spike - lowest) >> (bits - 1) == half) for half in (0, 1))
             if 16 * (lower + upper) <= size:
                 break
-            bits, size = bits - 1, (size + 1) // 2
+            bits = bits - 1
+            size = (size + 1) // 2
             split = 1 + (lower + size) * (2**24 - 2) // (lower + upper + 2 * size)
             if stream.state & 0xFFFFFF < split:
                 stream.advance(0, split)
@@ -1057,17 +1101,23 @@ class ScanlineDecoder:
     """One run of the scanline codec. The arguments are as for PredictiveDecoder."""
 
     def __init__(self, live: np.ndarray, spacings: list[int], copies: np.ndarray, is_wide: bool) -> None:
-        self.live, self.spacings, self.is_wide = live.reshape(len(live), -1), spacings, is_wide
+        self.live = live.reshape(len(live), -1)
+        self.spacings = spacings
+        self.is_wide = is_wide
         self.copies = copies
-        self.errors, self.hits = np.full((3, live[0].size), 64 * spacings[0]), np.zeros((2, live[0].size), np.int64)
-        self.misses, self.model, self.seen = np.zeros_like(self.hits), np.zeros(18, np.int64), 0
+        self.errors = np.full((3, live[0].size), 64 * spacings[0])
+        self.hits = np.zeros((2, live[0].size), np.int64)
+        self.misses = np.zeros_like(self.hits)
+        self.model = np.zeros(18, np.int64)
+        self.seen = 0
         self.model[[8, 12]] = 150000
         self.mixture = Mixture()
 
     def decode(self, stream: Stream) -> np.ndarray:
         """The points of the bands, as (bands, height, width)."""
         firsts = IntegerCoder().read_many(stream, len(self.live)).cumsum().clip(0, 2**26)
-        self.image, overall = firsts[:, None].repeat(self.live.shape[1], 1), np.zeros(0, np.int64)
+        self.image = firsts[:, None].repeat(self.live.shape[1], 1)
+        overall = np.zeros(0, np.int64)
         self.decoded = self.image.copy()
         for band in range(len(self.live)):
             if band == 1:
@@ -1087,10 +1137,12 @@ class ScanlineDecoder:
         return np.array([(own, n, *([ROUTES[n - 1][0]] * 2 if n > 2 else (1, 2))) for own, n in pairs])
 
     def decode_band(self, stream: Stream, band: int, regressors: np.ndarray, fit: Fit) -> None:
-        (_, height, width), live = self.copies.shape[1:], self.live[band]
+        _, height, width = self.copies.shape[1:]
+        live = self.live[band]
         self.corrections = np.array([2**19] + [0] * 10)
         rings = self.errors[band % 3], self.misses[band % 2], self.hits[band % 2]
-        (left, above), all_places = self.copies[band].reshape(2, -1), neighbour_places(self.copies[band])
+        left, above = self.copies[band].reshape(2, -1)
+        all_places = neighbour_places(self.copies[band])
         for y in range(height):
             is_begun = False
             for block in range((width + 7) // 8):
@@ -1107,7 +1159,8 @@ class ScanlineDecoder:
                     if not is_begun:
                         fit.begin_row()
                     if not rows:
-                        is_begun, weights = True, fit.begin_block(block, 4 if self.is_wide else 1)
+                        is_begun = True
+                        weights = fit.begin_block(block, 4 if self.is_wide else 1)
                     own, one, other = self.image[regressors[0], places[regressors[1:]]]
                     inputs = np.append(2 * own - one - other, self.guided(band, places)).astype(np.int64)
                     rows.append(self.decode_sample(stream, band, places, inputs, weights, fit.overall))
@@ -1118,7 +1171,8 @@ class ScanlineDecoder:
         """The four further regressors of the wide codec."""
         if not self.is_wide:
             return []
-        own, result = self.image[band, places[1:19]], []
+        own = self.image[band, places[1:19]]
+        result = []
         w, n, nw = own[:3].tolist()
         if band == 0:
             edge = abs(w - n)
@@ -1127,18 +1181,21 @@ class ScanlineDecoder:
             e = self.errors[guide % 3, places[:5]].tolist()
             gaps = self.image[guide, places[1:19]] - self.image[guide, places[0]]
             gaps = (gaps * (2**20 // ((e[0] + sum(e)) // 600 + 1)) >> 16).clip(-4096, 4096)
-            weights, values = (1024 // (16 + abs(gaps))) ** 2 * ([4, 4, 2, 2] + [1] * 14) + 1, 2 * own - w - n
+            weights = (1024 // (16 + abs(gaps))) ** 2 * ([4, 4, 2, 2] + [1] * 14) + 1
+            values = 2 * own - w - n
             value, gap, product, square = (
                 int(weights @ terms) // int(weights.sum()) for terms in (values, 16 * gaps, values * gaps, gaps * gaps)
             )
-            covariance, variance = product - (value * gap >> 4), max(square - (gap * gap >> 8), 0)
+            covariance = product - (value * gap >> 4)
+            variance = max(square - (gap * gap >> 8), 0)
             result += [value, clip(covariance * gap // (16 * variance + 1024), -(2**28), 2**28)]
         return result + [0] * (4 - len(result))
 
     def correcting(self, band: int, places: np.ndarray, gap: int, lift: int) -> np.ndarray:
         """The eleven inputs of the correction."""
         usual = int(self.errors[band % 3, places[1:3]].sum()) >> 1
-        own, last = self.misses[band % 2, places].tolist(), self.misses[1 - band % 2, places].tolist()
+        own = self.misses[band % 2, places].tolist()
+        last = self.misses[1 - band % 2, places].tolist()
         inputs = [
             gap,
             clip(lift, -usual - 64, usual + 64),
@@ -1150,10 +1207,15 @@ class ScanlineDecoder:
 
     def features(self, band: int, places: np.ndarray, gap: int, lift: int) -> tuple[int, np.ndarray]:
         """The specification's usual and its eighteen features."""
-        e, spacing = self.errors[band % 3, places].tolist(), self.spacings[band]
-        near, diagonal, far, floor = e[1] + e[2], e[3] + e[4], sum(e[7:19]), 6 * spacing
+        e = self.errors[band % 3, places].tolist()
+        spacing = self.spacings[band]
+        near = e[1] + e[2]
+        diagonal = e[3] + e[4]
+        far = sum(e[7:19])
+        floor = 6 * spacing
         usual = lg((8 * near + 5 * diagonal + 4 * (e[5] + e[6]) + 2 * far) // 58 + floor)
-        size, (w, n, nw, ne) = ex(usual), self.image[band, places[1:5]].tolist()
+        size = ex(usual)
+        w, n, nw, ne = self.image[band, places[1:5]].tolist()
         slopes = abs(w - nw) + abs(n - nw) + abs(n - ne) + abs(w - n)
         sizes = [near // 2 + floor, diagonal // 2 + floor, far // 12 + floor, 4 * (abs(gap) + size // 8 + 1)]
         sizes += [16 * slopes + size // 4 + floor, abs(lift) + size // 2 + 1]
@@ -1174,21 +1236,25 @@ class ScanlineDecoder:
         self, stream: Stream, band: int, places: np.ndarray, inputs: np.ndarray, local: np.ndarray, overall: np.ndarray
     ) -> np.ndarray:
         """Predict, read and learn from one sample. Returns its row."""
-        spacing, (_, w, n, nw, _, ww, nn) = self.spacings[band], self.image[band, places[:7]].tolist()
+        spacing = self.spacings[band]
+        _, w, n, nw, _, ww, nn = self.image[band, places[:7]].tolist()
         gap = clip(int(inputs @ (local - overall)) >> 11, -(2**28), 2**28)
         lift = clip(int(inputs @ overall) >> 11, -(2**32), 2**32)
         correcting = self.correcting(band, places, gap, lift)
         mean = clip(32 * (w + n) + lift + (int(self.corrections @ correcting) >> 20), 0, 2**32)
         usual, features = self.features(band, places, gap, mean - 32 * (w + n))
         octaves = clip(min(usual + (int(self.model @ features) >> 20), 40 * 256) - lg(spacing), 256, 28 * 256)
-        spread, centre = ex(octaves + lg(spacing)), (mean + 32) >> 6
+        spread = ex(octaves + lg(spacing))
+        centre = (mean + 32) >> 6
 
         values = [centre, w, n, w + n - nw, 2 * w - ww, 2 * n - nn]
         if band:
             here, a, b, c = self.image[band - 1, places[:4]].tolist()
             values[1:] = w + here - a, n + here - b, w + n - nw + here - a - b + c, w, n
-        level, records = clip((octaves - 768) >> 7, 0, 15), self.hits[band % 2, places[1:5]].tolist()
-        records, contexts = [int(self.hits[1 - band % 2, places[0]]), *records], [level] * 4
+        level = clip((octaves - 768) >> 7, 0, 15)
+        records = self.hits[band % 2, places[1:5]].tolist()
+        records = [int(self.hits[1 - band % 2, places[0]]), *records]
+        contexts = [level] * 4
         for k, value in enumerate(values):
             distance = abs(64 * value - mean)
             record = sum((hits >> k & 1) << (4 - place) for place, hits in enumerate(records))
@@ -1196,19 +1262,23 @@ class ScanlineDecoder:
         spikes = [(value - centre + spacing // 2) // spacing for value in values]
 
         shift = max((octaves >> 8) - 8, 0)
-        unit, start = 64 * spacing << shift, 64 * (centre - (1 << shift >> 1) * spacing) - 32 * spacing
+        unit = 64 * spacing << shift
+        start = 64 * (centre - (1 << shift >> 1) * spacing) - 32 * spacing
         curve = (mean - start) * 4096 // unit, spread * 4096 // unit, shift
         residual, slope = self.mixture.read(stream, contexts, spikes, *curve)
         stream.note(residual)
 
-        at, noise = places[0], spread + 16 * spacing
+        at = places[0]
+        noise = spread + 16 * spacing
         sample = self.decoded[band, at] = clip(centre + residual * spacing, 0, 2**26)
         if spacing > 1:
             pull = 20 * min(abs(64 * sample - mean) // spacing, 4096)
             move = 64 * spacing * pull // (2 * pull + 12 * min(spread // spacing, 4096) ** 2 + 768)
             sample = clip((64 * sample + (move if 64 * sample < mean else -move) + 32) >> 6, 0, 2**26)
-        miss, factor = clip(64 * sample - mean, -min(2 * noise, 2**28), min(2 * noise, 2**28)), 2**38 // noise
-        self.image[band, at], self.errors[band % 3, at] = sample, abs(64 * sample - mean)
+        miss = clip(64 * sample - mean, -min(2 * noise, 2**28), min(2 * noise, 2**28))
+        factor = 2**38 // noise
+        self.image[band, at] = sample
+        self.errors[band % 3, at] = abs(64 * sample - mean)
         self.misses[band % 2, at] = miss
         self.hits[band % 2, at] = sum(1 << k for k, spike in enumerate(spikes) if spike == residual)
         self.seen += 1
@@ -1262,7 +1332,9 @@ class Lattice:
     WHOLE, SCALED, TABLE, CELLS = range(4)
 
     def __init__(self, kind: int, stream: Stream, numbers: IntegerCoder, dtype: np.dtype, pixels: int) -> None:
-        self.kind, self.dtype, self.spacing = kind, dtype, 1
+        self.kind = kind
+        self.dtype = dtype
+        self.spacing = 1
         if kind in (self.WHOLE, self.SCALED):
             self.low, self.high = stream.raw_values(dtype, 2).tolist()
             self.unit = numbers.read(stream) + 1 if kind == self.WHOLE else stream.raw_values(float, 1)[0]
@@ -1272,7 +1344,8 @@ class Lattice:
             self.entries, self.points = read_table(stream, numbers, dtype, pixels)
         else:
             require(kind == self.CELLS, "a plane of the exact layer is of an unknown kind")
-            self.exponent, self.zero_bits = numbers.read(stream), numbers.read(stream)
+            self.exponent = numbers.read(stream)
+            self.zero_bits = numbers.read(stream)
             self.first = stream.raw_values(dtype, 1)
             is_possible = abs(self.exponent) <= 1100 if dtype.kind == "f" else 0 <= self.exponent <= 64
             require(is_possible and 0 <= self.zero_bits <= 64, "the size of a plane's cells is out of range")
@@ -1301,8 +1374,11 @@ class Lattice:
             keys = ((to_keys(self.first) >> exponent) + points.astype(np.uint64)) << exponent
             bits = np.full(len(keys), max(self.exponent - self.zero_bits, 0))
         part_of = np.full(live.shape, 3)
-        part_of[::2, ::2], part_of[::4, ::4], part_of[::8, ::8] = 2, 1, 0
-        within, part_of = np.zeros(len(keys), np.uint64), part_of[live]
+        part_of[::2, ::2] = 2
+        part_of[::4, ::4] = 1
+        part_of[::8, ::8] = 0
+        within = np.zeros(len(keys), np.uint64)
+        part_of = part_of[live]
         for number, part in enumerate(parts):
             counts = bits[part_of == number].tolist()
             within[part_of == number] = np.array([part.raw_bits(count) for count in counts], np.uint64)
@@ -1354,7 +1430,9 @@ class ExactDecoder:
     """The exact layer of a tile. Each step takes the live samples as (planes, height, width), and gives the planes."""
 
     def __init__(self, header: Json, models: Models) -> None:
-        self.header, self.models, self.has_methods = header, models, "methods" in header
+        self.header = header
+        self.models = models
+        self.has_methods = "methods" in header
 
     def read(self, parts: list[Stream], live: np.ndarray, dtype: np.dtype) -> np.ndarray:
         if not self.has_methods:
@@ -1368,7 +1446,8 @@ class ExactDecoder:
         return planes
 
     def read_form(self, parts: list[Stream], live: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        form, size = parts[0].raw_bits(2), dtype.itemsize
+        form = parts[0].raw_bits(2)
+        size = dtype.itemsize
         if form == 0:
             return self.read_planes(parts, live, dtype)
         if form == 1:
@@ -1380,8 +1459,13 @@ class ExactDecoder:
         return np.moveaxis(planes, 1, 3).copy().view(f">u{size}")[..., 0].astype(f"u{size}").view(dtype)
 
     def read_planes(self, parts: list[Stream], live: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        first, pixels, planes = parts[0], live[0].size, np.zeros(live.shape, dtype)
-        kinds, numbers, labels, lattices = IntegerCoder(), IntegerCoder(), LabelCoder(live.shape[1:]), {}
+        first = parts[0]
+        pixels = live[0].size
+        planes = np.zeros(live.shape, dtype)
+        kinds = IntegerCoder()
+        numbers = IntegerCoder()
+        labels = LabelCoder(live.shape[1:])
+        lattices = {}
         for plane in np.flatnonzero(live.any(axis=(1, 2))):
             kind = kinds.read(first)
             if kind == 4:
@@ -1396,7 +1480,8 @@ class ExactDecoder:
         return planes
 
     def read_points(self, parts: list[Stream], live: np.ndarray, spacings: list[int]) -> np.ndarray:
-        codec, copies = parts[0].raw_bits(2) if self.has_methods else 0, None
+        codec = parts[0].raw_bits(2) if self.has_methods else 0
+        copies = None
         require(codec < 3, "a group of planes has an unknown codec")
         if self.has_methods and parts[0].raw_bits(1):
             copies = np.stack([read_masks(parts[0], len(live), live.shape[1:])[1] for _ in range(2)], 1)
@@ -1413,9 +1498,11 @@ class ExactDecoder:
         order = IntegerCoder().read_many(stream, len(live)).cumsum() if stream.raw_bits(1) else np.arange(len(live))
         require(sorted(order) == list(range(len(live))), "the order of some planes is wrong")
         copies = np.zeros((len(live), 2, *live.shape[1:]), bool) if copies is None else copies[order]
-        live, by_columns = live[order], stream.raw_bits(1)
+        live = live[order]
+        by_columns = stream.raw_bits(1)
         if by_columns:
-            live, copies = live.swapaxes(1, 2), copies[:, ::-1].swapaxes(2, 3)
+            live = live.swapaxes(1, 2)
+            copies = copies[:, ::-1].swapaxes(2, 3)
         image = ScanlineDecoder(live, [spacings[plane] for plane in order], copies, is_wide).decode(stream)
         return (image.swapaxes(1, 2) if by_columns else image)[np.argsort(order)]
 
@@ -1424,15 +1511,20 @@ class TileDecoder:
     """Decodes one tile of a raster from its four parts."""
 
     def __init__(self, raster: Raster, models: Models, parts: list[Stream], shape: tuple[int, int]) -> None:
-        self.header, self.models, self.parts, self.shape = raster.header, models, parts, shape
-        self.bands, self.dtype = raster.profile["bands"], raster.dtype
+        self.header = raster.header
+        self.models = models
+        self.parts = parts
+        self.shape = shape
+        self.bands = raster.profile["bands"]
+        self.dtype = raster.dtype
         self.planes_per_band = 2 if raster.dtype.kind == "c" else 1
         plane_type = np.zeros(0, raster.dtype).real.dtype
         self.planes = np.zeros((len(self.bands) * self.planes_per_band, *shape), plane_type)
 
     def decode(self) -> tuple[np.ndarray, np.ndarray]:
         """The samples, and where the raster's mask hides them, both as (bands, height, width)."""
-        first, mask = self.parts[0], self.header["profile"].get("mask")
+        first = self.parts[0]
+        mask = self.header["profile"].get("mask")
         hidden = np.zeros((len(self.bands), *self.shape), bool)
         if mask in ("dataset", "band"):
             hidden[:] = read_masks(first, 1 if mask == "dataset" else len(self.bands), self.shape)[1]
@@ -1482,7 +1574,9 @@ class TileDecoder:
         filled = ~shown[shown.any(axis=(1, 2))].all(axis=0)
         if not (shown & (priority == 0) if is_bounded else shown).any():
             return
-        first, numbers, lossy = self.parts[0], IntegerCoder(), self.header["lossy"]
+        first = self.parts[0]
+        numbers = IntegerCoder()
+        lossy = self.header["lossy"]
         exponent = numbers.read(first)
         step = math.ldexp(1024 + first.raw_bits(10), exponent - 11)
         gain = np.full(self.shape, 16, np.int64)
@@ -1506,8 +1600,11 @@ class TileDecoder:
                 self.planes[own] = self.read_lossy_planes(self.parts, own, step, gain)
 
     def read_lossy_planes(self, parts: list[Stream], planes: list[int], step: float, gain: np.ndarray) -> np.ndarray:
-        lossy, result = self.header["lossy"], []
-        model, low, high = self.models.get(lossy["model"]), lossy["low"], lossy["high"]
+        lossy = self.header["lossy"]
+        result = []
+        model = self.models.get(lossy["model"])
+        low = lossy["low"]
+        high = lossy["high"]
         groups = {band: group for group in lossy.get("groups", []) for band in group["bands"]}
         for start in range(0, len(planes), 512):
             run = planes[start : start + 512]
@@ -1522,7 +1619,9 @@ class TileDecoder:
 
     def undo_group(self, last: Stream, values: np.ndarray, group: Json) -> np.ndarray:
         """Take a plane from the scale that all groups share to its own."""
-        low, high, step = group["low"], group["high"], group.get("step", 1)
+        low = group["low"]
+        high = group["high"]
+        step = group.get("step", 1)
         if not group.get("log"):
             return (values * step + (low + high) / 2).clip(low, high)
         (kind,), (corrected,) = read_masks(last, 1, values.shape)
@@ -1901,7 +2000,8 @@ class Models:
                 )
             if "base" in (tensors := read_safetensors(data)):
                 self.loaded[name] = copy.copy(self.get(tensors["base"].tobytes().hex()))
-                self.loaded[name].post_filter, self.loaded[name].has_filter = PostFilter(tensors), False
+                self.loaded[name].post_filter = PostFilter(tensors)
+                self.loaded[name].has_filter = False
             else:
                 self.loaded[name] = Model(data)
         return self.loaded[name]
@@ -1911,8 +2011,11 @@ class Raster:
     """A raster or an overview, checked against the format's limits. `header` is its entry in the archive's."""
 
     def __init__(self, header: Json, first_tile: int) -> None:
-        self.header, self.profile, self.first_tile = header, header["profile"], first_tile
-        self.name, self.tile = header.get("name", ""), header["tile"]
+        self.header = header
+        self.profile = header["profile"]
+        self.first_tile = first_tile
+        self.name = header.get("name", "")
+        self.tile = header["tile"]
         self.shape = bands, height, width = len(self.profile["bands"]), self.profile["height"], self.profile["width"]
         require(self.profile["type"] in GDAL_TYPES, f"the type {self.profile['type']!r} is unknown")
         require(self.profile.get("mask") in (None, "alpha", "dataset", "band"), "the kind of mask is unknown")
@@ -1925,7 +2028,8 @@ class Raster:
         self.is_stored = "stored_as" in header  # as the source's own file, and not in tiles
         self.tile_count = 0 if self.is_stored else len(self.rows) * len(self.columns)
 
-        bounds, lossy = header.get("bounds") or [None] * bands, header.get("lossy", {})
+        bounds = header.get("bounds") or [None] * bands
+        lossy = header.get("lossy", {})
         require(len(bounds) == bands, "the header does not have a bound for each band")
         lossy_bands = [band for band, bound in enumerate(bounds) if bound is None]
         require(sorted(lossy.get("order") or lossy_bands) == lossy_bands, "the order is not that of the lossy bands")
@@ -1950,7 +2054,8 @@ class Archive:
     """
 
     def __init__(self, path: str | Path, models: Sequence[str | Path] = ()) -> None:
-        self.path, self.models = Path(path), Models(models)
+        self.path = Path(path)
+        self.models = Models(models)
         self.size = self.path.stat().st_size
         try:
             self.read_index(self.read_header())
@@ -2041,14 +2146,16 @@ class Archive:
             if self.version > 1:
                 order = np.concatenate([order[order % 4 == 0], order[order % 4 > 0]])
             ends = offset + self.part_sizes[order].cumsum()
-            self.part_offsets[order], offset = ends - self.part_sizes[order], int(ends[-1])
+            self.part_offsets[order] = ends - self.part_sizes[order]
+            offset = int(ends[-1])
         if self.version == 1:
             require(np.array_equal(self.part_offsets[::4], index[:, 0] + (index[:, 1] << 32)), "the index has gaps")
         self.file_offsets = list(accumulate((file["stored"] for file in self.files), initial=offset))
 
     def check_remainder(self) -> None:
         """Check what no pixel depends on: overviews, a product's spare header and index, and the file's length."""
-        ending, end = b"", self.file_offsets[-1]
+        ending = b""
+        end = self.file_offsets[-1]
         if self.is_product:
             ending = self.read_bytes(0, self.index_end) + self.index_end.to_bytes(8, "little")
         require(self.read_bytes(end, len(ending)) == ending, "the spare copy of the header is damaged")
@@ -2060,7 +2167,8 @@ class Archive:
 
     def read_part(self, number: int, what: str) -> bytes:
         """The data of the part whose number is 4 * tile + part."""
-        offset, size = int(self.part_offsets[number]), int(self.part_sizes[number])
+        offset = int(self.part_offsets[number])
+        size = int(self.part_sizes[number])
         return self.read_checked(offset, size - 4, what, (self.seed + number) % 2**32) if size else b""
 
     def tile(self, raster: Raster, number: int) -> Tile:
@@ -2087,11 +2195,13 @@ class Archive:
         require(found, f"there is no dataset {dataset!r}, only {[raster.name for raster in self.rasters]}")
         raster = found[0]
         require(not raster.is_stored, "its raster has no tiles: extract the source's own file, and read that with GDAL")
-        pixels, hidden = np.zeros(raster.shape, raster.dtype), np.zeros(raster.shape, bool)
+        pixels = np.zeros(raster.shape, raster.dtype)
+        hidden = np.zeros(raster.shape, bool)
         for number in range(raster.tile_count):
             tile = self.tile(raster, number)
             window = np.s_[:, tile.row : tile.row + raster.tile, tile.column : tile.column + raster.tile]
-            pixels[window], hidden[window] = tile.pixels, tile.hidden
+            pixels[window] = tile.pixels
+            hidden[window] = tile.hidden
         return pixels, hidden
 
     @contextmanager
@@ -2140,8 +2250,11 @@ class Archive:
 
     def plain_file_chunks(self, number: int) -> Iterator[bytes]:
         """The same for a file that is no blob."""
-        file, (start, end) = self.files[number], self.file_offsets[number : number + 2]
-        inflater, size, crc = zlib.decompressobj(), 0, 0
+        file = self.files[number]
+        start, end = self.file_offsets[number : number + 2]
+        inflater = zlib.decompressobj()
+        size = 0
+        crc = 0
         is_deflated = file["stored"] < file["size"]
         damaged = "it is damaged"
         for offset in range(start, end, 65536):  # Deflate expands about a thousandfold at most
@@ -2151,7 +2264,8 @@ class Archive:
                     chunk = inflater.decompress(chunk)
                 except zlib.error as error:
                     raise DecodeError(damaged) from error
-            size, crc = size + len(chunk), zlib.crc32(chunk, crc)
+            size = size + len(chunk)
+            crc = zlib.crc32(chunk, crc)
             require(size <= file["size"], damaged)
             yield chunk
         require((size, crc) == (file["size"], file.get("crc")) and inflater.eof == is_deflated, damaged)
@@ -2173,7 +2287,9 @@ class NpyWriter:
     """Writes a .npy file of (bands, height, width) tile by tile."""
 
     def __init__(self, file: BinaryIO, shape: tuple[int, int, int], dtype: np.dtype) -> None:
-        self.file, self.shape, self.dtype = file, shape, dtype.newbyteorder("<")
+        self.file = file
+        self.shape = shape
+        self.dtype = dtype.newbyteorder("<")
         np.lib.format.write_array_header_1_0(file, {"descr": self.dtype.str, "fortran_order": False, "shape": shape})
         self.start = file.tell()
 

@@ -3,9 +3,9 @@
     python tfold_original.py scene.tfold restored [--models FOLDER]
 
 It follows docs/format-originals.md, and shares no code with Terrafold. It needs what tfold_decode.py needs, and the
-other tfold_*.py files beside it. Of a file whose layout is not `identical`, it writes only the remainder.
+other tfold_*.py files beside it. Of a file whose file map is not `identical`, it writes only the remainder.
 
-From top to bottom: layers, the layout, joining, the archive's files, the command.
+From top to bottom: layers, the file map, joining, the archive's files, the command.
 """
 
 from __future__ import annotations
@@ -151,11 +151,11 @@ def make_layer(layer: Json, parent: np.ndarray, records: Reader, folder: Path) -
     return planes
 
 
-# The layout
+# The file map
 
 
 class Array:
-    """An array of a layout, on its planes."""
+    """An array of a file map, on its planes."""
 
     def __init__(self, entry: Json, planes: np.ndarray) -> None:
         self.entry = entry
@@ -196,18 +196,18 @@ class Layout:
 
     def __init__(self, blob: Blob, size: int) -> None:
         content = blob.content()
-        layout = json.loads(content.field(64 * MIB))
-        self.format: str = layout["format"]
-        self.is_identical: bool = layout.get("identical", False)
-        self.arrays: list[Json] = layout.get("arrays", [])
-        self.layers: list[Json] = layout.get("layers", [])
+        file_map = json.loads(content.field(64 * MIB))
+        self.format: str = file_map["format"]
+        self.is_identical: bool = file_map.get("identical", False)
+        self.arrays: list[Json] = file_map.get("arrays", [])
+        self.layers: list[Json] = file_map.get("layers", [])
         require(len(self.arrays) <= 65536 and len(self.layers) <= 256, "it has too many arrays or layers")
-        for kind, entries in (("layout", [layout]), ("array", self.arrays), ("layer", self.layers)):
+        for kind, entries in (("layout", [file_map]), ("array", self.arrays), ("layer", self.layers)):
             unknown = {key for entry in entries for key in entry} - KEYS[kind]
             require(not unknown, f"its {kind} has the unknown keys {sorted(unknown)}; use a later decoder")
 
         # The remainder after the last run becomes an extent without chunks.
-        self.extents: list[list[int]] = layout["extents"]
+        self.extents: list[list[int]] = file_map["extents"]
         rest = size - sum(gap + length for gap, length, _ in self.extents)
         if self.extents[-1][1] == 0:
             self.extents[-1][1] = rest
@@ -215,7 +215,7 @@ class Layout:
             self.extents.append([rest, 0, 0])
         require(min(map(min, self.extents)) >= 0, "its extents do not fit the file")
         count = sum(extent[2] for extent in self.extents)
-        self.order: list[list[int]] = layout.get("order") or [[0, 0, 1, count]]
+        self.order: list[list[int]] = file_map.get("order") or [[0, 0, 1, count]]
         require(all(row[0] >= 0 and row[3] > 0 for row in self.order), "its order is wrong")
         require(count == sum(row[3] for row in self.order) <= 2**22, "its chunks do not add up")
         self.remainder_start = content.position
@@ -280,7 +280,7 @@ def fill_tiff_tables(file: BinaryIO, array: Json, chunks: list[Placed]) -> None:
     fill_tiff_table(file, lengths, ((chunk.number, chunk.length - 2 * frame) for chunk in chunks))
 
 
-def make_arrays(layout: Layout, view_of: Callable[[str], View], records: Reader, folder: Path) -> list[Array]:
+def make_arrays(file_map: Layout, view_of: Callable[[str], View], records: Reader, folder: Path) -> list[Array]:
     """Make the layers, and lay the arrays on their planes."""
     layers: list[np.ndarray] = []
 
@@ -292,19 +292,19 @@ def make_arrays(layout: Layout, view_of: Callable[[str], View], records: Reader,
         view = view_of(entry.get("raster", ""))
         return view.masks if number == MASKS else view.samples
 
-    for layer in layout.layers:
+    for layer in file_map.layers:
         layers.append(make_layer(layer, planes(layer, "parent"), records, folder))
-    return [Array(array, planes(array, "layer")) for array in layout.arrays]
+    return [Array(array, planes(array, "layer")) for array in file_map.arrays]
 
 
-def join(blob: Blob, layout: Layout, view_of: Callable[[str], View], file: BinaryIO) -> None:
-    """Write the file of an identical layout, and check its SHA-256."""
-    remainder = blob.content(layout.remainder_start)
-    records = blob.content(layout.records_start)
-    arrays = make_arrays(layout, view_of, records, Path(file.name).parent)
+def join(blob: Blob, file_map: Layout, view_of: Callable[[str], View], file: BinaryIO) -> None:
+    """Write the file of an identical file map, and check its SHA-256."""
+    remainder = blob.content(file_map.remainder_start)
+    records = blob.content(file_map.records_start)
+    arrays = make_arrays(file_map, view_of, records, Path(file.name).parent)
     placed: list[list[Placed]] = [[] for _ in arrays]
-    chunks = layout.chunks()
-    for gap, length, count in layout.extents:
+    chunks = file_map.chunks()
+    for gap, length, count in file_map.extents:
         file.writelines(remainder.stream(gap))
         end = file.tell() + length
         for _ in range(count):
@@ -314,8 +314,8 @@ def join(blob: Blob, layout: Layout, view_of: Callable[[str], View], file: Binar
             placed[array].append(Placed(number, offset, file.tell() - offset))
             require(file.tell() <= end, "its chunks came out longer than the source's")
         require(file.tell() == end, "its chunks came out shorter than the source's")
-    if layout.format == "tiff":
-        for entry, own in zip(layout.arrays, placed):
+    if file_map.format == "tiff":
+        for entry, own in zip(file_map.arrays, placed):
             fill_tiff_tables(file, entry, own)
 
     digest = hashlib.sha256()
@@ -325,10 +325,10 @@ def join(blob: Blob, layout: Layout, view_of: Callable[[str], View], file: Binar
     require(digest.digest() == blob.sha256, "it came out with another SHA-256 than the source's")
 
 
-def write_remainder(blob: Blob, layout: Layout, file: BinaryIO) -> None:
+def write_remainder(blob: Blob, file_map: Layout, file: BinaryIO) -> None:
     """Write the remainder at its offsets in the source, with zeros for the chunks."""
-    remainder = blob.content(layout.remainder_start)
-    for gap, length, _ in layout.extents:
+    remainder = blob.content(file_map.remainder_start)
+    for gap, length, _ in file_map.extents:
         file.writelines(remainder.stream(gap))
         file.seek(length, os.SEEK_CUR)
     file.truncate()
@@ -401,7 +401,7 @@ class Rebuilder:
         return View(column, column[:0])
 
     def view(self, name: str, raster: str) -> View:
-        """What `raster` means in the layout of the stored file `name`."""
+        """What `raster` means in the file map of the stored file `name`."""
         if name in (PACK, INNER_TAR):
             return self.file_view(raster)
         if name in self.members:
@@ -411,19 +411,19 @@ class Rebuilder:
         return self.raster_view([own.name for own in self.archive.rasters].index(raster))
 
     def write(self, number: int) -> None:
-        """Write a stored file that has a layout, or else its remainder."""
+        """Write a stored file that has a file map, or else its remainder."""
         name = self.names[number]
         path = self.paths[name]
         blob = Blob(self.archive.read_bytes, *self.archive.file_offsets[number : number + 2])
-        layout = Layout(blob, self.archive.files[number]["size"])
+        file_map = Layout(blob, self.archive.files[number]["size"])
         try:
             with tfold_decode.new_file(self.folder, path) as file, np.errstate(all="ignore"):
-                layout.check_support()
-                join(blob, layout, lambda raster: self.view(name, raster), file)
+                file_map.check_support()
+                join(blob, file_map, lambda raster: self.view(name, raster), file)
         except NotRebuiltError as reason:
             (self.folder / path).unlink()
             with tfold_decode.new_file(self.folder, f"{path}.remainder") as file:
-                write_remainder(blob, layout, file)
+                write_remainder(blob, file_map, file)
             self.missing.add(name)
             self.notes.append(f"{path} is not rebuilt: {reason}. {path}.remainder has all but its chunks.")
         else:

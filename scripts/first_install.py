@@ -25,7 +25,8 @@ def main(scene: Path, with_add_on: bool) -> None:
     with tempfile.TemporaryDirectory(prefix="Zoë Müller ") as name:
         home = Path(name)
         os.environ["NUMBA_CACHE_DIR"] = str(home / "kernels")
-        qgis, start = QgisProcess(zip_path(), home, ""), time.perf_counter()
+        qgis = QgisProcess(zip_path(), home, "")
+        start = time.perf_counter()
         environment = Path(qgis.run("terrafold:setup", PARTS=CORE)["INTERPRETER"]).parents[1]
         archive = qgis.run("terrafold:compress", INPUT=scene, PSNR=50, OUTPUT=home / "a.tfold")["OUTPUT"]
         print(f"A first raster is compressed {time.perf_counter() - start:.0f} s after the start of set-up.")

@@ -60,7 +60,8 @@ class BlobWriter:
         table = START.pack(sha256, time) + pack_varints(len(self._entries)) + b"".join(self._entries)
         seed = zlib.crc32(table)
         head = table + struct.pack(f"<{len(self._checksums)}I", *(seed ^ own for own in self._checksums))
-        spool, first = self._spool, self._start
+        spool = self._spool
+        first = self._start
         length = spool.seek(0, 2) - first
 
         def read(start: int, end: int) -> bytes:
@@ -85,7 +86,8 @@ class Blob:
         count, position = unpack_varint(head, START.size)
         require(0 < count <= min(BLOCK_COUNT_LIMIT, stored // 6), "its table is out of range")
         head += read(len(head), min(stored, position + ENTRY_BYTES * count))
-        self._kinds, lengths = [], []
+        self._kinds = []
+        lengths = []
         for _ in range(count):
             kind, position = unpack_varint(head, position)
             length, position = unpack_varint(head, position)

@@ -1,4 +1,4 @@
-"""Primes the Deflate streams of small stored files with what layouts and GeoTIFFs say. It is part of the format."""
+"""Primes the Deflate streams of small stored files with what file maps and GeoTIFFs say. It is part of the format."""
 
 import struct
 

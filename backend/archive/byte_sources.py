@@ -36,12 +36,14 @@ def _state(file: BinaryIO) -> tuple[int, str]:
 
 class FileBytes:
     def __init__(self, path: str) -> None:
-        self._path, self._lock = path, threading.Lock()
+        self._path = path
+        self._lock = threading.Lock()
         try:
             self._file = open(path, "rb")  # noqa: SIM115  (closed by `close`)
         except OSError as error:
             raise ArchiveError(f"Cannot open {path}: {error.strerror}. Check the path.") from error
-        self._absolute, (self.size, self.version) = os.path.abspath(path), _state(self._file)
+        self._absolute = os.path.abspath(path)
+        self.size, self.version = _state(self._file)
 
     def _reopened(self) -> BinaryIO:
         try:

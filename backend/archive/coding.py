@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from ..results import BandCoding
+from .band_coding import BandCoding
 from .header import Header
 
 
 def band_codings(header: Header) -> list[BandCoding]:
     groups = header.lossy.groups if header.lossy else []
     group_numbers = {band: number for number, group in enumerate(groups) for band in group.bands}
-    bounds, codings = header.plane_bounds[:: header.profile.planes_a_band], []
+    bounds = header.plane_bounds[:: header.profile.planes_a_band]
+    codings = []
     for index, (band, bound) in enumerate(zip(header.profile.bands, bounds)):
-        relative, group = header.relative[index] if header.relative else 0, group_numbers.get(index, 0)
+        relative = header.relative[index] if header.relative else 0
+        group = group_numbers.get(index, 0)
         codings.append(
             BandCoding(
                 band=index + 1,

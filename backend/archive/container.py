@@ -45,7 +45,8 @@ class Container:
         self.path, named = split_dataset(without_credentials(path))
         self.dataset = named or dataset or ""
         self.source = open_bytes(self.path)
-        self.size, self._fetching = self.source.size, threading.Lock()
+        self.size = self.source.size
+        self._fetching = threading.Lock()
         try:
             self._read_head(salvage)
         except BaseException:
@@ -209,7 +210,8 @@ class Container:
 
     def parts(self, tile: int, count: int = PARTS, grid: int = 0) -> list[bytes]:
         """The first `count` parts of a tile. `grid` is 0 for the raster, and from 1 for its overviews."""
-        tile, parts = tile + self._first_tile(grid), []
+        tile = tile + self._first_tile(grid)
+        parts = []
         self.source.prefetch(ranges := self.index.ranges(tile, count))
         for number, (start, end) in enumerate(ranges):
             stored = self.source.read(start, end)
@@ -222,7 +224,9 @@ class Container:
 
     def prefetching(self, tiles: Iterable[int], count: int, grid: int = 0) -> Iterator[int]:
         """Yields `tiles`, each after its first `count` parts were fetched in few requests, with those of the next."""
-        first, batch, size = self._first_tile(grid), [], 0
+        first = self._first_tile(grid)
+        batch = []
+        size = 0
         if grid and (sizes := self.index.sizes[first : self._first_tile(grid + 1)]).sum() <= SMALL_OVERVIEW:
             with self._fetching:  # its readers ask for a tile each, at the same time
                 self.source.prefetch([(start := int(self.index.starts[first, 0]), start + int(sizes.sum()))])
@@ -233,7 +237,8 @@ class Container:
             if tile is None or size >= PREFETCH_BYTES:
                 self.source.prefetch(span for own in batch for span in self.index.ranges(first + own, count))
                 yield from batch
-                batch, size = [], 0
+                batch = []
+                size = 0
 
     def __enter__(self) -> Container:
         return self

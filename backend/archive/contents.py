@@ -128,7 +128,8 @@ class Contents:
         ]
 
     def _check_product(self, product: Product) -> None:
-        paths, names = self.paths(), [header.name for header in self.rasters]
+        paths = self.paths()
+        names = [header.name for header in self.rasters]
         require(product.kind in ("folder", "subdatasets"), "its product is of no known kind")
         require(len(paths) <= PRODUCT_FILE_LIMIT, f"it has more than {PRODUCT_FILE_LIMIT:,} files")
         require(

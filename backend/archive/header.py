@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from ...definitions.registry import DEFAULT_CODEC
 from ..codec.layout import Layout, LossyLayout
 from ..raster.profile import BAND_KINDS, FILL_LIMIT, MASK_KINDS, TYPES, Profile
-from ..results import BandStatistics
+from ..raster.statistics import BandStatistics
 
 SIDE_LIMIT = 1 << 24
 BAND_LIMIT = 16384
@@ -113,18 +113,21 @@ class Header(Layout):
         require(len(self.statistics) in (0, len(self.profile.bands)), "it does not have statistics for each band")
 
     def _check_overviews(self) -> None:
-        levels, profile = [overview.level for overview in self.overviews], self.profile
+        levels = [overview.level for overview in self.overviews]
+        profile = self.profile
         require(levels == sorted(set(levels)) and all(0 < n <= 24 for n in levels), "its overviews are out of order")
         for overview in self.overviews:
             _check_layout(overview, [])
-            own, lossy = overview.profile, overview.lossy
+            own = overview.profile
+            lossy = overview.lossy
             expected = profile.window.at_level(overview.level), profile.type, len(profile.bands), profile.mask_planes
             require((own.window, own.type, len(own.bands), own.mask_planes) == expected, "an overview does not fit")
             is_bundled = not lossy or (lossy.codec == DEFAULT_CODEC and not (lossy.embedded or lossy.link))
             require(is_bundled, "an overview needs a user's model")
 
     def _check_members(self) -> None:
-        profile, starts = self.profile, [member.band for member in self.members]
+        profile = self.profile
+        starts = [member.band for member in self.members]
         require(len(starts) <= MEMBER_LIMIT and starts[:1] in ([], [0]), "its members are out of range")
         require(len(starts) < 2 or not profile.mask, "its members share a mask")
         for member, bands in zip(self.members, self.member_bands()):

@@ -55,7 +55,8 @@ class TileIndex:
             self.end = start + int(self.sizes.sum())
             return
         self.sizes = np.frombuffer(data, "<u4").reshape(-1, PARTS).astype(np.int64)
-        self.starts, self.end = np.empty_like(self.sizes), start
+        self.starts = np.empty_like(self.sizes)
+        self.end = start
         for first, last in pairwise(self.first_tiles):
             for parts in (slice(0, 1), slice(1, PARTS)):
                 self.starts[first:last, parts] = _starts(self.sizes[first:last, parts], self.end)
@@ -63,7 +64,8 @@ class TileIndex:
 
     def ranges(self, tile: int, count: int) -> list[tuple[int, int]]:
         """The start and the end of a tile's first `count` parts."""
-        starts, sizes = self.starts[tile, :count].tolist(), self.sizes[tile, :count].tolist()
+        starts = self.starts[tile, :count].tolist()
+        sizes = self.sizes[tile, :count].tolist()
         return [(start, start + size) for start, size in zip(starts, sizes)]
 
 

@@ -55,7 +55,8 @@ def parse_entries(lines: bytes) -> dict[str, JournalEntry]:
 
 class Journal:
     def __init__(self, folder: Path) -> None:
-        self._path, self.entries = folder / NAME, dict[str, JournalEntry]()
+        self._path = folder / NAME
+        self.entries = dict[str, JournalEntry]()
         with writing(self._path), suppress(FileNotFoundError):
             self.entries = parse_entries(self._path.read_bytes())
 

@@ -38,7 +38,7 @@ class PackedFile(NamedTuple):
         return Blob(self.read, self.entry.stored)
 
     def whole_blob(self) -> Blob:
-        """The same, for a file that needs no samples. Its content is an empty layout's one byte, and then the file."""
+        """The same, for a file that needs no samples. Its content is an empty file map, and then the file."""
         blob = self.blob()
         require(blob.size == 1 + self.entry.size and blob.read(0, 1) == b"\0", "it is not stored as it is")
         return blob
@@ -46,7 +46,8 @@ class PackedFile(NamedTuple):
     def pieces(self) -> Iterator[bytes]:
         """The file, if it needs no samples; never more of it than its size."""
         if self.entry.is_blob:
-            blob, digest = self.whole_blob(), hashlib.sha256()
+            blob = self.whole_blob()
+            digest = hashlib.sha256()
             for piece in blob.pieces(1, blob.size):
                 digest.update(piece)
                 yield piece

@@ -17,7 +17,7 @@ from ..models.codecs import UserModel, linked, unpacked
 from ..parallel import thread_count
 from ..raster.block import Block, as_bands, valid_samples
 from ..raster.grid import TileGrid, Window
-from ..summaries import listed
+from ..wording import listed
 from .container import Container
 from .header import NO_PICTURE
 from .tile_cache import TileCache
@@ -46,7 +46,8 @@ class Archive(TileReader):
         cache: TileCache | None = None,
     ) -> None:
         """When `checking`, an archive without a picture decodes to a blank one. `cache` is one to share."""
-        self._checking, self._options = checking, options or RunOptions()
+        self._checking = checking
+        self._options = options or RunOptions()
         container = path if isinstance(path, Container) else Container(os.fspath(path), salvage, self._options.dataset)
         try:
             self.header = container.header
@@ -68,7 +69,8 @@ class Archive(TileReader):
         self.files = [container.path]
 
     def user_model(self) -> UserModel | None:
-        lossy, path = self.header.lossy, self.container.path
+        lossy = self.header.lossy
+        path = self.container.path
         if lossy is None or not (lossy.embedded or lossy.link):
             return None
         if lossy.embedded:
@@ -124,7 +126,8 @@ class Archive(TileReader):
         """The masks of `read_block` at full resolution, without the cost of its samples."""
         if self._stored:
             return self.read_block(window).masks
-        masks, codec = np.empty((self.profile.mask_planes, *window.shape), bool), self.codec
+        masks = np.empty((self.profile.mask_planes, *window.shape), bool)
+        codec = self.codec
         for tile in self.prefetching(self.header.grid.touching(window), PARTS - 1):
             place = self.header.grid.window(tile)
             own = self._partly(tile, 1, lambda parts, shape: codec.masks(parts[0], shape))

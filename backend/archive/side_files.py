@@ -14,9 +14,11 @@ from .reader import Archive
 
 def restore_side_files(archive: Archive, target: Path, outputs: ExitStack, salvage: bool) -> list[str]:
     """They appear when `outputs` closes without error. No file is replaced. Returns notes."""
-    notes, names = [], []
+    notes = []
+    names = []
     for file in [] if archive.container.contents.product else archive.container.files():
-        content, place = file.content(), named_after(target, file.entry.name)
+        content = file.content()
+        place = named_after(target, file.entry.name)
         if content is None and not salvage:
             raise ArchiveError(
                 f"{archive.container.path} is damaged in its side file {place.name}. "

@@ -144,7 +144,8 @@ class StoredRaster:
         raise failure if isinstance(failure, TerrafoldError) else ArchiveError(root_cause(failure))
 
     def _read(self, window: Window, shape: tuple[int, int]) -> Block:
-        profile, area = self._profile, rasterio.windows.Window(*window)
+        profile = self._profile
+        area = rasterio.windows.Window(*window)
         kind = profile.type.replace("complex_int16", "complex64")
         planes = self._dataset.read(window=area, out_dtype=kind, out_shape=(len(profile.bands), *shape))
         if profile.planes_a_band == 2:
@@ -156,7 +157,8 @@ class StoredRaster:
 
     def _read_level(self, window: Window, level: int) -> Block:
         self._dataset = self._dataset or self._open()
-        profile, zoom = self._profile, 1 << level
+        profile = self._profile
+        zoom = 1 << level
         strip = Window(0, window.y, profile.width, window.height)
         is_in_strips = self._dataset.block_shapes[0][1] == profile.width > window.width
         area = strip if is_in_strips and profile.raw_bytes * window.height <= STRIP_BYTES * profile.height else window

@@ -16,7 +16,8 @@ class TileCache:
 
     def __init__(self, room: int, decoders: int | None = None) -> None:
         """At most `decoders` tiles are decoded at a time, which bounds the memory of any number of readers."""
-        self._room, self._lock = room, threading.Lock()
+        self._room = room
+        self._lock = threading.Lock()
         self._turn = threading.Semaphore(decoders) if decoders else nullcontext()
         self._tiles: OrderedDict[Hashable, TileData] = OrderedDict()
         self._coming: dict[Hashable, Future[TileData]] = {}

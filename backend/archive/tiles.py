@@ -16,9 +16,9 @@ from ..models.codecs import UserModel
 from ..parallel import ordered_map
 from ..raster.block import Block
 from ..raster.grid import Window
-from ..results import Damage
-from ..summaries import listed
+from ..wording import listed
 from .container import RESTORE, Container
+from .damage import Damage
 from .stored_raster import StoredRaster
 from .tile_cache import TileCache
 
@@ -42,9 +42,14 @@ def list_damage(damaged: list[Damage]) -> str:
 class TileReader:
     def __init__(self, container: Container, grid: int, cache: TileCache, threads: int, device: str) -> None:
         """`grid` is 0 for the raster, and from 1 for its overviews."""
-        self.container, self._grid, self._cache, self._threads, self._device = container, grid, cache, threads, device
+        self.container = container
+        self._grid = grid
+        self._cache = cache
+        self._threads = threads
+        self._device = device
         self._layout: Layout = (container.header, *container.header.overviews)[grid]
-        self.profile, self._identity = self._layout.profile, object()
+        self.profile = self._layout.profile
+        self._identity = object()
         driver = container.header.stored_as
         self._stored = StoredRaster(list(container.all_files().values()), driver, self.profile) if driver else None
 
@@ -61,7 +66,9 @@ class TileReader:
 
     def decode_tile(self, tile: int, level: int) -> tuple[Window, TileData | DamagedTile]:
         """A tile and its place, in pixels of `level`. Levels above those stored take every n-th sample."""
-        window, stored, codec = self._layout.grid.window(tile), min(level, PARTS - 1), self.codec
+        window = self._layout.grid.window(tile)
+        stored = min(level, PARTS - 1)
+        codec = self.codec
         zoom = 1 << level
         left, top = -(-window.x // zoom), -(-window.y // zoom)
         right, bottom = -(-(window.x + window.width) // zoom), -(-(window.y + window.height) // zoom)
@@ -82,7 +89,8 @@ class TileReader:
 
     def tiles_under(self, area: Window, level: int) -> list[int]:
         """Those that have a sample of `area`, which is in pixels of `level`."""
-        grid, zoom = self._layout.grid, 1 << level
+        grid = self._layout.grid
+        zoom = 1 << level
         span = Window(area.x * zoom, area.y * zoom, (area.width - 1) * zoom + 1, (area.height - 1) * zoom + 1)
         return [t for t in grid.touching(span) if all(-start % zoom < grid.side for start in grid.window(t)[:2])]
 
@@ -110,7 +118,8 @@ class TileReader:
     def read_decoded(self, window: Window, level: int = 0) -> TileData:
         """`window` is in pixels of `level`."""
         planes = np.empty((self.profile.planes, *window.shape), self.profile.plane_type)
-        masks, priorities = np.empty((self.profile.mask_planes, *window.shape), bool), np.empty(window.shape, np.uint8)
+        masks = np.empty((self.profile.mask_planes, *window.shape), bool)
+        priorities = np.empty(window.shape, np.uint8)
         for place, decoded in self.pieces(window, level):
             if isinstance(decoded, DamagedTile):
                 raise decoded

@@ -43,8 +43,10 @@ def write_contents(
     file: BinaryIO, contents: Contents, read: ReadPart, model: bytes, files: Iterable[PackedFile]
 ) -> int:
     """Returns the size of the file."""
-    head, first_tiles = _head(contents), list(accumulate(contents.tile_counts, initial=0))
-    (header_crc,), sizes = CHECKSUM.unpack(head[-CHECKSUM.size :]), [[0] * PARTS for _ in range(first_tiles[-1])]
+    head = _head(contents)
+    first_tiles = list(accumulate(contents.tile_counts, initial=0))
+    (header_crc,) = CHECKSUM.unpack(head[-CHECKSUM.size :])
+    sizes = [[0] * PARTS for _ in range(first_tiles[-1])]
     file.seek(len(head) + len(sizes) * ENTRY.size + CHECKSUM.size)
     file.write(model)
     for first, last in pairwise(first_tiles):

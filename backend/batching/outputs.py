@@ -74,7 +74,8 @@ class BucketOutputs:
     """An object cannot be appended to. So each entry is first a receipt of its own, and they are joined at the end."""
 
     def __init__(self, url: str) -> None:
-        self._folder, self._finished = _listed(url), set[str]()
+        self._folder = _listed(url)
+        self._finished = set[str]()
         self.entries = recorded_entries(self._folder)
         if NAME not in self._folder.files:  # before any work, this shows whether the bucket can be written
             write_bytes(self.path(NAME), b"")

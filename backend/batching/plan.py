@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 from ...definitions.options import AUTO, CompressOptions
 from ..archive.journal import JournalEntry, state_of
-from ..results import Failure
+from .failure import Failure
 from .outputs import Outputs
 from .sources import Sources
 
@@ -42,7 +42,8 @@ class Plan:
         self.refused: list[Failure] = []
         taken = {entry.output.casefold() for entry in outputs.entries.values()}
         for name in names:
-            before, named = outputs.entries.get(name), PurePosixPath(sources.name if name == "." else name)
+            before = outputs.entries.get(name)
+            named = PurePosixPath(sources.name if name == "." else name)
             short, long = str(named.with_suffix(".tfold")), f"{named}.tfold"  # the second for a.jp2 beside a.tif
             output = before.output if before and before.output in (short, long) else None
             output = output or (long if short.casefold() in taken else short)

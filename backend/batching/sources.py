@@ -32,7 +32,10 @@ class Download(NamedTuple):
 
 class DiskSources:
     def __init__(self, folder: Path, outputs: str, products: bool) -> None:
-        self._folder, self._products, self.place, self.name = folder, products, str(folder), folder.name
+        self._folder = folder
+        self._products = products
+        self.place = str(folder)
+        self.name = folder.name
         self.links: list[Path] = []
         own = None if as_url(outputs) else Path(outputs)
         found = sources_in(folder, own, self.links) if products else rasters_in(folder, self.links)
@@ -52,7 +55,8 @@ class DiskSources:
 
     def holds_unrecorded(self, name: str, archive: str) -> States:
         """If the run was stopped before it could record them."""
-        source, written = self._folder / name, os.stat(archive).st_mtime_ns
+        source = self._folder / name
+        written = os.stat(archive).st_mtime_ns
         return file_states(source, [f for f in held_files(source, archive) if f.stat().st_mtime_ns <= written])
 
     def products(self) -> list[str]:
@@ -62,8 +66,11 @@ class DiskSources:
 
 class BucketSources:
     def __init__(self, folder: RemoteFolder, outputs: str, products: bool) -> None:
-        self._folder, self._listing, self.place = folder, Listing(folder), folder.url
-        self.name, self.links = posixpath.basename(folder.url), list[Path]()
+        self._folder = folder
+        self._listing = Listing(folder)
+        self.place = folder.url
+        self.name = posixpath.basename(folder.url)
+        self.links = list[Path]()
         holds_outputs = [name for name in self._folders() if f"{outputs}/".startswith(f"{folder.url_of(name)}/")]
         self._products = products_among(list(folder.files), self._listing.rasters, holds_outputs)
         whole = self._products if products else []

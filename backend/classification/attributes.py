@@ -87,7 +87,8 @@ def _table(text: str) -> list[Row]:
 def read_attributes(path: Path) -> Attributes:
     notes: list[str] = []
     table = _table(sheet_text(path, notes))
-    header, rows = table[0][1] if table else [], [row for row in table[1:] if row[1] != table[0][1]]
+    header = table[0][1] if table else []
+    rows = [row for row in table[1:] if row[1] != table[0][1]]
     if sums := [line for line, cells in rows if SUM_TITLES.fullmatch(cells[0].casefold())]:
         notes.append(f"Line {sums[0]} of {path.name} was taken for a sum, and not for a class.")
         rows = [row for row in rows if row[0] not in sums]
@@ -110,7 +111,8 @@ def read_attributes(path: Path) -> Attributes:
         for column in columns:
             if _number(cells[column]) is None:
                 raise DataError(f"{path}, line {line}: {cells[column]!r} under {header[column]!r} should be a number.")
-    classes, names = [cells[key] for _, cells in rows], [header[column] for column in columns]
+    classes = [cells[key] for _, cells in rows]
+    names = [header[column] for column in columns]
     for kind, own in (("class", classes), ("attribute", names)):
         name, count = Counter(map(name_key, own)).most_common(1)[0]
         if count > 1 or not all(own):

@@ -10,10 +10,10 @@ import shapely
 
 from ...definitions.errors import DataError, OptionError
 from ...definitions.options import ClassifyOptions
-from ..raster.places import Places, read_places
+from ..places.reading import Places, read_places
+from ..places.shapes import crs_of, in_pixels
+from ..places.vector_layers import FOLDER
 from ..raster.profile import Profile
-from ..raster.shapes import crs_of, in_pixels
-from ..raster.vector_layers import FOLDER
 from .attributes import CLASS_TITLES, name_key
 
 LEAST = 2  # places for each class
@@ -33,7 +33,8 @@ class Examples:
         """No larger than most polygons, or than the way from most examples to another class."""
         areas = shapely.area(self.shapes)
         sizes = [largest, *([float(np.median(areas[areas > 0])) ** 0.5] if areas.any() else [])]
-        middles, gaps = shapely.point_on_surface(self.shapes), []
+        middles = shapely.point_on_surface(self.shapes)
+        gaps = []
         for label in range(len(self.classes)):
             others = shapely.STRtree(middles[self.labels != label])
             gaps += others.query_nearest(middles[self.labels == label], return_distance=True)[1].tolist()
@@ -42,7 +43,9 @@ class Examples:
 
     def centres(self, patch: int) -> tuple[np.ndarray, np.ndarray]:
         """Pixels (n, 2) to cut patches around, and the example that each belongs to."""
-        found, owners, counts = [], [], np.bincount(self.labels)
+        found = []
+        owners = []
+        counts = np.bincount(self.labels)
         for number, (shape, label) in enumerate(zip(self.shapes, self.labels)):
             most = max(PATCHES_A_CLASS // counts[label], 1)
             inner = shape if (core := shape.buffer(-patch / 4)).is_empty else core
@@ -90,9 +93,12 @@ def class_names(places: Places, field: str | None, notes: list[str]) -> list[str
 
 
 def read_examples(options: ClassifyOptions, profile: Profile) -> Examples:
-    spellings, notes = dict[str, str](), list[str]()
+    spellings = dict[str, str]()
+    notes = list[str]()
     places = read_places(options.examples or "", notes, options.layer)
-    path, shapes, crs = places.name, places.shapes, places.crs_beside(crs_of(profile), notes)
+    path = places.name
+    shapes = places.shapes
+    crs = places.crs_beside(crs_of(profile), notes)
     written = class_names(places, options.field, notes)
     names: np.ndarray = np.array([spellings.setdefault(name_key(name), name) for name in written], object)
     classes = sorted(set(names) - {""}, key=lambda name: name.zfill(20) if name.isdecimal() else name.casefold())
@@ -102,7 +108,8 @@ def read_examples(options: ClassifyOptions, profile: Profile) -> Examples:
     if len(classes) > CLASS_LIMIT:
         raise DataError(f"{path} has {len(classes):,} classes, and {CLASS_LIMIT} are allowed. Is that the right field?")
     shapes = shapely.intersection(in_pixels(shapes, crs, profile, path), shapely.box(*profile.window))
-    named, inside = names != "", ~shapely.is_empty(shapes)
+    named = names != ""
+    inside = ~shapely.is_empty(shapes)
     if not (named & inside).any():
         cause = f"The examples of {path} lie outside the raster. Check their position and their CRS."
         raise DataError(" ".join([cause, *notes]))

@@ -14,12 +14,12 @@ import numpy as np
 import shapely
 
 from ..output import staged, styled
+from ..places.footprints import WGS84, footprints
+from ..places.shapes import map_transform, moved, write_layer
 from ..raster.block import Block
-from ..raster.footprints import WGS84, footprints
 from ..raster.geotiff import geotiff_writer
 from ..raster.grid import Window
 from ..raster.profile import Band, Profile
-from ..raster.shapes import map_transform, moved, write_layer
 
 # The colours that a reader of maps expects, for the first class whose name has one of these words.
 USUAL_COLOURS = {
@@ -37,7 +37,8 @@ USUAL_COLOURS = {
 
 
 def _colours(classes: list[str]) -> list[str]:
-    colours, left = [], dict(USUAL_COLOURS)
+    colours = []
+    left = dict(USUAL_COLOURS)
     for number, name in enumerate(classes):
         words = next((words for words in left if re.search(words, name.casefold())), "")
         rgb = colorsys.hsv_to_rgb((0.78 + 0.382 * number) % 1, 0.45 + 0.2 * (number % 3), 0.9 - 0.2 * (number % 2))
@@ -84,7 +85,8 @@ class LandCover:
     @contextmanager
     def as_raster(self, target: Path, inputs: list[str]) -> Iterator[None]:
         """Nothing appears until the block ends without error."""
-        kind, window = "uint8" if len(self.classes) < 256 else "uint16", Window(0, 0, *self.labels.shape[::-1])
+        kind = "uint8" if len(self.classes) < 256 else "uint16"
+        window = Window(0, 0, *self.labels.shape[::-1])
         bands = [Band("class", nodata="0", categories=["", *self.classes]), Band("confidence", nodata="0", unit="%")]
         layout = self.profile.placed_alike(kind, bands).zoomed(window, self.patch)
         planes = np.stack([self.labels, np.rint(100 * self.confidence).clip(self.labels > 0, 100)]).astype(kind)
@@ -94,12 +96,17 @@ class LandCover:
 
     @contextmanager
     def as_vector(self, target: Path, inputs: list[str]) -> Iterator[None]:
-        profile, (rows, columns) = self.profile, np.nonzero(self.labels)
-        x, y, labels = columns * self.patch, rows * self.patch, self.labels[rows, columns].astype(np.int32)
+        profile = self.profile
+        rows, columns = np.nonzero(self.labels)
+        x = columns * self.patch
+        y = rows * self.patch
+        labels = self.labels[rows, columns].astype(np.int32)
         right, bottom = np.minimum(x + self.patch, profile.width), np.minimum(y + self.patch, profile.height)
-        shapes, crs = moved(shapely.box(x, y, right, bottom), map_transform(profile)), profile.crs
+        shapes = moved(shapely.box(x, y, right, bottom), map_transform(profile))
+        crs = profile.crs
         if not profile.transform and len(profile.gcps) >= 3 and profile.gcp_crs:
-            shapes, crs = footprints(profile, np.column_stack([x, y, right - x, bottom - y])), WGS84
+            shapes = footprints(profile, np.column_stack([x, y, right - x, bottom - y]))
+            crs = WGS84
         fields = {
             "class": np.array(["", *self.classes], object)[labels],
             "class_id": labels,

@@ -27,7 +27,10 @@ class Patches:
 
     def __init__(self, profile: Profile, reader: Reader, patch: int, at_once: float = np.inf) -> None:
         """A block has about `at_once` patches at most, so that a slow model reports progress and uses every core."""
-        self._profile, self._reader, self.patch, self._side = profile, reader, patch, patch // reader.cell
+        self._profile = profile
+        self._reader = reader
+        self.patch = patch
+        self._side = patch // reader.cell
         self._blocks = TileGrid(profile.width, profile.height, block_side(profile, patch, at_once))
         self.shape = -(-profile.height // patch), -(-profile.width // patch)
 
@@ -55,14 +58,18 @@ class Patches:
 
     def _starts(self, corners: np.ndarray) -> tuple[np.ndarray, Window]:
         """In cells of the window that holds them all."""
-        starts, cell, whole = self._cells(corners), self._reader.cell, self._profile.window
-        first, size = starts.min(0), np.ptp(starts, axis=0) + self._side
+        starts = self._cells(corners)
+        cell = self._reader.cell
+        whole = self._profile.window
+        first = starts.min(0)
+        size = np.ptp(starts, axis=0) + self._side
         return starts - first, Window(*(first * cell).tolist(), *(size * cell).tolist()).overlap(whole)
 
     def _read(
         self, corners: np.ndarray, block: Block | None, function: Callable[[np.ndarray], np.ndarray]
     ) -> PatchBatch | None:
-        (starts, span), side = self._starts(corners), self._side
+        starts, span = self._starts(corners)
+        side = self._side
         cells = padded(self._reader.read(span, block), side)
         x, y = starts.T
         kept = sliding_window_view(cells.valid, (side, side))[y, x].mean((1, 2)) >= LEAST_VALID

@@ -20,7 +20,9 @@ class EncoderFeatures:
     on_latents = False
 
     def __init__(self, encoder: Encoder) -> None:
-        self._encoder, self.name, self.patch = encoder, encoder.name, encoder.patch
+        self._encoder = encoder
+        self.name = encoder.name
+        self.patch = encoder.patch
         self.patches_at_once = encoder.patches_at_once
 
     def bands_of(self, profile: Profile, given: Sequence[int] | None, name: str) -> tuple[list[int], str]:

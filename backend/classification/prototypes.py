@@ -46,7 +46,8 @@ class Prototypes:
         """`parts` are the kinds of description, each (n, length). Every kind gets the same weight at first."""
         membership = functional.one_hot(labels, classes).float()
         weights = 1 / membership.sum(0)[labels, None] / classes  # so that every class counts alike
-        whole, sizes = torch.cat(parts, 1), [part.shape[1] for part in parts]
+        whole = torch.cat(parts, 1)
+        sizes = [part.shape[1] for part in parts]
         self._centre = (weights * whole).sum(0)
         variances = (weights * (whole - self._centre) ** 2).sum(0).split(sizes)
         self._scale = torch.cat([torch.rsqrt(len(v) * (v + FLOOR * v.mean()) + 1e-30) for v in variances])
@@ -69,7 +70,8 @@ def _lifted(features: Tensor) -> Tensor:
 
 def _fitted_map(features: Tensor, membership: Tensor, mcr: float) -> Tensor:
     mapping = torch.eye(features.shape[1], requires_grad=True)
-    optimiser, counts = torch.optim.Adam([mapping], STEPS_LR_SCALE), membership.sum(0)
+    optimiser = torch.optim.Adam([mapping], STEPS_LR_SCALE)
+    counts = membership.sum(0)
     for _ in range(ROUNDS):
         units = functional.normalize(_lifted(features @ mapping))
         scores = closeness(units, means(units, membership))
@@ -104,8 +106,10 @@ def cross_validate(
         progress(fold / FOLDS)
         out = folds == fold
         scores[out] = Prototypes([p[~out] for p in parts], labels[~out], classes, mcr).scores([p[out] for p in parts])
-    scores, labels = scores[tested], labels[tested]
-    weights, doubt = 1 / labels.bincount(minlength=classes)[labels], 1 / (len(owners.unique()) + 2)
+    scores = scores[tested]
+    labels = labels[tested]
+    weights = 1 / labels.bincount(minlength=classes)[labels]
+    doubt = 1 / (len(owners.unique()) + 2)
 
     def surprise(factor: float) -> float:
         return float(

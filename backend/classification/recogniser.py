@@ -47,8 +47,11 @@ class FeatureModel:
     patches_at_once = Encoder.patches_at_once
 
     def __init__(self, data: bytes, name: str, device: str) -> None:
-        self.name, self.recipe, self._hash = name, recipe_of(data), content_hash(data)
-        self._device, has_codec = torch_device(device), self.recipe in ("task-codec", "joint-hashing")
+        self.name = name
+        self.recipe = recipe_of(data)
+        self._hash = content_hash(data)
+        self._device = torch_device(device)
+        has_codec = self.recipe in ("task-codec", "joint-hashing")
         self._codec = ready_codec(user_model(data, name), device) if has_codec else None
         if self._codec is None and self.recipe in recipes_of("codec"):
             raise ModelError(f"{name} is a codec that knows no classes. Give a file made by train classifier.")
@@ -56,7 +59,8 @@ class FeatureModel:
         network = getattr(owner, "classifier" if isinstance(owner, TaskCodec) else "head", owner)
         if not isinstance(network, Backbone):
             raise ModelError(f"{name} is damaged: it has no classifier. Train it again.")
-        self.config, self.patch = owner.config, owner.config.patch
+        self.config = owner.config
+        self.patch = owner.config.patch
         with exclusive(self._device):
             self.network = network.to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
@@ -66,7 +70,8 @@ class FeatureModel:
 
     def bands_of(self, profile: Profile, given: Sequence[int] | None, name: str) -> tuple[list[int], str]:
         """See `choose_bands`. Bands with the names that the model was trained on are found among any others."""
-        own, wanted = [band.name for band in profile.bands], getattr(self.config, "band_names", [])
+        own = [band.name for band in profile.bands]
+        wanted = getattr(self.config, "band_names", [])
         if (
             not given
             and wanted

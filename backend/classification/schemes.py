@@ -54,15 +54,18 @@ def by_model(raster: Raster, model: FeatureModel, options: ClassifyOptions) -> S
     if model.recipe in ("few-shot", "zero-shot") or not model.config.classes:
         wanted = "a table of attributes" if model.recipe == "zero-shot" else "examples"
         raise ModelError(f"{model.name} has no classes of its own. Give {wanted} too.")
-    head, (patches, notes) = model.head("classes"), _model_patches(raster, model, options)
+    head = model.head("classes")
+    patches, notes = _model_patches(raster, model, options)
     return Scheme(model.config.classes, patches, lambda values: head(model.hidden(values)), notes)
 
 
 def by_attributes(raster: Raster, model: FeatureModel, options: ClassifyOptions) -> Scheme:
     if model.recipe != "zero-shot" or not isinstance(head := model.head("attributes"), AttributeHead):
         raise ModelError(f"{model.name} knows no attributes. Give a file made by train zero-shot.")
-    attributes, names = read_attributes(Path(options.attributes or "")), getattr(model.config, "attributes", [])
-    table, name = torch.from_numpy(attributes.columns_of(names, model.name)).float(), attributes.path
+    attributes = read_attributes(Path(options.attributes or ""))
+    names = getattr(model.config, "attributes", [])
+    table = torch.from_numpy(attributes.columns_of(names, model.name)).float()
+    name = attributes.path
     if len(strange := ((table - head.mean).abs() > STRANGE * head.span.max()).nonzero()):
         row, column = strange[0].tolist()
         raise DataError(
@@ -98,7 +101,8 @@ def by_examples(
     raster: Raster, model: FeatureModel | EncoderFeatures, options: ClassifyOptions, threads: int, progress: Progress
 ) -> Scheme:
     profile = raster.profile
-    examples, (shown, note) = read_examples(options, profile), model.bands_of(profile, options.bands, raster.files[0])
+    examples = read_examples(options, profile)
+    shown, note = model.bands_of(profile, options.bands, raster.files[0])
     natural = None if model.on_latents else examples.natural_patch(model.patch)
     centres, owners = examples.centres(patch := _patch(model, options.patch or natural, False))
     bands = shown if model.on_latents else sorted({*shown, *_all_bands(raster, centres)})
@@ -111,7 +115,8 @@ def by_examples(
         return [*map(torch.from_numpy, statistics(values)), model.hidden(np.ascontiguousarray(values[:, picked]))]
 
     found: dict[tuple[int, ...], np.ndarray] = {}
-    corners, sizes = patches.around(centres), [] if model.on_latents else [len(bands), 2 * len(bands)]
+    corners = patches.around(centres)
+    sizes = [] if model.on_latents else [len(bands), 2 * len(bands)]
     groups = patches.by_block(np.unique(corners, axis=0))
     for done, read in enumerate(patches.map(lambda values: torch.cat(described(values), 1).numpy(), groups, threads)):
         progress(0.7 * done / len(groups), "Reading examples")
@@ -121,12 +126,15 @@ def by_examples(
     examples.check_enough(labels := np.array([key[2] for key in kept], np.int64))
     if lost := len({*owners.tolist()} - {o for c, o in zip(corners.tolist(), owners.tolist()) if tuple(c) in found}):
         examples.notes.append(f"{lost} example(s) lie on nodata, and were left out.")
-    whole, count = torch.from_numpy(np.stack([found[key[:2]] for key in kept])), len(examples.classes)
-    parts, classes = list(whole.split([*sizes, whole.shape[1] - sum(sizes)], 1)), torch.from_numpy(labels)
+    whole = torch.from_numpy(np.stack([found[key[:2]] for key in kept]))
+    count = len(examples.classes)
+    parts = list(whole.split([*sizes, whole.shape[1] - sum(sizes)], 1))
+    classes = torch.from_numpy(labels)
     mcr, accuracy, factor, _ = best_validation(
         parts, classes, torch.tensor([*kept.values()]), count, lambda share: progress(0.7 + 0.3 * share, "Fitting")
     )
-    prototypes, notes = Prototypes(parts, classes, count, mcr), examples.notes + ([note] if note else [])
+    prototypes = Prototypes(parts, classes, count, mcr)
+    notes = examples.notes + ([note] if note else [])
     return Scheme(
         examples.classes, patches, lambda values: factor * prototypes.scores(described(values)), notes, accuracy
     )

@@ -112,11 +112,13 @@ def _code_lines(stream: Stream, numbers: AdaptiveIntCoder, size: int, lines: np.
     def changes(period: int) -> np.ndarray:
         return runs - np.r_[np.zeros(period, int), runs[:-period]][: len(runs)]
 
-    runs, period = np.zeros(0, int), 1
+    runs = np.zeros(0, int)
+    period = 1
     if lines is not None:
         runs = np.diff(np.flatnonzero(lines))
         period = min(range(1, LONGEST_PERIOD + 1), key=lambda period: np.count_nonzero(changes(period)))
-    count, period = numbers.one(stream, len(runs)), numbers.one(stream, period)
+    count = numbers.one(stream, len(runs))
+    period = numbers.one(stream, period)
     if not (0 <= count < size and 0 < period <= LONGEST_PERIOD):
         raise ArchiveError("a true grid is out of range")
     runs = AdaptiveIntCoder().many(stream, count, None if lines is None else changes(period))
@@ -134,7 +136,8 @@ def code_grid(stream: Stream, shape: tuple[int, int], grid: TrueGrid | None) -> 
 def code_groups(stream: Stream, count: int, shape: tuple[int, int], planes: np.ndarray | None) -> list[Group]:
     """Find and write the groups of `count` planes, or read them."""
     found = [] if planes is None else find_groups(planes)
-    grids, numbers = [group.grid for group in found if group.grid], AdaptiveIntCoder()
+    grids = [group.grid for group in found if group.grid]
+    numbers = AdaptiveIntCoder()
     members = np.zeros(count, np.int64)  # 0 for the bands that have no grid
     for number, group in enumerate((group for group in found if group.grid), 1):
         members[group.bands] = number

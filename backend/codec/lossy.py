@@ -11,7 +11,7 @@ import numpy as np
 from ...definitions.errors import ArchiveError
 from ..entropy.adaptive import AdaptiveIntCoder
 from ..entropy.ans import Stream
-from ..entropy.layout import UNIT
+from ..entropy.constants import UNIT
 from ..raster.block import PRIORITIES, markers_of
 from ..raster.profile import Profile
 from ..transforms.fill import fill_for_coding
@@ -54,7 +54,8 @@ def code_scale(stream: Stream, steps: Steps | None, priorities: np.ndarray | Non
     stored = 1024 + int(stream.raw(np.array([10]), np.array([int(mantissa * 2048) - 1024]))[0])
     if abs(exponent) > 900:
         raise ArchiveError("a tile's step is out of range")
-    step, gains = math.ldexp(stored, exponent - 11), np.array(NEUTRAL)
+    step = math.ldexp(stored, exponent - 11)
+    gains = np.array(NEUTRAL)
     if priorities is not None and priorities.any():
         gains = _code_gains(stream, numbers, max(step / steps.region, 1) if steps else 1, priorities)
     if filled.any():
@@ -70,7 +71,8 @@ class LossyLayer:
         """`bands` are the lossy ones, in the order that the codec takes them."""
         if codec.capabilities.bands not in (0, len(bands)) or tile > codec.capabilities.max_tile:
             raise ArchiveError("its model does not fit its bands and tiles")
-        self.layout, self.features = layout, "" if layout.groups or layout.grids else codec.capabilities.features
+        self.layout = layout
+        self.features = "" if layout.groups or layout.grids else codec.capabilities.features
         self._markers = [markers_of(profile, band) for band in bands]
         group_of = {band: group for group in layout.groups for band in group.bands}
         self._groups = [group_of.get(band) for band in bands]
@@ -88,7 +90,8 @@ class LossyLayer:
         if not self.layout.grids:
             return self._code_bands(streams, scale, shape, dict(enumerate(out)), source)
         for bands, grid in code_groups(streams[0], len(out), shape, source[0] if source else None):
-            own, planes = source and (source[0][bands], source[1][bands]), {band: out[band] for band in bands}
+            own = source and (source[0][bands], source[1][bands])
+            planes = {band: out[band] for band in bands}
             if grid:
                 self._code_on_grid(streams, scale, grid, planes, own)
             else:
@@ -114,10 +117,12 @@ class LossyLayer:
         self, streams: list[Stream], scale: Scale, shape: tuple[int, int], planes: dict[int, np.ndarray], source: Source
     ) -> None:
         """`planes` are by their number in the layer."""
-        out, numbers = list(planes.values()), list(planes)
+        out = list(planes.values())
+        numbers = list(planes)
         for first in range(0, len(out), BANDS_TOGETHER):
             batch = slice(first, first + BANDS_TOGETHER)
-            tile, groups = self._tile(streams, len(out[batch]), shape, scale), [self._groups[n] for n in numbers[batch]]
+            tile = self._tile(streams, len(out[batch]), shape, scale)
+            groups = [self._groups[n] for n in numbers[batch]]
             if source is None:
                 image = tile.decode(PARTS - len(streams))
             else:
@@ -136,7 +141,8 @@ class LossyLayer:
 
     def subbands(self, streams: list[Stream], scale: Scale, shape: tuple[int, int], bands: list[int]) -> np.ndarray:
         """Read up to the last synthesis. Returns `stacked` subbands of `bands`, in sample units."""
-        level, shapes = PARTS - len(streams), level_shapes(shape)
+        level = PARTS - len(streams)
+        shapes = level_shapes(shape)
         low, details = self._tile(streams, len(self._markers), shape, scale).subbands(level)
         gain = low_pass_gain(shapes, level + 1) * UNIT / scale.step
         result = stacked(self._as_bands(low)[bands], [self._as_bands(detail)[bands] for detail in details], gain)
@@ -145,7 +151,8 @@ class LossyLayer:
 
     def is_black(self, low: np.ndarray, scale: Scale) -> np.ndarray:
         """Where a low-pass image was probably 0 in all bands. That is empty, tagged or not; but dark land is not."""
-        lowest, highest = self.layout.low, self.layout.high
+        lowest = self.layout.low
+        highest = self.layout.high
         reach = min(scale.step, (highest - lowest) / 100) if lowest <= 0 <= highest else -1
         return np.asarray((np.abs(low) <= reach).all(0))
 
@@ -165,7 +172,8 @@ class LossyLayer:
             reach = (self.layout.high - self.layout.low) / 100
             doubtful = ~valid & valid.any(0)
             doubtful[~valid.any((1, 2))] = False
-            valid, values = valid.copy(), samples[doubtful]
+            valid = valid.copy()
+            values = samples[doubtful]
             valid[doubtful] = (values >= self.layout.low - reach) & (values <= self.layout.high + reach)
         is_final = bool(valid.all()) and not self.layout.subbands
         image = centred(samples, self.layout.middle, UNIT / step, whole=is_final)

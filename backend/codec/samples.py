@@ -34,7 +34,8 @@ def _smaller_grid(mask: np.ndarray) -> TrueGrid | None:
     """The mask's true grid, if it takes fewer bytes on that."""
     if (grid := find_grid(mask)) is None or any((own[1:-1] == 1).any() and own.max() > 8 for own in grid.runs):
         return None  # single lines beside long runs are those of a shape, not of an enlargement
-    plain, enlarged = Stream(), Stream()
+    plain = Stream()
+    enlarged = Stream()
     LabelMapCoder(shape := (mask.shape[0], mask.shape[1])).code(plain, 1, mask)
     _code_enlarged(enlarged, shape, mask, grid)
     return grid if len(enlarged.finish()) < 0.9 * len(plain.finish()) else None
@@ -44,17 +45,23 @@ class Masks:
     """Boolean maps of one shape. Empty, full and repeated ones cost a few bits."""
 
     def __init__(self, stream: Stream, shape: tuple[int, int]) -> None:
-        self._stream, self._shape = stream, shape
-        self._kinds, self._labels, self._last = AdaptiveIntCoder(), LabelMapCoder(shape), np.zeros(shape, bool)
+        self._stream = stream
+        self._shape = shape
+        self._kinds = AdaptiveIntCoder()
+        self._labels = LabelMapCoder(shape)
+        self._last = np.zeros(shape, bool)
 
     def code(self, masks: np.ndarray | None, count: int) -> list[np.ndarray | None]:
         """Codes (count, height, width), and returns each map, or None where it is empty."""
-        kinds, last, grids = np.zeros(count, np.int64), self._last, {}
+        kinds = np.zeros(count, np.int64)
+        last = self._last
+        grids = {}
         for index, mask in enumerate(() if masks is None else masks):
             if mask.any():
                 kinds[index] = _ALL if mask.all() else _AS_BEFORE if np.array_equal(mask, last) else _LISTED
             if kinds[index] == _LISTED:
-                last, grids[index] = mask, _smaller_grid(mask)
+                last = mask
+                grids[index] = _smaller_grid(mask)
                 kinds[index] = _ENLARGED if grids[index] else _LISTED
         result: list[np.ndarray | None] = []
         for index, kind in enumerate(self._kinds.many(self._stream, count, np.diff(kinds, prepend=0)).cumsum()):
@@ -77,12 +84,16 @@ class EscapeSamples:
         shape = like.shape[1], like.shape[2]
         self.places = Masks(stream, shape).code(places, len(like))
         self._values: dict[int, np.ndarray] = {}
-        counts, labels, table = AdaptiveIntCoder(), LabelMapCoder(shape), np.empty(0, like.dtype)
+        counts = AdaptiveIntCoder()
+        labels = LabelMapCoder(shape)
+        table = np.empty(0, like.dtype)
         for index, where in enumerate(self.places):
             if where is None:
                 continue
             values = None if planes is None else planes[index][where]
-            distinct, ranks, count = None, None, 0
+            distinct = None
+            ranks = None
+            count = 0
             if values is not None:
                 distinct, ranks = np.unique(bit_patterns(values), return_inverse=True)
                 count = 0 if np.array_equal(distinct, bit_patterns(table)) else len(distinct)
@@ -106,7 +117,8 @@ class EscapeSamples:
         """Put the values into `planes`, which hold every 2**level-th sample."""
         for index, where in enumerate(self.places):
             if where is not None:
-                values, kept = self._values[index], where[:: 1 << level, :: 1 << level]
+                values = self._values[index]
+                kept = where[:: 1 << level, :: 1 << level]
                 if level and len(values) > 1:
                     spread = np.empty(where.shape, values.dtype)
                     spread[where] = values
@@ -124,7 +136,9 @@ def avoid_markers(plane: np.ndarray, markers: list[float], unrounded: np.ndarray
             gap = max(2 * NODATA_TOLERANCE * abs(marker), 2.0**-100)
             plane[hit] = np.where(down, marker - gap, marker + gap)
             continue
-        below, above, limits = marker, marker, np.iinfo(plane.dtype)
+        below = marker
+        above = marker
+        limits = np.iinfo(plane.dtype)
         while below in markers:
             below -= 1
         while above in markers:

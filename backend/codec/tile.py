@@ -54,7 +54,8 @@ def _beyond(source: np.ndarray, decoded: np.ndarray, bound: float) -> np.ndarray
 class TileCodec:
     def __init__(self, layout: Layout, codec: LossyCodec | None, device: str = "auto") -> None:
         """`codec` is needed if any band is lossy."""
-        self._layout, self._profile = layout, layout.profile
+        self._layout = layout
+        self._profile = layout.profile
         bounds = layout.plane_bounds
         self._markers = [markers_of(self._profile, plane) for plane in range(len(bounds))]
         self._lossy_planes = layout.lossy_planes
@@ -68,7 +69,8 @@ class TileCodec:
         }
         self._exact_region = bool(inside)
         if self._bounds or self._region_bounds:
-            engine, methods = make_engine(layout.exact_model, device), layout.methods
+            engine = make_engine(layout.exact_model, device)
+            methods = layout.methods
             effort = methods.effort if methods and methods.effort else "default"
             self._exact = Settings(engine, layout.parallax, methods is not None, effort, len(layout.grid) > 1)
         if layout.lossy and codec:
@@ -136,8 +138,10 @@ class TileCodec:
         self, parts: list[bytes], shape: tuple[int, int], level: int, planes: list[int]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The four subbands of `planes` at `level`, and where they are valid, without making pixels."""
-        streams, every = [Stream(part) for part in parts[: PARTS - level]], slice(None, None, 2 << level)
-        maps, bands = self._code_maps(streams[0], shape, None), [self._lossy_planes.index(n) for n in planes]
+        streams = [Stream(part) for part in parts[: PARTS - level]]
+        every = slice(None, None, 2 << level)
+        maps = self._code_maps(streams[0], shape, None)
+        bands = [self._lossy_planes.index(n) for n in planes]
         shown, scale = self._code_scale(streams[0], maps, None)
         own = shown[bands, every, every]
         # Water is often clipped to zero in some bands. Only a zero in all of them is empty.
@@ -161,7 +165,8 @@ class TileCodec:
         return masks
 
     def _code_maps(self, stream: Stream, shape: tuple[int, int], source: TileData | None) -> _Maps:
-        profile, samples = self._profile, source.block.planes if source else None
+        profile = self._profile
+        samples = source.block.planes if source else None
         like = np.broadcast_to(np.zeros((), profile.plane_type), (profile.planes, *shape))
         masks = self._code_masks(stream, shape, source)
         special = EscapeSamples(stream, like, samples, None if samples is None else self._special(samples))
@@ -195,8 +200,10 @@ class TileCodec:
     def _walk(
         self, streams: list[Stream], shape: tuple[int, int], source: TileData | None, steps: Steps | None
     ) -> TileData:
-        profile, level = self._profile, PARTS - len(streams)
-        every, samples = slice(None, None, 1 << level), source.block.planes if source else None
+        profile = self._profile
+        level = PARTS - len(streams)
+        every = slice(None, None, 1 << level)
+        samples = source.block.planes if source else None
         masks, special, live, priorities = maps = self._code_maps(streams[0], shape, source)
         block = Block(np.zeros(live[:, every, every].shape, profile.plane_type), masks[:, every, every].copy())
         if self._lossy_planes:
@@ -224,8 +231,10 @@ class TileCodec:
         by_plane: dict[int, float],
         samples: np.ndarray | None,
     ) -> None:
-        planes, bounds = list(by_plane), list(by_plane.values())
-        decoded, wanted = out[planes], None if samples is None else samples[planes]
+        planes = list(by_plane)
+        bounds = list(by_plane.values())
+        decoded = out[planes]
+        wanted = None if samples is None else samples[planes]
         every = slice(None, None, 1 << (PARTS - len(streams)))
         coded = code_exact(self._exact, streams, Bands(out.dtype, live, bounds, wanted))
         np.copyto(decoded, coded, where=live[:, every, every])

@@ -30,7 +30,7 @@ from .survey import Survey, ToCoded
 GLANCE = 5  # tiles a side
 
 
-class Overrules(NamedTuple):
+class BandOverrides(NamedTuple):
     """What is known from outside the raster."""
 
     nodata: float | str | None = None  # or NONE, to look for no fill
@@ -38,9 +38,9 @@ class Overrules(NamedTuple):
     has_value_table: bool = False  # ArcGIS keeps one beside a raster of classes
 
     @staticmethod
-    def of(options: CompressOptions, files: Sequence[PackedFile]) -> Overrules:
+    def of(options: CompressOptions, files: Sequence[PackedFile]) -> BandOverrides:
         has_table = any(file.entry.name.lower().endswith(".vat.dbf") for file in files)
-        return Overrules(options.nodata, 0 not in listed(options.exact_bands), has_table)
+        return BandOverrides(options.nodata, 0 not in listed(options.exact_bands), has_table)
 
 
 def _with_nodata(profile: Profile, value: float) -> Profile:
@@ -70,7 +70,8 @@ def with_nodata_option(profile: Profile, nodata: float | str | None) -> Profile:
 
 def _with_alpha_as_data(survey: Survey) -> Profile:
     """Transparency is mostly off or on. GDAL also tags the fourth of four byte bands as alpha, whatever it holds."""
-    profile, drawn = survey.profile, np.concatenate([tile.drawn.planes[:, 0] for tile in survey.tiles.values()], 1)
+    profile = survey.profile
+    drawn = np.concatenate([tile.drawn.planes[:, 0] for tile in survey.tiles.values()], 1)
     bands = list(profile.bands)
     for index, band in enumerate(bands):
         if band.is_alpha and profile.planes_a_band == 1 and len(shown := drawn[index][drawn[index] != 0]):
@@ -83,12 +84,13 @@ def _with_alpha_as_data(survey: Survey) -> Profile:
     )
 
 
-def _plainly_classes(survey: Survey, band: int, overrules: Overrules) -> bool:
+def _plainly_classes(survey: Survey, band: int, overrides: BandOverrides) -> bool:
     """What can be told before the fill is known, and has to be: a mask's ground would pass for fill."""
-    profile, sample = survey.profile, survey.samples[band]
+    profile = survey.profile
+    sample = survey.samples[band]
     is_alone = len(profile.bands) == 1
     stem = PurePath(survey.raster.files[0]).stem if is_alone else ""
-    if (is_alone and overrules.has_value_table) or is_named(profile.bands[band], stem, sample):
+    if (is_alone and overrides.has_value_table) or is_named(profile.bands[band], stem, sample):
         return True
     # Rare flags on an even ground, which the sample may have missed. Whatever they are, they cost little.
     is_even = len(sample.ordered) >= 1000 and sample.quantile(0.002) == sample.quantile(0.998)
@@ -99,7 +101,8 @@ def _plainly_classes(survey: Survey, band: int, overrules: Overrules) -> bool:
 
 def _classes_beside_fill(before: Survey, after: Survey, band: int) -> bool:
     """Without its fill, which would make any band look patchy. In a deep cube, with it too."""
-    count, sample = len(after.profile.bands), after.samples[band]
+    count = len(after.profile.bands)
+    sample = after.samples[band]
     if count > DEEP:
         return look_like_classes(before.samples[band], count) and look_like_classes(sample, count)
     # A few codes or percentages on an empty ground, where other bands have data, are a mask of sorts.
@@ -117,7 +120,9 @@ def _with_found_fill(survey: Survey, bands: list[int], to_coded: ToCoded | None)
     for _ in range(2):
         if not (fill := find_fill(survey, bands)):
             break
-        before, survey, bands = survey, _read_with(survey, fill, to_coded), list(fill)
+        before = survey
+        survey = _read_with(survey, fill, to_coded)
+        bands = list(fill)
         if (kept := confirmed(fill, before, survey)) != fill:
             return _read_with(before, kept, to_coded) if kept else before
     return survey
@@ -131,12 +136,12 @@ def _can_be_listed(survey: Survey, band: int, codes: list[float]) -> bool:
     return len(survey.profile.bands[band].fill) + len(codes) <= FILL_LIMIT and not is_doubtful
 
 
-def _with_code_runs(survey: Survey, bands: list[int], overrules: Overrules, to_coded: ToCoded | None) -> Survey:
+def _with_code_runs(survey: Survey, bands: list[int], overrides: BandOverrides, to_coded: ToCoded | None) -> Survey:
     """Runs of codes become fill, or else make their band exact. A second round finds a run behind the first."""
-    unlisted = [band for band in bands if overrules.guess_classes and has_huge_codes(survey, band)]
+    unlisted = [band for band in bands if overrides.guess_classes and has_huge_codes(survey, band)]
     for _ in range(2):
         runs = find_code_runs(survey, [band for band in bands if band not in unlisted])
-        if overrules.guess_classes:
+        if overrides.guess_classes:
             unlisted += [band for band, codes in runs.items() if not _can_be_listed(survey, band, codes)]
         if not (fill := {band: codes for band, codes in runs.items() if band not in unlisted}):
             break
@@ -149,15 +154,16 @@ def _with_code_runs(survey: Survey, bands: list[int], overrules: Overrules, to_c
 def understand(
     raster: Raster,
     grid: TileGrid,
-    overrules: Overrules,
+    overrides: BandOverrides,
     to_coded: ToCoded | None = None,
     threads: int = 1,
     progress: Progress = no_progress,
     tiles: Sequence[int] | None = None,
 ) -> Survey:
     """Survey `raster`, or its `tiles`. The survey's profile has each band's kind and fill."""
-    profile, tiles = raster.profile, range(len(grid)) if tiles is None else tiles
-    profile = with_nodata_option(profile, overrules.nodata)
+    profile = raster.profile
+    tiles = range(len(grid)) if tiles is None else tiles
+    profile = with_nodata_option(profile, overrides.nodata)
     survey = Survey(raster, profile, grid, threads).read(tiles, to_coded, progress=progress)
     if profile.planes_a_band == 2:
         return survey
@@ -165,19 +171,20 @@ def understand(
         survey = replace(survey, profile=profile).read(tiles, to_coded, progress=progress)
     classes = {n for n, band in enumerate(profile.bands) if is_declared(band)}
     unknown = [n for n, band in enumerate(profile.bands) if not band.is_alpha and n not in classes]
-    if overrules.guess_classes and (digits := [n for n in find_digits(survey) if n in unknown]):
+    if overrides.guess_classes and (digits := [n for n in find_digits(survey) if n in unknown]):
         survey = replace(survey, digits=tuple(digits))
         unknown = [n for n in unknown if n not in digits]
         # A digit that is tagged as alpha stays a measurement, since any other kind would make it transparency.
         classes |= {n for n in digits if profile.bands[n].role != "alpha"}
-    if overrules.guess_classes:
-        classes |= {n for n in unknown if _plainly_classes(survey, n, overrules)}
-    with_its_fill, unknown = survey, [n for n in unknown if n not in classes]
-    if overrules.nodata != NONE:
+    if overrides.guess_classes:
+        classes |= {n for n in unknown if _plainly_classes(survey, n, overrides)}
+    with_its_fill = survey
+    unknown = [n for n in unknown if n not in classes]
+    if overrides.nodata != NONE:
         survey = _with_found_fill(survey, unknown, to_coded)
-        survey = _with_code_runs(survey, unknown, overrules, to_coded)
+        survey = _with_code_runs(survey, unknown, overrides, to_coded)
         classes |= set(survey.with_unlisted_codes)
-    if overrules.guess_classes:
+    if overrides.guess_classes:
         classes |= {n for n in unknown if _classes_beside_fill(with_its_fill, survey, n)}
     bands = [
         replace(own, kind="classes")
@@ -192,14 +199,14 @@ def understand(
     return replace(survey, profile=replace(profile, bands=bands)).read(with_its_fill.tiles_spanning(codes), to_coded)
 
 
-def glance(raster: Raster, overrules: Overrules) -> Survey:
+def glance(raster: Raster, overrides: BandOverrides) -> Survey:
     """`understand` from a few tiles that are spread over the raster, its corners among them."""
     profile = raster.profile
     grid = TileGrid(profile.width, profile.height, 256 if profile.planes <= 16 else 128)
     rows, columns = (
         np.linspace(0, n - 1, GLANCE).round().astype(int) for n in (len(grid) // grid.columns, grid.columns)
     )
-    return understand(raster, grid, overrules, tiles=np.unique(rows[:, None] * grid.columns + columns).tolist())
+    return understand(raster, grid, overrides, tiles=np.unique(rows[:, None] * grid.columns + columns).tolist())
 
 
 def with_fill_marked(raster: Raster) -> Profile:
@@ -207,5 +214,7 @@ def with_fill_marked(raster: Raster) -> Profile:
 
     Zero is not in it. Water is often clipped to that in some bands, so they skip only what is zero in all.
     """
-    profile = raster.profile if isinstance(raster, Archive) else glance(raster, Overrules(guess_classes=False)).profile
+    profile = (
+        raster.profile if isinstance(raster, Archive) else glance(raster, BandOverrides(guess_classes=False)).profile
+    )
     return replace(profile, bands=[replace(b, fill=[value for value in b.fill if value != "0"]) for b in profile.bands])

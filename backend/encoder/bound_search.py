@@ -30,7 +30,8 @@ def _copied_share(sample: BandSample) -> float:
 
     Twice that is taken off, since smooth rasters of few values equal their neighbours more often still.
     """
-    own, near = sample.values[0], sample.values[NEAR_ROWS]
+    own = sample.values[0]
+    near = sample.values[NEAR_ROWS]
     busy = (sample.values[FAR_ROWS] != own).all(0) & sample.valid.all(0)
     copies, chance = ((near == own + gap).any(0) & busy for gap in (0, 1))
     return (int(copies.sum()) - 2 * int(chance.sum())) / max(int(busy.sum()), 1)
@@ -46,7 +47,9 @@ class BoundSearch:
     """Tries error bounds on a few tiles, against the finished draft `lossy`. `bare` is the plan of a lossless one."""
 
     def __init__(self, lossy: Draft, bare: Header) -> None:
-        self._lossy, self._bands, self._is_whole = lossy, lossy.plan.lossy_planes, "int" in bare.profile.type
+        self._lossy = lossy
+        self._bands = lossy.plan.lossy_planes
+        self._is_whole = "int" in bare.profile.type
         self._bare = replace(bare, region=RegionLayout() if lossy.plan.region else None)
         sizes = lossy.sizes().cumsum()
         self._tiles = np.unique(sizes.searchsorted((np.arange(TRIAL_TILES) + 0.5) / TRIAL_TILES * sizes[-1]))
@@ -89,7 +92,8 @@ class BoundSearch:
 
     def within_size(self, budget: float) -> Draft | None:
         """A draft of at most `budget` bytes with less error than the lossy one, if there is one."""
-        high, size = self._like_lossy(), budget
+        high = self._like_lossy()
+        size = budget
         if self._likely_size(high) > (1 - LEAST_GAIN * bool(high)) * budget:
             return None
         for _ in range(ATTEMPTS):
@@ -103,14 +107,16 @@ class BoundSearch:
 
     def within_psnr(self, decibels: float) -> Draft | None:
         """A draft of at least `decibels` that is smaller than the lossy one, if there is one."""
-        bound, passing = self._like_lossy(), [self._lossy]
+        bound = self._like_lossy()
+        passing = [self._lossy]
         if self._likely_size(bound) > (1 - LEAST_GAIN * bool(bound)) * self._lossy.size:
             return None
         for _ in range(ATTEMPTS):
             draft = self._whole(bound)
             if (excess := draft.psnr() - decibels) >= 0:
                 passing.append(draft)
-            tried, bound = bound, self._rounded(bound * 10 ** ((min(excess, 6) - 0.1) / 20))
+            tried = bound
+            bound = self._rounded(bound * 10 ** ((min(excess, 6) - 0.1) / 20))
             if 0 <= excess <= 0.2 or bound == tried:
                 break
         best = min(passing, key=lambda draft: draft.size)

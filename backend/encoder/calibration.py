@@ -28,7 +28,8 @@ def factor_ahead(
 
     `guesses` are those of every tile at `step`. `factors` is NaN for the tiles that have not been encoded.
     """
-    known, ahead = np.flatnonzero(~np.isnan(factors)), _spaced(first + np.flatnonzero(guesses[first:] > 0))
+    known = np.flatnonzero(~np.isnan(factors))
+    ahead = _spaced(first + np.flatnonzero(guesses[first:] > 0))
     if not len(known) or not len(ahead):
         return 1.0
     known = np.concatenate([_spaced(known[known < first]), known[known >= first]])

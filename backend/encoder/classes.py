@@ -50,7 +50,8 @@ def _rank_steps(sample: BandSample, rows: slice) -> tuple[np.ndarray, np.ndarray
 
 def _is_bell(codes: np.ndarray, counts: np.ndarray) -> bool:
     """Evenly spaced values in one broad hump, well above the first few: a measurement of little range, as cirrus is."""
-    unit, gaps = np.diff(codes).min(), np.diff(codes[counts >= counts.max() / 50])
+    unit = np.diff(codes).min()
+    gaps = np.diff(codes[counts >= counts.max() / 50])
     envelope = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
     is_even = len(gaps) > 1 and gaps.max() < 1.5 * unit and abs(codes[0]) > 3.5 * unit
     is_hump = (envelope - counts).sum() < 0.25 * counts.sum() and counts[[0, -1]].max() < counts.max() / 5

@@ -22,8 +22,8 @@ from ..codec.tile import TileCodec, TileData
 from ..metrics.distortion import Distortion, psnr, relative_errors
 from ..metrics.moments import tile_moments
 from ..parallel import ProgressTracker, ordered_map
+from ..places.region import RegionMap
 from ..raster.block import Block, Raster, valid_samples
-from ..raster.region import RegionMap
 from .reduced import Reduced
 from .relative import within_relative_bounds
 
@@ -92,7 +92,8 @@ class Draft:
         if self.plan.relative:
             source = within_relative_bounds(self.plan, source, self.context.region_gain)
         parts, decoded = coder.encode(source, steps)
-        valid, planes = valid_samples(self.plan.profile, block), decoded.block.planes
+        valid = valid_samples(self.plan.profile, block)
+        planes = decoded.block.planes
         errors = coded_errors = _by_area(block.planes, planes, valid, priorities)
         if self.groups:
             coded_errors = _by_area(self._coded(block.planes), self._coded(planes), valid, priorities)
@@ -104,7 +105,8 @@ class Draft:
         moments = tile_moments(self.plan.profile, decoded.block) if self.context.has_statistics else np.empty(0)
         if self.context.reduced and tile not in self.tiles:
             self.context.reduced.add(self.plan.grid.window(tile), block, valid)
-        size, crc = stored_size(parts), zlib.crc32(b"".join(parts))
+        size = stored_size(parts)
+        crc = zlib.crc32(b"".join(parts))
         return parts, EncodedTile(0, sizes, size, errors, coded_errors, relative, is_exact, crc, moments)
 
     @property
@@ -123,7 +125,10 @@ class Draft:
 
         `steps` has a row for every tile of the raster, OUTSIDE and INSIDE; None if no band is lossy.
         """
-        context, grid, wanted, encoded = self.context, self.plan.grid, [int(tile) for tile in tiles], dict(self.tiles)
+        context = self.context
+        grid = self.plan.grid
+        wanted = [int(tile) for tile in tiles]
+        encoded = dict(self.tiles)
         coder = TileCodec(self.plan, self.codec, context.device)
 
         def encode_tile(item: tuple[int, Block]) -> tuple[int, list[bytes], EncodedTile]:
@@ -165,7 +170,8 @@ class Draft:
 
     def strict_psnr(self, *areas: int) -> float:
         """The lowest of `psnr` and those of the groups of bands, each against its own range as it is coded."""
-        lowest, errors = self.psnr(*areas), self.coded_errors(*areas) if self.groups else Distortion.none(0)
+        lowest = self.psnr(*areas)
+        errors = self.coded_errors(*areas) if self.groups else Distortion.none(0)
         for group in self.groups:
             mean_square = errors.squares[group.bands].sum() / max(errors.count[group.bands].sum(), 1)
             lowest = min(lowest, psnr(group.span, mean_square) if group.span else lowest)
@@ -175,7 +181,8 @@ class Draft:
         return np.array([tile for tile in sorted(self.tiles) if self.tiles[tile].errors[area].count.any()], np.int64)
 
     def _quality(self, *areas: int) -> Quality:
-        decibels, max_error = self.psnr(*areas), self.errors(*areas).max_error
+        decibels = self.psnr(*areas)
+        max_error = self.errors(*areas).max_error
         return Quality(math.floor(max(decibels, 0) * 100) / 100 if decibels < math.inf else None, max_error)
 
     @property
@@ -185,7 +192,8 @@ class Draft:
     @cached_property
     def header(self) -> Header:
         inside = self._quality(INSIDE) if self.plan.region else None
-        quality, crcs = replace(self._quality(), lossless=self.lossless), [tile.crc for tile in self.stored_tiles()]
+        quality = replace(self._quality(), lossless=self.lossless)
+        crcs = [tile.crc for tile in self.stored_tiles()]
         checksum = zlib.crc32(np.array(crcs, "<u4").tobytes()) if len(crcs) > 1 else 0
         return replace(self.plan, quality=quality, region_quality=inside, checksum=checksum)
 
@@ -203,7 +211,8 @@ class Draft:
         return replace(self, context=replace(self.context, files=files, origin=origin))
 
     def write(self, file: BinaryIO) -> int:
-        context, tiles = self.context, self.stored_tiles()
+        context = self.context
+        tiles = self.stored_tiles()
         context.tracker.begin(1)
 
         def read(tile: int, part: int) -> bytes:

@@ -16,8 +16,7 @@ from ..archive.packed_file import PackedFile
 from ..parallel import Progress, ProgressTracker, thread_count
 from ..raster.block import Raster
 from ..raster.memory import MemoryRaster
-from ..results import BandQuality
-from .bands import Overrules, understand
+from .bands import BandOverrides, understand
 from .draft import Draft, EncodeContext
 from .models import Models
 from .overviews import FIRST_LEVEL, has_overviews, has_statistics
@@ -31,6 +30,7 @@ from .plan import (
     with_histograms,
     with_room_for_repeats,
 )
+from .qualities import BandQuality
 from .reduced import Reduced
 from .regions import find_region
 from .report import band_qualities, decision_notes, warnings
@@ -71,24 +71,28 @@ def encode(
 
     `bare` takes the place of what `bare_header` would give. `files` and `origin` count towards a size.
     """
-    tracker, bare = ProgressTracker(progress), bare or bare_header(raster.profile, models.codec.capabilities)
+    tracker = ProgressTracker(progress)
+    bare = bare or bare_header(raster.profile, models.codec.capabilities)
     check_bands(options, raster.profile)
     bare = bare if models.is_trained else with_room_for_repeats(bare, raster)
-    threads, grid = thread_count(options.threads, bare.tile_samples), bare.grid
+    threads = thread_count(options.threads, bare.tile_samples)
+    grid = bare.grid
     region = find_region(raster, grid, options, tracker)
-    options, notes = options if region else options.without_region(), list(raster.notes)
+    options = options if region else options.without_region()
+    notes = list(raster.notes)
     if len(grid) == 1:  # it is surveyed and encoded several times over, and read once
         raster = MemoryRaster(raster.profile, raster.read_block(raster.profile.window), raster.files)
     tracker.begin(0.06)
     to_coded = _as_they_are if options.is_lossy and raster.profile.planes_a_band == 1 else None
-    survey = understand(raster, grid, Overrules.of(options, files), to_coded, threads, tracker)
+    survey = understand(raster, grid, BandOverrides.of(options, files), to_coded, threads, tracker)
     bare = replace(with_effort(bare, options.effort), profile=survey.profile, style=options.style)
     header = plan(bare, options, survey, models, notes)
     if _needs_new_histograms(header, survey):
         tracker.begin(0.06)
         survey = with_histograms(survey, header, tracker)
     header = with_grids(header, survey, models)
-    gain, named = region_gain(options), [number - 1 for number in listed(options.exact_bands or 0)]
+    gain = region_gain(options)
+    named = [number - 1 for number in listed(options.exact_bands or 0)]
     reduced = Reduced(header.profile, FIRST_LEVEL, named) if has_overviews(header) else None
     context = EncodeContext(raster, region, survey.peak, spool, threads, options.device, tracker, files, gain)
     context = replace(context, has_statistics=has_statistics(header), reduced=reduced, origin=origin)

@@ -30,11 +30,15 @@ def _markers(sample: BandSample, low: float, high: float) -> list[float]:
     if ends < 1:
         return []
     core = values[ends:-ends]
-    spacing, found = (core[-1] - core[0]) / (len(core) - 1), []
+    spacing = (core[-1] - core[0]) / (len(core) - 1)
+    found = []
     for ordered in (values, values[::-1]):
-        first, far_end = ordered[: ends + 1].tolist(), float(ordered[-ends - 1])
+        first = ordered[: ends + 1].tolist()
+        far_end = float(ordered[-ends - 1])
         for count in range(ends, 0, -1):
-            gap, outer, rest = abs(first[count] - first[count - 1]), first[:count], abs(first[count] - far_end)
+            gap = abs(first[count] - first[count - 1])
+            outer = first[:count]
+            rest = abs(first[count] - far_end)
             if gap > max(8 * spacing, 0.05 * rest) and gap > rest * max(_gap_needed(sample, v) for v in outer):
                 found += outer
                 break
@@ -43,7 +47,8 @@ def _markers(sample: BandSample, low: float, high: float) -> list[float]:
 
 def _has_zero_field(sample: BandSample) -> bool:
     """Zero is far more common than the values beside it, and for integers, lies in areas."""
-    zeros, total = np.count_nonzero(sample.ordered == 0), len(sample.ordered)
+    zeros = np.count_nonzero(sample.ordered == 0)
+    total = len(sample.ordered)
     if zeros < max(0.005 * total, 8) or zeros == total:
         return False
     if not sample.is_whole:
@@ -61,7 +66,8 @@ def _stands_out(sample: BandSample, value: float) -> bool:
 
 def _collars(survey: Survey, planes: list[int]) -> list[list[float]]:
     """For each plane, its value in the colours that run along the border and that no landscape would have."""
-    pixels, valid = survey.border.planes[planes, 0], valid_samples(survey.profile, survey.border)[planes, 0]
+    pixels = survey.border.planes[planes, 0]
+    valid = valid_samples(survey.profile, survey.border)[planes, 0]
     if not valid.any():
         return [[] for _ in planes]
     colours, runs = np.unique(np.where(valid, pixels, np.inf)[:, valid.any(0)], axis=1, return_counts=True)
@@ -69,7 +75,9 @@ def _collars(survey: Survey, planes: list[int]) -> list[list[float]]:
     for colour in colours.T[np.argsort(-runs)[:3]].tolist():
         odd = []
         for plane, value in zip(planes, colour):
-            sample, low, high = survey.samples[plane], survey.low[plane], survey.high[plane]
+            sample = survey.samples[plane]
+            low = survey.low[plane]
+            high = survey.high[plane]
             count = np.count_nonzero(sample.ordered == value)
             is_area = count >= 8 and np.count_nonzero(sample.flat == value) > 0.5 * count
             odd.append(low < high and (value in (low, high) or (is_area and _stands_out(sample, value))))
@@ -83,7 +91,9 @@ def find_fill(survey: Survey, bands: list[int]) -> dict[int, list[float]]:
     """The values that are fill in each of `bands`, among those that the survey takes for valid."""
     found = {}
     for band, collar in zip(bands, _collars(survey, bands) if bands else ()):
-        sample, low, high = survey.samples[band], float(survey.low[band]), float(survey.high[band])
+        sample = survey.samples[band]
+        low = float(survey.low[band])
+        high = float(survey.high[band])
         if low < high:
             values = {*collar, *_markers(sample, low, high), *([0.0] if _has_zero_field(sample) else [])}
             if values := {value for value in values if abs(value) < 2**53 or sample.values.dtype.kind == "f"}:
@@ -95,7 +105,9 @@ def confirmed(fill: dict[int, list[float]], before: Survey, after: Survey) -> di
     """Less the rare values that only seemed far out because the sample missed a long tail. `after` has them as fill."""
     kept: dict[int, list[float]] = {}
     for band, values in fill.items():
-        low, high, sample = after.low[band], after.high[band], before.samples[band]
+        low = after.low[band]
+        high = after.high[band]
+        sample = before.samples[band]
         for value in values:
             is_common = np.count_nonzero(sample.ordered == value) > 2 or value in before.border.planes[band]
             if is_common or max(low - value, value - high) > _gap_needed(sample, value) * (high - low):

@@ -19,8 +19,10 @@ SPECTRAL_NAME = re.compile(
 )
 MANY_BANDS = 12  # so many are one sensor's, dim bands and all
 # Ratios of spreads at which bands part: between neighbours in the order of their spreads, and over a whole group.
-GAP, WIDTH = 10, 40
-GAP_OF_ONE_KIND, GAP_OF_UNLIKE_KINDS = 64, 3
+GAP = 10
+WIDTH = 40
+GAP_OF_ONE_KIND = 64
+GAP_OF_UNLIKE_KINDS = 3
 
 
 def spans_decades(band: Band, file_stem: str, sample: BandSample) -> bool:
@@ -38,7 +40,8 @@ def spans_decades(band: Band, file_stem: str, sample: BandSample) -> bool:
     if (words_of(band.name) | words_of(file_stem)) & RADAR_WORDS:
         return True
     own, others = logs.pairs(NEAR_ROWS)
-    changes, levels = np.abs(own - others)[own != others], (own + others)[own != others]
+    changes = np.abs(own - others)[own != others]
+    levels = (own + others)[own != others]
     if len(changes) < 100 or high < 8 * low:
         return False
     # Speckle is as strong in the dark as in the bright. In optical imagery, water, shadow or cloud is smooth.
@@ -55,8 +58,10 @@ def _kind(band: Band) -> tuple[str, str]:
 
 def _are_apart(survey: Survey, finer: list[int], coarser: list[int], spreads: dict[int, float]) -> bool:
     """Both lists are in the order of their spreads."""
-    bands, samples = survey.profile.bands, survey.samples
-    gap, width = spreads[coarser[0]] / spreads[finer[-1]], spreads[coarser[-1]] / spreads[finer[0]]
+    bands = survey.profile.bands
+    samples = survey.samples
+    gap = spreads[coarser[0]] / spreads[finer[-1]]
+    width = spreads[coarser[-1]] / spreads[finer[0]]
     kinds = [{(*_kind(bands[n]), samples[n].is_whole) for n in side} for side in (finer, coarser)]
     if kinds[0].isdisjoint(kinds[1]):
         return gap >= GAP_OF_UNLIKE_KINDS or width >= WIDTH
@@ -76,7 +81,8 @@ def _split(survey: Survey, bands: list[int], spreads: dict[int, float]) -> list[
     """`bands`, in the order of their spreads, cut at the widest gaps that part unlike bands."""
     gaps = np.diff(np.log([spreads[band] for band in bands]))
     for cut in np.argsort(-gaps)[:3].tolist():
-        finer, coarser = bands[: cut + 1], bands[cut + 1 :]
+        finer = bands[: cut + 1]
+        coarser = bands[cut + 1 :]
         if gaps[cut] > math.log(2) and _are_apart(survey, finer, coarser, spreads):
             return _split(survey, finer, spreads) + _split(survey, coarser, spreads)
     return [bands]
@@ -87,12 +93,14 @@ def band_groups(survey: Survey, bands: list[int], logs: list[int], band_steps: s
 
     A group's step is in proportion to the spread of its widest band, so that each keeps a like share of its detail.
     """
-    spreads, ranges = {}, {}
+    spreads = {}
+    ranges = {}
     for band in bands:
         low, high = float((survey.least_positive if band in logs else survey.low)[band]), float(survey.high[band])
         whole = math.log(high) - math.log(low) if band in logs else high - low
         spread = (survey.samples[band].logarithm() if band in logs else survey.samples[band]).spread
-        spreads[band], ranges[band] = max(spread, whole / 1000, 1e-200) if whole else 1.0, (low, high)
+        spreads[band] = max(spread, whole / 1000, 1e-200) if whole else 1.0
+        ranges[band] = (low, high)
     members: list[list[int]] = []
     for alike in ([band for band in bands if band not in logs], logs):
         if alike and band_steps == "auto" and alike is not logs:

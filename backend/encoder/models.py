@@ -30,7 +30,10 @@ class Models(NamedTuple):
 def sort_models(options: CompressOptions) -> tuple[Models, CompressOptions]:
     """The options that are returned have only a codec as their `model`."""
     data, name = (read_bytes(Path(options.model)), Path(options.model).name) if options.model else (b"", "")
-    recipe, model, steps, codec_name = recipe_of(data), None, None, options.codec or DEFAULT_CODEC
+    recipe = recipe_of(data)
+    model = None
+    steps = None
+    codec_name = options.codec or DEFAULT_CODEC
     if options.roi == AUTO and not options.roi_model:
         if recipe != "saliency":
             raise OptionError(f"roi auto needs a saliency model, and {name} is none. Train one, and give roi_model.")
@@ -38,7 +41,8 @@ def sort_models(options: CompressOptions) -> tuple[Models, CompressOptions]:
     elif recipe == "saliency":
         raise OptionError(f"{name} predicts a region, and is no codec. Give it as roi_model, with roi auto.")
     elif recipe == "task-steps":  # the archive holds the steps themselves, and needs no model
-        steps, codec_name = classifier_file(data, name).config, DEFAULT_CODEC
+        steps = classifier_file(data, name).config
+        codec_name = DEFAULT_CODEC
         bits = steps.rate if options.ratio is None and options.psnr is None and options.bits is None else options.bits
         options = replace(options, model=None, link_model=False, bits=bits)
     elif options.model is not None:

@@ -48,7 +48,8 @@ def reserved_share(header: Header, budget: float) -> float:
 
 def _encoded(reduced: Reduced, context: EncodeContext, budget: float) -> Draft | None:
     """Measurements are lossy, with the quickest model. None if it does not fit into `budget` bytes."""
-    raster, (models, options) = reduced.raster, sort_models(CompressOptions(effort="fast"))
+    raster = reduced.raster
+    models, options = sort_models(CompressOptions(effort="fast"))
     bare = bare_header(raster.profile, models.codec.capabilities, 0)
     survey = Survey(raster, raster.profile, bare.grid, context.threads).read(range(len(bare.grid)))
     header = plan(bare, options, survey, models, [])
@@ -69,7 +70,8 @@ def _encoded(reduced: Reduced, context: EncodeContext, budget: float) -> Draft |
 
 def _is_recognisable(draft: Draft, survey: Survey) -> bool:
     """Masks and classes may have left too few bytes for the picture."""
-    errors, lossy = draft.errors(), draft.plan.lossy_planes
+    errors = draft.errors()
+    lossy = draft.plan.lossy_planes
     variances = np.array([survey.samples[n].ordered.var() if len(survey.samples[n].ordered) else 0 for n in lossy])
     return bool(np.mean(errors.squares[lossy] <= MOST_ERROR**2 * variances * errors.count[lossy]) >= 0.5)
 
@@ -80,7 +82,8 @@ def _overview(draft: Draft, level: int) -> Overview:
 
 def with_extras(draft: Draft) -> Draft:
     """Whatever does not fit is left out: readers then take it from the tiles."""
-    context, limit = draft.context, draft.size * (1 + SHARE)
+    context = draft.context
+    limit = draft.size * (1 + SHARE)
     if not context.has_statistics:
         return draft
     statistics = band_statistics(draft.plan.profile, (tile.moments for tile in draft.tiles.values()))

@@ -64,7 +64,8 @@ def with_room_for_repeats(bare: Header, raster: Raster) -> Header:
         return bare
     rows = len(grid) // grid.columns
     groups = find_groups(raster.read_block(grid.window(rows // 2 * grid.columns + grid.columns // 2)).planes)
-    share, side = max(own.share if own and own.is_even else 1 for _, own in groups), bare.tile
+    share = max(own.share if own and own.is_even else 1 for _, own in groups)
+    side = bare.tile
     while side < 2048 and share * side**2 < SMALL_GRID and 4 * side**2 * bare.profile.planes <= DEEP_SAMPLES:
         side *= 2
     return bare if share > 0.5 else replace(bare, tile=side)
@@ -110,7 +111,8 @@ def _fragile_bands(survey: Survey, exact: set[int], model_bands: int, notes: lis
 
 def _exact_bands(survey: Survey, options: CompressOptions, model_bands: int, notes: list[str]) -> set[int]:
     """`model_bands` is the number that a trained model takes; 0 if any will do."""
-    profile, bands = survey.profile, survey.profile.bands
+    profile = survey.profile
+    bands = survey.profile.bands
     if profile.planes_a_band == 2 or (profile.type.endswith("int64") and options.is_lossy):
         notes.append(f"The raster is stored losslessly, because lossy coding cannot hold {profile.type} samples.")
         return set(range(len(bands)))
@@ -147,7 +149,9 @@ def _lossy_layout(
     lossy: LossyLayout, bare: Header, bands: list[int], models: Models, options: CompressOptions
 ) -> LossyLayout:
     """`lossy` with its codec and model, once they are known to suit the raster and the region."""
-    can, model, name = models.codec.capabilities, models.codec.model, models.file_name
+    can = models.codec.capabilities
+    model = models.codec.model
+    name = models.file_name
     config = model.config if model else models.steps
     order = _order(bare.profile, bands, config, name) if config else []
     models.codec.check(lossy, bare.tile)
@@ -166,7 +170,8 @@ def _groups(survey: Survey, bands: list[int], models: Models, options: CompressO
         if options.transform == "log" or options.band_steps == "own":
             raise OptionError(f"{models.file_name} takes bands as they are. Leave out the transform and band steps.")
         return []
-    stem, logs = PurePath(survey.raster.files[0]).stem, [n for n in bands if survey.high[n] > 0]
+    stem = PurePath(survey.raster.files[0]).stem
+    logs = [n for n in bands if survey.high[n] > 0]
     if options.transform != "log":
         guessing = options.transform == "auto"
         logs = [n for n in logs if guessing and spans_decades(survey.profile.bands[n], stem, survey.samples[n])]
@@ -192,11 +197,13 @@ def region_gain(options: CompressOptions) -> float:
 
 
 def plan(bare: Header, options: CompressOptions, survey: Survey, models: Models, notes: list[str]) -> Header:
-    count, codec = len(bare.profile.bands), models.codec
+    count = len(bare.profile.bands)
+    codec = models.codec
     if options.lossless:
         return replace(bare, region=RegionLayout() if options.has_region else None)
     model_bands = models.steps.bands if models.steps else codec.capabilities.bands
-    exact, region = _exact_bands(survey, options, model_bands, notes), _region_layout(options, count)
+    exact = _exact_bands(survey, options, model_bands, notes)
+    region = _region_layout(options, count)
     if options.max_relative_error is not None:
         asked = band_bounds("max_relative_error", options.max_relative_error, count)
         return replace(bare, relative=[0.0 if n in exact else asked[n] for n in range(count)], region=region)

@@ -26,9 +26,11 @@ class Prediction:
 
     def __init__(self, raster: Raster, path: Path, options: RunOptions) -> None:
         file = parse_model(read_bytes(path), path.name, "saliency", ["saliency"], SaliencyConfig)
-        self._device, self._threads = torch_device(options.device), thread_count(options.threads, 1)
+        self._device = torch_device(options.device)
+        self._threads = thread_count(options.threads, 1)
         with exclusive(self._device):
-            self._raster, self._network = raster, network_from(Saliency, file, path.name).to(self._device)
+            self._raster = raster
+            self._network = network_from(Saliency, file, path.name).to(self._device)
         self._bands, self.note = choose_bands(raster.profile, file.config.bands, file.config.rgb, None, raster.files[0])
         self._centre, self._spread = scene_scale(raster, self._bands)
 
@@ -44,7 +46,8 @@ class Prediction:
         return (logits[window.within(area)] > 0) & valid[(..., *window.within(area))].any(0)
 
     def __call__(self, window: Window) -> np.ndarray:
-        grid, found = TileGrid(*self._raster.profile.window[2:], BLOCK), np.empty(window.shape, np.float32)
+        grid = TileGrid(*self._raster.profile.window[2:], BLOCK)
+        found = np.empty(window.shape, np.float32)
         for part in (grid.window(tile).overlap(window) for tile in grid.touching(window)):
             found[part.within(window)] = self._block(part)
         return found

@@ -57,7 +57,8 @@ def error_goal(plan: Draft, area: int, decibels: float, samples: float) -> Goal:
         return max((decibels - achieved) * math.log(10) / 10, -70) + 1e-9
 
     peak = min((group.span for group in plan.groups), default=plan.context.peak)
-    allowed, guess = max(peak**2 / 10 ** (decibels / 10), 1e-300) * samples, CoefficientHistogram.squared_error
+    allowed = max(peak**2 / 10 ** (decibels / 10), 1e-300) * samples
+    guess = CoefficientHistogram.squared_error
     return Goal(excess, lambda draft: draft.squared_errors(area), 0.042, 1.4, allowed, guess)
 
 
@@ -73,7 +74,9 @@ class RateController:
         """`span` is the range of the lossy samples."""
         if len(draft.plan.grid) > 1:
             draft = replace(draft, codec=draft.codec.for_many_tiles())
-        self._draft, self._histograms, self._grid = draft, histograms, draft.plan.grid
+        self._draft = draft
+        self._histograms = histograms
+        self._grid = draft.plan.grid
         self._steps = np.full((len(self._grid), 2), math.inf)  # by tile, OUTSIDE and INSIDE
         is_whole = "int" in draft.plan.profile.type and not draft.groups
         self._finest = max(span / STEPS_IN_RANGE, 0.1 if is_whole else 1e-250)
@@ -88,7 +91,9 @@ class RateController:
 
     def _estimate(self, goal: Goal, correction: float, first: int = 0) -> float:
         """The step at which the tiles from `first` on use up what those before have left."""
-        low, high, rest = self._finest, self._coarsest, self._histograms.rows(slice(first, None))
+        low = self._finest
+        high = self._coarsest
+        rest = self._histograms.rows(slice(first, None))
         left = goal.allowed * math.exp(-goal.slack / 2) - goal.shares(self._draft)[:first].sum()
         for _ in range(20):
             step = math.sqrt(low) * math.sqrt(high)
@@ -103,8 +108,10 @@ class RateController:
 
     def _trials(self, goal: Goal) -> tuple[float, np.ndarray]:
         """Encodes tiles from all over the raster. Returns the step that they suggest, and `_factors` of all tiles."""
-        step, factors = self._estimate(goal, 1), np.full(len(self._grid), np.nan)
-        shares, count = goal.guess(self._histograms, step), min(TRIAL_TILES, max(len(self._grid) // 8, 3))
+        step = self._estimate(goal, 1)
+        factors = np.full(len(self._grid), np.nan)
+        shares = goal.guess(self._histograms, step)
+        count = min(TRIAL_TILES, max(len(self._grid) // 8, 3))
         # They are drawn in proportion to their guess, so it is the mean of their factors that has no bias.
         marks = (np.arange(count) + (np.arange(count) * 0.6180339887 + 0.5) % 1) / count
         trials = np.searchsorted(shares.cumsum(), marks * shares.sum())
@@ -124,11 +131,13 @@ class RateController:
             self._steps[:, OUTSIDE] = self._estimate(goal, 1)
             self._encode(range(count), 0.3)
             return
-        (step, factors), first = self._trials(goal), 0
+        step, factors = self._trials(goal)
+        first = 0
         whole_rows = self._grid.columns if count >= 4 * self._grid.columns else 1  # so that strips are read once
         for end in sorted({min(math.ceil(share * count / whole_rows) * whole_rows, count) for share in CHECKPOINTS}):
             if first:
-                guesses, before = goal.guess(self._histograms, step), self._steps[:first, OUTSIDE]
+                guesses = goal.guess(self._histograms, step)
+                before = self._steps[:first, OUTSIDE]
                 step = self._estimate(goal, factor_ahead(self._histograms, step, guesses, factors, first), first)
                 step = float(np.clip(step, before.max() / math.exp(SPREAD), before.min() * math.exp(SPREAD)))
             self._steps[first:, OUTSIDE] = step
@@ -144,7 +153,8 @@ class RateController:
         safe: tuple[float, np.ndarray] | None = None
         unsafe: np.ndarray | None = None
         for attempt in range(ROUNDS):
-            excess, now = goal.excess(self._draft), np.log(self._steps[tiles, area])
+            excess = goal.excess(self._draft)
+            now = np.log(self._steps[tiles, area])
             if excess <= 0 and (safe is None or excess >= safe[0] - 1e-12):
                 safe = excess, now
             unsafe = now if excess > 0 else unsafe
@@ -180,7 +190,8 @@ class RateController:
             return np.full(len(now), move)
         sign = math.copysign(1, move)
         order = np.argsort(np.round(sign * now, 6), kind="stable")  # first those that lag behind, in reading order
-        logs, shares = sign * now[order], weights[order] / weights.sum()
+        logs = sign * now[order]
+        shares = weights[order] / weights.sum()
         # If the first n tiles make the whole move, they end at levels[n - 1]. The next must not be too far behind.
         levels = (abs(move) + (shares * logs).cumsum()) / shares.cumsum().clip(1e-200)
         count = int(np.argmax(levels <= np.append(logs[1:] + SPREAD, math.inf))) + 1

@@ -38,7 +38,9 @@ class Reduced:
 
     def __init__(self, profile: Profile, level: int, classes: Collection[int] = ()) -> None:
         """`classes` are bands to take for those, whatever their kind."""
-        self._source, self.level, window = profile, level, profile.window.at_level(level)
+        self._source = profile
+        self.level = level
+        window = profile.window.at_level(level)
         bands = [_bare(band, number in classes) for number, band in enumerate(profile.bands)]
         has_means = profile.planes_a_band == 1 and not profile.type.endswith("int64")
         self.averaged = [
@@ -52,11 +54,13 @@ class Reduced:
     @np.errstate(all="ignore")  # a cell without a valid sample has no mean, and needs none
     def add(self, window: Window, block: Block, valid: np.ndarray) -> None:
         """`window` starts at a multiple of the zoom."""
-        zoom, every = 1 << self.level, slice(None, None, 1 << self.level)
+        zoom = 1 << self.level
+        every = slice(None, None, 1 << self.level)
         out = self.raster.block.crop(*window.at_level(self.level).within(self.raster.profile.window))
         out.planes[:], out.masks[:] = block.crop(every, every)
         for plane in self.averaged:
-            samples, where = block.planes[plane], valid[plane]
+            samples = block.planes[plane]
+            where = valid[plane]
             means = cell_means(samples, where, zoom)
             values = (means if samples.dtype.kind == "f" else np.rint(means)).astype(samples.dtype)
             avoid_markers(values, markers_of(self._source, plane), means)
@@ -64,7 +68,8 @@ class Reduced:
 
     def smaller(self, levels: int) -> Reduced:
         profile = self.raster.profile
-        smaller, grid = Reduced(profile, levels), TileGrid(profile.width, profile.height, 256)
+        smaller = Reduced(profile, levels)
+        grid = TileGrid(profile.width, profile.height, 256)
         for tile, block in self.raster.read_tiles(grid, range(len(grid))):
             smaller.add(grid.window(tile), block, valid_samples(profile, block))
         smaller.level += self.level

@@ -10,9 +10,9 @@ from ...definitions.options import AUTO, DEFAULT_GAIN, CompressOptions
 from ..addon import require_torch
 from ..archive.header import Header
 from ..parallel import ProgressTracker
+from ..places.region import RegionMap
 from ..raster.block import Raster
 from ..raster.grid import TileGrid
-from ..raster.region import RegionMap
 
 PREDICTED_GAIN = 4.0  # dB, at most
 
@@ -38,7 +38,7 @@ def find_region(raster: Raster, grid: TileGrid, options: CompressOptions, tracke
 
 
 def write_region(region: RegionMap, bare: Header, path: str, target: Path) -> None:
-    from ..raster.shapes import Outline
+    from ..places.shapes import Outline
 
     outline = Outline(bare.profile)
     for tile in range(len(bare.grid)):

@@ -16,12 +16,14 @@ MARGIN = 1 - 2.0**-40  # for the rounding of the check itself
 
 def _covering(magnitudes: np.ndarray, bound: float, whole: bool) -> np.ndarray:
     """For each of the sorted, distinct `magnitudes`, a value within `bound` of it; as few values as can be."""
-    chosen, first = np.empty(len(magnitudes)), 0
+    chosen = np.empty(len(magnitudes))
+    first = 0
     while first < len(magnitudes):
         value = magnitudes[first] * (1 + bound)
         value = math.floor(value) if whole else value
         end = max(int(magnitudes.searchsorted(value / (1 - bound), "right")), first + 1)
-        chosen[first:end], first = min(value, magnitudes[end - 1]), end
+        chosen[first:end] = min(value, magnitudes[end - 1])
+        first = end
     return chosen
 
 
@@ -49,11 +51,14 @@ def snapped(values: np.ndarray, bound: float) -> np.ndarray:
 
 
 def within_relative_bounds(header: Header, tile: TileData, region_gain: float) -> TileData:
-    source, inside = tile.block.planes, tile.priorities > 0
-    planes, live = source.copy(), ~special_samples(header.profile, source)
+    source = tile.block.planes
+    inside = tile.priorities > 0
+    planes = source.copy()
+    live = ~special_samples(header.profile, source)
     region_bounds = header.region.bounds if header.region else []
     for band in np.flatnonzero(header.relative):
-        plane, bound = planes[band], header.relative[band]
+        plane = planes[band]
+        bound = header.relative[band]
         for where, own_bound in ((~inside, bound), (inside, bound if region_bounds else bound / region_gain)):
             plane[where & live[band]] = snapped(plane[where & live[band]], own_bound)
         if region_bounds:

@@ -10,9 +10,9 @@ import numpy as np
 from ..archive.coding import band_codings
 from ..archive.header import Header
 from ..metrics.distortion import psnr
-from ..results import AreaQuality, BandQuality
-from ..summaries import numbered
+from ..wording import numbered
 from .draft import Draft
+from .qualities import AreaQuality, BandQuality
 from .survey import Survey
 
 RIVAL_SHARE = 0.3  # of a band's spread; an RMS error above it is warned of
@@ -27,7 +27,9 @@ def subject(bands: Sequence[int], singular: str = "is", plural: str = "are") -> 
 
 def decision_notes(header: Header) -> list[str]:
     """Those on classes are the plan's."""
-    notes, bands, by_fill = [], header.profile.bands, dict[str, list[int]]()
+    notes = []
+    bands = header.profile.bands
+    by_fill = dict[str, list[int]]()
     for index, band in enumerate(bands):
         if band.role == "alpha" and not band.is_alpha:
             notes.append(
@@ -66,7 +68,9 @@ def spreads(survey: Survey) -> list[float]:
 
 
 def band_qualities(draft: Draft, survey: Survey) -> list[BandQuality]:
-    errors, count, qualities = draft.errors(), draft.plan.profile.planes_a_band, []
+    errors = draft.errors()
+    count = draft.plan.profile.planes_a_band
+    qualities = []
     for index, (coding, spread) in enumerate(zip(band_codings(draft.header), spreads(survey))):
         band = draft.plan.profile.bands[index]
         planes = slice(index * count, (index + 1) * count)
@@ -89,7 +93,10 @@ def band_qualities(draft: Draft, survey: Survey) -> list[BandQuality]:
 
 def error_warnings(survey: Survey, rmse: Sequence[float], proportional: Sequence[int]) -> list[str]:
     """`rmse` is by band. In the `proportional` bands errors follow the values, so the brightest ones set the RMS."""
-    rivalled, dark, notes, spread = [], [], [], spreads(survey)
+    rivalled = []
+    dark = []
+    notes = []
+    spread = spreads(survey)
     for band, (error, sample) in enumerate(zip(rmse, survey.samples[:: survey.profile.planes_a_band])):
         spans_decades = 0 < 100 * sample.quantile(0.05) < sample.quantile(0.999)
         if (

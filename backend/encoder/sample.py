@@ -53,7 +53,8 @@ def draw(profile: Profile, block: Block, window: Window) -> tuple[Block, Block]:
     In the first, an enlarged landscape has the neighbours on its true grid, or its cells would pass for patches of
     classes. In the second, all bands have the same neighbours.
     """
-    (height, width), generator = window.shape, np.random.default_rng([window.x, window.y])
+    height, width = window.shape
+    generator = np.random.default_rng([window.x, window.y])
     share = sample_size(profile) * height * width / (profile.width * profile.height)
     count = min(int(share + generator.random()), height * width)
     places = ((np.arange(count) + generator.random(count)) * (height * width / max(count, 1))).astype(np.intp)

@@ -47,7 +47,8 @@ def _histogram(planes: np.ndarray, valid: np.ndarray) -> tuple[CoefficientHistog
 
 
 def _facts(profile: Profile, block: Block, window: Window, to_coded: ToCoded | None, positive: list[int]) -> TileFacts:
-    valid, (low, high, count, least) = valid_samples(profile, block), np.full((4, profile.planes), np.inf)
+    valid = valid_samples(profile, block)
+    low, high, count, least = np.full((4, profile.planes), np.inf)
     for plane, (samples, where) in enumerate(zip(block.planes, valid)):
         values = samples if where.all() else samples[where]
         low[plane], high[plane] = (values.min(), values.max()) if values.size else (np.inf, -np.inf)
@@ -90,7 +91,9 @@ class Survey:
         progress: Progress = no_progress,
     ) -> Survey:
         """With these tiles read anew. Histograms need `to_coded`, and `least_positive` the planes in `positive`."""
-        wanted, planes, found = list(tiles), list(positive), dict(self.tiles)
+        wanted = list(tiles)
+        planes = list(positive)
+        found = dict(self.tiles)
 
         def read_tile(item: tuple[int, Block]) -> tuple[int, TileFacts]:
             return item[0], _facts(self.profile, item[1], self.grid.window(item[0]), to_coded, planes)

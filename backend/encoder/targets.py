@@ -39,7 +39,8 @@ def _in_one_pass(draft: Draft, step: float | None = None) -> Draft:
 
 
 def _unreachable(draft: Draft, reason: str, remedy: str) -> OptionError:
-    samples, own = draft.plan.profile.samples, draft.size - draft.plan.model_bytes
+    samples = draft.plan.profile.samples
+    own = draft.size - draft.plan.model_bytes
     linked = f" ({8 * own / samples:.3f} with the model linked)" if own < draft.size else ""
     return OptionError(
         f"The target cannot be reached: {reason}, which is {8 * draft.size / samples:.3f} bits a sample "
@@ -48,7 +49,8 @@ def _unreachable(draft: Draft, reason: str, remedy: str) -> OptionError:
 
 
 def _model_notes(draft: Draft) -> list[str]:
-    notes, lossy = [], draft.plan.lossy
+    notes = []
+    lossy = draft.plan.lossy
     if draft.plan.model_bytes > draft.size / 10:
         notes.append(f"The model takes {draft.plan.model_bytes:,} of the bytes. Linking it would leave them out.")
     if lossy and lossy.link:
@@ -67,8 +69,12 @@ class TargetSearch:
 
     def __init__(self, empty: Draft, bare: Header, options: CompressOptions, found: Survey) -> None:
         """`empty` has the plan and no tiles; `bare` is the plan of a lossless archive."""
-        self._empty, self._bare, self._options, self._found = empty, bare, options, found
-        self._budget, self._can = budget_of(options, bare.profile), empty.codec.capabilities
+        self._empty = empty
+        self._bare = bare
+        self._options = options
+        self._found = found
+        self._budget = budget_of(options, bare.profile)
+        self._can = empty.codec.capabilities
         self.notes: list[str] = []
         self.is_met = True
         self._exact: Draft | None = None  # the lossless draft, once it has been made
@@ -124,7 +130,9 @@ class TargetSearch:
         return draft
 
     def _at_fixed_rate(self) -> Draft:
-        draft, options, model = _in_one_pass(self._empty, self._can.fixed_step), self._options, self._empty.codec.model
+        draft = _in_one_pass(self._empty, self._can.fixed_step)
+        options = self._options
+        model = self._empty.codec.model
         if options.ratio is None and options.bits is None:
             self._budget = None
         if draft.size > (self._budget or math.inf) or draft.psnr() < (options.psnr or -math.inf):
@@ -151,7 +159,9 @@ class TargetSearch:
         return draft
 
     def _lossy(self, span: float) -> Draft:
-        options, budget, found = self._options, self._budget, self._found
+        options = self._options
+        budget = self._budget
+        found = self._found
         if budget is not None:
             budget /= 1 + (share := reserved_share(self._empty.plan, budget))
         controller = RateController(self._empty, found.histograms, span)

@@ -47,14 +47,20 @@ def _noise(area: Window, cell: int) -> np.ndarray:
 class Enhancement:
     def __init__(self, archive: Archive, options: DecompressOptions) -> None:
         path = Path(options.enhancer or (recipe_at(options.model) == "enhancer" and options.model) or BUNDLED)
-        data, self._archive, self._device = read_bytes(path), archive, torch_device(options.device)
+        data = read_bytes(path)
+        self._archive = archive
+        self._device = torch_device(options.device)
         with exclusive(self._device):
-            self._network, self._hash = load_enhancer(data, path.name).to(self._device), content_hash(data)
-        self._threads, self.notes = thread_count(options.threads, 1 << 23), [WARNING]
+            self._network = load_enhancer(data, path.name).to(self._device)
+            self._hash = content_hash(data)
+        self._threads = thread_count(options.threads, 1 << 23)
+        self.notes = [WARNING]
         self._bands = self._chosen_bands(path.name)
 
     def _chosen_bands(self, name: str) -> list[int]:
-        header, config, path = self._archive.header, self._network.config, self._archive.container.path
+        header = self._archive.header
+        config = self._network.config
+        path = self._archive.container.path
         lossy = header.lossy_planes
         bands, note = choose_bands(header.profile, 3, True, None, path) if config.rgb else (lossy, "")
         if len(set(bands) & set(lossy)) != config.bands:
@@ -77,7 +83,8 @@ class Enhancement:
 
     def _steps(self, area: Window) -> tuple[np.ndarray, np.ndarray]:
         """The quantiser's step at each pixel, and the samples that may change."""
-        grid, steps = self._archive.header.grid, np.empty(area.shape)
+        grid = self._archive.header.grid
+        steps = np.empty(area.shape)
         lossy = np.empty((len(self._bands), *area.shape), bool)
         for tile in grid.touching(area):
             place = grid.window(tile)
@@ -88,7 +95,8 @@ class Enhancement:
 
     def _change(self, area: Window, image: np.ndarray, steps: np.ndarray) -> np.ndarray:
         fill(steps, np.isfinite(steps))  # a tile without lossy samples has none
-        window, (height, width) = STRIDE * self._network.shape.window, steps.shape
+        window = STRIDE * self._network.shape.window
+        height, width = steps.shape
         with exclusive(self._device), torch.inference_mode(), torch_threads(1):  # blocks already fill the cores
             whole = torch.from_numpy(padded_to(image, window))[None]
             details = ((whole - local_mean(whole)) / torch.from_numpy(padded_to(steps, window))).clamp(-1e4, 1e4)
@@ -97,9 +105,12 @@ class Enhancement:
             return change[0, :, :height, :width].nan_to_num().cpu().numpy() * steps
 
     def _enhanced(self, window: Window) -> TileData:
-        archive, shape = self._archive, self._network.shape
+        archive = self._archive
+        shape = self._network.shape
         area = window.grown(shape.margin, STRIDE * shape.window).overlap(archive.profile.window)
-        decoded, (steps, lossy), limits = archive.read_decoded(area), self._steps(area), archive.header.lossy
+        decoded = archive.read_decoded(area)
+        steps, lossy = self._steps(area)
+        limits = archive.header.lossy
         if limits and lossy.any():
             image = filled(archive.profile, decoded.block, self._bands)[0]
             groups = [limits.group_of(band) for band in self._bands]

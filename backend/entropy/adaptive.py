@@ -9,7 +9,7 @@ import numpy as np
 
 from ..jit import inline, kernel, signed
 from .ans import CHECKSUM, POSITION, STATE, WRITING, Stream, advance, mix
-from .layout import TOTAL
+from .constants import TOTAL
 
 _LENGTH_LIMIT = 40  # numbers stay below 2**40
 _LABEL_CONTEXTS = 2048 + 3 * 8 + 256
@@ -17,7 +17,8 @@ _LABEL_CONTEXTS = 2048 + 3 * 8 + 256
 
 @inline
 def _bit(tape: np.ndarray, registers: np.ndarray, counts: np.ndarray, context: int, bit: int) -> int:
-    zeros, ones = counts[context, 0], counts[context, 1]
+    zeros = counts[context, 0]
+    ones = counts[context, 1]
     split = (3 * zeros + 1) * TOTAL // (3 * (zeros + ones) + 2)
     if registers[WRITING]:
         tape[registers[POSITION]] = ((split << 32) | (TOTAL - split)) if bit else split
@@ -27,7 +28,8 @@ def _bit(tape: np.ndarray, registers: np.ndarray, counts: np.ndarray, context: i
         position, state = advance(
             tape, registers[POSITION], registers[STATE], split * bit, TOTAL - split if bit else split
         )
-        registers[POSITION], registers[STATE] = position, state
+        registers[POSITION] = position
+        registers[STATE] = state
     counts[context, bit] += 1
     if zeros + ones >= 65535:
         counts[context, 0] >>= 1
@@ -45,7 +47,8 @@ def _rare_bit(tape: np.ndarray, registers: np.ndarray, counts: np.ndarray, conte
 def _numbers(tape: np.ndarray, registers: np.ndarray, counts: np.ndarray, values: np.ndarray, expected: int) -> int:
     """Code each value's bit length as a walk from the running `expected` length, then its bits and sign."""
     for i in range(len(values)):
-        magnitude, wanted = abs(values[i]), 0
+        magnitude = abs(values[i])
+        wanted = 0
         while magnitude >> wanted:
             wanted += 1
         length = (expected + 8) >> 4
@@ -100,8 +103,11 @@ def _label_rows(
     """Both maps have a margin of two. Asks "as on the left?", then tries three more candidates, then spells it."""
     for y in range(rows[0], rows[1]):
         for x in range(2, labels.shape[1] - 2):
-            actual, west = labels[y, x], labels[y, x - 1]
-            north, east, below = labels[y - 1, x], labels[y - 1, x + 1], earlier[y, x]
+            actual = labels[y, x]
+            west = labels[y, x - 1]
+            north = labels[y - 1, x]
+            east = labels[y - 1, x + 1]
+            below = earlier[y, x]
             context = (
                 (north == west)
                 | (labels[y - 1, x - 1] == west) << 1

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...definitions.errors import ArchiveError
 from ..jit import borrowed, inline, kernel, signed, unsigned
-from .layout import DIRECT, PRECISION, TOTAL
+from .constants import DIRECT, PRECISION, TOTAL
 from .simd import high_product
 
 WRITING, POSITION, STATE, CHECKSUM = range(4)  # the registers
@@ -112,11 +112,14 @@ def write_symbols(
     tape: np.ndarray, registers: np.ndarray, cdf: np.ndarray, tables: np.ndarray, symbols: np.ndarray
 ) -> None:
     tape, cdf = borrowed((tape, cdf))
-    position, checksum = registers[POSITION], registers[CHECKSUM]
+    position = registers[POSITION]
+    checksum = registers[CHECKSUM]
     for i in range(len(symbols)):
         folded = fold(symbols[i])
-        position, checksum = put_symbol(tape, position, cdf, tables[i], folded), mix(checksum, folded)
-    registers[POSITION], registers[CHECKSUM] = position, checksum
+        position = put_symbol(tape, position, cdf, tables[i], folded)
+        checksum = mix(checksum, folded)
+    registers[POSITION] = position
+    registers[CHECKSUM] = checksum
 
 
 @kernel
@@ -131,7 +134,10 @@ def read_symbols(
 ) -> None:
     """Fill `symbols`. With `trellis`, each entry of `tables` is first moved to its quantiser's variant."""
     tape, cdf, first_token = borrowed((tape, cdf, first_token))
-    position, state, checksum, node = registers[POSITION], registers[STATE], registers[CHECKSUM], 0
+    position = registers[POSITION]
+    state = registers[STATE]
+    checksum = registers[CHECKSUM]
+    node = 0
     for i in range(len(symbols)):
         tables[i] = table = unsigned(tables[i] + (node & 1))
         position, state, folded = take_symbol(tape, position, state, cdf, first_token, table)
@@ -139,14 +145,19 @@ def read_symbols(
         checksum = mix(checksum, folded)
         if trellis:
             node = next_state(node, symbol)
-    registers[POSITION], registers[STATE], registers[CHECKSUM] = position, state, checksum
+    registers[POSITION] = position
+    registers[STATE] = state
+    registers[CHECKSUM] = checksum
 
 
 @kernel
 def _raw_bits(tape: np.ndarray, registers: np.ndarray, values: np.ndarray, widths: np.ndarray) -> None:
-    position, state, checksum = registers[POSITION], registers[STATE], registers[CHECKSUM]
+    position = registers[POSITION]
+    state = registers[STATE]
+    checksum = registers[CHECKSUM]
     for i in range(len(values)):
-        value, left = 0, signed(widths[i])
+        value = 0
+        left = signed(widths[i])
         while left > 0:
             bits = min(left, 16)
             left -= bits
@@ -158,9 +169,12 @@ def _raw_bits(tape: np.ndarray, registers: np.ndarray, values: np.ndarray, width
             else:
                 piece = (state & (TOTAL - 1)) >> (PRECISION - bits)
                 position, state = advance(tape, position, state, piece * size, size)
-            value, checksum = (value << bits) | piece, mix(checksum, piece)
+            value = (value << bits) | piece
+            checksum = mix(checksum, piece)
         values[i] = value
-    registers[POSITION], registers[STATE], registers[CHECKSUM] = position, state, checksum
+    registers[POSITION] = position
+    registers[STATE] = state
+    registers[CHECKSUM] = checksum
 
 
 @kernel
@@ -170,7 +184,8 @@ def _run_backwards(tape: np.ndarray, checksum: int) -> np.ndarray:
     state = LOW + checksum
     for back in range(len(tape)):
         interval = tape[unsigned(len(tape) - 1 - back)]
-        start, size = interval >> 32, interval & 0xFFFFFFFF
+        start = interval >> 32
+        size = interval & 0xFFFFFFFF
         if state >> (63 - PRECISION) >= size:
             at -= 1
             words[at] = state & 0xFFFFFFFF
@@ -179,7 +194,8 @@ def _run_backwards(tape: np.ndarray, checksum: int) -> np.ndarray:
         quotient = high_product(unsigned(state), unsigned(_NEARLY_2_64 / size))
         is_short = (size - 1 - state + quotient * size) >> 63
         state += start + quotient * (TOTAL - size) + (is_short & (TOTAL - size))
-    words[at - 1], words[at - 2] = state >> 32, state & 0xFFFFFFFF
+    words[at - 1] = state >> 32
+    words[at - 2] = state & 0xFFFFFFFF
     return words[at - 2 :]
 
 
@@ -196,7 +212,8 @@ class Stream:
         if len(data) < 8 or len(data) % 4 or data[7] > 127:
             raise ArchiveError("a coded stream is malformed")
         self.tape = np.frombuffer(data, "<u4").astype(np.int64)
-        self.registers[POSITION], self.registers[STATE] = 2, self.tape[0] | (self.tape[1] << 32)
+        self.registers[POSITION] = 2
+        self.registers[STATE] = self.tape[0] | (self.tape[1] << 32)
 
     def reserve(self, intervals: int) -> None:
         """Make room on a writer's tape. Kernels do not check."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..jit import borrowed, inline, kernel, unsigned
-from .layout import (
+from .constants import (
     COMPONENT,
     ENERGY,
     ENERGY_1,
@@ -76,9 +76,11 @@ def new_grid(shape: tuple[int, int], level: int, guided: bool = True, regressed:
     """
     rows, columns = (shape[0] + 1) // 2, (shape[1] + 1) // 2
     stride = columns + MARGIN
-    length, first = -(-rows * stride // CHUNK) * CHUNK, MARGIN * (stride + 1)
+    length = -(-rows * stride // CHUNK) * CHUNK
+    first = MARGIN * (stride + 1)
     cells = (-(-(length + 2 * first) // LINE) | 1) * LINE  # an odd number of lines spreads planes over the cache
-    stack, moments = _planes(PLANES, cells, first, np.int32), _planes(5 * regressed, cells, first, np.float64)
+    stack = _planes(PLANES, cells, first, np.int32)
+    moments = _planes(5 * regressed, cells, first, np.float64)
     unused = [(VALUE_1, RESIDUAL_1), (VALUE_2, GUIDE)] * (not regressed) + [(GUIDE, ENERGY)] * (not guided)
     ends = [0, *(end for span in unused for end in span), PLANES]
     for planes in (moments, *(stack[start:end] for start, end in zip(ends[::2], ends[1::2]))):
@@ -100,7 +102,9 @@ def new_guides(height: int, width: int) -> np.ndarray:
 @kernel
 def begin_subband(grid: Grid, guides: np.ndarray, hint: int) -> None:
     """Set the hint, and spread the guides over the four phases. Cells that the subband lacks become zero."""
-    stack, stride, guides = borrowed(grid.stack), grid.stride, borrowed(guides)
+    stack = borrowed(grid.stack)
+    stride = grid.stride
+    guides = borrowed(guides)
     stack[HINT] = (2 + (hint & 1)) << (hint >> 1) if hint else 0
     if guides.size == 0:
         return
@@ -108,9 +112,11 @@ def begin_subband(grid: Grid, guides: np.ndarray, hint: int) -> None:
     for guide in range(GUIDES):
         for phase in range(4):
             down, right = PHASES[phase]
-            plane, shift = stack[GUIDE + 4 * guide + phase], 32 * right
+            plane = stack[GUIDE + 4 * guide + phase]
+            shift = 32 * right
             for y in range(grid.rows):
-                start, row = origin(stride) + y * stride, unsigned(2 * y + down)
+                start = origin(stride) + y * stride
+                row = unsigned(2 * y + down)
                 width = pairs.shape[2] if 2 * y + down < pairs.shape[1] else 0
                 for x in range(width):
                     plane[unsigned(start + x)] = pairs[guide, row, x] >> shift
@@ -133,11 +139,18 @@ def regress(grid: Grid, index: int, references: int) -> None:
     """Regress this component on each reference over what is known nearby, and apply the slope to pass `index`."""
     if references == 0:
         return
-    stack, moments, stride, end = borrowed(grid.stack), borrowed(grid.moments), grid.stride, grid.rows * grid.stride
-    columns, own, cross, other = np.empty(_RUN + 2), np.empty(_RUN), np.empty(_RUN), np.empty(_RUN)
+    stack = borrowed(grid.stack)
+    moments = borrowed(grid.moments)
+    stride = grid.stride
+    end = grid.rows * grid.stride
+    columns = np.empty(_RUN + 2)
+    own = np.empty(_RUN)
+    cross = np.empty(_RUN)
+    other = np.empty(_RUN)
     slopes = np.empty(_RUN, np.int32)
     for first in range(0, end, _RUN):
-        at, count = origin(stride) + first, min(end - first, _RUN)
+        at = origin(stride) + first
+        count = min(end - first, _RUN)
         _window(moments[0], at, count, stride, columns, own)
         for reference in range(references):
             _window(moments[1 + 2 * reference], at, count, stride, columns, cross)
@@ -163,15 +176,22 @@ def _factor(value: int) -> float:
 @kernel
 def absorb(grid: Grid, index: int, references: int) -> None:
     """Add the finished pass `index` to the sums by cell."""
-    stack, moments, at = borrowed(grid.stack), borrowed(grid.moments), origin(grid.stride)
-    value, residual, energy = stack[VALUE + index, at:], stack[RESIDUAL + index, at:], stack[ENERGY, at:]
+    stack = borrowed(grid.stack)
+    moments = borrowed(grid.moments)
+    at = origin(grid.stride)
+    value = stack[VALUE + index, at:]
+    residual = stack[RESIDUAL + index, at:]
+    energy = stack[ENERGY, at:]
     for i in range(len(grid.means)):
         energy[i] += abs(residual[i])
     for reference in range(references):
         source = stack[VALUE_1 + reference * (VALUE_2 - VALUE_1) + index, at:]
-        own, cross, other = moments[0, at:], moments[1 + 2 * reference, at:], moments[2 + 2 * reference, at:]
+        own = moments[0, at:]
+        cross = moments[1 + 2 * reference, at:]
+        other = moments[2 + 2 * reference, at:]
         for i in range(len(grid.means)):
-            a, b = _factor(value[i]), _factor(source[i])
+            a = _factor(value[i])
+            b = _factor(source[i])
             cross[i] += a * b
             other[i] += b * b
             if reference == 0:
@@ -181,7 +201,8 @@ def absorb(grid: Grid, index: int, references: int) -> None:
 @kernel
 def _move(stack: np.ndarray, target: int, source: int) -> None:
     for plane in range(PASSES):
-        to, of = stack[target + plane], stack[source + plane]
+        to = stack[target + plane]
+        of = stack[source + plane]
         for i in range(len(to)):
             to[i] = of[i]
 
@@ -202,7 +223,11 @@ def next_component(grid: Grid, component: int, keep_first: bool, regressed: bool
         grid.moments[:] = 0
     _move(stack, RESIDUAL_1, RESIDUAL)
     stack[VALUE : VALUE + 2 * PASSES] = 0
-    energy, last, past = stack[ENERGY], stack[ENERGY_1], stack[ENERGY_PAST]
+    energy = stack[ENERGY]
+    last = stack[ENERGY_1]
+    past = stack[ENERGY_PAST]
     for i in range(len(energy)):
-        past[i], last[i], energy[i] = (3 * past[i] + last[i]) >> 2, energy[i], 0
+        past[i] = (3 * past[i] + last[i]) >> 2
+        last[i] = energy[i]
+        energy[i] = 0
     stack[COMPONENT] = 16 * min(component, 32)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from . import context, layout, network
+from . import constants as layout
+from . import context, network
 from .context import Grid
 from .model import ContextModel
 from .passes import Subband, code_pass, code_subband, correct_pass
@@ -64,7 +65,8 @@ class SteppedEngine(Engine):
         outputs = self.evaluate(index, features)
         gates = outputs[:, 2:].clip(-layout.GATE_LIMIT, layout.GATE_LIMIT)
         grid.means[:] = ((gates * predictors).sum(1) + 128) >> 8
-        scale, shape = (outputs[:, 0] >> 2).clip(0, layout.SCALES - 1), (outputs[:, 1] >> 6).clip(0, layout.SHAPES - 1)
+        scale = (outputs[:, 0] >> 2).clip(0, layout.SCALES - 1)
+        shape = (outputs[:, 1] >> 6).clip(0, layout.SHAPES - 1)
         grid.tables[:] = (scale * layout.SHAPES + shape) * layout.VARIANTS
 
 

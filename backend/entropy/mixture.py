@@ -12,7 +12,7 @@ import numpy as np
 
 from ..jit import inline, kernel, signed
 from .ans import CHECKSUM, POSITION, STATE, WRITING, Stream, advance, mix
-from .layout import TOTAL
+from .constants import TOTAL
 
 RADIUS = 4095  # symbols this far from the first mean, or further, are stored raw
 SYMBOL_LIMIT = 1 << 20
@@ -52,7 +52,9 @@ def _start(lookups: LookupTables, mixture: np.ndarray, first: int, token: int) -
     """Where the interval of the symbol `first` + `token` starts."""
     if token == 0 or token > 2 * RADIUS:
         return min(token, 1) * TOTAL
-    top, mass, total = max(mixture[0, 0], mixture[0, 1], mixture[0, 2]), signed(0), signed(0)
+    top = max(mixture[0, 0], mixture[0, 1], mixture[0, 2])
+    mass = signed(0)
+    total = signed(0)
     for part in range(3):
         weight = np.int64(lookups.powers[min((top - mixture[0, part]) >> 4, 255)])
         inverse = np.int64(lookups.inverses[min(max((mixture[2, part] >> 4) - 16 * SCALES[0], 0), 255)])
@@ -68,12 +70,16 @@ def _start(lookups: LookupTables, mixture: np.ndarray, first: int, token: int) -
 def _code(
     tape: np.ndarray, registers: np.ndarray, lookups: LookupTables, mixtures: np.ndarray, tokens: np.ndarray
 ) -> None:
-    position, state, checksum = registers[POSITION], registers[STATE], registers[CHECKSUM]
+    position = registers[POSITION]
+    state = registers[STATE]
+    checksum = registers[CHECKSUM]
     for i in range(len(tokens)):
-        mixture, token = mixtures[i], tokens[i]
+        mixture = mixtures[i]
+        token = tokens[i]
         first = (mixture[1, 0] >> 8) - RADIUS
         if not registers[WRITING]:
-            token, beyond = 0, 2 * RADIUS + 1
+            token = 0
+            beyond = 2 * RADIUS + 1
             while beyond - token > 1:
                 middle = (token + beyond) >> 1
                 if _start(lookups, mixture, first, middle) <= state & (TOTAL - 1):
@@ -87,8 +93,11 @@ def _code(
             position += 1
         else:
             position, state = advance(tape, position, state, start, size)
-        tokens[i], checksum = token, mix(checksum, token)
-    registers[POSITION], registers[STATE], registers[CHECKSUM] = position, state, checksum
+        tokens[i] = token
+        checksum = mix(checksum, token)
+    registers[POSITION] = position
+    registers[STATE] = state
+    registers[CHECKSUM] = checksum
 
 
 def code_mixtures(stream: Stream, lookups: LookupTables, mixtures: np.ndarray, symbols: np.ndarray) -> np.ndarray:
@@ -98,7 +107,8 @@ def code_mixtures(stream: Stream, lookups: LookupTables, mixtures: np.ndarray, s
     tokens = (symbols.astype(np.int64) - first).clip(0, 2 * RADIUS)
     stream.reserve(len(tokens))
     _code(stream.tape, stream.registers, lookups, mixtures, tokens)
-    coded, far = first + tokens, tokens % (2 * RADIUS) == 0
+    coded = first + tokens
+    far = tokens % (2 * RADIUS) == 0
     if far.any():
         coded[far] = stream.raw(np.full(far.sum(), 22), symbols[far] + SYMBOL_LIMIT).astype(np.int64) - SYMBOL_LIMIT
     return coded.clip(-SYMBOL_LIMIT, SYMBOL_LIMIT)

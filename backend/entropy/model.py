@@ -10,7 +10,7 @@ from safetensors.numpy import load
 
 from ...definitions.errors import ArchiveError
 from ..resources import BUNDLED_HASHES, MODELS, content_hash
-from .layout import (
+from .constants import (
     ACTIVATION_LIMIT,
     COMPONENT,
     ENERGY,
@@ -70,7 +70,8 @@ class Tables(NamedTuple):
 
 
 def _pack(weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
-    (networks, outputs, _), weight = weight.shape, np.ascontiguousarray(weight, "<i2")
+    networks, outputs, _ = weight.shape
+    weight = np.ascontiguousarray(weight, "<i2")
     rows = np.concatenate([bias[..., None].astype(np.int32), weight.view("<i4")], axis=2)
     return rows.reshape(networks, outputs // OUTPUTS, OUTPUTS, -1).transpose(0, 1, 3, 2).reshape(networks, -1)
 
@@ -78,15 +79,19 @@ def _pack(weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
 def _plan(layers: list[Layer], taps: np.ndarray, zeros: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One plan of `Weights`, for a component whose planes `zeros` are empty."""
     (first, first_bias), hidden, (last, last_bias) = layers
-    features, (network, own, plane), each = first.shape[2], taps[:, :3].T, np.arange(len(first))[:, None]
+    features = first.shape[2]
+    network, own, plane = taps[:, :3].T
+    each = np.arange(len(first))[:, None]
     is_fixed = np.zeros((PLANES, 2), bool)  # for features and for predictors
-    is_fixed[zeros], is_fixed[[LEVEL, COMPONENT, HINT], 0] = True, True
+    is_fixed[zeros] = True
+    is_fixed[[LEVEL, COMPONENT, HINT], 0] = True
     varies = np.zeros((len(first), features + last.shape[1] - 2), bool)
     counted = ~is_fixed[plane, 1 * (own >= features)]
     varies[network[counted], own[counted]] = True
     inputs, gates = (np.argsort(~kind, axis=1, kind="stable") for kind in np.split(varies, [features], axis=1))
     pairs = (varies[:, :features].sum(1) + 1) // 2
-    used, first = np.arange(features) < 2 * pairs[:, None, None], np.take_along_axis(first, inputs[:, None], 2)
+    used = np.arange(features) < 2 * pairs[:, None, None]
+    first = np.take_along_axis(first, inputs[:, None], 2)
     outputs = np.hstack([np.tile([0, 1], (len(gates), 1)), gates + 2])
     packed = [
         _pack(first, first_bias - LOG_OFFSET * (first * used).sum(2, np.int64)),
@@ -97,7 +102,9 @@ def _plan(layers: list[Layer], taps: np.ndarray, zeros: list[int]) -> tuple[np.n
 
 
 def _choices(bits: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    steps, odd, parity = np.arange(LISTED_STEPS)[:, None], np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1])
+    steps = np.arange(LISTED_STEPS)[:, None]
+    odd = np.array([0, 0, 1, 1])
+    parity = np.array([0, 1, 0, 1])
     counts = (steps + odd) // 2 + ((steps + odd) // 2 + parity) % 2
     bits, offsets = (table.reshape(-1, VARIANTS, table.shape[1]) for table in (bits, offsets))
     points = np.maximum(2 * counts - odd, 0) - steps + offsets[:, odd, np.minimum(counts, 2)] / UNIT
@@ -115,7 +122,8 @@ class ContextModel:
                 raise ValueError("the network's sums could pass 2**24, so float32 would not be exact")
         widths = np.array([self.layers[0][0].shape[2], *(weight.shape[1] for weight, _ in self.layers)])
         sums = widths[0] + widths[-1] - 2
-        taps, networks = tensors["taps"].astype(np.int64), len(self.layers[0][0])
+        taps = tensors["taps"].astype(np.int64)
+        networks = len(self.layers[0][0])
         starts = np.searchsorted(
             taps[:, 0] * sums + taps[:, 1], np.arange(networks)[:, None] * sums + np.arange(sums + 1)
         )

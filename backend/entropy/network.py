@@ -11,8 +11,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..jit import borrowed, inline, kernel, unsigned
+from .constants import COMPONENT, PLANES, PREDICTOR_LIMIT, SCALES, SHAPES, VARIANTS
 from .context import Grid, origin
-from .layout import COMPONENT, PLANES, PREDICTOR_LIMIT, SCALES, SHAPES, VARIANTS
 from .model import Weights
 from .simd import (
     BLOCK,
@@ -38,8 +38,10 @@ def _log(total: int) -> int:
 @kernel
 def _taps(grid: Grid, weights: Weights, index: int, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The taps of the sums in `order` as flat offsets into the stack, and where those of each sum start."""
-    taps, own = weights.taps, weights.tap_starts
-    offsets, starts = np.empty(own[index, -1] - own[index, 0], np.int64), np.zeros(len(order) + 1, np.int64)
+    taps = weights.taps
+    own = weights.tap_starts
+    offsets = np.empty(own[index, -1] - own[index, 0], np.int64)
+    starts = np.zeros(len(order) + 1, np.int64)
     count = 0
     for place in range(len(order)):
         for t in range(own[index, order[place]], own[index, order[place] + 1]):
@@ -87,11 +89,18 @@ def _foremost(offsets: np.ndarray, start: int, cells: int) -> np.ndarray:
 @kernel
 def predict(grid: Grid, weights: Weights, index: int) -> None:
     """Fill the grid's `means` and `tables` from network `index`."""
-    grid, weights = borrowed(grid), borrowed(weights)
-    stack, means, tables, widths = grid.stack, grid.means, grid.tables, weights.widths
-    plan, start, cells = min(stack[COMPONENT, 0] >> 4, 2), origin(grid.stride), grid.rows * grid.stride
+    grid = borrowed(grid)
+    weights = borrowed(weights)
+    stack = grid.stack
+    means = grid.means
+    tables = grid.tables
+    widths = weights.widths
+    plan = min(stack[COMPONENT, 0] >> 4, 2)
+    start = origin(grid.stride)
+    cells = grid.rows * grid.stride
     offsets, starts = _taps(grid, weights, index, weights.order[plan, index])
-    (pairs, gates), packed = weights.varying[plan, index], weights.packed[plan, index]
+    pairs, gates = weights.varying[plan, index]
+    packed = weights.packed[plan, index]
     first_layer = _first_layer(packed, widths, pairs, stack.reshape(-1), offsets + start, starts)
     ahead = _foremost(offsets[: len(offsets) * (cells > 8 * CHUNK)], start, stack.shape[1])
     share = -(-len(ahead) // (widths[1] // OUTPUTS * (CHUNK // BLOCK)))  # that is fetched while a block is computed
@@ -101,25 +110,30 @@ def predict(grid: Grid, weights: Weights, index: int) -> None:
         for pair in range(pairs):
             log_pair(address(stack, at), taps, address(starts, 2 * pair), address(even, pair * CHUNK))
         for lane in range(0, min(cells - first, CHUNK), BLOCK):
-            source, cursor = address(even, lane), 0
+            source = address(even, lane)
+            cursor = 0
             for row in range(0, widths[1] // 2, OUTPUTS // 2):
                 for _ in range(min(share, len(ahead) - fetched)):
                     prefetch(address(stack, first + CHUNK + ahead[unsigned(fetched)]))
                     fetched += 1
                 hidden_block(address(first_layer, cursor), pairs, source, address(odd, row * CHUNK + lane))
                 cursor += OUTPUTS * (widths[0] // 2 + 1)
-            source, count = address(odd, lane), widths[1] // 2
+            source = address(odd, lane)
+            count = widths[1] // 2
             for row in range(0, widths[2] // 2, OUTPUTS // 2):
                 hidden_block(address(packed, cursor), count, source, address(even, row * CHUNK + lane))
                 cursor += OUTPUTS * (count + 1)
-            source, count = address(even, lane), widths[2] // 2
-            own, out = address(stack, at + lane), address(odd, lane)
+            source = address(even, lane)
+            count = widths[2] // 2
+            own = address(stack, at + lane)
+            out = address(odd, lane)
             first_outputs(address(packed, cursor), count, source, own, taps, address(starts, widths[0] - 2), out)
             for gate in range(widths[0] + OUTPUTS - 2, widths[0] + gates, OUTPUTS):
                 cursor += OUTPUTS * (count + 1)
                 further_outputs(address(packed, cursor), count, source, own, taps, address(starts, gate), out)
         for i in range(CHUNK):
-            scale, shape = min(max(odd[1, i] >> 10, 0), SCALES - 1), min(max(odd[2, i] >> 14, 0), SHAPES - 1)
+            scale = min(max(odd[1, i] >> 10, 0), SCALES - 1)
+            shape = min(max(odd[2, i] >> 14, 0), SHAPES - 1)
             tables[unsigned(first + i)] = (scale * SHAPES + shape) * VARIANTS
         for i in range(CHUNK):
             means[unsigned(first + i)] = odd[0, i] >> 8
@@ -128,17 +142,16 @@ def predict(grid: Grid, weights: Weights, index: int) -> None:
 @kernel
 def inputs(stack: np.ndarray, stride: int, weights: Weights, index: int, length: int) -> np.ndarray:
     """The features, then the predictors, that `predict` works from: (length, sums), for other evaluators."""
-    starts, sums = weights.tap_starts[index], np.empty(CHUNK, np.int32)
+    starts = weights.tap_starts[index]
+    sums = np.empty(CHUNK, np.int32)
     result = np.empty((length, len(starts) - 1), np.int32)
     for first in range(0, length, CHUNK):
         for row in range(len(starts) - 1):
             is_feature = row < weights.widths[0]
             sums[:] = 0
             for t in range(starts[row], starts[row + 1]):
-                plane, at = (
-                    weights.taps[t, 0],
-                    origin(stride) + first + weights.taps[t, 1] * stride + weights.taps[t, 2],
-                )
+                plane = weights.taps[t, 0]
+                at = origin(stride) + first + weights.taps[t, 1] * stride + weights.taps[t, 2]
                 for i in range(CHUNK):
                     value = stack[plane, unsigned(at + i)]
                     sums[i] += abs(value) if is_feature else value

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..jit import borrowed, kernel, signed, unsigned
 from .ans import WRITING, read_symbols, write_symbols
+from .constants import PASSES, PHASES, RESIDUAL, UNIT, VALUE
 from .context import Grid, absorb, limit, origin, regress
-from .layout import PASSES, PHASES, RESIDUAL, UNIT, VALUE
 from .model import Tables, Weights
 from .network import predict
 from .simd import CHUNK, address, copy_spaced, prefetch
@@ -32,8 +32,11 @@ def positions(grid: Grid, band: Subband, index: int) -> tuple[np.ndarray, np.nda
     down, right = PHASES[index & 3]
     height, width = band.values.shape
     rows, columns = (height - down + 1) // 2, (width - right + 1) // 2
-    cells, places = np.empty(rows * columns, np.uint32), np.empty(rows * columns, np.uint32)
-    count, live, masked = 0, band.live, band.spacing > 0
+    cells = np.empty(rows * columns, np.uint32)
+    places = np.empty(rows * columns, np.uint32)
+    count = 0
+    live = band.live
+    masked = band.spacing > 0
     for y in range(rows):
         for x in range(columns):
             cells[unsigned(count)] = y * grid.stride + x
@@ -46,10 +49,16 @@ def positions(grid: Grid, band: Subband, index: int) -> tuple[np.ndarray, np.nda
 def _trellis_pass(
     tape: np.ndarray, registers: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    (down, right), values, means, stack = PHASES[index & 3], band.values, grid.means, grid.stack
+    down, right = PHASES[index & 3]
+    values = band.values
+    means = grid.means
+    stack = grid.stack
     rows, columns = (values.shape[0] - down + 1) // 2, (values.shape[1] - right + 1) // 2
-    tables, symbols = np.empty(rows * columns, np.uint32), np.empty(rows * columns, np.int64)
-    residuals, line, width = np.empty(len(tables), np.int64), np.empty(columns), values.shape[1]
+    tables = np.empty(rows * columns, np.uint32)
+    symbols = np.empty(rows * columns, np.int64)
+    residuals = np.empty(len(tables), np.int64)
+    line = np.empty(columns)
+    width = values.shape[1]
     for y in range(rows):
         for x in range(columns):
             tables[unsigned(y * columns + x)] = grid.tables[unsigned(y * grid.stride + x)]
@@ -60,9 +69,11 @@ def _trellis_pass(
                 residuals[unsigned(y * columns + x)] = line[x] - means[unsigned(y * grid.stride + x)]
         search(residuals, tables, model, band.rate_weight, symbols)
         write_residuals(tape, registers, model, tables, symbols, residuals)
-    node, halves = signed(0), values.view(np.int32)
+    node = signed(0)
+    halves = values.view(np.int32)
     for y in range(rows):
-        at, first = origin(grid.stride) + y * grid.stride, y * columns
+        at = origin(grid.stride) + y * grid.stride
+        first = y * columns
         if not registers[WRITING]:
             # Reading leaves memory idle, so that fetches meanwhile what the row will be stored to.
             for x in range(0, columns, CHUNK):
@@ -87,9 +98,14 @@ def _exact_pass(
     tape: np.ndarray, registers: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
 ) -> tuple[np.ndarray, np.ndarray]:
     cells, places = positions(grid, band, index)
-    values, base, means, spacing = band.values.reshape(-1), band.base.reshape(-1), grid.means, band.spacing
-    tables, symbols = np.empty(len(cells), np.uint32), np.empty(len(cells), np.int64)
-    centres, signs = np.empty(len(cells), np.int64), np.empty(len(cells), np.int64)
+    values = band.values.reshape(-1)
+    base = band.base.reshape(-1)
+    means = grid.means
+    spacing = band.spacing
+    tables = np.empty(len(cells), np.uint32)
+    symbols = np.empty(len(cells), np.int64)
+    centres = np.empty(len(cells), np.int64)
+    signs = np.empty(len(cells), np.int64)
     for i in range(len(cells)):
         prediction = np.int64(base[places[i]]) + means[cells[i]] * spacing
         centres[i] = (prediction + UNIT // 2) >> 6
@@ -104,14 +120,16 @@ def _exact_pass(
     else:
         read_symbols(tape, registers, model.cdf, model.first_token, tables, symbols, spacing == 0)
     at = origin(grid.stride)
-    value_plane, residual_plane = grid.stack[VALUE + index, at:], grid.stack[RESIDUAL + index, at:]
+    value_plane = grid.stack[VALUE + index, at:]
+    residual_plane = grid.stack[RESIDUAL + index, at:]
     for i in range(len(cells)):
         sample = centres[i] + signs[i] * symbols[i] * spacing
         values[places[i]] = sample
         value = sample * UNIT - np.int64(base[places[i]])
         if spacing > 1:
             value //= spacing
-        value_plane[cells[i]], residual_plane[cells[i]] = limit(value), limit(value - means[cells[i]])
+        value_plane[cells[i]] = limit(value)
+        residual_plane[cells[i]] = limit(value - means[cells[i]])
     return tables, symbols
 
 

@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 
 from ..jit import intrinsic
-from .layout import ACTIVATION_LIMIT, GATE_LIMIT, PREDICTOR_LIMIT
+from .constants import ACTIVATION_LIMIT, GATE_LIMIT, PREDICTOR_LIMIT
 
 OUTPUTS = 4  # of a layer, that are computed together
 CHUNK = 128  # positions evaluated together; their activations stay in the first-level cache
@@ -69,7 +69,8 @@ def _clamp(builder: Any, vector: Any, low: int, high: int) -> Any:
 
 def pair_products(builder: Any, left: Any, right: Any) -> Any:
     """Each lane holds two int16. Multiply them in pairs and add: one instruction on x86."""
-    narrow, wide = ir.VectorType(_SHORT, 2 * LANES), ir.VectorType(_INT, 2 * LANES)
+    narrow = ir.VectorType(_SHORT, 2 * LANES)
+    wide = ir.VectorType(_INT, 2 * LANES)
     product = builder.mul(*(builder.sext(builder.bitcast(side, narrow), wide) for side in (left, right)))
     return builder.add(*(_shuffle(builder, product, product, list(range(first, 2 * LANES, 2))) for first in (0, 1)))
 
@@ -196,7 +197,8 @@ def _output_block(is_first: bool) -> Any:
     return block
 
 
-first_outputs, further_outputs = _output_block(is_first=True), _output_block(is_first=False)
+first_outputs = _output_block(is_first=True)
+further_outputs = _output_block(is_first=False)
 
 
 @intrinsic
@@ -256,7 +258,8 @@ def trellis_steps(
 
         shared, own = map(data, choices, cgutils.unpack_tuple(builder, arguments[0]))
         rows, rests, parities, totals = (data(signature.args[n], arguments[n]) for n in (1, 2, 5, 6))
-        (first, last), price = cgutils.unpack_tuple(builder, arguments[3]), splat(builder, arguments[4], 4)
+        first, last = cgutils.unpack_tuple(builder, arguments[3])
+        price = splat(builder, arguments[4], 4)
         # In two halves, since shuffles across more than four lanes take several times as long.
         halves = [_at(builder, builder.bitcast(totals, price.type.as_pointer()), half) for half in (0, 1)]
         running = [cgutils.alloca_once_value(builder, builder.load(half, align=4)) for half in halves]
@@ -268,7 +271,8 @@ def trellis_steps(
             points, bits = (builder.load(_at(builder, place, half), align=4) for half in (0, 1))
             errors = builder.fsub(splat(builder, rest, 4), points)
             costs = builder.fadd(builder.fmul(errors, errors), builder.fmul(price, bits))
-            before, is_odd = [builder.load(half) for half in running], []
+            before = [builder.load(half) for half in running]
+            is_odd = []
             for half, sources in enumerate(_PREDECESSORS):
                 even, odd = (
                     builder.fadd(

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..jit import borrowed, inline, kernel, signed, unsigned
 from .ans import CHECKSUM, POSITION, STATE, fold, mix, next_state, put_symbol, refill, take_symbol, tokenise, unfold
-from .layout import PRECISION, TOTAL, UNIT, VARIANTS
+from .constants import PRECISION, TOTAL, UNIT, VARIANTS
 from .model import LISTED_STEPS, Tables
 from .simd import trellis_steps
 
@@ -34,13 +34,17 @@ def _below(size: int, odd: int) -> int:
 @kernel
 def _unlisted_choices(residuals: np.ndarray, tables: np.ndarray, model: Tables) -> np.ndarray:
     """`Tables.choices` by position, for those residuals that are too large to be listed there."""
-    bits, offsets, choices = model.bits, model.offsets, np.empty((len(residuals), 2, 4), np.float32)
+    bits = model.bits
+    offsets = model.offsets
+    choices = np.empty((len(residuals), 2, 4), np.float32)
     for i in range(len(residuals)):
         size = abs(residuals[i])
         for odd in range(2 if size >= LISTED_STEPS * UNIT else 0):
-            table, low = unsigned(tables[i] + odd), _below(size, odd)
+            table = unsigned(tables[i] + odd)
+            low = _below(size, odd)
             for count in range(low, low + 2):
-                (token, raw), place = tokenise(2 * count), unsigned(2 * odd + (count & 1))
+                token, raw = tokenise(2 * count)
+                place = unsigned(2 * odd + (count & 1))
                 choices[i, 0, place] = (magnitude_of(count, table, offsets) - (size & -UNIT)) / UNIT
                 choices[i, 1, place] = bits[table, unsigned(token)] + raw
     return choices
@@ -49,12 +53,17 @@ def _unlisted_choices(residuals: np.ndarray, tables: np.ndarray, model: Tables) 
 @kernel
 def search(residuals: np.ndarray, tables: np.ndarray, model: Tables, weight: float, symbols: np.ndarray) -> None:
     """Choose `symbols` for `residuals` (whole, in 1/UNIT steps), and move `tables` to their quantiser's variant."""
-    model, count, largest = borrowed(model), len(residuals), 0
-    rows, rests, parities = np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.uint8)
+    model = borrowed(model)
+    count = len(residuals)
+    largest = 0
+    rows = np.empty(count, np.int32)
+    rests = np.empty(count, np.float32)
+    parities = np.empty(count, np.uint8)
     for i in range(count):
         size = abs(residuals[i])
         rows[i] = tables[i] // VARIANTS * LISTED_STEPS + (size >> 6) if size < LISTED_STEPS * UNIT else -1
-        rests[i], largest = np.float32(np.int32(size & (UNIT - 1))) * np.float32(1 / UNIT), max(largest, size)
+        rests[i] = np.float32(np.int32(size & (UNIT - 1))) * np.float32(1 / UNIT)
+        largest = max(largest, size)
     unlisted = _unlisted_choices(residuals[: count * (largest >= LISTED_STEPS * UNIT)], tables, model)
     totals = np.full(8, 1e6, np.float32)
     totals[0] = 0
@@ -86,17 +95,21 @@ def write_residuals(
 ) -> None:
     """Write what `search` has chosen. `out` gets the residuals that the symbols stand for."""
     tape, cdf, offsets = borrowed((tape, model.cdf, model.offsets))
-    position, checksum = registers[POSITION], registers[CHECKSUM]
+    position = registers[POSITION]
+    checksum = registers[CHECKSUM]
     for i in range(len(symbols)):
         out[i] = fold(symbols[i])
     for i in range(len(symbols)):
-        table, folded = tables[i], out[i]
-        position, checksum = put_symbol(tape, position, cdf, table, folded), mix(checksum, folded)
+        table = tables[i]
+        folded = out[i]
+        position = put_symbol(tape, position, cdf, table, folded)
+        checksum = mix(checksum, folded)
         out[i] = offsets[table, unsigned(min((folded + 1) >> 1, 2))]
     for i in range(len(symbols)):  # `magnitude_of`, with all but the look-up in vector code
         size = max(2 * abs(symbols[i]) - (signed(tables[i]) & 1), 0) * UNIT + out[i]
         out[i] = -size if symbols[i] < 0 else size
-    registers[POSITION], registers[CHECKSUM] = position, checksum
+    registers[POSITION] = position
+    registers[CHECKSUM] = checksum
 
 
 @kernel
@@ -115,16 +128,24 @@ def read_residuals(
     """
     tape, cdf, first_token, offsets = borrowed((tape, model.cdf, model.first_token, model.offsets))
     zeros = model.zeros
-    position, state, checksum = registers[POSITION], registers[STATE], registers[CHECKSUM]
+    position = registers[POSITION]
+    state = registers[STATE]
+    checksum = registers[CHECKSUM]
     for i in range(len(symbols)):
         tables[i] = table = unsigned(tables[i] + (node & 1))
         if (state & (TOTAL - 1)) < zeros[table]:  # most symbols are zero, which needs no search
             position, state = refill(tape, position, zeros[table] * (state >> PRECISION) + (state & (TOTAL - 1)))
-            symbols[i], out[i], checksum, node = 0, offsets[table, 0], mix(checksum, 0), next_state(node, 0)
+            symbols[i] = 0
+            out[i] = offsets[table, 0]
+            checksum = mix(checksum, 0)
+            node = next_state(node, 0)
             continue
         position, state, folded = take_symbol(tape, position, state, cdf, first_token, table)
         symbols[i] = symbol = unfold(folded)
         out[i] = magnitude_of((folded + 1) >> 1, table, offsets) * (2 * (folded & 1) - 1)
-        checksum, node = mix(checksum, folded), next_state(node, symbol)
-    registers[POSITION], registers[STATE], registers[CHECKSUM] = position, state, checksum
+        checksum = mix(checksum, folded)
+        node = next_state(node, symbol)
+    registers[POSITION] = position
+    registers[STATE] = state
+    registers[CHECKSUM] = checksum
     return node

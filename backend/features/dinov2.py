@@ -45,7 +45,8 @@ def load_transformer(path: Path, device: torch.device) -> Dinov2:
 
 def features_of(transformer: Dinov2, images: torch.Tensor) -> np.ndarray:
     """(n, 2 × width): the class token and the mean of the others, of red, green and blue (n, 3, side, side)."""
-    side, parts = tokens_for(images.shape[-1]), []
+    side = tokens_for(images.shape[-1])
+    parts = []
     for batch in images.split(max(BATCH_TOKENS // side**2, 1)):
         with exclusive(transformer.device), torch.no_grad():
             summary, tokens = transformer(batch, side)
@@ -58,7 +59,8 @@ def plain_head(weights: Path) -> bytes:
 
     Features are centred on those of a few fractal textures. The same weights always give the same head.
     """
-    rng, transformer = np.random.default_rng(0), load_transformer(weights, torch.device("cpu"))
+    rng = np.random.default_rng(0)
+    transformer = load_transformer(weights, torch.device("cpu"))
     textures = torch.from_numpy(rng.normal(size=(8, 3, 32, 32)).cumsum(2).cumsum(3)).float()
     centre = features_of(transformer, textures).mean(0)
     projection = np.linalg.qr(rng.normal(size=(len(centre), min(PLAIN_LENGTH, len(centre)))))[0]
@@ -82,7 +84,8 @@ class Dinov2Encoder(Encoder):
         config = self._head.config
         super().__init__(data, DINOV2 if config.weights == SHA256 else name, config.patch, config.bits)
         self._transformer = load_transformer(weights, torch_device(device))
-        width, length = 2 * self._transformer.width, sum(config.lengths)
+        width = 2 * self._transformer.width
+        length = sum(config.lengths)
         shapes = {"centre": (width,), "projection": (width, length), "hash.weight": (self.bits, length)}
         found = {key: value.shape for key, value in self._head.tensors.items()}
         if not config.is_sound() or found != {**shapes, "hash.bias": (self.bits,)}:
@@ -98,6 +101,7 @@ class Dinov2Encoder(Encoder):
         return torch_threads(thread_count(threads, 1))
 
     def encode(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        features, head = features_of(self._transformer, pixels(torch.from_numpy(patches))), self._head
+        features = features_of(self._transformer, pixels(torch.from_numpy(patches)))
+        head = self._head
         descriptors = head_descriptors(features, head.tensors, head.config)
         return descriptors @ head.tensors["hash.weight"].T + head.tensors["hash.bias"] > 0, descriptors

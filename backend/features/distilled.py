@@ -30,7 +30,8 @@ def _on_torch(file: ModelFile, name: str, device: str) -> Outputs:
     from ..nn.distilled import DistilledNetwork
     from ..nn.storing import network_from
 
-    network, place = network_from(DistilledNetwork, file, name), torch_device(device)
+    network = network_from(DistilledNetwork, file, name)
+    place = torch_device(device)
     with exclusive(place):
         network.to(place, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
@@ -48,7 +49,8 @@ class DistilledEncoder(Encoder):
         """Without a `device`, it runs on NumPy."""
         file = parse_model(data, name, "hashing", [DISTILLED], DistilledConfig)
         super().__init__(data, name, file.config.patch, file.config.bits)
-        self._file, self._device = file, device
+        self._file = file
+        self._device = device
         if device:
             self._outputs = _on_torch(file, name, device)
         elif not self._runs_on_numpy():
@@ -76,7 +78,8 @@ class DistilledEncoder(Encoder):
         return super().for_query(threads) if self._device else nullcontext()
 
     def encode(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shares, weights = self._file.config.shares, self._file.tensors
+        shares = self._file.config.shares
+        weights = self._file.tensors
         with np.errstate(all="ignore"):  # fill of ±3e38 that is not tagged overflows
             parts = [descriptors_of(b, self._outputs(b), shares) for b in map(with_four_bands, batches(patches))]
         descriptors = np.concatenate(parts)

@@ -29,7 +29,11 @@ class Encoder(ABC):
 
     def __init__(self, data: bytes, name: str, patch: int, bits: int) -> None:
         """`data` is the model's file, and `patch` its default size."""
-        self.data, self.name, self.content_hash, self.patch, self.bits = data, name, content_hash(data), patch, bits
+        self.data = data
+        self.name = name
+        self.content_hash = content_hash(data)
+        self.patch = patch
+        self.bits = bits
 
     @abstractmethod
     def bands_of(self, profile: Profile, given: Sequence[int] | None, name: str) -> tuple[list[int], str]:

@@ -18,7 +18,8 @@ from ..resources import BUNDLED_HASHES, MODELS
 from .distilled import DistilledEncoder
 from .encoder import Encoder
 
-DEFAULT_MODEL, DINOV2_HEAD_MODEL = "search-2", "search-dinov2-1"
+DEFAULT_MODEL = "search-2"
+DINOV2_HEAD_MODEL = "search-dinov2-1"
 _BUNDLED = {content: name for name, content in BUNDLED_HASHES.items() if name.startswith("search-")}
 
 

@@ -25,11 +25,11 @@ LEAST_VALID = 0.5
 BLOCK_SAMPLES = 1 << 24
 
 
-class Cells(NamedTuple):
+class FeatureGrid(NamedTuple):
     subbands: np.ndarray
     valid: np.ndarray  # bool (rows, columns)
 
-    def paste(self, area: Window, other: Cells, place: Window) -> None:
+    def paste(self, area: Window, other: FeatureGrid, place: Window) -> None:
         """These cells cover `area`, and the others `place`."""
         shared = place.overlap(area)
         self.subbands[(..., *shared.within(area))] = other.subbands[(..., *shared.within(place))]
@@ -41,23 +41,25 @@ class Reader(Protocol):
 
     def fetch(self, window: Window) -> Block | None: ...
 
-    def read(self, window: Window, block: Block | None = None) -> Cells: ...
+    def read(self, window: Window, block: Block | None = None) -> FeatureGrid: ...
 
 
-def transform(image: np.ndarray, valid: np.ndarray, level: int) -> Cells:
+def transform(image: np.ndarray, valid: np.ndarray, level: int) -> FeatureGrid:
     """From pixels (bands, height, width), of which those not `valid` (height, width) are filled."""
-    image, valid = np.array(image, np.float64, order="C"), np.ascontiguousarray(valid)
+    image = np.array(image, np.float64, order="C")
+    valid = np.ascontiguousarray(valid)
     for plane in image:
         fill(plane, valid)
     unit = np.abs(image).max((1, 2), keepdims=True).clip(1e-290) / 2**24  # the transform rounds to integers
-    low, shapes = image / unit, level_shapes((image.shape[1], image.shape[2]))
+    low = image / unit
+    shapes = level_shapes((image.shape[1], image.shape[2]))
     for _ in range(level + 1):
         low, details = analyse(low)
     subbands = stacked(low, details, low_pass_gain(shapes, level + 1))
-    return Cells((subbands * unit[..., None]).astype(np.float32), valid[:: 2 << level, :: 2 << level])
+    return FeatureGrid((subbands * unit[..., None]).astype(np.float32), valid[:: 2 << level, :: 2 << level])
 
 
-def _from_block(profile: Profile, block: Block, bands: list[int], level: int) -> Cells:
+def _from_block(profile: Profile, block: Block, bands: list[int], level: int) -> FeatureGrid:
     planes = block.planes[bands]
     # Black that is not tagged as nodata is as empty as black that is.
     return transform(planes, np.asarray(valid_samples(profile, block)[bands].all(0) & planes.any(0)), level)
@@ -85,7 +87,10 @@ def _profile_with_fill(raster: Raster) -> Profile:
 
 class SubbandReader:
     def __init__(self, raster: Raster, bands: list[int], level: int) -> None:
-        self.raster, self._bands, self._level, self.cell = raster, bands, level, 2 << level
+        self.raster = raster
+        self._bands = bands
+        self._level = level
+        self.cell = 2 << level
         self._profile = _profile_with_fill(raster)
         self._archive = raster if isinstance(raster, Archive) and raster.codec.has_subbands(bands) else None
 
@@ -93,7 +98,7 @@ class SubbandReader:
         """The part of `read` that has to run on one thread."""
         return None if isinstance(self.raster, Archive) else self.raster.read_block(window)
 
-    def read(self, window: Window, block: Block | None = None) -> Cells:
+    def read(self, window: Window, block: Block | None = None) -> FeatureGrid:
         """`window` starts on a cell. `block` is what `fetch` gave for it, if that has been called."""
         profile = self._profile
         if self._archive:
@@ -105,9 +110,10 @@ class SubbandReader:
             subbands[0] += profile.bands[band].offset
         return cells
 
-    def _from_archive(self, archive: Archive, window: Window) -> Cells:
-        area, grid = window.at_level(self._level + 1), archive.header.grid
-        cells = Cells(np.empty((len(self._bands), 4, *area.shape), np.float32), np.empty(area.shape, bool))
+    def _from_archive(self, archive: Archive, window: Window) -> FeatureGrid:
+        area = window.at_level(self._level + 1)
+        grid = archive.header.grid
+        cells = FeatureGrid(np.empty((len(self._bands), 4, *area.shape), np.float32), np.empty(area.shape, bool))
         for tile in grid.touching(window):
             place = grid.window(tile).at_level(self._level + 1)
             if max(grid.window(tile).shape) > 1 << self._level:
@@ -116,16 +122,18 @@ class SubbandReader:
                 subbands, valid = _from_block(
                     archive.profile, archive.read_block(grid.window(tile)), self._bands, self._level
                 )
-            cells.paste(area, Cells(subbands, valid), place)
+            cells.paste(area, FeatureGrid(subbands, valid), place)
         return cells
 
 
-def padded(cells: Cells, side: int) -> Cells:
+def padded(cells: FeatureGrid, side: int) -> FeatureGrid:
     """At least `side` × `side` cells, mirrored where a raster is smaller than a patch."""
     extra = [(0, max(side - length, 0)) for length in cells.valid.shape]
     if not any(after for _, after in extra):
         return cells
-    return Cells(np.pad(cells.subbands, [(0, 0), (0, 0), *extra], "symmetric"), np.pad(cells.valid, extra, "symmetric"))
+    return FeatureGrid(
+        np.pad(cells.subbands, [(0, 0), (0, 0), *extra], "symmetric"), np.pad(cells.valid, extra, "symmetric")
+    )
 
 
 def block_side(profile: Profile, patch: int, most: float = math.inf) -> int:

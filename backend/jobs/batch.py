@@ -15,20 +15,22 @@ from ...definitions.options import Path as PathLike
 from ...definitions.urls import as_url, with_credentials
 from ..addon import require_torch
 from ..archive.journal import NAME, JournalEntry
+from ..batching.failure import Failure
 from ..batching.outputs import Outputs, open_outputs
 from ..batching.plan import FILES, Plan, settings_of
 from ..batching.sources import Sources, left_out, left_out_note, open_sources
 from ..executors import WorkerLostError, process_count, spread
 from ..output import checked_catalog
 from ..parallel import Progress, thread_count
-from ..results import BatchResult, Failure
+from .batch_result import BatchResult
 from .batch_task import Task, Written, option_files, run_task
 
 
 def _run(
     tasks: Iterator[Task], count: int, options: BatchOptions, progress: Progress
 ) -> Iterator[tuple[Task, Written | Failure | WorkerLostError | None]]:
-    processes, done = process_count(options.threads, count), 0
+    processes = process_count(options.threads, count)
+    done = 0
     if processes == 1 and not options.scheduler:
         for done, task in enumerate(tasks):
             yield task, run_task(task, lambda share, _, done=done: progress((done + share) / count, "Compressing"))  # type: ignore[misc]
@@ -60,7 +62,8 @@ def _with_holds(entry: JournalEntry, sources: Sources, outputs: Outputs) -> Jour
 
 def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, progress: Progress) -> BatchResult:
     target = as_url(output_path).rstrip("/") or str(Path(output_path).resolve())
-    sources, each = open_sources(folder_path, target, options.products), _options_for_each(options)
+    sources = open_sources(folder_path, target, options.products)
+    each = _options_for_each(options)
     if options.catalog is not None:
         require_torch("A catalog")
     names = [n for n in sources.names if not n.lower().endswith(".tfold") and sources.path(n) != str(each.roi)]
@@ -71,7 +74,9 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     if options.catalog is not None:
         checked_catalog(options.catalog, [os.fspath(each.roi or "")])
     plan = Plan(sources, outputs, names, settings_of(each) + ("p" if options.products else ""), options.overwrite)
-    written, failed, archived = [], plan.refused, [_with_holds(entry, sources, outputs) for entry in plan.finished]
+    written = []
+    failed = plan.refused
+    archived = [_with_holds(entry, sources, outputs) for entry in plan.finished]
     urls = [with_credentials(url) for url in (as_url(folder_path), as_url(output_path)) if url]
     sent = option_files(each) if options.scheduler and urls else {}
 

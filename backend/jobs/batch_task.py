@@ -13,6 +13,7 @@ from ...definitions.errors import Cancelled, OptionError, TerrafoldError
 from ...definitions.options import CompressOptions
 from ...definitions.urls import as_url, without_credentials
 from ..archive.journal import JournalEntry
+from ..batching.failure import Failure
 from ..batching.outputs import write_receipt
 from ..batching.plan import FILES
 from ..batching.sources import Download, States
@@ -23,7 +24,7 @@ from ..products.coverage import file_states, source_files
 from ..products.opening import find_product
 from ..raster.recognition import rasters_among
 from ..remote.transfer import download_all, renamed, scratch_folder, upload
-from ..results import CompressResult, Failure
+from .compress_result import CompressResult
 
 SENT_BYTES = 64 << 20  # of a region or a model that goes along with each task
 OptionFiles = dict[str, dict[str, bytes]]  # by option, then by name
@@ -86,11 +87,14 @@ def _compress(source: Path, output: Path, options: CompressOptions, is_whole: bo
 
 
 def _run(task: Task, stack: ExitStack, progress: Progress) -> Written | None:
-    source, output, stand_ins = Path(task.source), Path(task.outputs, task.entry.output), []
+    source = Path(task.source)
+    output = Path(task.outputs, task.entry.output)
+    stand_ins = []
     if download := task.download:
         folder = stack.enter_context(scratch_folder(download.parent))
         download_all(download.parent, download.files, folder)
-        source, stand_ins = folder / posixpath.basename(task.source), [(folder, download.parent)]
+        source = folder / posixpath.basename(task.source)
+        stand_ins = [(folder, download.parent)]
         if download.is_doubtful and not (rasters_among([str(source)]) or (task.is_whole and find_product(source))):
             return None
     if url := as_url(task.outputs) and f"{task.outputs}/{task.entry.output}":

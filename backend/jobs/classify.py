@@ -24,7 +24,7 @@ from ..nn.device import torch_threads
 from ..output import checked_output
 from ..parallel import Progress, thread_count
 from ..raster.block import Raster
-from ..results import ClassifyResult
+from .classify_result import ClassifyResult
 
 RASTER_SUFFIXES = (".tif", ".tiff")
 POLYGON_LIMIT = 2_000_000
@@ -32,7 +32,8 @@ POLYGON_LIMIT = 2_000_000
 
 def _targets(output: PathLike, options: ClassifyOptions, inputs: list[str]) -> tuple[Path | None, Path | None]:
     """The vector layer and the raster."""
-    first, second = checked_output(output, inputs), options.raster_output
+    first = checked_output(output, inputs)
+    second = options.raster_output
     if first.suffix.lower() not in (".gpkg", *RASTER_SUFFIXES):
         raise OutputError(f"{output} is to be a GeoPackage or a GeoTIFF. Give it a name that ends in .gpkg or .tif.")
     if second is None:
@@ -64,11 +65,14 @@ def _cover(raster: Raster, scheme: Scheme, threads: int, progress: Progress) -> 
             return torch.stack(scheme.scores(values).nan_to_num().softmax(1).max(1), 1).numpy()
 
     patches = scheme.patches
-    labels, confidence, groups = np.zeros(patches.shape, np.uint16), np.zeros(patches.shape, np.float32), patches.grid()
+    labels = np.zeros(patches.shape, np.uint16)
+    confidence = np.zeros(patches.shape, np.float32)
+    groups = patches.grid()
     for done, read in enumerate(patches.map(best, groups, threads), 1):
         if read:
             columns, rows = (read.corners // patches.patch).T
-            confidence[rows, columns], labels[rows, columns] = read.values[:, 0], read.values[:, 1] + 1
+            confidence[rows, columns] = read.values[:, 0]
+            labels[rows, columns] = read.values[:, 1] + 1
         progress(done / len(groups), "Classifying")
     if not labels.any():
         raise RasterError(f"{raster.files[0]} has no patch that is at least half imagery. Choose a smaller patch.")
@@ -79,9 +83,11 @@ def classify(source: PathLike, output: PathLike, options: ClassifyOptions, progr
     with open_raster(source, options) as raster, torch_threads(1):  # blocks already fill the cores
         check_dataset(raster, options)
         inputs = [*raster.files, *(os.fspath(p) for p in (options.examples, options.attributes, options.model) if p)]
-        (vector, grid), threads = _targets(output, options, inputs), thread_count(options.threads, 1 << 22)
+        vector, grid = _targets(output, options, inputs)
+        threads = thread_count(options.threads, 1 << 22)
         progress(0, "Classifying")
-        model, start = _feature_model(raster, options), 0.3 if options.examples else 0
+        model = _feature_model(raster, options)
+        start = 0.3 if options.examples else 0
         if options.examples or isinstance(model, EncoderFeatures):
             scheme = by_examples(raster, model, options, threads, lambda share, stage: progress(start * share, stage))
         else:

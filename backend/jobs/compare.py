@@ -18,14 +18,16 @@ from ..archive.container import Container, is_archive
 from ..archive.contents import MAIN, PACKS
 from ..archive.opening import open_raster
 from ..archive.reader import Archive
-from ..encoder.bands import Overrules, understand
+from ..encoder.bands import BandOverrides, understand
 from ..encoder.report import error_warnings, peak_warnings, spreads, subject
 from ..encoder.survey import Survey
 from ..metrics.measure import Measured, Meter, Sums
+from ..metrics.results import AreaMetrics, CompareResult
 from ..metrics.structure import HALO
 from ..metrics.style import error_map_style
 from ..output import checked_output, staged
 from ..parallel import Progress, ProgressTracker, ordered_map, thread_count
+from ..places.region import RegionMap
 from ..products.opening import find_product
 from ..raster.block import Block, Raster
 from ..raster.colours import find_colours
@@ -33,10 +35,8 @@ from ..raster.geotiff import Write, geotiff_writer
 from ..raster.grid import TileGrid, Window
 from ..raster.pictures import shown_bands
 from ..raster.profile import Band, Profile
-from ..raster.region import RegionMap
 from ..raster.remote_rasters import fetched, is_in_bucket
 from ..remote.transfer import renamed
-from ..results import AreaMetrics, CompareResult
 
 CACHE_BYTES = 400 << 20  # blocks overlap by their halo, so an archive's tiles are needed more than once
 CROP = 160
@@ -68,8 +68,11 @@ def _red_and_nir(profile: Profile, options: CompareOptions) -> tuple[int, int] |
 class _Comparison:
     def __init__(self, source: Raster, other: Raster, options: CompareOptions, progress: Progress) -> None:
         profile = source.profile
-        self._source, self._other, self._pace = source, other, ProgressTracker(progress)
-        self._notes, bands = _check_alike(profile, other.profile), _red_and_nir(profile, options)
+        self._source = source
+        self._other = other
+        self._pace = ProgressTracker(progress)
+        self._notes = _check_alike(profile, other.profile)
+        bands = _red_and_nir(profile, options)
         self._grid = TileGrid(profile.width, profile.height, 1024 if profile.planes <= 16 else 256)
         self._threads = thread_count(options.threads, self._grid.side**2 * max(profile.planes, 8))
         self._region = RegionMap(options, profile, self._grid, self._pace) if options.has_region else None
@@ -85,11 +88,13 @@ class _Comparison:
 
     def _surveyed(self) -> Survey:
         """The source, understood as it was for the archive, so that the figures are those of compress."""
-        source, other, grid = self._source, self._other, self._grid
+        source = self._source
+        other = self._other
+        grid = self._grid
         if isinstance(other, Archive) and other.container.version > 1:
             profile = source.profile.understood_like(other.profile)
             return Survey(source, profile, grid, self._threads).read(range(len(grid)), progress=self._pace)
-        return understand(source, grid, Overrules(), None, self._threads, self._pace)
+        return understand(source, grid, BandOverrides(), None, self._threads, self._pace)
 
     def _read(self, window: Window) -> tuple[Block, Block, np.ndarray]:
         source = self._source.read_block(window)
@@ -108,7 +113,8 @@ class _Comparison:
         return ordered_map(lambda item: (item[0], self._meter.measure(*item[1]), item[1][2]), read, self._threads)
 
     def _note_spots(self, window: Window, largest: np.ndarray, inside: np.ndarray) -> None:
-        errors, inside = np.nan_to_num(largest, nan=-1), inside[: window.height, : window.width]
+        errors = np.nan_to_num(largest, nan=-1)
+        inside = inside[: window.height, : window.width]
         for title, values in (
             ("The largest error", errors),
             ("The largest error in the region", np.where(inside, errors, -1)),
@@ -120,7 +126,8 @@ class _Comparison:
         self._sample.append(errors[errors >= 0][::every].copy())
 
     def _warnings(self, whole: AreaMetrics) -> list[str]:
-        survey, errors = self._survey, [band.rmse or 0 for band in whole.bands]
+        survey = self._survey
+        errors = [band.rmse or 0 for band in whole.bands]
         codings = band_codings(self._other.header) if isinstance(self._other, Archive) else []
         notes = error_warnings(survey, errors, [n for n, coding in enumerate(codings) if coding.is_proportional])
         if changed := [n for n, band in enumerate(survey.profile.bands) if band.kind == "classes" and errors[n]]:
@@ -128,7 +135,8 @@ class _Comparison:
         return notes + peak_warnings(survey, (whole.rmse or 0) ** 2)
 
     def run(self, write_errors: Write | None) -> CompareResult:
-        profile, mismatches = self._source.profile, 0
+        profile = self._source.profile
+        mismatches = 0
         outside = inside = Sums.none(profile.planes)
         self._pace.begin(0.97)
         for done, (window, measured, in_region) in enumerate(self._blocks(), 1):
@@ -153,7 +161,8 @@ class _Comparison:
     def report(self, result: CompareResult) -> str:
         from ..metrics.report import Crop, report
 
-        profile, crops = self._source.profile, []
+        profile = self._source.profile
+        crops = []
         spots = {"The centre": (0.0, profile.width // 2, profile.height // 2)} | self._spots
         for title, (_, column, row) in spots.items():
             x = max(min(column - CROP // 2, profile.width - CROP), 0)
@@ -179,7 +188,8 @@ def _compare_product(source: Path, container: Container, options: CompareOptions
     from ..products.stack import Stack
     from ..verification.product import differing_files, originals
 
-    headers, results = [container.header] if container.dataset else container.contents.rasters, {}
+    headers = [container.header] if container.dataset else container.contents.rasters
+    results = {}
     with originals(FilePath(source), container) as found:
         changed, not_held, gone = differing_files(container, found)
         for done, header in enumerate(headers):
@@ -220,7 +230,9 @@ def compare(source: Path, other: Path, options: CompareOptions, progress: Progre
 
 def _compare_rasters(one: Raster, two: Raster, options: CompareOptions, progress: Progress) -> CompareResult:
     with ExitStack() as stack:
-        inputs, write_errors, texts = [*one.files, *two.files, os.fspath(options.roi or "")], None, {}
+        inputs = [*one.files, *two.files, os.fspath(options.roi or "")]
+        write_errors = None
+        texts = {}
         page = checked_output(options.report, inputs) if options.report else None
         error_map = checked_output(options.error_map, inputs) if options.error_map else None
         style = checked_output(error_map.with_suffix(".qml"), inputs) if error_map else None

@@ -19,9 +19,9 @@ from ..raster.arrays import ArrayRaster
 from ..raster.remote_rasters import fetched, is_in_bucket
 from ..remote.folders import remote_state
 from ..remote.transfer import check_writable, renamed, scratch_folder, upload
-from ..results import CompressResult
 from .compress_product import compress_product
 from .compress_raster import compress_raster
+from .compress_result import CompressResult
 
 
 def _subdataset(found: Found, dataset: str) -> str:

@@ -17,12 +17,14 @@ from ..parallel import Progress
 from ..products.opening import Found, open_product, source_bytes
 from ..products.packing import Coded, Packer
 from ..products.sorting import Sorted
-from ..results import CompressResult, DatasetQuality
+from .compress_result import CompressResult
 from .compress_stored import BLIND_SLACK, StoredArchive, as_stored
+from .datasets import DatasetQuality
 
 
 def _quality(coded: Coded) -> DatasetQuality:
-    profile, quality = coded.header.profile, coded.header.quality
+    profile = coded.header.profile
+    quality = coded.header.quality
     return DatasetQuality(
         name=coded.header.name,
         width=profile.width,

@@ -26,8 +26,8 @@ from ..encoder.regions import write_region
 from ..encoder.report import area_quality
 from ..encoder.targets import budget_of
 from ..originals.belongings import Belongings, belongings_of
+from ..originals.file_map import Fidelity
 from ..originals.holding import Held, affordable, hold
-from ..originals.layout import Fidelity
 from ..originals.planes import view_of
 from ..originals.splitting import Workshop, worst
 from ..output import checked_archive, checked_geopackage, staged, writing
@@ -40,7 +40,7 @@ from ..raster.describe import EXIF_NOTE, GEOLOCATION_NOTE
 from ..raster.gdal_warnings import warning_notes
 from ..raster.names import is_gdal_name
 from ..raster.source import Source, read_through
-from ..results import CompressResult
+from .compress_result import CompressResult
 from .compress_stored import BLIND_SLACK, SLACK, StoredArchive, as_stored, is_mostly_jpeg
 
 SMALL_SOURCE = 1 << 16  # bytes; it costs nothing to see how it would be stored
@@ -78,7 +78,8 @@ def _without_files(raster: Raster) -> tuple[list[PackedFile], Origin | None]:
         return [], None
     if not isinstance(raster, Archive):
         return [], Origin("raster", KEEP, ["the rest of the file that the raster was read from"])
-    origin, files = raster.container.contents.source, [] if raster.datasets else raster.container.files()
+    origin = raster.container.contents.source
+    files = [] if raster.datasets else raster.container.files()
     lacks = ["the rest of the archive that the raster was read from"]
     return files, Origin(origin.name if origin else "raster", KEEP, lacks) if origin or raster.datasets else None
 
@@ -122,13 +123,16 @@ class _Compression:
 
     def encode(self, progress: Progress) -> Encoding:
         """With the codec."""
-        raster, files, spool = self._raster, self._files, self._workshop.spool
+        raster = self._raster
+        files = self._files
+        spool = self._workshop.spool
         if files is None:
             packed, origin = _without_files(raster)
         else:
             first = self._hold(files, self._options.lossless)
             source = files.belongings.on_disk()
-            packed, origin = first.packed, first.origin(source.source.name, source.size)
+            packed = first.packed
+            origin = first.origin(source.source.name, source.size)
         encoding = encode(raster, self._models, self._options, spool, progress, packed, origin=origin)
         if files is None:
             return encoding
@@ -145,7 +149,8 @@ class _Compression:
 
     def transcoded(self) -> tuple[StoredArchive, str] | None:
         """The archive of a JPEG with its reason, unless a smaller one was asked for."""
-        options, files = self._options, self._files
+        options = self._options
+        files = self._files
         is_default = options.is_lossy and (options.ratio, options.bits, options.psnr) == (None, None, None)
         has_wishes = self._models.is_trained or options.codec or options.has_region
         if not files or has_wishes or not (options.lossless or self._budget) or not is_mostly_jpeg(files.belongings):
@@ -161,7 +166,8 @@ class _Compression:
 
     def instead_of(self, draft: Draft) -> tuple[StoredArchive, str] | None:
         """The source stored as it is with the reason, if the draft is no better than that."""
-        files, origin = self._files, draft.context.origin
+        files = self._files
+        origin = draft.context.origin
         if not files or not origin or self._models.is_trained or self._options.codec:
             return None
         before = files.belongings.on_disk().size
@@ -188,8 +194,11 @@ def _source_notes(raster: Raster, notes: list[str], is_held: bool) -> list[str]:
 
 
 def _coded_result(encoding: Encoding, output: Path, options: CompressOptions, notes: list[str]) -> CompressResult:
-    draft, origin = encoding.draft, encoding.draft.context.origin
-    profile, region, whole = draft.plan.profile, draft.context.region, area_quality(draft)
+    draft = encoding.draft
+    origin = encoding.draft.context.origin
+    profile = draft.plan.profile
+    region = draft.context.region
+    whole = area_quality(draft)
     lossy = draft.plan.lossy
     lacks = [
         *(origin.lacks if origin else ()),

@@ -21,6 +21,7 @@ from ..archive.contents import MAIN, Contents, Product
 from ..archive.header import STORED_DRIVERS, Header, Quality
 from ..archive.stored_raster import StoredRaster
 from ..archive.writer import contents_size, write_contents
+from ..encoder.qualities import BandQuality
 from ..originals.belongings import Belongings
 from ..originals.holding import Held, hold_as_is
 from ..originals.source_file import SourceFile
@@ -30,7 +31,7 @@ from ..raster.block import Block, Raster
 from ..raster.grid import Window
 from ..raster.side_files import named_after
 from ..raster.source import Source
-from ..results import BandQuality, CompressResult
+from .compress_result import CompressResult
 
 SLACK = 300  # bytes by which an archive may be larger than its source
 BLIND_SLACK = 4096  # or this, if it would otherwise have no raster to show
@@ -125,7 +126,8 @@ def as_stored(
         is_readable = header.stored_as in STORED_DRIVERS and not belongings.pack and _opens_stored(header, held, raster)
         if not is_readable and not _opens_elsewhere(source, header, raster, workshop.folder):
             held = held._replace(lacks=[*held.lacks, "all the files that its raster is read from"])
-    entries, origin = [packed.entry for packed in held.packed], held.origin(source.source.name, source.size)
+    entries = [packed.entry for packed in held.packed]
+    origin = held.origin(source.source.name, source.size)
     if header and is_readable:
         return StoredArchive(Contents([header], entries, source=origin), held)
     return StoredArchive(Contents([], entries, Product(source.source.name, "subdatasets"), origin), held)

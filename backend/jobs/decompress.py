@@ -21,7 +21,7 @@ from ..parallel import Progress
 from ..raster.block import Block, hole, nodata_of, special_samples
 from ..raster.geotiff import SUFFIXES, geotiff_writer
 from ..raster.profile import Profile
-from ..results import DecompressResult
+from .decompress_result import DecompressResult
 
 ENHANCING_CACHE = 256 << 20  # bytes of tiles; the margins of neighbouring blocks overlap
 
@@ -79,21 +79,29 @@ def _one_raster(container: Container, output: Path, options: DecompressOptions, 
     cache = ENHANCING_CACHE if options.enhance else 0
     with Archive(container, options, cache_bytes=cache) as archive:
         inputs = [*archive.files, os.fspath(options.model or ""), os.fspath(options.enhancer or "")]
-        target, area = checked_output(output, inputs), archive.checked_window(options.window, options.level)
-        profile, outline = archive.profile.cropped(area, options.level), None
+        target = checked_output(output, inputs)
+        area = archive.checked_window(options.window, options.level)
+        profile = archive.profile.cropped(area, options.level)
+        outline = None
         profile = _with_room_for_holes(profile) if options.salvage else profile
-        damaged, notes, done, pieces, enhanced = [], archive.notes, 0, archive.pieces(area, options.level), False
+        damaged = []
+        notes = archive.notes
+        done = 0
+        pieces = archive.pieces(area, options.level)
+        enhanced = False
         if options.enhance and archive.header.lossy is None:
             notes.append("Nothing was enhanced: every sample of the archive is lossless or within a bound.")
         elif options.enhance:
             require_torch("Enhancement")
             from ..enhancement.enhance import Enhancement
 
-            enhancement, enhanced = Enhancement(archive, options), True
-            profile, pieces = enhancement.marked(profile), enhancement.pieces(area)
+            enhancement = Enhancement(archive, options)
+            enhanced = True
+            profile = enhancement.marked(profile)
+            pieces = enhancement.pieces(area)
             notes += enhancement.notes
         if options.region_output is not None:
-            from ..raster.shapes import Outline
+            from ..places.shapes import Outline
 
             region_target = checked_geopackage(options.region_output, inputs)
             if region_target == target:

@@ -17,7 +17,7 @@ from ..addon import how_to_install
 from ..fallback import first_line
 from ..parallel import thread_count
 from ..resources import BUNDLED_HASHES, MODELS, cache_folder, content_hash
-from ..results import DoctorResult, Fault
+from .doctor_result import DoctorResult, Fault
 
 CORE_PACKAGES = (
     "numpy", "numba", "scipy", "rasterio", "pyogrio", "shapely", "matplotlib", "safetensors", "defusedxml", "loky",

@@ -16,6 +16,7 @@ from ...definitions.options import Path as PathLike
 from ...definitions.urls import as_url
 from ...preamble import dataset_name, split_dataset
 from ..archive.container import is_archive
+from ..batching.failure import Failure
 from ..executors import WorkerLostError, process_count, spread
 from ..fallback import with_cpu_fallback
 from ..features.encoder import Encoder
@@ -28,7 +29,6 @@ from ..raster.names import absolute_name, file_behind, is_gdal_name
 from ..raster.profile import Profile
 from ..raster.remote_rasters import Listing, is_in_bucket
 from ..remote.folders import RemoteFolder, remote_folder
-from ..results import Failure, IndexResult
 from ..search.catalog import Catalog, Entry, open_catalog
 from ..search.scanning import (
     FILE_ERRORS,
@@ -44,6 +44,7 @@ from ..search.scanning import (
     urls_of,
 )
 from ..search.settings import check_settings, model_of, new_catalog
+from .index_result import IndexResult
 
 COMMIT_SECONDS = 2.0
 # Work is counted in bytes, of which a core indexes some tens of millions a second.
@@ -69,7 +70,8 @@ def _groups(files: list[IndexInput]) -> Iterator[list[IndexInput]]:
         work += _work(item)
         if work >= TASK_WORK or end == len(files):
             yield files[start:end]
-            start, work = end, 0
+            start = end
+            work = 0
 
 
 class Indexer:
@@ -79,11 +81,14 @@ class Indexer:
         self._listings = listings
         self._listed = {own.url_of(name): state for own in listings for name, state in own.files.items()}
         check_settings(catalog, options)
-        self._catalog, self._options, self._model = catalog, options, model_of(catalog, options)
+        self._catalog = catalog
+        self._options = options
+        self._model = model_of(catalog, options)
         self._cost = encoder_for(self._model, options.device, few_patches=True).cost
         self._known = {absolute_name(entry.path): entry for entry in catalog.entries().values()}
         self._bands = None if options.bands is None else list(options.bands)
-        self._progress, self._committed = progress, time.monotonic()
+        self._progress = progress
+        self._committed = time.monotonic()
         self.counts: Counter[str] = Counter()
         self.guesses: Counter[str] = Counter()
         self.failed: list[Failure] = []
@@ -135,7 +140,8 @@ class Indexer:
 
     def _elsewhere(self, files: list[IndexInput], where: str | int, few_patches: bool) -> None:
         """Results are stored in the order of the files, so the catalog is the same wherever they were made."""
-        shared, done = (self._model, self._run(1), self._catalog.settings, few_patches), 0
+        shared = (self._model, self._run(1), self._catalog.settings, few_patches)
+        done = 0
         tasks = (IndexTask(group, *shared, urls_of(group)) for group in _groups(files))
         results = spread(run_task, tasks, where, lambda: self._progress(done / len(files), "Indexing"), True)
         with closing(results):  # type: ignore[type-var]
@@ -214,7 +220,8 @@ def _update(
             raise Cancelled("Cancelled. The catalog keeps the files that were finished.") from None
         finally:
             catalog.commit()
-        result, failed = indexer.result(), indexer.failed
+        result = indexer.result()
+        failed = indexer.failed
     if failed and len(failed) == len(files):
         raise RasterError(failed[0].cause + (f" The other {len(failed) - 1} file(s) failed too." if failed[1:] else ""))
     return result
@@ -230,7 +237,8 @@ def index(
 ) -> IndexResult:
     given = [Path(absolute_name(path)) if is_gdal_name(path) else path.resolve() for path in as_paths(paths)]
     links: list[Path] = []
-    found, listings = list[Path](), []
+    found = list[Path]()
+    listings = []
     for path in given:
         if is_in_bucket(path) and not is_archive(str(path)) and (listing := remote_folder(as_url(path))):
             if not listing.files:
@@ -270,7 +278,8 @@ def _options_for_archives(options: RunOptions) -> IndexOptions:
 
 def check_catalog(catalog_path: PathLike, options: RunOptions, profile: Profile, inputs: list[str]) -> None:
     """Fail before a long compression if its archive could not be added."""
-    target, chosen = checked_catalog(catalog_path, inputs), _options_for_archives(options)
+    target = checked_catalog(catalog_path, inputs)
+    chosen = _options_for_archives(options)
     if target.exists():
         with open_catalog(target) as catalog:
             model = model_of(catalog, chosen)

@@ -11,7 +11,8 @@ from ..archive.container import Container
 from ..archive.contents import PACKS, Contents
 from ..archive.header import Header, Quality
 from ..raster.profile import Profile
-from ..results import ArchiveInfo, DatasetInfo
+from .datasets import DatasetInfo
+from .info_result import ArchiveInfo
 
 NO_RASTER = Header(
     Profile(0, 0, "uint8", []), 16, quality=Quality(lossless=True)
@@ -50,12 +51,16 @@ def _plain_files(contents: Contents) -> list[str]:
 
 def info(path: Path, dataset: str | None) -> ArchiveInfo:
     with Container(os.fspath(path), dataset=dataset) as container:
-        contents, product, size = container.contents, container.contents.product, container.size
+        contents = container.contents
+        product = container.contents.product
+        size = container.size
         header = container.header if contents.rasters or container.dataset else NO_RASTER
-        profile, stored = header.profile, _plain_files(contents)
+        profile = header.profile
+        stored = _plain_files(contents)
         raw_bytes = sum(own.profile.raw_bytes for own in contents.rasters)
         raw_bytes += sum(file.size for file in contents.files if file.name in stored) if product else 0
-        inside, codings = header.region_quality, band_codings(header)
+        inside = header.region_quality
+        codings = band_codings(header)
         return ArchiveInfo(
             path=container.path,
             format_version=container.version,

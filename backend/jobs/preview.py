@@ -6,18 +6,19 @@ import io
 import math
 import tempfile
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from ...definitions.options import CompressOptions
 from ...definitions.options import Path as PathLike
+from ..archive.band_coding import codings
 from ..archive.coding import band_codings
 from ..archive.opening import open_raster
 from ..archive.reader import Archive
 from ..archive.side_files import take_side_files
-from ..encoder.bands import Overrules, glance
+from ..encoder.bands import BandOverrides, glance
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
 from ..encoder.plan import bare_header, check_bands, plan
@@ -26,17 +27,35 @@ from ..encoder.targets import budget_of
 from ..parallel import Progress
 from ..raster.grid import Window
 from ..raster.memory import MemoryRaster
-from ..raster.pictures import picture, shown_bands
+from ..raster.pictures import Picture, picture, shown_bands
 from ..raster.profile import Profile
-from ..results import Preview
-from ..summaries import codings
 
 SAMPLES = 1 << 20
 
 
+@dataclass(frozen=True)
+class Preview:
+    """A crop before and after compression.
+
+    Attributes:
+        estimated_bytes: Of the whole raster.
+        psnr: Of the area shown.
+        decisions: What the bands were taken for, a line for each kind.
+    """
+
+    original: Picture
+    decoded: Picture
+    estimated_bytes: int
+    ratio: float
+    psnr: float
+    max_error: float
+    decisions: list[str] = field(default_factory=list)
+
+
 def _crop(survey: Survey, window: Window) -> MemoryRaster:
     """Without the metadata that would weigh on so few pixels."""
-    whole, bands = survey.profile, [replace(band, tags={}, table=None) for band in survey.profile.bands]
+    whole = survey.profile
+    bands = [replace(band, tags={}, table=None) for band in survey.profile.bands]
     profile = Profile(window.width, window.height, whole.type, bands, whole.mask)
     return MemoryRaster(profile, survey.raster.read_block(window), survey.raster.files)
 
@@ -56,8 +75,9 @@ def preview(source: PathLike, window: Sequence[int], options: CompressOptions, p
     models, options = sort_models(options)
     with open_raster(source, options) as raster:
         check_bands(options, raster.profile)
-        whole = glance(raster, Overrules.of(options, take_side_files(raster)))
-        profile, crop = whole.profile, _crop(whole, _middle(whole.profile, window))
+        whole = glance(raster, BandOverrides.of(options, take_side_files(raster)))
+        profile = whole.profile
+        crop = _crop(whole, _middle(whole.profile, window))
         header = plan(bare_header(profile, models.codec.capabilities), options, whole, models, [])
     # The crop is coded as the whole would be, whatever it looks like by itself.
     bands = band_codings(header)
@@ -65,7 +85,7 @@ def preview(source: PathLike, window: Sequence[int], options: CompressOptions, p
     exact = [0, *(band.band for band in bands if band.mode == "lossless")]
     own = replace(options, exact_bands=exact, transform=transforms.pop() if len(transforms) == 1 else options.transform)
     # PSNR is relative to the range of the whole raster, which the crop seldom spans.
-    own_peak = glance(crop, Overrules()).peak
+    own_peak = glance(crop, BandOverrides()).peak
     shift = 20 * math.log10(max(whole.peak, own_peak) / own_peak) if own_peak else 0
     own = replace(own, psnr=options.psnr and max(options.psnr - shift, 1))
     draft = encode(crop, models, own, io.BytesIO(), progress).draft

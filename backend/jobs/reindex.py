@@ -11,11 +11,11 @@ from ...definitions.options import IndexOptions
 from ...definitions.options import Path as PathLike
 from ..parallel import Progress
 from ..raster.names import is_gdal_name
-from ..results import IndexResult
 from ..search.catalog import open_catalog
 from ..search.scanning import IndexInput
 from ..search.settings import settings_for
 from .index import Indexer
+from .index_result import IndexResult
 
 
 def _refusal(catalog: Path, causes: list[str]) -> CatalogError:
@@ -29,7 +29,8 @@ def _refusal(catalog: Path, causes: list[str]) -> CatalogError:
 def reindex(catalog_path: PathLike, options: IndexOptions, progress: Progress) -> IndexResult:
     """One transaction, so the catalog keeps its other layers, and is whole if this is cancelled or killed."""
     with open_catalog(Path(catalog_path).resolve()) as catalog:
-        entries, bands = catalog.entries().values(), None if options.bands is None else list(options.bands)
+        entries = catalog.entries().values()
+        bands = None if options.bands is None else list(options.bands)
         if gone := [entry.path for entry in entries if not is_gdal_name(entry.path) and not entry.path.exists()]:
             raise _refusal(catalog.path, [f"{path} has been moved or deleted." for path in gone])
         try:

@@ -16,21 +16,22 @@ from ...definitions.options import SearchOptions
 from ..archive.opening import open_raster
 from ..output import checked_geopackage, checked_output, staged, styled, writing
 from ..parallel import Progress
-from ..raster.footprints import WGS84
+from ..places.footprints import WGS84
 from ..raster.geotiff import geotiff_writer
 from ..raster.grid import Window
 from ..raster.names import file_behind
-from ..results import Hit, SearchResult
-from ..search.asking import ranking_for
 from ..search.catalog import open_catalog
+from ..search.hit import Hit
+from ..search.query import ranking_for
 from ..search.ranking import Ranking, best_hits
 from ..search.style import HITS_STYLE
+from .search_result import SearchResult
 
 REMOTE_PREFIXES = ("/vsis3", "/vsigs", "/vsiaz", "/vsiadls", "/vsioss", "/vsiswift", "/vsicurl")
 
 
 def _write_hits(target: Path, hits: list[Hit], inputs: list[str]) -> None:
-    from ..raster.shapes import write_layer  # here, since loading OGR takes longer than a query
+    from ..places.shapes import write_layer
 
     fields: dict[str, np.ndarray] = {
         "rank": np.array([hit.rank for hit in hits], np.int32),

@@ -20,7 +20,7 @@ from ..parallel import Progress, thread_count
 from ..raster.finding import as_paths
 from ..raster.remote_rasters import fetched, is_in_bucket
 from ..remote.transfer import download, scratch_folder
-from ..results import TrainResult
+from ..training.results import TrainResult
 from ..training.run import Run
 
 SHARED = {"minutes", "steps", "validation", *options_of(RunOptions)}
@@ -28,7 +28,8 @@ SHARED = {"minutes", "steps", "validation", *options_of(RunOptions)}
 
 def _on_disk(path: FilePath, copies: ExitStack) -> FilePath:
     """Training reads its data many times over, so what is remote is fetched first."""
-    url, dataset = as_url(path), split_dataset(str(path))[1]
+    url = as_url(path)
+    dataset = split_dataset(str(path))[1]
     if is_in_bucket(path):
         copy = copies.enter_context(fetched(url)).path
     elif url and is_archive(url):

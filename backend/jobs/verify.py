@@ -17,17 +17,19 @@ from ...definitions.options import VerifyOptions
 from ...definitions.urls import as_url
 from ..archive.container import RESTORE, Container, is_archive
 from ..archive.contents import KEEP, MAIN
+from ..archive.damage import Damage
 from ..archive.header import Header
 from ..archive.reader import Archive
 from ..archive.tiles import DamagedTile, list_damage
+from ..batching.failure import Failure
 from ..codec.tile import TileData
 from ..parallel import Progress, SteadyProgress, thread_count
 from ..raster.grid import Window
 from ..raster.remote_rasters import fetched, is_in_bucket
 from ..remote.folders import remote_state
 from ..remote.transfer import renamed
-from ..results import Damage, Failure, VerifyResult
-from ..summaries import verdict_line
+from ..verification.results import verdict_line
+from .verify_result import VerifyResult
 
 ListFolder = Callable[[Path], list[str]]
 Tiles = Iterator[tuple[Window, TileData]]
@@ -53,11 +55,15 @@ class _Decoding:
     """Decodes each raster once, whether or not a verdict asks for its tiles."""
 
     def __init__(self, container: Container, headers: list[Header], options: VerifyOptions, progress: Progress) -> None:
-        self._container, self._options, self._progress = container, options, progress
-        self.count, self._done = sum(len(header.grid) for header in headers), 0
+        self._container = container
+        self._options = options
+        self._progress = progress
+        self.count = sum(len(header.grid) for header in headers)
+        self._done = 0
         self.damaged: list[Damage] = []
         self.damaged_overviews: list[str] = []
-        self._headers, self._started = headers, dict[str, tuple[Archive, Tiles]]()
+        self._headers = headers
+        self._started = dict[str, tuple[Archive, Tiles]]()
 
     def _whole_tiles(self, archive: Archive) -> Iterator[tuple[Window, TileData]]:
         for window, decoded in archive.pieces(archive.profile.window, 0):
@@ -106,7 +112,8 @@ def _verify_one(
             return renamed(_verify_one(path, str(copy.path), options, progress, names_in), copy.folder, copy.parent)
     with Container(os.fspath(path), True, options.dataset) as container:
         is_whole_product = container.contents.product and not container.dataset
-        headers, verdicts = container.contents.rasters if is_whole_product else [container.header], []
+        headers = container.contents.rasters if is_whole_product else [container.header]
+        verdicts = []
         steady = SteadyProgress(progress)
         with closing(_Decoding(container, headers, options, steady)) as decoding:
             if source is not None:
@@ -140,7 +147,9 @@ def _verify_folder(
 ) -> VerifyResult:
     from ..verification.folders import Pairing, RemotePairing
 
-    results, failed, notes = [], [], []
+    results = []
+    failed = []
+    notes = []
     if as_url(folder) or as_url(sources):
         pairing: Any = RemotePairing(folder, sources)
     else:
@@ -165,13 +174,15 @@ def _verify_folder(
         failed += [] if result.ok else [Failure(str(archive), result.problem)]
         notes += [f"{archive}: {note}" for note in result.notes]
     verdicts = [verdict for result in results for verdict in result.verdicts]
-    left_out, problems = pairing.left_out(verdicts), []
+    left_out = pairing.left_out(verdicts)
+    problems = []
     if failed:
         problems.append(f"{len(failed)} of {len(pairing.archives)} archive(s) fail.")
     if left_out:
         problems.append(f"{len(left_out)} file(s) of {sources} are in no archive.")
     problem = " ".join([*problems, "Keep their originals."]) if problems else ""
-    tiles, damaged = sum(result.tiles for result in results), [d for result in results for d in result.damaged]
+    tiles = sum(result.tiles for result in results)
+    damaged = [d for result in results for d in result.damaged]
     return VerifyResult(not problem, tiles, damaged, problem, verdicts, failed, left_out, notes)
 
 
@@ -180,7 +191,8 @@ def _is_folder(path: str) -> bool:
 
 
 def verify(source: PathLike, options: VerifyOptions, progress: Progress) -> VerifyResult:
-    against, names_in = options.against and os.fspath(options.against), cache(lambda folder: sorted(os.listdir(folder)))
+    against = options.against and os.fspath(options.against)
+    names_in = cache(lambda folder: sorted(os.listdir(folder)))
     if _is_folder(os.fspath(source)):
         if against and not _is_folder(against):
             raise OptionError(f"{source} is a folder, and {against} is none. Give two folders, or two files.")

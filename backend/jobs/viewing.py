@@ -21,8 +21,7 @@ from ..archive.opening import open_raster
 from ..parallel import Progress
 from ..raster.grid import Window
 from ..raster.names import file_behind
-from ..raster.pictures import picture, shown_bands
-from ..results import Picture
+from ..raster.pictures import Picture, picture, shown_bands
 from ..view.server import Server
 
 CACHE_BYTES = 128 << 20

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..raster.block import Block, valid_samples
 from ..raster.profile import Profile
-from ..results import AreaMetrics, Metrics
 from .distortion import Distortion, differences, psnr
+from .results import AreaMetrics, Metrics
 from .structure import SCALES, ms_ssim, ssim, structure_sums
 
 
@@ -36,12 +36,14 @@ class Sums:
         if count == 0:
             return Metrics(0, None, None, None, None, None, None)
         decibels = psnr(peak, errors.mean_square)
-        rmse, bias = errors.mean_square**0.5, float(errors.total.sum() / count)
+        rmse = errors.mean_square**0.5
+        bias = float(errors.total.sum() / count)
         structure = self.structure[planes]
         return Metrics(count, decibels, rmse, errors.max_error, bias, ssim(structure), ms_ssim(structure))
 
     def metrics(self, peak: float, planes_a_band: int) -> AreaMetrics:
-        starts, has_ndvi = range(0, len(self.structure), planes_a_band), self.ndvi.count[0] > 0
+        starts = range(0, len(self.structure), planes_a_band)
+        has_ndvi = self.ndvi.count[0] > 0
         return AreaMetrics(
             **vars(self._metrics(slice(None), peak)),
             spectral_angle=math.degrees(self.angles[1] / self.angles[0]) if self.angles[0] else None,
@@ -71,18 +73,23 @@ class Meter:
     @np.errstate(all="ignore")
     def measure(self, source: Block, other: Block, inside: np.ndarray) -> Measured:
         """The blocks and `inside` reach `structure.HALO` pixels further where the raster does."""
-        valid, also = valid_samples(self.profiles[0], source), valid_samples(self.profiles[1], other)
+        valid = valid_samples(self.profiles[0], source)
+        also = valid_samples(self.profiles[1], other)
         own = (..., slice(self.side), slice(self.side))
         mismatches = int(np.count_nonzero((valid != also)[own]))
         valid &= also
         unit = np.float64(self.peak or 1)
         pairs = zip(source.planes, other.planes, valid)
         structure = np.stack([structure_sums(a / unit, b / unit, v, inside, self.side) for a, b, v in pairs], axis=1)
-        x, y, valid, inside = source.planes[own], other.planes[own], valid[own], inside[own]
+        x = source.planes[own]
+        y = other.planes[own]
+        valid = valid[own]
+        inside = inside[own]
         largest = np.full(inside.shape, np.nan, np.float32)
         for a, b, where in zip(x, y, valid):
             np.fmax(largest, np.abs(differences(a, b)), out=largest, where=where)
-        angles, ndvi = self._angles(x, y, valid), self._ndvi(x, y, valid)
+        angles = self._angles(x, y, valid)
+        ndvi = self._ndvi(x, y, valid)
         areas = []
         for area, where in enumerate((~inside, inside)):
             known = angles[where & np.isfinite(angles)]
@@ -95,7 +102,8 @@ class Meter:
         """arccos(x·y / |x||y|) of each pixel; NaN where a band is invalid or a spectrum is zero."""
         sums = np.zeros((3, *x.shape[1:]))
         for plane in self.spectrum if len(self.spectrum) > 1 else ():
-            a, b = np.where(valid[plane], x[plane].astype(np.float64), np.nan), y[plane].astype(np.float64)
+            a = np.where(valid[plane], x[plane].astype(np.float64), np.nan)
+            b = y[plane].astype(np.float64)
             sums += a * b, a * a, b * b
         return np.arccos(np.clip(sums[0] / np.sqrt(sums[1] * sums[2]), -1, 1))
 

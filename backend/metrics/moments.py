@@ -8,13 +8,14 @@ import numpy as np
 
 from ..raster.block import Block, hidden_samples, is_nodata
 from ..raster.profile import Profile
-from ..results import BandStatistics
+from ..raster.statistics import BandStatistics
 
 
 @np.errstate(all="ignore")  # infinities end as a band without statistics
 def tile_moments(profile: Profile, block: Block) -> np.ndarray:
     """(5, planes): count, least, greatest, mean, and sum of squared deviations, of the samples that GDAL counts."""
-    moments, hidden = np.zeros((5, profile.planes)), hidden_samples(profile, block)
+    moments = np.zeros((5, profile.planes))
+    hidden = hidden_samples(profile, block)
     for index, plane in enumerate(block.planes):
         left_out = hidden[index] if profile.mask else False
         if plane.dtype.kind == "f":
@@ -37,7 +38,8 @@ def band_statistics(profile: Profile, tiles: Iterable[np.ndarray]) -> list[BandS
     if profile.planes_a_band == 2:
         return []
     counts, lows, highs, means, squares = np.stack(list(tiles), 1)
-    count, mean = counts.sum(0), (counts * means).sum(0) / counts.sum(0)
+    count = counts.sum(0)
+    mean = (counts * means).sum(0) / counts.sum(0)
     deviation = np.sqrt((squares + counts * (means - mean) ** 2).sum(0) / count)
     rows = np.stack([lows.min(0), highs.max(0), mean, deviation], 1)
     return [BandStatistics(int(n), *row.tolist()) if np.isfinite(row).all() else None for n, row in zip(count, rows)]

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..raster.pictures import stretched
-from ..results import AreaMetrics, CompareResult, Metrics
-from ..summaries import number
+from ..wording import number
+from .results import AreaMetrics, CompareResult, Metrics
 
 STYLE = """body{font:15px/1.45 sans-serif;max-width:960px;margin:2em auto;padding:0 1em;color:#222;background:#fff}
 table{border-collapse:collapse}th,td{padding:.25em .7em;border-bottom:1px solid #ddd;text-align:right}

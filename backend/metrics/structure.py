@@ -37,8 +37,11 @@ def structure_sums(x: np.ndarray, y: np.ndarray, valid: np.ndarray, inside: np.n
         if min(x.shape) <= 2 * RADIUS:
             break
         own = (slice((side >> scale) + 2 * RADIUS),) * 2
-        a, b, centre = x[own], y[own], (slice(RADIUS, -RADIUS),) * 2
-        mean_a, mean_b = _local_mean(a), _local_mean(b)
+        a = x[own]
+        b = y[own]
+        centre = (slice(RADIUS, -RADIUS),) * 2
+        mean_a = _local_mean(a)
+        mean_b = _local_mean(b)
         # 2σab / (σa² + σb²) = 1 − σ(a − b)² / (σa² + σb²), and likewise for the means.
         gap = (mean_a - mean_b) ** 2
         contrast = 1 - (_local_mean((a - b) ** 2) - gap) / (
@@ -50,7 +53,8 @@ def structure_sums(x: np.ndarray, y: np.ndarray, valid: np.ndarray, inside: np.n
             counted = (whole & where)[centre]
             sums[area, scale] = counted.sum(), ssim.sum(where=counted), contrast.sum(where=counted)
         x, y = np.mean(_quarters(x), 0), np.mean(_quarters(y), 0)
-        valid, inside = np.all(_quarters(valid), 0), _quarters(inside)[0]
+        valid = np.all(_quarters(valid), 0)
+        inside = _quarters(inside)[0]
     return sums
 
 

@@ -13,7 +13,9 @@ from ..jit import kernel, plain, unsigned
 @kernel
 def _error_sums(source: np.ndarray, decoded: np.ndarray, valid: np.ndarray) -> np.ndarray:
     width = source.shape[1]
-    totals, squares, largest = np.zeros(width), np.zeros(width), np.zeros(width)
+    totals = np.zeros(width)
+    squares = np.zeros(width)
+    largest = np.zeros(width)
     for y in range(len(source)):
         for x in range(width):
             difference = np.float64(decoded[y, x]) - np.float64(source[y, x])
@@ -37,19 +39,24 @@ def error_sums(source: np.ndarray, decoded: np.ndarray, valid: np.ndarray) -> tu
 
 @kernel
 def _cell_means(plane: np.ndarray, valid: np.ndarray, zoom: int) -> np.ndarray:
-    (height, width), cells = plane.shape, -(-plane.shape[1] // zoom)
+    height, width = plane.shape
+    cells = -(-plane.shape[1] // zoom)
     means = np.empty((-(-height // zoom), cells))
     for row in range(len(means)):
-        totals, counts = np.zeros(cells * zoom), np.zeros(cells * zoom)
+        totals = np.zeros(cells * zoom)
+        counts = np.zeros(cells * zoom)
         for y in range(row * zoom, min(row * zoom + zoom, height)):
             for x in range(width):
-                value, is_valid = np.float64(plane[unsigned(y), x]), valid[unsigned(y), x]
+                value = np.float64(plane[unsigned(y), x])
+                is_valid = valid[unsigned(y), x]
                 totals[x] += value if is_valid else 0.0
                 counts[x] += is_valid
         for cell in range(cells):
-            total, count = 0.0, 0.0
+            total = 0.0
+            count = 0.0
             for x in range(cell * zoom, cell * zoom + zoom):
-                total, count = total + totals[unsigned(x)], count + counts[unsigned(x)]
+                total = total + totals[unsigned(x)]
+                count = count + counts[unsigned(x)]
             means[row, cell] = total / count
     return means
 

@@ -16,7 +16,7 @@ import numpy as np
 from ...definitions.errors import ModelError
 from ...definitions.options import CODE_LENGTHS, CONTEXTS, GROUP_LIMIT, PATCHES, SIZES, SPATIAL_STAGES, SPECTRAL_STAGES
 from ...definitions.registry import DEFAULT_CODEC, RECIPES, recipes_of
-from ..entropy.layout import TOTAL, UNIT
+from ..entropy.constants import TOTAL, UNIT
 from ..entropy.model import ContextModel, find_model
 from ..resources import content_hash
 from .files import parse_model, read_bytes
@@ -87,7 +87,10 @@ class CodecConfig:
 class UserModel:
     def __init__(self, data: bytes, name: str) -> None:
         file = parse_model(data, name, "codec", recipes_of("codec"), CodecConfig)
-        self.data, self.name, self.hash, self.tensors = data, name, content_hash(data), file.tensors
+        self.data = data
+        self.name = name
+        self.hash = content_hash(data)
+        self.tensors = file.tensors
         self.config: CodecConfig = file.config
         if not self.config.is_sound():
             raise ModelError(f"{name} is damaged: its configuration is out of range.")
@@ -100,7 +103,8 @@ class UserModel:
     @cached_property
     def context_model(self) -> ContextModel:
         """Of `adapt`. The kernels check no index, so it must have the very shape of the model that it came from."""
-        own, base = self.tensors, find_model(self.config.base).tensors
+        own = self.tensors
+        base = find_model(self.config.base).tensors
         with suppress(ValueError):
             if (
                 {name: (t.shape, t.dtype) for name, t in own.items()}

@@ -36,7 +36,8 @@ def _digest(tensors: dict[str, np.ndarray], config: Any) -> str:
 
 def model_bytes(recipe: str, config: Any, tensors: dict[str, np.ndarray]) -> bytes:
     version = getattr(config, "file_version", 1)
-    tensors, config = {name: np.array(value, order="C") for name, value in tensors.items()}, to_json(config)
+    tensors = {name: np.array(value, order="C") for name, value in tensors.items()}
+    config = to_json(config)
     facts = {"version": version, "recipe": recipe, "config": config, "digest": _digest(tensors, config)}
     return save(tensors, {"terrafold": json.dumps(facts)})
 
@@ -72,7 +73,8 @@ def parse_model(data: bytes, name: str, kind: str, recipes: Collection[str], con
         listed = f"{', '.join(others)} or {last}" if others else last
         raise ModelError(f"{name} is not a Terrafold {kind} model. Give a file made by train {listed}.")
     try:
-        facts, tensors = _facts(data), load(data)
+        facts = _facts(data)
+        tensors = load(data)
         if facts["digest"] == _digest(tensors, facts["config"]) and all(np.isfinite(t).all() for t in tensors.values()):
             return ModelFile(facts["recipe"], from_json(config_type, facts["config"]), tensors)
     except (SafetensorError, KeyError, TypeError, ValueError):

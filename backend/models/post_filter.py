@@ -13,7 +13,8 @@ from ...definitions.errors import ArchiveError
 from ..entropy.model import ContextModel, find_model
 from ..resources import BUNDLED_HASHES, MODELS, POST_FILTERS, content_hash
 
-SIGNED_INPUTS, UNSIGNED_INPUTS = 16, 8
+SIGNED_INPUTS = 16
+UNSIGNED_INPUTS = 8
 WIDTH, BLOCKS = 48, 3  # channels, and residual blocks
 HEADS = 8  # candidate corrections for each pixel, which the encoder mixes
 ACTIVATION_LIMIT = 2047

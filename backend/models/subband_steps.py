@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 FINEST = 256  # the gain of a subband that has the tile's own step
-BAND_LIMIT, LEVEL_LIMIT = 32, 24
+BAND_LIMIT = 32
+LEVEL_LIMIT = 24
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from .device import half_precision
 from .layers import Residual
 
-FEATURES, HIDDEN = 144, 256
+FEATURES = 144
+HIDDEN = 256
 STRIDE = 8  # cells a side of each of the last features
 
 
@@ -77,16 +78,21 @@ class Backbone(nn.Module):
 
     def inputs(self, subbands: Tensor) -> Tensor:
         """(n, bands, 4, rows, columns) → (n, 4 × bands, rows, columns), on a scale where faint texture counts."""
-        low, details = subbands[:, :, :1], subbands[:, :, 1:]
+        low = subbands[:, :, :1]
+        details = subbands[:, :, 1:]
         if self.rgb:  # relative to the patch's own brightness, so that units do not matter
             brightness = low.abs().mean((1, 2, 3, 4), keepdim=True).clamp(min=1e-30)
-            low, details = low / brightness, details / brightness
-            grey, detail = low.mean(1, keepdim=True), details.mean(1, keepdim=True)
+            low = low / brightness
+            details = details / brightness
+            grey = low.mean(1, keepdim=True)
+            detail = details.mean(1, keepdim=True)
             low = torch.cat([grey - 1, 2 * (low - grey)[:, ::2]], 1)
             details = torch.cat([detail, (details - detail)[:, ::2]], 1)
         else:
-            centre, spread = self.centre[:, None, None, None], 3 * self.spread[:, None, None, None]
-            low, details = (low - centre) / spread, details / spread
+            centre = self.centre[:, None, None, None]
+            spread = 3 * self.spread[:, None, None, None]
+            low = (low - centre) / spread
+            details = details / spread
         values = torch.cat([6 * low, 60 * details], 2).flatten(1, 2)
         return (values * torch.rsqrt(1 + values.abs())).contiguous(memory_format=torch.channels_last)
 

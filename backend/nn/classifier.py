@@ -37,7 +37,8 @@ class AttributeHead(nn.Module):
 class Classifier(Backbone):
     def __init__(self, config: ClassifierConfig) -> None:
         super().__init__(config.bands, config.rgb, config.size == "paper")
-        self.config, self.heads = config, nn.ModuleDict()
+        self.config = config
+        self.heads = nn.ModuleDict()
         if config.attributes:
             self.heads["attributes"] = AttributeHead(len(config.attributes))
         else:

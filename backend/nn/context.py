@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..entropy import layout
+from ..entropy import constants as layout
 from ..entropy.model import ContextModel
 from .device import exclusive
 
@@ -118,7 +118,8 @@ class TorchEvaluator:
     """The integer network as float32 products, which are exact because every sum stays below 2**24."""
 
     def __init__(self, model: ContextModel, device: torch.device) -> None:
-        self.device, self._device_lock = device, threading.Lock()
+        self.device = device
+        self._device_lock = threading.Lock()
         self._waiting: deque[_Request] = deque()
         with exclusive(device):
             self.layers = [

@@ -50,10 +50,12 @@ def device_fault(name: str) -> str:
 
 def _automatic() -> str:
     with DEVICE_LOCK:
-        chosen, note = "cpu", ""
+        chosen = "cpu"
+        note = ""
         for name in reported_gpus():
             if not (fault := device_fault(name)):
-                chosen, note = name, ""
+                chosen = name
+                note = ""
                 break
             note = f"The CPU was used, because the GPU ({name}) failed a trial: {fault}. See terrafold doctor."
         AUTO_DEVICE.record(chosen, note)

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 HEAD_WIDTH = 64
-IMAGENET_MEAN, IMAGENET_SPREAD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+IMAGENET_MEAN = (0.485, 0.456, 0.406)
+IMAGENET_SPREAD = (0.229, 0.224, 0.225)
 _PROJECTION = "embeddings.patch_embeddings.projection"
 
 
@@ -21,7 +22,8 @@ def photograph(images: Tensor) -> Tensor:
     """
     means = images.mean((2, 3), keepdim=True)
     brightness = means.abs().mean(1, keepdim=True).clamp(min=1e-30)
-    texture, tint = (images - means) / brightness, (means - means.mean(1, keepdim=True)) / brightness
+    texture = (images - means) / brightness
+    tint = (means - means.mean(1, keepdim=True)) / brightness
     # One band may be heights or decibels, whose level says nothing about their contrast.
     floor = torch.where(tint.abs().amax(1, keepdim=True) > 1e-6, 0.02, 1e-6)
     contrast = texture.abs().mean((1, 2, 3), keepdim=True) + floor

@@ -30,7 +30,8 @@ def _centred(inputs: int, outputs: int) -> nn.Sequential:
 class DistilledNetwork(Backbone):
     def __init__(self, config: DistilledConfig) -> None:
         super().__init__(INPUT_BANDS, rgb=True)
-        self.config, both = config, HIDDEN + 2 * FEATURES
+        self.config = config
+        both = HIDDEN + 2 * FEATURES
         self.heads = nn.ModuleDict(
             {
                 "kind": _centred(HIDDEN, PART),

@@ -55,7 +55,8 @@ class NumpyNetwork:
         return np.maximum(result, 0, out=result)
 
     def outputs(self, patches: np.ndarray) -> dict[str, np.ndarray]:
-        maps, layers = network_inputs(patches), self._layers
+        maps = network_inputs(patches)
+        layers = self._layers
         maps *= self._scale
         maps += self._shift
         maps = self._block("3", self._block("2", self._block("1", maps, 2)), 2)

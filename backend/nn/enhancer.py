@@ -76,7 +76,8 @@ class WindowAttention(nn.Module):
     def __init__(self, channels: int, window: int, other: int = 0) -> None:
         super().__init__()
         inner = channels // 2 if other else channels
-        self.window, self.heads = window, max(inner // 32, 1)
+        self.window = window
+        self.heads = max(inner // 32, 1)
         self.query = nn.Sequential(nn.LayerNorm(channels), nn.Linear(channels, inner, bias=False))
         self.key_and_value = nn.Sequential(
             nn.LayerNorm(other or channels), nn.Linear(other or channels, 2 * inner, bias=False)
@@ -165,7 +166,8 @@ class _Integration(nn.Module):
 
     def __init__(self, config: EnhancerConfig, shape: Shape) -> None:
         super().__init__()
-        widths, paper = shape.widths[::-1], config.size == "paper"
+        widths = shape.widths[::-1]
+        paper = config.size == "paper"
         self.ups = nn.ModuleList(upsample(a, b, 1) for a, b in zip(widths, widths[1:]))
         self.blocks = nn.ModuleList(
             nn.Sequential(*([_transformer_layer(width, 4)] if paper or not scale else []), _unit(width))
@@ -193,16 +195,21 @@ class Enhanced(NamedTuple):
 class Enhancer(nn.Module):
     def __init__(self, config: EnhancerConfig) -> None:
         super().__init__()
-        self.config, self.shape = config, (shape := SHAPES[config.size])
-        self.encoder, self.integration = _Encoder(config.bands, shape), _Integration(config, shape)
+        self.config = config
+        self.shape = (shape := SHAPES[config.size])
+        self.encoder = _Encoder(config.bands, shape)
+        self.integration = _Integration(config, shape)
         if config.codebook:
-            self.teacher, self.codebook = _Encoder(config.bands, shape), Codebook(config.bands, shape)
+            self.teacher = _Encoder(config.bands, shape)
+            self.codebook = Codebook(config.bands, shape)
             layers = (_transformer_layer(shape.widths[2], shape.window) for _ in range(shape.layers))
             self.predictor = nn.Sequential(_Normalised(), *layers, conv(shape.widths[2], shape.codes, 1))
 
     def forward(self, images: Tensor) -> Enhanced:
         """Sides are whole windows."""
-        (features, vectors), logits, priors = self.encoder(images), None, []
+        features, vectors = self.encoder(images)
+        logits = None
+        priors = []
         if self.config.codebook:
             logits = self.predictor(features[-1])
             with torch.no_grad():

@@ -19,7 +19,8 @@ def padded_to(array: np.ndarray, stride: int) -> np.ndarray:
 
 def filled(profile: Profile, block: Block, bands: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """The `bands` as float64 with their invalid samples filled smoothly, and which samples are valid."""
-    image, valid = block.planes[bands].astype(np.float64), valid_samples(profile, block)[bands]
+    image = block.planes[bands].astype(np.float64)
+    valid = valid_samples(profile, block)[bands]
     for plane, where in zip(image, valid):
         fill(plane, where)
     return image, valid
@@ -39,7 +40,8 @@ def patches_of(image: Tensor, side: int) -> Tensor:
 
 def scene_scale(raster: Raster, bands: list[int]) -> tuple[np.ndarray, float]:
     """The mean (bands, 1, 1) of a raster and its spread, from tiles all over it."""
-    grid, samples = TileGrid(raster.profile.width, raster.profile.height, 256), []
+    grid = TileGrid(raster.profile.width, raster.profile.height, 256)
+    samples = []
     for _, block in raster.read_tiles(grid, np.unique(np.linspace(0, len(grid) - 1, 25).astype(int)).tolist()):
         planes = block.planes[bands]
         samples.append(planes[:, valid_samples(raster.profile, block)[bands].all(0) & planes.any(0)][:, ::7])

@@ -66,7 +66,9 @@ class HashingNetwork(Backbone):
     def describe(self, subbands: Tensor) -> tuple[Tensor, Tensor]:
         """The code (n, bits) as bools, and a descriptor of length one that ranks patches with like codes."""
         hidden = self(subbands)
-        values, unit = self.heads["hash"](hidden), nn.functional.normalize
-        of_class, of_detail = unit(values[:, :64].tanh()), unit(self.heads["detail"](hidden))
+        values = self.heads["hash"](hidden)
+        unit = nn.functional.normalize
+        of_class = unit(values[:, :64].tanh())
+        of_detail = unit(self.heads["detail"](hidden))
         parts = of_class * CLASS_SHARE**0.5, of_detail * (1 - CLASS_SHARE) ** 0.5
         return values > 0, torch.cat(parts, 1)

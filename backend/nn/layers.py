@@ -33,7 +33,8 @@ class GDN(nn.Module):
     def __init__(self, channels: int, inverse: bool = False) -> None:
         super().__init__()
         self.inverse = inverse
-        self.beta, self.gamma = nn.Parameter(torch.ones(channels)), nn.Parameter(0.1 * torch.eye(channels) + 1e-3)
+        self.beta = nn.Parameter(torch.ones(channels))
+        self.gamma = nn.Parameter(0.1 * torch.eye(channels) + 1e-3)
 
     def forward(self, values: Tensor) -> Tensor:
         norm = functional.conv2d(values * values, self.gamma.abs()[..., None, None], self.beta.abs() + 1e-2)
@@ -46,7 +47,8 @@ class Residual(nn.Module):
 
     def __init__(self, *layers: nn.Module, skip: nn.Module | None = None) -> None:
         super().__init__()
-        self.layers, self.skip = nn.Sequential(*layers), skip or nn.Identity()
+        self.layers = nn.Sequential(*layers)
+        self.skip = skip or nn.Identity()
 
     def forward(self, values: Tensor) -> Tensor:
         return self.skip(values) + self.layers(values)
@@ -89,7 +91,8 @@ def branches(kind: str, bands: int, channels: int, stride: int, paper: bool) -> 
 
     `kind` is "cnn" (plain), "hyperprior" (with GDN) or "attention" (residual blocks, GDN and attention).
     """
-    width, stages = 192 if paper else 24, stride.bit_length() - 1
+    width = 192 if paper else 24
+    stages = stride.bit_length() - 1
     analysis: list[nn.Module] = []
     synthesis: list[nn.Module] = [conv(channels, width, 1)]
     for stage in range(stages):

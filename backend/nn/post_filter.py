@@ -54,7 +54,8 @@ class PostFilterNetwork(nn.Module):
 
     def forward(self, signed: Tensor, unsigned: Tensor) -> Tensor:
         """From `filter_inputs` / 64 and / 128, each (n, inputs, h, w), to (n, HEADS × 4, h, w) in quarter steps."""
-        responses, last = self._layer(0, signed), len(self.weights) - 1
+        responses = self._layer(0, signed)
+        last = len(self.weights) - 1
         # The integer logarithm is linear within each octave, and so lower by 0.057 on average.
         state = self._layer(1, torch.cat([torch.log2((responses.abs() + 0.5) * 2**-0.057), unsigned], 1))
         for index in range(2, last - 1, 2):
@@ -67,7 +68,8 @@ class PostFilterNetwork(nn.Module):
         count = len(self.weights)
         # The binary places of each layer's input and output.
         places = [(6, 7), *[(7, 7)] * (count - 2), (9, 8)]
-        tensors, shifts = {}, []
+        tensors = {}
+        shifts = []
         for index, (weight, (before, after)) in enumerate(zip(self.weights, places)):
             bias = self.biases[index - 1] if 0 < index < count - 1 else torch.zeros(len(weight))
             for shift in range(12, 0, -1):
@@ -103,7 +105,8 @@ class TorchPostFilter:
 
     def _layer(self, index: int, values: Tensor) -> Tensor:
         weight, sums, scale = self._layers[index]
-        (_, rows, columns, _), side = values.shape, weight.shape[1]
+        _, rows, columns, _ = values.shape
+        side = weight.shape[1]
         values = nn.functional.pad(values, (0, 0, *[side // 2] * 4))
         for down, right in np.ndindex(side, side):
             taps = values[:, down : down + rows, right : right + columns].flatten(0, 2)
@@ -112,7 +115,8 @@ class TorchPostFilter:
 
     def run(self, inputs: Tensor) -> Tensor:
         """Channels come last."""
-        responses, last = self._layer(0, inputs[..., :SIGNED_INPUTS]), len(self._layers) - 1
+        responses = self._layer(0, inputs[..., :SIGNED_INPUTS])
+        last = len(self._layers) - 1
         state = self._layer(1, torch.cat([self._logarithms[responses.abs().long()], inputs[..., SIGNED_INPUTS:]], 3))
         for index in range(2, last - 1, 2):
             state = _limited(state + self._layer(index + 1, self._layer(index, state).relu()))

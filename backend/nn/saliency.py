@@ -39,7 +39,8 @@ class _Pooling(nn.Module):
 
     def __init__(self, channels: int, sides: tuple[int, ...]) -> None:
         super().__init__()
-        self._sides, self.mix = sides, conv(len(sides) * channels, channels, 1)
+        self._sides = sides
+        self.mix = conv(len(sides) * channels, channels, 1)
 
     def forward(self, maps: Tensor) -> Tensor:
         pooled = [functional.avg_pool2d(maps, side, 1, side // 2, count_include_pad=False) for side in self._sides]
@@ -49,7 +50,9 @@ class _Pooling(nn.Module):
 class Saliency(nn.Module):
     def __init__(self, config: SaliencyConfig) -> None:
         super().__init__()
-        self.config, widths, own = config, WIDTHS[config.size], 4 * config.bands
+        self.config = config
+        widths = WIDTHS[config.size]
+        own = 4 * config.bands
         self.downs = nn.ModuleList(block(a, b, 2) for a, b in zip(widths, widths[1:]))
         self.entries = nn.ModuleList(block(own, width) for width in widths)
         self.levels = nn.ModuleList(Residual(block(width, width)) for width in widths)
@@ -63,10 +66,12 @@ class Saliency(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         """The logit of each pixel, (n, 1, height, width). Squares of four share one, which is cheap to store."""
-        inputs, low = [], images
+        inputs = []
+        low = images
         for _ in self.levels:
             subbands = subbands_of(low)
-            low, values = subbands[:, :, 0], torch.cat([subbands[:, :, :1], 8 * subbands[:, :, 1:]], 2).flatten(1, 2)
+            low = subbands[:, :, 0]
+            values = torch.cat([subbands[:, :, :1], 8 * subbands[:, :, 1:]], 2).flatten(1, 2)
             inputs.append((values * torch.rsqrt(1 + values.abs())).contiguous(memory_format=torch.channels_last))
         with half_precision(images.device, self.training):
             features: list[Tensor] = []

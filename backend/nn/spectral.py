@@ -45,7 +45,8 @@ def _standardised(band: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
 
 def network_inputs(patches: np.ndarray) -> np.ndarray:
     """(n, rows, columns, 24): twelve channels relative to the patch's brightness, then twelve to its contrast."""
-    colours, infrared = patches[:, :3].copy(), patches[:, 3]
+    colours = patches[:, :3].copy()
+    infrared = patches[:, 3]
     if (single := is_single(patches)).any():  # heights and decibels have no natural zero: make a photograph of them
         picture = 0.2 * np.arcsinh(_standardised(colours[single, 0], TINY))
         colours[single] = np.concatenate([1 + picture[:, :1], picture[:, 1:] / 4], 1)[:, None]
@@ -55,7 +56,8 @@ def network_inputs(patches: np.ndarray) -> np.ndarray:
     relative[:, 0, 0] -= 1
     relative *= np.array([[6, 60, 60, 60], [12, 60, 60, 60], [12, 60, 60, 60]], np.float32)[..., None, None]
 
-    floor, tints = 0.004 * _mean_size(grey[:, :1]).clip(TINY), colours[:, ::2, 0] - grey[:, :1]
+    floor = 0.004 * _mean_size(grey[:, :1]).clip(TINY)
+    tints = colours[:, ::2, 0] - grey[:, :1]
     tints -= tints.mean((2, 3), keepdims=True)
     ratio = (infrared[:, :1] - grey[:, :1]) / (np.abs(infrared[:, :1]) + np.abs(grey[:, :1]) + floor)
     beyond = np.concatenate([_standardised(infrared, floor), 4 * ratio, np.ones_like(ratio)], 1)
@@ -80,7 +82,8 @@ def band_levels(patches: np.ndarray) -> np.ndarray:
 
     So dark radar finds dark radar, and steep terrain steep terrain.
     """
-    low, roughness = patches[:, 0, 0], np.abs(patches[:, 0, 1:]).mean((1, 2, 3))
+    low = patches[:, 0, 0]
+    roughness = np.abs(patches[:, 0, 1:]).mean((1, 2, 3))
     spread = np.abs(low - np.median(low, (1, 2), keepdims=True)).mean((1, 2))
     logs = np.log(np.stack([np.abs(low).mean((1, 2)), spread, spread, roughness], 1).clip(TINY))
     return np.concatenate([logs * np.array([1.5, 1.5, 1.0, 1.5], np.float32), 0.5 * logs], 1)

@@ -64,7 +64,8 @@ def _named_alike(source: Path) -> Iterable[Path]:
     endings = {*SIDECARS, f"{suffix}w", f"{suffix[:2]}{suffix[-1:]}w"}
     if source.with_suffix(".shp").exists():
         endings.remove(".prj")
-    stem, name = source.stem.lower(), source.name.lower()
+    stem = source.stem.lower()
+    name = source.name.lower()
     try:
         with os.scandir(source.parent) as entries:
             names = sorted(entry.name for entry in entries if entry.name.lower().startswith(stem) and entry.is_file())
@@ -95,7 +96,8 @@ def belongings_of(source: Path, needed: Iterable[str] = (), read: Iterable[str] 
     found = Belongings(source, {MAIN: source}, {}, [])
     needed = {Path(os.path.abspath(name)) for name in needed}
     listed = [Path(os.path.abspath(name)) for name in read if os.path.isfile(name)]
-    room, seen = FILE_BYTES_LIMIT, {os.path.normcase(source)}
+    room = FILE_BYTES_LIMIT
+    seen = {os.path.normcase(source)}
     for path in (*sorted(needed), *listed, *side_files(source), *_named_alike(source)):
         name = _name_of(source, path)
         is_foreign = (not name or name.startswith("/")) and path not in needed  # such as the metadata of all bands

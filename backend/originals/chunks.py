@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..archive.header import require
-from .layout import Array
+from .file_map import Array
 from .planes import HeldWindow, Planes
 
 PIECE = 1 << 20  # bytes that are read at once
@@ -154,7 +154,8 @@ def batches(chunks: np.ndarray, grids: Sequence[ChunkGrid]) -> Iterator[slice]:
         size += grids[array].chunk_bytes + 4096
         if size >= PIECE or place == len(chunks):
             yield slice(start, place)
-            start, size = place, 0
+            start = place
+            size = 0
 
 
 def chunks_of(batch: np.ndarray, grids: Sequence[ChunkGrid]) -> list[Chunk]:

@@ -14,9 +14,9 @@ from ..parallel import Progress, ordered_map
 from ..raster.datasets import GDAL_ERRORS
 from .chunks import ChunkGrid, batches, chunks_of
 from .coders import Coder, Explained, coder_for
+from .file_map import ARRAY_LIMIT, CHUNK_LIMIT, WHOLE, Array, Fidelity, FileMap, Layer, extents_of, order_of
 from .formats import format_named, formats_of
 from .layers import root_of
-from .layout import ARRAY_LIMIT, CHUNK_LIMIT, WHOLE, Array, Fidelity, FileLayout, Layer, extents_of, order_of
 from .source_file import Found, SourceFile
 
 ARRAY, NUMBER, OFFSET, LENGTH = range(4)  # the columns of a table of chunks
@@ -31,15 +31,16 @@ class Explanation(NamedTuple):
         is_exact: The samples of all those chunks come back as they are.
     """
 
-    layout: FileLayout
+    file_map: FileMap
     chunks: np.ndarray
     records: np.ndarray
     is_exact: bool
 
     def remainder(self, size: int) -> list[tuple[int, int]]:
         """The offsets and lengths of all else, in a file of `size` bytes."""
-        ranges, offset = [], 0
-        for gap, length, _ in self.layout.extents:
+        ranges = []
+        offset = 0
+        for gap, length, _ in self.file_map.extents:
             ranges.append((offset, gap))
             offset += gap + length
         return [(start, length) for start, length in (*ranges, (offset, size - offset)) if length]
@@ -116,7 +117,8 @@ def _explain_as(
     file.layers.clear()
     file.facts.clear()
     found = _proposed(file, name)
-    table, grids = _table(found), [file.grid(own.array) for own in found]
+    table = _table(found)
+    grids = [file.grid(own.array) for own in found]
     exact = [_is_exact(file, own.array) for own in found]
     fidelity = fidelity if all(exact) else min(fidelity, Fidelity.EQUIVALENT)
     fidelities = [fidelity if is_exact else Fidelity.LOSSY for is_exact in exact]
@@ -133,7 +135,8 @@ def _explain_as(
     for row, outcome in enumerate(outcomes()):
         if outcome:
             places[row] = records.tell(), records.write(outcome.record)
-            is_explained[row], is_identical[row] = True, outcome.is_identical
+            is_explained[row] = True
+            is_identical[row] = outcome.is_identical
     counts = np.bincount(table[is_explained, ARRAY], minlength=len(found))
     is_used = np.array([n == len(own.chunks) if own.is_indivisible else n > 0 for n, own in zip(counts, found)], bool)
     is_used &= counts > 0
@@ -144,7 +147,7 @@ def _explain_as(
     table[:, ARRAY] = (is_used.cumsum() - 1)[table[:, ARRAY]]
     arrays = [grid.array for grid, used in zip(grids, is_used) if used]
     is_exact = all(_is_exact(file, array) for array in arrays)
-    layout = FileLayout(
+    file_map = FileMap(
         format=name,
         arrays=arrays,
         extents=extents_of(table[:, OFFSET], table[:, LENGTH]),
@@ -153,7 +156,7 @@ def _explain_as(
         identical=fidelity == Fidelity.IDENTICAL and bool(is_identical[is_explained].all()),
         facts=dict(file.facts),
     )
-    return Explanation(layout, table, places[is_explained], is_exact)
+    return Explanation(file_map, table, places[is_explained], is_exact)
 
 
 def explain(file: SourceFile, fidelity: Fidelity, records: BinaryIO, threads: int, progress: Progress) -> Explanation:

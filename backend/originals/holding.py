@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ..archive.contents import IDENTICAL, KEEP, MAIN, Origin
 from ..archive.packed_file import PackedFile
 from .belongings import Belongings
-from .layout import Fidelity
+from .file_map import Fidelity
 from .planes import View
 from .source_file import SourceFile
 from .splitting import SplitFile, Workshop, reading, split_file, store_file, worst

@@ -20,9 +20,9 @@ from ..parallel import Progress, ordered_map
 from .chunks import PIECE, SLAB, WHOLE_LIMIT, ChunkGrid, batches, chunks_of
 from .coders import Coder, coder_for
 from .coders.filters import Reader
+from .file_map import FILE_MAP_LIMIT, MASKS, FileMap
 from .formats import format_named
 from .layers import rebuild_layer
-from .layout import LAYOUT_LIMIT, MASKS, FileLayout
 from .parts import Encoded, Kept, Parts, concatenate
 from .planes import Planes, ScratchPlanes, View
 
@@ -83,20 +83,21 @@ class JoinedFile:
     def __init__(self, blob: Blob, size: int) -> None:
         self.blob = blob
         self.size = size
-        text, self._start = blob.field_at(0, LAYOUT_LIMIT)
-        self.layout = FileLayout.from_bytes(text, size)
-        self._end = self._start + size - sum(length for _, length, _ in self.layout.extents)
+        text, self._start = blob.field_at(0, FILE_MAP_LIMIT)
+        self.file_map = FileMap.from_bytes(text, size)
+        self._end = self._start + size - sum(length for _, length, _ in self.file_map.extents)
 
     @property
     def rasters(self) -> set[str]:
         """The names of the views that it needs."""
-        return {own.raster for own in (*self.layout.arrays, *self.layout.layers)}  # type: ignore[attr-defined]
+        return {own.raster for own in (*self.file_map.arrays, *self.file_map.layers)}  # type: ignore[attr-defined]
 
     def remainder(self) -> Iterator[Kept | tuple[range, int]]:
         """In the source's order: its pieces, and between them each extent with its number of chunks."""
-        offset, position = 0, self._start
-        last = self.size - sum(gap + length for gap, length, _ in self.layout.extents)
-        for gap, length, count in (*self.layout.extents, (last, 0, 0)):
+        offset = 0
+        position = self._start
+        last = self.size - sum(gap + length for gap, length, _ in self.file_map.extents)
+        for gap, length, count in (*self.file_map.extents, (last, 0, 0)):
             for piece in self.blob.pieces(position, position + gap):
                 yield Kept(offset, piece)
                 offset += len(piece)
@@ -116,19 +117,19 @@ class JoinedFile:
                 return layers[number - 1]
             return views[raster].masks if number == MASKS else views[raster].samples
 
-        for layer in self.layout.layers:
+        for layer in self.file_map.layers:
             joinery.progress(0, "Making overviews")
             parent = planes(layer.raster, layer.parent)
             require(0 < layer.height <= parent.shape[1] and 0 < layer.width <= parent.shape[2], "a layer is too large")
             scratch = ScratchPlanes((parent.shape[0], layer.height, layer.width), parent.dtype, joinery.folder)
             rebuild_layer(layer, parent, next_record, stack.enter_context(closing(scratch)))
             layers.append(scratch)
-        return [ChunkGrid(array, planes(array.raster, array.layer)) for array in self.layout.arrays]
+        return [ChunkGrid(array, planes(array.raster, array.layer)) for array in self.file_map.arrays]
 
     def _parts(
         self, grids: list[ChunkGrid], next_record: Callable[[], bytes], joinery: Joinery
     ) -> Iterator[Kept | Encoded]:
-        table = self.layout.chunks()
+        table = self.file_map.chunks()
 
         def encoded() -> Iterator[Encoded]:
             parts = list(batches(table, grids))
@@ -155,15 +156,15 @@ class JoinedFile:
 
         If the samples have holes, the records do not fit them, and chunks are encoded without.
         """
-        layout = replace(self.layout, identical=False) if has_holes else self.layout
+        file_map = replace(self.file_map, identical=False) if has_holes else self.file_map
         next_record = _record_reader(Reader(self.blob.pieces(self._end, self.blob.size)))
         notes: list[str] = []
         with ExitStack() as stack, open(path, "x+b") as file:
             grids = self._grids(views, next_record, stack, joinery)
-            layout = replace(layout, arrays=[grid.array for grid in grids])
+            file_map = replace(file_map, arrays=[grid.array for grid in grids])
             parts = stack.enter_context(closing(self._parts(grids, bytes if has_holes else next_record, joinery)))  # type: ignore[type-var]
-            join = format_named(layout.format).join if layout.format else concatenate
-            join(Parts(layout, self.size, parts, notes), file)
-        require(not layout.identical or sha256_of(path) == self.blob.sha256, "its SHA-256 is not the source's")
+            join = format_named(file_map.format).join if file_map.format else concatenate
+            join(Parts(file_map, self.size, parts, notes), file)
+        require(not file_map.identical or sha256_of(path) == self.blob.sha256, "its SHA-256 is not the source's")
         os.utime(path, ns=(self.blob.time, self.blob.time))
         return notes

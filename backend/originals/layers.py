@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..archive.header import require
-from .layout import LAYER_LIMIT, MASKS, Layer
+from .file_map import LAYER_LIMIT, MASKS, Layer
 from .planes import Planes, ScratchPlanes
 from .resampling import NONE, PICKING, WEIGHING, can_weigh, predicted, slabs
 from .source_file import SourceFile
@@ -76,7 +76,8 @@ def add_layer(file: SourceFile, raster: str, planes: Planes, masks: bool = False
 
     Raises ValueError if it has other bands or another type, or is larger.
     """
-    view, root = file.views[raster], MASKS if masks else 0
+    view = file.views[raster]
+    root = MASKS if masks else 0
     base = file.planes(raster, root)
     bands, height, width = planes.shape
     require((bands, planes.dtype) == (base.shape[0], base.dtype), "an overview has other bands than its raster")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..raster.profile import Band, Profile
-from .layout import Array
+from .file_map import Array
 from .planes import View
 from .source_file import Found
 

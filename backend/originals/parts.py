@@ -8,7 +8,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from .layout import FileLayout
+from .file_map import FileMap
 
 
 class Kept(NamedTuple):
@@ -41,7 +41,7 @@ class Parts(NamedTuple):
         notes: For the user, such as that values were rounded on the way.
     """
 
-    layout: FileLayout
+    file_map: FileMap
     size: int
     in_order: Iterator[Kept | Encoded]
     notes: list[str]
@@ -65,8 +65,9 @@ class Placement(NamedTuple):
 
 
 def concatenate(parts: Parts, file: BinaryIO) -> Placement:
-    """Writes the parts one after the other. If the layout is `identical`, nothing moves."""
-    chunks, kept = [], [(0, 0)]
+    """Writes the parts one after the other. If the file map is `identical`, nothing moves."""
+    chunks = []
+    kept = [(0, 0)]
     for part in parts.in_order:
         if isinstance(part, Kept):
             kept.append((part.offset, file.tell()))

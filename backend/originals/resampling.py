@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..archive.header import require
-from .layout import Layer
+from .file_map import Layer
 from .planes import Planes
 
 PICKING = ("nearest", "centre", "corner")

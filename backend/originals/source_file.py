@@ -14,7 +14,7 @@ import numpy as np
 from ..archive.blocks import MALFORMED
 from .chunks import ChunkGrid, Span
 from .coders import Explained, coder_for
-from .layout import MASKS, Array, Fidelity, Layer
+from .file_map import MASKS, Array, Fidelity, Layer
 from .planes import Planes, View
 
 TRIAL_CHUNKS = 6
@@ -40,7 +40,7 @@ class SourceFile:
         source: The file or folder that the user named. This file is that, lies in it, or belongs to it.
         views: The rasters that may lie in this file: one named "", or the datasets of a file of several.
         layers: With the samples that the file has for each; see `layers.add_layer`.
-        facts: Whatever the format's `find` puts here, its `join` gets in the layout.
+        facts: Whatever the format's `find` puts here, its `join` gets in the file map.
         resources: Closed with the file.
         cache: Shared by all files of the source, for a format to keep what it has parsed.
     """
@@ -91,14 +91,16 @@ class SourceFile:
 
     def best(self, candidates: Iterable[Found]) -> Found | None:
         """The one whose longest chunks are explained with the fewest bytes; None if none explains any."""
-        winner, fewest = None, 1.0
+        winner = None
+        fewest = 1.0
         for found in candidates:
             longest = found.chunks[np.argsort(-found.chunks[:, 2], kind="stable")[: max(len(found.chunks) // 2, 1)]]
             trials = longest[:: -(-len(longest) // TRIAL_CHUNKS) or 1].tolist()
             outcomes = [self._trial(found.array, *chunk) for chunk in trials]
             left = [0.5 * len(own.record) / (len(own.record) + 1000) if own else 1.0 for own in outcomes]
             if left and (share := sum(left) / len(left)) < fewest:
-                winner, fewest = found, share
+                winner = found
+                fewest = share
         return winner
 
     def __enter__(self) -> SourceFile:

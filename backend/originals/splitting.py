@@ -1,4 +1,4 @@
-"""Stores one file: its layout, its remainder and the records of its chunks."""
+"""Stores one file: its file map, its remainder and the records of its chunks."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ from ..archive.packed_file import PackedFile
 from ..archive.varints import pack_varints
 from ..parallel import Progress
 from .explaining import NOTHING, Explanation, explain
+from .file_map import Fidelity
 from .formats import format_named, formats_of
 from .layers import corrections
-from .layout import Fidelity
 from .source_file import SourceFile
 from .transcoding import transcoded
 
@@ -103,8 +103,9 @@ def _copy(file: SourceFile, start: int, end: int, blanks: list[tuple[int, int]],
 
 
 def _write_remainder(file: SourceFile, explanation: Explanation, writer: BlobWriter, workshop: Workshop) -> None:
-    layout, ranges = explanation.layout, explanation.remainder(file.size)
-    blanks = format_named(layout.format).blanks(file, layout, explanation.chunks) if layout.format else ()
+    file_map = explanation.file_map
+    ranges = explanation.remainder(file.size)
+    blanks = format_named(file_map.format).blanks(file, file_map, explanation.chunks) if file_map.format else ()
     blanks = sorted(blanks, reverse=True)
     jpegs = transcoded(file, jpeg_streams(file), ranges, workshop.threads)
     jpeg = next(jpegs, None)
@@ -114,14 +115,15 @@ def _write_remainder(file: SourceFile, explanation: Explanation, writer: BlobWri
             workshop.progress(jpeg.offset / file.size, "Transcoding JPEG")
             _copy(file, start, jpeg.offset, blanks, writer)
             writer.write_block(jpeg.block)
-            start, jpeg = jpeg.offset + jpeg.block.size, next(jpegs, None)
+            start = jpeg.offset + jpeg.block.size
+            jpeg = next(jpegs, None)
         for first in range(start, end, 16 << 20):
             workshop.progress(first / file.size, "Storing files")
             _copy(file, first, min(first + (16 << 20), end), blanks, writer)
 
 
 def _records(file: SourceFile, explanation: Explanation, spooled: BinaryIO) -> Iterator[bytes]:
-    for layer, (_, planes) in zip(explanation.layout.layers, file.layers):
+    for layer, (_, planes) in zip(explanation.file_map.layers, file.layers):
         if layer.is_corrected:
             yield from corrections(layer, file.planes(layer.raster, layer.parent), planes)
     for offset, length in explanation.records.tolist():
@@ -147,16 +149,16 @@ def split_file(
         if samples_only and explanation is NOTHING:
             return None
         writer = BlobWriter(workshop.spool)
-        arrays = [file.grid(array).shortened() for array in explanation.layout.arrays]
-        layout = replace(explanation.layout, arrays=arrays).to_bytes(file.size)
-        writer.write(pack_varints(len(layout)) + layout)
+        arrays = [file.grid(array).shortened() for array in explanation.file_map.arrays]
+        file_map = replace(explanation.file_map, arrays=arrays).to_bytes(file.size)
+        writer.write(pack_varints(len(file_map)) + file_map)
         _write_remainder(file, explanation, writer, workshop)
         _write_records(_records(file, explanation, records), writer)  # type: ignore[arg-type]
     stored, read = writer.finish(digest_of(file, workshop.progress), file.time)
     return SplitFile(
         packed=PackedFile(StoredFile(name, file.size, stored), read),
-        kind=IDENTICAL if explanation.layout.identical else EQUIVALENT if explanation.is_exact else LOSSY,
-        sample_bytes=sum(length for _, length, _ in explanation.layout.extents),
+        kind=IDENTICAL if explanation.file_map.identical else EQUIVALENT if explanation.is_exact else LOSSY,
+        sample_bytes=sum(length for _, length, _ in explanation.file_map.extents),
         record_bytes=int(explanation.records[:, 1].sum()),
     )
 

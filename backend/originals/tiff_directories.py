@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..archive.header import require
-from .layout import CHUNK_LIMIT
+from .file_map import CHUNK_LIMIT
 
 STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 DIRECTORY_LIMIT = 1 << 14
@@ -79,7 +79,8 @@ class TiffReader:
         """With the offset of the next."""
         (count,) = self._count.unpack(self._read(offset, self._count.size))
         require(count <= room, "it has too many tags")
-        size, start = self.entry.size, offset + self._count.size
+        size = self.entry.size
+        start = offset + self._count.size
         data = self._read(start, count * size + self.pointer.size).ljust(count * size + self.pointer.size, b"\0")
         entries = (self.entry_at(start + at, data[at : at + size]) for at in range(0, count * size, size))
         directory = Directory(offset, self._count.size + len(data), page, {entry.tag: entry for entry in entries})

@@ -28,8 +28,10 @@ def _repeat_tail(file: BinaryIO, start: int, end: int) -> None:
 
 def _place_chunks(parts: Parts, file: BinaryIO) -> np.ndarray:
     """Returns their arrays, numbers, offsets and lengths. Those that do not fit their extent go to the end."""
-    placed, overflowing = [], []
-    extent, position = range(0), 0
+    placed = []
+    overflowing = []
+    extent = range(0)
+    position = 0
     with tempfile.TemporaryFile(dir=Path(file.name).parent) as overflow:
         for part in parts.in_order:
             if isinstance(part, Kept):
@@ -37,7 +39,8 @@ def _place_chunks(parts: Parts, file: BinaryIO) -> np.ndarray:
                 file.write(part.data)
                 continue
             if part.extent != extent:
-                extent, position = part.extent, file.seek(part.extent.start)
+                extent = part.extent
+                position = file.seek(part.extent.start)
             fits = position + part.length <= extent.stop or extent.stop == parts.size
             overflowing.append(not fits)
             placed.append((part.array, part.number, position if fits else overflow.tell(), part.length))
@@ -72,7 +75,7 @@ def join_tiff(parts: Parts, file: BinaryIO) -> None:
         return file.read(length)
 
     tiff = TiffReader(read)
-    for number, array in enumerate(parts.layout.arrays):
+    for number, array in enumerate(parts.file_map.arrays):
         _, numbers, offsets, lengths = placed[placed[:, 0] == number].T
         frame = 4 if ["cog"] in array.options.get("filters", ()) else 0
         for offset, own in zip(array.facts["tables"], (offsets + frame, lengths - 2 * frame)):
@@ -82,5 +85,5 @@ def join_tiff(parts: Parts, file: BinaryIO) -> None:
         for offset, value in array.facts.get("changes", ()):
             entry = tiff.entry_at(offset)
             _write_values(tiff, file, entry, np.full(len(tiff.numbers(entry)), value))
-    if "end" in parts.layout.facts and file.seek(0, 2) > parts.size:
-        _repeat_tail(file, max(parts.layout.facts["end"], 0), parts.size)
+    if "end" in parts.file_map.facts and file.seek(0, 2) > parts.size:
+        _repeat_tail(file, max(parts.file_map.facts["end"], 0), parts.size)

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+from ..originals.file_map import Fidelity
 from ..originals.holding import Held, hold, split_samples
-from ..originals.layout import Fidelity
 from ..originals.planes import view_of
 from ..originals.splitting import SplitFile, Workshop, store_file
 from ..raster.source import Source

@@ -31,7 +31,9 @@ def _is_product(names: list[str], rasters: set[str]) -> bool:
 
 def products_among(files: list[str], rasters: list[str], left_aside: Collection[str]) -> list[str]:
     """The folders that are products, from a listing of paths alone. "." is the listed folder itself."""
-    names, own_rasters, products = defaultdict[str, list[str]](list), defaultdict[str, set[str]](set), list[str]()
+    names = defaultdict[str, list[str]](list)
+    own_rasters = defaultdict[str, set[str]](set)
+    products = list[str]()
     for path in map(PurePosixPath, files):
         names[str(path.parent)].append(path.name)
     for path in map(PurePosixPath, rasters):
@@ -48,7 +50,8 @@ def sources_in(folder: Path, outputs: Path | None = None, links: list[Path] | No
     """Every product under `folder`, and every raster that is in none. Like `rasters_in` otherwise."""
     for parent, folders, names in os.walk(folder):
         paths = [os.path.join(parent, name) for name in sorted(names) if not name.startswith(".")]
-        here, rasters = Path(parent), set(rasters_among(paths))
+        here = Path(parent)
+        rasters = set(rasters_among(paths))
         holds_outputs = outputs is not None and here in (outputs, *outputs.parents)
         if is_raster_folder(here) or (not holds_outputs and _is_product(names, rasters)):
             folders.clear()

@@ -48,7 +48,10 @@ def without_sidecars(path: Path) -> Iterator[Any]:
 @contextmanager
 def _envi_writer(target: Path, profile: Profile, options: dict[str, str]) -> Iterator[Write]:
     kind = np.dtype(profile.type).newbyteorder(">" if options.get("BYTE_ORDER") == "1" else "<")
-    bands, height, width, interleave = len(profile.bands), profile.height, profile.width, options.get("INTERLEAVE")
+    bands = len(profile.bands)
+    height = profile.height
+    width = profile.width
+    interleave = options.get("INTERLEAVE")
     with open(target, "xb") as file:
 
         def write(window: Window, block: Block) -> None:
@@ -69,7 +72,8 @@ def member_writer(member: Member, profile: Profile, target: Path, scratch: Path)
         with _envi_writer(target, profile, member.options) as write:
             yield write
         return
-    own, plain = member.profile or profile, scratch / "plain.tif"
+    own = member.profile or profile
+    plain = scratch / "plain.tif"
     top = (1 << int(member.options["NBITS"])) - 1 if "NBITS" in member.options and "uint" in own.type else None
     with geotiff_writer(plain, own) as write:
         # A lossy sample may pass the bits that its own file has.

@@ -19,7 +19,7 @@ from ..raster.names import is_gdal_name
 from ..raster.packs import PACK_ERRORS, pack_prefix
 from ..raster.recognition import rasters_in_pack
 from ..raster.source import SeveralRasters, Source
-from ..summaries import listed
+from ..wording import listed
 from .sorting import BAND_SUFFIXES, Sorted, sort_tree
 from .subdatasets import sort_subdatasets, subdataset_names
 from .tree import folder_tree, open_tree
@@ -46,7 +46,8 @@ def _is_one_raster(pack: str) -> bool:
 
 def find_product(source: str | os.PathLike[str]) -> Found | None:
     """None for a single raster, and for what cannot be read at all, which the reader of rasters then explains."""
-    name, path = os.fspath(source), Path(source)
+    name = os.fspath(source)
+    path = Path(source)
     if is_gdal_name(name) or is_archive(name):
         return None
     if datasets := datasets_of(path):

@@ -20,15 +20,15 @@ from ..encoder.draft import INSIDE, OUTSIDE, EncodedTile
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
 from ..encoder.plan import bare_header
+from ..encoder.qualities import AreaQuality, BandQuality
 from ..encoder.report import area_quality
+from ..originals.file_map import Fidelity
 from ..originals.holding import Held, affordable
-from ..originals.layout import Fidelity
 from ..originals.splitting import Workshop, worst
 from ..parallel import Progress, ProgressTracker, SteadyProgress, thread_count
 from ..raster.gdal_warnings import warning_notes
 from ..raster.grid import Window
 from ..raster.source import read_through
-from ..results import AreaQuality, BandQuality
 from .enclosing import hold_members, hold_subdatasets, member_paths, merged, stored
 from .sorting import Dataset, Sorted
 from .stack import Stack
@@ -95,12 +95,16 @@ class Packer:
         """`origin` has the source's name and size. Temporary files go into `folder`."""
         if unfit := unfit_option(options):
             raise OptionError(f"{product.name} has several rasters, and {unfit} is for one. Leave that out.")
-        self._product, self._sorted, self._options, self._spool = product, contents, options, spool
+        self._product = product
+        self._sorted = contents
+        self._options = options
+        self._spool = spool
         self._origin = origin
         self._spare_bytes = SPARE_SHARE * origin.size
         steady = SteadyProgress(progress)
         self.workshop = Workshop(spool, folder, thread_count(options.threads, 1), steady.aside)
-        self._tracker, self._left = ProgressTracker(steady), sum(d.profile.samples for d in contents.datasets) + 1
+        self._tracker = ProgressTracker(steady)
+        self._left = sum(d.profile.samples for d in contents.datasets) + 1
         self.coded: dict[str, Coded] = {}
         self._parts: dict[str, Held] = {}  # by dataset; the other files under OTHERS, and a pack's under WRAPPER
         self.notes = list(contents.notes)
@@ -122,10 +126,12 @@ class Packer:
             bare = replace(bare, parallax=True, tile=min(bare.tile, PARALLAX_TILE))
         with closing(Stack(dataset.name, dataset.sources, dataset.profile)) as stack:
             encoding = encode(stack, models, options, self._spool, self._tracker, (), bare)
-        draft, notes = encoding.draft, encoding.notes + warning_notes(stack.warnings)
+        draft = encoding.draft
+        notes = encoding.notes + warning_notes(stack.warnings)
         is_met = encoding.is_target_met
         if self.budget is not None and not draft.plan.region:  # a size is for the whole archive to meet
-            notes, is_met = [note for note in notes if note not in encoding.target_notes], True
+            notes = [note for note in notes if note not in encoding.target_notes]
+            is_met = True
         header = replace(draft.header, name=dataset.name, members=dataset.members)
         header = header if dataset is self._sorted.datasets[0] else replace(header, style="")  # QGIS showed the first
         tiles = draft.stored_tiles()
@@ -191,7 +197,8 @@ class Packer:
     def _wrap(self, fidelity: Fidelity) -> Held:
         """Stores the zip or tar file around the files as they are now held."""
         self._parts.pop(WRAPPER, None)
-        held, contents = self.held, self._sorted
+        held = self.held
+        contents = self._sorted
         if contents.pack:
             paths = contents.files | {
                 name: path for own in contents.datasets for name, path in member_paths(own).items()
@@ -202,7 +209,8 @@ class Packer:
 
     def _settle(self) -> None:
         """The files that depend on all datasets."""
-        contents, tile_bytes = self._sorted, sum(self._tile_bytes())
+        contents = self._sorted
+        tile_bytes = sum(self._tile_bytes())
         if contents.pack:
             self._parts[WRAPPER] = affordable(
                 self._wrap(Fidelity.IDENTICAL), self._wrap, tile_bytes, self._room(WRAPPER)
@@ -265,7 +273,8 @@ class Packer:
         return worst([self.held.kind, IDENTICAL if is_lossless else LOSSY])
 
     def _contents(self, more: list[Coded] | None = None, headers: list[Header] | None = None) -> Contents:
-        rasters, held = [coded.header for coded in (*self.coded.values(), *(more or ()))], self.held
+        rasters = [coded.header for coded in (*self.coded.values(), *(more or ()))]
+        held = self.held
         origin = replace(held.origin(self._origin.name, self._origin.size), kind=self.kind)
         return Contents([*rasters, *(headers or ())], [packed.entry for packed in held.packed], self._product, origin)
 

@@ -130,7 +130,8 @@ class Rebuilder:
 
     def rasters(self, pieces_of: Callable[[Header], Pieces]) -> Iterator[tuple[Header, Decoded]]:
         """Yields each raster that files are made of, once those are written. Its samples last until the next."""
-        contents, waiting = self._container.contents, {packed.entry.name: packed for packed in self._write_plain()}
+        contents = self._container.contents
+        waiting = {packed.entry.name: packed for packed in self._write_plain()}
         if contents.is_folder:
             for header in (own for own in contents.rasters if any(m.path in waiting for m in own.members)):
                 with closing(self._decoded(header, pieces_of(header))) as decoded:

@@ -16,6 +16,7 @@ from ...definitions.errors import ArchiveError, OptionError, OutputError
 from ...definitions.options import DecompressOptions
 from ..archive.container import RESTORE, Container
 from ..archive.contents import IDENTICAL, KEEP, LOSSY, MAIN, PACKS, Contents, is_safe_path
+from ..archive.damage import Damage
 from ..archive.header import Header
 from ..archive.reader import Archive
 from ..archive.tiles import DamagedTile, list_damage
@@ -25,8 +26,7 @@ from ..parallel import Progress, thread_count
 from ..raster.block import Block, hole
 from ..raster.packs import pack_prefix
 from ..raster.side_files import named_after
-from ..results import Damage
-from ..summaries import listed
+from ..wording import listed
 from .formats import member_writer
 from .rebuilding import Pieces, Rebuilder, new_place
 
@@ -103,7 +103,8 @@ class _Decoder:
 
 def _write_by_gdal(header: Header, pieces: Pieces, root: Path, scratch: Path, salvage: bool) -> None:
     """The members of a product of version 2, or a subdataset as a GeoTIFF."""
-    profile, writers = header.profile, []
+    profile = header.profile
+    writers = []
     with ExitStack() as files:
         for member, bands in zip(header.members, header.member_bands()):
             folder = Path(files.enter_context(tempfile.TemporaryDirectory(dir=scratch)))
@@ -174,7 +175,8 @@ def _fill_folder(container: Container, root: Path, decoder: _Decoder, joinery: J
 
 def restore_folder(container: Container, target: Path, options: DecompressOptions, progress: Progress) -> Restored:
     """A product's files, or a GeoTIFF for each subdataset. Nothing in `target` is replaced."""
-    contents, decoder = container.contents, _Decoder(container, options, progress)
+    contents = container.contents
+    decoder = _Decoder(container, options, progress)
     _check_names(contents.paths())
     if target.exists() and not target.is_dir():
         raise OutputError(f"{target} is a file. Give the name of a folder.")
@@ -182,7 +184,8 @@ def restore_folder(container: Container, target: Path, options: DecompressOption
     with _staging(target, target if target.exists() else target.parent, contents) as (root, scratch):
         joinery = Joinery(scratch, thread_count(options.threads, 1), decoder.report)
         notes = _fill_folder(container, root, decoder, joinery, options.salvage)
-        files, names = _files_in(root), os.listdir(root)
+        files = _files_in(root)
+        names = os.listdir(root)
         _refuse_taken(target, set(names))
         if scratch.parent != target:
             os.rename(root, target)
@@ -193,7 +196,8 @@ def restore_folder(container: Container, target: Path, options: DecompressOption
 
 
 def _check_original(container: Container) -> None:
-    contents, path = container.contents, container.path
+    contents = container.contents
+    path = container.path
     if not contents.source:
         cause = "was made from an array" if container.version > 2 else f"is of format version {container.version}"
         raise OptionError(f"{path} {cause}, and holds no original file. Leave original out to get a GeoTIFF.")
@@ -217,7 +221,8 @@ def _move_beside(root: Path, target: Path) -> None:
 
 def restore_original(container: Container, output: str, options: DecompressOptions, progress: Progress) -> Restored:
     """The source as `output`, or under its own name if that is a folder. Nothing is replaced."""
-    contents, target = container.contents, Path(os.path.abspath(output))
+    contents = container.contents
+    target = Path(os.path.abspath(output))
     is_into_folder = target.is_dir() or output.endswith(("/", os.sep))
     is_packed = any(file.name == PACKS[-1] for file in contents.files)
     if (

@@ -19,7 +19,7 @@ from ..raster.colours import WAVELENGTHS, find_colours
 from ..raster.profile import Band, Profile
 from ..raster.recognition import SUFFIXES
 from ..raster.source import Source
-from ..summaries import listed
+from ..wording import listed
 from .formats import driver_for
 from .sensors import OTHER, sensor_of
 from .sensors.sensor import BandFacts, Layer, Metadata, Sensor
@@ -27,7 +27,8 @@ from .tree import Tree
 
 BAND_SUFFIXES = (".tif", ".tiff", ".jp2")
 # A large raster whose file is this small is nearly empty, and would take minutes to gain next to nothing.
-LARGE_SAMPLES, LEAST_BITS = 1 << 24, 0.02
+LARGE_SAMPLES = 1 << 24
+LEAST_BITS = 0.02
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,8 @@ def _metadata(tree: Tree, sensor: Sensor, notes: list[str]) -> dict[str, Metadat
 
 
 def _band_file(tree: Tree, path: str, sensor: Sensor, metadata: dict[str, Metadata]) -> _BandFile | None:
-    file, known = tree.root / path, sensor.layer_of(path)
+    file = tree.root / path
+    known = sensor.layer_of(path)
     has_band_suffix = path.lower().endswith(BAND_SUFFIXES)
     if not (driver := driver_for(file)) and has_band_suffix and known and not file.name.startswith("."):
         raise RasterError(f"{file} is damaged: it is no TIFF or JPEG 2000. Copy or download it again.")
@@ -104,7 +106,8 @@ def _band_file(tree: Tree, path: str, sensor: Sensor, metadata: dict[str, Metada
 
 def _band(file: _BandFile, name: str) -> Band:
     """What the file does not say itself is taken from the product."""
-    band, facts = file.profile.bands[0], file.facts or BandFacts()
+    band = file.profile.bands[0]
+    facts = file.facts or BandFacts()
     if (band.scale, band.offset) == (1, 0):
         band = replace(band, scale=facts.scale, offset=facts.offset)
     if facts.wavelength:
@@ -139,7 +142,8 @@ def _in_true_colour(profile: Profile) -> Profile:
 
 
 def _dataset(tree: Tree, name: str, files: list[_BandFile], sensor: Sensor) -> Dataset:
-    first, names = files[0].profile, [file.words["band"] for file in files]
+    first = files[0].profile
+    names = [file.words["band"] for file in files]
     if len(first.bands) == 1:
         if sensor is OTHER:  # a lone file's own band name says more than its file's name
             names = _without_common_words(names) if len(files) > 1 else [first.bands[0].name or names[0]]
@@ -154,7 +158,8 @@ def _dataset(tree: Tree, name: str, files: list[_BandFile], sensor: Sensor) -> D
 def _grouped(files: list[_BandFile]) -> Iterator[tuple[str, list[_BandFile]]]:
     groups: dict[tuple[str, str | None, object], list[_BandFile]] = {}
     for file in sorted(files, key=_order):
-        profile, words = file.profile, file.words
+        profile = file.profile
+        words = file.words
         pixel = f"{math.hypot(*profile.transform[1::3]):.3g}" if profile.transform else "0"
         is_alone = len(profile.bands) > 1 or profile.mask or profile.bands[0].holds_classes or file.layer.is_exact
         name = file.layer.dataset.format(pixel=pixel, **words)
@@ -174,7 +179,10 @@ def _precedence(dataset: Dataset) -> tuple[bool, bool, bool, int]:
 
 
 def sort_tree(tree: Tree, progress: Progress) -> Sorted:
-    sensor, notes, band_files, taken = sensor_of(tree.files), list[str](), list[_BandFile](), set[str]()
+    sensor = sensor_of(tree.files)
+    notes = list[str]()
+    band_files = list[_BandFile]()
+    taken = set[str]()
     metadata = _metadata(tree, sensor, notes)
     for done, path in enumerate(tree.files):
         progress(done / len(tree.files), "Sorting the files")

@@ -12,7 +12,7 @@ from ..raster.block import Block
 from ..raster.grid import TileGrid, Window
 from ..raster.profile import Profile
 from ..raster.source import Source, read_grouped
-from ..summaries import listed
+from ..wording import listed
 
 
 class Stack:

@@ -14,7 +14,7 @@ from ..raster.datasets import GDAL_ERRORS, open_dataset
 from ..raster.describe import EXIF_NOTE, GEOLOCATION_NOTE
 from ..raster.gdal_warnings import warning_notes
 from ..raster.source import Source
-from ..summaries import listed
+from ..wording import listed
 from .sorting import Dataset, Sorted, unique_name
 
 COORDINATES = re.compile(r"(^|_)(lat|lon|latitude|longitude|bnds|bounds|vertices|time)(_|$)", re.IGNORECASE)
@@ -40,7 +40,9 @@ def sort_subdatasets(file: Path, sources: dict[str, str], first_opens: bool) -> 
     """`sources` are GDAL's names by short ones. If `first_opens`, the file opens as the first, which stays first."""
     if len(sources) > RASTER_LIMIT:
         raise RasterError(f"{file} has more than {RASTER_LIMIT:,} subdatasets. Give them one by one.")
-    datasets, notes, read = [], [], []
+    datasets = []
+    notes = []
+    read = []
     for name, source in sources.items():
         with closing(Source(source)) as raster:
             profile = raster.profile

@@ -41,7 +41,8 @@ def _unreadable(error: OSError) -> None:
 
 
 def folder_tree(folder: Path) -> Tree:
-    root, size = folder.resolve(), 0
+    root = folder.resolve()
+    size = 0
     tree = Tree(root.name, root, [], [], [])
     for parent, folders, names in os.walk(root, onerror=_unreadable):
         if not folders and not names and parent != str(root):
@@ -91,7 +92,9 @@ def _entries(pack: Path) -> Iterator[Iterable[_Entry]]:
 
 def _unpack(pack: Path, folder: Path, progress: Progress) -> list[str]:
     """Returns the members that are skipped."""
-    skipped, current, size = [], "", 0
+    skipped = []
+    current = ""
+    size = 0
     try:
         with _entries(pack) as entries:
             if isinstance(entries, list):  # a zip file declares them all at once
@@ -129,10 +132,12 @@ def open_tree(source: Path, scratch: Path | None = None, progress: Progress = no
         yield folder_tree(source)
         return
     with tempfile.TemporaryDirectory(prefix=".terrafold-", dir=scratch) as temporary:
-        root, name = Path(temporary).resolve(), source.stem.removesuffix(".tar")
+        root = Path(temporary).resolve()
+        name = source.stem.removesuffix(".tar")
         skipped = _unpack(source, root, progress)
         if len(inside := list(root.iterdir())) == 1 and inside[0].is_dir():
-            root, name = inside[0], inside[0].name
+            root = inside[0]
+            name = inside[0].name
         try:
             yield folder_tree(root)._replace(name=name, skipped=skipped)
         except TerrafoldError as error:

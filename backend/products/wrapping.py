@@ -12,8 +12,8 @@ from pathlib import Path
 from ...definitions.errors import RasterError
 from ..archive.contents import EQUIVALENT, IDENTICAL, MAIN, PACKS
 from ..originals.belongings import Belongings, belongings_of
+from ..originals.file_map import Fidelity
 from ..originals.holding import Held
-from ..originals.layout import Fidelity
 from ..originals.packs import INNER, member_view
 from ..originals.planes import View
 from ..originals.source_file import SourceFile

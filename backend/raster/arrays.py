@@ -65,10 +65,12 @@ def _kind_of_mask(values: Any) -> str:
 class ArrayRaster:
     def __init__(self, values: Any, crs: Any = None, transform: Any = None) -> None:
         """`crs` and `transform` go before a DataArray's own."""
-        self.notes, self.files = list[str](), [NAME]
+        self.notes = list[str]()
+        self.files = [NAME]
         labelled = in_raster_order(values) if _is_labelled(values) else None
         self._values = _as_bands(values, self.notes) if labelled is None else labelled
-        (count, height, width), kind = self._values.shape, np.dtype(self._values.dtype).name
+        count, height, width = self._values.shape
+        kind = np.dtype(self._values.dtype).name
         if kind in WIDENED:
             self.notes.append(f"Samples of the type {kind} are stored as {WIDENED[kind]}.")
         if (kind := WIDENED.get(kind, kind)) not in TYPES:
@@ -84,7 +86,8 @@ class ArrayRaster:
             self.notes.append("The array has no CRS. Give one as crs, so that the archive can be placed on a map.")
 
     def read_block(self, window: Window) -> Block:
-        part, profile = self._values[(slice(None), *window.within(self.profile.window))], self.profile
+        part = self._values[(slice(None), *window.within(self.profile.window))]
+        profile = self.profile
         planes = np.array(np.ma.getdata(part), profile.type, order="C")
         if profile.planes_a_band == 2:
             planes = np.stack([planes.real, planes.imag], axis=1).reshape(-1, *window.shape)

@@ -40,7 +40,8 @@ def choose_bands(
 
 def _usual_infrared(profile: Profile) -> int | None:
     """Near infrared where the common products with this many bands have it."""
-    count, red = sum(not band.is_alpha for band in profile.bands), usual_colours(profile)[0]
+    count = sum(not band.is_alpha for band in profile.bands)
+    red = usual_colours(profile)[0]
     if count > 30:
         return round(count * 0.23)
     if count in (8, 10, 12, 13) and not profile.bands[0].name.upper().endswith("B1"):  # WorldView and Sentinel-2
@@ -66,7 +67,8 @@ def choose_with_infrared(
             )
         bands = choose_bands(profile, len(given), True, given, name)[0]
         return bands * 3 if len(bands) == 1 else bands, ""
-    (bands, note), found = choose_bands(profile, 3, True, None, name), find_colours(profile)
+    bands, note = choose_bands(profile, 3, True, None, name)
+    found = find_colours(profile)
     names = [band.name.upper() for band in profile.bands]
     if not infrared:
         return bands, note

@@ -111,5 +111,6 @@ def as_bands(profile: Profile, planes: np.ndarray) -> np.ndarray:
     if profile.planes_a_band == 1:
         return planes
     bands = np.empty(planes[::2].shape, np.result_type(planes.dtype, np.complex64))
-    bands.real, bands.imag = planes[::2], planes[1::2]
+    bands.real = planes[::2]
+    bands.imag = planes[1::2]
     return bands

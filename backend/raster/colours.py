@@ -32,7 +32,8 @@ def _by_number(profile: Profile) -> dict[str, int]:
 
 def find_colours(profile: Profile) -> dict[str, int]:
     """The index of each of "red", "green", "blue" and "nir" that can be told."""
-    found, measured = _by_number(profile), [_nanometres(band) for band in profile.bands]
+    found = _by_number(profile)
+    measured = [_nanometres(band) for band in profile.bands]
     for colour, (centre, tolerance) in WAVELENGTHS.items():
         pattern = f"(?<![a-z])(?<!infra.)(?:{NAMES[colour]})(?![a-z])"
         near = sorted((abs(nm - centre), n) for n, nm in enumerate(measured) if nm and abs(nm - centre) <= tolerance)

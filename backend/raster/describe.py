@@ -49,7 +49,9 @@ def as_vrt(dataset: Any, notes: list[str]) -> Any:
 
 def _items(dataset: Any, band: int, domain: str) -> tuple[dict[str, str], list[bytes]]:
     """The tags, and the items that are not UTF-8, which rasterio gives only to its log."""
-    skipped, thread, log = [], threading.get_ident(), logging.getLogger("rasterio._base")
+    skipped = []
+    thread = threading.get_ident()
+    log = logging.getLogger("rasterio._base")
 
     def collect(record: logging.LogRecord) -> bool:
         found = [item for item in record.args or () if isinstance(item, bytes) and record.thread == thread]
@@ -182,7 +184,8 @@ def describe(dataset: Any) -> tuple[Profile, list[str]]:
     """The profile, and notes on anything that will not come back as it is."""
     notes: list[str] = []
     root = as_vrt(dataset, notes)
-    elements, srs = root.findall("VRTRasterBand"), root.find("SRS")
+    elements = root.findall("VRTRasterBand")
+    srs = root.find("SRS")
     roles = [role.name for role in dataset.colorinterp]
     points, gcp_crs = _control_points(dataset, root)
     profile = Profile(

@@ -64,7 +64,8 @@ def installed_info(name: str) -> dict[str, Any]:
 def installed_copy(name: str) -> Iterator[Copy]:
     """The raster as a temporary GeoTIFF, which is removed at the end. Raises FormatError as `installed_info` does."""
     info = installed_info(name)
-    metadata, bands = info.get("metadata", {}), info.get("bands", [])
+    metadata = info.get("metadata", {})
+    bands = info.get("bands", [])
     domains = [domain for domain, items in metadata.items() if items]
     copy = Copy(
         "", info["driverShortName"], info.get("files", []), subdatasets(metadata.get("SUBDATASETS", {})), domains

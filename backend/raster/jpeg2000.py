@@ -15,7 +15,8 @@ def encode_jpeg2000(image: np.ndarray, size: float) -> bytes:
     """Of about `size` bytes."""
     levels = int(np.clip(min(image.shape[1:]).bit_length() - 1, 1, 6))
     options = {"codec": "J2K", "alpha": "NO", "ycbcr420": "NO", "resolutions": levels}
-    quality, colour = float(np.clip(100 * size / image.nbytes, 1e-3, 100)), "YES" if len(image) == 3 else "NO"
+    quality = float(np.clip(100 * size / image.nbytes, 1e-3, 100))
+    colour = "YES" if len(image) == 3 else "NO"
     with gdal_settings(), MemoryFile(ext="j2k") as memory:
         with memory.open(DRIVER, *image.shape[::-1], dtype=image.dtype, quality=quality, ycc=colour, **options) as file:
             file.write(image)

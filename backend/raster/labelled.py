@@ -70,9 +70,13 @@ def _axis(array: Any, dim: Any, start: float, step: float) -> tuple[float, float
 
 
 def _transform(array: Any, stated: list[float]) -> Transform | None:
-    (_, y, x), (left, a, b, top, d, e) = array.dims, stated if len(stated) == 6 else [0.0] * 6
+    _, y, x = array.dims
+    left, a, b, top, d, e = stated if len(stated) == 6 else [0.0] * 6
     if x in array.coords and y in array.coords:
-        (left, a), (top, e), b, d = _axis(array, x, left, a), _axis(array, y, top, e), 0.0, 0.0
+        left, a = _axis(array, x, left, a)
+        top, e = _axis(array, y, top, e)
+        b = 0.0
+        d = 0.0
     elif len(stated) != 6:
         return None
     return left, a, b, top, d, e
@@ -91,7 +95,9 @@ def _for_each(value: Any, count: int) -> list[Any]:
 
 
 def _band_names(array: Any) -> list[str]:
-    dim, count, named = array.dims[0], array.shape[0], np.atleast_1d(array.attrs.get("long_name", "")).tolist()
+    dim = array.dims[0]
+    count = array.shape[0]
+    named = np.atleast_1d(array.attrs.get("long_name", "")).tolist()
     labels = array[dim].to_numpy() if dim in array.coords else np.arange(1, count + 1)
     if labels.dtype.kind not in "iu":
         return [str(label) for label in labels]
@@ -106,11 +112,13 @@ def _band_names(array: Any) -> list[str]:
 
 def _bands(array: Any, kind: str) -> list[Band]:
     """Attributes describe the values as they are. What is under `encoding` was applied to them already."""
-    attrs, count = array.attrs, array.shape[0]
+    attrs = array.attrs
+    count = array.shape[0]
     nodata = next((_for_each(attrs[key], count) for key in NODATA_KEYS if attrs.get(key) is not None), [None] * count)
     if nodata[0] is None and kind.startswith("float") and any(key in array.encoding for key in NODATA_KEYS):
         nodata = [np.nan] * count
-    scales, offsets = _for_each(attrs.get("scale_factor", 1), count), _for_each(attrs.get("add_offset", 0), count)
+    scales = _for_each(attrs.get("scale_factor", 1), count)
+    offsets = _for_each(attrs.get("add_offset", 0), count)
     units = _for_each(attrs.get("units", ""), count)
     return [
         Band(

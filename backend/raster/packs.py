@@ -30,7 +30,8 @@ def _plain(member: str) -> str:
 
 def members(path: str) -> list[str]:
     """GDAL's names for the files in a pack on disk. Raises one of PACK_ERRORS."""
-    prefix, path = pack_prefix(path), os.path.abspath(path)
+    prefix = pack_prefix(path)
+    path = os.path.abspath(path)
     if prefix == "/vsigzip/":
         return [prefix + path]
     if prefix == "/vsizip/":

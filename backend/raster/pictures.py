@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from ..results import Picture
 from .block import Block, valid_samples
 from .colours import find_colours, usual_colours
 from .profile import Profile
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Bytes of red, green and blue, row by row."""
+
+    width: int
+    height: int
+    rgb: bytes
 
 
 def shown_bands(profile: Profile, block: Block) -> np.ndarray:

@@ -155,7 +155,8 @@ class Profile:
             for axis, start in (("SAMP", x), ("LINE", y)):
                 offset, scale = (_leading_number(rpc.get(f"{axis}_{key}", "")) for key in ("OFF", "SCALE"))
                 # RPCs count from the centre of the first pixel.
-                rpc[f"{axis}_OFF"], rpc[f"{axis}_SCALE"] = repr((offset + 0.5 - start) / zoom - 0.5), repr(scale / zoom)
+                rpc[f"{axis}_OFF"] = repr((offset + 0.5 - start) / zoom - 0.5)
+                rpc[f"{axis}_SCALE"] = repr(scale / zoom)
         return replace(self, width=window.width, height=window.height, transform=transform, gcps=gcps, tags=tags)
 
 

@@ -79,7 +79,9 @@ def _probed(names: list[str]) -> Iterator[tuple[str, list[str]]]:
 
 def sorted_by_name(names: Sequence[str]) -> tuple[list[str], list[str]]:
     """Those that are rasters by their names, and those that would have to be opened."""
-    present, found, unknown = {name.lower() for name in names}, [], []
+    present = {name.lower() for name in names}
+    found = []
+    unknown = []
     stems = {os.path.splitext(name)[0] for name in present if not name.endswith(".hdr")}
     for name in names:
         stem, suffix = os.path.splitext(lower := name.lower())

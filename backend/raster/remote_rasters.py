@@ -40,7 +40,8 @@ class Listing:
         self._alone = {*self.rasters, *self.doubtful}
 
     def with_sidecars(self, name: str) -> dict[str, list[int]]:
-        stem, found = posixpath.splitext(name)[0], self.folder.under(name)
+        stem = posixpath.splitext(name)[0]
+        found = self.folder.under(name)
         for other in self.folder.starting_with(stem):
             ending = other[len(stem) :].lower()
             if (ending.startswith(".") or ending == "_rpc.txt") and "/" not in ending and other not in self._alone:

@@ -37,7 +37,8 @@ def tiff_white_bits(profile: Profile) -> int:
 
     Up to 16 bits, GDAL shows MINISWHITE as a colour table from white to black, whose length gives the bits.
     """
-    bits, colours = 8 * np.dtype(profile.plane_type).itemsize, profile.bands[0].colours
+    bits = 8 * np.dtype(profile.plane_type).itemsize
+    colours = profile.bands[0].colours
     if not profile.min_is_white or (not colours and bits > 16):
         return bits if profile.min_is_white else 0
     top = len(colours) - 1
@@ -122,7 +123,8 @@ def _band(profile: Profile, band: Band) -> str:
 
 
 def _georeferencing(profile: Profile, tiff_holds_crs: bool) -> str:
-    content, anchor = "", profile.tags.get("", {}).get("AREA_OR_POINT", "")
+    content = ""
+    anchor = profile.tags.get("", {}).get("AREA_OR_POINT", "")
     if _is_compound(profile.crs) or _is_compound(profile.gcp_crs):
         tiff_holds_crs = False  # older releases of GDAL do not find the vertical datum in newer ones' keys
     # A GeoTIFF numbers its control points, and has no place for their own names.

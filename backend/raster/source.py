@@ -59,7 +59,8 @@ class Source:
     """
 
     def __init__(self, path: str) -> None:
-        self._path, self._resources = path, ExitStack()
+        self._path = path
+        self._resources = ExitStack()
         self.notes: list[str] = []
         self.files: list[str] = [path]
         self.held: list[str] = []
@@ -94,7 +95,8 @@ class Source:
             pages = [page for page in pages if re.split("[:/]", page)[-1] != dataset.tags(1).get("NETCDF_VARNAME")]
         self._take(name, dataset.driver, dataset.count, dataset.files, pages)
         if notes := check_length(dataset):
-            self.notes, self.held = [*self.notes, *notes], []
+            self.notes = [*self.notes, *notes]
+            self.held = []
         if hides_values(dataset):
             dataset = self._resources.enter_context(open_dataset(name, **STORED_VALUES))
         elif dataset.driver == "VRT":
@@ -195,7 +197,8 @@ class Source:
 
     def read_bands(self, bands: Sequence[int], window: Window) -> np.ndarray:
         """(bands, height, width) in the raster's type, by numbers from 0."""
-        dataset, area = self._dataset, rasterio.windows.Window(*window)
+        dataset = self._dataset
+        area = rasterio.windows.Window(*window)
         kind = self.profile.type.replace("complex_int16", "complex64")
         with self._reading():
             if len(set(dataset.dtypes)) == 1:

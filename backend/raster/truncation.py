@@ -64,7 +64,8 @@ def _netcdf_bytes(dataset: Any, file: IO[bytes]) -> int:
     magic = file.read(4)
     if magic not in (b"CDF\1", b"CDF\2", b"CDF\5"):
         return 0
-    count_bytes, offset_bytes = 8 if magic[3] == 5 else 4, 4 if magic[3] == 1 else 8
+    count_bytes = 8 if magic[3] == 5 else 4
+    offset_bytes = 4 if magic[3] == 1 else 8
 
     def number(size: int = count_bytes) -> int:
         return int.from_bytes(file.read(size), "big")
@@ -81,7 +82,10 @@ def _netcdf_bytes(dataset: Any, file: IO[bytes]) -> int:
             skip()
             skip(_NETCDF_TYPE_BYTES[number(4)])
 
-    records, lengths, ends, in_records = number(), [], [0], []
+    records = number()
+    lengths = []
+    ends = [0]
+    in_records = []
     for _ in entries():
         skip()
         lengths.append(number())

@@ -27,7 +27,9 @@ def hides_values(dataset: Any) -> bool:
 
 def _raw_bytes(root: Any, band: Any) -> int:
     """The end of the last sample of a VRTRawRasterBand."""
-    kind, width, height = band.get("dataType", "Byte"), int(root.get("rasterXSize")), int(root.get("rasterYSize"))
+    kind = band.get("dataType", "Byte")
+    width = int(root.get("rasterXSize"))
+    height = int(root.get("rasterYSize"))
     size = int("".join(filter(str.isdigit, kind)) or 8) // 8 * (2 if kind.startswith("C") else 1)
     pixel = int(band.findtext("PixelOffset", size))
     line = int(band.findtext("LineOffset", pixel * width))
@@ -55,7 +57,9 @@ class VrtSources:
     def __init__(self, dataset: Any, name: str) -> None:
         self.files: list[str] = []
         self.notes: list[str] = []
-        self.document, self._name, self._unopened = "", name, ""
+        self.document = ""
+        self._name = name
+        self._unopened = ""
         self._hiding: dict[str, bool] = {}  # for each source that was opened
         self._check(dataset, is_outermost=True)
         if self._unopened:
@@ -70,14 +74,16 @@ class VrtSources:
                 if element.tag in ("SourceFilename", "SourceDataset") and element.text:
                     default = "1" if parent.get("subClass") == "VRTRawRasterBand" else "0"
                     if {key.lower(): value for key, value in element.items()}.get("relativetovrt", default) != "0":
-                        element.text, element.attrib = name_from(folder, element.text), {"relativeToVRT": "0"}
+                        element.text = name_from(folder, element.text)
+                        element.attrib = {"relativeToVRT": "0"}
                     if parent not in overviews and not is_remote(element.text):
                         yield parent, element.text
 
     def _check(self, dataset: Any, is_outermost: bool = False) -> None:
         if (root := self._parse(dataset)) is None:
             return
-        can_change, is_changed = is_outermost and _only_copies(root), False
+        can_change = is_outermost and _only_copies(root)
+        is_changed = False
         folder = os.path.dirname(os.path.realpath(dataset.name) if os.path.islink(dataset.name) else dataset.name)
         for parent, name in list(self._sources(root, folder)):
             if parent.get("subClass") == "VRTRawRasterBand":

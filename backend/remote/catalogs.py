@@ -20,7 +20,8 @@ def on_copy(url: str, job: Callable[[Path], Result], changes_it: bool) -> Result
     if changes_it:
         check_writable(url)
     with scratch_folder(parent) as folder:
-        copy, state = folder / Path(file_name(url)).name, remote_state(url)
+        copy = folder / Path(file_name(url)).name
+        state = remote_state(url)
         if state:
             download(url, copy, state)
         elif not changes_it:

@@ -24,7 +24,8 @@ TRANSIENT = (408, 425, 429, 500, 502, 503, 504)
 
 def joined(ranges: list[Range], waste: int) -> list[Range]:
     """Fewer and longer ranges: the smallest gaps are closed, up to `waste` bytes in all."""
-    ranges, closed = sorted(ranges), set()
+    ranges = sorted(ranges)
+    closed = set()
     for gap, number in sorted((start - ranges[n][1], n + 1) for n, (start, _) in enumerate(ranges[1:])):
         if (waste := waste - max(gap, 0)) >= 0:
             closed.add(number)
@@ -58,14 +59,17 @@ def web_request(system: Any, session: Any, url: str, headers: dict[str, str]) ->
 
 class _WebFile:
     def __init__(self, url: str) -> None:
-        self._url, (self._system, self._path) = url, filesystem(url)
-        self.size, self.version = -1, ""
+        self._url = url
+        self._system, self._path = filesystem(url)
+        self.size = -1
+        self.version = ""
 
     def _note(self, size: int, headers: Any) -> None:
         version = headers.get("ETag", "").removeprefix("W/") or headers.get("Last-Modified", "")
         if self.size >= 0 and (size, version) != (self.size, self.version):
             raise changed(self._url)
-        self.size, self.version = size, version
+        self.size = size
+        self.version = version
 
     async def _get(self, start: int, end: int) -> bytes:
         session = await self._system.set_session()
@@ -100,7 +104,8 @@ class _WebFile:
 
 class _StoredObject:
     def __init__(self, url: str) -> None:
-        self._url, (self._system, self._path) = url, filesystem(url)
+        self._url = url
+        self._system, self._path = filesystem(url)
         self.size, self.version = self._state()
 
     def _state(self) -> tuple[int, str]:
@@ -136,8 +141,10 @@ class RemoteBytes:
         self._file = _WebFile(url) if is_web(url) else _StoredObject(url)
         self._runs: OrderedDict[Range, bytes] = OrderedDict()
         self._lock = threading.Lock()
-        self._url, (self._start,) = url, self._fetch([(0, FIRST_READ)])
-        self.size, self.version = self._file.size, self._file.version
+        self._url = url
+        (self._start,) = self._fetch([(0, FIRST_READ)])
+        self.size = self._file.size
+        self.version = self._file.version
 
     def _fetch(self, runs: list[Range]) -> list[bytes]:
         with ThreadPoolExecutor(CONNECTIONS) as pool:

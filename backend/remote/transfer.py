@@ -32,7 +32,8 @@ def download(url: str, path: Path, state: list[int] | None = None) -> None:
         with writing(path), path.open("wb") as file:
             file.writelines(source.read(start, start + PIECE) for start in range(0, source.size, PIECE))
         return
-    (system, name), state = filesystem(url), state or remote_state(url)
+    system, name = filesystem(url)
+    state = state or remote_state(url)
     with writing(path):
         check_room(path.parent, state[0] if state else 0)
     retried(url, lambda: system.get_file(name, str(path)))
@@ -65,7 +66,8 @@ def check_writable(url: str) -> None:
 
 def upload(path: Path, url: str) -> None:
     check_writable(url)
-    (system, name), scheme = filesystem(url), url.partition(":")[0]
+    system, name = filesystem(url)
+    scheme = url.partition(":")[0]
     place = PurePosixPath(name)
 
     def put() -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from rasterio import features
 
-from .cells import Cells
+from .cells import SimilarityGrid
 
 VERTEX_SPACING = 256  # pixels; a straight edge in a raster's CRS is a curve in longitude and latitude
 
@@ -20,7 +20,7 @@ class Areas(NamedTuple):
     mean: np.ndarray
 
 
-def areas_above(cells: Cells, threshold: float) -> Areas:
+def areas_above(cells: SimilarityGrid, threshold: float) -> Areas:
     """Cells that share an edge make one polygon."""
     from scipy import ndimage
 
@@ -47,7 +47,9 @@ def areas_above(cells: Cells, threshold: float) -> Areas:
     for shape, label in features.shapes(labels, labels > 0):
         shapes[int(label) - 1] = shapely.geometry.shape(shape)
     shapes = shapely.transform(shapely.segmentize(shapely.transform(shapes, in_pixels), VERTEX_SPACING), on_ground)
-    own, sizes, best = labels[y, x] - 1, (cells.boxes[:, 2:] - cells.boxes[:, :2]).prod(1), np.zeros(count)
+    own = labels[y, x] - 1
+    sizes = (cells.boxes[:, 2:] - cells.boxes[:, :2]).prod(1)
+    best = np.zeros(count)
     np.maximum.at(best, own, cells.values)
     mean = np.bincount(own, sizes * cells.values) / np.bincount(own, sizes)
     return Areas(shapes, np.full(count, cells.source), best, mean)

@@ -124,7 +124,7 @@ def _unit_vectors(blobs: Sequence[bytes]) -> np.ndarray:
 
 def create_catalog(path: Path, settings: Settings, model: bytes | None) -> None:
     """`model` is embedded, so that the catalog works wherever it is taken. A bundled one need not be."""
-    from ..raster.shapes import write_layer
+    from ..places.shapes import write_layer
 
     columns = {"source": object, "x": np.int32, "y": np.int32, "width": np.int32, "height": np.int32, "code": object}
     with staged(path, named=True) as partial:
@@ -155,7 +155,8 @@ def open_catalog(path: Path) -> Iterator[Catalog]:
 
 class Catalog:
     def __init__(self, path: Path, database: sqlite3.Connection) -> None:
-        self.path, self._database = path, database
+        self.path = path
+        self._database = database
         version, settings = database.execute("SELECT version, settings FROM terrafold_catalog").fetchone() or (0, "")
         if version > VERSION:
             raise CatalogError(f"{path} was made by a newer release. Upgrade Terrafold.")
@@ -166,7 +167,8 @@ class Catalog:
                 raise ValueError("they are out of range")
         except ValueError as error:
             raise CatalogError(f"{path} is damaged: its settings cannot be read. Build it again.") from error
-        self._version, self._is_rebuilding = version, False
+        self._version = version
+        self._is_rebuilding = False
         if version == 1:
             database.execute(_RUNS_OF_VERSION_1)
         # The standard's triggers keep the spatial index, and expect these from whoever writes.
@@ -180,7 +182,8 @@ class Catalog:
     def _relative(self, path: Path) -> str:
         """A GDAL name stays whole, and only the file behind it is made relative."""
         if is_gdal_name(path):
-            name, file = absolute_name(path), file_behind(path)
+            name = absolute_name(path)
+            file = file_behind(path)
             return name.replace(str(file), f"{_FOLDER}/{self._relative(file)}", 1) if file else name
         try:
             return Path(os.path.relpath(path, self.path.parent)).as_posix()
@@ -195,7 +198,8 @@ class Catalog:
 
     def entries(self, ids: Sequence[int] | None = None) -> dict[int, Entry]:
         """A file is looked for relative to the catalog, then where it was last seen."""
-        query, entries = "SELECT id, path, last_seen, files, digest, bands FROM sources", {}
+        query = "SELECT id, path, last_seen, files, digest, bands FROM sources"
+        entries = {}
         query += "" if ids is None else _AMONG_SOURCES
         rows = self._database.execute(query, [] if ids is None else [json.dumps(ids)])
         for number, relative, seen, files, digest, bands in rows:
@@ -288,7 +292,9 @@ class Catalog:
             execute("DELETE FROM sources")
             row = VERSION, json.dumps(asdict(settings)), model
             execute("UPDATE terrafold_catalog SET version = ?, settings = ?, model = ?", row)
-            self.settings, self._version, self._is_rebuilding = settings, VERSION, True
+            self.settings = settings
+            self._version = VERSION
+            self._is_rebuilding = True
             yield
         self._is_rebuilding = False
         self.commit()
@@ -323,7 +329,8 @@ class Catalog:
 
     def record(self, entry: Entry) -> None:
         """Note a file's present place and state."""
-        files, bands = json.dumps(entry.files), json.dumps(entry.bands)
+        files = json.dumps(entry.files)
+        bands = json.dumps(entry.bands)
         values = self._relative(entry.path), absolute_name(entry.path), files, entry.digest, bands
         query = "UPDATE sources SET path = ?, last_seen = ?, files = ?, digest = ?, bands = ? WHERE id = ?"
         self._database.execute(query, (*values, entry.id))
@@ -331,7 +338,9 @@ class Catalog:
     def add(self, path: Path, batches: Iterator[Patches]) -> tuple[int, int]:
         """Returns the new source's id, for `record`, and the number of its patches. Batches come size by size."""
         runs: dict[int, list[int]] = {}  # by size: the first patch, and how many
-        execute, name, codes = self._database.execute, self._relative(path), bytearray()
+        execute = self._database.execute
+        name = self._relative(path)
+        codes = bytearray()
         first = number = 1 + int(execute("SELECT total(seq) FROM sqlite_sequence WHERE name = 'patches'").fetchone()[0])
         source = execute("INSERT INTO sources VALUES (NULL, '', '', '', '', '', ?, x'')", [first]).lastrowid or 0
         for batch in batches:

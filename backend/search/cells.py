@@ -14,18 +14,19 @@ from .ranking import Ranking
 UNIT_SQUARE = np.array([[0, 0], [0, 1], [1, 1], [1, 0]])  # the corners of a footprint, as column and row
 
 
-class Cells(NamedTuple):
+class SimilarityGrid(NamedTuple):
     source: int
     boxes: np.ndarray  # (n, 4): left, top, right and bottom in the source's pixels
     corners: np.ndarray  # (n, 4, 2): in longitude and latitude, in the order of UNIT_SQUARE
     values: np.ndarray  # (n,)
 
-    def only(self, kept: np.ndarray) -> Cells:
-        return Cells(self.source, self.boxes[kept], self.corners[kept], self.values[kept])
+    def only(self, kept: np.ndarray) -> SimilarityGrid:
+        return SimilarityGrid(self.source, self.boxes[kept], self.corners[kept], self.values[kept])
 
     def on_ground(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Where pixel positions (n, 2) lie, each by bilinear interpolation in the cell of its row."""
-        boxes, corners = self.boxes[rows], self.corners[rows]
+        boxes = self.boxes[rows]
+        corners = self.corners[rows]
         shares = (points - boxes[:, :2]) / (boxes[:, 2:] - boxes[:, :2])
         weights = np.where(UNIT_SQUARE, shares[:, None], 1 - shares[:, None]).prod(2)
         return corners[:, 0] + np.einsum("nc,ncd->nd", weights, corners - corners[:, :1])
@@ -35,11 +36,12 @@ def _pixel_corners(boxes: np.ndarray) -> np.ndarray:
     return np.where(UNIT_SQUARE, boxes[:, None, 2:], boxes[:, None, :2]).astype(np.float64)
 
 
-def _averaged(patches: Cells) -> Cells:
+def _averaged(patches: SimilarityGrid) -> SimilarityGrid:
     """Overlapping patches are cut along all their edges, and each piece gets the mean of those that cover it."""
     boxes = patches.boxes
     columns, rows = np.unique(boxes[:, ::2]), np.unique(boxes[:, 1::2])
-    (left, right), (top, bottom) = np.searchsorted(columns, boxes[:, ::2].T), np.searchsorted(rows, boxes[:, 1::2].T)
+    left, right = np.searchsorted(columns, boxes[:, ::2].T)
+    top, bottom = np.searchsorted(rows, boxes[:, 1::2].T)
     sums, counts, owners = (np.zeros((len(rows), len(columns)), kind) for kind in (np.float32, np.int16, np.int32))
     for down, across in np.ndindex((bottom - top).max(), (right - left).max()):
         own = np.flatnonzero((top + down < bottom) & (left + across < right))
@@ -50,7 +52,7 @@ def _averaged(patches: Cells) -> Cells:
     y, x = np.nonzero(counts)
     pieces = np.column_stack([columns[x], rows[y], columns[x + 1], rows[y + 1]])
     corners = [patches.on_ground(owners[y, x], points) for points in _pixel_corners(pieces).swapaxes(0, 1)]
-    return Cells(patches.source, pieces, np.stack(corners, 1), sums[y, x] / counts[y, x])
+    return SimilarityGrid(patches.source, pieces, np.stack(corners, 1), sums[y, x] / counts[y, x])
 
 
 class SimilarityMap:
@@ -61,7 +63,7 @@ class SimilarityMap:
         self.in_pixels = len(runs) == 1 and not ranking.catalog.has_footprints(runs[0])
         self.crs = "" if self.in_pixels else "EPSG:4326"
 
-    def _patches(self, run: Run, progress: Callable[[int], None]) -> Iterator[Cells]:
+    def _patches(self, run: Run, progress: Callable[[int], None]) -> Iterator[SimilarityGrid]:
         allowed = self._ranking.allowed
         for numbers, windows, shapes, descriptors in self._ranking.catalog.patches_of(run):
             progress(int(numbers[-1]) - run.first)
@@ -75,14 +77,18 @@ class SimilarityMap:
                 corners = _pixel_corners(boxes[kept]) * [1, -1]
             else:
                 corners = shapely.get_coordinates(shapes[kept]).reshape(-1, 5, 2)[:, :4]
-            yield Cells(run.source, boxes[kept], corners, self._ranking.similarity(descriptors[kept]).clip(0, 1))
+            yield SimilarityGrid(
+                run.source, boxes[kept], corners, self._ranking.similarity(descriptors[kept]).clip(0, 1)
+            )
 
-    def cells(self, progress: Callable[[float], None]) -> Iterator[Cells]:
+    def cells(self, progress: Callable[[float], None]) -> Iterator[SimilarityGrid]:
         """For each source that has some. They do not overlap within it."""
-        table, allowed, done = self._ranking.table, self._ranking.allowed, 0
+        table = self._ranking.table
+        allowed = self._ranking.allowed
+        done = 0
         for run in table.runs:
             if allowed is None or np.diff(np.searchsorted(allowed, [run.first, run.first + run.patches]))[0]:
                 parts = list(self._patches(run, lambda count, done=done: progress((done + count) / len(table))))  # type: ignore[misc]
                 if sum(len(part.values) for part in parts):
-                    yield _averaged(Cells(run.source, *map(np.concatenate, list(zip(*parts))[1:])))
+                    yield _averaged(SimilarityGrid(run.source, *map(np.concatenate, list(zip(*parts))[1:])))
             done += run.patches

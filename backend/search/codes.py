@@ -13,7 +13,8 @@ from .catalog import Catalog
 
 class CodeTable:
     def __init__(self, catalog: Catalog, size: int) -> None:
-        self.size, width = size, catalog.settings.bits // 8
+        self.size = size
+        width = catalog.settings.bits // 8
         with catalog.snapshot():
             self.runs = catalog.runs(size)
             self._firsts = np.array([run.first for run in self.runs], np.int64)
@@ -50,7 +51,8 @@ def _tables_of(path: Path) -> dict[tuple[object, ...], CodeTable]:
 def code_table(catalog: Catalog, size: int) -> CodeTable:
     """It is kept for as long as the file stays as it is."""
     stats = [os.stat(name) for name in (catalog.path, f"{catalog.path}-wal") if os.path.exists(name)]
-    state, tables = tuple((stat.st_ino, stat.st_size, stat.st_mtime_ns) for stat in stats), _tables_of(catalog.path)
+    state = tuple((stat.st_ino, stat.st_size, stat.st_mtime_ns) for stat in stats)
+    tables = _tables_of(catalog.path)
     for stale in [key for key in tables if key[0] != state]:
         tables.pop(stale, None)
     if (table := tables.get((state, size))) is None:

@@ -17,11 +17,11 @@ from rasterio.transform import Affine
 from ...definitions.errors import CatalogError, OutputError
 from ..output import staged, styled
 from ..parallel import Progress
+from ..places.shapes import write_layer
 from ..raster.datasets import GDAL_ERRORS, gdal_settings
 from ..raster.names import absolute_name
-from ..raster.shapes import write_layer
 from .areas import Areas, areas_above
-from .cells import Cells, SimilarityMap
+from .cells import SimilarityGrid, SimilarityMap
 from .ranking import Ranking
 from .style import AREAS_STYLE, raster_style, vector_style
 
@@ -31,25 +31,29 @@ PIXELS_A_CELL = 8  # a side. Cells lie askew in longitude and latitude, and this
 SAMPLE = 1000
 
 
-def _best_cells(sources: Iterable[Cells]) -> tuple[list[Cells], float | None]:
+def _best_cells(sources: Iterable[SimilarityGrid]) -> tuple[list[SimilarityGrid], float | None]:
     """At most MOST_CELLS; and if there were more, the similarity below which they are left out."""
-    kept: list[Cells] = []
-    count, least = 0, None
+    kept: list[SimilarityGrid] = []
+    count = 0
+    least = None
 
-    def thinned() -> tuple[list[Cells], float]:
+    def thinned() -> tuple[list[SimilarityGrid], float]:
         floor = float(np.partition(np.concatenate([cells.values for cells in kept]), -MOST_CELLS)[-MOST_CELLS])
         return [cells.only(cells.values >= floor) for cells in kept], floor
 
     for cells in sources:
         kept.append(cells if least is None else cells.only(cells.values >= least))
         if (count := count + len(kept[-1].values)) > 2 * MOST_CELLS:
-            (kept, least), count = thinned(), MOST_CELLS
+            kept, least = thinned()
+            count = MOST_CELLS
     return thinned() if count > MOST_CELLS else (kept, least)
 
 
-def _grid(sources: Iterable[Cells]) -> tuple[Affine, tuple[int, int], float]:
+def _grid(sources: Iterable[SimilarityGrid]) -> tuple[Affine, tuple[int, int], float]:
     """One that holds all cells, its shape, and how many of its pixels the finest source's cells have a side."""
-    low, high, finest = np.full(2, np.inf), np.full(2, -np.inf), np.full(2, np.inf)
+    low = np.full(2, np.inf)
+    high = np.full(2, -np.inf)
+    finest = np.full(2, np.inf)
     for cells in sources:
         low, high = np.minimum(low, cells.corners.min((0, 1))), np.maximum(high, cells.corners.max((0, 1)))
         finest = np.minimum(finest, np.percentile(np.ptp(cells.corners, axis=1), 75, axis=0))
@@ -59,7 +63,7 @@ def _grid(sources: Iterable[Cells]) -> tuple[Affine, tuple[int, int], float]:
     return Affine(step[0], 0, low[0], 0, -step[1], high[1]), (height, width), pixels
 
 
-def _burn(image: np.ndarray, grid: Affine, cells: Cells) -> None:
+def _burn(image: np.ndarray, grid: Affine, cells: SimilarityGrid) -> None:
     """Where sources overlap, the most similar counts. So does the best of the cells in one pixel."""
     cells = cells.only(np.argsort(cells.values))
     corners = np.stack(~grid * tuple(cells.corners.transpose(2, 0, 1)), 2)
@@ -97,7 +101,9 @@ class MapWriter:
     def __init__(self, ranking: Ranking, best: float, threshold: float | None, areas: bool, progress: Progress) -> None:
         """If `areas` will be asked for, they are collected while the map is made."""
         self._wants_areas = areas
-        self._ranking, self._map, self._progress = ranking, SimilarityMap(ranking), progress
+        self._ranking = ranking
+        self._map = SimilarityMap(ranking)
+        self._progress = progress
         sample = ranking.sample(SAMPLE)
         self._low = float(np.median(ranking.similarity(sample)).clip(0, 0.98)) if len(sample) else 0.0
         self._high = min(max(best, self._low + 0.02), 1.0)
@@ -106,8 +112,9 @@ class MapWriter:
         self._areas: list[Areas] | None = None
         self.notes: list[str] = []
 
-    def _cells(self, start: float = 0, end: float = 1) -> Iterable[Cells]:
-        areas, is_empty = [], True
+    def _cells(self, start: float = 0, end: float = 1) -> Iterable[SimilarityGrid]:
+        areas = []
+        is_empty = True
         for cells in self._map.cells(lambda done: self._progress(start + (end - start) * done, "Mapping")):
             if self._wants_areas and self._areas is None:
                 areas.append(areas_above(cells, self.threshold))

@@ -7,12 +7,12 @@ from itertools import product
 
 import numpy as np
 
+from ..features.edges import layouts_of
 from ..features.encoder import Encoder
-from ..features.layouts import layouts_of
-from ..features.subbands import LEAST_VALID, Cells, block_side, padded
+from ..features.subbands import LEAST_VALID, FeatureGrid, block_side, padded
 from ..parallel import ordered_map
+from ..places.footprints import footprints
 from ..raster.block import Block, Raster
-from ..raster.footprints import footprints
 from ..raster.grid import Window
 from .catalog import Patches
 
@@ -31,7 +31,10 @@ def starts(offset: int, length: int, patch: int, cell: int, overlap: float = 0) 
 
 class PatchEncoder:
     def __init__(self, raster: Raster, encoder: Encoder, bands: list[int], patch: int, overlap: float = 0) -> None:
-        self._profile, self._encoder, self._patch, self._overlap = raster.profile, encoder, patch, overlap
+        self._profile = raster.profile
+        self._encoder = encoder
+        self._patch = patch
+        self._overlap = overlap
         self._reader = encoder.reader(raster, bands, patch)
         self.cell = self._reader.cell
 
@@ -39,7 +42,7 @@ class PatchEncoder:
         x, y = columns[0], rows[0]
         return Window(x, y, columns[-1] + self._patch - x, rows[-1] + self._patch - y).overlap(self._profile.window)
 
-    def _is_empty(self, cells: Cells, lone: bool) -> bool:
+    def _is_empty(self, cells: FeatureGrid, lone: bool) -> bool:
         low = cells.subbands[:, 0]
         flat = (np.ptp(low, axis=(1, 2)) <= 1e-5 * np.abs(low[:, 0, 0])).all()
         return bool(cells.valid.mean() < LEAST_VALID or (flat and not lone))
@@ -56,11 +59,14 @@ class PatchEncoder:
         self, columns: list[int], rows: list[int], block: Block | None = None, lone: bool = False
     ) -> Patches | None:
         """The patches that start at these columns and rows, less the empty ones. A `lone` patch may be flat."""
-        span, side = self._span(columns, rows), self._patch // self.cell
-        cells, windows, subbands = padded(self._reader.read(span, block), side), [], []
+        span = self._span(columns, rows)
+        side = self._patch // self.cell
+        cells = padded(self._reader.read(span, block), side)
+        windows = []
+        subbands = []
         for y, x in product(rows, columns):
             top, left = (y - span.y) // self.cell, (x - span.x) // self.cell
-            patch = Cells(*(array[..., top : top + side, left : left + side] for array in cells))
+            patch = FeatureGrid(*(array[..., top : top + side, left : left + side] for array in cells))
             if not self._is_empty(patch, lone):
                 windows.append(Window(x, y, self._patch, self._patch).overlap(span))
                 subbands.append(patch.subbands)
@@ -73,7 +79,8 @@ class PatchEncoder:
 
     def all(self, threads: int) -> Iterator[tuple[float, Patches | None]]:
         """Every patch of the raster with its footprint, and the share that is done."""
-        profile, patch = self._profile, self._patch
+        profile = self._profile
+        patch = self._patch
         side = block_side(profile, patch, self._encoder.patches_at_once * (1 - self._overlap) ** 2)
         groups = []
         for length in (profile.width, profile.height):

@@ -15,10 +15,10 @@ from rasterio.errors import CRSError
 from ...definitions.errors import CatalogError, OptionError
 from ...definitions.options import Path
 from ..features.encoder import Encoder
+from ..places.footprints import in_degrees
+from ..places.longitudes import TURNS, period_of, shifted
 from ..raster.block import Raster
-from ..raster.footprints import in_degrees
 from ..raster.grid import Window
-from ..raster.longitudes import TURNS, period_of, shifted
 from ..raster.source import GDAL_ERRORS, gdal_settings
 from .catalog import Catalog
 from .codes import CodeTable
@@ -44,7 +44,7 @@ def parse_crs(text: str) -> CRS:
 
 def layer_place(path: Path, table_crs: CRS | None, notes: list[str]) -> Place:
     """`table_crs` is for a table that states no CRS, and is not in degrees."""
-    from ..raster.places import read_places  # here, since loading OGR takes longer than a query
+    from ..places.reading import read_places
 
     places = read_places(path, notes, with_fields=False)
     return Place(places.shapes, places.crs_beside(table_crs, notes))
@@ -121,14 +121,17 @@ def sides_in_catalog(catalog: Catalog, place: Place) -> list[float]:
 
 class QueryRaster:
     def __init__(self, raster: Raster, encoder: Encoder, bands: list[int], bits: int) -> None:
-        self.profile, self.name, self._bits = raster.profile, raster.files[0], bits
+        self.profile = raster.profile
+        self.name = raster.files[0]
+        self._bits = bits
         self._patches_of = cache(partial(PatchEncoder, raster, encoder, bands))
 
     @staticmethod
     def _starts(offset: int, length: int, extent: int, patch: int, cell: int) -> list[int]:
         """A query keeps the scale of the patches: a small one grows to one, and a large one is cut into several."""
         if length < patch:
-            offset, length = max(min(offset - (patch - length) // 2, extent - patch), 0), patch
+            offset = max(min(offset - (patch - length) // 2, extent - patch), 0)
+            length = patch
         found = starts(offset // cell * cell, length, patch, cell)
         return found[:: math.ceil(len(found) / PATCHES_A_SIDE)]
 
@@ -148,7 +151,7 @@ class QueryRaster:
 
     def windows(self, place: Place) -> list[Window]:
         """The boxes of the shapes that touch the raster."""
-        from ..raster.shapes import crs_of, in_pixels, map_transform  # here, as in `layer_place`
+        from ..places.shapes import crs_of, in_pixels, map_transform
 
         shapes = in_pixels(*place, self.profile, "The query layer")
         shapes = shapely.intersection(shapes, shapely.box(0, 0, self.profile.width, self.profile.height))

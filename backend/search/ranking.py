@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from ..features.layouts import distance_factors
+from ..features.edges import distance_factors
 from ..raster.names import absolute_name
-from ..results import Hit
 from .catalog import Catalog
 from .codes import CodeTable, code_table
 from .feedback import BACKGROUND, Similarity, similarity_to, trained_similarity
 from .hamming import nearest_codes
+from .hit import Hit
 
 CANDIDATES = 1000  # at least; they are what the descriptors get to choose from
 PROBES = 3  # good examples that are searched around one by one, beside their mean
@@ -50,8 +50,11 @@ class Ranking:
         self, catalog: Catalog, table: CodeTable, like: list[Example], unlike: list[Example], allowed: np.ndarray | None
     ) -> None:
         """`allowed` are the numbers of the patches to search among, ascending."""
-        self.catalog, self.table, self.allowed = catalog, table, allowed
-        self._like, self._unlike = like, unlike
+        self.catalog = catalog
+        self.table = table
+        self.allowed = allowed
+        self._like = like
+        self._unlike = unlike
         self._bad = np.array([example.descriptor for example in unlike]).reshape(len(unlike), len(like[0].descriptor))
         self.similarity: Similarity = similarity_to(like[0].descriptor)
         self.has_marks = len(like) + len(unlike) > 1
@@ -68,7 +71,8 @@ class Ranking:
 
     def candidates(self, count: int, codes_only: bool) -> Iterator[tuple[int, int, float]]:
         """Patch, Hamming distance and distance, best first."""
-        table, allowed = self.table, self.allowed
+        table = self.table
+        allowed = self.allowed
         codes = table.codes if allowed is None else table.codes[table.rows(allowed)]
         if len(codes) == 0:
             return iter(())
@@ -89,7 +93,8 @@ class Ranking:
         hamming = hamming[np.argsort(numbers)][np.searchsorted(np.sort(numbers), found)]
         distances = (1 - self.similarity(descriptors)).clip(0)
         if not self.has_marks:  # marks ask for a kind of place, and not for one place
-            layouts, layout = self.catalog.layouts(found), self._like[0].layout
+            layouts = self.catalog.layouts(found)
+            layout = self._like[0].layout
             distances *= distance_factors(layouts @ layout) if layouts.shape[1] == len(layout) else 1
         distances[(descriptors @ self._bad.T > 1 - 1e-3).any(1)] = np.inf  # the counter-examples themselves
         order = np.argsort(distances, kind="stable")[: int(np.isfinite(distances).sum())]
@@ -110,16 +115,21 @@ def _overlaps_on_earth(box: np.ndarray, others: np.ndarray) -> bool:
 
 def best_hits(ranking: Ranking, k: int, codes_only: bool) -> list[Hit]:
     """The best `k`. Of hits that overlap, in one file or on the ground, only the best is kept."""
-    catalog, overlap = ranking.catalog, ranking.catalog.settings.overlap
+    catalog = ranking.catalog
+    overlap = ranking.catalog.settings.overlap
     share = SAME_PLACE_WITH_OVERLAP if overlap else SAME_PLACE
     found: list[tuple[int, tuple[int, int, int, int], float, int, int, shapely.Geometry | None]] = []
-    sources, pixels, ground = np.zeros(k, np.int64), np.empty((k, 4)), np.empty((k, 4))
+    sources = np.zeros(k, np.int64)
+    pixels = np.empty((k, 4))
+    ground = np.empty((k, 4))
     candidates = ranking.candidates(max(CANDIDATES, round(10 * k / (1 - overlap) ** 2)), codes_only)
     for number, hamming, distance in candidates:
         if (patch := catalog.patch(number)) is None:
             continue
         (source, (x, y, width, height), shape), at = patch, len(found)
-        sources[at], pixels[at], ground[at] = source, (x, y, x + width, y + height), shapely.bounds(shape)
+        sources[at] = source
+        pixels[at] = (x, y, x + width, y + height)
+        ground[at] = shapely.bounds(shape)
         if not (
             _overlaps(pixels[at], pixels[:at][sources[:at] == source], share)
             or _overlaps_on_earth(ground[at], ground[:at])

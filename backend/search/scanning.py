@@ -75,7 +75,8 @@ def scanning(
 ) -> Iterator[Scan]:
     """The scan's batches are made as they are drawn. Raises one of FILE_ERRORS."""
     path = item.path
-    name, folder = absolute_name(path), folder_of(path)
+    name = absolute_name(path)
+    folder = folder_of(path)
     if not is_gdal_name(path) and not (path.is_file() or path.is_dir()):
         raise RasterError(f"{path} does not exist, or is not a file. Check the path.")
     remote = remote_states(path)  # before it is read, in case it changes meanwhile

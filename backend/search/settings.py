@@ -29,7 +29,8 @@ def settings_for(options: IndexOptions, before: Settings | None = None) -> tuple
     usual_bits = min(before.bits, encoder.bits) if before else encoder.bits if options.model else DEFAULT_BITS
     if (bits := options.bits or usual_bits) > encoder.bits:
         raise OptionError(f"The model has codes of {encoder.bits} bits, not {bits}. Ask for no more.")
-    sizes, usual = _sizes(options) or (before.sizes if before else [encoder.patch]), (before or encoder).patch
+    sizes = _sizes(options) or (before.sizes if before else [encoder.patch])
+    usual = (before or encoder).patch
     patch = options.patch or min(sizes, key=lambda size: max(size / usual, usual / size))
     overlap = float((before.overlap if before else 0) if options.overlap is None else options.overlap)
     weights = str(model.weights or "")
@@ -42,7 +43,8 @@ def new_catalog(path: Path, options: IndexOptions) -> None:
 
 
 def check_settings(catalog: Catalog, options: IndexOptions) -> None:
-    settings, sizes = catalog.settings, _sizes(options)
+    settings = catalog.settings
+    sizes = _sizes(options)
     if options.patch_sizes is None and options.patch in settings.sizes:
         sizes = []
     for name, own, asked in (

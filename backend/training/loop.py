@@ -68,7 +68,9 @@ class Outcome:
 
 class _Checkpoint:
     def __init__(self, path: Path, task: Task, optimiser: torch.optim.Optimizer) -> None:
-        self._path, self._task, self._optimiser = path, task, optimiser
+        self._path = path
+        self._task = task
+        self._optimiser = optimiser
 
     def save(self, position: Position) -> None:
         tensors = {f"module.{name}": value for name, value in self._task.module.state_dict().items()}
@@ -86,7 +88,8 @@ class _Checkpoint:
             return Position()
         if facts.get("fingerprint") != self._task.fingerprint:
             return Position()
-        weights, optimiser = {}, self._optimiser.state_dict()
+        weights = {}
+        optimiser = self._optimiser.state_dict()
         for key, value in tensors.items():
             owner, name = key.split(".", 1)
             if owner == "module":
@@ -118,7 +121,11 @@ def train(task: Task, checkpoint_path: Path, minutes: float | None, steps: int |
     optimiser = torch.optim.AdamW(settings, betas=(0.9, 0.99), foreach=True)
     checkpoint = _Checkpoint(checkpoint_path, task, optimiser)
     position = checkpoint.load()
-    resumed, diverged, saved_at, assessed, usual = position.steps > 0, False, position.seconds, 0.0, 0.0
+    resumed = position.steps > 0
+    diverged = False
+    saved_at = position.seconds
+    assessed = 0.0
+    usual = 0.0
     curve: list[tuple[int, float, float]] = []
     losses: list[float] = []
 
@@ -147,7 +154,8 @@ def train(task: Task, checkpoint_path: Path, minutes: float | None, steps: int |
         task.module.train()
         optimiser.zero_grad()
         losses.append(task.backward(done))
-        norm, usual = nn.utils.clip_grad_norm_(task.module.parameters(), 5.0), usual or abs(losses[-1]) + 1
+        norm = nn.utils.clip_grad_norm_(task.module.parameters(), 5.0)
+        usual = usual or abs(losses[-1]) + 1
         if diverged := not (losses[-1] < BLOWN_UP * usual and norm.isfinite()):
             break
         optimiser.step()

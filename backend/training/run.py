@@ -15,9 +15,9 @@ from ...definitions.options import TrainOptions
 from ..nn.device import device_of, exclusive
 from ..output import checked_output, staged
 from ..parallel import Progress
-from ..results import TrainResult
 from .data.chips import Chips
 from .loop import Task, train
+from .results import TrainResult
 
 
 class Run:
@@ -26,10 +26,13 @@ class Run:
     def __init__(
         self, recipe: str, data: list[Path], output: PathLike, options: TrainOptions, progress: Progress
     ) -> None:
-        self.recipe, self.data, self.options = recipe, data, options
+        self.recipe = recipe
+        self.data = data
+        self.options = options
         named = options.model, options.labels, options.attributes, options.vgg
         self._inputs = [*map(str, data), *(os.fspath(path) for path in named if path)]
-        self._output, self._progress = output, progress
+        self._output = output
+        self._progress = progress
         self._target = checked_output(output, self._inputs)
         self._curve: list[tuple[int, float, float]] = []
         self._done = 0.0
@@ -59,7 +62,8 @@ class Run:
 
     def train(self, task: Task, inputs: list[str], model: Callable[[], bytes]) -> TrainResult:
         checked_output(self._output, inputs)
-        checkpoint, options = self._target.with_name(f"{self._target.name}.checkpoint"), self.options
+        checkpoint = self._target.with_name(f"{self._target.name}.checkpoint")
+        options = self.options
         with exclusive(device_of(task.module)):
             with torch.no_grad():
                 task.module.eval()
@@ -67,7 +71,8 @@ class Run:
             outcome = train(task, checkpoint, options.minutes, options.steps, self._training)
             self.write(self._target, model())
         checkpoint.unlink(missing_ok=True)
-        self._curve, notes = outcome.curve, ["Went on from a checkpoint."] if outcome.resumed else []
+        self._curve = outcome.curve
+        notes = ["Went on from a checkpoint."] if outcome.resumed else []
         if outcome.diverged:
             notes.append(f"Training diverged. The model is its last good checkpoint, from step {outcome.steps:,}.")
         score = outcome.curve[-1][2]

@@ -23,8 +23,8 @@ from ..raster.block import Block
 from ..raster.geotiff import geotiff_writer
 from ..raster.jpeg2000 import decode_jpeg2000, encode_jpeg2000
 from ..raster.profile import Band, Profile
-from ..results import Trial
 from .data.chips import Chips
+from .results import Trial
 
 NEW, DEFAULT, PEER = "new model", "default codec", "JPEG 2000"
 RATES = (0.25, 0.5, 1.0)  # bits a sample, of at most 32 bands
@@ -43,19 +43,22 @@ def _through_archive(block: np.ndarray, options: CompressOptions, folder: Path) 
 
 
 def _through_jpeg2000(block: np.ndarray, size: float) -> Attempt:
-    low, unit = float(block.min()), float(np.ptp(block)) / 65535 or 1
+    low = float(block.min())
+    unit = float(np.ptp(block)) / 65535 or 1
     data = encode_jpeg2000(np.rint((block - low) / unit).astype(np.uint16), size)
     return len(data), decode_jpeg2000(data, block.shape) * unit + low
 
 
 def _trial(name: str, blocks: list[np.ndarray], attempts: list[Attempt]) -> Trial:
-    squares, angles = 0.0, []
+    squares = 0.0
+    angles = []
     for block, (_, decoded) in zip(blocks, attempts):
         block = block.astype(np.float64)
         squares += float(((block - decoded) ** 2).sum())
         lengths = np.linalg.norm(block, axis=0) * np.linalg.norm(decoded, axis=0)
         angles.append(np.degrees(np.arccos(((block * decoded).sum(0) / lengths.clip(1e-300)).clip(-1, 1))).mean())
-    peak, samples = max(b.max() for b in blocks) - min(b.min() for b in blocks), sum(block.size for block in blocks)
+    peak = max(b.max() for b in blocks) - min(b.min() for b in blocks)
+    samples = sum(block.size for block in blocks)
     bits = 8 * sum(size for size, _ in attempts) / samples
     return Trial(
         name, bits, psnr(float(peak), squares / samples), float(np.mean(angles)) if len(blocks[0]) > 1 else None
@@ -67,7 +70,8 @@ def trials(model: Path, chips: Chips, options: TrainOptions, progress: Callable[
     blocks = chips.validation[: min(SAMPLES // chips.validation[0].size + 1, 8)]
     scale = min(32 / len(blocks[0]), 1) if options.rate is None else options.rate / RATES[1]
     rates = [None] if model_at(model).config.fixed else [rate * scale for rate in RATES]
-    shared, rows = CompressOptions(threads=options.threads, device=options.device), []
+    shared = CompressOptions(threads=options.threads, device=options.device)
+    rows = []
     with tempfile.TemporaryDirectory() as name:
         for number, rate in enumerate(rates):
             attempts: dict[str, list[Attempt]] = {NEW: [], DEFAULT: [], PEER: []}

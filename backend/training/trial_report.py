@@ -8,13 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..metrics.report import STYLE, picture
-from ..results import TrainResult
-from ..summaries import number, size
+from ..wording import number, size
+from .results import TrainResult
 
 
 def _plots(result: TrainResult, curve: list[tuple[int, float, float]]) -> str:
     figure = Figure((9.6, 3), layout="constrained")
-    (training, validation, rates), (steps, losses, scores) = figure.subplots(1, 3), np.transpose(curve)
+    training, validation, rates = figure.subplots(1, 3)
+    steps, losses, scores = np.transpose(curve)
     training.plot(steps, losses, ".-")
     training.set(title="Training loss", xlabel="Step")
     validation.plot([0, *steps], [result.starting_score, *scores], ".-")

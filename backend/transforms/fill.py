@@ -7,14 +7,16 @@ import numpy as np
 from ..jit import kernel
 
 TENSION = 0.3  # how soon a slope that runs into a hole levels out
-SWEEPS, OVERRELAXATION = 12, 1.5
+SWEEPS = 12
+OVERRELAXATION = 1.5
 REACH = 2  # in pixels of the coarser image
 
 
 @kernel
 def _halve(image: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     shape = (image.shape[0] + 1) // 2, (image.shape[1] + 1) // 2
-    sums, counts = np.zeros(shape), np.zeros(shape)
+    sums = np.zeros(shape)
+    counts = np.zeros(shape)
     for y in range(image.shape[0]):
         for x in range(image.shape[1]):
             if valid[y, x]:
@@ -29,7 +31,9 @@ def _spread(image: np.ndarray, valid: np.ndarray, coarse: np.ndarray) -> None:
     height, width = image.shape
     for sweep in range(4):
         for y in range(height):
-            above, row, below = image[max(y - 1, 0)], image[y], image[min(y + 1, height - 1)]
+            above = image[max(y - 1, 0)]
+            row = image[y]
+            below = image[min(y + 1, height - 1)]
             for x in range(width):
                 if valid[y, x]:
                     continue
@@ -46,7 +50,9 @@ def _bend(image: np.ndarray, places: np.ndarray) -> None:
     for _ in range(SWEEPS):
         for place in places:
             y, x = place // width, place % width
-            above, row, below = image[max(y - 1, 0)], image[y], image[min(y + 1, height - 1)]
+            above = image[max(y - 1, 0)]
+            row = image[y]
+            below = image[min(y + 1, height - 1)]
             left, right = max(x - 1, 0), min(x + 1, width - 1)
             near = above[x] + below[x] + row[left] + row[right]
             corners = above[left] + above[right] + below[left] + below[right]

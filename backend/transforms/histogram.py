@@ -9,7 +9,8 @@ import numpy as np
 from .fill import fill
 from .lifting import analyse
 
-BINS_AN_OCTAVE, BINS = 3, 90
+BINS_AN_OCTAVE = 3
+BINS = 90
 PATCHES, PATCH_SIDE = 64, 16  # many small patches stand for a tile far better than one large one
 
 

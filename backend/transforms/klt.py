@@ -14,7 +14,7 @@ import numpy as np
 from ...definitions.errors import ArchiveError
 from ..entropy.adaptive import AdaptiveIntCoder
 from ..entropy.ans import Stream
-from ..entropy.layout import UNIT
+from ..entropy.constants import UNIT
 from ..jit import borrowed, kernel, signed
 
 ONE = 1 << 16  # of the matrix
@@ -32,7 +32,8 @@ def _matrix(reflections: np.ndarray) -> np.ndarray:
         column[:] = 0
         column[component] = 1 << 24
         for k in range(component, -1, -1):
-            dot, norm = 0, 0
+            dot = 0
+            norm = 0
             for band in range(k, bands):
                 dot += reflections[k, band] * column[band]
                 norm += reflections[k, band] * reflections[k, band]
@@ -75,9 +76,14 @@ def _small_product(matrix: np.ndarray, planes: np.ndarray, out: np.ndarray) -> N
         for row in range(len(matrix)):
             target = out[row, start : start + len(sums)]
             for first in range(0, len(planes), 4):
-                a, b = planes[first, start:], planes[min(first + 1, last), start:]
-                c, d = planes[min(first + 2, last), start:], planes[min(first + 3, last), start:]
-                p, q, r, s = matrix[row, first], matrix[row, first + 1], matrix[row, first + 2], matrix[row, first + 3]
+                a = planes[first, start:]
+                b = planes[min(first + 1, last), start:]
+                c = planes[min(first + 2, last), start:]
+                d = planes[min(first + 3, last), start:]
+                p = matrix[row, first]
+                q = matrix[row, first + 1]
+                r = matrix[row, first + 2]
+                s = matrix[row, first + 3]
                 for i in range(len(target)):
                     total = (sums[i] if first else 0.5) + (p * a[i] + q * b[i]) + (r * c[i] + s * d[i])
                     if first + 3 < last:
@@ -88,7 +94,8 @@ def _small_product(matrix: np.ndarray, planes: np.ndarray, out: np.ndarray) -> N
 
 def _rounded_product(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
     size = planes.shape[1] * planes.shape[2]
-    out, flat = np.empty((len(matrix), size)), planes.reshape(len(planes), size)
+    out = np.empty((len(matrix), size))
+    flat = planes.reshape(len(planes), size)
     if 0 < matrix.size <= 64:  # BLAS is slow on thin matrices
         padded = np.zeros((len(matrix), -(-len(planes) // 4) * 4))
         padded[:, : len(planes)] = matrix
@@ -103,7 +110,9 @@ def _rounded_product(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
 class BasisCoder:
     def __init__(self, bands: int) -> None:
         self._bands = bands
-        self._counts, self._leads, self._entries = AdaptiveIntCoder(), AdaptiveIntCoder(), AdaptiveIntCoder()
+        self._counts = AdaptiveIntCoder()
+        self._leads = AdaptiveIntCoder()
+        self._entries = AdaptiveIntCoder()
 
     def code(self, stream: Stream, basis: Basis | None) -> Basis:
         count = self._counts.one(stream, len(basis.reflections) if basis else 0)
@@ -120,7 +129,8 @@ class BasisCoder:
             smooth = stream.writing and _bits(steps) < _bits(row[k + 1 :])
             lead = self._leads.one(stream, -row[k] if smooth else row[k])
             entries = self._entries.many(stream, len(steps), steps if smooth else row[k + 1 :])
-            row[k], row[k + 1 :] = abs(lead), entries.cumsum() if lead < 0 else entries
+            row[k] = abs(lead)
+            row[k + 1 :] = entries.cumsum() if lead < 0 else entries
             if lead == 0 or np.abs(row).max() > ENTRY_LIMIT:
                 raise ArchiveError("a spectral basis is out of range")
         return basis or Basis(rows)
@@ -145,13 +155,15 @@ def _fits(scatters: np.ndarray, energies: np.ndarray, counts: np.ndarray) -> dic
     holds = np.array([[start <= part < end for part in range(parts)] for start, end in runs], float)
     vectors = np.linalg.eigh(np.tensordot(holds, scatters, 1))[1][..., ::-1].copy()
     energy = ((np.tensordot(holds, energies, 1) @ vectors) * vectors).sum(1).clip(0) / UNIT**2
-    total, weakest = holds @ counts[:, None], energy[:, -1:]
+    total = holds @ counts[:, None]
+    weakest = energy[:, -1:]
     # An error in a vector leaks energy into weaker components. That matters in proportion to how much weaker.
     precision = np.clip(0.7 * np.sqrt(energy / (weakest / total.clip(1)).clip(2)), 2, ENTRY_LIMIT)
     precision = np.minimum(precision, 24 * np.sqrt(bands * (1 + energy / (weakest + total + 1))))
     costs = np.arange(bands)[::-1] * (1.5 + np.log2(1 + precision / np.sqrt(bands)))
     weights = np.trace(energies, 0, 1, 2) / np.trace(scatters, 0, 1, 2).clip(1e-30)
-    sizes, variance = counts.clip(1), np.zeros((len(runs), parts, bands))
+    sizes = counts.clip(1)
+    variance = np.zeros((len(runs), parts, bands))
     for part, own in enumerate(holds.T > 0):
         robust = ((scatters[part] @ vectors[own]) * vectors[own]).sum(1).clip(0)
         variance[own, part] = robust * (weights[part] / sizes[part] / UNIT**2)
@@ -176,7 +188,9 @@ def _reflections(fit: _Fit, count: int) -> np.ndarray:
 def fit_bases(parts: list[list[np.ndarray]]) -> list[Basis]:
     """A basis for each part of a tile, from its subbands (bands, h, w). Neighbours share one where that is cheaper."""
     flat = [[subband.reshape(len(subband), -1) for subband in part] for part in parts]
-    scatters, energies, counts = [], [], []
+    scatters = []
+    energies = []
+    counts = []
     for part in flat:
         count = sum(subband.shape[1] for subband in part)
         every = (count // max(FIT_SAMPLES, 256 * len(part[0]))) | 1
@@ -209,7 +223,8 @@ def fit_bases(parts: list[list[np.ndarray]]) -> list[Basis]:
 @kernel
 def row_bits_saved(row: np.ndarray, scale: float) -> float:
     """Roughly what coding a component, times `scale`, gains over dropping it, as bits."""
-    peaks, squares = 0, 0
+    peaks = 0
+    squares = 0
     for i in range(len(row)):  # in integers, whose sums may be reordered and so vectorised
         value = signed(np.int32(min(abs(row[i] * scale), 1e6)))
         peaks += max(value * value - 9 * UNIT**2 // 2, 0)

@@ -40,12 +40,16 @@ def _times(value: float, factor: float) -> float:
 @kernel
 def _lift_across(low: np.ndarray, high: np.ndarray, forward: bool) -> None:
     """All four steps in one row. Each adds to a sample a multiple of its two neighbours, mirrored at the edges."""
-    low, high, sign = borrowed(low), borrowed(high), 1.0 if forward else -1.0
+    low = borrowed(low)
+    high = borrowed(high)
+    sign = 1.0 if forward else -1.0
     for count in range(4 if len(high) else 0):
         step = count if forward else 3 - count
-        factor, back = STEPS[step], step & 1
+        factor = STEPS[step]
+        back = step & 1
         row, other = (low, high) if back else (high, low)
-        last, inner = len(other) - 1, row[back:]
+        last = len(other) - 1
+        inner = row[back:]
         for x in range(last):
             inner[x] += sign * _times(other[x] + other[x + 1], factor)
         if back:
@@ -57,13 +61,19 @@ def _lift_across(low: np.ndarray, high: np.ndarray, forward: bool) -> None:
 @kernel
 def _lift_down(low: np.ndarray, high: np.ndarray, front: int, forward: bool) -> None:
     """The steps that become possible with row `front` of both. No later one needs row `front` − 3."""
-    low, high, sign = borrowed(low), borrowed(high), 1.0 if forward else -1.0
+    low = borrowed(low)
+    high = borrowed(high)
+    sign = 1.0 if forward else -1.0
     for count in range(4 if len(high) else 0):
         step = count if forward else 3 - count
-        factor, back, y = STEPS[step], step & 1, front - (count + 1 + forward) // 2
+        factor = STEPS[step]
+        back = step & 1
+        y = front - (count + 1 + forward) // 2
         target, source = (low, high) if back else (high, low)
         if 0 <= y < len(target):
-            row, above, below = target[y], source[max(y - back, 0)], source[min(y - back + 1, len(source) - 1)]
+            row = target[y]
+            above = source[max(y - back, 0)]
+            below = source[min(y - back + 1, len(source) - 1)]
             for x in range(len(row)):
                 row[x] += sign * _times(above[x] + below[x], factor)
 
@@ -80,21 +90,21 @@ def _transform(image: np.ndarray, corners: tuple[np.ndarray, ...], factors: np.n
 
     All steps go down the image together, a few rows apart, so that those stay in the first-level cache.
     """
-    image, corners = borrowed(image), borrowed(corners)
+    image = borrowed(image)
+    corners = borrowed(corners)
     for band in range(len(image)):
         for front in range(corners[0].shape[1] + 3):
             for stage in range(3):
-                action, y = stage if forward else 2 - stage, front - 3 * (stage == 2)
+                action = stage if forward else 2 - stage
+                y = front - 3 * (stage == 2)
                 for half in range(2):
                     if action == 1:
                         _lift_down(corners[half][band], corners[half + 2][band], front, forward)
                     if action == 1 or not 0 <= y < corners[2 * half].shape[1]:
                         continue
-                    full, low, high = (
-                        image[band, 2 * y + half],
-                        corners[2 * half][band, y],
-                        corners[2 * half + 1][band, y],
-                    )
+                    full = image[band, 2 * y + half]
+                    low = corners[2 * half][band, y]
+                    high = corners[2 * half + 1][band, y]
                     if action == 2:
                         if forward:
                             _lift_across(low, high, forward)
@@ -105,11 +115,13 @@ def _transform(image: np.ndarray, corners: tuple[np.ndarray, ...], factors: np.n
                     elif forward:
                         low[-1] = full[2 * len(low) - 2]
                         for x in range(len(high)):
-                            low[x], high[x] = full[2 * x], full[2 * x + 1]
+                            low[x] = full[2 * x]
+                            high[x] = full[2 * x + 1]
                     else:
                         full[2 * len(low) - 2] = low[-1]
                         for x in range(len(high)):
-                            full[2 * x], full[2 * x + 1] = low[x], high[x]
+                            full[2 * x] = low[x]
+                            full[2 * x + 1] = high[x]
 
 
 @kernel

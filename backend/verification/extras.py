@@ -9,8 +9,8 @@ from pathlib import Path
 
 from ..archive.blocks import MALFORMED
 from ..originals.explaining import explain
+from ..originals.file_map import Fidelity
 from ..originals.formats import format_named, formats_of
-from ..originals.layout import Fidelity
 from ..originals.planes import view_of
 from ..originals.source_file import SourceFile
 from ..originals.splitting import reading
@@ -28,10 +28,10 @@ def extras_of(path: Path, rasters: Mapping[str, str]) -> list[str]:
         file = opened.enter_context(SourceFile(path, path, views))
         found = explain(file, Fidelity.LOSSY, io.BytesIO(), 1, no_progress)
         try:
-            name = found.layout.format or next(formats_of(file))
+            name = found.file_map.format or next(formats_of(file))
             extras = format_named(name).extras(file, found.remainder(file.size))
         except (StopIteration, *MALFORMED, *GDAL_ERRORS):
             return [f"what {path.name} has besides its raster, since its structure cannot be read"]
-    if any(layer.is_corrected and layer.method == "none" and layer.parent >= 0 for layer in found.layout.layers):
+    if any(layer.is_corrected and layer.method == "none" and layer.parent >= 0 for layer in found.file_map.layers):
         extras.append("overviews that do not show its raster")
     return extras

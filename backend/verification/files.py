@@ -51,9 +51,11 @@ def stored_beside(container: Container, source: Path) -> dict[Path, PackedFile]:
 
 def _sort_namesakes(source: Path, names: list[str], read: set[str], has_crs: bool, found: HeldFiles) -> None:
     """Of the files that are named like the source, and that the archive does not store."""
-    known, stem = {os.path.basename(path).lower() for path in (*found.held, *found.missing)}, source.stem.lower()
+    known = {os.path.basename(path).lower() for path in (*found.held, *found.missing)}
+    stem = source.stem.lower()
     for name in names:
-        lower, file = name.lower(), source.parent / name
+        lower = name.lower()
+        file = source.parent / name
         is_known = lower in known or f"{lower} as it is now" in known or name == source.name
         if not lower.startswith(f"{stem}.") or is_known or lower.endswith(".tfold") or not file.is_file():
             continue

@@ -13,7 +13,7 @@ from ..batching.outputs import recorded_entries
 from ..batching.sources import open_sources
 from ..raster.finding import everything_in, rasters_in
 from ..remote.folders import remote_folder
-from ..results import Verdict
+from .results import Verdict
 
 
 def _real(path: Path) -> str:
@@ -25,7 +25,8 @@ class Pairing:
     """Of two folders on disk."""
 
     def __init__(self, folder: Path, sources: Path | None) -> None:
-        self._folder, self._sources = folder, sources
+        self._folder = folder
+        self._sources = sources
         self.archives = [path for path in everything_in(folder) if path.suffix.lower() == ".tfold"]
         self._recorded = {entry.output: entry.source for entry in Journal(folder).entries.values()} if sources else {}
         self._by_stem: dict[Path, list[Path]] = {}
@@ -38,7 +39,8 @@ class Pairing:
         if self._sources is None:
             return None
         name = archive.relative_to(self._folder)
-        stem, recorded = self._sources / name.with_suffix(""), self._recorded.get(name.as_posix())
+        stem = self._sources / name.with_suffix("")
+        recorded = self._recorded.get(name.as_posix())
         if recorded and not os.path.isabs(recorded) and ".." not in Path(recorded).parts:
             return self._sources / recorded if (self._sources / recorded).exists() else None
         if stem.is_file() and stem in self._by_stem.get(stem.with_suffix(""), ()):  # a.jp2.tfold
@@ -60,12 +62,14 @@ class RemotePairing:
 
     def __init__(self, folder: str, sources: str | None) -> None:
         if (url := as_url(folder)) and (listing := remote_folder(url)):
-            paths, entries = {name: listing.url_of(name) for name in listing.files}, recorded_entries(listing)
+            paths = {name: listing.url_of(name) for name in listing.files}
+            entries = recorded_entries(listing)
         else:
             paths = {path.relative_to(folder).as_posix(): str(path) for path in everything_in(Path(folder))}
             entries = Journal(Path(folder)).entries
         self._names = {path: name for name, path in paths.items() if name.lower().endswith(".tfold")}
-        self._recorded, self.archives = {entry.output: entry.source for entry in entries.values()}, list(self._names)
+        self._recorded = {entry.output: entry.source for entry in entries.values()}
+        self.archives = list(self._names)
         self._sources = open_sources(sources, "", False) if sources else None
         rasters = (name for name in (self._sources.names if self._sources else ()) if not name.endswith(".tfold"))
         self._by_name = {f"{stem}.tfold": name for name in rasters for stem in (os.path.splitext(name)[0], name)}

@@ -11,7 +11,7 @@ from rasterio.crs import CRS
 
 from ..raster.describe import as_vrt
 from ..raster.profile import Band, Profile, Tags
-from ..summaries import listed, numbered
+from ..wording import listed, numbered
 
 # These say how the file is encoded, or are worked out from its values.
 DERIVED_DOMAINS = {"IMAGE_STRUCTURE", "SUBDATASETS", "DERIVED_SUBDATASETS", "OVERVIEWS", "xml:VRT"}
@@ -46,7 +46,8 @@ def _missing_tags(dataset: Any, band: int, element: Any, held: Tags) -> list[str
         if domain.startswith(("xml:", "json:")):
             missing += [] if held.get(domain) else [domain]
             continue
-        own, tags = held.get(domain, {}), dataset.tags(band, ns=domain or None)
+        own = held.get(domain, {})
+        tags = dataset.tags(band, ns=domain or None)
         # rasterio passes over items that are not UTF-8, so of those only the presence is tested.
         lists = [node for node in element.findall("Metadata") if node.get("domain", "") == domain]
         keys = [key for node in lists for item in node.findall("MDI") if (key := item.get("key", "")).isascii()]
@@ -83,7 +84,8 @@ BAND_FACTS: dict[str, Callable[[Any, Band], bool]] = {  # whether the band holds
 def missing_metadata(dataset: Any, profile: Profile, ignored: Collection[str] = ()) -> list[str]:
     """`ignored` are metadata domains and keys of BAND_FACTS that the archive holds in another way."""
     root = as_vrt(dataset, [])
-    missing, elements = list(_placement(dataset, root, profile)), root.findall("VRTRasterBand")
+    missing = list(_placement(dataset, root, profile))
+    elements = root.findall("VRTRasterBand")
     tags = _missing_tags(dataset, 0, root, profile.tags)
     for number, (element, band) in enumerate(zip(elements, profile.bands), 1):
         tags += [f"{key} of band {number}" for key in _missing_tags(dataset, number, element, band.tags)]

@@ -19,7 +19,7 @@ from ..raster.omissions import other_content
 from ..raster.packs import PACK_ERRORS, pack_prefix
 from ..raster.recognition import rasters_in_pack
 from ..raster.vrt import VrtSources
-from ..summaries import listed
+from ..wording import listed
 
 
 class Original(NamedTuple):
@@ -91,7 +91,9 @@ class StoredValues:
 
     def __init__(self, dataset: Any, room: int) -> None:
         """`room` is in samples."""
-        self._dataset, self._room, self._span = dataset, room, Window(0, 0, 0, 0)
+        self._dataset = dataset
+        self._room = room
+        self._span = Window(0, 0, 0, 0)
         self._bands: list[np.ndarray] = []
         self._has_mask = [
             not {flag.name for flag in flags} & {"all_valid", "nodata", "alpha"} for flags in dataset.mask_flag_enums

@@ -20,13 +20,13 @@ from ..products.opening import find_product
 from ..products.tree import open_tree
 from ..raster.gdal_warnings import collecting_warnings, warning_notes
 from ..raster.side_files import side_files
-from ..results import Verdict
-from ..summaries import listed
+from ..wording import listed
 from .extras import extras_of
 from .files import held_files
 from .holdings import missing_metadata
 from .original import open_original
 from .restoration import is_same_file
+from .results import Verdict
 from .verdict import Findings, Restore, Tiles, checking_values, promise_of, shape_of
 
 TilesOf = Callable[[Header], tuple[Archive, Tiles]]
@@ -58,7 +58,8 @@ def originals(source: Path, container: Container) -> Iterator[Originals]:
 
 def differing_files(container: Container, found: Originals) -> tuple[list[str], list[str], list[str]]:
     """The stored files that differ, the files that the archive lacks, and those that only it has."""
-    contents, own = container.contents, {*found.files, *found.subdatasets}
+    contents = container.contents
+    own = {*found.files, *found.subdatasets}
     stored = {name: file for name, file in container.all_files().items() if contents.is_folder and name not in PACKS}
     held = {*stored, *(member.path for header in contents.rasters for member in header.members)}
     changed = [
@@ -101,7 +102,8 @@ def _checked_tiles(header: Header, sources: Originals, tiles_of: TilesOf, found:
 
 def _judge_files(container: Container, source: Path, sources: Originals, found: Findings) -> list[str]:
     """Returns the paths that are held."""
-    contents, pack = container.contents, container.all_files().get(PACKS[-1])
+    contents = container.contents
+    pack = container.all_files().get(PACKS[-1])
     changed, not_held, gone = differing_files(container, sources)
     if pack and source.is_file() and is_same_file(pack, source):  # it has the links too
         not_held = [name for name in not_held if name not in sources.skipped]
@@ -126,7 +128,9 @@ def _judge_files(container: Container, source: Path, sources: Originals, found: 
 
 
 def judge_product(container: Container, source: Path, tiles_of: TilesOf, restore: Restore) -> Verdict:
-    contents, found, warnings = container.contents, Findings.none(), list[str]()
+    contents = container.contents
+    found = Findings.none()
+    warnings = list[str]()
     with collecting_warnings(warnings), originals(source, container) as sources:
         files = _judge_files(container, source, sources, found)
         checked = {header.name: _checked_tiles(header, sources, tiles_of, found) for header in contents.rasters}

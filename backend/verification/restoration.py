@@ -44,8 +44,8 @@ def is_same_file(packed: PackedFile, path: Path) -> bool:
 
 
 def _rounds(files: Mapping[str, PackedFile]) -> bool:
-    layouts = (JoinedFile(file.blob(), file.entry.size).layout for file in files.values() if file.entry.is_blob)
-    return any(format_named(layout.format).rounds for layout in layouts if layout.format)
+    file_maps = (JoinedFile(file.blob(), file.entry.size).file_map for file in files.values() if file.entry.is_blob)
+    return any(format_named(file_map.format).rounds for file_map in file_maps if file_map.format)
 
 
 @np.errstate(all="ignore")
@@ -54,17 +54,16 @@ def _count_differences(header: Header, decoded: Decoded, names: list[str], tiles
 
     A lossy one may have been clipped to the bits of its file, or be exact there, which brings it closer to the source.
     """
-    profile, count = header.profile, 0
+    profile = header.profile
+    count = 0
     reader = Stack(header.name, names, profile) if header.name else Source(names[0])
     with closing(reader):
         if (reader.profile.window, len(reader.profile.bands)) != (profile.window, len(profile.bands)):
             return profile.samples
         for tile, block in reader.read_tiles(header.grid, tiles):
             rows, columns = header.grid.window(tile).within(profile.window)
-            own, restored = (
-                decoded.samples.read(range(len(profile.bands)), rows, columns),
-                as_bands(reader.profile, block.planes),
-            )
+            own = decoded.samples.read(range(len(profile.bands)), rows, columns)
+            restored = as_bands(reader.profile, block.planes)
             differs = (own != restored) & ((own == own) | (restored == restored))
             if not header.quality.lossless and differs.any():
                 values = own[differs].astype(np.float64)
@@ -85,7 +84,8 @@ def _names(container: Container, header: Header, rebuilder: Rebuilder) -> list[s
 
 
 def _faults(container: Container, rebuilder: Rebuilder, pieces_of: Callable[[Header], Pieces]) -> Iterator[str]:
-    contents, files = container.contents, container.all_files()
+    contents = container.contents
+    files = container.all_files()
     is_identical = bool(contents.source and contents.source.kind == IDENTICAL)
     is_packed = False
     for header, decoded in rebuilder.rasters(pieces_of):
@@ -104,7 +104,7 @@ def _faults(container: Container, rebuilder: Rebuilder, pieces_of: Callable[[Hea
         yield from _pack_faults(rebuilder)
     for name, packed in files.items() if is_identical else ():
         place = rebuilder.target if name == PACKS[-1] else None if name in PACKS else rebuilder.place(name)
-        if place and packed.entry.is_blob and not JoinedFile(packed.blob(), packed.entry.size).layout.identical:
+        if place and packed.entry.is_blob and not JoinedFile(packed.blob(), packed.entry.size).file_map.identical:
             yield f"{place.name} does not come back with its own bytes"
 
 

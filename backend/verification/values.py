@@ -15,7 +15,7 @@ from ..codec.tile import TileData
 from ..metrics.distortion import Distortion, differences, psnr, relative_errors
 from ..raster.block import HUGE, as_bands, is_nodata, markers_of
 from ..raster.grid import Window
-from ..summaries import numbered
+from ..wording import numbered
 from .original import StoredValues
 
 READ_SAMPLES = 1 << 25
@@ -35,7 +35,8 @@ class ValueCheck:
 
     def __init__(self, header: Header, datasets: Sequence[Any]) -> None:
         """`datasets` have the raster's bands between them, in order."""
-        self._header, self._codings = header, band_codings(header)
+        self._header = header
+        self._codings = band_codings(header)
         self._values = [StoredValues(dataset, READ_SAMPLES // len(datasets)) for dataset in datasets]
         self._markers = [markers_of(header.profile, band) for band in range(len(self._codings))]
         self._counts: Counter[tuple[str, int]] = Counter()  # of samples, by what is wrong and by band
@@ -53,7 +54,9 @@ class ValueCheck:
         return found
 
     def _check(self, band: int, source: np.ndarray, decoded: np.ndarray, shown: np.ndarray, inside: np.ndarray) -> None:
-        coding, region, changed = self._codings[band], self._header.region, _differ(source, decoded)
+        coding = self._codings[band]
+        region = self._header.region
+        changed = _differ(source, decoded)
         marker = self._is_marker(band, source)
         self._count(MARKER, band, changed & (marker | (self._is_marker(band, decoded) & shown)))
         if coding.mode == "lossy":
@@ -68,7 +71,8 @@ class ValueCheck:
         if region and region.bounds:
             self._count("beyond the region's bound", band, inside & ~(gaps <= region.bounds[band]))
         if (measured := valid & shown).any() and coding.kind != "alpha":
-            own, errors = gaps[measured], self.errors
+            own = gaps[measured]
+            errors = self.errors
             errors.count[band] += own.size
             errors.squares[band] += own @ own
             errors.largest[band] = np.maximum(errors.largest[band], own.max())
@@ -77,7 +81,9 @@ class ValueCheck:
 
     @np.errstate(all="ignore")
     def add(self, window: Window, tile: TileData) -> None:
-        profile, masks, everywhere = self._header.profile, tile.block.masks, np.ones(window.shape, bool)
+        profile = self._header.profile
+        masks = tile.block.masks
+        everywhere = np.ones(window.shape, bool)
         sources = [band for values in self._values for band in values.bands(window)]
         own_masks = [mask for values in self._values for mask in values.shown(window)]
         for band, (source, decoded) in enumerate(zip(sources, as_bands(profile, tile.block.planes))):
@@ -98,7 +104,8 @@ class ValueCheck:
 
     def _worse_than_measured(self) -> list[str]:
         """A lossy archive promises what its encoder measured. A network's floats may differ a little by machine."""
-        header, errors = self._header, self.errors
+        header = self._header
+        errors = self.errors
         if header.lossy is None:
             return []
         slack = 1.001 if header.lossy.codec == "wavelet" else 1.1
@@ -108,7 +115,8 @@ class ValueCheck:
                 f"the largest error is {errors.max_error:.6g}, and the archive states {header.quality.max_error:.6g}"
             ]
         peak = max(float(self._high.max() - self._low.min()), 0.0)
-        achieved, stated = psnr(peak, errors.mean_square), header.quality.psnr
+        achieved = psnr(peak, errors.mean_square)
+        stated = header.quality.psnr
         if peak and achieved < (math.inf if stated is None else stated) - 0.05:
             return [f"the PSNR is {achieved:.2f} dB, which is less than the archive states"]
         return []

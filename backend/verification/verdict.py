@@ -9,13 +9,14 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..archive.band_coding import codings
 from ..archive.coding import band_codings
 from ..archive.container import Container
 from ..archive.contents import EQUIVALENT, IDENTICAL, KEEP, LOSSY
 from ..archive.header import Header
 from ..archive.reader import Archive
 from ..codec.tile import TileData
-from ..encoder.bands import Overrules, glance
+from ..encoder.bands import BandOverrides, glance
 from ..encoder.report import error_warnings
 from ..encoder.survey import Survey
 from ..metrics.distortion import Distortion
@@ -26,12 +27,12 @@ from ..raster.grid import Window
 from ..raster.names import is_gdal_name
 from ..raster.packs import pack_prefix
 from ..raster.source import Source
-from ..results import BandError, Verdict
-from ..summaries import codings, numbered
+from ..wording import numbered
 from .extras import extras_of
 from .files import held_files
 from .holdings import missing_metadata
 from .original import Original, open_original
+from .results import BandError, Verdict
 from .values import ValueCheck
 
 Tiles = Iterable[tuple[Window, TileData]]
@@ -86,7 +87,7 @@ def _understood(archive: Archive, sources: list[str]) -> Survey:
     """Only for warnings, and for what version 1 did not look for. No value that is tested comes from here."""
     is_understood = archive.container.version > 1
     with closing(Stack("", sources, archive.profile) if is_understood else Source(sources[0])) as raster:
-        return glance(raster, Overrules())
+        return glance(raster, BandOverrides())
 
 
 def _band_errors(header: Header, errors: Distortion, rmse: list[float]) -> list[BandError]:
@@ -106,11 +107,14 @@ def _band_errors(header: Header, errors: Distortion, rmse: list[float]) -> list[
 
 def checking_values(archive: Archive, sources: list[str], datasets: list[Any], tiles: Tiles, found: Findings) -> Tiles:
     """Passes the tiles on. After the last, `found` has how they compare with `datasets`, the open `sources`."""
-    header, check = archive.header, ValueCheck(archive.header, datasets)
+    header = archive.header
+    check = ValueCheck(archive.header, datasets)
     for window, tile in tiles:
         check.add(window, tile)
         yield window, tile
-    broken, notes, errors = check.broken(), check.hidden_note(), check.errors
+    broken = check.broken()
+    notes = check.hidden_note()
+    errors = check.errors
     rmse = [math.sqrt(squares / max(count, 1)) for squares, count in zip(errors.squares, errors.count)]
     if errors.max_error and not broken:
         survey = _understood(archive, sources)
@@ -146,10 +150,14 @@ def judge(
     archive: Archive, source: str, tiles: Tiles, names_in: Callable[[Path], list[str]], restore: Restore
 ) -> Verdict:
     """`tiles` are those of the archive that decode. `names_in` lists a folder."""
-    container, profile, lossy, found = archive.container, archive.profile, archive.header.lossy, Findings.none()
+    container = archive.container
+    profile = archive.profile
+    lossy = archive.header.lossy
+    found = Findings.none()
     warnings: list[str] = []
     with collecting_warnings(warnings), open_original(source) as original:
-        dataset, origin = original.dataset, container.contents.source
+        dataset = original.dataset
+        origin = container.contents.source
         files = held_files(container, Path(source), original, names_in)
         if shape_of(dataset) != (shape := (profile.width, profile.height, len(profile.bands))):
             own, held = ("{} × {} pixels with {} band(s)".format(*each) for each in (shape_of(dataset), shape))

@@ -13,7 +13,9 @@ SUBFILE_TYPE, WIDTH, HEIGHT, BITS, COMPRESSION, PHOTOMETRIC, SAMPLES = 254, 256,
 TILE_WIDTH, TILE_HEIGHT, TILE_OFFSETS, TILE_BYTES = 322, 323, 324, 325
 SHORT, LONG, LONG8 = 3, 4, 16
 TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 16: 8, 17: 8, 18: 8}
-START, ENTRY, OFFSET = struct.Struct("<2sHHHQ"), struct.Struct("<HHQ8s"), struct.Struct("<Q")
+START = struct.Struct("<2sHHHQ")
+ENTRY = struct.Struct("<HHQ8s")
+OFFSET = struct.Struct("<Q")
 ALIGNMENT = 16 << 10  # GDAL asks for whole chunks of this size, which must not reach into the next tile
 MOST_READ_AHEAD = 16 << 20  # after one long read, GDAL asks for as much again each time
 TABLE_PIECE = 1 << 16  # entries
@@ -32,10 +34,12 @@ class Tag(NamedTuple):
 
 def read_tags(data: bytes) -> dict[int, Tag]:
     """Of the first image of a little-endian BigTIFF."""
-    at, tags = START.unpack_from(data)[-1], {}
+    at = START.unpack_from(data)[-1]
+    tags = {}
     for number in range(OFFSET.unpack_from(data, at)[0]):
         code, kind, count, value = ENTRY.unpack_from(data, at + OFFSET.size + number * ENTRY.size)
-        size, (start,) = count * TYPE_BYTES[kind], OFFSET.unpack(value)
+        size = count * TYPE_BYTES[kind]
+        (start,) = OFFSET.unpack(value)
         tags[code] = Tag(kind, value[:size] if size <= 8 else data[start : start + size])
     return tags
 
@@ -86,7 +90,8 @@ def _tiles(image: Image, start: int, end: int) -> Iterator[bytes | memoryview]:
 
 def _directory(tags: dict[int, Tag], tables: dict[int, tuple[int, int]], at: int, is_last: bool) -> bytes:
     """At the offset `at`, with its longer values after it. `tables` have a count, and an offset or their one value."""
-    values_at, values = at + 2 * OFFSET.size + ENTRY.size * len(tags | tables), b""
+    values_at = at + 2 * OFFSET.size + ENTRY.size * len(tags | tables)
+    values = b""
     entries = {code: ENTRY.pack(code, LONG8, count, OFFSET.pack(value)) for code, (count, value) in tables.items()}
     for code, (kind, data) in tags.items():
         value = data if len(data) <= 8 else OFFSET.pack(values_at + len(values))
@@ -127,7 +132,8 @@ def bigtiff(images: list[Image]) -> VirtualFile:
     # The room in between keeps a reader that looks ahead from the tables from setting off the decoder.
     end = _aligned(table_at + 16 * sum(image.tiles for image in images)) + 4 * ALIGNMENT
     end += sum(image.room for image in images)
-    head, spans = START.pack(b"II", 43, 8, 0, START.size), list[tuple[int, int, Produce]]()
+    head = START.pack(b"II", 43, 8, 0, START.size)
+    spans = list[tuple[int, int, Produce]]()
     for image in images:
         end -= image.room
         spans.append((end, image.tiles * image.stride, partial(_tiles, image)))

@@ -49,7 +49,8 @@ def _with_statistics(archive: Archive) -> Profile:
 
 def _image(level: Level, tags: dict[int, Tag], flags: int, planes: int, kind: str, read: ReadPlanes) -> Image:
     """Samples of the type `kind` are interleaved by pixel, so that a tile is decoded once for all bands."""
-    grid, bits = level.grid, int.from_bytes(tags[tiff.BITS].data[:2], "little")
+    grid = level.grid
+    bits = int.from_bytes(tags[tiff.BITS].data[:2], "little")
     width, height = (min(grid.side, side + -side % 16) for side in (grid.width, grid.height))
     numbers = {tiff.WIDTH: grid.width, tiff.HEIGHT: grid.height, tiff.TILE_WIDTH: width, tiff.TILE_HEIGHT: height}
     numbers[tiff.SUBFILE_TYPE] = flags | (OVERVIEW if level.level else 0)
@@ -80,11 +81,13 @@ def view_files(archive: Archive, decoders: Decoders, overviews: bool = True) -> 
     """By name: the GeoTIFF, and then its sidecars. Without `overviews` it has no statistics either."""
     archive.check_picture()
     archive.codec  # noqa: B018  (a missing model is an error now, where it can be explained)
-    profile, name = archive.profile, view_name(archive)
+    profile = archive.profile
+    name = view_name(archive)
     last = ((max(profile.width, profile.height) - 1) // SMALLEST).bit_length() if overviews else 0
     levels = [Level(archive, level, decoders) for level in range(last + 1)]
     template, sidecar = geotiff_template(_with_statistics(archive) if overviews else profile)
-    tags, images = read_tags(template), []
+    tags = read_tags(template)
+    images = []
     kind = "int16" if profile.type == "complex_int16" else profile.plane_type
     for level in levels:
         images.append(_image(level, tags, 0, profile.planes, kind, _samples))

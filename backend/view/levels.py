@@ -30,7 +30,8 @@ class Decoders:
         """Eager ones also decode the row below a window, which fills the cores and may be in vain."""
         self.is_eager = is_eager
         self.count = threads or min(thread_count(None, 1), MOST_DECODERS)
-        self.cache, self.pool = TileCache(CACHE_BYTES, self.count), ThreadPoolExecutor(self.count)
+        self.cache = TileCache(CACHE_BYTES, self.count)
+        self.pool = ThreadPoolExecutor(self.count)
         self.whole: dict[Archive, Level] = {}  # what `decode_all` was asked for
 
 
@@ -38,10 +39,13 @@ class Level:
     """The raster at 1 / 2**`level` of its size: from the nearest stored overview, or else from its own tiles."""
 
     def __init__(self, archive: Archive, level: int, decoders: Decoders) -> None:
-        self._archive, self.level, self._decoders = archive, level, decoders
+        self._archive = archive
+        self.level = level
+        self._decoders = decoders
         stored = max((own for own in archive.overviews if own <= level), default=0)
         self._reader: TileReader = archive.overviews.get(stored, archive)
-        self._rest, window = level - stored, archive.profile.window.at_level(level)
+        self._rest = level - stored
+        window = archive.profile.window.at_level(level)
         self.grid = TileGrid(window.width, window.height, min(archive.header.tile, BLOCK_SIDE))
         self._recent: deque[int] = deque(maxlen=64)  # the blocks that were read last
         self._ordered: set[int] = set()  # those that the pool is to decode
@@ -51,7 +55,8 @@ class Level:
         finer = self._decoders.whole.get(self._archive)
         if finer is None or len(self.grid) > 1 or finer.level >= self.level:
             return None
-        window, every = Window(0, 0, finer.grid.width, finer.grid.height), 1 << self.level - finer.level
+        window = Window(0, 0, finer.grid.width, finer.grid.height)
+        every = 1 << self.level - finer.level
         return finer._reader.read_block(window, finer._rest).crop(slice(None, None, every), slice(None, None, every))
 
     def _read(self, number: int) -> Block:
@@ -92,7 +97,9 @@ class Level:
 
     def _likely(self, numbers: range) -> Sequence[int]:
         """With the blocks that a reader will want next: the rest of a window's row, or all if it reads in order."""
-        recent, columns, count = set(self._recent), self.grid.columns, len(self.grid)
+        recent = set(self._recent)
+        columns = self.grid.columns
+        count = len(self.grid)
         if numbers.start - columns in recent:
             rest = takewhile(lambda number: number - columns in recent, range(numbers.stop, count))
             numbers = range(numbers.start, max(rest, default=numbers.stop - 1) + 1)

@@ -21,7 +21,8 @@ from .levels import Decoders
 
 class _Stream(io.RawIOBase):
     def __init__(self, file: VirtualFile) -> None:
-        self._file, self._position = file, 0
+        self._file = file
+        self._position = 0
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         self._position = offset + (0, self._position, self._file.size)[whence]

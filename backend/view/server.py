@@ -50,7 +50,8 @@ def wanted_range(header: str, size: int) -> tuple[int, int] | None:
 
 class _Handler(BaseHTTPRequestHandler):
     protocol_version, server_version, sys_version = "HTTP/1.1", "Terrafold", ""
-    timeout, disable_nagle_algorithm = IDLE_SECONDS, True
+    timeout = IDLE_SECONDS
+    disable_nagle_algorithm = True
     server: _Listener
 
     def log_message(self, format: str, *arguments: Any) -> None:
@@ -69,7 +70,8 @@ class _Handler(BaseHTTPRequestHandler):
             self.wfile.write(body)
 
     def _send(self, file: VirtualFile, span: tuple[int, int] | None) -> None:
-        (start, end), headers = span or (0, file.size), {"Accept-Ranges": "bytes"}
+        start, end = span or (0, file.size)
+        headers = {"Accept-Ranges": "bytes"}
         headers["Content-Type"] = "image/tiff" if self.path.endswith(".tif") else "application/octet-stream"
         if span:
             headers["Content-Range"] = f"bytes {start}-{end - 1}/{file.size}"
@@ -121,7 +123,8 @@ def _digest(path: str) -> bytes:
 
 
 class _Listener(socketserver.ThreadingTCPServer):
-    daemon_threads, request_queue_size = True, 256
+    daemon_threads = True
+    request_queue_size = 256
     allow_reuse_address = os.name != "nt"  # there it would let another program take the port
 
     def __init__(self, port: int, on_error: Callable[[str], None], shared: socket.socket | None) -> None:
@@ -131,7 +134,8 @@ class _Listener(socketserver.ThreadingTCPServer):
         super().__init__((ADDRESS, port), _Handler, shared is None)
         if shared:
             self.socket.close()
-            self.socket, self.server_address = shared, shared.getsockname()
+            self.socket = shared
+            self.server_address = shared.getsockname()
             # Connections inherit this: if the process dies they are reset, which is what GDAL tries again after.
             shared.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("hh" if os.name == "nt" else "ii", 1, 0))
 
@@ -169,11 +173,13 @@ class Server:
             self._listener = _Listener(port, on_error, shared)
         except OSError as error:
             raise OptionError(f"Cannot listen on port {port}: {error.strerror}. Give another, or none.") from error
-        self.port, self._secret = self._listener.server_address[1], secret or secrets.token_hex(32)
+        self.port = self._listener.server_address[1]
+        self._secret = secret or secrets.token_hex(32)
         self.urls: list[str] = []
         self.sources: list[str] = []
         self.notes: list[str] = []
-        self._decoders, self._closed = Decoders(threads, shared is not None), threading.Event()
+        self._decoders = Decoders(threads, shared is not None)
+        self._closed = threading.Event()
         self._views: dict[str, tuple[Archive, list[str]]] = {}  # by URL, with the names of the files
         if shared is None:
             self.start()

@@ -23,7 +23,8 @@ from ..raster.grid import Window
 from ..raster.profile import Profile
 from ..remote.filesystems import changed
 
-VARIABLE, GRID_MAPPING = "band_data", "spatial_ref"
+VARIABLE = "band_data"
+GRID_MAPPING = "spatial_ref"
 _CACHE = TileCache(128 << 20)  # so that neighbouring chunks, and the bands of one, share their tiles
 
 
@@ -45,11 +46,14 @@ class _Samples(BackendArray):
     """It holds only names and numbers, so that Dask can send it to another machine."""
 
     def __init__(self, archive: Archive, profile: Profile, options: DecompressOptions, decodes: bool) -> None:
-        container, self._options, self._decodes = archive.container, options, decodes
+        container = archive.container
+        self._options = options
+        self._decodes = decodes
         place = with_credentials(container.path) if as_url(container.path) else os.path.abspath(container.path)
         self._source = dataset_name(place, archive.header.name)
         self._identity = container.size, container.source.version, container.header_crc
-        self.shape, own = (len(profile.bands), profile.height, profile.width), profile.type.replace("_int16", "64")
+        self.shape = (len(profile.bands), profile.height, profile.width)
+        own = profile.type.replace("_int16", "64")
         self.dtype = np.result_type(own, np.float32) if decodes else np.dtype(own)
 
     def __getitem__(self, key: Any) -> np.ndarray:
@@ -57,11 +61,13 @@ class _Samples(BackendArray):
 
     def _window(self, window: Window, bands: list[int]) -> np.ndarray:
         archive = _archive(self._source, self._options, self._identity)
-        profile, block = archive.profile, archive.read_block(window, self._options.level)
+        profile = archive.profile
+        block = archive.read_block(window, self._options.level)
         stored = as_bands(profile, block.planes)[bands]
         if not self._decodes:
             return stored
-        values, hidden = stored.astype(self.dtype), hidden_samples(profile, block)[:: profile.planes_a_band]
+        values = stored.astype(self.dtype)
+        hidden = hidden_samples(profile, block)[:: profile.planes_a_band]
         for own, raw, number in zip(values, stored, bands):
             band = profile.bands[number]
             if (band.scale, band.offset) != (1, 0):
@@ -75,7 +81,8 @@ class _Samples(BackendArray):
         values = np.empty((len(bands), len(rows), len(columns)), self.dtype)
         strips = rows // 2048  # so that every n-th pixel of a large raster does not take the memory of all
         for strip in np.unique(strips) if values.size else ():
-            own, left = rows[strips == strip], columns.min()
+            own = rows[strips == strip]
+            left = columns.min()
             window = Window(*map(int, (left, own.min(), np.ptp(columns) + 1, np.ptp(own) + 1)))
             part = self._window(window, bands.tolist())
             is_whole = part.shape[1:] == (len(own), len(columns))
@@ -100,7 +107,8 @@ def _packing(profile: Profile, stored: np.dtype) -> dict[str, Any] | None:
     """CF's attributes for nodata and scaling. None if the bands differ in them."""
     if len({(band.nodata, band.scale, band.offset) for band in profile.bands}) > 1:
         return None
-    band, packing = profile.bands[0], dict[str, Any]()
+    band = profile.bands[0]
+    packing = dict[str, Any]()
     if (nodata := band.nodata_value) is not None:
         limits = np.iinfo(stored) if stored.kind in "iu" else None
         if limits is None or (limits.min <= nodata <= limits.max and nodata == int(nodata)):
@@ -117,11 +125,13 @@ def open_dataset(source: str, options: DecompressOptions, mask_and_scale: bool) 
     for note in archive.notes:
         warnings.warn(note, stacklevel=2)
     profile = archive.profile.cropped(archive.profile.window.at_level(options.level), options.level)
-    decodes, stored = mask_and_scale and _is_decoded(profile), np.dtype(profile.type.replace("_int16", "64"))
+    decodes = mask_and_scale and _is_decoded(profile)
+    stored = np.dtype(profile.type.replace("_int16", "64"))
     attributes: dict[str, Any] = dict(profile.tags.get("", {}))
     for key in ("_FillValue", "missing_value", "scale_factor", "add_offset", "grid_mapping", "coordinates"):
         attributes.pop(key, None)  # as text, they would be taken for CF's own
-    names, units = [band.name for band in profile.bands], {band.unit for band in profile.bands}
+    names = [band.name for band in profile.bands]
+    units = {band.unit for band in profile.bands}
     if any(names):
         attributes["long_name"] = names[0] if len(names) == 1 else tuple(names)
     if len(units) == 1 and all(units):

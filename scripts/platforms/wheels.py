@@ -50,7 +50,8 @@ def staged_versions(platform: str, minor: int) -> tuple[dict[str, str], dict[str
 
 
 def cell(system: str, machine: str, platform: str, minor: int) -> str:
-    target, (core, whole) = Target(system, machine, (3, minor)), staged_versions(platform, minor)
+    target = Target(system, machine, (3, minor))
+    core, whole = staged_versions(platform, minor)
     if bool(core) == bool(why_no_core(target)) or (core and bool(whole) == bool(why_no_torch(target))):
         sys.exit(f"installation/systems.py is out of date for {platform} and Python 3.{minor}.")
     if not whole:
@@ -72,7 +73,8 @@ def installed_names(wheel: Path) -> list[str]:
 def longest_windows_path() -> str:
     core, whole = staged_versions(SYSTEMS["Windows x64"][2], 12)
     profile = Path(f"{USER}/AppData/Roaming/QGIS/QGIS3/profiles/default")
-    home, paths = Home(profile, "win32", {"LOCALAPPDATA": f"{USER}/AppData/Local"}), []
+    home = Home(profile, "win32", {"LOCALAPPDATA": f"{USER}/AppData/Local"})
+    paths = []
     for name, version in whole.items():
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-m", "pip", "download", "--no-deps", "--only-binary", ":all:", "--dest", folder]

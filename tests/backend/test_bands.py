@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import terrafold
 from terrafold.backend.cli import main
-from terrafold.backend.encoder.bands import Overrules, understand
+from terrafold.backend.encoder.bands import BandOverrides, understand
 from terrafold.backend.encoder.groups import spans_decades
 from terrafold.backend.raster.grid import TileGrid
 from terrafold.backend.raster.source import Source
@@ -53,7 +53,7 @@ def said(result):
 
 def surveyed(path):
     with closing(Source(str(path))) as source:
-        return understand(source, TileGrid(source.profile.width, source.profile.height, 2048), Overrules())
+        return understand(source, TileGrid(source.profile.width, source.profile.height, 2048), BandOverrides())
 
 
 def rare_flags():

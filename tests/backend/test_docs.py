@@ -9,7 +9,6 @@ from rasters import ROOT
 
 import terrafold
 from reference import PAGES
-from terrafold.backend import results
 from terrafold.backend.api import COMMANDS
 from terrafold.backend.arguments import build_parser
 

@@ -13,7 +13,8 @@ from terrafold.backend import process
 from terrafold.backend.codec import emphasis
 from terrafold.backend.codec.parts import PARTS
 from terrafold.backend.codec.wavelet import components, tile
-from terrafold.backend.entropy import ans, context, layout, network, trellis
+from terrafold.backend.entropy import ans, context, network, trellis
+from terrafold.backend.entropy import constants as layout
 from terrafold.backend.entropy.engine import Engine, SteppedEngine
 from terrafold.backend.entropy.model import find_model
 from terrafold.backend.metrics.distortion import Distortion

@@ -7,7 +7,8 @@ import pytest
 from rasters import ROOT
 from scipy import ndimage
 
-from terrafold.backend.entropy import ans, layout, trellis
+from terrafold.backend.entropy import ans, trellis
+from terrafold.backend.entropy import constants as layout
 from terrafold.backend.entropy.adaptive import AdaptiveIntCoder, LabelMapCoder
 from terrafold.backend.entropy.model import find_model
 from terrafold.backend.parallel import ordered_map

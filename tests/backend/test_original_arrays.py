@@ -15,8 +15,8 @@ from rasters import scene
 
 from terrafold.backend.archive.blocks import MALFORMED
 from terrafold.backend.originals.coders.filters import Findings, filter_for
+from terrafold.backend.originals.file_map import Array, FileMap
 from terrafold.backend.originals.formats import format_named
-from terrafold.backend.originals.layout import Array, FileLayout
 from terrafold.backend.originals.parts import Encoded, Kept, Parts
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -164,8 +164,8 @@ def test_an_archive_reaches_a_dataset_only_by_hard_links(tmp_path, target):
             file["outside"], file["outside_group"] = (h5py.ExternalLink("other.h5", path) for path in ("/a", "/"))
     before = digests(tmp_path / "other.h5")
     content = (tmp_path / "a.h5").read_bytes()
-    layout = FileLayout("hdf5", [Array("yx", [100, 120], {"filters": [["zlib"]]}, facts={"path": target})])
-    parts = Parts(layout, len(content), iter([Kept(0, content), Encoded(0, 0, range(0), 3, [b"new"])]), [])
+    file_map = FileMap("hdf5", [Array("yx", [100, 120], {"filters": [["zlib"]]}, facts={"path": target})])
+    parts = Parts(file_map, len(content), iter([Kept(0, content), Encoded(0, 0, range(0), 3, [b"new"])]), [])
     with open(tmp_path / "back.h5", "x+b") as file, pytest.raises(MALFORMED):
         format_named("hdf5").join(parts, file)
     assert digests(tmp_path / "other.h5") == before

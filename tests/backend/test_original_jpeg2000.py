@@ -14,9 +14,9 @@ from PIL import Image
 from rasters import JP2, SHARED, needs_shared, read, scene, write
 
 from terrafold.backend.originals.explaining import explain
+from terrafold.backend.originals.file_map import Fidelity
 from terrafold.backend.originals.formats.jpeg2000 import FORMAT
 from terrafold.backend.originals.jpeg2000 import code_blocks, spool
-from terrafold.backend.originals.layout import Fidelity
 from terrafold.backend.originals.planes import view_of
 from terrafold.backend.originals.source_file import SourceFile
 from terrafold.backend.raster.source import Source
@@ -284,5 +284,5 @@ def test_the_endings_of_kakadu_need_no_edits(tmp_path):
     with closing(Source(str(source))) as opened, SourceFile(source, source, {"": view_of(opened, True)}) as file:
         records = io.BytesIO()
         explanation = explain(file, Fidelity.IDENTICAL, records, 1, lambda *_: None)
-    assert explanation.layout.identical
+    assert explanation.file_map.identical
     assert records.tell() <= 16 * len(explanation.chunks)

@@ -12,7 +12,7 @@ from PIL import Image
 from rasters import SHARED, needs_shared, psnr, read, scene, write
 
 from terrafold.backend.originals.explaining import explain
-from terrafold.backend.originals.layout import Fidelity
+from terrafold.backend.originals.file_map import Fidelity
 from terrafold.backend.originals.planes import view_of
 from terrafold.backend.originals.source_file import SourceFile
 from terrafold.backend.raster.source import Source
@@ -56,7 +56,7 @@ def explained(source, path=None):
 
 
 def sample_bytes(explanation):
-    return sum(length for _, length, _ in explanation.layout.extents)
+    return sum(length for _, length, _ in explanation.file_map.extents)
 
 
 def behind_vrt(folder, image, bands):
@@ -79,9 +79,9 @@ def test_every_sample_is_found_and_leaves_no_patches(tmp_path, name):
     image = scene(kind, bands=bands, **SIDES)
     source = convert(tmp_path / name, image, driver, **options)
     found = explained(source, source.with_suffix(".img") if driver == "PDS4" else source)
-    assert found.layout.identical
+    assert found.file_map.identical
     assert sample_bytes(found) >= image.nbytes
-    assert len(found.layout.extents) <= bands and found.records[:, 1].max() < 4
+    assert len(found.file_map.extents) <= bands and found.records[:, 1].max() < 4
 
 
 @pytest.mark.parametrize("name", ["a.bil", "a.ntf", "a.map"])
@@ -131,7 +131,7 @@ def test_the_overviews_of_erdas_follow_from_the_samples(tmp_path, is_beside):
     source = convert(tmp_path / "a.img", scene(bands=2, height=200, width=200), "HFA")
     with rasterio.Env(HFA_USE_RRD=is_beside), rasterio.open(source, "r+") as dataset:
         dataset.build_overviews([2, 4], rasterio.enums.Resampling.average)
-    assert len(explained(source, source.with_suffix(".rrd") if is_beside else source).layout.layers) == 2
+    assert len(explained(source, source.with_suffix(".rrd") if is_beside else source).file_map.layers) == 2
     assert trip(source, lossless=True).verdict.kind == "identical"
     back = trip(source, max_error=9).back
     assert psnr(read(source, out_shape=(2, 100, 100)), read(back, out_shape=(2, 100, 100))) > 50
@@ -158,8 +158,8 @@ def test_the_overviews_of_other_formats_are_searched_for(tmp_path):
     source = convert(tmp_path / "a.pix", scene(bands=2, height=200, width=200), "PCIDSK")
     with rasterio.open(source, "r+") as dataset:
         dataset.build_overviews([2])
-    layout = explained(source).layout
-    assert layout.format == "raw" and {array.layer for array in layout.arrays} == {0, 1}
+    file_map = explained(source).file_map
+    assert file_map.format == "raw" and {array.layer for array in file_map.arrays} == {0, 1}
 
 
 def test_equal_bands_in_files_of_their_own_are_told_apart(tmp_path):
@@ -171,7 +171,7 @@ def test_equal_bands_in_files_of_their_own_are_told_apart(tmp_path):
     cache = {}
     for number in range(3):
         with SourceFile(tmp_path / f"{number}.dat", source, views, cache) as file:
-            (array,) = explain(file, Fidelity.IDENTICAL, io.BytesIO(), 1, lambda *_: None).layout.arrays
+            (array,) = explain(file, Fidelity.IDENTICAL, io.BytesIO(), 1, lambda *_: None).file_map.arrays
         assert array.band == number
 
 
@@ -217,7 +217,7 @@ def test_the_search_gives_up_on_a_file_without_the_samples(tmp_path):
     source = convert(tmp_path / "a.bsq", np.tile(scene(bands=40), (1, 4, 4)), "ENVI")
     (tmp_path / "other").write_bytes(np.random.default_rng(0).bytes(2 * source.stat().st_size))
     start = time.process_time()
-    assert not explained(source, tmp_path / "other").layout.arrays
+    assert not explained(source, tmp_path / "other").file_map.arrays
     assert time.process_time() - start < 5
 
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 import rasterio
-from fuzz_seeds.text import grid_text, lines_text, points
 from originals import is_coded, trip
 from rasters import read, scene, write
 
 import terrafold
+from fuzz_seeds.text import grid_text, lines_text, points
 from terrafold.backend.originals.explaining import explain
+from terrafold.backend.originals.file_map import Fidelity
 from terrafold.backend.originals.formats import format_named
-from terrafold.backend.originals.layout import Fidelity
 from terrafold.backend.originals.planes import view_of
 from terrafold.backend.originals.source_file import SourceFile
 from terrafold.backend.originals.text import search

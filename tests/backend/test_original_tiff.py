@@ -82,8 +82,8 @@ def test_hints_that_cost_too_much_are_given_up(tmp_path):
 
     image = scene("uint8", bands=1, **SHAPE)[0] // 40
     strips = [imagecodecs.zopfli_encode(image[top : top + 50].tobytes()) for top in (0, 50, 100)]
-    layout = {"shape": image.shape, "dtype": "uint8", "rowsperstrip": 50, "compression": "zlib"}
-    tifffile.imwrite(tmp_path / "a.tif", iter(strips), **layout)
+    file_map = {"shape": image.shape, "dtype": "uint8", "rowsperstrip": 50, "compression": "zlib"}
+    tifffile.imwrite(tmp_path / "a.tif", iter(strips), **file_map)
     done = trip(tmp_path / "a.tif", lossless=True)
     assert done.verdict.kind == "equivalent" and np.array_equal(tifffile.imread(done.back), image)
 

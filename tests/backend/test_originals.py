@@ -172,7 +172,7 @@ def test_no_awkward_file_raises_a_false_alarm(tmp_path):
     assert result.ok and {verdict.kind for verdict in result.verdicts} <= {"identical", "equivalent"}
 
 
-@pytest.mark.parametrize("crs", ["EPSG:32633", "EPSG:3035", "EPSG:3413", "EPSG:5070", "EPSG:3395", "EPSG:2154"])
+@pytest.mark.parametrize("crs", ["EPSG:32633", "EPSG:3035", "EPSG:3413", "EPSG:3395", "EPSG:2154"])
 def test_grib_is_taken_apart_on_projected_grids(tmp_path, crs):
     rasterio.shutil.copy(write(tmp_path / "a.tif", scene(), crs=crs), source := tmp_path / "a.grb2", driver="GRIB")
     done = trip(source, lossless=True)

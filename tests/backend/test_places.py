@@ -14,9 +14,9 @@ from rasters import read, scene, write
 import terrafold
 from terrafold.backend.classification.examples import class_names, read_examples
 from terrafold.backend.parallel import no_progress
+from terrafold.backend.places.reading import is_places, read_places
+from terrafold.backend.places.region import RegionMap
 from terrafold.backend.raster.grid import TileGrid
-from terrafold.backend.raster.places import is_places, read_places
-from terrafold.backend.raster.region import RegionMap
 from terrafold.backend.raster.source import Source
 from terrafold.backend.training.data.datasets import Dataset, read_dataset
 from terrafold.backend.training.data.masked_scenes import read_masked_scenes

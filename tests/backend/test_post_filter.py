@@ -7,6 +7,7 @@ import pytest
 import torch
 from rasters import landscape, scene, write
 
+import post_filter as recipe
 import terrafold
 from terrafold.backend.codec.engines import make_engine
 from terrafold.backend.codec.wavelet import filter_devices, post_filter, projection
@@ -19,7 +20,6 @@ from terrafold.backend.models.post_filter import PostFilter, find_post_filter
 from terrafold.backend.nn import device as devices
 from terrafold.backend.nn.post_filter import PostFilterNetwork, TorchPostFilter
 from terrafold.backend.resources import BUNDLED_HASHES
-from terrafold.backend.training.bundled import post_filter as recipe
 from terrafold.backend.transforms import lifting
 from terrafold.backend.transforms.klt import Basis
 from terrafold.definitions.errors import ArchiveError

@@ -28,9 +28,9 @@ from fuzz_seeds.grib import by_gdal, edition_1, edition_2, field_2
 from fuzz_seeds.text import grid_text, lines_text, points
 from terrafold.backend.originals import resampling
 from terrafold.backend.originals.coders.filters import Findings, filter_for
+from terrafold.backend.originals.file_map import Layer
 from terrafold.backend.originals.grib import ccsds
 from terrafold.backend.originals.jpeg2000 import tiles
-from terrafold.backend.originals.layout import Layer
 from terrafold.backend.originals.planes import ScratchPlanes
 from terrafold.backend.originals.text import printing
 
@@ -56,7 +56,7 @@ def image(dtype="uint16", bands=1, **sides):
     return values
 
 
-def layouts(archive):
+def file_maps(archive):
     blobs = (archive.blob(number) for number in range(len(archive.files)))
     return [json.loads(text) for blob in blobs if (text := blob.content().field())]
 
@@ -68,10 +68,10 @@ def archived(source, **options):
 
 
 def assert_rebuilt(source, *words):
-    """The layouts have to have these words, so that the test covers what it is meant to."""
+    """The file maps have to have these words, so that the test covers what it is meant to."""
     os.utime(source, (TIME, TIME))
     archive = archived(source)
-    text = json.dumps(layouts(archive))
+    text = json.dumps(file_maps(archive))
     assert [word for word in ("identical", *words) if f'"{word}"' not in text] == []
     output = source.parent / "out"
     assert tfold_original.restore(archive, output) == []

@@ -12,8 +12,8 @@ from servers import SECRET_KEY, bucket, s3, web  # noqa: F401
 import terrafold
 from terrafold.backend import cli
 from terrafold.backend.encoder import plan
+from terrafold.backend.records import as_json
 from terrafold.backend.remote import ranges
-from terrafold.backend.results import as_json
 from terrafold.definitions.urls import as_url, public_url
 
 IMAGE = scene(bands=2, height=256, width=320)

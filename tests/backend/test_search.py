@@ -14,7 +14,7 @@ from rasters import PLACED, read, scene, write
 
 import terrafold
 from terrafold.backend.cli import main
-from terrafold.backend.raster.shapes import write_layer
+from terrafold.backend.places.shapes import write_layer
 from terrafold.backend.transforms import lifting
 
 

@@ -15,7 +15,7 @@ from terrafold.backend.cli import main
 from terrafold.backend.search import map_files
 from terrafold.backend.search.areas import areas_above
 from terrafold.backend.search.catalog import open_catalog
-from terrafold.backend.search.cells import Cells, _averaged, _pixel_corners
+from terrafold.backend.search.cells import SimilarityGrid, _averaged, _pixel_corners
 
 CENTRES = [PLACED["transform"] * (32 * x + 16, 32 * y + 16) for y, x in np.ndindex(LAYOUT.shape)]
 DEGREES = np.transpose(warp.transform(PLACED["crs"], "EPSG:4326", *np.transpose(CENTRES)))
@@ -77,11 +77,11 @@ def test_an_image_without_a_place_is_mapped_in_its_pixels_or_left_out(question, 
 
 def test_overlapping_patches_are_averaged_and_a_ring_keeps_its_hole():
     boxes = np.array([[0, 0, 4, 4], [2, 0, 6, 4]])
-    pieces = _averaged(Cells(1, boxes, _pixel_corners(boxes) * 10, np.array([0.2, 0.6])))
+    pieces = _averaged(SimilarityGrid(1, boxes, _pixel_corners(boxes) * 10, np.array([0.2, 0.6])))
     assert pieces.boxes.tolist() == [[0, 0, 2, 4], [2, 0, 4, 4], [4, 0, 6, 4]]
     assert pieces.values == pytest.approx([0.2, 0.4, 0.6]) and np.allclose(pieces.corners[1, 2], [40, 40])
     boxes = np.array([[x, y, x + 300, y + 300] for y in (0, 300, 600) for x in (0, 300, 600)])
-    ring = areas_above(Cells(1, boxes, _pixel_corners(boxes) / 300, (np.arange(9) != 4) * 0.9), 0.5)
+    ring = areas_above(SimilarityGrid(1, boxes, _pixel_corners(boxes) / 300, (np.arange(9) != 4) * 0.9), 0.5)
     assert shapely.equals(ring.shapes[0], shapely.box(0, 0, 3, 3) - shapely.box(1, 1, 2, 2))
 
 

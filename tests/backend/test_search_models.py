@@ -13,6 +13,7 @@ from covers import NAMES, agreement, land, middles, write_examples
 from rasters import scene, write
 from safetensors.torch import save_file
 
+import distilled
 import terrafold
 from terrafold.backend.features.loading import bundled, encoder_for
 from terrafold.backend.features.subbands import transform
@@ -22,7 +23,6 @@ from terrafold.backend.nn.dinov2 import IMAGENET_MEAN, IMAGENET_SPREAD, Dinov2, 
 from terrafold.backend.nn.distilled_numpy import NumpyNetwork
 from terrafold.backend.raster.bands import choose_with_infrared
 from terrafold.backend.raster.source import Source
-from terrafold.backend.training.bundled import distilled
 from terrafold.backend.training.data.tiles import Tiles
 from terrafold.backend.training.tasks.distillation import DistillationTask
 

@@ -10,7 +10,7 @@ from rasters import PLACED, scene, write
 import terrafold
 from terrafold.backend.features.subbands import transform
 from terrafold.backend.nn.hashing import HashingConfig, HashingNetwork
-from terrafold.backend.raster.shapes import write_layer
+from terrafold.backend.places.shapes import write_layer
 from terrafold.backend.training.data import augment
 from terrafold.backend.training.data.label_table import read_label_table
 from terrafold.backend.training.data.pools import Pool

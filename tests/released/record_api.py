@@ -6,11 +6,8 @@ import inspect
 import json
 
 import terrafold
-from terrafold.backend import results
 from terrafold.backend.archive.reader import Archive
 from terrafold.backend.arguments import build_parser
-
-PRIVATE_RESULTS = ("Picture", "Preview")
 
 
 def signature(function):
@@ -46,8 +43,8 @@ def surface():
         },
         "results": {  # their fields are also the keys of --json
             name: [field.name for field in dataclasses.fields(value)]
-            for name, value in vars(results).items()
-            if dataclasses.is_dataclass(value) and name not in PRIVATE_RESULTS
+            for name, value in ((name, getattr(terrafold, name)) for name in terrafold.__all__)
+            if dataclasses.is_dataclass(value) and not name.endswith("Options")
         },
         "commands": {name: arguments(parser) for name, parser in commands.items()},
     }

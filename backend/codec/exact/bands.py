@@ -11,7 +11,7 @@ from ...entropy.adaptive import AdaptiveIntCoder, LabelMapCoder
 from ...entropy.ans import Stream
 from ..parts import PARTS
 from .choice import code_points
-from .lattice import KINDS, Cells, Lattice, Table, choose
+from .lattice import KINDS, CellLattice, Lattice, Table, choose
 from .points import Points, Settings
 from .trials import SMALL_SAMPLES, size_of, write_smallest
 
@@ -46,7 +46,7 @@ def _likely_kinds(values: np.ndarray, bound: float) -> list[int]:
     if distinct == 1:
         return [LABELS]
     kinds = [KINDS.index(lattice := choose(values, bound))]
-    if lattice is Cells and len(values) <= SMALL_SAMPLES and len(np.unique(values)) <= 0.75 * len(values):
+    if lattice is CellLattice and len(values) <= SMALL_SAMPLES and len(np.unique(values)) <= 0.75 * len(values):
         kinds.append(KINDS.index(Table))
     return [*kinds, LABELS] if is_patchy and distinct <= 256 else kinds
 
@@ -75,9 +75,13 @@ def _refine(
 
 
 def _code(settings: Settings, streams: list[Stream], bands: Bands, chosen: dict[int, int]) -> np.ndarray:
-    (dtype, live, bounds, source), every = bands, slice(None, None, 1 << (PARTS - len(streams)))
-    numbers, kinds, labels = AdaptiveIntCoder(), AdaptiveIntCoder(), LabelMapCoder((live.shape[1], live.shape[2]))
-    out, lattices = np.zeros(live[:, every, every].shape, dtype), {}
+    dtype, live, bounds, source = bands
+    every = slice(None, None, 1 << (PARTS - len(streams)))
+    numbers = AdaptiveIntCoder()
+    kinds = AdaptiveIntCoder()
+    labels = LabelMapCoder((live.shape[1], live.shape[2]))
+    out = np.zeros(live[:, every, every].shape, dtype)
+    lattices = {}
     for band in np.flatnonzero(live.any((1, 2))).tolist():
         values = None if source is None else _live_values(source[band], live[band])
         kind = kinds.one(streams[0], chosen.get(band, 0))

@@ -38,7 +38,8 @@ def _follows_exact_rules(source: np.ndarray, live: np.ndarray, spacings: list[in
     """Whether many samples continue the colour of the sample on their left, a plane or a line exactly."""
     if max(spacings) > 1:  # a bound blurs them
         return False
-    across, pairs = np.diff(source, axis=2), live[:, :, 1:] & live[:, :, :-1]
+    across = np.diff(source, axis=2)
+    pairs = live[:, :, 1:] & live[:, :, :-1]
     for axis in range(3):
         exact = (np.diff(across, axis=axis) == 0)[pairs[(slice(None),) * axis + (slice(1, None),)]]
         if exact.size and exact.mean() > 0.15:
@@ -64,7 +65,8 @@ def _methods_to_try(settings: Settings, points: Points, source: np.ndarray) -> l
     is_small = source.size <= SMALL_SAMPLES and not settings.is_tiled
     samples = HASTY_SAMPLES if settings.effort == "fast" and settings.is_tiled else SMALL_SAMPLES
     place = np.s_[:, :, :] if source.size <= SMALL_SAMPLES else _crop(points.live, source, samples)
-    live, sample = points.live[place].copy(), source[place].copy()
+    live = points.live[place].copy()
+    sample = source[place].copy()
     crop = Points(live, points.spacings[: len(live)], sample)
     copied = copied_share(find_copies(sample, live), live)
     with_copies = [False, True] if copied > FEW_COPIES else [False]

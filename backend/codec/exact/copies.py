@@ -15,7 +15,8 @@ RUN = 3  # real copies lie in lines, and those of chance seldom do
 
 def _in_lines(copies: np.ndarray) -> np.ndarray:
     """Those that belong to a run of at least RUN down a column."""
-    starts, kept = copies[2:] & copies[1:-1] & copies[:-2], np.zeros_like(copies)
+    starts = copies[2:] & copies[1:-1] & copies[:-2]
+    kept = np.zeros_like(copies)
     for offset in range(RUN):
         kept[offset : offset + len(starts)] |= starts
     return kept

@@ -64,7 +64,9 @@ class Lattice:
     def __init__(
         self, stream: Stream, numbers: AdaptiveIntCoder, dtype: np.dtype, values: np.ndarray | None, bound: float
     ) -> None:
-        self._stream, self._numbers, self._dtype = stream, numbers, dtype
+        self._stream = stream
+        self._numbers = numbers
+        self._dtype = dtype
         self._describe(values, bound)
 
     def _describe(self, values: np.ndarray | None, bound: float) -> None:
@@ -103,7 +105,8 @@ class IntegerLattice(Lattice):
         """Unit, the shift to the middle of a unit, and spacing; or None if the values span too much."""
         keys = IntegerLattice._keys(values)
         keys -= keys.min()
-        span, slack = int(keys.max()), min(int(bound), 1 << 36)
+        span = int(keys.max())
+        slack = min(int(bound), 1 << 36)
         if slack and span < SAMPLE_LIMIT:
             return 1, 0, 2 * min(slack, span) + 1
         if slack:
@@ -160,7 +163,8 @@ class Table(Lattice):
     def plan(values: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
         """The distinct values, the index of a gap that is typical of the larger ones, and each gap's samples."""
         table, counts = _distinct(values)
-        gaps, weights = Table.gaps(table), np.minimum(counts[:-1], counts[1:])
+        gaps = Table.gaps(table)
+        weights = np.minimum(counts[:-1], counts[1:])
         order = np.argsort(gaps, kind="stable")
         typical = order[np.searchsorted(weights[order].cumsum(), 0.85 * weights.sum())] if len(gaps) else 0
         if len(gaps) and weights @ np.log2(Table.strides(table, int(typical))) > weights.sum() / 4:
@@ -200,7 +204,7 @@ class Table(Lattice):
         return self.table.take(np.searchsorted(self._points, points), mode="clip")
 
 
-class Cells(Lattice):
+class CellLattice(Lattice):
     """Anything else, losslessly: a point names a cell 2**exponent wide, and raw bits name the value within it."""
 
     def _describe(self, values: np.ndarray | None, bound: float) -> None:
@@ -215,10 +219,12 @@ class Cells(Lattice):
     @staticmethod
     def _plan(values: np.ndarray) -> tuple[int, int]:
         common = int(np.bitwise_or.reduce(to_keys(values))) | 1 << 63
-        zeros, wide = (common & -common).bit_length() - 1, values.astype(np.float64)
+        zeros = (common & -common).bit_length() - 1
+        wide = values.astype(np.float64)
         finest = 1.0
         if values.dtype.kind == "f":
-            zeros, finest = min(zeros, np.finfo(values.dtype).nmant), float(np.spacing(np.abs(values).max()))
+            zeros = min(zeros, np.finfo(values.dtype).nmant)
+            finest = float(np.spacing(np.abs(values).max()))
         # Bits far below the change of value or slope between samples are noise, which the model has no range for.
         changes = np.diff(wide, append=wide[-1])
         change = min(float(np.median(np.abs(each))) for each in (changes, np.diff(changes, prepend=0)))
@@ -252,7 +258,7 @@ class Cells(Lattice):
         return from_keys(start + (rest << self._zeros), self._dtype)
 
 
-KINDS: tuple[type[Lattice], ...] = (IntegerLattice, ScaledLattice, Table, Cells)
+KINDS: tuple[type[Lattice], ...] = (IntegerLattice, ScaledLattice, Table, CellLattice)
 
 
 def choose(values: np.ndarray, bound: float) -> type[Lattice]:
@@ -269,6 +275,6 @@ def choose(values: np.ndarray, bound: float) -> type[Lattice]:
             return IntegerLattice
     table, typical, weights = Table.plan(values)
     if not plan:
-        return Table if len(table) <= len(values) // 4 + 1 else Cells
+        return Table if len(table) <= len(values) // 4 + 1 else CellLattice
     saved = weights @ np.log2(Table.gaps(table) / plan[0] / Table.strides(table, typical))
     return Table if saved > 8 * len(table) + 64 and len(table) <= len(values) // 4 else IntegerLattice

@@ -20,7 +20,8 @@ FEW_SAMPLES = 4096  # up to here bytes are tried, which suit packed colours and 
 
 def _code_bytes(settings: Settings, streams: list[Stream], bands: Bands) -> np.ndarray:
     """Each byte of a band's bit patterns is a band, the highest first."""
-    size, source = bands.dtype.itemsize, None
+    size = bands.dtype.itemsize
+    source = None
     shifts = np.arange(8 * size - 8, -1, -8, dtype=f"u{size}")[:, None, None]
     live = bands.live.repeat(size, 0)
     if bands.source is not None:
@@ -55,7 +56,8 @@ def code_exact(settings: Settings, streams: list[Stream], bands: Bands) -> np.nd
     """
     if not settings.has_methods:
         return code_bands(settings, streams, bands)
-    level, (count, height, width) = PARTS - len(streams), bands.live.shape
+    level = PARTS - len(streams)
+    count, height, width = bands.live.shape
     out = np.empty(bands.live[:, :: 1 << level, :: 1 << level].shape, bands.dtype)
     for numbers, grid in code_groups(streams[0], count, (height, width), bands.source):
         own = bands.only(numbers)

@@ -37,7 +37,8 @@ def find_palette(source: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.n
         return None
     colours = np.empty((len(source), count), source.dtype)
     colours[:, numbers] = pixels
-    order, indices = np.argsort(colours.sum(0, np.float64), kind="stable"), np.zeros(where.shape, np.uint8)
+    order = np.argsort(colours.sum(0, np.float64), kind="stable")
+    indices = np.zeros(where.shape, np.uint8)
     indices[where] = np.argsort(order)[numbers]
     return colours[:, order], indices
 

@@ -59,13 +59,16 @@ def _code_scanlines(stream: Stream, points: Points, copies: list[np.ndarray] | N
     source = None if points.source is None else points.source.astype(np.int32)[order].transpose(axes)
     maps = np.array(copies)[order] if copies else np.zeros((len(order), 2, *points.live.shape[1:]), bool)
     maps = maps if axes[1] == 1 else maps[:, ::-1].swapaxes(2, 3).copy()
-    spacings, is_wide = [points.spacings[band] for band in order], method.codec == WIDE_SCANLINE
+    spacings = [points.spacings[band] for band in order]
+    is_wide = method.codec == WIDE_SCANLINE
     return code_scanlines(stream, live, list(maps), spacings, is_wide, source).transpose(axes)[np.argsort(order)]
 
 
 def code_by_method(settings: Settings, streams: list[Stream], points: Points, method: Method) -> np.ndarray:
     """A reader finds the method in the streams."""
-    (live, spacings, source), level, copies = points, PARTS - len(streams), None
+    live, spacings, source = points
+    level = PARTS - len(streams)
+    copies = None
     if settings.has_methods:
         method = method._replace(codec=code_choice(streams[0], 2, method.codec))
         if code_choice(streams[0], 1, method.has_copies):

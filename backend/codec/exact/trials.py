@@ -47,10 +47,12 @@ def write_smallest(
 
     _, forks, result = min(map(tried, choices), key=lambda trial: trial[0])
     for stream, fork in dict(zip(streams, forks)).items():
-        used, added = stream.registers[POSITION], fork.registers[POSITION]
+        used = stream.registers[POSITION]
+        added = fork.registers[POSITION]
         stream.reserve(added)
         stream.tape[used : used + added] = fork.tape
-        stream.registers[POSITION], stream.registers[CHECKSUM] = used + added, fork.registers[CHECKSUM]
+        stream.registers[POSITION] = used + added
+        stream.registers[CHECKSUM] = fork.registers[CHECKSUM]
     return result
 
 

@@ -53,7 +53,8 @@ class CodecNetwork(nn.Module):
 
     def __init__(self, config: CodecConfig) -> None:
         super().__init__()
-        self.config, self.paper = config, config.size == "paper"
+        self.config = config
+        self.paper = config.size == "paper"
 
     def fit(self, images: Tensor) -> None:
         """Set the linear start of the training."""
@@ -90,7 +91,8 @@ class LatentCodec(CodecNetwork):
 
     def __init__(self, config: CodecConfig, stride: int, channels: int, hyper: bool, context: str) -> None:
         super().__init__(config)
-        self.stride, self.linear = stride, Lapped(config.bands, stride, channels)
+        self.stride = stride
+        self.linear = Lapped(config.bands, stride, channels)
         self.channels = self.linear.channels
         self.prior = Prior(self.channels, hyper, context, self.paper)
 
@@ -107,7 +109,8 @@ class LatentCodec(CodecNetwork):
 
     def _latents_at(self, image: Tensor, level: float) -> Tensor:
         """At coarse steps the encoder's own errors save bits. At fine ones they would cap the quality."""
-        latents, share = self.analyse(image), float(np.interp(level, REFINED_LEVELS, (1, 0)))
+        latents = self.analyse(image)
+        share = float(np.interp(level, REFINED_LEVELS, (1, 0)))
         if not share:
             return latents
         step = self.config.step
@@ -119,7 +122,8 @@ class LatentCodec(CodecNetwork):
         return 1.0, 1.0
 
     def forward(self, images: Tensor, levels: Tensor, region: Tensor | None = None) -> Coded:
-        latents, (mask, hyper_mask) = self.analyse(images), self.masks(region, images.shape[2:])
+        latents = self.analyse(images)
+        mask, hyper_mask = self.masks(region, images.shape[2:])
         levels = levels.expand_as(latents[:, :1])
         values = latents * mask / 2**levels
         symbols = quantised(values)
@@ -131,11 +135,14 @@ class LatentCodec(CodecNetwork):
         return ExactPrior(self.prior)
 
     def code_latents(self, tile: Tile, image: Tensor | None) -> Tensor:
-        device, (rows, columns) = self.linear.gains.device, (side // self.stride for side in tile.shape)
-        levels, region = np.full((rows, columns), tile.level), None
+        device = self.linear.gains.device
+        rows, columns = (side // self.stride for side in tile.shape)
+        levels = np.full((rows, columns), tile.level)
+        region = None
         if tile.gains is not None:
             squares = (tile.gains.astype(np.int64) ** 2).reshape(rows, self.stride, columns, -1).sum((1, 3))
-            pooled, logs = np.sqrt(squares // self.stride**2).astype(np.int64), self.exact_prior.lookups.logs
+            pooled = np.sqrt(squares // self.stride**2).astype(np.int64)
+            logs = self.exact_prior.lookups.logs
             levels += logs.take(tile.gains.max() - 1, mode="clip") - logs.take(pooled - 1, mode="clip")
             region = torch.from_numpy(np.log2(tile.gains / 16)).float().to(device)[None, None]
         mask, hyper_mask = self.masks(region, tile.shape)

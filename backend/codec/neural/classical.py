@@ -9,7 +9,7 @@ from torch import Tensor
 from ....definitions.errors import ArchiveError
 from ...entropy.adaptive import AdaptiveIntCoder
 from ...entropy.ans import Stream
-from ...entropy.layout import UNIT
+from ...entropy.constants import UNIT
 from ...raster.jpeg2000 import decode_jpeg2000, encode_jpeg2000
 from ...transforms.histogram import CoefficientHistogram
 from ..engines import make_engine
@@ -45,12 +45,15 @@ class WaveletStage(_Classical):
 
 class Jpeg2000Stage(_Classical):
     def _code(self, tile: Tile, values: np.ndarray | None) -> np.ndarray:
-        data, shift, numbers = b"", 0, AdaptiveIntCoder()
+        data = b""
+        shift = 0
+        numbers = AdaptiveIntCoder()
         if values is not None:
             shift = int(np.ceil(np.log2(np.abs(values).max() + 1))) - 14
             size = float(CoefficientHistogram.of(values, np.ones(values.shape, bool), 512).bytes(0.6))
             data = encode_jpeg2000(np.rint(values / 2.0**shift).astype(np.int16), size)
-        shift, count = numbers.one(tile.stream, shift), numbers.one(tile.stream, len(data))
+        shift = numbers.one(tile.stream, shift)
+        count = numbers.one(tile.stream, len(data))
         shape = self.config.bands, *tile.shape
         if abs(shift) > 200 or not 0 < count <= 4 * np.prod(shape) + (1 << 20):
             raise ArchiveError("a JPEG 2000 stream is out of range")

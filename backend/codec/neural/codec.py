@@ -16,7 +16,8 @@ class NeuralCodec(LossyCodec):
         if model is None:
             raise ModelError("The neural codec needs a model. Train one, and give it.")
         super().__init__(model)
-        config, usual_step = model.config, model.config.step * model.config.spread
+        config = model.config
+        usual_step = model.config.step * model.config.spread
         self.capabilities = Capabilities(
             bands=config.bands,
             max_tile=512,
@@ -37,7 +38,8 @@ class NeuralCodec(LossyCodec):
         return lambda streams, bands, shape, scale: NeuralTile(network, streams[0], shape, scale, layout.middle)
 
     def check(self, layout: LossyLayout, tile: int) -> None:
-        config, name = self.model.config, self.model.name
+        config = self.model.config
+        name = self.model.name
         if config.network == "task-codec" and config.patch > tile:
             raise ModelError(f"The patches of {name} are too large for so many bands. Train it with {tile}.")
         low, high = min(config.centre) - 3 * config.spread, max(config.centre) + 3 * config.spread

@@ -47,7 +47,8 @@ class Combined(CodecNetwork):
     def loss(self, images: Tensor, context: LossContext) -> Tensor:
         """After pre-training, the rate and the dual MSE: the image's error and the latent image's."""
         images = self.spectral.with_other_spectra(images)
-        levels, learns = self.draw_levels(images), isinstance(self.spatial, LatentCodec)
+        levels = self.draw_levels(images)
+        learns = isinstance(self.spatial, LatentCodec)
         pretraining = context.done < PRETRAINING or (context.frozen and not learns)
         self.spectral.requires_grad_(pretraining or not context.frozen)
         if pretraining:

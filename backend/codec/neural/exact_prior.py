@@ -33,7 +33,8 @@ class ExactLayer:
     """A convolution on (height, width, channels), or a 1 × 1 one on any (…, channels)."""
 
     def __init__(self, layer: Any) -> None:
-        self._kernel, self._bias = layer.kernel_size[0], fixed_point(layer.bias, 1 << 20, 1 << 36)
+        self._kernel = layer.kernel_size[0]
+        self._bias = fixed_point(layer.bias, 1 << 20, 1 << 36)
         self._weight = _weights(layer.weight.flatten(1)).T
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -58,7 +59,9 @@ def _passes(context: str, shape: tuple[int, int]) -> Iterator[tuple[np.ndarray, 
 
 class _Group:
     def __init__(self, group: Any, lookups: LookupTables) -> None:
-        self._channels, self._context, self._lookups = slice(group.start, group.stop), group.context, lookups
+        self._channels = slice(group.start, group.stop)
+        self._context = group.context
+        self._lookups = lookups
         self._side, self._middle, self._last = map(ExactLayer, (group.side, group.middle, group.last))
         self._earlier = ExactLayer(group.earlier) if group.earlier else None
         if group.context != "none":
@@ -72,13 +75,15 @@ class _Group:
 
     def code(self, stream: Stream, symbols: np.ndarray, side: np.ndarray) -> None:
         """`symbols` is (height, width, channels), and is filled in when reading."""
-        own, start = symbols[..., self._channels], self._side(side)
+        own = symbols[..., self._channels]
+        start = self._side(side)
         if self._earlier:
             start += self._earlier(self._magnitudes(symbols[..., : self._channels.start]))
         height, width, count = own.shape
         known, sizes = (np.zeros((height + 4, width + 4, count + extra), ACCUMULATOR) for extra in (0, 1))
         for y, x in _passes(self._context, (height, width)):
-            hidden, shifts = start[y, x], np.zeros((len(y), 3, 1, count), np.int64)
+            hidden = start[y, x]
+            shifts = np.zeros((len(y), 3, 1, count), np.int64)
             shifts[:, 2] -= side[y, x, :1, None]
             if self._context != "none":
                 around = y[:, None] + self._taps[0], x[:, None] + self._taps[1]
@@ -90,13 +95,15 @@ class _Group:
                 stream, self._lookups, np.moveaxis(mixtures, 3, 1).reshape(-1, 3, 3), own[y, x].ravel()
             )
             own[y, x] = known[y + 2, x + 2] = coded = coded.reshape(len(y), count)
-            sizes[y + 2, x + 2, :-1], sizes[y + 2, x + 2, -1] = self._magnitudes(coded), 256
+            sizes[y + 2, x + 2, :-1] = self._magnitudes(coded)
+            sizes[y + 2, x + 2, -1] = 256
 
 
 class ExactPrior:
     def __init__(self, prior: Prior) -> None:
         self.lookups = lookups_of(prior)
-        self._groups, self.hyper = [_Group(group, self.lookups) for group in prior.groups], prior.hyper
+        self._groups = [_Group(group, self.lookups) for group in prior.groups]
+        self.hyper = prior.hyper
         if prior.hyper:
             self._mixtures = np.moveaxis(fixed_point(prior.hyper_mixtures, 256, 1 << 28), 2, 0)
             self._synthesis = [ExactLayer(prior.hyper_synthesis.get_submodule(name)) for name in ("0.0", "2.0")]

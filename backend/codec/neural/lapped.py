@@ -23,8 +23,10 @@ def _cosines(side: int, shift: float) -> Tensor:
 
 def _prefilter(side: int) -> Tensor:
     half = side // 2
-    same, flip = torch.eye(half, dtype=torch.float64), torch.eye(half, dtype=torch.float64).flip(0)
-    butterfly, stretch = torch.cat([torch.cat([same, flip], 1), torch.cat([flip, -same], 1)]), same.clone()
+    same = torch.eye(half, dtype=torch.float64)
+    flip = torch.eye(half, dtype=torch.float64).flip(0)
+    butterfly = torch.cat([torch.cat([same, flip], 1), torch.cat([flip, -same], 1)])
+    stretch = same.clone()
     stretch[0, 0] = 2**0.5
     rotation = flip @ _cosines(half, 0).T @ stretch @ _cosines(half, 0.5) @ flip
     return butterfly @ torch.block_diag(same, rotation) @ butterfly / 2
@@ -60,9 +62,11 @@ class Lapped(nn.Module):
 
     def __init__(self, bands: int, side: int, channels: int) -> None:
         super().__init__()
-        self.side, count = side, min(bands, COMPONENTS)
+        self.side = side
+        count = min(bands, COMPONENTS)
         self.channels = min(channels, count * side * side)
-        self.axes, self.inverse = nn.Parameter(torch.eye(count, bands)), nn.Parameter(torch.eye(bands, count))
+        self.axes = nn.Parameter(torch.eye(count, bands))
+        self.inverse = nn.Parameter(torch.eye(bands, count))
         self.gains = nn.Parameter(torch.ones(2, self.channels, 1, 1))  # of analysis and of synthesis
         self.register_buffer("chosen", torch.arange(self.channels))
         self.register_buffer("cosines", _cosines(side, 0).float())

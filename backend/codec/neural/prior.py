@@ -28,7 +28,8 @@ def quantised(values: Tensor) -> Tensor:
 def _bits(mixtures: Tensor, symbols: Tensor) -> Tensor:
     """For each image. `mixtures` is (n, 3, 3, channels, h, w): log₂ weights, means and log₂ scales."""
     weights, means, scales = mixtures.unbind(1)
-    distance, inverse = (symbols[:, None] - means).abs(), torch.exp2(-0.5 - scales.clamp(*SCALES))
+    distance = (symbols[:, None] - means).abs()
+    inverse = torch.exp2(-0.5 - scales.clamp(*SCALES))
     mass = torch.erfc(((distance - 0.5) * inverse).clamp(-6, 6)) - torch.erfc(((distance + 0.5) * inverse).clamp(max=6))
     return -torch.log2((torch.softmax(0.693147 * weights, 1) * mass).sum(1) / 2 + 2.0**-24).sum((1, 2, 3))
 
@@ -67,10 +68,14 @@ class Group(nn.Module):
 
     def __init__(self, start: int, stop: int, side: int, width: int, context: str) -> None:
         super().__init__()
-        self.start, self.stop, self.context, count = start, stop, context, stop - start
+        self.start = start
+        self.stop = stop
+        self.context = context
+        count = stop - start
         self.side = conv(side, width, 1)
         self.earlier = conv(start, width) if start else None
-        self.middle, self.last = conv(width, width, 1), zeroed(conv(width, 9 * count, 1))
+        self.middle = conv(width, width, 1)
+        self.last = zeroed(conv(width, 9 * count, 1))
         if context != "none":
             self.own = conv(count + 1, width, 5)
             # Each channel's own neighbours also move its means and scales directly, at any magnitude.
@@ -90,7 +95,8 @@ class Group(nn.Module):
         self.last.bias.view(3, 3, -1)[2] = typical + torch.tensor([[-1.2], [0.0], [1.2]], device=own.device)  # type: ignore[union-attr]
 
     def forward(self, symbols: Tensor, side: Tensor, levels: Tensor) -> Tensor:
-        hidden, own = self.side(side), symbols[:, self.start : self.stop]
+        hidden = self.side(side)
+        own = symbols[:, self.start : self.stop]
         shifts = [torch.zeros_like(own), torch.zeros_like(own), -levels.expand_as(own)]
         if self.earlier:
             hidden = hidden + self.earlier(magnitudes(symbols[:, : self.start]))
@@ -111,7 +117,8 @@ class Prior(nn.Module):
 
     def __init__(self, channels: int, hyper: bool, context: str, paper: bool) -> None:
         super().__init__()
-        width, self.hyper = 384 if paper else 64, (128 if paper else 16) * hyper
+        width = 384 if paper else 64
+        self.hyper = (128 if paper else 16) * hyper
         if hyper:
             inner = 128 if paper else 32
             self.hyper_analysis = nn.Sequential(
@@ -136,7 +143,9 @@ class Prior(nn.Module):
 
     def forward(self, values: Tensor, symbols: Tensor, levels: Tensor, hyper_mask: Tensor | float = 1.0) -> Tensor:
         """The bits of each image. `levels` is (n, 1, h, w): the step in octaves above the model's usual one."""
-        symbols, side, bits = symbols.detach(), levels, levels.new_zeros(())
+        symbols = symbols.detach()
+        side = levels
+        bits = levels.new_zeros(())
         if self.hyper:
             latents = self.hyper_latents(symbols, hyper_mask)
             rounded = straight_through(latents, latents.round())

@@ -29,7 +29,8 @@ def _slices(length: int) -> list[slice]:
 class Profiles(nn.Module):
     def __init__(self, length: int, groups: int, width: int) -> None:
         super().__init__()
-        self.groups, self.chooser = groups, nn.Linear(length, groups)
+        self.groups = groups
+        self.chooser = nn.Linear(length, groups)
         self.centres = nn.Parameter(torch.zeros(groups, length))
         self.octaves = nn.Parameter(torch.zeros(groups, length))
         self.contexts = nn.ModuleList(
@@ -43,7 +44,8 @@ class Profiles(nn.Module):
 
     def quantise(self, vectors: Tensor, membership: Tensor) -> tuple[Tensor, Tensor]:
         """Latents, and the bits of their symbols. `membership` is one-hot."""
-        centres, steps = membership @ self.centres, torch.exp2(membership @ self.octaves)
+        centres = membership @ self.centres
+        steps = torch.exp2(membership @ self.octaves)
         symbols = quantised(values := (vectors - centres) / steps)
         known = torch.cat([4 * membership, symbols.detach()], 1)[..., None, None]
         mixtures = [
@@ -80,7 +82,8 @@ class ExactProfiles:
     def code(self, stream: Stream, groups: np.ndarray, symbols: np.ndarray) -> None:
         """Write, or fill, int64 `groups` (n,) and `symbols` (n, length)."""
         if self._groups > 1:
-            depth, wanted = (self._groups - 1).bit_length(), groups[None].astype(np.uint8) if stream.writing else None
+            depth = (self._groups - 1).bit_length()
+            wanted = groups[None].astype(np.uint8) if stream.writing else None
             groups[:] = LabelMapCoder((1, len(groups))).code(stream, depth, wanted)[0]
             if groups.max() >= self._groups:
                 raise ArchiveError("a patch's group is out of range")

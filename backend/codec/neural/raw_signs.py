@@ -15,9 +15,10 @@ from ...models.codecs import CodecConfig
 from ...nn.layers import GDN, conv, straight_through, zeroed
 from .base import CodecNetwork, Coded, LossContext, Tile
 from .lapped import Lapped
-from .recurrent import CELL_WIDTHS, Cells
+from .recurrent import CELL_WIDTHS, GruStack
 
-SIGNS, ITERATIONS = 38, 24
+SIGNS = 38
+ITERATIONS = 24
 USUAL_ITERATIONS = 10  # at level 0
 GROWTH = 0.5  # a sign that repeats its coefficient's last one tells of a larger error, and one that turns, a smaller
 
@@ -33,9 +34,12 @@ class RawSigns(CodecNetwork):
         super().__init__(config)
         self.linear = Lapped(config.bands, self.stride, SIGNS * ITERATIONS)
         down, up = CELL_WIDTHS[config.size]
-        self.head, self.encoder = nn.Sequential(conv(config.bands, down[0], 3, 2), GDN(down[0])), Cells(down, False)
-        self.to_signs, self.to_sizes = zeroed(conv(down[-1], SIGNS, 1)), zeroed(conv(up[0], SIGNS, 1))
-        self.from_signs, self.decoder = nn.Sequential(conv(2 * SIGNS, up[0], 1), GDN(up[0], True)), Cells(up, True)
+        self.head = nn.Sequential(conv(config.bands, down[0], 3, 2), GDN(down[0]))
+        self.encoder = GruStack(down, False)
+        self.to_signs = zeroed(conv(down[-1], SIGNS, 1))
+        self.to_sizes = zeroed(conv(up[0], SIGNS, 1))
+        self.from_signs = nn.Sequential(conv(2 * SIGNS, up[0], 1), GDN(up[0], True))
+        self.decoder = GruStack(up, True)
         self.tail = zeroed(conv(up[-1] // 4, config.bands, 1))
         self.sizes = nn.Parameter(torch.zeros(ITERATIONS, SIGNS, 1, 1))  # log of what a sign stands for
         self.register_buffer("picks", torch.zeros(ITERATIONS, SIGNS, dtype=torch.int64))
@@ -46,7 +50,9 @@ class RawSigns(CodecNetwork):
         states: tuple[dict[int, Tensor], ...] = ({}, {})
         decoded = history = scales = self.errors.new_zeros(())
         for number in range(-(-planes // SIGNS)):
-            count, picks, signs = min(planes - SIGNS * number, SIGNS), self.picks[number], self.errors
+            count = min(planes - SIGNS * number, SIGNS)
+            picks = self.picks[number]
+            signs = self.errors
             if images is not None:
                 left = images - decoded
                 logits = self.linear.analyse(left).index_select(1, picks) / self.sizes[number].exp()
@@ -89,7 +95,8 @@ class RawSigns(CodecNetwork):
 
     def loss(self, images: Tensor, context: LossContext) -> Tensor:
         """Every iteration counts alike, in decibels. Short runs are cheaper, so they come more often."""
-        iterations, images = int(2 + (ITERATIONS - 1) * torch.rand(()) ** 2), images[:3]
+        iterations = int(2 + (ITERATIONS - 1) * torch.rand(()) ** 2)
+        images = images[:3]
         errors = [
             context.error(decoded, images).flatten(1).mean(1) for decoded in self._iterate(images, SIGNS * iterations)
         ]

@@ -27,12 +27,13 @@ CELL_WIDTHS = {  # of the encoder and of the decoder
 }
 
 
-class Cells(nn.Module):
+class GruStack(nn.Module):
     """Convolutional GRUs, each of which halves or doubles the resolution."""
 
     def __init__(self, widths: list[int], up: bool) -> None:
         super().__init__()
-        self._up, pairs = up, list(zip(widths, widths[1:]))
+        self._up = up
+        pairs = list(zip(widths, widths[1:]))
         self.inputs = nn.ModuleList(
             conv(a // 4 if up and n else a, 3 * b, 3, 1 if up else 2) for n, (a, b) in enumerate(pairs)
         )
@@ -56,12 +57,17 @@ class Recurrent(CodecNetwork):
 
     def __init__(self, config: CodecConfig) -> None:
         super().__init__(config)
-        self.linear, (down, up) = Lapped(config.bands, self.stride, CHANNELS), CELL_WIDTHS[config.size]
-        self.prior, channels = SignPrior(self.linear), self.linear.channels
-        self.head, self.encoder = nn.Sequential(conv(config.bands, down[0], 3, 2), GDN(down[0])), Cells(down, False)
-        self.to_latents, self.to_sizes = zeroed(conv(down[-1], channels, 1)), zeroed(conv(up[0], channels, 1))
+        self.linear = Lapped(config.bands, self.stride, CHANNELS)
+        down, up = CELL_WIDTHS[config.size]
+        self.prior = SignPrior(self.linear)
+        channels = self.linear.channels
+        self.head = nn.Sequential(conv(config.bands, down[0], 3, 2), GDN(down[0]))
+        self.encoder = GruStack(down, False)
+        self.to_latents = zeroed(conv(down[-1], channels, 1))
+        self.to_sizes = zeroed(conv(up[0], channels, 1))
         self.from_latents = nn.Sequential(conv(2 * channels, up[0], 1), GDN(up[0], True))
-        self.decoder, self.tail = Cells(up, True), zeroed(conv(up[-1] // 4, config.bands, 1))
+        self.decoder = GruStack(up, True)
+        self.tail = zeroed(conv(up[-1] // 4, config.bands, 1))
 
     @torch.no_grad()
     def fit(self, images: Tensor) -> None:
@@ -99,7 +105,8 @@ class Recurrent(CodecNetwork):
         return Coded(decoded * steps, bits, latents)
 
     def code(self, tile: Tile, image: Tensor | None) -> Tensor:
-        step, device = self.config.step * 2 ** (tile.level / 256), self.linear.gains.device
+        step = self.config.step * 2 ** (tile.level / 256)
+        device = self.linear.gains.device
         if image is not None:
             _, latents, decoded = self._encoded(image / step)
             self.prior.code(tile.stream, latents[0].cpu().numpy().astype(np.int32), tile.level)

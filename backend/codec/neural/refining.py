@@ -22,5 +22,6 @@ def refined(
         tried = latents + linear_encode(missing)
         left = images - decode(tried)
         better = left.square().sum(axes, keepdim=True) < missing.square().sum(axes, keepdim=True)
-        latents, missing = torch.where(better, tried, latents), torch.where(better, left, missing)
+        latents = torch.where(better, tried, latents)
+        missing = torch.where(better, left, missing)
     return latents

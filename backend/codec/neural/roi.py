@@ -27,7 +27,8 @@ def _random_regions(images: Tensor) -> Tensor:
 class RegionCodec(Hyperprior):
     def __init__(self, config: CodecConfig) -> None:
         super().__init__(config, "hyperprior")
-        width, stages = 64 if self.paper else 8, self.stride.bit_length() - 1
+        width = 64 if self.paper else 8
+        stages = self.stride.bit_length() - 1
         down = [layer for n in range(stages) for layer in (conv(width if n else 1, width, 3, 2), nn.ReLU())]
         self.mask_encoder = nn.Sequential(*down, zeroed(conv(width, self.channels, 1)))
         self.hyper_mask_encoder = nn.Sequential(
@@ -49,7 +50,8 @@ class RegionCodec(Hyperprior):
 
     def loss(self, images: Tensor, context: LossContext) -> Tensor:
         """Equation 6.11: ReLU(rate − target) + λ × distortion + λ_roi × squared error in the region."""
-        region, levels = _random_regions(images), self.draw_levels(images)
+        region = _random_regions(images)
+        levels = self.draw_levels(images)
         emphasis = torch.log2(functional.avg_pool2d(4**region, self.stride)) / 2
         coded = self(images, levels - emphasis, region)
         errors = context.error(coded.image, images) + (4**region - 1) * (coded.image - images) ** 2

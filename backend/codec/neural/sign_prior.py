@@ -27,10 +27,12 @@ from .exact_prior import ExactLayer, fixed_point
 from .lapped import Lapped
 from .prior import add_lookups, lookups_of
 
-BASE, PLANES = 3, 14
+BASE = 3
+PLANES = 14
 LIMIT = BASE**PLANES // 2  # the largest latent
 PLANE_LEVEL = 406  # 256 log₂ 3
-FEATURES, WIDTH = 16, 24
+FEATURES = 16
+WIDTH = 24
 SIZES = 48  # rows of the table: half octaves of a channel's usual size, from 2⁻¹⁶ steps of the plane
 FITTED_PLANES = 7
 MOST_BITS = 16  # of a sign, since the coder gives none a smaller weight
@@ -80,13 +82,19 @@ class _Contexts:
     """The integer features of signs. Within a plane, a slice of channels knows the slices before it."""
 
     def __init__(self, chosen: np.ndarray, side: int, usual: np.ndarray, logs: np.ndarray) -> None:
-        self._usual, self._logs, self.edges = usual.astype(np.int64), logs.astype(np.int32), [0]
+        self._usual = usual.astype(np.int64)
+        self._logs = logs.astype(np.int32)
+        self.edges = [0]
         while self.edges[-1] < len(chosen):
             self.edges.append(self.edges[-1] * 6 // 5 + 1)
-        self._components, down, right = chosen // side**2, chosen // side % side, chosen % side
+        self._components = chosen // side**2
+        down = chosen // side % side
+        right = chosen % side
         distances = (down[:, None] - down) ** 2 + (right[:, None] - right) ** 2
         same = self._components[:, None] == self._components
-        near, wide, across = 32 // (1 + distances) ** 2, 256 // (4 + distances), 64 // (1 + distances)
+        near = 32 // (1 + distances) ** 2
+        wide = 256 // (4 + distances)
+        across = 64 // (1 + distances)
         weights = np.stack([near * same, wide * same, across * ~same]) * ~np.eye(len(chosen), dtype=bool)
         slices = np.searchsorted(self.edges, np.arange(len(chosen)), "right")
         # No sum of these times magnitudes reaches 2²⁴, so float32 products are exact.
@@ -174,7 +182,8 @@ class SignPrior(nn.Module):
             hidden, rows, signs = (torch.from_numpy(array).to(values.device) for array in arrays)
             hidden = hidden.movedim(-1, 0).flatten(1) / 256
             for number, layer in enumerate(self.layers):
-                weight, bias = layer.get_parameter("weight").flatten(1), layer.get_parameter("bias")[:, None]
+                weight = layer.get_parameter("weight").flatten(1)
+                bias = layer.get_parameter("bias")[:, None]
                 hidden = torch.addmm(bias, weight, hidden.relu() if number else hidden)
             weights = hidden + self.table.T.index_select(1, rows.flatten())
             costs = -functional.log_softmax(math.log(2) * weights, 0).unflatten(1, signs.shape) / math.log(2)
@@ -191,31 +200,36 @@ class SignPrior(nn.Module):
 
     def code(self, stream: Stream, latents: np.ndarray, level: int) -> np.ndarray:
         """Write `latents` (channels, rows, columns), or read them over zeros. Returns them either way."""
-        latents, levels, numbers = latents[:, None], np.array([level]), AdaptiveIntCoder()
+        latents = latents[:, None]
+        levels = np.array([level])
+        numbers = AdaptiveIntCoder()
         counts = np.zeros(PLANES, np.int64)  # of the channels in each plane
         for plane in _planes(latents):
             counts[plane.number] = len(plane.after)
         counts = numbers.many(stream, PLANES, counts)
         if counts[0] > len(latents) or np.diff(counts, append=0).max() > 0:
             raise ArchiveError("a tile's planes of signs are out of range")
-        layers, lookups = [ExactLayer(layer) for layer in self.layers], lookups_of(self)
-        table, known = fixed_point(self.table, 256, 1 << 20).astype(np.int64), np.zeros_like(latents)
+        layers = [ExactLayer(layer) for layer in self.layers]
+        lookups = lookups_of(self)
+        table = fixed_point(self.table, 256, 1 << 20).astype(np.int64)
+        known = np.zeros_like(latents)
         for number in np.flatnonzero(counts)[::-1].tolist():
-            count, before, known = int(counts[number]), known, BASE * known
+            count = int(counts[number])
+            before = known
+            known = BASE * known
             plane = Plane(number, before[:count], known[:count])
             wanted = Plane(number, plane.before, coarsened(latents[:count], number))
-            directions, signs = wanted.directions, wanted.signs
+            directions = wanted.directions
+            signs = wanted.signs
             for start, stop in pairwise([*(edge for edge in self._contexts.edges if edge < count), count]):
                 own = slice(start, stop)
                 hidden = layers[1](layers[0](self._contexts.features(plane, own, levels)).clip(0))
                 weights = layers[2](hidden.clip(0)) + table[self._contexts.rows(plane, own, levels)]
                 # Three Gaussians so narrow that each stands for one sign.
                 mixtures = np.empty((signs[own].size, 3, BASE), np.int64)
-                mixtures[:, 0], mixtures[:, 1], mixtures[:, 2] = (
-                    weights.reshape(-1, BASE),
-                    (-256, 0, 256),
-                    256 * SCALES[0],
-                )
+                mixtures[:, 0] = weights.reshape(-1, BASE)
+                mixtures[:, 1] = (-256, 0, 256)
+                mixtures[:, 2] = 256 * SCALES[0]
                 coded = code_mixtures(stream, lookups, mixtures, signs[own].ravel()).clip(-1, 1)
                 known[own] += coded.reshape(signs[own].shape) * directions[own]
         return known[:, 0]

@@ -27,7 +27,8 @@ class _Partitioned(nn.Module):
 
     def __init__(self, bands: int, features: int, blocks: int) -> None:
         super().__init__()
-        self._shape, width = (bands, features), bands * features
+        self._shape = (bands, features)
+        width = bands * features
 
         def along_bands() -> nn.Module:
             return nn.Conv2d(features, features, (3, 1), padding=(1, 0))
@@ -48,7 +49,8 @@ class _Partitioned(nn.Module):
 class SpectralSpatial(LatentCodec):
     def __init__(self, config: CodecConfig) -> None:
         super().__init__(config, 8, 48 if config.size == "paper" else 128, False, "masked")
-        bands, (features, blocks, width) = config.bands, (16, 3, 128) if self.paper else (4, 1, 24)
+        bands = config.bands
+        features, blocks, width = (16, 3, 128) if self.paper else (4, 1, 24)
         maps = bands * features
         self.analysis = nn.Sequential(
             conv(bands, maps, groups=bands), _Partitioned(bands, features, blocks), conv(maps, width, 3, 2), nn.ReLU(),

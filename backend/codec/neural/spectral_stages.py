@@ -33,7 +33,8 @@ class _PixelWise(nn.Module):
     def __init__(self, inputs: int, outputs: int, filters: int, up: bool) -> None:
         super().__init__()
         self._length = -(-(outputs if up else inputs) // 4) * (1 if up else 4)
-        widths, layers = [1, filters, filters // 2, filters // 4, 1], list[nn.Module]()
+        widths = [1, filters, filters // 2, filters // 4, 1]
+        layers = list[nn.Module]()
         stages = list(zip(pairwise(widths), (11, 11, 9, 7), (True, True, False, False)))
         for (a, b), kernel, resized in reversed(stages) if up else stages:
             if resized and up:
@@ -58,8 +59,12 @@ class SpectralStage(nn.Module):
 
     def __init__(self, config: CodecConfig) -> None:
         super().__init__()
-        bands, count, kind, paper = config.bands, config.components, config.spectral, config.size == "paper"
-        self._step, self._variational = config.step, kind == "variational"
+        bands = config.bands
+        count = config.components
+        kind = config.spectral
+        paper = config.size == "paper"
+        self._step = config.step
+        self._variational = kind == "variational"
         self.register_buffer("axes", torch.eye(count, bands))
         self.register_buffer("variances", torch.ones(count, 1, 1))
         self.linear_inverse = nn.Parameter(torch.eye(bands, count))
@@ -70,7 +75,8 @@ class SpectralStage(nn.Module):
             self.encoder = _PixelWise(bands, count, filters, False)
             self.decoder = _PixelWise(count, bands, filters, True)
         elif kind != "klt":
-            widths, norm = [256, 512, 1024] if paper else [32, 64], kind == "pointwise-norm"
+            widths = [256, 512, 1024] if paper else [32, 64]
+            norm = kind == "pointwise-norm"
             self.encoder = _pointwise([bands, *widths], count * (1 + self._variational), norm)
             self.decoder = _pointwise([count, *reversed(widths)], bands, norm)
 

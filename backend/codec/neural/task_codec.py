@@ -59,7 +59,8 @@ class SplitClassifier(Backbone):
 class TaskCodec(CodecNetwork):
     def __init__(self, config: CodecConfig) -> None:
         super().__init__(config)
-        self.stride, self.classifier = config.patch, SplitClassifier(config)
+        self.stride = config.patch
+        self.classifier = SplitClassifier(config)
         self.channels = int(np.prod(self.classifier.shape)) + config.bands * config.decoder
         self.profiles = Profiles(self.channels, config.groups, 256 if self.paper else 48)
         if config.decoder:
@@ -107,7 +108,8 @@ class TaskCodec(CodecNetwork):
 
     def code_latents(self, tile: Tile, image: Tensor | None) -> Tensor:
         count = tile.shape[0] * tile.shape[1] // self.stride**2
-        groups, symbols = np.zeros(count, np.int64), np.zeros((count, self.channels), np.int64)
+        groups = np.zeros(count, np.int64)
+        symbols = np.zeros((count, self.channels), np.int64)
         if image is not None:
             groups[:], symbols[:] = (part.cpu().numpy() for part in self.profiles.chosen(self._vectors(image)))
         self.exact_prior.code(tile.stream, groups, symbols)

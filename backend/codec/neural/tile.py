@@ -10,7 +10,7 @@ import torch
 from ....definitions.errors import ArchiveError
 from ...entropy.adaptive import AdaptiveIntCoder
 from ...entropy.ans import Stream
-from ...entropy.layout import UNIT
+from ...entropy.constants import UNIT
 from ...models.codecs import CodecConfig
 from ...nn.device import device_of, exclusive, torch_threads
 from ...nn.feeding import padded_to
@@ -34,7 +34,10 @@ class NeuralTile:
         self, codec: CodecNetwork, stream: Stream, shape: tuple[int, int], scale: Scale, middle: float
     ) -> None:
         step, gains = scale
-        self._codec, self._shape, self._unit, self._middle = codec, shape, step / UNIT, middle
+        self._codec = codec
+        self._shape = shape
+        self._unit = step / UNIT
+        self._middle = middle
         config: CodecConfig = codec.config
         wanted = 0 if config.fixed else round(256 * math.log2(step / (config.step * config.spread)))
         level = AdaptiveIntCoder().one(stream, min(max(wanted, -LEVEL_LIMIT), LEVEL_LIMIT))
@@ -45,7 +48,8 @@ class NeuralTile:
         self._tile = Tile(stream, (height, width), level, gains)
 
     def _code(self, image: np.ndarray | None) -> np.ndarray:
-        config, (height, width) = self._codec.config, self._shape
+        config = self._codec.config
+        height, width = self._shape
         with exclusive(device_of(self._codec)), torch.inference_mode(), torch_threads(1):  # tiles fill the cores
             wanted = None if image is None else network_input(self._codec, image * self._unit + self._middle)
             decoded = self._codec.code(self._tile, wanted)[0, :, :height, :width].nan_to_num().cpu().numpy()

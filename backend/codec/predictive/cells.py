@@ -6,7 +6,8 @@ import numpy as np
 
 from ...jit import kernel
 
-UNKNOWN, CLAIMED = -1, -2
+UNKNOWN = -1
+CLAIMED = -2
 
 
 @kernel

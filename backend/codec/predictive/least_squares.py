@@ -11,7 +11,8 @@ from ...jit import borrowed, kernel, unsigned
 ONE = 1 << 14  # a weight of one
 WEIGHT_LIMIT = 4 * ONE
 FINE_BITS = 3  # the first regressor carries most of the signal, so its weight is kept finer
-FIT_SAMPLES, HASTY_SAMPLES = 12000, 2500
+FIT_SAMPLES = 12000
+HASTY_SAMPLES = 2500
 
 
 class Target(NamedTuple):
@@ -25,8 +26,10 @@ class Target(NamedTuple):
 @kernel
 def _gather(pool: np.ndarray, order: np.ndarray, target: Target, wanted: int) -> tuple[np.ndarray, int]:
     """Every n-th live sample's regressors and target as columns, about `wanted` of them; and that n."""
-    pool, (values, nearest, live) = borrowed(pool), target
-    places, count = np.empty(len(live), np.uint32), 0
+    pool = borrowed(pool)
+    values, nearest, live = target
+    places = np.empty(len(live), np.uint32)
+    count = 0
     for place in range(len(live)):
         places[unsigned(count)] = place
         count += live[place]
@@ -34,7 +37,8 @@ def _gather(pool: np.ndarray, order: np.ndarray, target: Target, wanted: int) ->
     chosen = places[:count:share].copy()
     rows = np.empty((len(order) + 1, len(chosen)))
     for a in range(len(order)):
-        source, row = pool[order[a]], rows[a]
+        source = pool[order[a]]
+        row = rows[a]
         for i in range(len(chosen)):
             row[i] = source[chosen[i]]
     for i in range(len(chosen)):
@@ -45,7 +49,9 @@ def _gather(pool: np.ndarray, order: np.ndarray, target: Target, wanted: int) ->
 @kernel
 def _trust(errors: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
     """A factor for each sample that falls with the errors around it, and the variance of the scaled errors."""
-    typical, factors, total = noise + np.abs(errors).mean(), np.empty(len(errors)), 0.0
+    typical = noise + np.abs(errors).mean()
+    factors = np.empty(len(errors))
+    total = 0.0
     for i in range(len(errors)):
         nearby = abs(errors[max(i - 1, 0)]) + 2 * abs(errors[i]) + abs(errors[min(i + 1, len(errors) - 1)])
         factors[i] = 1 / (1 + nearby / (4 * typical))
@@ -68,7 +74,8 @@ def _cholesky(matrix: np.ndarray, ridge: float) -> np.ndarray:
 @kernel
 def _round_back(lower: np.ndarray, shift: int, variance: float, out: np.ndarray) -> float:
     """Back-substitution that rounds as it goes, so later weights make up for earlier errors. Returns bits."""
-    count, bits = len(out), 0.0
+    count = len(out)
+    bits = 0.0
     for a in range(count - 1, -1, -1):
         rest = lower[count, a]
         for b in range(a + 1, count):
@@ -80,7 +87,8 @@ def _round_back(lower: np.ndarray, shift: int, variance: float, out: np.ndarray)
             miss = rest - lower[a, a] * multiple * step / ONE
             cost = 0.72 * miss * miss / variance + (3 + 1.4 * np.log2(abs(multiple)) if multiple else 0.7)
             if cost < best:
-                best, out[a] = cost, multiple * step
+                best = cost
+                out[a] = multiple * step
         bits += best
     return bits
 
@@ -88,19 +96,24 @@ def _round_back(lower: np.ndarray, shift: int, variance: float, out: np.ndarray)
 @kernel
 def _solve(products: np.ndarray, variance: float, shifts: tuple[int, int]) -> tuple[int, np.ndarray]:
     lower = _cholesky(products, 16 * variance)
-    best, shift = np.inf, 0
-    solution, trial = np.zeros(len(lower) - 1, np.int64), np.zeros(len(lower) - 1, np.int64)
+    best = np.inf
+    shift = 0
+    solution = np.zeros(len(lower) - 1, np.int64)
+    trial = np.zeros(len(lower) - 1, np.int64)
     for candidate in range(shifts[0], shifts[1]):
         bits = _round_back(lower, candidate, variance, trial)
         if bits < best:
-            best, shift, solution = bits, candidate, trial.copy()
+            best = bits
+            shift = candidate
+            solution = trial.copy()
     return shift, solution
 
 
 @kernel
 def _rough_rows(rows: np.ndarray, noise: float, every: int) -> np.ndarray:
     """Some of the samples, scaled by their trust if nothing were predicted."""
-    factors, rough = _trust(rows[-1], noise)[0], np.empty((len(rows), -(-rows.shape[1] // every)))
+    factors = _trust(rows[-1], noise)[0]
+    rough = np.empty((len(rows), -(-rows.shape[1] // every)))
     for a in range(len(rows)):
         for i in range(rough.shape[1]):
             rough[a, i] = rows[a, unsigned(i * every)] * factors[unsigned(i * every)]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...entropy.constants import GUIDES, UNIT
 from ...entropy.context import limit, new_guides
-from ...entropy.layout import GUIDES, UNIT
 from ...jit import borrowed, kernel, signed
 from .least_squares import ONE
 
@@ -44,11 +44,13 @@ def neighbours(
         row = image[_mirror(y - REACH, height)]
         for x in range(len(columns) - (len(columns) & 1)):
             split[x & 1, y, x >> 1] = row[columns[x]]
-    nearest, slopes = np.zeros(shape, np.int32), np.empty((2, *shape), np.int32)
+    nearest = np.zeros(shape, np.int32)
+    slopes = np.empty((2, *shape), np.int32)
     for y in range(shape[0]):
         for turn in range(len(pairs) + 1):  # the second pair comes twice: for the sum, then as a regressor
             p = turn - (turn > 1)
-            ahead, behind = REACH + right + pairs[p, 1], REACH + right - pairs[p, 1]
+            ahead = REACH + right + pairs[p, 1]
+            behind = REACH + right - pairs[p, 1]
             one = split[ahead & 1, REACH + 2 * y + down + pairs[p, 0], ahead >> 1 :]
             other = split[behind & 1, REACH + 2 * y + down - pairs[p, 0], behind >> 1 :]
             if turn < 2:
@@ -80,7 +82,8 @@ def predict(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first prediction in 1/UNIT of a sample, and if `guided` the guides in 1/UNIT of `spacing`."""
     height, width = nearest.shape
-    base, guides = np.empty((height, width)), new_guides(height * guided, width)
+    base = np.empty((height, width))
+    guides = new_guides(height * guided, width)
     for y in range(height):
         row = base[y]
         for x in range(width):

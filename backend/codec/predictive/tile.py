@@ -12,9 +12,9 @@ import numpy as np
 from ....definitions.errors import ArchiveError
 from ...entropy.adaptive import AdaptiveIntCoder
 from ...entropy.ans import Stream
+from ...entropy.constants import UNIT
 from ...entropy.context import begin_subband, new_grid, next_component
 from ...entropy.engine import Engine, hint_for
-from ...entropy.layout import UNIT
 from ...entropy.passes import Subband
 from ...jit import kernel, signed, unsigned
 from ...transforms.lifting import level_shapes, subband_shape
@@ -29,10 +29,12 @@ FITTED_SIZE = 48  # smaller subbands are predicted by the plain mean
 @kernel
 def _misses(values: np.ndarray, base: np.ndarray, live: np.ndarray) -> tuple[int, int]:
     """The sum and the largest of the first prediction's errors. Arrays are flat."""
-    total, largest = 0, 0
+    total = 0
+    largest = 0
     for i in range(len(values)):
         miss = abs(signed(values[i]) - ((signed(base[i]) + UNIT // 2) >> 6)) * live[i]
-        total, largest = total + miss, max(largest, miss)
+        total = total + miss
+        largest = max(largest, miss)
     return total, largest
 
 
@@ -40,7 +42,8 @@ def _misses(values: np.ndarray, base: np.ndarray, live: np.ndarray) -> tuple[int
 def _settle(values: np.ndarray, base: np.ndarray, live: np.ndarray, is_coded: bool) -> None:
     """Clip the decoded `values`, and give the others their first prediction. Arrays are flat."""
     for i in range(len(values)):
-        guess, decoded = np.floor(base[i] * (1 / UNIT) + 0.5), min(max(values[i], 0.0), SAMPLE_LIMIT)
+        guess = np.floor(base[i] * (1 / UNIT) + 0.5)
+        decoded = min(max(values[i], 0.0), SAMPLE_LIMIT)
         values[i] = decoded if live[i] & is_coded else guess
 
 
@@ -72,12 +75,19 @@ class PredictiveTile:
         in_haste: bool = False,
     ) -> None:
         """`copies` are as in `exact.copies`. An encoder that is `in_haste` fits its weights to fewer samples."""
-        self._in_haste, self._is_whole = in_haste, [bool(band.all()) for band in live]
-        self._parallax, self._cells = parallax, [find_cells(band) for band in copies or ()]
+        self._in_haste = in_haste
+        self._is_whole = [bool(band.all()) for band in live]
+        self._parallax = parallax
+        self._cells = [find_cells(band) for band in copies or ()]
         self._known = np.full((len(self._cells), live[0].size), UNKNOWN, np.int32)  # the value of each cell
-        self._engine, self._streams, self._live, self._spacings = engine, streams, live, spacings
+        self._engine = engine
+        self._streams = streams
+        self._live = live
+        self._spacings = spacings
         self._shapes = level_shapes((live.shape[1], live.shape[2]))
-        self._shifts, self._hints, self._hint = AdaptiveIntCoder(), AdaptiveIntCoder(), 0
+        self._shifts = AdaptiveIntCoder()
+        self._hints = AdaptiveIntCoder()
+        self._hint = 0
         self._weights = [AdaptiveIntCoder() for _ in range(4)]
 
     def encode(self, image: np.ndarray) -> np.ndarray:
@@ -96,7 +106,8 @@ class PredictiveTile:
         for level in range(len(self._shapes) - 2, stop - 1, -1):
             height, width = self._shapes[level]
             # Places that are not yet known start as a copy of the coarser sample, for images one sample thick.
-            coarse, image = image, np.empty((len(image), height, width), np.int32)
+            coarse = image
+            image = np.empty((len(image), height, width), np.int32)
             for down, right in ((0, 0), *CORNERS):
                 rows, columns = subband_shape((height, width), (down, right))
                 image[:, down::2, right::2] = coarse[:, :rows, :columns]
@@ -104,7 +115,8 @@ class PredictiveTile:
         return image
 
     def _level(self, level: int, image: np.ndarray, source: np.ndarray | None) -> None:
-        stream, coarse = self._streams[part_of(level)], self._shapes[level + 1]
+        stream = self._streams[part_of(level)]
+        coarse = self._shapes[level + 1]
         model = self._engine.model
         stream.reserve(3 * image.size // 2)  # about enough, so that the tape is seldom copied as it grows
         grid = new_grid(coarse, level, model.weights.guided, model.weights.regressed)
@@ -112,7 +124,8 @@ class PredictiveTile:
         for band, spacing in enumerate(self._spacings):
             earlier = np.pad(image[band - 1], 2, "reflect") if band and self._parallax else None
             for orientation, ((down, right), pool) in enumerate(zip(CORNERS, pools)):
-                shape, own = pool.planes.shape[1:], pool.planes[pool.spatial(band)]
+                shape = pool.planes.shape[1:]
+                own = pool.planes[pool.spatial(band)]
                 if 0 in shape:
                     continue
                 samples = np.s_[down << level :: 2 << level, right << level :: 2 << level]
@@ -125,10 +138,12 @@ class PredictiveTile:
                     fill_slopes(earlier, down, right, pool.planes[pool.slopes(band - 1)])
                 weights = np.zeros(len(pool.planes))
                 if (count := int(np.count_nonzero(live))) >= FITTED_SIZE:
-                    order, target = pool.order(band), Target(values.ravel(), nearest.ravel(), live.ravel())
+                    order = pool.order(band)
+                    target = Target(values.ravel(), nearest.ravel(), live.ravel())
                     weights[order] = self._code_weights(stream, pool, order, target, band)
                 base, guides = predict(nearest, slopes, own[0], pool.planes, weights, spacing, model.weights.guided)
-                flat, hint = (values.ravel(), base.ravel(), live.ravel()), 0
+                flat = (values.ravel(), base.ravel(), live.ravel())
+                hint = 0
                 if coarse[0] * coarse[1] >= HINTED_SIZE:
                     hint = self._code_hint(stream, _misses(*flat) if stream.writing else (0, 0), count, spacing)
                 if hint >= 0:
@@ -145,7 +160,8 @@ class PredictiveTile:
 
     def _code_weights(self, stream: Stream, pool: Pool, order: np.ndarray, target: Target, band: int) -> np.ndarray:
         count = len(order)
-        shift, weights = 0, np.zeros(count, np.int64)
+        shift = 0
+        weights = np.zeros(count, np.int64)
         if stream.writing:
             planes = pool.planes.reshape(len(pool.planes), -1)
             shift, weights = fit(planes, order, target, float(self._spacings[band]), self._in_haste)
@@ -156,7 +172,8 @@ class PredictiveTile:
             raise ArchiveError("a predictor's precision is out of range")
         shifts = np.full(count, 14 - shift)
         shifts[0] = max(14 - shift - FINE_BITS, 0)
-        multiples, earlier = weights >> shifts, max(min(band, EARLIER_BANDS), 1)
+        multiples = weights >> shifts
+        earlier = max(min(band, EARLIER_BANDS), 1)
         edges = (0, 1, earlier, min(earlier + SPATIAL, count), count)
         for numbers, start, end in zip(self._weights, edges, edges[1:]):
             multiples[start:end] = numbers.many(stream, end - start, multiples[start:end])

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...entropy.ans import POSITION, STATE, WRITING, advance
-from ...entropy.layout import PRECISION, TOTAL
+from ...entropy.constants import PRECISION, TOTAL
 from ...jit import inline, kernel, signed, unsigned
 
-CURVES, SPIKES = 4, 6
+CURVES = 4
+SPIKES = 6
 PARTS = CURVES + SPIKES
 CONTEXTS = 384
 RADIUS = 255  # the first and last token are escapes
@@ -110,9 +111,12 @@ def _within_bin(
 ) -> int:
     """Halves the bin for as long as spikes matter in what is left, and spells out the rest."""
     token, size, shift = place
-    lowest, left, value = ((token - RADIUS) << shift) - (1 << shift >> 1), shift, 0
+    lowest = ((token - RADIUS) << shift) - (1 << shift >> 1)
+    left = shift
+    value = 0
     if token % (2 * RADIUS) == 0:
-        lowest, left = -(1 << (ESCAPE_BITS - 1)), ESCAPE_BITS
+        lowest = -(1 << (ESCAPE_BITS - 1))
+        left = ESCAPE_BITS
     for spike in range(SPIKES):
         size -= weights[CURVES + spike] * (tokens[spike] == token)
     while left > 0:
@@ -156,8 +160,11 @@ def code_residual(
 
     `curve` is the mean's offset from the start of the middle bin, the spread, and the shift. `scratch` is (3, PARTS).
     """
-    (offset, spread, shift), (logits, counts) = curve, mixture
-    weights, tokens, masses = scratch[0], scratch[1], scratch[2]
+    offset, spread, shift = curve
+    logits, counts = mixture
+    weights = scratch[0]
+    tokens = scratch[1]
+    masses = scratch[2]
     total = 0
     for part in range(PARTS):
         weights[part] = exp2(logits[part, unsigned(contexts[part])] >> 12)
@@ -172,13 +179,18 @@ def code_residual(
 
     token = _token(residual, shift)
     if not registers[WRITING]:
-        slot, token, beyond, reach = registers[STATE] & (TOTAL - 1), 0, 2 * RADIUS + 1, spread // BIN + 1
+        slot = registers[STATE] & (TOTAL - 1)
+        token = 0
+        beyond = 2 * RADIUS + 1
+        reach = spread // BIN + 1
         probe = RADIUS
         while beyond - token > 1:  # outwards from the middle in growing steps, and then by halves
             if _start(probe, _curves(probe, offset, inverses), weights, tokens) <= slot:
-                token, probe = probe, min(probe + reach, (probe + beyond) >> 1)
+                token = probe
+                probe = min(probe + reach, (probe + beyond) >> 1)
             else:
-                beyond, probe = probe, max(probe - reach, (probe + token) >> 1)
+                beyond = probe
+                probe = max(probe - reach, (probe + token) >> 1)
             reach *= 2
     before, after = _curves(token, offset, inverses), _curves(token + 1, offset, inverses)
     start = _start(token, before, weights, tokens)
@@ -189,7 +201,9 @@ def code_residual(
     else:
         residual = token - RADIUS
 
-    edge, total, slope = (token - RADIUS) * BIN - offset, 1, signed(0)
+    edge = (token - RADIUS) * BIN - offset
+    total = 1
+    slope = signed(0)
     for part in range(CURVES):
         masses[part] = weights[part] * (after[part] - before[part]) >> shift
     for part in range(CURVES - 1):

@@ -28,7 +28,8 @@ def hops(copies: np.ndarray) -> np.ndarray:
         later = np.minimum.accumulate(np.where(is_copy, lines[:, -1:], lines)[:, ::-1], 1)[:, ::-1]
         pair = np.maximum(starts - (1 if back == LEFT else len(lines)), lines[:, :1]), np.c_[later[:, 1:], lines[:, -1]]
         result[back], result[forth] = pair if back == LEFT else (pair[0].T, pair[1].T)
-    result[LEFT, 1:, 0], result[UP, 0, 1:] = index[:-1, 0], index[0, :-1]
+    result[LEFT, 1:, 0] = index[:-1, 0]
+    result[UP, 0, 1:] = index[0, :-1]
     return result.reshape(4, -1)
 
 

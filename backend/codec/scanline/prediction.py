@@ -32,7 +32,10 @@ def linear_regressors(band: int, wide: bool) -> np.ndarray:
 @kernel
 def fill_linear(image: np.ndarray, places: np.ndarray, regressors: np.ndarray, inputs: np.ndarray) -> None:
     for n in range(len(regressors)):
-        band, own, one, other = regressors[n, 0], regressors[n, 1], regressors[n, 2], regressors[n, 3]
+        band = regressors[n, 0]
+        own = regressors[n, 1]
+        one = regressors[n, 2]
+        other = regressors[n, 3]
         inputs[n] = 2 * signed(image[band, places[own]]) - image[band, places[one]] - image[band, places[other]]
 
 
@@ -42,23 +45,30 @@ def _like_the_guide(own: np.ndarray, guide: np.ndarray, errors: np.ndarray, plac
     usual = 2 * errors[places[0]]
     for n in range(WEST, NORTH_EAST + 1):
         usual += errors[places[n]]
-    factor, nearest = (1 << 20) // (usual // 600 + 1), signed(own[places[WEST]]) + own[places[NORTH]]
+    factor = (1 << 20) // (usual // 600 + 1)
+    nearest = signed(own[places[WEST]]) + own[places[NORTH]]
     total = values = gaps = products = squares = signed(0)
     for n in range(WEST, EAST):
         gap = clip((signed(guide[places[n]]) - guide[places[0]]) * factor >> 16, 4096)
         weight = _LIKENESS[unsigned(abs(gap))] * (4 if n <= NORTH else 2 if n <= NORTH_EAST else 1) + 1
         value = weight * (2 * signed(own[places[n]]) - nearest)
-        total, values, gaps = total + weight, values + value, gaps + weight * gap
-        products, squares = products + value * gap, squares + weight * gap * gap
-    value, gap = values // total, 16 * gaps // total
-    covariance, variance = products // total - (value * gap >> 4), max(squares // total - (gap * gap >> 8), 0)
+        total = total + weight
+        values = values + value
+        gaps = gaps + weight * gap
+        products = products + value * gap
+        squares = squares + weight * gap * gap
+    value = values // total
+    gap = 16 * gaps // total
+    covariance = products // total - (value * gap >> 4)
+    variance = max(squares // total - (gap * gap >> 8), 0)
     return value, clip(covariance * gap // (16 * variance + 1024), INPUT_LIMIT)
 
 
 @kernel
 def fill_guided(image: np.ndarray, errors: np.ndarray, places: np.ndarray, band: int, inputs: np.ndarray) -> None:
     """The last GUIDED regressors, which lie before the last of `inputs`. The first band has those that find edges."""
-    own, first = image[band], len(inputs) - 1 - GUIDED
+    own = image[band]
+    first = len(inputs) - 1 - GUIDED
     for back in range(min(band, 2)):
         guide = band - 1 - back
         inputs[first + 2 * back], inputs[first + 2 * back + 1] = _like_the_guide(
@@ -85,15 +95,20 @@ def correction(
     `misses` is a ring of two bands, of signed errors. `known` has how far the block's prediction lies from the band's,
     how far that lies from the mean of the two nearest samples, and the mean of their errors' magnitudes.
     """
-    own, last, (gap, lift, usual) = misses[band % 2], misses[1 - band % 2], known
-    inputs[0], inputs[1], inputs[2] = gap, clip(lift, usual + 64), min(usual, INPUT_LIMIT)
+    own = misses[band % 2]
+    last = misses[1 - band % 2]
+    gap, lift, usual = known
+    inputs[0] = gap
+    inputs[1] = clip(lift, usual + 64)
+    inputs[2] = min(usual, INPUT_LIMIT)
     for n in range(WEST, NORTH_EAST + 1):
         inputs[2 + n] = own[places[n]]
     inputs[7] = 0
     for n in range(NORTH_EAST + 1, 11):
         inputs[7] += own[places[n]] >> 1
     inputs[8] = last[places[0]]
-    inputs[9], inputs[10] = last[places[WEST]] + last[places[NORTH]], last[places[EAST]] + last[places[SOUTH]]
+    inputs[9] = last[places[WEST]] + last[places[NORTH]]
+    inputs[10] = last[places[EAST]] + last[places[SOUTH]]
     total = signed(0)
     for n in range(CORRECTIONS):
         total += weights[n] * inputs[n]

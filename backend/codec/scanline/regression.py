@@ -28,7 +28,8 @@ class Regression(NamedTuple):
 
 
 def new_regression(band_weights: np.ndarray, width: int) -> Regression:
-    count, blocks = len(band_weights), -(-width // BLOCK)
+    count = len(band_weights)
+    blocks = -(-width // BLOCK)
     return Regression(
         np.zeros((BLOCK, count + 1), np.int32),
         np.zeros((blocks + 4, count, count + 1), np.int64),
@@ -60,7 +61,9 @@ def _relax(equations: np.ndarray, weights: np.ndarray, prior: np.ndarray, sweeps
 
 @kernel
 def begin_row(fit: Regression) -> None:
-    products, equations, blocks = fit.band_products, fit.equations, len(fit.products) - 4
+    products = fit.band_products
+    equations = fit.equations
+    blocks = len(fit.products) - 4
     shift = 0
     while blocks >> shift > 1:
         shift += 1
@@ -75,8 +78,10 @@ def begin_row(fit: Regression) -> None:
 def begin_block(fit: Regression, block: int, sweeps: int) -> None:
     """Solve for `weights[block + 1]`."""
     fit = borrowed(fit)
-    equations, weights = fit.equations, fit.weights[block:]
-    near, total = fit.products[block:].reshape(-1, equations.size), equations.reshape(-1)
+    equations = fit.equations
+    weights = fit.weights[block:]
+    near = fit.products[block:].reshape(-1, equations.size)
+    total = equations.reshape(-1)
     for i in range(len(total)):
         total[i] = near[0, i] + 3 * (near[1, i] + near[3, i]) + 4 * near[2, i] + near[4, i]
     for a in range(len(equations)):
@@ -90,7 +95,9 @@ def begin_block(fit: Regression, block: int, sweeps: int) -> None:
 
 @kernel
 def end_block(fit: Regression, block: int) -> None:
-    rows, products, band_products = fit.rows, fit.products[block + 2], fit.band_products
+    rows = fit.rows
+    products = fit.products[block + 2]
+    band_products = fit.band_products
     for a in range(products.shape[0]):
         own = rows[0, a], rows[1, a], rows[2, a], rows[3, a], rows[4, a], rows[5, a], rows[6, a], rows[7, a]
         for b in range(products.shape[1]):

@@ -18,16 +18,23 @@ def residual_of(sample: int, centre: int, spacing: int) -> int:
 def fill_spikes(image: np.ndarray, band: int, places: np.ndarray, centre: int, values: np.ndarray) -> None:
     """The prediction, and what repeating a neighbour, a neighbour's colour, or a slope would give."""
     own = image[band]
-    west, north, corner = signed(own[places[WEST]]), signed(own[places[NORTH]]), signed(own[places[NORTH_WEST]])
-    values[0], values[4], values[5] = centre, west, north
+    west = signed(own[places[WEST]])
+    north = signed(own[places[NORTH]])
+    corner = signed(own[places[NORTH_WEST]])
+    values[0] = centre
+    values[4] = west
+    values[5] = north
     if band:
         last = image[band - 1]
         here = last[places[0]]
         west, north = west + here - last[places[WEST]], north + here - last[places[NORTH]]
         corner += here - last[places[NORTH_WEST]]
     else:
-        values[4], values[5] = 2 * west - own[places[WEST_2]], 2 * north - own[places[NORTH_2]]
-    values[1], values[2], values[3] = west, north, west + north - corner
+        values[4] = 2 * west - own[places[WEST_2]]
+        values[5] = 2 * north - own[places[NORTH_2]]
+    values[1] = west
+    values[2] = north
+    values[3] = west + north - corner
 
 
 @kernel
@@ -44,7 +51,8 @@ def fill_contexts(
     level = min(max((octaves - 3 * 256) >> 7, 0), 15)
     contexts[:CURVES] = level
     for spike in range(SPIKES):
-        record, distance = (hits[1 - band % 2, places[0]] >> spike) & 1, abs(64 * spikes[spike] - mean)
+        record = (hits[1 - band % 2, places[0]] >> spike) & 1
+        distance = abs(64 * spikes[spike] - mean)
         for neighbour in range(WEST, NORTH_EAST + 1):
             record = 2 * record + ((hits[band % 2, places[neighbour]] >> spike) & 1)
         remoteness = signed(distance >= 40) + signed(distance >= 2 * spread + 64)

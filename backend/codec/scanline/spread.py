@@ -42,10 +42,18 @@ def log_spread(
     `errors` is a ring of three bands. `doubts` are how far the prediction is from the whole band's, and from the mean
     of the two nearest samples.
     """
-    own, floor, last, image = errors[band % 3], 6 * spacing, image[max(band - 1, 0)], image[band]
-    near, diagonal, far = _sum(own, places, 1, 3), _sum(own, places, 3, 5), _sum(own, places, 7, 19)
+    own = errors[band % 3]
+    floor = 6 * spacing
+    last = image[max(band - 1, 0)]
+    image = image[band]
+    near = _sum(own, places, 1, 3)
+    diagonal = _sum(own, places, 3, 5)
+    far = _sum(own, places, 7, 19)
     usual = log2((8 * near + 5 * diagonal + 4 * _sum(own, places, 5, 7) + 2 * far) // 58 + floor)
-    size, west, north, corner = exp2(usual), image[places[WEST]], image[places[NORTH]], image[places[NORTH_WEST]]
+    size = exp2(usual)
+    west = image[places[WEST]]
+    north = image[places[NORTH]]
+    corner = image[places[NORTH_WEST]]
     slopes = abs(west - corner) + abs(north - corner) + abs(north - image[places[NORTH_EAST]]) + abs(west - north)
     features[0] = 256
     features[1] = log2(near // 2 + floor) - usual
@@ -56,7 +64,8 @@ def log_spread(
     features[6] = log2(doubts[1] + size // 2 + 1) - usual
     features[7] = (usual - log2(spacing) - 7 * 256) >> 2
     for back in range(min(band, 2)):
-        earlier, at = errors[(band + 2 - back) % 3], 8 + 4 * back
+        earlier = errors[(band + 2 - back) % 3]
+        at = 8 + 4 * back
         behind = _sum(earlier, places, 1, 5)
         ahead = (
             earlier[places[EAST]] + earlier[places[SOUTH]] + earlier[places[SOUTH_WEST]] + earlier[places[SOUTH_EAST]]

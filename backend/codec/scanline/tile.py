@@ -84,7 +84,10 @@ def _origin_of(band: _Band, y: int, x: int, at: int, places: np.ndarray) -> int:
 @inline
 def _predict(tile: _Tile, band: _Band, fit: Regression, own: _Sample, block: int) -> tuple[int, int, int]:
     """The mean and the logarithm of the spread, in 1/64; and the sum of the two nearest samples."""
-    number, places, inputs, errors = band.number, own.places, own.inputs, tile.errors[band.number % 3]
+    number = band.number
+    places = own.places
+    inputs = own.inputs
+    errors = tile.errors[band.number % 3]
     fill_linear(tile.image, places, band.regressors, inputs)
     if band.is_wide:
         fill_guided(tile.image, tile.errors, places, number, inputs)
@@ -93,7 +96,8 @@ def _predict(tile: _Tile, band: _Band, fit: Regression, own: _Sample, block: int
         local += inputs[n] * fit.weights[block + 1, n]
         overall += inputs[n] * fit.band_weights[n]
     nearest = signed(tile.image[number, places[WEST]]) + tile.image[number, places[NORTH]]
-    gap, lift = clip((local - overall) >> 11, INPUT_LIMIT), clip(overall >> 11, 64 * SAMPLE_LIMIT)
+    gap = clip((local - overall) >> 11, INPUT_LIMIT)
+    lift = clip(overall >> 11, 64 * SAMPLE_LIMIT)
     known = gap, lift, (errors[places[WEST]] + errors[places[NORTH]]) >> 1
     lift += correction(band.corrections, own.corrections, tile.misses, places, number, known)
     mean = min(max(32 * nearest + lift, 0), 64 * SAMPLE_LIMIT)
@@ -107,7 +111,8 @@ def _likeliest(sample: int, mean: int, spread: int, spacing: int) -> int:
     """Within its bound, a sample more likely lay on the side of its prediction."""
     if spacing == 1:
         return sample
-    pull, width = 20 * min(abs(64 * sample - mean) // spacing, 4096), min(spread // spacing, 4096)
+    pull = 20 * min(abs(64 * sample - mean) // spacing, 4096)
+    width = min(spread // spacing, 4096)
     shift = 64 * spacing * pull // (2 * pull + 12 * width * width + 768)
     return min(max((64 * sample + (shift if 64 * sample < mean else -shift) + 32) >> 6, 0), SAMPLE_LIMIT)
 
@@ -117,16 +122,23 @@ def _code_sample(
     tape: np.ndarray, registers: np.ndarray, tile: _Tile, band: _Band, fit: Regression, own: _Sample, x: int
 ) -> None:
     tape, registers, tile, band, fit, own = borrowed((tape, registers, tile, band, fit, own))
-    number, spacing, at, spikes, inputs = band.number, band.spacing, own.places[0], own.spikes, own.inputs
+    number = band.number
+    spacing = band.spacing
+    at = own.places[0]
+    spikes = own.spikes
+    inputs = own.inputs
     mean, log, nearest = _predict(tile, band, fit, own, x // BLOCK)
-    spread, centre, octaves = exp2(log), (mean + 32) >> 6, log - log2(spacing)
+    spread = exp2(log)
+    centre = (mean + 32) >> 6
+    octaves = log - log2(spacing)
     fill_spikes(tile.image, number, own.places, centre, spikes)
     fill_contexts(own.contexts, spikes, tile.hits, own.places, number, (mean, spread, octaves))
     for spike in range(SPIKES):
         spikes[spike] = residual_of(spikes[spike], centre, spacing)
 
     shift = max((octaves >> 8) - 8, 0)
-    unit, start = 64 * spacing << shift, 64 * (centre - (1 << shift >> 1) * spacing) - 32 * spacing
+    unit = 64 * spacing << shift
+    start = 64 * (centre - (1 << shift >> 1) * spacing) - 32 * spacing
     curve = (mean - start) * BIN // unit, spread * BIN // unit, shift
     residual = residual_of(band.source[at], centre, spacing)
     residual, slope = code_residual(tape, registers, tile.mixture, own.contexts, spikes, own.scratch, curve, residual)
@@ -134,11 +146,14 @@ def _code_sample(
     tile.decoded[number, at] = sample = min(max(centre + residual * spacing, 0), SAMPLE_LIMIT)
 
     tile.image[number, at] = sample = _likeliest(sample, mean, spread, spacing)
-    noise, hits = spread + 16 * spacing, 0
+    noise = spread + 16 * spacing
+    hits = 0
     for spike in range(SPIKES):
         hits |= (spikes[spike] == residual) << spike
-    miss, factor = clip(64 * sample - mean, min(2 * noise, INPUT_LIMIT)), (1 << 38) // noise
-    tile.errors[number % 3, at], tile.misses[number % 2, at] = abs(64 * sample - mean), miss
+    miss = clip(64 * sample - mean, min(2 * noise, INPUT_LIMIT))
+    factor = (1 << 38) // noise
+    tile.errors[number % 3, at] = abs(64 * sample - mean)
+    tile.misses[number % 2, at] = miss
     tile.hits[number % 2, at] = hits
     learn_spread(tile.spread, own.features, slope)
     learn_correction(band.corrections, own.corrections, miss, factor >> 4)
@@ -158,17 +173,16 @@ def _code_rows(
     rows: tuple[int, int],
 ) -> None:
     tape, registers, tile, band, fit, own = borrowed((tape, registers, tile, band, fit, own))
-    number, width = band.number, band.copies.shape[2]
+    number = band.number
+    width = band.copies.shape[2]
     for y in range(rows[0], rows[1]):
         block = -1
         for x in range(width):
             at = y * width + x
             origin = _origin_of(band, y, x, at, own.places)
             if origin >= 0:
-                tile.decoded[number, at], tile.image[number, at] = (
-                    tile.decoded[number, origin],
-                    tile.image[number, origin],
-                )
+                tile.decoded[number, at] = tile.decoded[number, origin]
+                tile.image[number, at] = tile.image[number, origin]
                 tile.errors[number % 3, at] = tile.errors[number % 3, origin]
                 tile.misses[number % 2, at] = tile.misses[number % 2, origin]
                 tile.hits[number % 2, at] = tile.hits[number % 2, origin]
@@ -188,7 +202,9 @@ def _code_rows(
 
 def _new_tile(stream: Stream, live: np.ndarray, spacings: list[int], source: np.ndarray | None) -> _Tile:
     """Each band starts filled with its first live sample."""
-    bands, samples, steps = len(live), live[0].size, None
+    bands = len(live)
+    samples = live[0].size
+    steps = None
     if source is not None:
         steps = np.diff(source.reshape(bands, -1)[range(bands), live.reshape(bands, -1).argmax(1)], prepend=0)
     firsts = AdaptiveIntCoder().many(stream, bands, steps).cumsum().clip(0, SAMPLE_LIMIT)
@@ -215,14 +231,18 @@ def code_scanlines(
     source: np.ndarray | None,
 ) -> np.ndarray:
     """Write `source` (bands, height, width), or read. Returns the decoded image. `wide` takes more regressors."""
-    tile, (_, height, width), weights = _new_tile(stream, live, spacings, source), live.shape, np.zeros(0, np.int64)
+    tile = _new_tile(stream, live, spacings, source)
+    _, height, width = live.shape
+    weights = np.zeros(0, np.int64)
     for number, spacing in enumerate(spacings):
         if number == 1:  # the spikes of later bands are others
             tile.mixture.counts[CURVES:] = 0
         if number == 0 or not np.array_equal(copies[number], copies[number - 1]):
             hop = hops(copies[number])
-        regressors, corrections = linear_regressors(number, wide), np.zeros(CORRECTIONS, np.int64)
-        corrections[0], count = 1 << 19, len(regressors) + GUIDED * wide
+        regressors = linear_regressors(number, wide)
+        corrections = np.zeros(CORRECTIONS, np.int64)
+        corrections[0] = 1 << 19
+        count = len(regressors) + GUIDED * wide
         weights = weights if len(weights) == count else np.zeros(count, np.int64)
         wanted = np.zeros(height * width, np.int32) if source is None else source[number].astype(np.int32).ravel()
         band = _Band(

@@ -22,7 +22,8 @@ class WaveletCodec(LossyCodec):
 
     def __init__(self, model: UserModel | None, subband_skip_scale: float = 1.0, is_tiled: bool = False) -> None:
         super().__init__(model)
-        self._skip_scale, self._is_tiled = subband_skip_scale, is_tiled
+        self._skip_scale = subband_skip_scale
+        self._is_tiled = is_tiled
 
     def open(self, layout: LossyLayout, device: str) -> NewTile:
         post_filter = None if self.model else find_post_filter(layout.model)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...entropy.ans import POSITION, WRITING, Stream
+from ...entropy.constants import GUIDE, GUIDES, MARGIN, PASSES, PHASES, VALUE_LIMIT
 from ...entropy.context import Grid, begin_subband, new_grid, next_component, origin
 from ...entropy.engine import Engine, SteppedEngine
-from ...entropy.layout import GUIDE, GUIDES, MARGIN, PASSES, PHASES, VALUE_LIMIT
 from ...entropy.model import Tables, Weights
 from ...entropy.passes import Subband, code_subband
 from ...entropy.simd import address, copy_spaced
@@ -38,8 +38,11 @@ def _sample_low(low: np.ndarray, orientation: int, stride: int, around: np.ndarr
 
     Its planes are like the grid's, with a margin of one cell.
     """
-    (down, right), (height, width), low = ORIENTATIONS[orientation], low.shape, borrowed(low)
-    line, means = np.empty(2 * stride + 1), np.empty(2 * stride, around.dtype)
+    down, right = ORIENTATIONS[orientation]
+    height, width = low.shape
+    low = borrowed(low)
+    line = np.empty(2 * stride + 1)
+    means = np.empty(2 * stride, around.dtype)
     for y in range(2 * (around.shape[2] // stride)):
         upper, lower = low[min(max(y - 2, 0), height - 1)], low[min(max(y - 2 + down, 0), height - 1)]
         for x in range(width):
@@ -51,13 +54,15 @@ def _sample_low(low: np.ndarray, orientation: int, stride: int, around: np.ndarr
             means[x] = np.floor((line[x] + line[unsigned(x + right)]) / 8)
         for x in range(stride):
             cell = unsigned(y // 2 * stride + x)
-            around[y & 1, 0, cell], around[y & 1, 1, cell] = means[2 * x], means[2 * x + 1]
+            around[y & 1, 0, cell] = means[2 * x]
+            around[y & 1, 1, cell] = means[2 * x + 1]
 
 
 @kernel
 def spread_gains(gains: np.ndarray) -> np.ndarray:
     """A level's gains (see `emphasis`) as planes like the grid's: (orientation, phase, cells)."""
-    (height, width), gains = gains.shape, borrowed(gains)
+    height, width = gains.shape
+    gains = borrowed(gains)
     stride = (width + 3) // 4 + MARGIN
     planes = np.zeros((3, 4, (height + 3) // 4 * stride))
     for y in range(height):
@@ -100,9 +105,12 @@ def _guides(grid: Grid, level: Level, component: int, orientation: int, around: 
         rows, columns = (height - y + 1) // 2, (width - x + 1) // 2
         gains = level.gains[orientation, phase] if level.top else level.gains.reshape(-1)
         for guide in range(GUIDES):
-            (dy, dx), is_curvature = _DIRECTIONS[guide], guide < 2
-            first, second = _shifted(around, stride, y + dy, x + dx), _shifted(around, stride, y - dy, x - dx)
-            centre, plane = _shifted(around, stride, y, x), stack[GUIDE + 4 * guide + phase, origin(stride) :]
+            dy, dx = _DIRECTIONS[guide]
+            is_curvature = guide < 2
+            first = _shifted(around, stride, y + dy, x + dx)
+            second = _shifted(around, stride, y - dy, x - dx)
+            centre = _shifted(around, stride, y, x)
+            plane = stack[GUIDE + 4 * guide + phase, origin(stride) :]
             for i in range(rows * stride):
                 value = kind(first[i] + second[i] - 2 * centre[i] if is_curvature else first[i] - second[i])
                 plane[i] = np.int32(min(max(value, kind(-VALUE_LIMIT)), kind(VALUE_LIMIT)))
@@ -118,7 +126,9 @@ def _guides(grid: Grid, level: Level, component: int, orientation: int, around: 
 @kernel
 def _set_guides(grid: Grid, level: Level, component: int, orientation: int) -> None:
     """Curvatures and slopes of the low-pass image at the positions of one subband. Cells that it lacks become zero."""
-    low, large, shape = level.low[component].reshape(-1), 0, (2, 2, (grid.rows + 2) * grid.stride + 2)
+    low = level.low[component].reshape(-1)
+    large = 0
+    shape = (2, 2, (grid.rows + 2) * grid.stride + 2)
     for i in range(len(low)):
         large += abs(low[i]) >= 2.0**29
     if large:
@@ -139,11 +149,15 @@ def _walk(
     first: int,
 ) -> int:
     """Goes on from turn `first`. Returns the turn for which a writer's tape lacks room, or −1 at the end."""
-    no_base, no_mask, no_guides = np.empty((0, 0)), np.empty((0, 0), np.bool_), np.empty((0, 0, 0), np.int32)
+    no_base = np.empty((0, 0))
+    no_mask = np.empty((0, 0), np.bool_)
+    no_guides = np.empty((0, 0, 0), np.int32)
     turns = 6 if weights.filtered else 3  # of a component: code its three subbands, then filter them
     for number in range(first, turns * len(level.hints)):
-        (component, turn), orientation = divmod(number, turns), number % 3
-        values, hint = level.subbands[orientation][component], level.hints[component, orientation]
+        component, turn = divmod(number, turns)
+        orientation = number % 3
+        values = level.subbands[orientation][component]
+        hint = level.hints[component, orientation]
         if registers[WRITING] and registers[POSITION] + _MOST_INTERVALS * values.size > len(tape):
             return number
         if hint < 0 or values.size == 0:
@@ -173,7 +187,8 @@ def code_components(
     weights = engine.model.weights._replace(filtered=engine.model.weights.filtered and bands <= FILTERED_BANDS)
     grid = new_grid(shape, number, weights.guided, weights.regressed)
     walk = partial(_walk.py_func, engine.code) if isinstance(engine, SteppedEngine) else _fused_walk  # type: ignore[attr-defined]
-    turn, room = 0, sum(subband.size for subband in level.subbands) + _MOST_INTERVALS * shape[0] * shape[1]
+    turn = 0
+    room = sum(subband.size for subband in level.subbands) + _MOST_INTERVALS * shape[0] * shape[1]
     while turn >= 0:  # most symbols take one interval, and room for the worst case would be most of a tile's memory
         stream.reserve(room)
         turn = walk(stream.tape, stream.registers, weights, engine.model.tables, grid, level, turn)

@@ -62,9 +62,12 @@ class AutoEvaluator:
     """Starts on the CPU, moves to a GPU once there has been enough work to repay that, and returns if it fails."""
 
     def __init__(self, model: PostFilter) -> None:
-        self._model, self._cpu, self._lock = model, _on_cpu(model), threading.Lock()
+        self._model = model
+        self._cpu = _on_cpu(model)
+        self._lock = threading.Lock()
         self._gpu: Evaluate | None = None
-        self._cells, self._has_looked = 0, False
+        self._cells = 0
+        self._has_looked = False
 
     @property
     def takes_batches(self) -> bool:

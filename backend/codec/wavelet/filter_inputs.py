@@ -29,10 +29,14 @@ class Detail(NamedTuple):
 def _binomial(values: np.ndarray) -> np.ndarray:
     """Sums of 5 × 5 int64 values with binomial weights, which total 256. Edges are repeated."""
     height, width = values.shape
-    sums, line = np.empty_like(values), np.empty(width + 4, np.int64)
+    sums = np.empty_like(values)
+    line = np.empty(width + 4, np.int64)
     for y in range(height):
-        a, b, c = values[max(y - 2, 0)], values[max(y - 1, 0)], values[y]
-        d, e = values[min(y + 1, height - 1)], values[min(y + 2, height - 1)]
+        a = values[max(y - 2, 0)]
+        b = values[max(y - 1, 0)]
+        c = values[y]
+        d = values[min(y + 1, height - 1)]
+        e = values[min(y + 2, height - 1)]
         for x in range(width):
             line[x + 2] = a[x] + 4 * b[x] + 6 * c[x] + 4 * d[x] + e[x]
         line[0] = line[1] = line[2]
@@ -74,8 +78,12 @@ def filter_inputs(own: Detail, guides: list[Detail], is_first: bool) -> np.ndarr
     The signed inputs change sign with the component, and the others do not. None depends on the sign of a guide.
     """
     inputs = np.zeros((SIGNED_INPUTS + UNSIGNED_INPUTS, *own.coarse.shape), np.int16)
-    signed, unsigned = inputs[:SIGNED_INPUTS], inputs[SIGNED_INPUTS:]
-    signed[:4], signed[4], unsigned[0], unsigned[1] = own.fine, own.coarse, _strength(own), 128 * is_first
+    signed = inputs[:SIGNED_INPUTS]
+    unsigned = inputs[SIGNED_INPUTS:]
+    signed[:4] = own.fine
+    signed[4] = own.coarse
+    unsigned[0] = _strength(own)
+    unsigned[1] = 128 * is_first
     for number, guide in enumerate(guides):
         cross = _local_product(own.fine, guide.fine)
         slope = ((cross << 8) // (guide.energy + NOISE_FLOOR)).clip(-SLOPE_LIMIT, SLOPE_LIMIT).astype(np.int32)

@@ -24,9 +24,11 @@ from ...models.post_filter import (
 
 CELLS = 8 if LANES == 16 else 2  # as many as have room for their sums in the registers
 RING = 8  # rows that are kept of each activation; a power of two above BLOCKS + 1
-OUTPUTS, FEATURES = 4 * HEADS, WIDTH + UNSIGNED_INPUTS
+OUTPUTS = 4 * HEADS
+FEATURES = WIDTH + UNSIGNED_INPUTS
 
-_INT, _LONG = ir.IntType(32), ir.IntType(64)
+_INT = ir.IntType(32)
+_LONG = ir.IntType(64)
 
 
 def _products(outputs: int) -> Any:
@@ -44,10 +46,13 @@ def _products(outputs: int) -> Any:
                 )
                 for n in (0, 1, 4)
             )
-            pairs, stride, cell = arguments[2], arguments[3], arguments[5]
+            pairs = arguments[2]
+            stride = arguments[3]
+            cell = arguments[5]
 
             def vectors(data: Any, index: Any) -> list[Any]:
-                start, kind = builder.gep(data, [builder.mul(index, _LONG(outputs))]), ir.VectorType(_INT, LANES)
+                start = builder.gep(data, [builder.mul(index, _LONG(outputs))])
+                kind = ir.VectorType(_INT, LANES)
                 return [
                     builder.bitcast(builder.gep(start, [_LONG(n)]), kind.as_pointer()) for n in range(0, outputs, LANES)
                 ]
@@ -71,7 +76,8 @@ def _products(outputs: int) -> Any:
     return add
 
 
-_add_hidden, _add_heads = _products(WIDTH), _products(OUTPUTS)
+_add_hidden = _products(WIDTH)
+_add_heads = _products(OUTPUTS)
 
 
 @inline
@@ -82,12 +88,16 @@ def _limited(value: Any) -> Any:
 @kernel
 def _layer(network: tuple[Any, ...], index: int, rows: np.ndarray, y: int, sums: np.ndarray, out: np.ndarray) -> None:
     """Row `y` of a layer, into `out`. `rows` is a ring of rows; for 3 × 3 taps they start with a cell of zeros."""
-    weights, biases, (side, inputs, outputs, shift) = network[0][index], network[1][index], network[2][index]
-    cells, pairs = len(out) // outputs, side * inputs // 2
+    weights = network[0][index]
+    biases = network[1][index]
+    side, inputs, outputs, shift = network[2][index]
+    cells = len(out) // outputs
+    pairs = side * inputs // 2
     for i in range(len(out)):
         sums[i] = biases[i]
     for down in range(side):
-        row, own = rows[(y + down - side // 2) % len(rows)], weights[down * pairs * outputs :]
+        row = rows[(y + down - side // 2) % len(rows)]
+        own = weights[down * pairs * outputs :]
         for cell in range(0, cells, CELLS):
             if outputs == WIDTH:
                 _add_hidden(own, row, pairs, inputs // 2, sums, cell)
@@ -101,10 +111,18 @@ def _layer(network: tuple[Any, ...], index: int, rows: np.ndarray, y: int, sums:
 def _run(network: tuple[Any, ...], inputs: np.ndarray, heads: np.ndarray) -> None:
     """Each 3 × 3 layer lags a row behind the one before. Rows outside the image are zero."""
     height, width = inputs.shape[1:]
-    size, room, last = width * WIDTH, (width + CELLS + 2) * FEATURES, 2 * BLOCKS + 3
-    rings, scratch = np.zeros((BLOCKS + 4, RING, room), np.int16), np.zeros((2, 1, room), np.int16)
-    given, responses, gated, states = rings[0], rings[1], rings[2], rings[3:]
-    sums, work, result = np.zeros(room, np.int32), scratch[0, 0], scratch[1, 0, :size]
+    size = width * WIDTH
+    room = (width + CELLS + 2) * FEATURES
+    last = 2 * BLOCKS + 3
+    rings = np.zeros((BLOCKS + 4, RING, room), np.int16)
+    scratch = np.zeros((2, 1, room), np.int16)
+    given = rings[0]
+    responses = rings[1]
+    gated = rings[2]
+    states = rings[3:]
+    sums = np.zeros(room, np.int32)
+    work = scratch[0, 0]
+    result = scratch[1, 0, :size]
     for lead in range(height + BLOCKS + 2):
         row = given[lead % RING]
         for channel in range(SIGNED_INPUTS):
@@ -135,7 +153,9 @@ def _run(network: tuple[Any, ...], inputs: np.ndarray, heads: np.ndarray) -> Non
                 for i in range(size):
                     state[i] = _limited(before[i] + result[i])
         y = lead - 1 - BLOCKS
-        row, state, own = gated[y % RING, WIDTH:], states[BLOCKS, y % RING, WIDTH:], responses[y % RING]
+        row = gated[y % RING, WIDTH:]
+        state = states[BLOCKS, y % RING, WIDTH:]
+        own = responses[y % RING]
         if 0 <= y < height:
             for i in range(size):
                 work[i] = max(state[i], 0)

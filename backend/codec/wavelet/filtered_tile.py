@@ -24,7 +24,8 @@ class BasisKeepingTile(SeamlessTile):
     def _level(
         self, stream: Stream, level: int, basis: Basis, low: np.ndarray, details: list[np.ndarray] | None
     ) -> list[np.ndarray]:
-        rows, earlier = basis.reflections, self._reflections
+        rows = basis.reflections
+        earlier = self._reflections
         is_extended = level < BASIS_LEVELS and len(earlier) > len(rows)
         self._reflections = np.concatenate([rows, earlier[len(rows) :]]) if is_extended else rows
         return super()._level(stream, level, basis, low, details)
@@ -46,7 +47,8 @@ class FilteredTile(BasisKeepingTile):
         self._half_size: np.ndarray | None = None  # the encoder's, before coding
 
     def _filter(self, level: int) -> TileFilter:
-        basis, gains = self.principal_basis(COMPONENTS), self._gains[level] if self._gains else None
+        basis = self.principal_basis(COMPONENTS)
+        gains = self._gains[level] if self._gains else None
         return TileFilter(self._evaluate, self._streams[-1], basis, self._shapes[level], gains, self._top)
 
     def _corrections(self, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

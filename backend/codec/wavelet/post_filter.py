@@ -12,7 +12,7 @@ import numpy as np
 from ....definitions.errors import ArchiveError
 from ...entropy.adaptive import AdaptiveIntCoder
 from ...entropy.ans import Stream
-from ...entropy.layout import UNIT
+from ...entropy.constants import UNIT
 from ...entropy.trellis import RATE_WEIGHT
 from ...jit import kernel
 from ...models.post_filter import HEADS
@@ -22,7 +22,8 @@ from .filter_inputs import GUIDES, detail_of, filter_inputs, guides_of, to_cells
 COMPONENTS = 16  # weaker ones hold mostly noise
 STRIP_PIXELS = 1 << 19  # strips are filtered on their own, which bounds memory
 BATCH_PIXELS = 1 << 20  # of the components that a GPU evaluates together
-WEIGHT_ONE, WEIGHT_LIMIT = 16, 255
+WEIGHT_ONE = 16
+WEIGHT_LIMIT = 255
 USUAL_MIXTURE = np.array([WEIGHT_ONE] + [0] * (HEADS - 1))
 _SUM_UNIT = 1024 * WEIGHT_ONE // UNIT  # a mixture of heads is in 1 / this of the codec's unit
 
@@ -47,7 +48,8 @@ def fit_mixture(heads: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
     `heads` is (rows, columns, HEADS, 4), and `errors` (4, rows, columns) in 1/UNIT steps.
     """
-    columns, scale = heads.transpose(2, 3, 0, 1).reshape(HEADS, -1).astype(np.float32), 1 / (_SUM_UNIT * UNIT)
+    columns = heads.transpose(2, 3, 0, 1).reshape(HEADS, -1).astype(np.float32)
+    scale = 1 / (_SUM_UNIT * UNIT)
     gram = (columns @ columns.T).astype(np.float64) * scale**2
     target = (columns @ errors.astype(np.float32).ravel()).astype(np.float64) * scale / UNIT
 
@@ -56,7 +58,8 @@ def fit_mixture(heads: np.ndarray, errors: np.ndarray) -> np.ndarray:
         return ((mixtures @ gram - 2 * target) * mixtures).sum(1) + RATE_WEIGHT * bits
 
     offset = np.linalg.solve(gram + 0.005 * np.eye(HEADS), target - gram @ USUAL_MIXTURE)
-    best, moves = USUAL_MIXTURE + np.rint(offset).astype(np.int64), np.eye(HEADS + 1, HEADS, -1, np.int64)
+    best = USUAL_MIXTURE + np.rint(offset).astype(np.int64)
+    moves = np.eye(HEADS + 1, HEADS, -1, np.int64)
     for _ in range(4 * HEADS):  # the first move is none
         tried = np.concatenate([best + moves, best - moves, [USUAL_MIXTURE]]).clip(-WEIGHT_LIMIT, WEIGHT_LIMIT)
         best = tried[choice := costs(tried).argmin()]
@@ -93,14 +96,19 @@ class TileFilter:
         top: int,
     ) -> None:
         """A pixel's own step is `top` / `gains` times the finest."""
-        self._evaluate, self._stream, self._basis = evaluate, stream, basis
-        self._gains, self._top = gains, top
+        self._evaluate = evaluate
+        self._stream = stream
+        self._basis = basis
+        self._gains = gains
+        self._top = top
         self._count = len(basis.reflections)
         self._strips = _strips(shape) if self._count else []
 
     def code_mixtures(self, mixtures: np.ndarray | None = None) -> np.ndarray:
         """(strips, components, HEADS): written, or read."""
-        shape, flags, weights = (len(self._strips), self._count, HEADS), AdaptiveIntCoder(), AdaptiveIntCoder()
+        shape = (len(self._strips), self._count, HEADS)
+        flags = AdaptiveIntCoder()
+        weights = AdaptiveIntCoder()
         coded = np.zeros(shape, np.int64) if mixtures is None else mixtures.copy()
         for mixture in coded.reshape(-1, HEADS):
             if flags.one(self._stream, bool(mixture.any())):
@@ -127,10 +135,12 @@ class TileFilter:
         self, components: np.ndarray, gains: np.ndarray | None, mixtures: np.ndarray, errors: np.ndarray | None
     ) -> np.ndarray:
         """Of one strip, in place of its `components`. `gains` are by cell. With `errors`, `mixtures` are fitted."""
-        wanted, (height, width) = np.flatnonzero(mixtures.any(1)).tolist(), components.shape[1:]
+        wanted = np.flatnonzero(mixtures.any(1)).tolist()
+        height, width = components.shape[1:]
         top = self._top
         details = {n: detail_of(components[n], gains, top) for n in {*wanted, *range(min(GUIDES + 1, self._count))}}
-        components[:], together = 0, max(BATCH_PIXELS // (height * width), 1) if self._evaluate.takes_batches else 1
+        components[:] = 0
+        together = max(BATCH_PIXELS // (height * width), 1) if self._evaluate.takes_batches else 1
         for batch in (wanted[first : first + together] for first in range(0, len(wanted), together)):
             inputs = [filter_inputs(details[n], [details[g] for g in guides_of(n, self._count)], n == 0) for n in batch]
             for number, heads in zip(batch, self._evaluate(np.stack(inputs))):

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...entropy.layout import UNIT
+from ...entropy.constants import UNIT
 from ...transforms import lifting
 
-LEVELS, COMPONENTS = 4, 16
+LEVELS = 4
+COMPONENTS = 16
 SMALLEST_SIDE = 32
 STEP = 0.4  # a whole step gains less, since the losses are only guessed
 
@@ -21,7 +22,8 @@ def transposed_synthesis(image: np.ndarray) -> tuple[np.ndarray, list[np.ndarray
 
     Those are the analysis filters of the other band with every second sign changed, a sample further on.
     """
-    shape, padded = (image.shape[1], image.shape[2]), np.pad(image, ((0, 0), (5, 5), (5, 5)), "reflect")
+    shape = (image.shape[1], image.shape[2])
+    padded = np.pad(image, ((0, 0), (5, 5), (5, 5)), "reflect")
     padded[:, 1::2] *= -1
     padded[:, :, 1::2] *= -1
     low, details = lifting.analyse(padded)
@@ -40,7 +42,8 @@ def _synthesised(pyramid: list[list[np.ndarray]], shapes: list[tuple[int, int]])
 
 
 def _component_correction(image: np.ndarray, gains: list[np.ndarray], top: int) -> np.ndarray:
-    shapes, lost = lifting.level_shapes((image.shape[1], image.shape[2])), []
+    shapes = lifting.level_shapes((image.shape[1], image.shape[2]))
+    lost = []
     for level in range(LEVELS):
         image, details = lifting.analyse(image)
         for detail, (down, right) in zip(details, lifting.ORIENTATIONS):

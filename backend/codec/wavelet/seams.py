@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...entropy.layout import UNIT
+from ...entropy.constants import UNIT
 from ...jit import kernel
 from ...transforms import lifting
 from .tile import WaveletTile
@@ -23,7 +23,8 @@ BOOST = 1.3  # times the predicted error
 @kernel
 def _lost_share(details: np.ndarray) -> np.ndarray:
     """Roughly what quantising takes of each detail (components, lines, length): all, where its neighbours are small."""
-    shares, length = np.empty_like(details), details.shape[2]
+    shares = np.empty_like(details)
+    length = details.shape[2]
     squares = np.empty(length + 4)  # mirrored at both ends
     for component in range(len(details)):
         for y in range(details.shape[1]):
@@ -38,7 +39,8 @@ def _lost_share(details: np.ndarray) -> np.ndarray:
 
 def _correction(strip: np.ndarray, line: int, fineness: np.ndarray) -> np.ndarray:
     """What to add to `strip` (bands, lines, length) for its outermost `line`. `fineness` is 1 at the finest step."""
-    shape, changes = (strip.shape[1], strip.shape[2]), np.diff(strip[:, line], axis=1)
+    shape = (strip.shape[1], strip.shape[2])
+    changes = np.diff(strip[:, line], axis=1)
     axes = np.linalg.eigh(changes @ changes.T)[1]
     components = np.tensordot(axes.T, strip, 1)
     low, details = lifting.analyse(components)
@@ -58,7 +60,8 @@ def border_corrections(image: np.ndarray, gains: np.ndarray | None) -> list[tupl
     """Views of the strips of `image` along its borders, each with what to add to it."""
     if min(image.shape[1:]) < 2 * STRIP:
         return []
-    top, found = 1 if gains is None else gains.max(), []
+    top = 1 if gains is None else gains.max()
+    found = []
     gains = np.broadcast_to(1, image.shape[1:]) if gains is None else gains
     for planes, local in ((image, gains), (image.transpose(0, 2, 1), gains.T)):
         last = (len(local) - STRIP) & ~1  # a strip keeps the tile's grid of subbands

@@ -10,8 +10,8 @@ import numpy as np
 from ....definitions.errors import ArchiveError
 from ...entropy.adaptive import AdaptiveIntCoder
 from ...entropy.ans import Stream
+from ...entropy.constants import UNIT
 from ...entropy.engine import Engine, hint_for
-from ...entropy.layout import UNIT
 from ...entropy.simd import address, copy_spaced
 from ...jit import kernel
 from ...models.subband_steps import FINEST, SubbandSteps
@@ -41,7 +41,8 @@ def _apply_gains(detail: np.ndarray, gains: np.ndarray, corner: tuple[int, int],
 @kernel
 def _typical_sizes(components: np.ndarray, skip_scale: float) -> np.ndarray:
     """The mean magnitude of a sample of each row of (components, n); −1 for those that are not worth coding."""
-    sizes, every = np.full(len(components), -1.0), components.shape[1] // 4096 | 1
+    sizes = np.full(len(components), -1.0)
+    every = components.shape[1] // 4096 | 1
     for k in range(len(components)):
         row = components[k]
         if row_bits_saved(row[:SAMPLE_SIZE], skip_scale) > 48 or row_bits_saved(row, skip_scale) > 12:
@@ -71,12 +72,16 @@ class WaveletTile:
         the encoder leaves out as empty.
         """
         self._subband_gains = None if subbands is None else np.reshape(subbands.gains, (-1, 3, bands, 1, 1))
-        self._engine, self._streams, self._bands = engine, streams, bands
+        self._engine = engine
+        self._streams = streams
+        self._bands = bands
         self._skip_scale = subband_skip_scale
         self._shapes = lifting.level_shapes(shape)
         self._top = 0 if gains is None else int(gains.max())
         self._gains = [] if gains is None else level_gains(gains, len(self._shapes))
-        self._basis_coder, self._flags, self._hints = BasisCoder(bands), AdaptiveIntCoder(), AdaptiveIntCoder()
+        self._basis_coder = BasisCoder(bands)
+        self._flags = AdaptiveIntCoder()
+        self._hints = AdaptiveIntCoder()
 
     def encode(self, image: np.ndarray) -> np.ndarray:
         """Write `image`, and return what a decoder will make of it."""
@@ -111,7 +116,8 @@ class WaveletTile:
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         steps = AdaptiveIntCoder().many(self._streams[0], self._bands, np.diff(np.rint(means / UNIT), prepend=0))
         low = (steps.cumsum() * float(UNIT)).reshape(-1, 1, 1)
-        basis, part = None, -1
+        basis = None
+        part = -1
         details: list[np.ndarray] = []
         for level in range(len(self._shapes) - 2, stop - 1, -1):
             if details:
@@ -146,7 +152,8 @@ class WaveletTile:
         hints = self._code_hints(stream, subbands, low[0].size >= HINTED_SIZE)
         if self._subband_gains is not None:  # guides are in the units of what they guide
             low = shrunk(low, self._subband_gains.take(level, 0, mode="clip")[:2].max(0), FINEST)
-        is_guided, (across, down, both) = self._engine.model.weights.guided, subbands
+        is_guided = self._engine.model.weights.guided
+        across, down, both = subbands
         coarse = basis.project(low) if is_guided else _EMPTY
         gains = spread_gains(self._gains[level]) if is_guided and self._gains else _EMPTY
         work = Level((across, down, both), hints, coarse, gains, self._top)

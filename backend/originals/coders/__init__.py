@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 from ...archive.header import require
 from ..chunks import Chunk, Span
-from ..layout import Array, Fidelity
+from ..file_map import Array, Fidelity
 
 CODERS = {  # by the name that archives have: the module and its class
     "packed": "packed.PackedCoder",

@@ -52,7 +52,8 @@ class RawDeflate:
         self._guess = self._guess or Guess()
         analysis = Analysis(pieces(), findings.limit, self._guess)
         yield from analysis
-        last, beyond = b"".join(recent), taken - analysis.length
+        last = b"".join(recent)
+        beyond = taken - analysis.length
         require(beyond <= len(last), "a stream has too long a tail")
         findings.tail = joined(chain([last[len(last) - beyond :]], stored.rest()))
         findings.hints = analysis.hints

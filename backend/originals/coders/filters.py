@@ -79,7 +79,8 @@ def filter_for(description: list[Any]) -> Filter:
 
 def joined(pieces: Iterable[bytes], limit: int = WHOLE_LIMIT) -> bytes:
     """For a filter that needs the whole chunk. Raises ValueError beyond `limit`."""
-    found, size = [], 0
+    found = []
+    size = 0
     for piece in pieces:
         size += len(piece)
         require(size <= limit, "a chunk is too large")
@@ -102,7 +103,8 @@ class Reader:
             if self._position == len(self._piece):
                 if (piece := next(self._pieces, None)) is None:
                     break
-                self._piece, self._position = piece, 0
+                self._piece = piece
+                self._position = 0
             found.append(self._piece[self._position : self._position + count])
             self._position += len(found[-1])
             count -= len(found[-1])

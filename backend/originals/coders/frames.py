@@ -42,7 +42,8 @@ class PngChunks:
 
     def decode(self, stored: Iterable[bytes], findings: Findings) -> Iterator[bytes]:
         """See `Filter`."""
-        reader, lengths = Reader(stored), []
+        reader = Reader(stored)
+        lengths = []
         while head := reader.read(8):
             length, name = struct.unpack(">I4s", head)
             checksum = zlib.crc32(name)

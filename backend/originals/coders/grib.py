@@ -20,11 +20,11 @@ import numpy as np
 from ...archive.header import require
 from ...archive.varints import pack_fields, unpack_fields
 from ..chunks import Chunk, Span
+from ..file_map import Array, Fidelity
 from ..grib.edition1 import Edition1
 from ..grib.edition2 import Edition2
 from ..grib.fields import MASKED, MISSING_TOO, POINT_LIMIT, PRESENT, Field, Scale
 from ..grib.grids import BY_COLUMNS, in_stored_order
-from ..layout import Array, Fidelity
 from . import Explained
 from .sequences import pack_integers, pack_runs, unpack_integers, unpack_runs
 

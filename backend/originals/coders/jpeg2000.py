@@ -18,13 +18,13 @@ import numpy as np
 from ...archive.header import require
 from ...archive.varints import pack_fields, pack_varints, unpack_fields
 from ..chunks import Chunk, Span
+from ..file_map import Array, Fidelity
 from ..jpeg2000.code_blocks import Reader
 from ..jpeg2000.markers import TILE_PART_LIMIT, TilePart, tile_parts, unpack_segments
 from ..jpeg2000.parameters import Image, Rectangle, coding_of
 from ..jpeg2000.record import TileRecord, unpack_numbers
 from ..jpeg2000.spool import Spool
 from ..jpeg2000.tiles import EncodedTile, SourceTile, Tile
-from ..layout import Array, Fidelity
 from . import Explained
 
 

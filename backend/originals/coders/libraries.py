@@ -37,7 +37,8 @@ class Zstd:
 
         data = joined(stored)
         length = zstd_length(data)
-        findings.tail, findings.is_identical = data[length:], False
+        findings.tail = data[length:]
+        findings.is_identical = False
         yield bytes(imagecodecs.zstd_decode(data[:length], out=min(findings.limit, WHOLE_LIMIT)))
 
     def encode(self, plain: Iterable[bytes], hints: bytes) -> Iterator[bytes]:
@@ -55,7 +56,8 @@ class Xz:
         unpacker = lzma.LZMADecompressor(lzma.FORMAT_XZ, WHOLE_LIMIT)
         plain = unpacker.decompress(joined(stored), min(findings.limit, WHOLE_LIMIT))
         require(unpacker.eof, "a stream is cut short or too long")
-        findings.tail, findings.is_identical = unpacker.unused_data, False
+        findings.tail = unpacker.unused_data
+        findings.is_identical = False
         yield plain
 
     def encode(self, plain: Iterable[bytes], hints: bytes) -> Iterator[bytes]:

@@ -131,13 +131,16 @@ class Lzw:
         counts = np.empty(len(data) // 2 + 1, np.int64)
         size, length, clears = _decode(_writable(data), plain, counts)
         require(size > 0, "an LZW stream is malformed or too long")
-        findings.tail, findings.is_identical = data[length:], False
+        findings.tail = data[length:]
+        findings.is_identical = False
         if findings.wants_hints and counts[:clears].max(initial=0) < 1 << 15:
             codes = _codes(plain[:size], counts[:clears])
             for ending in (0, NARROW_END, CLEAR_AT_END, NO_END):
                 if data.startswith(own := _packed(codes, ending).tobytes()):
                     hints = bytes([ending]) + (FULL - counts[:clears]).astype("<i2").tobytes()
-                    findings.hints, findings.tail, findings.is_identical = hints.rstrip(b"\0"), data[len(own) :], True
+                    findings.hints = hints.rstrip(b"\0")
+                    findings.tail = data[len(own) :]
+                    findings.is_identical = True
                     break
         yield plain[:size].tobytes()
 

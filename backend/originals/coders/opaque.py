@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterable
 
 from ...archive.header import require
 from ..chunks import WHOLE_LIMIT, Chunk, Span
+from ..file_map import Array, Fidelity
 from ..jpeg_segments import ADOBE, JFIF, segments, stream_end
-from ..layout import Array, Fidelity
 from . import Explained
 from .filters import Findings, filter_for, joined
 from .libraries import ZSTD_MAGIC

@@ -113,7 +113,8 @@ class PackBits:
         plain = np.empty(min(findings.limit, WHOLE_LIMIT, 64 * len(data)), np.uint8)
         headers = np.empty(len(data), np.uint8)
         size, length, count = _decode(_writable(data), plain, headers)
-        findings.tail, findings.is_identical = data[length:], findings.wants_hints
+        findings.tail = data[length:]
+        findings.is_identical = findings.wants_hints
         options = []
         for style in range(STYLES) if findings.wants_hints else ():
             deviations = _deviations(plain[:size], headers[:count], self._row, style)

@@ -18,7 +18,7 @@ import numpy as np
 from ...archive.header import require
 from ...archive.varints import pack_fields, unpack_fields
 from ..chunks import PIECE, WHOLE_LIMIT, Chunk, Span
-from ..layout import Array, Fidelity
+from ..file_map import Array, Fidelity
 from . import Explained
 from .filters import Findings, Reader, filter_for, joined
 from .patches import PatchWriter, patched

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..chunks import Chunk, Span
+from ..file_map import Array, Fidelity
 from ..jpeg_segments import END, START, segments
-from ..layout import Array, Fidelity
 from . import Explained
 
 

@@ -124,7 +124,8 @@ class PngRows:
         if not self._interlaced_rows:
             yield from (rows.tobytes() for rows in self._decoded(stored, self._length, findings))
             return
-        reader, image = Reader(stored), np.zeros(self._interlaced_rows * self._length, np.uint8)
+        reader = Reader(stored)
+        image = np.zeros(self._interlaced_rows * self._length, np.uint8)
         for own in self._passes(image):
             rows = self._decoded([reader.read(own.size + len(own))], own[0].size, findings)
             own[:] = np.concatenate(list(rows)).reshape(own.shape)

@@ -19,7 +19,7 @@ from ...archive.header import require
 from ...archive.varints import pack_fields, unpack_fields
 from ...raster.text_grids import survives_float32
 from ..chunks import Chunk, Span
-from ..layout import Array, Fidelity
+from ..file_map import Array, Fidelity
 from ..text.corrections import corrected, make_corrections
 from ..text.points import places_on, read_points
 from ..text.templates import TEXT_LIMIT, Composer, Series, is_near, make_template
@@ -143,7 +143,8 @@ class TextCoder:
     def encode(self, chunk: Chunk, record: bytes) -> Iterable[bytes]:
         """See `Coder`."""
         tail, unexpected, *fields = unpack_fields(record, 4 + 2 * len(self._axes))
-        corrections, templates = fields[::2], fields[1::2]
+        corrections = fields[::2]
+        templates = fields[1::2]
         samples = self._samples(chunk)
         cells = np.flatnonzero(self._expected_cells(samples) ^ (unpack_runs(unexpected, len(samples.values)) > 0))
         places = np.unravel_index(cells, chunk.shape)

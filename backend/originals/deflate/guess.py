@@ -114,7 +114,8 @@ class Guess:
             rival, rival_outcome = _search(batch)
             if rival_outcome.misses < outcome.misses:
                 batch.adopt_trial()
-                model, outcome = rival, rival_outcome
+                model = rival
+                outcome = rival_outcome
         self._model = model
         self._usual = outcome
         self._pause = min(2 * self._pause + 1, _MAX_PAUSE) if outcome.misses else 0

@@ -13,7 +13,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from ...archive.header import require
-from ..layout import CHUNK_LIMIT, Array
+from ..file_map import CHUNK_LIMIT, Array
 from ..parts import Kept, Parts, concatenate
 from ..source_file import Found, SourceFile
 from .format import Format
@@ -100,7 +100,7 @@ def _replace_blocks(parts: Parts, file: BinaryIO) -> None:
         else:
             offset = file.seek(0, os.SEEK_END)
         file.writelines(part.pieces)
-        table = parts.layout.arrays[part.array].facts["table"]
+        table = parts.file_map.arrays[part.array].facts["table"]
         moved.extend((table + part.number * BLOCK.itemsize, offset, part.length))
     for entry, offset, length in zip(moved[::3], moved[1::3], moved[2::3]):
         require(0 <= entry <= parts.size - BLOCK.itemsize, "a table of blocks lies outside the file")
@@ -132,7 +132,7 @@ class Erdas(Format):
 
     def join(self, parts: Parts, file: BinaryIO) -> None:
         """See `Format`."""
-        if parts.layout.identical or not any("filters" in own.options for own in parts.layout.arrays):
+        if parts.file_map.identical or not any("filters" in own.options for own in parts.file_map.arrays):
             concatenate(parts, file)
         else:
             _replace_blocks(parts, file)

@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..layout import FileLayout
+from ..file_map import FileMap
 from ..parts import Parts, concatenate
 from ..source_file import Found, SourceFile
 
@@ -44,7 +44,7 @@ class Format:
         """The JPEG streams, by rising offset: their offsets, their bytes, and any tables that they leave out."""
         return ()
 
-    def blanks(self, file: SourceFile, layout: FileLayout, chunks: np.ndarray) -> Iterable[tuple[int, int]]:
+    def blanks(self, file: SourceFile, file_map: FileMap, chunks: np.ndarray) -> Iterable[tuple[int, int]]:
         """Offsets and lengths of remainder that `join` writes itself, and that is therefore stored as zeros.
 
         `chunks` has the array, the number, the offset and the bytes of each chunk that is not in the remainder.

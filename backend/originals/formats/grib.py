@@ -17,10 +17,10 @@ from ...archive.header import require
 from ...raster.packs import pack_prefix
 from ...raster.profile import Profile
 from ..coders import coder_for
+from ..file_map import Array, Fidelity
 from ..grib.datasets import fields_by_grid, grid_datasets, identity_of
 from ..grib.grids import Grid, grid_of
 from ..grib.messages import END, FIELD_LIMIT, LENGTHS, START, FieldPlace, Message, message_at, messages, unsigned
-from ..layout import Array, Fidelity
 from ..parts import Parts, concatenate
 from ..source_file import Found, SourceFile
 from .format import Format, is_blank
@@ -136,9 +136,9 @@ class GribFormat(Format):
     def join(self, parts: Parts, file: BinaryIO) -> None:
         """See `Format`. It mends the length of each message."""
         placement = concatenate(parts, file)
-        if parts.layout.identical:
+        if parts.file_map.identical:
             return
-        steps = parts.layout.facts["starts"]
+        steps = parts.file_map.facts["starts"]
         require(len(steps) <= FIELD_LIMIT, "it has too many messages")
         for start in accumulate(map(int, steps)):
             require(0 <= start < parts.size, "a message lies outside its file")
@@ -148,7 +148,7 @@ class GribFormat(Format):
             last = start + unsigned(head[place : place + size]) - 1
             file.seek(new_start + place)
             file.write((placement.moved(last) + 1 - new_start).to_bytes(size, "big"))
-        if parts.layout.facts.get("lossy"):
+        if parts.file_map.facts.get("lossy"):
             parts.notes.append(ROUNDING_NOTE)
 
     def extras(self, file: SourceFile, remainder: list[tuple[int, int]]) -> list[str]:

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ...archive.header import require
-from ..layout import CHUNK_LIMIT
+from ..file_map import CHUNK_LIMIT
 from ..parts import Parts, concatenate
 from ..source_file import Found, SourceFile
 from .format import Format
@@ -127,8 +127,8 @@ class Hdf5(Format):
 
     def join(self, parts: Parts, file: BinaryIO) -> None:
         """See `Format`."""
-        filters = (own[0] for found in parts.layout.arrays for own in found.options.get("filters", ()))
-        if parts.layout.identical or COMPRESSORS.isdisjoint(filters):
+        filters = (own[0] for found in parts.file_map.arrays for own in found.options.get("filters", ()))
+        if parts.file_map.identical or COMPRESSORS.isdisjoint(filters):
             concatenate(parts, file)
         else:
             replace_chunks(parts, file)

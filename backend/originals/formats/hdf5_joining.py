@@ -16,7 +16,7 @@ import numpy as np
 
 from ...archive.header import require
 from ..chunks import WHOLE_LIMIT
-from ..layout import Array
+from ..file_map import Array
 from ..parts import Encoded, Kept, Parts
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -107,7 +107,7 @@ def _place_chunks(arrays: list[Array], waiting: list[tuple[int, int, int]], spoo
 
 def replace_chunks(parts: Parts, file: BinaryIO) -> None:
     """Writes the remainder at its old offsets. New chunks then take the room of the old ones, or go to the end."""
-    arrays = parts.layout.arrays
+    arrays = parts.file_map.arrays
     waiting = []
     folder = Path(file.name).parent
     with tempfile.TemporaryFile(dir=folder) as spool, tempfile.TemporaryFile(dir=folder) as trailer:

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...archive.blocks import JPEG_LIMIT, MALFORMED
 from ...archive.header import require
+from ..file_map import Array
 from ..jpeg_segments import ADOBE, JFIF, MPF, START, Segment, frame_of, segments, stream_end
-from ..layout import Array
 from ..parts import Parts, concatenate
 from ..source_file import Found, SourceFile
 from .format import Format, is_blank
@@ -59,7 +59,8 @@ class Jpeg(Format):
 
     def jpegs(self, file: SourceFile) -> Iterator[tuple[int, int, bytes]]:
         """See `Format`."""
-        data, start = _whole(file), 0
+        data = _whole(file)
+        start = 0
         for _ in range(STREAM_LIMIT):
             end = start + 2
             with suppress(*MALFORMED):
@@ -72,7 +73,8 @@ class Jpeg(Format):
         """See `Format`."""
         data = _whole(file)
         found = segments(data)
-        frame, end = frame_of(data, found), stream_end(data, found)
+        frame = frame_of(data, found)
+        end = stream_end(data, found)
         start = next(own.start for own in found if not own.is_metadata)
         shape = [frame.height, frame.width, len(frame.identifiers)]
         if frame.precision != 8 or shape[2] not in (1, 3) or file.path != file.source:
@@ -89,7 +91,7 @@ class Jpeg(Format):
         """See `Format`."""
         placement = concatenate(parts, file)
         growth = file.tell() - parts.size
-        for offset, kind in parts.layout.facts.get("pointers", ()):
+        for offset, kind in parts.file_map.facts.get("pointers", ()):
             require(kind in ("<I", ">I"), "a pointer's type is unknown")
             file.seek(place := placement.moved(offset))
             (value,) = struct.unpack(kind, file.read(4))

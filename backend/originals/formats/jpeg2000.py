@@ -11,12 +11,12 @@ import numpy as np
 
 from ...archive.header import require
 from ..chunks import Span
+from ..file_map import Array
 from ..jpeg2000 import markers
 from ..jpeg2000.boxes import SIGNATURE, Box, boxes_in, grown
 from ..jpeg2000.inventory import unheld
 from ..jpeg2000.markers import Segment, TilePart
 from ..jpeg2000.parameters import CODING_MARKERS, Image, coding_of
-from ..layout import Array
 from ..parts import Parts, concatenate
 from ..planes import Planes
 from ..source_file import Found, SourceFile
@@ -104,14 +104,14 @@ class Jpeg2000(Format):
     def join(self, parts: Parts, file: BinaryIO) -> None:
         """Mends the length of the codestream's box, and TLM. Both lie before the first chunk."""
         concatenate(parts, file)
-        if parts.layout.identical:
+        if parts.file_map.identical:
             return
 
         def read_at(offset: int, length: int) -> bytes:
             file.seek(offset)
             return file.read(length)
 
-        facts = parts.layout.facts
+        facts = parts.file_map.facts
         growth = file.seek(0, os.SEEK_END) - parts.size
         start = facts["codestream"]
         end = facts.get("end", parts.size)

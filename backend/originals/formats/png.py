@@ -9,7 +9,7 @@ import numpy as np
 
 from ...archive.header import require
 from ..coders.predictors import PAETH
-from ..layout import Array
+from ..file_map import Array
 from ..source_file import Found, SourceFile
 from .format import Format, is_blank
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...raster.datasets import GDAL_ERRORS, gdal_settings, open_dataset
-from ..layout import Array
+from ..file_map import Array
 from ..planes import BandRange, Planes, View
 from ..source_file import Found, SourceFile
 from .format import Format

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...archive.header import require
 from ..chunks import PIECE, ChunkGrid, whole_shape
-from ..layout import CHUNK_LIMIT, Array
+from ..file_map import CHUNK_LIMIT, Array
 from ..planes import Planes
 from ..source_file import Found, SourceFile
 from .strided import Landmark, as_bits, chunk_at, nan_swap, numbered, packed_options, slab_runs, slab_shape
@@ -151,7 +151,8 @@ class Search:
     def _placements(self, units: _Units, anchors: list[int]) -> Iterator[tuple[int, int]]:
         """Guesses at the first unit's offset and at the distance of units, the likeliest first."""
         first, last = anchors[0], anchors[-1]
-        length, size = units.length, self._file.size
+        length = units.length
+        size = self._file.size
         needle = units.needle(first)
         last_needle = None
         start = self._resume if self._resume + units.count * length <= size else 0

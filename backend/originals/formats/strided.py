@@ -10,7 +10,7 @@ import numpy as np
 
 from ...archive.header import require
 from ..chunks import PIECE, ChunkGrid, whole_shape
-from ..layout import CHUNK_LIMIT, Array
+from ..file_map import CHUNK_LIMIT, Array
 from ..planes import Planes
 
 Landmark = dict[str, int]  # by axis: a sample's band, row and column

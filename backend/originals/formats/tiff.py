@@ -14,8 +14,8 @@ from ....definitions.errors import RasterError
 from ...archive.blocks import MALFORMED
 from ...archive.header import require
 from ...raster.source import Source
+from ..file_map import CHUNK_LIMIT, MASKS, Array, FileMap
 from ..layers import add_layer
-from ..layout import CHUNK_LIMIT, MASKS, Array, FileLayout
 from ..parts import Parts
 from ..planes import Planes, ShownPlanes, SourcePlanes
 from ..source_file import Found, SourceFile
@@ -25,10 +25,13 @@ from .format import Format, is_blank
 
 SUBFILE, WIDTH, HEIGHT, BITS, COMPRESSION, PHOTOMETRIC = 254, 256, 257, 258, 259, 262
 SAMPLES, STRIP_ROWS, PLANAR, PREDICTOR, TILE_WIDTH, TILE_HEIGHT, SAMPLE_FORMAT = 277, 278, 284, 317, 322, 323, 339
-STRIP_TABLES, TILE_TABLES, JPEG_TABLES = (273, 279), (324, 325), 347
+STRIP_TABLES = (273, 279)
+TILE_TABLES = (324, 325)
+JPEG_TABLES = 347
 REDUCED, MASK = 1, 4  # bits of SUBFILE
 JPEG, DEFLATE, PACKBITS = 7, 8, 32773
-RGB, YCBCR = 2, 6
+RGB = 2
+YCBCR = 6
 FILTERS = {5: "lzw", DEFLATE: "zlib", 32946: "zlib", 34925: "xz", 50000: "zstd"}  # by COMPRESSION
 OPAQUE = {JPEG: "jpeg", 34887: "lerc", 50001: "webp"}
 COG_FRAMES = b"BLOCK_LEADER=SIZE_AS_UINT4\nBLOCK_TRAILER=LAST_4_BYTES_REPEATED"
@@ -55,7 +58,8 @@ def _chunks(tiff: TiffReader, directory: Directory, frame: int = 0) -> np.ndarra
 
 def _sample_options(tiff: TiffReader, directory: Directory, samples: int, width: int) -> dict[str, Any]:
     """The packed coder's type, bits and filters, for chunks of `width` pixels of `samples`."""
-    bits, kind = tiff.value(directory, BITS, 1), tiff.value(directory, SAMPLE_FORMAT, 1)
+    bits = tiff.value(directory, BITS, 1)
+    kind = tiff.value(directory, SAMPLE_FORMAT, 1)
     method = tiff.value(directory, COMPRESSION, 1)
     predictor = tiff.value(directory, PREDICTOR, 1) if method in FILTERS else 1
     size = bits // 16 if kind in (5, 6) else bits // 8  # of a complex sample's part
@@ -121,7 +125,8 @@ def _own_planes(file: SourceFile, directory: Directory, is_mask: bool) -> Planes
 
 def _placed(file: SourceFile, tiff: TiffReader, directory: Directory, array: Array) -> Array | None:
     """`array` on the raster's samples, on its masks, or on a new layer; None if it is another picture."""
-    flags, name = tiff.value(directory, SUBFILE, 0), file.path.name.lower()
+    flags = tiff.value(directory, SUBFILE, 0)
+    name = file.path.name.lower()
     is_mask = bool(flags & MASK) or name.endswith((".msk", ".msk.ovr"))
     if flags & REDUCED or name.endswith(".ovr"):
         return replace(array, layer=add_layer(file, array.raster, _own_planes(file, directory, is_mask), is_mask))
@@ -149,7 +154,8 @@ class Tiff(Format):
         directories = tiff.directories()
         structure = tiff.structure(directories)
         frame = 4 if COG_FRAMES in file.read(0, 256) else 0
-        raster, end = next(iter(file.views)), int(structure[:, 1].max())
+        raster = next(iter(file.views))
+        end = int(structure[:, 1].max())
         found = []
         for directory in directories:
             with suppress(*MALFORMED, RasterError):
@@ -179,10 +185,10 @@ class Tiff(Format):
                     found += [(offset, length, tables) for _, offset, length in _chunks(tiff, directory).tolist()]
         return sorted(found)
 
-    def blanks(self, file: SourceFile, layout: FileLayout, chunks: np.ndarray) -> Iterator[tuple[int, int]]:
+    def blanks(self, file: SourceFile, file_map: FileMap, chunks: np.ndarray) -> Iterator[tuple[int, int]]:
         """The chunks' offsets and lengths in their tables."""
         tiff = TiffReader(file.read)
-        for number, array in enumerate(layout.arrays):
+        for number, array in enumerate(file_map.arrays):
             numbers = np.sort(chunks[chunks[:, 0] == number, 1])
             runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
             for entry in map(tiff.entry_at, array.facts["tables"]):

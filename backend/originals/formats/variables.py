@@ -17,7 +17,7 @@ from ...archive.blocks import MALFORMED
 from ...archive.contents import RASTER_LIMIT
 from ...raster.datasets import GDAL_ERRORS, gdal_settings, open_dataset, subdatasets
 from ..coders import coder_for
-from ..layout import Array, Fidelity
+from ..file_map import Array, Fidelity
 from ..planes import BandRange, Planes, View
 from ..source_file import Found, SourceFile
 from .strided import Landmark, chunk_at, landmarks, nan_swap, numbered, packed_options, slab_runs, slab_shape
@@ -145,7 +145,8 @@ def _match(file: SourceFile, raster: str, bands: slice, variables: Iterable[Vari
             return path, found
         cost = (costs.count(math.inf) / len(costs), sum(filter(math.isfinite, costs)))
         if cost < lowest:
-            winner, lowest = (path, found), cost
+            winner = (path, found)
+            lowest = cost
     return winner
 
 

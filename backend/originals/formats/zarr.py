@@ -14,7 +14,7 @@ import numpy as np
 from ...archive.blocks import MALFORMED
 from ...archive.contents import RASTER_LIMIT
 from ...archive.header import require
-from ..layout import Array
+from ..file_map import Array
 from ..source_file import Found, SourceFile
 from .format import Format
 from .stand_ins import store_behind, zarr_stand_in

@@ -86,7 +86,8 @@ def _version_3(document: dict[str, Any]) -> ZarrArray:
     order = list(range(len(document["shape"])))
     codecs = []
     for codec in document["codecs"]:
-        name, settings = codec["name"], codec.get("configuration", {})
+        name = codec["name"]
+        settings = codec.get("configuration", {})
         if name == "transpose":
             order = order[::-1] if settings["order"] == "F" else [order[axis] for axis in settings["order"]]
         elif name in ("bytes", "endian"):

@@ -94,10 +94,13 @@ class Zip(Format):
         """See `Format`."""
         try:
             with zipfile.ZipFile(file.path) as zipped:
-                entries, directory = zipped.infolist(), zipped.start_dir
+                entries = zipped.infolist()
+                directory = zipped.start_dir
         except zipfile.BadZipFile as error:
             raise ValueError(str(error)) from error
-        found, pointers, offset = [], [], directory
+        found = []
+        pointers = []
+        offset = directory
         for entry in entries:
             _, _, stored, plain, name, extra, comment, header = CENTRAL.unpack(file.read(offset, CENTRAL.size))
             wide = _wide_fields(file, offset + CENTRAL.size + name, extra)
@@ -120,7 +123,7 @@ class Zip(Format):
     def join(self, parts: Parts, file: BinaryIO) -> None:
         """See `Format`."""
         placement = concatenate(parts, file)
-        if parts.layout.identical:
+        if parts.file_map.identical:
             return
 
         def read(offset: int, length: int) -> bytes:
@@ -128,7 +131,7 @@ class Zip(Format):
             return file.read(length)
 
         for number, _, start, length in placement.chunks.tolist():
-            array = parts.layout.arrays[number]
+            array = parts.file_map.arrays[number]
             pieces: Iterator[bytes] = Span(read, start, length).pieces()
             values = [0, length, 0]
             for piece in (
@@ -141,7 +144,7 @@ class Zip(Format):
             for value, fields in zip(values, array.facts["fields"]):
                 for offset, size in fields:
                     _write_number(file, placement.moved(offset), size, value)
-        for offset, size, target in parts.layout.facts["pointers"]:
+        for offset, size, target in parts.file_map.facts["pointers"]:
             value = int.from_bytes(read(placement.moved(offset), min(size, 8)), "little")
             _write_number(file, placement.moved(offset), size, value + placement.moved(target) - target)
 

@@ -88,7 +88,8 @@ def pack(head: bytes, kinds: np.ndarray, integers: np.ndarray, tail: bytes) -> t
     values = np.zeros(len(kinds), np.int64)
     values[np.flatnonzero(kinds == PRESENT)[order:]] = differences - least
 
-    grouped, grouped_kinds = _in_groups(values), _in_groups(kinds)
+    grouped = _in_groups(values)
+    grouped_kinds = _in_groups(kinds)
     is_present = grouped_kinds == PRESENT
     highest = grouped.max(1)
     references = np.where(is_present, grouped, highest[:, None]).min(1)

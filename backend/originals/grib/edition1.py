@@ -26,7 +26,8 @@ class Edition1:
     def read(self, data: bytes, is_masked: np.ndarray) -> Field:
         """See `Edition`."""
         start = unsigned(data[:3]) % len(data)
-        bitmap, values = data[:start], data[start:]
+        bitmap = data[:start]
+        values = data[start:]
         require(unsigned(values[:3]) == len(values) >= _HEAD, "its sections are wrong")
         require(not values[_FLAGS] & _OTHER_PACKINGS and not any(bitmap[4:_BITMAP_HEAD]), "its packing is unknown")
         kinds = np.zeros(len(is_masked), np.uint8)

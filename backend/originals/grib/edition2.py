@@ -86,7 +86,9 @@ class Edition2:
         """See `Edition`."""
         bitmap_start = unsigned(data[:4])
         data_start = bitmap_start + unsigned(data[bitmap_start : bitmap_start + 4])
-        head, bitmap, packed = data[:bitmap_start], data[bitmap_start + 5 : data_start], data[data_start + 5 :]
+        head = data[:bitmap_start]
+        bitmap = data[bitmap_start + 5 : data_start]
+        packed = data[data_start + 5 :]
         require(data == _section(5, head[5:]) + _section(6, bitmap) + _section(7, packed), "its sections are wrong")
         reader = BitReader(bitmap, 1)
         if bitmap[0] == OWN_BITMAP:

@@ -10,7 +10,7 @@ from .messages import FieldPlace, signed, unsigned
 
 WESTWARD, NORTHWARD, BY_COLUMNS, ALTERNATING = 0x80, 0x40, 0x20, 0x10  # the flags of a scanning mode
 # By the template of a grid in edition 2: the octet of its scanning mode.
-_MODE_OCTETS = {0: 72, 1: 72, 10: 60, 12: 61, 20: 65, 30: 65, 31: 65, 40: 72, 41: 72, 90: 64, 110: 57, 140: 64}
+_MODE_OCTETS = {0: 72, 1: 72, 10: 60, 12: 60, 20: 65, 30: 65, 31: 65, 40: 72, 41: 72, 90: 64, 110: 57, 140: 64}
 _BY_LONGITUDE = {1: (0, 4), 2: (0, 40)}  # by edition: the templates whose columns are meridians
 
 

@@ -17,7 +17,8 @@ DEFINITION_LIMIT = 1 << 20  # bytes of a grid's definition
 LENGTHS = {1: (4, 3), 2: (8, 8)}  # by edition: where a message has its length, and in how many bytes
 _SEARCH_STEP = 1 << 16
 _FOLLOWERS = {0: (1,), 1: (2, 3), 2: (3,), 3: (4,), 4: (5,), 5: (6,), 6: (7,), 7: (2, 3, 4)}
-_HAS_GRID, _HAS_BITMAP = 0x80, 0x40
+_HAS_GRID = 0x80
+_HAS_BITMAP = 0x40
 
 
 class FieldPlace(NamedTuple):

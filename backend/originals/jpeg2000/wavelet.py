@@ -13,7 +13,9 @@ REACH = 2  # samples on either side that a coefficient depends on
 def transform_colours(samples: np.ndarray) -> None:
     """The first three of (components, height, width), in place."""
     for row in range(samples.shape[1]):
-        reds, greens, blues = samples[0, row], samples[1, row], samples[2, row]
+        reds = samples[0, row]
+        greens = samples[1, row]
+        blues = samples[2, row]
         for column in range(len(reds)):
             red, green, blue = reds[column], greens[column], blues[column]
             reds[column] = (red + 2 * green + blue) >> 2
@@ -32,12 +34,16 @@ def _lift_columns(plane: np.ndarray, parity: int) -> None:
     height, width = plane.shape
     for row in range(1 - parity, height, 2):
         above, below = _mirrored(row, height)
-        own, first, second = plane[row], plane[above], plane[below]
+        own = plane[row]
+        first = plane[above]
+        second = plane[below]
         for column in range(width):
             own[column] -= (first[column] + second[column]) >> 1
     for row in range(parity, height, 2):
         above, below = _mirrored(row, height)
-        own, first, second = plane[row], plane[above], plane[below]
+        own = plane[row]
+        first = plane[above]
+        second = plane[below]
         for column in range(width):
             own[column] += (first[column] + second[column] + 2) >> 2
 

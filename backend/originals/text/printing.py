@@ -108,7 +108,8 @@ def _shortest(size: float, precision: int, digits: np.ndarray, count: int) -> in
         rest = (rest + digits[place]) / 10
     fraction = math.frexp(size)[0]
     reach = leading / (fraction * 2.0 ** (precision + 1)) * (0.5 if fraction == 0.5 else 1.0) * (1 - 2.0**-20)
-    fewest, enough = 1, min(count, 17)
+    fewest = 1
+    enough = min(count, 17)
     while fewest < enough:
         middle = (fewest + enough) // 2
         unit = _TENS[18 - middle]
@@ -217,7 +218,8 @@ def _print_all(
         slot = (bits[token] ^ bits[token] >> np.uint64(32)) * _HASH_FACTOR >> np.uint64(64 - _RECENT_BITS)
         earlier = recent[slot]
         if earlier >= 0 and bits[earlier] == bits[token] and codes[earlier] == codes[token]:
-            starts[token], ends[token] = starts[earlier], ends[earlier]
+            starts[token] = starts[earlier]
+            ends[token] = ends[earlier]
             continue
         recent[slot] = token
         starts[token] = end

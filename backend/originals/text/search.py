@@ -10,7 +10,7 @@ import numpy as np
 from ...archive.header import require
 from ...raster.profile import Profile
 from ..chunks import PIECE
-from ..layout import Array
+from ..file_map import Array
 from ..source_file import Found, SourceFile
 from .points import Points, places_on, read_points
 from .tokens import BLANKS, split

@@ -21,7 +21,8 @@ _RESCALINGS = (("TEMPERATURE", "", "K"), ("REFLECTANCE", "B", ""), ("RADIANCE", 
 def _read_metadata(path: Path) -> Metadata:
     """A level 2 file repeats the keys of level 1 further down, so the first of each counts."""
     pairs = re.findall(r'^\s*(\w+) = "?(.*?)"?\s*$', path.read_text("latin-1"), re.MULTILINE)
-    values, bands = dict(reversed(pairs)), dict[str, BandFacts]()
+    values = dict(reversed(pairs))
+    bands = dict[str, BandFacts]()
     wavelengths = WAVELENGTHS.get(values.get("SENSOR_ID", "").partition("_")[0], {})
     for quantity, prefix, unit in _RESCALINGS:
         for key, scale in values.items():

@@ -25,7 +25,8 @@ def _read_metadata(path: Path) -> Metadata:
         for name, own_unit in (("AOT", ""), ("WVP", "cm"))
     }
     for band in root.iter("Spectral_Information"):
-        name, wavelength = "B" + band.get("physicalBand", "")[1:].zfill(2), band.findtext("Wavelength/CENTRAL")
+        name = "B" + band.get("physicalBand", "")[1:].zfill(2)
+        wavelength = band.findtext("Wavelength/CENTRAL")
         offset = offsets.get(band.get("bandId"), 0) / unit
         bands[name] = BandFacts(float(wavelength) if wavelength else None, 1 / unit, offset)
     return Metadata(bands, tuple(f"{e.text}.jp2" for e in root.iter() if e.tag.startswith("IMAGE_FILE") and e.text))

@@ -9,7 +9,8 @@ import numpy as np
 from ...codec.parts import PARTS
 from ...codec.predictive.tile import PredictiveTile
 from ...codec.wavelet.tile import WaveletTile
-from ...entropy import layout, network
+from ...entropy import constants as layout
+from ...entropy import network
 from ...entropy.ans import Stream
 from ...entropy.context import Grid
 from ...entropy.engine import Engine, SteppedEngine
@@ -35,7 +36,8 @@ def encode_exact(engine: Engine, streams: list[Stream], image: np.ndarray, rng: 
     bound = 0 if rng.random() < 0.5 else int(np.ceil(detail * 2 ** rng.uniform(-4.5, 1)))
     if rng.random() < 0.06:  # deep samples, as floats have
         gain = 2 ** rng.uniform(1, 8)
-        image, bound = np.rint((image + rng.random(image.shape)) * gain), 0
+        image = np.rint((image + rng.random(image.shape)) * gain)
+        bound = 0
     PredictiveTile(engine, streams, np.ones(image.shape, bool), [2 * bound + 1] * len(image)).encode(image)
 
 
@@ -46,12 +48,15 @@ class Recorder(SteppedEngine):
         super().__init__(model)
         self.tally = SymbolCounts()
         self.examples: list[list[np.ndarray]] = [[] for _ in range(layout.PASSES)]
-        self._rng, self._share, self._first = rng, share, first
+        self._rng = rng
+        self._share = share
+        self._first = first
         self._originals: dict[int, np.ndarray] = {}
 
     def record(self, encode: Encode, image: np.ndarray) -> float:
         """Encode one crop. Returns its bits per sample."""
-        streams, starts = [Stream() for _ in range(PARTS)], [len(examples) for examples in self.examples]
+        streams = [Stream() for _ in range(PARTS)]
+        starts = [len(examples) for examples in self.examples]
         encode(self, streams, image, self._rng)
         rate = 8 * sum(len(stream.finish()) for stream in streams) / image.size
         # Codecs are compared by ratios of sizes, so a bit counts for more in a small file.

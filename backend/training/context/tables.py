@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from ...entropy import layout
+from ...entropy import constants as layout
 from ...entropy.ans import fold, tokenise
 from ...jit import kernel
 from ...nn.context import cdf, scale_of, tail_of
@@ -73,7 +73,8 @@ def refit_tables(tally: SymbolCounts, earlier: dict[str, np.ndarray]) -> dict[st
 
 def _tables(mass: np.ndarray, offsets: np.ndarray, trellis: bool) -> dict[str, np.ndarray]:
     symmetric = mass if trellis else mass[:: layout.VARIANTS]
-    positive, negative = symmetric[:, 1 : layout.DIRECT - 1 : 2], symmetric[:, 2 : layout.DIRECT : 2]
+    positive = symmetric[:, 1 : layout.DIRECT - 1 : 2]
+    negative = symmetric[:, 2 : layout.DIRECT : 2]
     positive[:] = negative[:] = (positive + negative) / 2
     frequencies = 1 + (mass / mass.sum(1, keepdims=True) * (layout.TOTAL - layout.TOKENS)).astype(np.int64)
     frequencies[np.arange(layout.TABLES), mass.argmax(1)] += layout.TOTAL - frequencies.sum(1)

@@ -22,7 +22,8 @@ def _moves(source: int, target: int, centres: Tensor, zooms: Tensor) -> Tensor:
 
 def view(subbands: Tensor, cells: int, centres: Tensor, zooms: Tensor, transposed: Tensor) -> Tensor:
     """Views (n, bands, 4, cells, cells). `centres` and `zooms` are (n, 2), for rows and columns, in pixels."""
-    side, whole = subbands.shape[-1], side_by_side(subbands)
+    side = subbands.shape[-1]
+    whole = side_by_side(subbands)
     rows = _moves(2 * side, 2 * cells, centres[:, 0], zooms[:, 0]).to(subbands.device)[:, None]
     columns = _moves(2 * side, 2 * cells, centres[:, 1], zooms[:, 1]).to(subbands.device)[:, None]
     whole = rows @ whole @ columns.mT
@@ -30,7 +31,8 @@ def view(subbands: Tensor, cells: int, centres: Tensor, zooms: Tensor, transpose
 
 
 def middle_views(subbands: Tensor, cells: int, shift: int = 0) -> Tensor:
-    centres, ones = torch.full((len(subbands), 2), subbands.shape[-1] - 0.5 + shift), torch.ones(len(subbands), 2)
+    centres = torch.full((len(subbands), 2), subbands.shape[-1] - 0.5 + shift)
+    ones = torch.ones(len(subbands), 2)
     return view(subbands, cells, centres, ones, torch.zeros(len(subbands), dtype=torch.bool))
 
 
@@ -40,11 +42,14 @@ def random_views(subbands: Tensor, cells: int, twice: int, colour: float, lossy:
     `colour` is the strength of changes to the balance and haze of the bands. Half of the views are of `lossy`, the
     same examples after compression, if that is given.
     """
-    count, side, device = len(subbands), subbands.shape[-1], subbands.device
+    count = len(subbands)
+    side = subbands.shape[-1]
+    device = subbands.device
     reach = max(side - cells - cells // 6, 0) + cells // 8
     centres = side - 0.5 + torch.randint(-reach, reach + 1, (count, 2))
     zooms = torch.where(torch.rand(count, 1) < 0.25, torch.empty(count, 1).uniform_(0.75, 1.15), 1.0)
-    zooms, transposed = zooms * (2 * torch.randint(2, (count, 2)) - 1), torch.rand(count) < 0.5
+    zooms = zooms * (2 * torch.randint(2, (count, 2)) - 1)
+    transposed = torch.rand(count) < 0.5
     shifted = centres[:twice] + torch.randint(-cells // 3, cells // 3 + 1, (twice, 2))
     again = torch.cat([torch.arange(count), torch.arange(twice)])
     sources = subbands[again.to(device)]

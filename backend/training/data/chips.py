@@ -45,7 +45,8 @@ class Chips:
     def crop(self, side: int) -> np.ndarray:
         """From a random place, flipped and transposed at random, by torch's generator."""
         block = self.training[int(torch.randint(len(self.training), ()))]
-        (y, x), turns = torch.randint(max(block.shape[1] - side, 0) + 1, (2,)).tolist(), torch.rand(3) < 0.5
+        y, x = torch.randint(max(block.shape[1] - side, 0) + 1, (2,)).tolist()
+        turns = torch.rand(3) < 0.5
         crop = block[:, y : y + side, x : x + side][:, :: -1 if turns[0] else 1, :: -1 if turns[1] else 1]
         return np.ascontiguousarray(crop.transpose(0, 2, 1) if turns[2] else crop)
 
@@ -58,12 +59,14 @@ def image_bands(profile: Profile) -> list[int]:
 
 
 def _blocks(raster: Raster, bands: list[int], side: int, room: int) -> list[np.ndarray]:
-    profile, blocks = raster.profile, []
+    profile = raster.profile
+    blocks = []
     places = list(product(range(0, profile.height - side + 1, side), range(0, profile.width - side + 1, side)))
     most = max(room // (4 * len(bands) * side * side), 1)
     for index in sorted(np.random.default_rng(0).permutation(len(places))[:most]):
         block = raster.read_block(Window(places[index][1], places[index][0], side, side))
-        image, valid = block.planes[bands].astype(np.float64), valid_samples(profile, block)[bands]
+        image = block.planes[bands].astype(np.float64)
+        valid = valid_samples(profile, block)[bands]
         known = valid[valid.any((1, 2))]  # a cube may have bands of nothing but nodata
         if known.size and (known.all(0) & image.any(0)).mean() >= LEAST_VALID and np.ptp(image[valid]):
             for plane, where in zip(image, valid):
@@ -81,7 +84,8 @@ def read_chips(data: list[Path], options: TrainOptions, model: CodecConfig | Non
     files = [file for path in data for file in (rasters_in(path) if path.is_dir() else [path])]
     notes: dict[Path, str] = {}
     for side in SIDES:
-        blocks, whole = [], True
+        blocks = []
+        whole = True
         for done, file in enumerate(files):
             progress(done / len(files), "Reading examples")
             try:
@@ -90,7 +94,8 @@ def read_chips(data: list[Path], options: TrainOptions, model: CodecConfig | Non
                     if not count or count != (bands or count):
                         raise RasterError(f"{file} has {count} band(s) of imagery{f', not {bands}' if bands else ''}.")
                     if bands is None:
-                        bands, names = count, [raster.profile.bands[band].name for band in own]
+                        bands = count
+                        names = [raster.profile.bands[band].name for band in own]
                     whole = whole and "int" in raster.profile.type
                     blocks += _blocks(raster, raster.profile.in_order(own, names), side, MEMORY // len(files))
             except (RasterError, ArchiveError) as error:

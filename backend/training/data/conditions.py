@@ -55,7 +55,8 @@ def in_another_season(images: Tensor, strength: Tensor) -> Tensor:
 
 def in_other_light(images: Tensor, strength: Tensor) -> Tensor:
     """With a gain for each band, and more or less haze. Raw Landsat numbers lie at a `strength` of about one."""
-    count, darkest = len(images), images.amin((2, 3), keepdim=True).clamp(min=0)
+    count = len(images)
+    darkest = images.amin((2, 3), keepdim=True).clamp(min=0)
     brightness = images[:, :3].abs().mean((1, 2, 3), keepdim=True)
     amount = strength * torch.randn(count, 1, 1, 1)
     tint = torch.tensor(HAZE_TINT)[:, None, None] ** (1.5 * torch.rand(count, 1, 1, 1))

@@ -20,13 +20,13 @@ from ...classification.examples import class_field
 from ...features.subbands import SubbandReader, transform
 from ...models.classifiers import NATIVE_PATCH, level_for
 from ...parallel import Progress
+from ...places.reading import TABLE_SUFFIXES, coordinate_titles, is_places, read_places
+from ...places.shapes import crs_of, in_pixels
 from ...raster.bands import choose_bands
 from ...raster.block import Raster
 from ...raster.colours import find_colours
 from ...raster.finding import rasters_in
 from ...raster.names import is_gdal_name
-from ...raster.places import TABLE_SUFFIXES, coordinate_titles, is_places, read_places
-from ...raster.shapes import crs_of, in_pixels
 from ...raster.source import GDAL_ERRORS
 from .examples import class_folders, cut, scattered
 from .label_table import names_images, read_label_table
@@ -55,7 +55,9 @@ class Dataset:
 
 class _Loader:
     def __init__(self, options: TrainOptions, dataset: Dataset, progress: Progress) -> None:
-        self._options, self._dataset, self._progress = options, dataset, progress
+        self._options = options
+        self._dataset = dataset
+        self._progress = progress
         self.origin = 0  # of the example that was given last
 
     @property
@@ -73,7 +75,8 @@ class _Loader:
 
     def _rasters(self, paths: list[Path], chips: bool) -> Iterator[tuple[Path, Raster, list[int]]]:
         """The first raster that can be read settles the bands, and if they are `chips`, the size of a patch."""
-        dataset, named = self._dataset, self._options.bands
+        dataset = self._dataset
+        named = self._options.bands
         for path in self._each(paths, chips):
             try:
                 with open_raster(path, self._options) as raster:
@@ -108,22 +111,27 @@ class _Loader:
             yield from ((example, []) for example in scattered(raster, bands, cells, level, most))
 
     def polygons(self, paths: list[Path], layer: Path) -> Labelled:
-        notes, crs = self._dataset.notes, None
+        notes = self._dataset.notes
+        crs = None
         places = read_places(layer, notes)
         if not (title := self._options.field or class_field(places, notes)):
             known = ", ".join(places.fields) or "none"
             raise DataError(f"Name the field of {layer} that holds the class. Its fields are: {known}.")
-        shapes, names = places.shapes, places.texts(title)
+        shapes = places.shapes
+        names = places.texts(title)
         for _, raster, bands in self._rasters(paths, chips=False):
             crs = crs or places.crs_beside(crs_of(raster.profile), notes)
-            (cells, level), spacing = self._geometry, self._dataset.patch / 4
-            reader, frame = SubbandReader(raster, bands, level), shapely.box(*raster.profile.window)
+            cells, level = self._geometry
+            spacing = self._dataset.patch / 4
+            reader = SubbandReader(raster, bands, level)
+            frame = shapely.box(*raster.profile.window)
             for shape, name in zip(
                 shapely.intersection(in_pixels(shapes, crs, raster.profile, str(layer)), frame), names
             ):
                 if shape.is_empty or not name:
                     continue
-                (left, top, right, bottom), self.origin = shape.bounds, self.origin + 1
+                left, top, right, bottom = shape.bounds
+                self.origin = self.origin + 1
                 step = max(spacing, (shapely.envelope(shape).area / 400) ** 0.5)
                 axes = np.meshgrid(np.arange(left, right, step), np.arange(top, bottom, step))
                 x, y = (axis.ravel() for axis in axes)
@@ -137,7 +145,8 @@ class _Loader:
 
     def bigearthnet(self, metadata: list[Path]) -> Labelled:
         """Bands of 20 and 60 m are interpolated cubically to 10 m, as in the thesis."""
-        dataset, shape = self._dataset, (BIGEARTHNET_SIDE, BIGEARTHNET_SIDE)
+        dataset = self._dataset
+        shape = (BIGEARTHNET_SIDE, BIGEARTHNET_SIDE)
         numbers = self._options.bands or range(1, len(BIGEARTHNET_BANDS) + 1)
         if max(numbers) > len(BIGEARTHNET_BANDS) or dataset.patch not in (0, BIGEARTHNET_SIDE):
             raise DataError("BigEarthNet has 12 bands and patches of 120 pixels. Leave other bands and sizes out.")
@@ -145,10 +154,13 @@ class _Loader:
             raise DataError(
                 "A codec takes rasters that hold all their bands. Stack each patch, and give a label table."
             )
-        dataset.patch, dataset.bands, dataset.rgb = BIGEARTHNET_SIDE, len(numbers), False
+        dataset.patch = BIGEARTHNET_SIDE
+        dataset.bands = len(numbers)
+        dataset.rgb = False
         for path in self._each(metadata, shuffle=True):
             try:
-                names, planes = list(map(str, json.loads(path.read_text("utf-8"))["labels"])), []
+                names = list(map(str, json.loads(path.read_text("utf-8"))["labels"]))
+                planes = []
                 for number in numbers:
                     with rasterio.open(
                         path.with_name(
@@ -184,12 +196,14 @@ def read_dataset(data: list[Path], options: TrainOptions, dataset: Dataset, prog
         if not path.exists() and not is_gdal_name(path):
             raise DataError(f"{path} does not exist. Check the path.")
     layers = [path for path in data if (not path.is_dir() or path.suffix.lower() == ".gdb") and is_places(path)]
-    data, layers = [path for path in data if path not in layers], layers + [Path(p) for p in [options.labels] if p]
+    data = [path for path in data if path not in layers]
+    layers = layers + [Path(p) for p in [options.labels] if p]
     if len(layers) > 1:
         raise DataError(f"There are {len(layers)} files of labels. Give one.")
     data = data or [layer.parent for layer in layers]
     found = {path: list(rasters_in(path)) if path.is_dir() else [path] for path in data}
-    images, loader = [image for group in found.values() for image in group], _Loader(options, dataset, progress)
+    images = [image for group in found.values() for image in group]
+    loader = _Loader(options, dataset, progress)
     metadata = sorted(file for path in data if path.is_dir() for file in path.rglob("*_labels_metadata.json"))
     folders = {
         image: [name]
@@ -198,7 +212,8 @@ def read_dataset(data: list[Path], options: TrainOptions, dataset: Dataset, prog
         for image, name in zip(group, class_folders(path, group))
         if name
     }
-    dataset.files, dataset.rasters = [str(path) for path in (*images, *layers)], images
+    dataset.files = [str(path) for path in (*images, *layers)]
+    dataset.rasters = images
     if layers and _is_label_table(layers[0], images, options, dataset.notes):
         examples = loader.chips(read_label_table(layers[0], images, dataset.notes))
     elif layers:

@@ -13,7 +13,7 @@ from ...codec.lossy import STEPS_IN_RANGE
 from ...codec.parts import PARTS
 from ...codec.wavelet.tile import WaveletTile
 from ...entropy.ans import Stream
-from ...entropy.layout import UNIT
+from ...entropy.constants import UNIT
 from ...models.subband_steps import SubbandSteps
 from ...nn.feeding import mosaic, patches_of
 from ...nn.wavelets import pixels, subbands_of
@@ -35,10 +35,13 @@ def _coded(
     image: np.ndarray, step: float, steps: SubbandSteps | None, as_subbands: bool = False
 ) -> tuple[np.ndarray, bytes]:
     """With `as_subbands`, the image lacks the rounding noise of the last synthesis, as an archive's subbands do."""
-    engine, stream = make_engine(LOSSY_MODELS["default"], "cpu"), Stream()
-    axes, layout = steps and steps.axes, (len(image), image.shape[1:], None, steps)
+    engine = make_engine(LOSSY_MODELS["default"], "cpu")
+    stream = Stream()
+    axes = steps and steps.axes
+    layout = (len(image), image.shape[1:], None, steps)
     values = np.rint((np.tensordot(axes, image, 1) if axes else image) / (step / UNIT))
-    decoded, data = WaveletTile(engine, [stream] * PARTS, *layout).encode(values), stream.finish()
+    decoded = WaveletTile(engine, [stream] * PARTS, *layout).encode(values)
+    data = stream.finish()
     if as_subbands:
         subbands = stacked(*WaveletTile(engine, [Stream(data)] * PARTS, *layout).subbands(0), 2)
         decoded = pixels(torch.from_numpy(subbands)[None])[0].numpy()
@@ -65,7 +68,8 @@ def compressed(
     columns = int(np.clip(min(MOSAIC_SAMPLES / examples[0].numel(), len(examples)) ** 0.5, 1, 8))
     sample = mosaic(pixels(examples[:: max(len(examples) // (2 * columns**2), 1)][: 2 * columns**2]), columns)
     image = sample.double().numpy()
-    step, finest = step_for(image, bits), (np.ptp(image) or 1.0) / STEPS_IN_RANGE
+    step = step_for(image, bits)
+    finest = (np.ptp(image) or 1.0) / STEPS_IN_RANGE
     for _ in range(5):
         step = max(step * (8 * len(_coded(image, step, steps)[1]) / image.size / bits) ** 0.7, finest)
     result = torch.empty_like(examples)

@@ -16,7 +16,8 @@ LEAST_VALID = 0.8
 
 def cut(reader: SubbandReader, x: float, y: float, cells: int, level: int) -> np.ndarray | None:
     """(bands, 4, cells, cells) around the pixel (x, y), moved to lie in the raster; None if too much is invalid."""
-    profile, cell = reader.raster.profile, 2 << level
+    profile = reader.raster.profile
+    cell = 2 << level
     side = cells * cell
     left = max(min(int(x) - side // 2, profile.width - side), 0) // cell * cell
     top = max(min(int(y) - side // 2, profile.height - side), 0) // cell * cell
@@ -26,7 +27,9 @@ def cut(reader: SubbandReader, x: float, y: float, cells: int, level: int) -> np
 
 def scattered(raster: Raster, bands: list[int], cells: int, level: int, most: int) -> Iterator[np.ndarray]:
     """Up to `most` examples on an even grid over a scene, overlapping by no more than half."""
-    profile, reader, side = raster.profile, SubbandReader(raster, bands, level), cells * (2 << level)
+    profile = raster.profile
+    reader = SubbandReader(raster, bands, level)
+    side = cells * (2 << level)
     spacing = max(side / 2, (profile.width * profile.height / most) ** 0.5)
     columns = np.linspace(side / 2, profile.width - side / 2, max(int((profile.width - side) / spacing) + 1, 1))
     rows = np.linspace(side / 2, profile.height - side / 2, max(int((profile.height - side) / spacing) + 1, 1))

@@ -50,13 +50,15 @@ def _labels(path: Path, header: list[str], rows: list[Row], columns: list[int], 
 
 def names_images(path: Path, images: list[Path]) -> bool:
     """Whether any cell of the table is the name of one of `images`."""
-    text, known = sheet_text(path, []), _images_by_name(images)
+    text = sheet_text(path, [])
+    known = _images_by_name(images)
     return any(_key(cell) in known for mark in DELIMITERS for _, cells in sheet_rows(text, mark) for cell in cells)
 
 
 def read_label_table(path: Path, images: list[Path], notes: list[str]) -> dict[Path, list[str]]:
     """The labels of each of `images` that the table gives any."""
-    text, known = sheet_text(path, notes), _images_by_name(images)
+    text = sheet_text(path, notes)
+    known = _images_by_name(images)
     # The right delimiter and column are those under which the most images are found.
     tables = {delimiter: sheet_rows(text, delimiter) for delimiter in DELIMITERS}
     matches = Counter(

@@ -15,17 +15,18 @@ from ....definitions.options import RegionOptions, TrainOptions
 from ...archive.opening import open_raster
 from ...nn.feeding import filled, scene_scale
 from ...parallel import Progress, no_progress
+from ...places.reading import TABLE_SUFFIXES, coordinate_titles, is_places
+from ...places.region import RegionMap
+from ...places.vector_layers import VECTOR_SUFFIXES
 from ...raster.bands import choose_bands
 from ...raster.colours import find_colours
 from ...raster.finding import rasters_in
 from ...raster.grid import TileGrid
 from ...raster.names import is_gdal_name
-from ...raster.places import TABLE_SUFFIXES, coordinate_titles, is_places
-from ...raster.region import RegionMap
-from ...raster.vector_layers import VECTOR_SUFFIXES
 from .chips import MEMORY, image_bands
 
-BLOCK, LEAST_SIDE = 1024, 48
+BLOCK = 1024
+LEAST_SIDE = 48
 FALLBACK_SUFFIXES = {*TABLE_SUFFIXES, ".zip", ".kmz", ".gpx"}  # beside another mask, these are mostly copies of it
 
 
@@ -85,7 +86,8 @@ def _pairs(data: list[Path], labels: Path | None) -> dict[Path, Path]:
 
 def _read(scene: Path, mask: Path, options: TrainOptions, room: int, found: MaskedScenes) -> None:
     with open_raster(scene, options) as raster:
-        profile, named = raster.profile, options.bands
+        profile = raster.profile
+        named = options.bands
         if not found.bands:
             found.rgb = not named and len(image_bands(profile)) == 3 and {"red", "blue"} <= set(find_colours(profile))
             found.bands = len(named or image_bands(profile))
@@ -105,7 +107,8 @@ def _read(scene: Path, mask: Path, options: TrainOptions, room: int, found: Mask
 
 
 def read_masked_scenes(data: list[Path], options: TrainOptions, progress: Progress) -> MaskedScenes:
-    pairs, found = _pairs(data, Path(options.labels) if options.labels else None), MaskedScenes()
+    pairs = _pairs(data, Path(options.labels) if options.labels else None)
+    found = MaskedScenes()
     found.files = [str(path) for pair in pairs.items() for path in pair]
     for done, (scene, mask) in enumerate(pairs.items()):
         progress(done / len(pairs), "Reading examples")

@@ -42,7 +42,8 @@ class Pool:
             for origin in dict.fromkeys(self.origins[order].tolist()):
                 rows = self.origins == origin
                 if ((rest := left - self.labels[rows].sum(0)) > 0).all():
-                    held, left = held | rows, rest
+                    held = held | rows
+                    left = rest
                 if held.sum() >= count:
                     break
         return held[order]
@@ -52,7 +53,8 @@ class Pool:
         order = torch.randperm(len(self.subbands), generator=torch.Generator().manual_seed(0))
         held = min(max(round(share * len(order)), 2), 1000)
         if (whole := self._held_origins(order, held)).sum() >= 2:
-            order, held = torch.cat([order[whole], order[~whole]]), int(whole.sum())
+            order = torch.cat([order[whole], order[~whole]])
+            held = int(whole.sum())
         train, validation = (
             replace(self, **{name: value[rows] for name, value in vars(self).items() if isinstance(value, Tensor)})  # type: ignore[arg-type]
             for rows in (order[held:].sort().values, order[:held])
@@ -76,7 +78,8 @@ def _pools(dataset: Dataset, classes: list[str]) -> list[Pool]:
         subbands = torch.from_numpy(np.stack([dataset.examples[row] for row in rows]))
         labels = torch.tensor([[name in dataset.labels[row] for name in classes] for row in rows]).float()
         batch = max(BATCH * len(rows) // len(dataset.examples), 2)
-        twice, origins = batch // 3 if classes else batch, torch.tensor(dataset.origins)[rows]
+        twice = batch // 3 if classes else batch
+        origins = torch.tensor(dataset.origins)[rows]
         pools.append(Pool(subbands, labels if classes else None, batch, twice, origins=origins))
     return sorted(pools, key=lambda pool: -len(pool.subbands))
 

@@ -38,10 +38,12 @@ class Crops:
 
     def __init__(self, paths: list[Path], rgb: bool = False) -> None:
         """With `rgb`, only red, green and blue, of the scenes that have them."""
-        self._scenes, weights = [], []
+        self._scenes = []
+        weights = []
         for path in paths:
             with rasterio.open(path) as source:
-                image, valid = source.read(), source.dataset_mask() > 0
+                image = source.read()
+                valid = source.dataset_mask() > 0
             if rgb:
                 if not 3 <= len(image) <= 32:
                     continue
@@ -67,7 +69,8 @@ class Crops:
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         zoom = rng.choice([1, rng.uniform(0.4, 0.8), rng.uniform(1.1, 2.5)], p=[0.55, 0.25, 0.2])
         window = self._window(rng, int(rng.integers(160, 300) / zoom))
-        is_byte, bands = window.dtype == np.uint8, len(window)
+        is_byte = window.dtype == np.uint8
+        bands = len(window)
         if bands > 32:
             start = rng.integers(bands // 2)
             window = window[start : start + rng.integers(48, 200)]
@@ -81,7 +84,8 @@ class Crops:
             image = interpolate(tensor, scale_factor=zoom, mode=mode, antialias=bool(zoom < 1))[0].numpy()
         if not is_byte and bands <= 32 and rng.random() < 0.25:  # a product stretched to 8 bits
             low, high = np.percentile(image, [0.2, 99.8])
-            image, is_byte = (image - low) * rng.uniform(60, 255) / max(high - low, 1), True
+            image = (image - low) * rng.uniform(60, 255) / max(high - low, 1)
+            is_byte = True
         image = np.rint(image.clip(0, 255) if is_byte else image)
         if is_byte and len(image) == 3 and rng.random() < 0.35:
             image = _through_jpeg(image, int(rng.integers(70, 97)))[:, rng.integers(8) :, rng.integers(8) :]

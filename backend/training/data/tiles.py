@@ -52,7 +52,8 @@ class Tiles:
 
 
 def _taught(teacher: Dinov2, images: Tensor, side: int) -> tuple[Tensor, Tensor]:
-    summaries, grids = [torch.empty(0, teacher.width)], [torch.empty(0, teacher.width, TOKEN_GRID, TOKEN_GRID)]
+    summaries = [torch.empty(0, teacher.width)]
+    grids = [torch.empty(0, teacher.width, TOKEN_GRID, TOKEN_GRID)]
     with torch.no_grad():
         for batch in images.split(max(800 // side**2, 1)) if len(images) else ():
             summary, tokens = teacher(batch[:, :3], side)
@@ -67,7 +68,8 @@ def _four_bands(subbands: np.ndarray) -> Tensor:
 
 
 def _each_compressed(images: Tensor) -> Tensor:
-    rng, lossy = np.random.default_rng(0), images.clone()
+    rng = np.random.default_rng(0)
+    lossy = images.clone()
     for image in lossy:
         count = 1 if torch.equal(image[0], image[1]) and not image[3].any() else 4 if image[3].any() else 3
         image[: max(count, 3)] = torch.from_numpy(
@@ -82,7 +84,10 @@ def class_names(folder: Path) -> list[str]:
 
 def labelled_tiles(folder: Path, cells: int, level: int, teacher: Dinov2, side: int, taught: int) -> Tiles:
     """The middle of each image in a folder for each class, shuffled. The teacher sees the first `taught`."""
-    files, names, images, groups = sorted(folder.glob("*/*")), class_names(folder), [], []
+    files = sorted(folder.glob("*/*"))
+    names = class_names(folder)
+    images = []
+    groups = []
     for index in np.random.default_rng(0).permutation(len(files)):
         with closing(Source(str(files[index]))) as source:
             reader = SubbandReader(source, choose_with_infrared(source.profile, None, files[index].name)[0], level)
@@ -105,10 +110,12 @@ def _allowed_rasters(data: Path) -> Iterator[Path]:
 
 def scene_tiles(data: Path, teacher: Dinov2) -> Tiles:
     """From every raster that the manifest allows. One that is smaller than a tile is mirrored."""
-    images, groups = list[Tensor](), list[int]()
+    images = list[Tensor]()
+    groups = list[int]()
     for number, path in enumerate(_allowed_rasters(data)):
         with closing(Source(str(path))) as source:
-            bands, profile = choose_with_infrared(source.profile, None, path.name)[0], source.profile
+            bands = choose_with_infrared(source.profile, None, path.name)[0]
+            profile = source.profile
             most = min(max(profile.width * profile.height // SCENE_TILE**2, 1) * 3 // 2, TILES_A_SCENE)
             found = list(scattered(source, bands, SCENE_TILE // 2, 0, most))
             if min(profile.width, profile.height) >= 900:
@@ -121,7 +128,8 @@ def scene_tiles(data: Path, teacher: Dinov2) -> Tiles:
 
 def seasonal_tiles(data: Path, teacher: Dinov2) -> Tiles:
     """The upper half of the site; its lower half is for validation. Tiles of a group show one place."""
-    images, groups = [], []
+    images = []
+    groups = []
     for path in sorted((data / "seasons").glob(f"{SEASONAL_SITE}_*.tif")):
         with closing(Source(str(path))) as source:
             reader = SubbandReader(source, choose_with_infrared(source.profile, None, path.name)[0], 0)

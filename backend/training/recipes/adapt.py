@@ -11,19 +11,19 @@ import torch
 
 from ....definitions.errors import ModelError
 from ....definitions.options import TrainOptions
-from ...entropy.layout import PASSES
+from ...entropy.constants import PASSES
 from ...entropy.model import ContextModel, find_model
 from ...models.codecs import CodecConfig, model_at
 from ...models.files import model_bytes
 from ...nn.context import ContextNetwork
 from ...nn.device import torch_device
 from ...resources import LOSSY_MODELS
-from ...results import TrainResult
-from ..bundled.context import BATCH, RECIPES, loss
+from ..context.loss import BATCH, loss
 from ..context.recording import Recorder, encode_lossy
 from ..context.tables import refit_tables
 from ..data.chips import Chips, read_chips
 from ..loop import Group
+from ..results import TrainResult
 from ..run import Run
 
 ROUNDS = 4  # the contexts depend on the model's own decisions, so they are recorded afresh this often
@@ -38,21 +38,26 @@ def _as_codes(block: np.ndarray, is_integer: bool) -> np.ndarray:
 
 
 class AdaptTask:
-    learning_rate, measure = 2e-3, ""
+    learning_rate = 2e-3
+    measure = ""
 
     def __init__(self, start: ContextModel, chips: Chips, options: TrainOptions) -> None:
-        self._start, self._chips, self._device = start, chips, torch_device(options.device)
+        self._start = start
+        self._chips = chips
+        self._device = torch_device(options.device)
         self._network = ContextNetwork.from_integers(start)
         self.module: torch.nn.Module = self._network
         self.fingerprint = repr((chips.digest, options.size, options.model))
         # A trial run of a few steps need not wait for a full recording.
         self._samples = min(ROUND_SAMPLES, 200_000 * (options.steps or 1000), int(2e7 * options.minutes))
         self._samples = min(self._samples, ROUND_CROPS * chips.training[0].size)
-        self._round, self._examples = -1, self._recorded(start, chips.training, self._samples // 20, 1)
+        self._round = -1
+        self._examples = self._recorded(start, chips.training, self._samples // 20, 1)
         self._network.recentre(torch.stack([rows.mean(0).round() for rows in self._examples]))
         self._network.to(self._device)
         self._validation = self._recorded(start, chips.validation, self._samples // 8, 0.25)
-        self.best_score, self._best_weights = -math.inf, deepcopy(self._network.state_dict())
+        self.best_score = -math.inf
+        self._best_weights = deepcopy(self._network.state_dict())
 
     def _record(self, model: ContextModel, blocks: list[np.ndarray], samples: int, share: float) -> Recorder:
         recorder = Recorder(model, np.random.default_rng(int(torch.randint(1 << 30, ()))), share)
@@ -70,7 +75,8 @@ class AdaptTask:
 
     def _model(self) -> ContextModel:
         """A filter, if the model has one, stays as it is."""
-        own, start = self._network.integers(), self._start.tensors
+        own = self._network.integers()
+        start = self._start.tensors
         return ContextModel(
             start | {name: np.concatenate([value, start[name][PASSES:]]) for name, value in own.items()}
         )
@@ -88,7 +94,7 @@ class AdaptTask:
 
     def _loss(self, examples: list[torch.Tensor], count: int) -> torch.Tensor:
         batch = torch.stack([rows.index_select(0, torch.randint(len(rows), (count,))) for rows in examples])
-        return loss(self._network, batch.to(self._device), RECIPES["wavelet"])
+        return loss(self._network, batch.to(self._device), trellis=True)
 
     def backward(self, done: float) -> float:
         if int(done * ROUNDS) != self._round:
@@ -109,11 +115,13 @@ class AdaptTask:
 def train(run: Run) -> TrainResult:
     options = run.options
     base = LOSSY_MODELS["best" if options.size == "paper" else "default"]
-    config, start = CodecConfig(run.recipe, options.size, base=base), find_model(base)
+    config = CodecConfig(run.recipe, options.size, base=base)
+    start = find_model(base)
     if options.model:
         if (earlier := model_at(options.model)).config.network != run.recipe:
             raise ModelError(f"{earlier.name} was not made by adapt, so this recipe cannot go on from it.")
-        config, start = earlier.config, earlier.context_model
+        config = earlier.config
+        start = earlier.context_model
     chips = read_chips(run.data, options, config, run.reading)
     torch.manual_seed(0)
     task = AdaptTask(start, chips, options)

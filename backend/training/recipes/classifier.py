@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from ...models.classifiers import level_for
 from ...nn.storing import network_bytes
-from ...results import TrainResult
 from ..data.degrading import compressed
+from ..results import TrainResult
 from ..run import Run
 from ..tasks.classifier import ClassifierTask, LabelledRun
 

@@ -12,8 +12,8 @@ from ...models.files import read_bytes
 from ...nn.device import torch_device
 from ...nn.enhancer import BAND_LIMIT, Enhancer, EnhancerConfig, load_enhancer
 from ...nn.storing import network_bytes
-from ...results import TrainResult
 from ..data.chips import read_chips
+from ..results import TrainResult
 from ..run import Run
 from ..tasks.enhancer import EnhancerTask
 from ..tasks.perceptual import Perceptual
@@ -31,7 +31,8 @@ def train(run: Run) -> TrainResult:
         raise ModelError(f"The model to start from takes {start.config.bands} band(s), and the imagery has {bands}.")
     torch.manual_seed(0)
     network = start or Enhancer(EnhancerConfig(bands, size=options.size, codebook=not options.no_codebook))
-    validation, device = chips.validation[: 2 if network.config.size == "paper" else 9], torch_device(options.device)
+    validation = chips.validation[: 2 if network.config.size == "paper" else 9]
+    device = torch_device(options.device)
     task = EnhancerTask(network, lambda: chips.crop(256), validation, perceptual, device, trained=bool(start))
     task.fingerprint += repr((chips.digest, bool(options.vgg)))
     result = run.train(task, chips.files, lambda: network_bytes(run.recipe, network, compact=True))

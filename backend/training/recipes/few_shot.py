@@ -10,8 +10,8 @@ from ...classification.prototypes import closeness, means
 from ...nn.classifier import Classifier
 from ...nn.rate_reduction import rate_reduction_loss
 from ...nn.storing import network_bytes
-from ...results import TrainResult
 from ..data.augment import middle_views
+from ..results import TrainResult
 from ..run import Run
 from ..tasks.classifier import ClassifierTask, LabelledRun
 
@@ -37,7 +37,8 @@ class FewShotTask(ClassifierTask):
         )
         features = self.network(self.views(rows.T.flatten())[0])
         membership = torch.eye(len(chosen), device=self.device).repeat(SHOTS + QUERIES, 1)
-        support, queries = slice(SHOTS * len(chosen)), slice(SHOTS * len(chosen), None)
+        support = slice(SHOTS * len(chosen))
+        queries = slice(SHOTS * len(chosen), None)
         scores = closeness(features[queries], means(features[support], membership[support]))
         loss = functional.cross_entropy(scores, membership[queries])
         if self._weight:

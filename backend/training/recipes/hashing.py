@@ -13,10 +13,10 @@ from ...models.files import read_bytes
 from ...nn.device import torch_device
 from ...nn.hashing import HashingConfig, HashingNetwork
 from ...nn.storing import network_bytes
-from ...results import TrainResult
 from ...search.settings import DEFAULT_BITS
 from ..data.datasets import Dataset, read_dataset
 from ..data.pools import checked_pools
+from ..results import TrainResult
 from ..run import Run
 from ..tasks.hashing import HashingTask
 
@@ -37,18 +37,22 @@ def _network(config: HashingConfig, start: HashingNetwork | None, subbands: torc
 def train(run: Run) -> TrainResult:
     run.refuse_combiner("mgda")
     options = run.options
-    device, origin = torch_device(options.device), Path(options.model or STARTING_MODEL)
+    device = torch_device(options.device)
+    origin = Path(options.model or STARTING_MODEL)
     start = None if options.from_scratch else load_network(read_bytes(origin), origin.name)
     dataset = Dataset(patch=options.patch or 0)
     if start and options.model:
-        dataset.bands, dataset.rgb = start.config.bands, start.config.rgb
+        dataset.bands = start.config.bands
+        dataset.rgb = start.config.rgb
     pools, classes = checked_pools(read_dataset(run.data, options, dataset, run.reading))
 
     config = HashingConfig(dataset.bands, options.bits or DEFAULT_BITS, dataset.patch, classes, dataset.rgb)
-    network, cells = _network(config, start, pools[0].subbands), dataset.patch >> (level_for(dataset.patch) + 1)
+    network = _network(config, start, pools[0].subbands)
+    cells = dataset.patch >> (level_for(dataset.patch) + 1)
     rate = 1e-3 if start and start.config.bands == config.bands else 4e-3
     task = HashingTask(network, pools, cells, device, options.activation, options.combiner, options.validation, rate)
-    count, dataset.examples = len(dataset.examples), []
+    count = len(dataset.examples)
+    dataset.examples = []
     result = run.train(task, dataset.files, lambda: network_bytes("hashing", network))
     notes = dataset.notes + result.notes
     if result.score <= result.starting_score < 1:

@@ -18,12 +18,12 @@ from ...models.classifiers import level_for
 from ...models.codecs import model_at
 from ...nn.device import torch_device
 from ...nn.wavelets import pixels
-from ...results import TrainResult
 from ...search.settings import DEFAULT_BITS
 from ..data.chips import read_chips
 from ..data.datasets import Dataset, read_dataset
 from ..data.pools import Pool, checked_pools
 from ..loop import Group
+from ..results import TrainResult
 from ..run import Run
 from ..tasks.codec import parameter_groups, squared_error
 from ..tasks.hashing import HashingTask
@@ -35,7 +35,8 @@ THROUGH_CODEC = 4  # the images of a batch whose gradients reach the codec, whic
 
 class JointTask(HashingTask):
     def __init__(self, codec: LatentCodec, head: LatentHashing, pools: list[Pool], options: TrainOptions) -> None:
-        device, cells = torch_device(options.device), codec.config.patch // 2
+        device = torch_device(options.device)
+        cells = codec.config.patch // 2
         super().__init__(head, pools, cells, device, options.activation, options.combiner, options.validation, 4e-3)
         self.module = self._codec = codec.to(device)
         self.fingerprint += repr(codec.config)
@@ -44,7 +45,8 @@ class JointTask(HashingTask):
         return super().groups() + parameter_groups(self._codec, CODEC_LR_SCALE)
 
     def inputs(self, views: Tensor) -> Tensor:
-        codec, config = self._codec, self._codec.config
+        codec = self._codec
+        config = self._codec.config
         self._images = (pixels(views) - views.new_tensor(config.centre)[:, None, None]) / config.spread
         with torch.no_grad():
             rest = codec.analyse(self._images[THROUGH_CODEC:]) if len(views) > THROUGH_CODEC else None
@@ -55,7 +57,8 @@ class JointTask(HashingTask):
         return latents[:, :, None]
 
     def backward(self, done: float) -> float:
-        hashing, images = super().backward(done), self._images[:THROUGH_CODEC].detach()
+        hashing = super().backward(done)
+        images = self._images[:THROUGH_CODEC].detach()
         coded = self._codec(images, levels := self._codec.draw_levels(images))
         distortion = self._codec.in_bits(squared_error(coded.image, images), levels)
         parameters = [parameter for group in parameter_groups(self._codec) for parameter in group.parameters]
@@ -80,6 +83,8 @@ def train(run: Run) -> TrainResult:
     torch.manual_seed(0)
     codec.config = replace(codec.config, code_bits=options.bits or DEFAULT_BITS, patch=dataset.patch, classes=classes)
     codec.head = head = LatentHashing(codec.config, codec.channels)
-    task, count, dataset.examples = JointTask(codec, head, pools, options), len(dataset.examples), []
+    task = JointTask(codec, head, pools, options)
+    count = len(dataset.examples)
+    dataset.examples = []
     result = run.train(task, dataset.files, lambda: codec_bytes(run.recipe, codec))
     return run.tried(replace(result, examples=count, classes=classes, notes=dataset.notes + result.notes), chips)

@@ -17,8 +17,8 @@ from ...codec.neural.prior import quantised
 from ...models.codecs import BAND_LIMIT, CodecConfig, model_at
 from ...nn.device import torch_device
 from ...resources import LOSSY_MODELS
-from ...results import TrainResult
 from ..data.chips import Chips, read_chips
+from ..results import TrainResult
 from ..run import Run
 from ..tasks.codec import CROP, POINTS, CodecTask, ParetoTask
 
@@ -30,7 +30,9 @@ def _step_for(images: torch.Tensor, rate: float) -> float:
     """The step at which the linear start would take about `rate` bits a sample, were its symbols geometric."""
     linear = Lapped(images.shape[1], 8, 1 << 16)
     linear.fit(images)
-    latents, low, high = linear.analyse(images).detach(), 1e-4, 30.0
+    latents = linear.analyse(images).detach()
+    low = 1e-4
+    high = 30.0
     for _ in range(16):
         step = (low * high) ** 0.5
         symbols = quantised(latents / step).abs()

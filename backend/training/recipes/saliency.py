@@ -19,9 +19,9 @@ from ...nn.hashing import HashingNetwork
 from ...nn.saliency import STRIDE, Saliency, SaliencyConfig
 from ...nn.storing import network_bytes
 from ...nn.wavelets import pixels, subbands_of
-from ...results import TrainResult
 from ..data.masked_scenes import MaskedScenes, Piece, read_masked_scenes
 from ..loop import Group, decayed
+from ..results import TrainResult
 from ..run import Run
 
 CROP, BATCH, GUIDED = 96, 12, 3
@@ -38,17 +38,20 @@ def _coarsely(images: Tensor, step: Tensor, levels: int = 3) -> Tensor:
 
 
 class SaliencyTask:
-    learning_rate, measure = 4e-3, "overlap with the masks (IoU)"
+    learning_rate = 4e-3
+    measure = "overlap with the masks (IoU)"
 
     def __init__(
         self, network: Saliency, guide: Classifier | HashingNetwork, scenes: MaskedScenes, options: TrainOptions
     ) -> None:
         """The right-hand strip of each piece is kept for validation."""
-        self._device, self._rgb = torch_device(options.device), scenes.rgb
+        self._device = torch_device(options.device)
+        self._rgb = scenes.rgb
         self.module: torch.nn.Module = network.to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self._guide = guide.requires_grad_(False).to(self._device)
         self._shown = [n * scenes.bands // guide.config.bands for n in range(guide.config.bands)]
-        self._pieces, self._validation = [], []
+        self._pieces = []
+        self._validation = []
         for piece in scenes.pieces:
             _, height, width = piece.layers.shape
             strip = max(round(options.validation * width / STRIDE), 1) * STRIDE
@@ -76,7 +79,8 @@ class SaliencyTask:
         def noise(bands: int = 1) -> Tensor:
             return torch.randn(len(images), bands, 1, 1, device=images.device)
 
-        bands, grey = images.shape[1], images.mean(1, keepdim=True)
+        bands = images.shape[1]
+        grey = images.mean(1, keepdim=True)
         if self._rgb:
             mixed = torch.stack([image[torch.randperm(3)] if torch.rand(()) < 0.2 else image for image in images])
             images = grey + (mixed - grey) * torch.exp(0.5 * noise() - 0.2)
@@ -86,7 +90,8 @@ class SaliencyTask:
     def _guidance(self, images: Tensor, region: Tensor, pieces: list[Piece]) -> Tensor:
         """Equations 6.6 and 6.7. The class to keep is the one that the classifier gives the original."""
         coarse = _coarsely(images, 0.5 + torch.rand_like(images[:, :1, :1, :1]))
-        centres, spreads = torch.stack([p.centre for p in pieces]), torch.tensor([p.spread for p in pieces])
+        centres = torch.stack([p.centre for p in pieces])
+        spreads = torch.tensor([p.spread for p in pieces])
 
         def opinion(scene: Tensor) -> Tensor:
             stored = scene * spreads.to(self._device)[:, None, None, None] + centres.to(self._device)
@@ -101,7 +106,9 @@ class SaliencyTask:
     def backward(self, done: float) -> float:
         pieces = [self._pieces[n] for n in torch.multinomial(self._chances, BATCH, replacement=True)]
         layers = torch.stack([self._crop(piece) for piece in pieces]).to(self._device)
-        images, wanted, valid = layers[:, :-2], layers[:, -2:-1].clamp(0, 1), layers[:, -1:]
+        images = layers[:, :-2]
+        wanted = layers[:, -2:-1].clamp(0, 1)
+        valid = layers[:, -1:]
         logits = self.module(self._other_sensor(images))
         loss = functional.binary_cross_entropy_with_logits(logits, wanted, valid, pos_weight=logits.new_tensor(MISSED))
         loss = loss + self._guidance(images[:GUIDED], logits[:GUIDED].sigmoid(), pieces[:GUIDED])
@@ -111,8 +118,10 @@ class SaliencyTask:
     def validate(self) -> float:
         both = either = 0.0
         for layers in self._validation:
-            found, wanted = (self.module(layers[:, :-2])[:, 0].sign() + 1) / 2 * layers[:, -1], layers[:, -2]
-            both, either = both + float((found * wanted).sum()), either + float(torch.maximum(found, wanted).sum())
+            found = (self.module(layers[:, :-2])[:, 0].sign() + 1) / 2 * layers[:, -1]
+            wanted = layers[:, -2]
+            both = both + float((found * wanted).sum())
+            either = either + float(torch.maximum(found, wanted).sum())
         return both / max(either, 1)
 
 
@@ -120,7 +129,8 @@ def train(run: Run) -> TrainResult:
     """`options.model` is the frozen classifier; by default the bundled search model, which knows 31 classes."""
     options = run.options
     path = Path(options.model or STARTING_MODEL)
-    guide, scenes = subband_network(path), read_masked_scenes(run.data, options, run.reading)
+    guide = subband_network(path)
+    scenes = read_masked_scenes(run.data, options, run.reading)
     if "classes" not in guide.heads or not guide.config.classes:
         raise ModelError(f"{path.name} has no classes to guide by. Give a file made by train classifier.")
     if not guide.config.rgb and guide.config.bands != scenes.bands:

@@ -13,8 +13,8 @@ from ...codec.neural.loading import codec_bytes
 from ...codec.neural.task_codec import TaskCodec
 from ...models.codecs import BAND_LIMIT, TASK_PATCHES, CodecConfig
 from ...resources import LOSSY_MODELS
-from ...results import TrainResult
 from ..loop import Group, decayed
+from ..results import TrainResult
 from ..run import Run
 from ..tasks.classifier import ClassifierTask, LabelledRun
 from ..tasks.hash_losses import classification
@@ -35,7 +35,9 @@ class TaskCodecTask(ClassifierTask):
         holder = torch.nn.ModuleList([codec])
         holder.register_buffer("log_weight", torch.tensor(math.log(0.05 / bits)))
         super().__init__(codec.classifier, labelled, holder)
-        self._codec, self._target, self.bits = codec, bits, 0.0
+        self._codec = codec
+        self._target = bits
+        self.bits = 0.0
 
     def groups(self) -> list[Group]:
         profiles = self._codec.profiles
@@ -50,7 +52,8 @@ class TaskCodecTask(ClassifierTask):
         return super().scores(latents)
 
     def loss(self, done: float) -> Tensor:
-        codec, (views, labels) = self._codec, self.views(self.training.draw())
+        codec = self._codec
+        views, labels = self.views(self.training.draw())
         latents, bits, groups = codec.profiles(codec.encode(views))
         log_weight = self.module.get_buffer("log_weight")
         log_weight += 0.04 * (bits.detach().mean() / self._target).log().clamp(-1, 1)
@@ -70,7 +73,8 @@ def train(run: Run) -> TrainResult:
             f"patch must be one of {', '.join(map(str, TASK_PATCHES))} for task-codec, not {options.patch}."
         )
     labelled = LabelledRun(run, stored_units=True)
-    own, low = labelled.config, labelled.pool.subbands[:2000, :, 0].double()
+    own = labelled.config
+    low = labelled.pool.subbands[:2000, :, 0].double()
     if own.patch not in TASK_PATCHES:
         raise DataError(
             f"task-codec cannot take the images' size of {own.patch} pixels. Give a patch of 32, 64, 128 or 256."
@@ -78,7 +82,8 @@ def train(run: Run) -> TrainResult:
     if own.bands > BAND_LIMIT:
         raise DataError(f"A network takes at most {BAND_LIMIT} bands, and the imagery has {own.bands}.")
     centre = low.mean((0, 2, 3))
-    spread, base = max(float((low - centre[:, None, None]).std()), 1e-20), LOSSY_MODELS["default"]
+    spread = max(float((low - centre[:, None, None]).std()), 1e-20)
+    base = LOSSY_MODELS["default"]
     config = CodecConfig(run.recipe, own.size, own.bands, own.band_names, centre.tolist(), spread, STEP, True, base)
     codec = TaskCodec(
         replace(

@@ -19,9 +19,9 @@ from ...nn.classifier import Classifier
 from ...nn.layers import straight_through
 from ...nn.storing import network_bytes
 from ...nn.wavelets import pixels, subbands_of
-from ...results import TrainResult
 from ..data.degrading import compressed
 from ..loop import Group, decayed
+from ..results import TrainResult
 from ..run import Run
 from ..tasks.classifier import ClassifierTask, LabelledRun
 from ..tasks.hash_losses import classification
@@ -40,7 +40,8 @@ class Quantiser(nn.Module):
 
     def __init__(self, examples: Tensor, cells: int, rate: float) -> None:
         super().__init__()
-        self._rate, self.levels = rate, min((cells & -cells).bit_length(), (cells // 4).bit_length())
+        self._rate = rate
+        self.levels = min((cells & -cells).bit_length(), (cells // 4).bit_length())
         self.octaves = nn.Parameter(torch.zeros(self.levels + 1, examples.shape[1], 3))  # the last: all the rest
         self.register_buffer("axes", principal_axes(examples[:500, :, 0], examples.shape[1]).clamp(-1, 1))
         self.register_buffer("offset", examples[:500, :, 0].std().clamp(min=1e-20).log2())  # of all steps, in octaves
@@ -51,7 +52,8 @@ class Quantiser(nn.Module):
 
     def _pyramid(self, views: Tensor) -> tuple[list[Tensor], Tensor]:
         """Orthonormal coefficients of each level and of the rest, and the means."""
-        subbands, levels = mixed(self.axes, views.flatten(2, 3)).unflatten(2, (4, -1)), list[Tensor]()
+        subbands = mixed(self.axes, views.flatten(2, 3)).unflatten(2, (4, -1))
+        levels = list[Tensor]()
         for level in range(1, self.levels + 1):
             subbands = subbands_of(subbands[:, :, 0]) if levels else subbands
             levels.append(subbands[:, :, 1:] * 2**level)
@@ -76,7 +78,8 @@ class Quantiser(nn.Module):
 
     def forward(self, views: Tensor) -> Tensor:
         """The quantised views. The gradient is that at a constant rate: a finer step makes the rest coarser."""
-        (levels, means), octaves = self._pyramid(views), self._relative()
+        levels, means = self._pyramid(views)
+        octaves = self._relative()
         if self.training:
             spent = (self._shares(levels) * octaves).sum()
             octaves = octaves - (spent - spent.detach())
@@ -103,7 +106,9 @@ class StepsTask(ClassifierTask):
         """`rate` is for the samples of the examples, which may be fewer than those of their patches."""
         self.quantiser = Quantiser(labelled.pool.subbands, labelled.pool.subbands.shape[-1], rate)
         super().__init__(network, labelled, nn.ModuleList([network, self.quantiser]))
-        self._rate, self._real, self._progress = rate, False, labelled.run.pause
+        self._rate = rate
+        self._real = False
+        self._progress = labelled.run.pause
         self.quantiser.settle(self.views(self.training.draw())[0])
 
     def groups(self) -> list[Group]:
@@ -117,16 +122,19 @@ class StepsTask(ClassifierTask):
             both = torch.cat([self.training.subbands, self.validation.subbands])
             coded = compressed(both, self._rate, self._progress, self.quantiser.steps())
             self.training = replace(self.training, subbands=coded[: len(self.training.subbands)])
-            self.validation, self._real = replace(self.validation, subbands=coded[len(self.training.subbands) :]), True
+            self.validation = replace(self.validation, subbands=coded[len(self.training.subbands) :])
+            self._real = True
         views, labels = self.views(self.training.draw())
         return classification(self.scores(views), labels)
 
 
 def train(run: Run) -> TrainResult:
-    labelled, rate = LabelledRun(run), run.options.rate or DEFAULT_RATE
+    labelled = LabelledRun(run)
+    rate = run.options.rate or DEFAULT_RATE
     if labelled.config.bands > BAND_LIMIT:
         raise DataError(f"task-steps takes at most {BAND_LIMIT} bands, and the imagery has {labelled.config.bands}.")
-    network, level = labelled.classifier(), level_for(labelled.config.patch)
+    network = labelled.classifier()
+    level = level_for(labelled.config.patch)
     task = StepsTask(network, labelled, min(rate * 4**level, 6))
 
     def model() -> bytes:

@@ -14,12 +14,13 @@ from ...nn.backbone import HIDDEN
 from ...nn.classifier import AttributeHead, Classifier
 from ...nn.rate_reduction import rate_reduction_loss
 from ...nn.storing import network_bytes
-from ...results import TrainResult
+from ..results import TrainResult
 from ..run import Run
 from ..tasks.classifier import ClassifierTask, LabelledRun
 from ..tasks.hash_losses import classification
 
-MCR, OUTRIGHT = 0.03, 2.0
+MCR = 0.03
+OUTRIGHT = 2.0
 LENGTH = 64  # of the discriminative representation
 
 
@@ -29,17 +30,20 @@ class _GuidingPath(nn.Module):
     def __init__(self, attributes: int) -> None:
         super().__init__()
         self.representation = nn.Sequential(nn.Linear(HIDDEN, HIDDEN), nn.ReLU(), nn.Linear(HIDDEN, LENGTH))
-        self.attributes, self.share = nn.Linear(LENGTH, attributes), nn.Parameter(torch.full((attributes,), 0.1))
+        self.attributes = nn.Linear(LENGTH, attributes)
+        self.share = nn.Parameter(torch.full((attributes,), 0.1))
 
 
 class ZeroShotTask(ClassifierTask):
     measure = "accuracy on the classes of training"
 
     def __init__(self, network: Classifier, head: AttributeHead, table: Tensor, labelled: LabelledRun) -> None:
-        self._head, self._path = head, _GuidingPath(table.shape[1])
+        self._head = head
+        self._path = _GuidingPath(table.shape[1])
         super().__init__(network, labelled, nn.ModuleList([network, self._path]))
         self._weight = MCR if labelled.run.options.mcr is None else labelled.run.options.mcr
-        self._table, self.fingerprint = table.to(self.device), self.fingerprint + repr(table.tolist())
+        self._table = table.to(self.device)
+        self.fingerprint = self.fingerprint + repr(table.tolist())
         present = (self._table - self._table.amin(0)) / head.span.max() + 1e-6
         self._membership = present / present.sum(1, keepdim=True)  # figure 7.4
 
@@ -49,8 +53,10 @@ class ZeroShotTask(ClassifierTask):
     def loss(self, done: float) -> Tensor:
         """Equations 7.4 to 7.6."""
         views, labels = self.views(self.training.draw())
-        hidden, path = self.network(views), self._path
-        scores, directions = self._head(hidden, self._table), self._head.directions(self._table)
+        hidden = self.network(views)
+        path = self._path
+        scores = self._head(hidden, self._table)
+        directions = self._head.directions(self._table)
         # Ranking a few classes leaves most attributes free, so they are also asked for outright.
         loss = OUTRIGHT * (1 - nn.functional.cosine_similarity(self._head.linear(hidden), labels @ directions)).mean()
         if self._weight:

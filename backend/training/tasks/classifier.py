@@ -16,11 +16,11 @@ from ...models.classifiers import CLASS_LIMIT, ClassifierConfig, level_for
 from ...nn.backbone import Backbone
 from ...nn.classifier import Classifier
 from ...nn.device import torch_device
-from ...results import TrainResult
 from ..data.augment import middle_views, random_views
 from ..data.datasets import Dataset, read_dataset
 from ..data.pools import Pool, checked_pools
 from ..loop import Group, decayed
+from ..results import TrainResult
 from ..run import Run
 from .hash_losses import classification
 
@@ -31,20 +31,24 @@ class LabelledRun:
     """A run on labelled examples."""
 
     def __init__(self, run: Run, stored_units: bool = False) -> None:
-        self.run, options = run, run.options
+        self.run = run
+        options = run.options
         self.dataset = dataset = Dataset(options.patch or 0, stored_units=stored_units)
         fresh = options.from_scratch or (options.size == "paper" and not options.model)
         self.start = None if fresh else subband_network(Path(options.model or STARTING_MODEL))
         if self.start and options.model:
             if getattr(self.start.config, "size", "small") != options.size:
                 raise ModelError(f"{Path(options.model).name} is not of the size {options.size}. Give its own size.")
-            dataset.bands, dataset.rgb = self.start.config.bands, self.start.config.rgb
+            dataset.bands = self.start.config.bands
+            dataset.rgb = self.start.config.rgb
         pools, self.classes = checked_pools(read_dataset(run.data, options, dataset, self.run.reading))
         if not 0 < len(self.classes) <= CLASS_LIMIT:
             raise DataError(
                 f"The data has {len(self.classes)} classes. Give a folder for each class, a label table, or polygons."
             )
-        self.pool, self._count, dataset.examples = replace(pools[0], batch=BATCH), len(dataset.examples), []
+        self.pool = replace(pools[0], batch=BATCH)
+        self._count = len(dataset.examples)
+        dataset.examples = []
         self.config = ClassifierConfig(
             dataset.bands, dataset.patch, self.classes, dataset.rgb, options.size, dataset.band_names
         )
@@ -70,8 +74,11 @@ class ClassifierTask:
 
     def __init__(self, network: Backbone, labelled: LabelledRun, module: nn.Module | None = None) -> None:
         """`module` holds `network`, and whatever else is learned."""
-        options, config, pool = labelled.run.options, labelled.config, labelled.pool
-        self.network, self.device = network, torch_device(options.device)
+        options = labelled.run.options
+        config = labelled.config
+        pool = labelled.pool
+        self.network = network
+        self.device = torch_device(options.device)
         self.module: nn.Module = (module or network).to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.training, self.validation = pool.split(options.validation)
         self.cells = config.patch >> (level_for(config.patch) + 1)

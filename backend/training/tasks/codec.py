@@ -18,7 +18,8 @@ from ..loop import Group
 from .multitask import mgda_backward
 
 CROP = 64
-BATCH_SAMPLES, BATCH_IMAGES = 1 << 17, 8
+BATCH_SAMPLES = 1 << 17
+BATCH_IMAGES = 8
 PEAK = 8.0  # spreads; the range that SSIM's constants refer to
 POINTS = 4  # of MGDA
 DISTORTION_ONLY = 0.1  # the share of MGDA's training before its first point is sought
@@ -48,7 +49,9 @@ class CodecTask:
 
     def __init__(self, codec: CodecNetwork, chips: Chips, options: TrainOptions, rate: float) -> None:
         self.module: torch.nn.Module = codec
-        self._codec, self._chips, self.learning_rate = codec, chips, 3e-4 if codec.paper else 3e-3
+        self._codec = codec
+        self._chips = chips
+        self.learning_rate = 3e-4 if codec.paper else 3e-3
         error = structural_error if options.loss == "ssim" else squared_error
         self._context = LossContext(0, error, rate, options.frozen)
         self._side = CROP * (2 if codec.paper else 1) // (2 if codec.config.bands > 32 else 1)
@@ -83,7 +86,9 @@ class ParetoTask(CodecTask):
         self, codec: CodecNetwork, chips: Chips, options: TrainOptions, rate: float, save: Callable[[int], None]
     ) -> None:
         super().__init__(codec, chips, options, rate)
-        self._save, self._first_step, self._point = save, codec.config.step / 2 ** ((POINTS - 1) / 2), -1
+        self._save = save
+        self._first_step = codec.config.step / 2 ** ((POINTS - 1) / 2)
+        self._point = -1
 
     def reach(self, done: float) -> None:
         point = min(max(int((done - DISTORTION_ONLY) / (1 - DISTORTION_ONLY) * POINTS), 0), POINTS - 1)

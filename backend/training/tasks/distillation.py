@@ -64,9 +64,12 @@ def _rows(stream: Stream) -> Tensor:
 
 
 def draw_views(stream: Stream) -> Views:
-    rows, tile, side = _rows(stream), stream.images.shape[-1], stream.side
+    rows = _rows(stream)
+    tile = stream.images.shape[-1]
+    side = stream.side
     count = len(rows) - stream.twice
-    again, reach = torch.cat([torch.arange(count), torch.arange(stream.twice)]), max((tile - side) // 2, side // 16)
+    again = torch.cat([torch.arange(count), torch.arange(stream.twice)])
+    reach = max((tile - side) // 2, side // 16)
     centres = torch.randint(-reach, reach + 1, (count, 2))[again]
     shifts = torch.randint(-side // 6, side // 6 + 1, (stream.twice, 2))
     centres[count:] += shifts * (torch.rand(stream.twice, 1) < 0.6)
@@ -75,13 +78,15 @@ def draw_views(stream: Stream) -> Views:
     sources = torch.stack([(stream.lossy if torch.rand(()) < 0.4 else stream.images)[row] for row in rows])
     images = functional.pad(sampled(sources, maps, side), (0, 0, 0, 0, 0, 4 - sources.shape[1]))
 
-    targets, taught = torch.zeros(len(rows), PART, TARGET_GRID, TARGET_GRID), rows < len(stream.targets)
+    targets = torch.zeros(len(rows), PART, TARGET_GRID, TARGET_GRID)
+    taught = rows < len(stream.targets)
     if taught.any():
         targets[taught] = sampled(stream.targets[rows[taught]], maps[taught], TARGET_GRID)
     coarse = functional.avg_pool2d(images, 2)[:, :, None].numpy()
     cover = torch.from_numpy(np.where(has_infrared(coarse)[:, None], cover_shares(coarse), np.float32("nan")))
     pairs = torch.zeros(len(rows), dtype=torch.long)
-    pairs[: stream.twice], pairs[count:] = 1, 2
+    pairs[: stream.twice] = 1
+    pairs[count:] = 2
     labels = torch.full((len(rows),), -1) if stream.labels is None else stream.labels[rows]
     return Views(varied(images, stream.light, stream.season), labels, targets, cover, pairs)
 
@@ -107,8 +112,11 @@ class DistillationTask:
         self, network: DistilledNetwork, streams: list[Stream], validation: tuple[Tensor, Tensor], learning_rate: float
     ) -> None:
         """`validation` is images and their classes."""
-        self._network, self._streams, self._validation = network, streams, validation
-        self._classes, self._tokens = nn.Linear(HIDDEN, len(network.config.classes)), nn.Conv2d(FEATURES, PART, 1)
+        self._network = network
+        self._streams = streams
+        self._validation = validation
+        self._classes = nn.Linear(HIDDEN, len(network.config.classes))
+        self._tokens = nn.Conv2d(FEATURES, PART, 1)
         modules = nn.ModuleList([network, self._classes, self._tokens])
         self.module: nn.Module = modules.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.learning_rate = learning_rate
@@ -128,8 +136,11 @@ class DistillationTask:
         maps = torch.cat([self._maps(large, False), self._maps(small, True)])
         labels, targets, cover, pairs = (torch.cat(part) for part in list(zip(*large, *small))[1:])
         hidden, parts = self._network.parts(maps)
-        known, taught, measured = labels >= 0, targets.flatten(1).any(1), ~cover[:, 0].isnan()
-        first, second = pairs == 1, pairs == 2
+        known = labels >= 0
+        taught = targets.flatten(1).any(1)
+        measured = ~cover[:, 0].isnan()
+        first = pairs == 1
+        second = pairs == 2
 
         loss = hashing_losses(parts["kind"], labels, (32, PART))
         loss += functional.cross_entropy(self._classes(hidden[known]), labels[known], label_smoothing=0.05)

@@ -23,7 +23,8 @@ STAGE_ENDS = (0.1, 0.16)  # the shares of the run at which stages I and II end
 LOW_RATES, HIGH_RATES = (0.07, 0.6), (0.6, 3.0)  # bits a pixel of three bands
 PAIRS, STEPS_A_PAIR = 300, 5  # coding is slow, so recent images are kept and cropped many times
 # The lengths of their gradients beside that of the reconstruction loss (equations 7 and 14).
-PERCEPTUAL, ADVERSARIAL = 0.2, 0.1
+PERCEPTUAL = 0.2
+ADVERSARIAL = 0.1
 MESH, SPREADS = 20.0, 0.01  # the weights of the loss against regular patterns, and of the grain's
 JUDGED = 2  # the images of a batch that meet the discriminator and the teacher
 
@@ -64,16 +65,21 @@ class EnhancerTask:
     ) -> None:
         """`draw` gives an image (bands, height, width). A network that is `trained` goes on in stage III."""
         paper = network.config.size == "paper"
-        self._network, self._draw, self._device, self._perceptual = network, draw, device, perceptual.to(device)
+        self._network = network
+        self._draw = draw
+        self._device = device
+        self._perceptual = perceptual.to(device)
         self._judge = _discriminator(network.config.bands, 64 if paper else 16)
         self.module: nn.Module = nn.ModuleList([network, self._judge])
         self._ends = STAGE_ENDS if network.config.codebook and not trained else (0, 0)
         self.module.register_buffer("taught", torch.tensor(not self._ends[0]))
         self.module.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self._side, self._count = (256, 2) if paper else (96, 6)
-        self.learning_rate, self.fingerprint = 2e-4 if paper else 1.5e-3, repr((network.config, trained))
+        self.learning_rate = 2e-4 if paper else 1.5e-3
+        self.fingerprint = repr((network.config, trained))
         self._pairs: list[Pair] = []
-        self._drawn, whole = 0, STRIDE * network.shape.window
+        self._drawn = 0
+        whole = STRIDE * network.shape.window
         held = (coded_pair(image, 0.1 * 2 ** (n % 3), whole) for n, image in enumerate(validation))
         self._validation = [
             Pair(*(t[None, :, : t.shape[1] // whole * whole, : t.shape[2] // whole * whole].to(device) for t in pair))
@@ -102,11 +108,14 @@ class EnhancerTask:
 
     def _image_gradient(self, made: Tensor, originals: Tensor, grain: Tensor | int = 0) -> tuple[Tensor, Tensor]:
         """The reconstruction loss, and the gradient of all of equation 4's losses. Trains the discriminator too."""
-        made, bands = made.detach().requires_grad_(), originals.shape[1]
-        shown, top = [n * bands // 3 for n in range(3)], originals.amax((1, 2, 3), keepdim=True) + 1e-6
+        made = made.detach().requires_grad_()
+        bands = originals.shape[1]
+        shown = [n * bands // 3 for n in range(3)]
+        top = originals.amax((1, 2, 3), keepdim=True) + 1e-6
         plain = functional.smooth_l1_loss(made, originals, beta=0.5)  # plain L1 smooths texture away
         seen = self._perceptual(*(0.2 + 0.8 * each[:, shown] / top for each in (made + grain, originals)))
-        fake, real = self._verdicts((made + grain)[:JUDGED]), self._verdicts(originals[:JUDGED])
+        fake = self._verdicts((made + grain)[:JUDGED])
+        real = self._verdicts(originals[:JUDGED])
         gradient = torch.autograd.grad(plain, made)[0]
         lengths = gradient.flatten(1).norm(dim=1)
         for weight, loss in ((PERCEPTUAL, seen), (ADVERSARIAL, functional.softplus(-fake).mean())):
@@ -117,7 +126,8 @@ class EnhancerTask:
 
     def _codebook_step(self, originals: Tensor) -> Tensor:
         """Equation 6."""
-        codebook, mean = self._network.codebook, local_mean(originals)
+        codebook = self._network.codebook
+        mean = local_mean(originals)
         with half_precision(self._device):
             vectors = self._network.teacher(originals - mean)[1]
         codes = codebook.vectors(codebook.nearest(vectors))
@@ -138,7 +148,8 @@ class EnhancerTask:
         return (vectors - codes).square().mean() + 0.5 * functional.cross_entropy(logits.float(), numbers)
 
     def backward(self, done: float) -> float:
-        network, (originals, decoded) = self._network, self._batch()
+        network = self._network
+        originals, decoded = self._batch()
         if done < self._ends[0]:
             return float(self._codebook_step(originals))
         if not (taught := self.module.get_buffer("taught")):

@@ -9,8 +9,10 @@ from torch.nn import functional
 
 def soft_pairwise(codes: Tensor, labels: Tensor) -> Tensor:
     """Equation 3.7, with its first term on the hard pairs: those that share all labels or none."""
-    bits, unit = codes.shape[1], functional.normalize(labels)
-    wanted, inner = unit @ unit.T, codes @ codes.T
+    bits = codes.shape[1]
+    unit = functional.normalize(labels)
+    wanted = unit @ unit.T
+    inner = codes @ codes.T
     hard = (wanted < 1e-6) | (wanted > 1 - 1e-6)
     entropy = functional.softplus(5 / bits * inner) - 5 / bits * inner * wanted
     return torch.where(hard, entropy, 0.1 / bits * ((inner + bits) / 2 - wanted * bits) ** 2).mean()

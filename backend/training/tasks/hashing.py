@@ -30,8 +30,12 @@ class HashingTask:
     ) -> None:
         """Validation is on the first pool. `cells` is the side of a view."""
         self.module: torch.nn.Module = network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self._network, self._cells, self._device, self._activation = network, cells, device, activation
-        self._combiner, self.learning_rate = COMBINERS[combiner](), learning_rate
+        self._network = network
+        self._cells = cells
+        self._device = device
+        self._activation = activation
+        self._combiner = COMBINERS[combiner]()
+        self.learning_rate = learning_rate
         first, self._validation = pools[0].split(validation)
         self._pools = [first, *pools[1:]]
         self.measure = "shifted views found again" if first.labels is None else "precision of the nearest neighbours"
@@ -46,7 +50,10 @@ class HashingTask:
 
     def _batch(self) -> tuple[Tensor, Tensor, Tensor]:
         """Views, their labels (zero where there are none), and the pairs of rows that show one place."""
-        views, labels, pairs, start = [], [], [], 0
+        views = []
+        labels = []
+        pairs = []
+        start = 0
         for pool in self._pools:
             rows = pool.draw()
             twice = min(pool.twice, len(rows))
@@ -60,9 +67,12 @@ class HashingTask:
         return torch.cat(views), torch.cat(labels), torch.cat(pairs)
 
     def losses(self, hidden: Tensor, labels: Tensor, pairs: Tensor) -> list[Tensor]:
-        heads, discrete = self._network.heads, self._activation in ("greedy", "bihalf")
-        values, detail = heads["hash"](hidden), heads["detail"](hidden)
-        codes, rows = ACTIVATIONS[self._activation](values), labels.any(1).nonzero()[:, 0]
+        heads = self._network.heads
+        discrete = self._activation in ("greedy", "bihalf")
+        values = heads["hash"](hidden)
+        detail = heads["detail"](hidden)
+        codes = ACTIVATIONS[self._activation](values)
+        rows = labels.any(1).nonzero()[:, 0]
         prefixes = [codes[:, :bits] for bits in CODE_LENGTHS if bits <= codes.shape[1]]
         # Labels decide the codes of the places that have them. The others only have to keep their own.
         bare = pairs[~labels[pairs[:, 0]].any(1)]
@@ -72,7 +82,8 @@ class HashingTask:
                 losses.same_place(c[bare[:, 0]], c[bare[:, 1]], 0.25) for c in prefixes
             ) / len(prefixes)
         if len(rows):
-            known, rows = labels[rows].to(self._device), rows.to(self._device)
+            known = labels[rows].to(self._device)
+            rows = rows.to(self._device)
             terms.append(3 * torch.stack([losses.soft_pairwise(prefix[rows], known) for prefix in prefixes]).mean())
             terms.append(losses.classification(heads["classes"](hidden[rows]), known))
         terms.append(0.1 * losses.quantisation(values, codes, discrete))
@@ -101,7 +112,8 @@ class HashingTask:
 
     def validate(self) -> float:
         """With labels, the precision of the neighbours (equation 4.8); else how often a shifted view is found."""
-        descriptors, labels = self._descriptors(0), self._validation.labels
+        descriptors = self._descriptors(0)
+        labels = self._validation.labels
         if labels is None:
             found = (self._descriptors(self._cells // 4) @ descriptors.T).argmax(1)
             return float((found == torch.arange(len(found))).float().mean())

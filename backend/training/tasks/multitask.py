@@ -30,7 +30,8 @@ class DWA:
     """Dynamic weight averaging (equation 2.2): losses that fall slowly weigh more. A step is `period` batches."""
 
     def __init__(self, temperature: float = 2.0, period: int = 20) -> None:
-        self._temperature, self._period = temperature, period
+        self._temperature = temperature
+        self._period = period
         self._history: list[Tensor] = []
         self._means: list[Tensor] = []
 
@@ -40,7 +41,8 @@ class DWA:
             weights = len(losses) * torch.softmax(self._means[1] / (self._means[0] + 1e-12) / self._temperature, 0)
         self._history.append(losses)
         if len(self._history) == self._period:
-            self._means, self._history = [*self._means[-1:], torch.stack(self._history).mean(0)], []
+            self._means = [*self._means[-1:], torch.stack(self._history).mean(0)]
+            self._history = []
         return weights @ gradients
 
 
@@ -51,7 +53,8 @@ def backward(
     combiner: PCGrad | DWA, losses: Sequence[Tensor], shared: Tensor, cut: Tensor, heads: list[Tensor]
 ) -> None:
     """Fill every `.grad`. The losses were computed from `cut`, a detached copy of `shared`, through `heads`."""
-    leaves, rows = [cut, *heads], []
+    leaves = [cut, *heads]
+    rows = []
     for loss in losses:
         parts = torch.autograd.grad(loss, leaves, retain_graph=True, materialize_grads=True)
         rows.append(torch.cat([part.flatten() for part in parts]).detach())  # torch 2.2 tracks the zeros it fills in

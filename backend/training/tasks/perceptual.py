@@ -56,12 +56,15 @@ def _vgg_blocks(path: Path) -> list[nn.Module]:
             f"{path} is not a safetensors file. Convert the VGG's weights: pickles are not read."
         ) from error
     numbers = sorted(int(name.split(".")[0]) for name in weights if re.fullmatch(r"\d+\.weight", name))
-    blocks, channels = [nn.Sequential()], 3
+    blocks = [nn.Sequential()]
+    channels = 3
     for before, number in zip([0, *numbers], numbers):
-        weight, bias = weights[f"{number}.weight"], weights.get(f"{number}.bias")
+        weight = weights[f"{number}.weight"]
+        bias = weights.get(f"{number}.bias")
         if weight.shape[1:] != (channels, 3, 3) or bias is None or bias.shape != weight.shape[:1]:
             raise ModelError(f"{path} is not a plain VGG: layer {number} does not fit. Give a VGG-16 or VGG-19.")
-        layer, channels = nn.Conv2d(channels, len(weight), 3, padding=1), len(weight)
+        layer = nn.Conv2d(channels, len(weight), 3, padding=1)
+        channels = len(weight)
         layer.load_state_dict({"weight": weight, "bias": bias})
         blocks += [nn.Sequential(nn.MaxPool2d(2))] if number - before > 2 else []
         blocks[-1].extend([layer, nn.ReLU()])

@@ -4,7 +4,7 @@ import numpy as np
 
 from terrafold.backend.codec.protocol import Capabilities, LossyCodec
 from terrafold.backend.entropy.adaptive import AdaptiveIntCoder
-from terrafold.backend.entropy.layout import UNIT
+from terrafold.backend.entropy.constants import UNIT
 
 
 class DeltaTile:
