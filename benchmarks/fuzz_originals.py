@@ -89,7 +89,7 @@ def _mutated(data: bytes, random: np.random.Generator) -> bytes:
         at = int(random.integers(len(data) + 1) * random.choice([1, 0.2, 0.03]))
         at = len(data) - at if random.random() < 0.2 else at
         patch = (
-            ODD_BYTES[random.integers(len(ODD_BYTES))] if random.random() < 0.4 else random.bytes(random.integers(1, 4))
+            ODD_BYTES[random.integers(len(ODD_BYTES))] if random.random() < 0.4 else random.bytes(int(random.integers(1, 4)))
         )
         action = random.integers(12)
         data = data[:at] if action == 0 else data[:at] + patch + data[at + (len(patch) if action > 1 else 0) :]
@@ -181,4 +181,4 @@ def main(minutes: float, seed: int = 0, *formats: str) -> None:
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]), *map(int, sys.argv[2:3]), *sys.argv[3:])
+    main(float(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0, *sys.argv[3:])

@@ -81,6 +81,29 @@ class FileBytes:
         self._file.close()
 
 
+class MemoryBytes:
+    """An archive that is in memory as a whole."""
+
+    version = ""
+
+    def __init__(self, data: bytes | bytearray | memoryview) -> None:
+        self._data = memoryview(data).cast("B")
+        self.size = len(self._data)
+
+    def read(self, start: int, end: int) -> bytes:
+        """See `ByteSource`."""
+        return bytes(self._data[start:end])
+
+    def prefetch(self, ranges: Iterable[tuple[int, int]]) -> None:
+        """There is nothing to fetch."""
+
+    def check_unchanged(self) -> None:
+        """It cannot have changed."""
+
+    def close(self) -> None:
+        """There is nothing to let go of."""
+
+
 def open_bytes(path: str) -> ByteSource:
     if url := as_url(path):
         from ..remote.ranges import RemoteBytes

@@ -15,7 +15,7 @@ from ...preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION, dataset_name, sp
 from ..codec.parts import PARTS
 from ..records import UnknownKey
 from .blocks import MALFORMED
-from .byte_sources import open_bytes
+from .byte_sources import ByteSource, open_bytes
 from .contents import CHUNK, Contents
 from .header import Header
 from .index import CHECKSUM, SPARE, TileIndex, entry_size, part_seed, without_crc32
@@ -40,11 +40,13 @@ def is_archive(path: str) -> bool:
 class Container:
     """An open archive, checked as far as its index. With `salvage` it may be cut short. Safe across threads."""
 
-    def __init__(self, path: str, salvage: bool = False, dataset: str | None = None) -> None:
-        """`path` may name a dataset itself, which then goes before `dataset`."""
+    def __init__(
+        self, path: str, salvage: bool = False, dataset: str | None = None, source: ByteSource | None = None
+    ) -> None:
+        """`path` may name a dataset itself, which then goes before `dataset`. With `source`, it is only for messages."""
         self.path, named = split_dataset(without_credentials(path))
         self.dataset = named or dataset or ""
-        self.source = open_bytes(self.path)
+        self.source = source or open_bytes(self.path)
         self.size = self.source.size
         self._fetching = threading.Lock()
         try:

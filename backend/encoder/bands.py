@@ -5,7 +5,7 @@ The decisions go into the profile, so that whatever asks which samples are valid
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import PurePath
 from typing import NamedTuple
@@ -15,7 +15,6 @@ import numpy as np
 from ...definitions.errors import OptionError
 from ...definitions.fields import NONE, listed
 from ...definitions.options import CompressOptions
-from ..archive.packed_file import PackedFile
 from ..archive.reader import Archive
 from ..parallel import Progress, no_progress
 from ..raster.block import Raster, nodata_of
@@ -38,8 +37,8 @@ class BandOverrides(NamedTuple):
     has_value_table: bool = False  # ArcGIS keeps one beside a raster of classes
 
     @staticmethod
-    def of(options: CompressOptions, files: Sequence[PackedFile]) -> BandOverrides:
-        has_table = any(file.entry.name.lower().endswith(".vat.dbf") for file in files)
+    def of(options: CompressOptions, side_files: Iterable[str]) -> BandOverrides:
+        has_table = any(name.lower().endswith(".vat.dbf") for name in side_files)
         return BandOverrides(options.nodata, 0 not in listed(options.exact_bands), has_table)
 
 

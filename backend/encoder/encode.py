@@ -84,7 +84,9 @@ def encode(
         raster = MemoryRaster(raster.profile, raster.read_block(raster.profile.window), raster.files)
     tracker.begin(0.06)
     to_coded = _as_they_are if options.is_lossy and raster.profile.planes_a_band == 1 else None
-    survey = understand(raster, grid, BandOverrides.of(options, files), to_coded, threads, tracker)
+    survey = understand(
+        raster, grid, BandOverrides.of(options, (file.entry.name for file in files)), to_coded, threads, tracker
+    )
     bare = replace(with_effort(bare, options.effort), profile=survey.profile, style=options.style)
     header = plan(bare, options, survey, models, notes)
     if _needs_new_histograms(header, survey):

@@ -282,7 +282,7 @@ def _write(
                     result,
                     inside=next(exact),
                     outside=next(exact),
-                    region_output=layer and os.fspath(options.region_output or ""),
+                    region_output=os.fspath(options.region_output) if options.region_output else None,
                 )
         with open(stack.enter_context(staged(target, result.bytes)), "wb") as file:
             (choice[0] if choice else encoding.draft).write(file)  # type: ignore[union-attr]

@@ -17,7 +17,6 @@ from ..archive.band_coding import codings
 from ..archive.coding import band_codings
 from ..archive.opening import open_raster
 from ..archive.reader import Archive
-from ..archive.side_files import take_side_files
 from ..encoder.bands import BandOverrides, glance
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
@@ -29,6 +28,7 @@ from ..raster.grid import Window
 from ..raster.memory import MemoryRaster
 from ..raster.pictures import Picture, picture, shown_bands
 from ..raster.profile import Profile
+from ..raster.side_files import side_files
 
 SAMPLES = 1 << 20
 
@@ -71,11 +71,17 @@ def _middle(profile: Profile, window: Sequence[int]) -> Window:
     return Window(x, y, width, height)
 
 
+def _side_file_names(raster: Raster) -> list[str]:
+    if isinstance(raster, Archive):
+        return [file.name for file in raster.container.contents.side_files]
+    return [path.name for path in side_files(Path(raster.files[0]))]
+
+
 def preview(source: PathLike, window: Sequence[int], options: CompressOptions, progress: Progress) -> Preview:
     models, options = sort_models(options)
     with open_raster(source, options) as raster:
         check_bands(options, raster.profile)
-        whole = glance(raster, BandOverrides.of(options, take_side_files(raster)))
+        whole = glance(raster, BandOverrides.of(options, _side_file_names(raster)))
         profile = whole.profile
         crop = _crop(whole, _middle(whole.profile, window))
         header = plan(bare_header(profile, models.codec.capabilities), options, whole, models, [])

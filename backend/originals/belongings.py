@@ -94,13 +94,13 @@ def belongings_of(source: Path, needed: Iterable[str] = (), read: Iterable[str] 
     if source.is_dir():
         return _in_folder(source)
     found = Belongings(source, {MAIN: source}, {}, [])
-    needed = {Path(os.path.abspath(name)) for name in needed}
+    essential = {Path(os.path.abspath(name)) for name in needed}
     listed = [Path(os.path.abspath(name)) for name in read if os.path.isfile(name)]
     room = FILE_BYTES_LIMIT
     seen = {os.path.normcase(source)}
-    for path in (*sorted(needed), *listed, *side_files(source), *_named_alike(source)):
+    for path in (*sorted(essential), *listed, *side_files(source), *_named_alike(source)):
         name = _name_of(source, path)
-        is_foreign = (not name or name.startswith("/")) and path not in needed  # such as the metadata of all bands
+        is_foreign = (not name or name.startswith("/")) and path not in essential  # such as the metadata of all bands
         if os.path.normcase(path) in seen or is_foreign or any(_is_same(path, own) for own in found.files.values()):
             continue
         seen.add(os.path.normcase(path))

@@ -63,7 +63,7 @@ def _encode_batch(
 ) -> tuple[IO[bytes], list[int]]:
     """A temporary file with the chunks, and their lengths."""
     coders: dict[int, Coder] = {}
-    spool = tempfile.SpooledTemporaryFile(2 * SLAB, dir=folder and str(folder))  # noqa: SIM115
+    spool = tempfile.SpooledTemporaryFile(2 * SLAB, dir=str(folder) if folder else None)  # noqa: SIM115
     lengths = []
     for array, chunk, record in zip(rows[:, 0].tolist(), chunks_of(rows, grids), records):
         coder = coders.get(array) or coders.setdefault(array, coder_for(grids[array].array))

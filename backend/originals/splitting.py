@@ -96,7 +96,7 @@ def _copy(file: SourceFile, start: int, end: int, blanks: list[tuple[int, int]],
             data[first:last] = bytes(last - first)
             if offset + length > start + len(data):
                 blanks.append((start + len(data), offset + length - start - len(data)))
-        writer.write(data)
+        writer.write(bytes(data))
         start += len(data)
     if start != end:
         raise RasterError(f"{file.path} changed while it was read. Try again once nothing writes to it.")
@@ -144,7 +144,8 @@ def split_file(
     file: SourceFile, name: str, fidelity: Fidelity, workshop: Workshop, samples_only: bool = False
 ) -> SplitFile | None:
     """Stores `file` under `name`. With `samples_only`, None if no samples are found in it."""
-    with tempfile.SpooledTemporaryFile(RECORDS_IN_MEMORY, dir=workshop.folder and str(workshop.folder)) as records:
+    folder = str(workshop.folder) if workshop.folder else None
+    with tempfile.SpooledTemporaryFile(RECORDS_IN_MEMORY, dir=folder) as records:
         explanation = explain(file, fidelity, records, workshop.threads, workshop.progress)  # type: ignore[arg-type]
         if samples_only and explanation is NOTHING:
             return None

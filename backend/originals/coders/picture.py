@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class PictureCoder:
         import imagecodecs
 
         image = np.ascontiguousarray(chunk.read(), np.uint8)
-        colours = {"outcolorspace": "RGB" if self._is_rgb else "YCbCr", "subsampling": "444"}
+        colours: dict[str, Any] = {"outcolorspace": "RGB" if self._is_rgb else "YCbCr", "subsampling": "444"}
         data = bytes(
             imagecodecs.jpeg8_encode(
                 image if image.shape[2] == 3 else image[..., 0],
