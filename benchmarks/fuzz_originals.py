@@ -107,7 +107,8 @@ def _source_mutant(target: Target, random: np.random.Generator, folder: Path) ->
     path.write_bytes(_mutated(sound, random))
     try:
         source = target.source if target.source.is_dir() else path
-        datasets_of(source)
+        if target.format in ("grib", "zarr"):  # for the others, GDAL lists them
+            datasets_of(source)
         split = _split(path, source, target.views, Fidelity(int(random.choice([1, 2, 2, 2]))))
         with SourceFile(path, source, target.views) as file, suppress(*MALFORMED, *GDAL_ERRORS, StopIteration):
             format_named(next(formats_of(file))).extras(file, [(0, file.size)])

@@ -43,7 +43,7 @@ class Container:
     def __init__(
         self, path: str, salvage: bool = False, dataset: str | None = None, source: ByteSource | None = None
     ) -> None:
-        """`path` may name a dataset itself, which then goes before `dataset`. With `source`, it is only for messages."""
+        """`path` may name a dataset itself, which then goes before `dataset`. With `source`, it is only a name."""
         self.path, named = split_dataset(without_credentials(path))
         self.dataset = named or dataset or ""
         self.source = source or open_bytes(self.path)

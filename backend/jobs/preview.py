@@ -24,6 +24,7 @@ from ..encoder.plan import bare_header, check_bands, plan
 from ..encoder.survey import Survey
 from ..encoder.targets import budget_of
 from ..parallel import Progress
+from ..raster.block import Raster
 from ..raster.grid import Window
 from ..raster.memory import MemoryRaster
 from ..raster.pictures import Picture, picture, shown_bands
