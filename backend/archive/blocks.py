@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from .block_dictionary import DICTIONARY
 from .header import require
-from .varints import pack_fields, pack_varints, unpack_fields, unpack_varint
 
-RAW, DEFLATE, LZMA, JPEG_XL = range(4)
+RAW, DEFLATE, LZMA, JPEG = range(4)
 BLOCK = 1 << 21  # bytes
 JPEG_LIMIT = 1 << 28  # bytes of a block of JPEG
 # What parsing raises on bytes that make no sense. imagecodecs raises RuntimeError.
@@ -53,35 +52,10 @@ def pack_block(plain: bytes, is_hurried: bool = False) -> Block:
     return min(options, key=lambda block: len(block.data))
 
 
-def jpeg_block(size: int, edits: bytes, jpeg_xl: bytes) -> Block:
-    """`edits` make the block's bytes of the JPEG that `jpeg_xl` gives back; see `_edited`."""
-    packed = pack_block(edits)
-    return Block(JPEG_XL, size, pack_fields([pack_varints(packed.method, packed.size) + packed.data, jpeg_xl]))
-
-
-def _edited(jpeg: bytes, edits: bytes, size: int) -> bytes:
-    """An edit is the length of a literal, that literal, and how many bytes of the JPEG to skip and then to copy."""
-    result = bytearray()
-    position = taken = 0
-    while position < len(edits) and len(result) <= size:
-        length, position = unpack_varint(edits, position)
-        result += edits[position : position + length]
-        skip, position = unpack_varint(edits, position + length)
-        count, position = unpack_varint(edits, position)
-        result += jpeg[taken + skip : taken + skip + count]
-        taken += skip + count
-    return bytes(result)
-
-
 def _unpack_jpeg(block: Block) -> bytes:
-    import imagecodecs
+    from ..jpeg.decoder import decode  # imports numba
 
-    edits, jpeg_xl = unpack_fields(block.data, 2)
-    method, position = unpack_varint(edits, 0)
-    size, position = unpack_varint(edits, position)
-    require(method != JPEG_XL, "its JPEG is nested")
-    edits = unpack_block(Block(method, size, edits[position:]))
-    return _edited(bytes(imagecodecs.jpegxl_decode_jpeg(jpeg_xl, numthreads=1)), edits, block.size)
+    return decode(block.data, block.size)
 
 
 def unpack_block(block: Block) -> bytes:
@@ -92,7 +66,7 @@ def unpack_block(block: Block) -> bytes:
     elif block.method == LZMA:
         unpacker = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=_lzma_filters(block.size))
         plain = unpacker.decompress(block.data, block.size + 1)
-    elif block.method == JPEG_XL:
+    elif block.method == JPEG:
         plain = _unpack_jpeg(block)
     else:
         require(block.method == RAW, "a block needs a later release")

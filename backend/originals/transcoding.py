@@ -1,4 +1,4 @@
-"""Transcodes JPEG streams to JPEG XL, which holds their coefficients in fewer bytes and gives the very bytes back."""
+"""Gathers a file's JPEG streams into blocks, which hold them in fewer bytes and give the very bytes back."""
 
 from __future__ import annotations
 
@@ -6,14 +6,14 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from ..archive.blocks import BLOCK, JPEG_LIMIT, MALFORMED, Block, jpeg_block, pack_block, unpack_block
-from ..archive.varints import pack_varints
+from ..archive.blocks import BLOCK, JPEG, JPEG_LIMIT, MALFORMED, Block, pack_block, unpack_block
+from ..jpeg.segments import Segment, frame_of, segments, stream_end
 from ..parallel import ordered_map
-from .jpeg_segments import DRI, END, SEQUENTIAL, SOS, START, Frame, Segment, frame_of, segments
 from .source_file import SourceFile
 
-PIXEL_LIMIT = 1 << 28  # of one stream; transcoding holds all its coefficients
-GROUP_PIXELS = 1 << 22  # tiles share their statistics, and reading one decodes its whole group
+# Tiles share their statistics, and reading one decodes its whole group.
+GROUP_BYTES = 3 << 18
+GROUP_PIXELS = 1 << 24
 GAP_LIMIT = 1 << 16  # bytes between two tiles of a group
 
 
@@ -25,94 +25,67 @@ class Transcoded(NamedTuple):
 
 
 class _Stream(NamedTuple):
-    offset: int
-    data: bytes
-    tables: bytes  # segments
-    coded: list[Segment]  # those that the picture needs
-    frame: Frame
+    """`start` and `end` are offsets in the file, and leave out any metadata at its head."""
 
-    def head(self) -> bytes | None:
-        """All before the data of its scan, if that is the only one and could be a restart interval of a larger one."""
-        markers = [segment.marker for segment in self.coded]
-        is_plain = markers.count(SOS) == 1 and markers[-1] == SOS and DRI not in markers
-        if not is_plain or self.frame.marker not in SEQUENTIAL or self.frame.height % self.frame.unit_height:
-            return None
-        return self.tables + b"".join(self.data[segment.start : segment.data] for segment in self.coded)
+    start: int
+    end: int
+    segments: list[Segment]  # from `start`
+    tables: bytes
+    pixels: int
 
 
 def _streams(file: SourceFile, places: Iterable[tuple[int, int, bytes]]) -> Iterator[_Stream]:
     for offset, length, tables in places:
         try:
             data = file.read(offset, length) if length <= JPEG_LIMIT else b""
-            coded = [segment for segment in segments(data) if not segment.is_metadata]
-            own = (tables[s.start : s.end] for s in segments(tables) if not s.is_metadata) if tables else ()
-            stream = _Stream(offset, data, b"".join(own), coded, frame_of(data, coded))
+            found = segments(data)
+            frame = frame_of(data, found)
+            end = stream_end(data, found)
         except MALFORMED:
             continue
-        if stream.frame.width * stream.frame.height <= PIXEL_LIMIT:
-            yield stream
+        coded = [segment for segment in found if not segment.is_metadata]
+        head = coded[0].start
+        yield _Stream(
+            start=offset + head,
+            end=offset + end,
+            segments=[segment.moved(-head) for segment in coded],
+            tables=tables,
+            pixels=frame.width * frame.height,
+        )
 
 
 def _groups(streams: Iterable[_Stream], ranges: list[tuple[int, int]]) -> Iterator[list[_Stream]]:
-    """Of streams that follow each other within one of `ranges`, and that can be stacked."""
+    """Of streams that follow each other within one of `ranges`."""
     starts = [start for start, _ in ranges]
     group: list[_Stream] = []
-    end = 0
+    end = pixels = 0
     for stream in streams:
-        place = bisect_right(starts, stream.offset) - 1
-        if place < 0 or stream.offset + len(stream.data) > sum(ranges[place]) or stream.offset < end:
+        place = bisect_right(starts, stream.start) - 1
+        if place < 0 or stream.end > sum(ranges[place]) or stream.start < end:
             continue
-        frame, height = stream.frame, stream.frame.height * (len(group) + 1)
-        has_room = height < 65500 and height * frame.width <= GROUP_PIXELS and frame.units < 65536
-        is_near = bool(group) and group[0].offset >= max(starts[place], stream.offset - BLOCK)
-        is_near = is_near and stream.offset - end <= GAP_LIMIT
-        if group and not (has_room and is_near and (head := stream.head()) and head == group[0].head()):
-            yield group
-            group = []
+        if group:
+            has_room = stream.end - group[0].start <= GROUP_BYTES and pixels + stream.pixels <= GROUP_PIXELS
+            is_near = group[0].start >= starts[place] and stream.start - end <= GAP_LIMIT
+            if not (has_room and is_near):
+                yield group
+                group = []
+                pixels = 0
         group.append(stream)
-        end = stream.offset + len(stream.data)
+        end = stream.end
+        pixels += stream.pixels
     if group:
         yield group
 
 
-def _as_one_jpeg(group: list[_Stream]) -> list[tuple[bytes, int | None]]:
-    """The pieces of a whole JPEG, each with its offset in the file if it is a copy from there."""
-    first = group[0]
-    pieces: list[tuple[bytes, int | None]] = [(START + first.tables, None)]
-    if len(group) == 1:
-        pieces += [(first.data[own.start : own.end], first.offset + own.start) for own in first.coded]
-        return [*pieces, (END, None)]
-    for own in first.coded:
-        head = first.data[own.start : own.data]
-        if own.marker == first.frame.marker:
-            head = head[:5] + (first.frame.height * len(group)).to_bytes(2, "big") + head[7:]
-        if own.marker == SOS:
-            head = bytes([0xFF, DRI, 0, 4]) + first.frame.units.to_bytes(2, "big") + head
-        pieces.append((head, None))
-    for number, stream in enumerate(group):
-        scan = stream.coded[-1]
-        pieces.append((stream.data[scan.data : scan.end], stream.offset + scan.data))
-        pieces.append((END if stream is group[-1] else bytes([0xFF, 0xD0 + number % 8]), None))
-    return pieces
-
-
 def _transcode(file: SourceFile, group: list[_Stream]) -> Transcoded | None:
     """None unless the block is smaller, and has been seen to give the file's bytes back."""
-    import imagecodecs
+    from ..jpeg.encoder import Stream, encode  # imports numba
 
-    pieces = _as_one_jpeg(group)
-    start = end = next(offset for _, offset in pieces if offset is not None)
-    edits, skipped = [], 0
-    for data, offset in pieces:
-        if offset is None:
-            skipped += len(data)
-            continue
-        edits += [pack_varints(offset - end), file.read(end, offset - end), pack_varints(skipped, len(data))]
-        end, skipped = offset + len(data), 0
-    plain = file.read(start, end - start)
+    start = group[0].start
+    plain = file.read(start, group[-1].end - start)
+    streams = [Stream([segment.moved(own.start - start) for segment in own.segments], own.tables) for own in group]
     try:
-        jpeg_xl = imagecodecs.jpegxl_encode_jpeg(b"".join(data for data, _ in pieces), usecontainer=True, numthreads=1)
-        block = jpeg_block(len(plain), b"".join(edits), bytes(jpeg_xl))
+        block = Block(JPEG, len(plain), encode(plain, streams))
         least = len(pack_block(plain[:BLOCK], True).data) + len(plain[BLOCK:])
         return Transcoded(start, block) if len(block.data) < least and unpack_block(block) == plain else None
     except MALFORMED:

@@ -9,9 +9,9 @@ import struct
 from collections.abc import Callable, Iterable
 
 from ...archive.header import require
+from ...jpeg.segments import ADOBE, JFIF, segments, stream_end
 from ..chunks import WHOLE_LIMIT, Chunk, Span
 from ..file_map import Array, Fidelity
-from ..jpeg_segments import ADOBE, JFIF, segments, stream_end
 from . import Explained
 from .filters import Findings, filter_for, joined
 from .libraries import ZSTD_MAGIC

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ...jpeg.segments import END, START, segments
 from ..chunks import Chunk, Span
 from ..file_map import Array, Fidelity
-from ..jpeg_segments import END, START, segments
 from . import Explained
 
 

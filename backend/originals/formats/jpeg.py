@@ -11,8 +11,8 @@ import numpy as np
 
 from ...archive.blocks import JPEG_LIMIT, MALFORMED
 from ...archive.header import require
+from ...jpeg.segments import ADOBE, JFIF, MPF, START, Segment, frame_of, segments, stream_end
 from ..file_map import Array
-from ..jpeg_segments import ADOBE, JFIF, MPF, START, Segment, frame_of, segments, stream_end
 from ..parts import Parts, concatenate
 from ..source_file import Found, SourceFile
 from .format import Format, is_blank

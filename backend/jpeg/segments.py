@@ -6,12 +6,13 @@ import re
 import struct
 from typing import NamedTuple
 
-from ..archive.header import require
+from .checks import require
 
 START, END = b"\xff\xd8", b"\xff\xd9"
-SOS, DRI, COM = 0xDA, 0xDD, 0xFE
+DHT, SOS, DQT, DRI, COM = 0xC4, 0xDA, 0xDB, 0xDD, 0xFE
 JFIF, MPF, ADOBE = 0xE0, 0xE2, 0xEE
-SEQUENTIAL = (0xC0, 0xC1)
+DEFINITIONS = (DHT, DQT, DRI)
+HUFFMAN_FRAMES = (0xC0, 0xC1, 0xC2)  # baseline, extended and progressive
 FRAMES = {*range(0xC0, 0xD0)} - {0xC4, 0xC8, 0xCC}
 SEGMENT_LIMIT = 1 << 16
 _MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
@@ -30,17 +31,19 @@ class Segment(NamedTuple):
         """Whether it is an application's, or a comment."""
         return 0xE0 <= self.marker <= 0xEF or self.marker == COM
 
+    def moved(self, distance: int) -> Segment:
+        """The same, so many bytes later."""
+        return Segment(self.marker, self.start + distance, self.data + distance, self.end + distance)
+
 
 class Frame(NamedTuple):
-    """What a frame's header says. `units` counts the minimum coded units."""
+    """What a frame's header says."""
 
     marker: int
     precision: int
     height: int
     width: int
     identifiers: bytes
-    unit_height: int
-    units: int
 
 
 def segments(data: bytes, start: int = 0) -> list[Segment]:
@@ -69,7 +72,4 @@ def frame_of(data: bytes, found: list[Segment]) -> Frame:
     precision, height, width, count = struct.unpack_from(">BHHB", data, own.start + 4)
     components = data[own.start + 10 : own.end]
     require(count > 0 and len(components) == 3 * count and height > 0, "its frame is malformed")
-    unit_width = 8 * max(sampling >> 4 for sampling in components[1::3]) if count > 1 else 8
-    unit_height = 8 * max(sampling & 15 for sampling in components[1::3]) if count > 1 else 8
-    units = -(-width // unit_width) * -(-height // unit_height)
-    return Frame(own.marker, precision, height, width, components[::3], unit_height, units)
+    return Frame(own.marker, precision, height, width, components[::3])
