@@ -12,7 +12,7 @@ test test-slow test-backend test-qgis lint platforms qgis-stable installs benchm
 # Packages are installed uncompiled. Without saved bytecode, each process of a test would compile PyTorch and numba anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: core setup qgis test test-slow test-backend test-qgis qgis-stable platforms lint reference demo package install installs benchmark clean
+.PHONY: core setup qgis test test-slow test-backend test-qgis qgis-stable platforms lint docs reference demo package install installs benchmark clean
 
 # The command without PyTorch.
 core: .venv/core
@@ -57,7 +57,7 @@ test-backend: setup
 test-qgis: setup qgis
 	QT_QPA_PLATFORM=offscreen .venv-qgis/bin/pytest -q -m "$(MARKS)" tests/qgis
 
-# These two need root, on Debian or Ubuntu: see docs/platforms.md.
+# These two need root, on Debian or Ubuntu: see docs/contributing/development.md.
 qgis-stable: setup
 	sh scripts/platforms/qgis.sh trixie
 
@@ -70,7 +70,7 @@ platforms: qgis-stable demo
 	$(BIN)/python scripts/platforms/wheels.py
 
 # mypy and import-linter name a package after its folder, so they are shown this one through a link.
-lint: setup
+lint: setup docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/bandit --quiet --recursive *.py backend definitions installation plugin processing_provider reference
@@ -79,6 +79,9 @@ lint: setup
 	  "$(CURDIR)/$(BIN)/mypy" --config-file terrafold/pyproject.toml --cache-dir "$(CURDIR)/.mypy_cache" \
 	  terrafold/__init__.py terrafold/__main__.py terrafold/preamble.py terrafold/backend terrafold/definitions terrafold/installation terrafold/plugin terrafold/processing_provider \
 	  terrafold/reference terrafold/recipes terrafold/scripts terrafold/benchmarks; status=$$?; rm -r "$$links"; exit $$status
+
+docs: setup
+	$(BIN)/mkdocs build --strict
 
 reference: setup
 	$(BIN)/python scripts/reference.py
