@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 import struct
 import zlib
 from typing import Any
@@ -54,6 +53,7 @@ DICTIONARY = (
 
 
 def pack_header(value: Any) -> bytes:
+    """`value` as JSON, deflated with DICTIONARY. Raises ValueError if it passes HEADER_LIMIT."""
     text = json.dumps(value, separators=(",", ":")).encode()
     if len(text) > HEADER_LIMIT:
         raise ValueError(f"its metadata passes {HEADER_LIMIT >> 20} MiB")
@@ -62,7 +62,7 @@ def pack_header(value: Any) -> bytes:
 
 
 def unpack_header(data: bytes) -> Any:
-    """Raises ValueError with the reason."""
+    """The inverse of `pack_header`. Raises ValueError with the reason."""
     try:
         unpacker = zlib.decompressobj(-15, zdict=DICTIONARY)
         text = unpacker.decompress(data, HEADER_LIMIT)
@@ -71,14 +71,3 @@ def unpack_header(data: bytes) -> Any:
         return json.loads(text)
     except (zlib.error, RecursionError, json.JSONDecodeError, UnicodeError):
         raise ValueError("its header cannot be parsed") from None
-
-
-def dataset_name(path: str, dataset: str) -> str:
-    """One raster of an archive, in the way that GDAL names subdatasets. It goes wherever an archive's path goes."""
-    return f'TFOLD:"{path}":{dataset}' if dataset else path
-
-
-def split_dataset(name: str) -> tuple[str, str]:
-    """The inverse of `dataset_name`. The dataset is empty for a plain path."""
-    match = re.fullmatch(r'TFOLD:"(.+)":([^":]+)', name, re.DOTALL)
-    return (match[1], match[2]) if match else (name, "")

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..definitions.errors import OptionError
 from ..definitions.fields import describe
+from ..definitions.location import Location, without_credentials
 from ..definitions.options import (
     BatchOptions,
     ClassifyOptions,
@@ -31,7 +32,6 @@ from ..definitions.options import (
     VerifyOptions,
     build,
 )  # fmt: skip
-from ..definitions.urls import as_url, without_credentials
 from .addon import require_torch
 from .fallback import with_cpu_fallback
 from .parallel import Progress, no_progress
@@ -90,7 +90,9 @@ def _run(name: str, operands: Sequence[Any], options: Any, progress: Callback, k
         return with_cpu_fallback(lambda own: job(*operands, own, progress or no_progress), options)
 
     is_operand = name in ("index", "reindex", "search")
-    if not (url := as_url(operands[0] if is_operand else getattr(checked, "catalog", None))):
+    catalog = operands[0] if is_operand else getattr(checked, "catalog", None)
+    url = Location(catalog).url if isinstance(catalog, (str, os.PathLike)) else ""
+    if not url:
         return run(operands, checked)
     from .remote.catalogs import on_copy
 

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..definitions.errors import OutputError
-from ..definitions.urls import as_url
+from ..definitions.location import Location
 
 WINDOWS = os.name == "nt"
 IN_USE = (5, 32, 33)  # the errors that Windows gives for replacing an open file
@@ -47,7 +47,7 @@ def check_replaceable(target: Path) -> None:
 
 
 def _checked_place(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
-    if as_url(path):
+    if Location(path).url:
         raise OutputError(f"{path} is remote. Only archives and catalogs are written there: give a path, and copy it.")
     target = Path(os.path.realpath(path))
     with writing(target):
@@ -56,7 +56,7 @@ def _checked_place(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
         if target.exists() and not target.is_file():
             raise OutputError(f"{path} is a folder or a device. Give the name of a file.")
         for name in inputs:
-            if target.exists() and os.path.exists(name) and target.samefile(name):
+            if target.exists() and (file := Location(name).file) and target.samefile(file):
                 raise OutputError(f"The output {path} is also the input. Choose another name.")
     return target
 

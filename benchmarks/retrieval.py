@@ -17,6 +17,7 @@ from terrafold.backend.places.footprints import footprints
 from terrafold.backend.raster.source import Source
 from terrafold.backend.search.catalog import Entry, Patches, open_catalog
 from terrafold.backend.training.data.label_table import read_label_table
+from terrafold.definitions.location import Location
 from terrafold.definitions.options import CODE_LENGTHS
 
 SETS = {  # folder, patch, and the hits that are counted
@@ -56,6 +57,7 @@ def precision_of(rankings: dict[Path, list[Path]], k: int) -> tuple[float, float
 
 
 def precision(data: Path, folder: Path) -> str:
+    """How many hits share the query's class in each labelled test set, from originals and from archives."""
     rows = []
     for name, (subfolder, patch, k) in SETS.items():
         images = data / "labelled" / subfolder / "test"
@@ -68,6 +70,7 @@ def precision(data: Path, folder: Path) -> str:
 
 
 def code_lengths(data: Path, folder: Path) -> str:
+    """Precision by codes of each length alone, and with descriptors to rank them."""
     merced = data / "labelled" / "ucmerced"
     rows = []
     catalog = folder / "set.gpkg"
@@ -111,13 +114,14 @@ def _grow(path: Path, source: Path, count: int) -> None:
     """
     rng = np.random.default_rng(0)
     with open_catalog(path) as catalog, closing(Source(str(source))) as scene:
-        run = catalog.runs(size := catalog.settings.patch)[0]
+        size = catalog.settings.patch
+        run = catalog.runs(size)[0]
         execute = catalog._database.execute
         numbers, windows, _, descriptors = map(np.concatenate, zip(*catalog.patches_of(run)))
         bits = np.unpackbits(catalog.codes(run), axis=1)
         layouts = catalog.layouts(numbers)
         for number in range(-(-(count - catalog.count()) // run.patches)):
-            name = path.with_name(f"copy-{number}.tif")
+            name = Location(path.with_name(f"copy-{number}.tif"))
             flipped = bits ^ (rng.random(bits.shape) < 0.1)
             with catalog.change():
                 if number % PLACED_EVERY == 0:
@@ -139,6 +143,7 @@ def _written() -> int:
 
 
 def scale(data: Path, folder: Path) -> str:
+    """The time and memory of a query among LARGE patches, and what adding a scene writes. Linux only."""
     source = mosaic(data, folder / "large.tif", 4096)
     catalog = folder / "large.gpkg"
     if not catalog.exists():
@@ -176,6 +181,7 @@ def scale(data: Path, folder: Path) -> str:
 
 
 def speed(data: Path, folder: Path) -> str:
+    """How fast a GeoTIFF and archives are indexed, beside the time to decompress one."""
     source = mosaic(data, folder / "scene.tif", 4096)
     archive = folder / "scene.tfold"
     decoded = folder / "decoded.tif"
@@ -183,13 +189,15 @@ def speed(data: Path, folder: Path) -> str:
     decoding = command("decompress", archive, decoded)
     runs = {"A GeoTIFF of 4,096 × 4,096 × 4": [decoded], "Its 10:1 archive": [archive], "Five such archives": []}
     for number in range(5):
-        runs["Five such archives"].append(copy := folder / f"copy{number}.tfold")
+        copy = folder / f"copy{number}.tfold"
+        runs["Five such archives"].append(copy)
         copy.write_bytes(archive.read_bytes())
     rows = []
     for old in folder.glob("speed?.gpkg"):
         old.unlink()
     for number, (name, files) in enumerate(runs.items()):
-        cost = command("index", catalog := folder / f"speed{number}.gpkg", *files)
+        catalog = folder / f"speed{number}.gpkg"
+        cost = command("index", catalog, *files)
         with open_catalog(catalog) as opened:
             rows.append(
                 [name, f"{cost.seconds:.1f} s", f"{opened.count() / cost.seconds:,.0f}", f"{cost.megabytes:.0f}"]

@@ -15,7 +15,7 @@ import rasterio
 
 import terrafold
 from common import RECIPES, read, table
-from terrafold.backend.features.edges import distance_factors, layouts_of
+from terrafold.backend.features.edges import distance_factors, edges_of
 from terrafold.backend.features.loading import encoder_for, named_model
 from terrafold.backend.features.subbands import SubbandReader, padded
 from terrafold.backend.raster.bands import choose_with_infrared
@@ -31,6 +31,7 @@ Feedback = Callable[[list[int], list[int]], list[int]]  # from good and bad patc
 
 
 def indexed(catalog: Path, paths: Path | list[Path], **options: object) -> Path:
+    """The path `catalog`, built anew from `paths`."""
     catalog.unlink(missing_ok=True)
     terrafold.index(catalog, paths, **options)
     return catalog
@@ -42,7 +43,7 @@ def _stored(catalog: Path) -> tuple[list[Path], np.ndarray, np.ndarray]:
         entries = opened.entries()
         runs = opened.runs(opened.settings.patch)
         _, windows, _, descriptors = map(np.concatenate, zip(*(b for run in runs for b in opened.patches_of(run))))
-    return [entries[run.source].path for run in runs for _ in range(run.patches)], windows, descriptors
+    return [Path(entries[run.source].location) for run in runs for _ in range(run.patches)], windows, descriptors
 
 
 def _layouts(catalog: Path) -> np.ndarray:
@@ -93,6 +94,7 @@ def _seasons(data: Path, catalog: Path, **options: object) -> tuple[float, float
 
 
 def scenes(data: Path, folder: Path) -> str:
+    """How well each model finds water in one scene, and the same place in another season."""
     rows = []
     catalog = folder / "transfer.gpkg"
     for name, model, water_bands, season_bands in (
@@ -138,6 +140,7 @@ def _patch_files(data: Path, folder: Path, change: Callable[[np.ndarray], np.nda
 
 
 def conditions(data: Path, folder: Path) -> str:
+    """How often a patch finds its original first, after each of CHANGES."""
     rows = {model: [f"`{model}`"] for model in MODELS}
     catalog = folder / "transfer.gpkg"
     originals = _patch_files(data, folder / "originals", lambda image: image)
@@ -179,7 +182,7 @@ def _distances_at(model: Path, images: list[Path], level: int) -> np.ndarray:
             cells = SubbandReader(source, [0, 1, 2], level).read(source.profile.window)
             patches.append(padded(cells, side).subbands[..., :side, :side])
     stacked = np.stack(patches)
-    return _between(encoder.encode(stacked)[1], layouts_of(stacked) * encoder.with_layouts)
+    return _between(encoder.encode(stacked)[1], edges_of(stacked) * encoder.with_edges)
 
 
 def _by_search(catalog: Path, count: int) -> Feedback:
@@ -215,6 +218,7 @@ def _after_marks(query: int, labels: np.ndarray, feedback: Feedback) -> tuple[fl
 
 
 def left_out(data: Path, folder: Path) -> str:
+    """Precision on classes that training left out, by a plain query and after rounds of feedback."""
     plain: dict[tuple[str, str], list[str]] = defaultdict(list)
     marked: dict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
     for third in THIRDS:
@@ -223,7 +227,8 @@ def left_out(data: Path, folder: Path) -> str:
             sources, _, descriptors = _stored(catalog)
             labels = np.array([source.parent.name for source in sources])
             recipe = f"That of `{name}`"
-            queries = np.flatnonzero(unseen := np.isin(labels, classes))
+            unseen = np.isin(labels, classes)
+            queries = np.flatnonzero(unseen)
             own, other = (2, 1) if name == "search-1" else (1, 2)
             trial = _distances_at(catalog.with_suffix(".safetensors"), sources, other)
             for side, distances in ((f"{256 >> own}, as in `index`", _distances(catalog)), (f"{256 >> other}", trial)):
@@ -243,6 +248,8 @@ def left_out(data: Path, folder: Path) -> str:
 
 
 def trained_classes(data: Path, folder: Path) -> str:
+    """Precision on the test images of the classes that the models were trained on."""
+
     def precision(model: str, name: str, patch: int, k: int) -> str:
         catalog = indexed(folder / "transfer.gpkg", data / "labelled" / name / "test", model=model, patch=patch)
         labels = np.array([source.parent.name for source in _stored(catalog)[0]])

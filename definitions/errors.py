@@ -1,12 +1,12 @@
 """Expected failures. Each message is one line that names the cause and, where there is one, the remedy."""
 
-from .urls import scrubbed
-
 
 class TerrafoldError(Exception):
     """Base of every failure that is not a fault in Terrafold."""
 
     def __init__(self, message: str) -> None:
+        from .location import scrubbed  # here, or a change to it would have every kernel compiled again
+
         super().__init__(scrubbed(" ".join(message.splitlines())))
 
 

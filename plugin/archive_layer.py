@@ -19,7 +19,7 @@ from qgis.core import (
 from qgis.gui import QgsCustomDropHandler
 from qgis.PyQt import sip
 
-from ..preamble import dataset_name, split_dataset
+from ..definitions.location import Location
 from ..processing_provider import settings
 from ..processing_provider.algorithm import icon
 from ..processing_provider.archive_names import KEY, is_archive, style_file, title
@@ -40,12 +40,12 @@ Header = dict[str, Any]
 def _choices(name: str, rasters: list[Header]) -> list[Header]:
     """None if there is no choice."""
     are_named = all(isinstance(raster.get("name"), str) for raster in rasters)
-    return rasters if len(rasters) > 1 and are_named and not split_dataset(name)[1] else []
+    return rasters if len(rasters) > 1 and are_named and not Location(name).dataset else []
 
 
 def _datasets(name: str) -> list[str]:
     try:
-        return [raster["name"] for raster in _choices(name, read_contents(split_dataset(name)[0])["rasters"])]
+        return [raster["name"] for raster in _choices(name, read_contents(Location(name).whole.text)["rasters"])]
     except ValueError:
         return []
 
@@ -79,7 +79,7 @@ def open_archive(
 
     def prepare(_: Any) -> Callable[[], Any]:
         try:
-            rasters = read_contents(split_dataset(name)[0])["rasters"]
+            rasters = read_contents(Location(name).whole.text)["rasters"]
             header = choose_raster(name, rasters)
         except ValueError as error:
             raise BackendError(str(error), "ArchiveError") from None
@@ -119,7 +119,7 @@ class DropHandler(QgsCustomDropHandler):
 
 class _BrowserItem(QgsDataItem):
     def __init__(self, parent: Any, path: str, open_path: Open) -> None:
-        super().__init__(CUSTOM_ITEM, parent, split_dataset(path)[1] or Path(path).name, path)
+        super().__init__(CUSTOM_ITEM, parent, Location(path).dataset or Path(path).name, path)
         self._open = open_path
         self._datasets = _datasets(path)
         if self._datasets:
@@ -129,7 +129,9 @@ class _BrowserItem(QgsDataItem):
         self.setToolTip(path)
 
     def createChildren(self) -> list[Any]:
-        children = [_BrowserItem(self, dataset_name(self.path(), name), self._open) for name in self._datasets]
+        children = [
+            _BrowserItem(self, Location(self.path()).with_dataset(name).text, self._open) for name in self._datasets
+        ]
         for child in children:
             sip.transferto(child, child)  # the Browser owns it from here on, Python half included
         return children

@@ -21,10 +21,8 @@ from qgis.core import (
 from qgis.PyQt.QtCore import QObject, QThread, pyqtSignal
 from qgis.PyQt.QtXml import QDomDocument
 
-from ..definitions.urls import as_url
 from ..processing_provider.archive_names import (
     KEY,
-    NOT_FOR_GDAL,
     archive_of,
     backend_name,
     stored_name,
@@ -50,7 +48,7 @@ def _written_path(path: str) -> str:
     for layer in QgsProject.instance().mapLayers().values():
         if layer.source() == path and layer.thread() == QThread.currentThread():
             _note_nodata(layer)
-    return (NOT_FOR_GDAL if as_url(viewed[path]) else "") + stored_name(viewed[path])
+    return stored_name(viewed[path], hidden_from_gdal=True)
 
 
 def _set_text(element: Any, text: str) -> None:

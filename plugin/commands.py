@@ -12,10 +12,9 @@ from qgis.PyQt import sip
 from qgis.PyQt.QtCore import Qt
 from qgis.PyQt.QtWidgets import QFileDialog, QInputDialog, QMessageBox
 
-from ..definitions.urls import as_url
+from ..definitions.location import Location
 from ..installation.environment import PLUGIN_FOLDER
-from ..preamble import dataset_name, split_dataset
-from ..processing_provider.archive_names import archive_of, backend_name, base_name, source_of
+from ..processing_provider.archive_names import archive_of, backend_name, source_of
 from ..processing_provider.compat import RASTER_LAYER, show_algorithm_dialog
 from ..processing_provider.parameters import archive_filter
 from ..processing_provider.settings import tr
@@ -76,7 +75,7 @@ class Commands:
             return
         layer = self._raster()
         last = QgsSettings().value(LAST_CATALOG, "", str)
-        path = split_dataset(source_of(layer))[0] if layer else ""
+        path = Location(source_of(layer)).whole.text if layer else ""
         beside = str(Path(path).with_name("catalog.gpkg")) if os.path.isfile(path) else ""
         self._algorithm_dialog(
             "buildcatalog",
@@ -113,7 +112,7 @@ class Commands:
     def open_url(self) -> None:
         label = tr("The address of a .tfold file, such as https://… or s3://…")
         text, ok = QInputDialog.getText(self._iface.mainWindow(), tr("Open archive from URL"), label + " " * 40)
-        if ok and as_url(text.strip()):
+        if ok and Location(text.strip()).url:
             self.open_path(text.strip())
         elif ok:
             self.messages.fail(tr("That is not a URL. It must begin with https://, s3:// or the like."))
@@ -122,10 +121,10 @@ class Commands:
         name = backend_name(source)
 
         def add(dataset: str) -> None:
-            self.open_path(dataset_name(name, dataset))
+            self.open_path(Location(name).with_dataset(dataset).text)
 
         def choose(rasters: list[dict[str, Any]]) -> None:
-            self._show(DatasetDialog(self._iface.mainWindow(), base_name(name), rasters, add))
+            self._show(DatasetDialog(self._iface.mainWindow(), Location(name).name, rasters, add))
 
         open_archive(name, self.messages, choose)
 
@@ -133,7 +132,7 @@ class Commands:
         self._algorithm_dialog("decompress", {"INPUT": source_of(self._raster())})
 
     def restore_original(self) -> None:
-        self._algorithm_dialog("restoreoriginal", {"INPUT": split_dataset(source_of(self._raster()))[0]})
+        self._algorithm_dialog("restoreoriginal", {"INPUT": Location(source_of(self._raster())).whole.text})
 
     def verify(self) -> None:
         feedback = tasks.Feedback()
@@ -146,8 +145,8 @@ class Commands:
         """A layer that is named like the archive is offered as its source."""
         archive = self._raster()
         layers = QgsProject.instance().mapLayers().values()
-        path = split_dataset(source_of(archive))[0]  # it is the whole download that is to be deleted
-        stem = Path(base_name(path)).stem
+        path = Location(source_of(archive)).whole.text  # it is the whole download that is to be deleted
+        stem = Location(path).stem
         rasters = [layer for layer in layers if layer.providerType() == "gdal" and not archive_of(layer)]
         source = next((layer.id() for layer in rasters if Path(layer.source()).stem == stem), None)
         self._algorithm_dialog("verify", {"INPUT": path, "AGAINST": source})

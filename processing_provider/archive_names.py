@@ -6,48 +6,48 @@ import os
 from typing import Any
 from urllib.parse import quote, unquote
 
-from ..definitions.urls import as_url, file_name, with_credentials, without_credentials
-from ..preamble import dataset_name, split_dataset
+from ..definitions.location import Location, without_credentials
 
 KEY = "terrafold"  # of the data provider
 DATASET = "|layername="
-NOT_FOR_GDAL = "TFOLD:"  # before a URL, which GDAL would download whole to find out what it is
 viewed: dict[str, str] = {}  # the archive behind each VRT that a view has had
 
 
-def stored_name(name: str) -> str:
+def stored_name(name: str, hidden_from_gdal: bool = False) -> str:
     """It begins with the path, so that QGIS can make that relative."""
-    path, dataset = split_dataset(name)
-    return path + (DATASET + quote(dataset, safe="") if dataset else "")
+    location = Location(name)
+    path = location.whole.hidden_from_gdal if hidden_from_gdal else location.whole.text
+    return path + (DATASET + quote(location.dataset, safe="") if location.dataset else "")
 
 
 def backend_name(source: str) -> str:
     """From any of the names, without credentials. What is not an archive's name stays as it is."""
     if name := viewed.get(source.replace("\\", "/")):
         return name
-    path, found, dataset = source.removeprefix(f"{KEY}://").partition(DATASET)
-    path = path.removeprefix(NOT_FOR_GDAL) if as_url(path.removeprefix(NOT_FOR_GDAL)) else path
-    if not is_archive(path) and not source.startswith(f"{KEY}://"):
+    path, found, dataset = source.partition(DATASET)
+    of_provider = Location.of_provider(KEY, path)
+    location = of_provider or Location(path)
+    if not of_provider and not location.names_archive:
         return without_credentials(source)
-    return without_credentials(dataset_name(path, unquote(dataset)) if found else path)
-
-
-def base_name(name: str) -> str:
-    """Of the file."""
-    return file_name(url) if (url := as_url(name)) else os.path.basename(split_dataset(name)[0])
+    if found:
+        location = location.with_dataset(unquote(dataset))
+    return location.without_credentials().text
 
 
 def is_archive(name: str) -> bool:
-    return base_name(name).lower().endswith(".tfold") or bool(split_dataset(name)[1])
+    """To judge by the name alone."""
+    return Location(name).names_archive
 
 
 def title(name: str) -> str:
-    return f"{os.path.splitext(base_name(name))[0]} {split_dataset(name)[1]}".strip()
+    """For its layer: the file's stem, and any dataset."""
+    location = Location(name)
+    return f"{location.stem} {location.dataset}".strip()
 
 
 def style_file(name: str) -> str:
     """Where the default style of its layer would be. Empty for a remote archive or a product's raster."""
-    return "" if as_url(name) or split_dataset(name)[1] else os.path.splitext(os.path.abspath(name))[0] + ".qml"
+    return os.path.splitext(os.path.abspath(name))[0] + ".qml" if Location(name).is_path else ""
 
 
 def archive_of(layer: Any) -> str:
@@ -68,8 +68,9 @@ def for_backend(value: Any) -> Any:
         return [for_backend(item) for item in value]
     if not isinstance(value, str):
         return value
-    path, dataset = split_dataset(viewed.get(value, value))
-    return dataset_name(with_credentials(path), dataset)
+    name = viewed.get(value, value)
+    location = Location(name)
+    return location.with_credentials().text if location.url else name
 
 
 def for_history(value: Any) -> Any:

@@ -15,8 +15,8 @@ from qgis.core import (
     QgsProcessingParameterVectorDestination,
 )
 
+from ..definitions.location import Location
 from ..definitions.options import DecompressOptions
-from ..preamble import dataset_name, split_dataset
 from .algorithm import Algorithm, Values
 from .compat import POLYGONS
 from .header import read_header, transform_of
@@ -97,8 +97,9 @@ class Decompress(Algorithm):
         source = self.archive(parameters, self.INPUT, context)
         options = self.option_values(parameters, context)
         if options.get("original"):
-            source = split_dataset(source)[0]
-        source = dataset_name(split_dataset(source)[0], options["dataset"]) if options.get("dataset") else source
+            source = Location(source).whole.text
+        if options.get("dataset"):
+            source = Location(source).with_dataset(options["dataset"]).text
         region = self.parameterAsOutputLayer(parameters, self.REGION, context) or None
         arguments = {
             "source": source,

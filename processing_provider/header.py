@@ -7,8 +7,8 @@ import io
 import zlib
 from typing import Any, BinaryIO
 
-from ..definitions.urls import as_url
-from ..preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION, split_dataset, unpack_header
+from ..definitions.location import Location
+from ..preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION, unpack_header
 from .client import BackendError
 from .settings import call, tr
 
@@ -18,7 +18,7 @@ def _has_size(profile: dict[str, Any]) -> bool:
 
 
 def _open(path: str) -> BinaryIO:
-    if not as_url(path):
+    if not Location(path).url:
         return open(path, "rb")
     try:
         return io.BytesIO(base64.b64decode(call("header_bytes", {"source": path})["result"]))
@@ -51,12 +51,12 @@ def read_contents(path: str) -> dict[str, Any]:
 
 
 def read_header(name: str) -> dict[str, Any]:
-    return choose_raster(name, read_contents(split_dataset(name)[0])["rasters"])
+    return choose_raster(name, read_contents(Location(name).whole.text)["rasters"])
 
 
 def choose_raster(name: str, rasters: list[dict[str, Any]]) -> dict[str, Any]:
     """The header of the dataset in `name`, or else the first. Raises ValueError like `read_contents`."""
-    dataset = split_dataset(name)[1]
+    dataset = Location(name).dataset
     found = [raster for raster in rasters if not dataset or str(raster.get("name")).casefold() == dataset.casefold()]
     if not found:
         raise ValueError(tr("{0} has no such raster. Use 'Restore download' to get its files.").format(name))

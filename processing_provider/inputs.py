@@ -20,6 +20,7 @@ from qgis.core import (
 )
 from qgis.PyQt import sip
 
+from ..definitions.location import Location
 from .archive_names import archive_of, backend_name, source_of
 from .compat import NO_GEOMETRY_CHECK
 from .settings import tr
@@ -70,7 +71,7 @@ class RasterInput:
     def needs_copy(self) -> bool:
         if not self._kind or self.path != self.source:
             return False
-        only_qgis_reads = self._kind != "gdal" or self.source.startswith("/vsimem/")
+        only_qgis_reads = self._kind != "gdal" or Location(self.source).is_in_memory
         return only_qgis_reads or bool(self._overrides or self._parts.get("openOptions"))
 
     def _open(self) -> Any:
@@ -81,7 +82,7 @@ class RasterInput:
         return gdal.OpenEx(self.source.partition("|option:")[0], gdal.OF_RASTER, open_options=options)
 
     def _link(self) -> bool:
-        if self._is_archive or self._parts.get("openOptions") or "/vsimem/" in self.source:
+        if self._is_archive or self._parts.get("openOptions") or Location(self.source).is_in_memory:
             return False
         path = QgsProcessingUtils.generateTempFilename("input.vrt")
         with suppress(RuntimeError):

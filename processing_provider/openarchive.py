@@ -6,8 +6,8 @@ from typing import Any
 
 from qgis.core import QgsProcessingException, QgsProcessingOutputRasterLayer
 
+from ..definitions.location import Location
 from ..definitions.options import DecompressOptions
-from ..preamble import dataset_name, split_dataset
 from .algorithm import Algorithm, Values, icon
 from .client import BackendError
 from .settings import only_waiting, tr
@@ -42,8 +42,8 @@ class OpenArchive(Algorithm):
 
     @only_waiting()
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
-        path, dataset = split_dataset(self.archive(parameters, self.INPUT, context))
-        name = dataset_name(path, self.option_values(parameters, context).get("dataset") or dataset)
+        location = Location(self.archive(parameters, self.INPUT, context))
+        name = location.with_dataset(self.option_values(parameters, context).get("dataset") or location.dataset).text
         try:
             return {self.OUTPUT: VIEWS.open(name)}
         except BackendError as error:

@@ -11,8 +11,8 @@ from qgis.core import (
     QgsProcessingParameterFolderDestination,
 )
 
+from ..definitions.location import Location
 from ..definitions.options import DecompressOptions
-from ..preamble import split_dataset
 from .algorithm import Algorithm, Values, icon
 from .settings import tr
 
@@ -51,7 +51,7 @@ class RestoreOriginal(Algorithm):
         self.add_outputs(FILES=tr("Number of files"), BYTES=tr("Size in bytes"))
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
-        source = split_dataset(self.archive(parameters, self.INPUT, context))[0]
+        source = Location(self.archive(parameters, self.INPUT, context)).whole.text
         folder = self.parameterAsString(parameters, self.OUTPUT, context)
         os.makedirs(os.path.dirname(os.path.abspath(folder)), exist_ok=True)  # as for a temporary output
         arguments = {"source": source, "output": os.path.join(folder, ""), "original": True}

@@ -7,8 +7,8 @@ from typing import Any
 
 from qgis.core import QgsProcessingException, QgsProcessingParameterFolderDestination
 
+from ..definitions.location import Location
 from ..definitions.options import DecompressOptions
-from ..preamble import split_dataset
 from .algorithm import Algorithm, Values, icon
 from .header import read_contents
 from .settings import tr
@@ -46,7 +46,7 @@ class RestoreProduct(Algorithm):
         self.add_outputs(FILES=tr("Number of files"), BYTES=tr("Size in bytes"))
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
-        source = split_dataset(self.archive(parameters, self.INPUT, context))[0]
+        source = Location(self.archive(parameters, self.INPUT, context)).whole.text
         output = self.parameterAsString(parameters, self.OUTPUT, context)
         try:
             is_single = "product" not in read_contents(source)

@@ -26,8 +26,7 @@ from typing import Any
 from qgis.core import Qgis, QgsMessageLog
 from qgis.PyQt.QtCore import QObject, QStandardPaths, pyqtSignal
 
-from ..definitions.urls import as_url
-from ..preamble import dataset_name, split_dataset
+from ..definitions.location import Location
 from . import settings, view_vrt
 from .archive_names import for_backend, style_file, title, viewed
 from .client import BACKEND, BackendError, Launch, Process
@@ -50,7 +49,7 @@ class _View:
 
 def _file_state(name: str) -> tuple[int, int] | None:
     try:
-        stat = os.stat(split_dataset(name)[0])
+        stat = os.stat(Location(name).whole)
     except (OSError, ValueError):
         return None
     return stat.st_size, stat.st_mtime_ns
@@ -147,8 +146,10 @@ class Views(QObject):
 
         With `ahead`, the backend starts to decode what a first look at the whole raster needs.
         """
-        path, dataset = split_dataset(name)
-        name = name if as_url(name) else dataset_name(Path(os.path.abspath(path)).as_posix(), dataset)
+        location = Location(name)
+        if not location.url:
+            path = Path(os.path.abspath(location.whole)).as_posix()
+            name = Location(path).with_dataset(location.dataset).text
         if self._is_paused:
             raise BackendError(tr("Set-up is changing the backend. Try again when it has ended."), "Paused")
         try:
@@ -166,7 +167,7 @@ class Views(QObject):
                 view = self._views.setdefault(url, _View(name, overviews, self._new_path(name), text))
                 viewed[view.path] = name
                 self._write(view)
-                if not as_url(name):
+                if not location.url:
                     self._states.setdefault(name, state)
         except OSError as error:
             raise BackendError(tr("Cannot show {0}: {1}.").format(name, error.strerror), "OutputError") from error
@@ -204,7 +205,7 @@ class Views(QObject):
 
     def failure_since(self, count: int, names: Iterable[str]) -> str:
         """Of one of these archives, after the first `count` of `failures`. Empty if there is none."""
-        paths = [split_dataset(name)[0] for name in names]
+        paths = [Location(name).whole.text for name in names]
         return next((text for text in self._failures[count:] if any(path in text for path in paths)), "")
 
     def _heard(self, line: str) -> None:
@@ -212,7 +213,7 @@ class Views(QObject):
             self.report(line.removeprefix(ERROR_PREFIX))
             self._forget_failures()
             for name in {view.name for view in list(self._views.values())}:
-                if as_url(name) and split_dataset(name)[0] in line:
+                if (url := Location(name).url) and url in line:
                     self.doubted.emit(name)
 
     def _ended(self, process: Process) -> None:

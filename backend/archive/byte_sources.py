@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import BinaryIO, Protocol
 
 from ...definitions.errors import ArchiveError, StorageError
-from ...definitions.urls import as_url
+from ...definitions.location import Location
 from ..remote.filesystems import changed
 
 
@@ -105,7 +105,7 @@ class MemoryBytes:
 
 
 def open_bytes(path: str) -> ByteSource:
-    if url := as_url(path):
+    if url := Location(path).url:
         from ..remote.ranges import RemoteBytes
 
         return RemoteBytes(url)

@@ -10,8 +10,8 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 
 from ...definitions.errors import ArchiveError, OptionError
-from ...definitions.urls import as_url, file_name, without_credentials
-from ...preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION, dataset_name, split_dataset
+from ...definitions.location import Location
+from ...preamble import HEADER_LIMIT, MAGIC, PREAMBLE, VERSION
 from ..codec.parts import PARTS
 from ..records import UnknownKey
 from .blocks import MALFORMED
@@ -26,12 +26,13 @@ PREFETCH_BYTES = 16 << 20
 SMALL_OVERVIEW = 4 << 20  # bytes; it is fetched whole
 
 
-def is_archive(path: str) -> bool:
+def is_archive(path: str | Location) -> bool:
     """A remote file is judged by its name."""
-    if url := as_url(path):
-        return file_name(url).lower().endswith(".tfold") or bool(split_dataset(path)[1])
+    location = Location(path)
+    if location.url:
+        return location.names_archive
     try:
-        with open(split_dataset(path)[0], "rb") as file:
+        with open(location.whole, "rb") as file:
             return file.read(len(MAGIC)) == MAGIC
     except (OSError, ValueError):
         return False
@@ -44,8 +45,10 @@ class Container:
         self, path: str, salvage: bool = False, dataset: str | None = None, source: ByteSource | None = None
     ) -> None:
         """`path` may name a dataset itself, which then goes before `dataset`. With `source`, it is only a name."""
-        self.path, named = split_dataset(without_credentials(path))
-        self.dataset = named or dataset or ""
+        named = Location(path).without_credentials()
+        self.location = named.whole
+        self.path = self.location.text
+        self.dataset = named.dataset or dataset or ""
         self.source = source or open_bytes(self.path)
         self.size = self.source.size
         self._fetching = threading.Lock()
@@ -165,7 +168,7 @@ class Container:
     @property
     def name(self) -> str:
         """Of that raster, to open it by."""
-        return dataset_name(self.path, self.header.name)
+        return self.location.with_dataset(self.header.name).text
 
     @cached_property
     def _first_grids(self) -> list[int]:

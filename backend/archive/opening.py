@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from contextlib import closing
 
 from ...definitions.errors import OptionError
+from ...definitions.location import Location
 from ...definitions.options import Path, RunOptions
-from ...definitions.urls import as_url
-from ...preamble import split_dataset
 from ..raster.block import Raster
 from ..raster.remote_rasters import FetchedSource, is_in_bucket
 from ..raster.source import Source
@@ -17,10 +15,10 @@ from .reader import Archive
 
 
 def open_raster(path: Path, options: RunOptions, cache_bytes: int = 0) -> closing[Raster]:
-    name = os.fspath(path)
-    if is_archive(name) or split_dataset(name)[0].lower().endswith(".tfold"):
-        return closing(Archive(name, options, cache_bytes=cache_bytes))
-    return closing(FetchedSource(as_url(name)) if is_in_bucket(name) else Source(name))
+    location = Location(path)
+    if location.names_archive or is_archive(location):
+        return closing(Archive(location.text, options, cache_bytes=cache_bytes))
+    return closing(FetchedSource(location.url) if is_in_bucket(location) else Source(location.text))
 
 
 def check_dataset(raster: Raster, options: RunOptions) -> None:

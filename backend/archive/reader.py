@@ -9,8 +9,8 @@ from typing import TypeVar
 import numpy as np
 
 from ...definitions.errors import ArchiveError, ModelError, OptionError, TerrafoldError
+from ...definitions.location import Location
 from ...definitions.options import DecompressOptions, RunOptions
-from ...definitions.urls import as_url
 from ..codec.parts import PARTS
 from ..codec.tile import TileData
 from ..models.codecs import UserModel, linked, unpacked
@@ -75,7 +75,7 @@ class Archive(TileReader):
             return None
         if lossy.embedded:
             return unpacked(self.container.model(), lossy.model)
-        beside = None if as_url(path) else os.path.dirname(os.path.abspath(path))
+        beside = None if Location(path).url else os.path.dirname(os.path.abspath(path))
         if model := linked(lossy.model, (self._options.model, self._options.model_folder, beside)):
             return model
         raise ModelError(

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...definitions.errors import ArchiveError, OutputError
-from ...definitions.urls import as_url
+from ...definitions.location import Location
 from ..archive.container import Container
 from ..archive.journal import NAME, Journal, JournalEntry, as_line, parse_entries, state_of
 from ..output import writing
@@ -114,4 +114,4 @@ Outputs = DiskOutputs | BucketOutputs
 
 
 def open_outputs(place: str) -> Outputs:
-    return BucketOutputs(place) if as_url(place) else DiskOutputs(place)
+    return BucketOutputs(place) if Location(place).url else DiskOutputs(place)

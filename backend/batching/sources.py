@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...definitions.errors import OptionError
+from ...definitions.location import Location
 from ...definitions.options import Path as PathLike
-from ...definitions.urls import as_url
 from ..archive.journal import JournalEntry, state_of
 from ..products.coverage import file_states, held_files
 from ..products.finding import products_among, sources_in
@@ -37,7 +37,7 @@ class DiskSources:
         self.place = str(folder)
         self.name = folder.name
         self.links: list[Path] = []
-        own = None if as_url(outputs) else Path(outputs)
+        own = None if Location(outputs).url else Path(outputs)
         found = sources_in(folder, own, self.links) if products else rasters_in(folder, self.links)
         self.names = [path.relative_to(folder).as_posix() for path in found if products or path != folder]
 
@@ -108,7 +108,8 @@ Sources = DiskSources | BucketSources
 
 
 def open_sources(path: PathLike, outputs: str, products: bool) -> Sources:
-    if (url := as_url(path)) and (folder := remote_folder(url)):
+    url = Location(path).url
+    if url and (folder := remote_folder(url)):
         return BucketSources(folder, outputs, products)
     if url or not os.path.isdir(path):
         remedy = "Give a folder of rasters, on disk or in a bucket, or use compress for one file"

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from ...definitions.errors import Cancelled, OptionError, TerrafoldError
+from ...definitions.location import Location
 from ...definitions.options import AUTO, BatchOptions, CompressOptions
 from ...definitions.options import Path as PathLike
-from ...definitions.urls import as_url, with_credentials
 from ..addon import require_torch
 from ..archive.journal import NAME, JournalEntry
 from ..batching.failure import Failure
@@ -61,7 +61,8 @@ def _with_holds(entry: JournalEntry, sources: Sources, outputs: Outputs) -> Jour
 
 
 def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, progress: Progress) -> BatchResult:
-    target = as_url(output_path).rstrip("/") or str(Path(output_path).resolve())
+    output = Location(output_path)
+    target = output.url.rstrip("/") or str(Path(output_path).resolve())
     sources = open_sources(folder_path, target, options.products)
     each = _options_for_each(options)
     if options.catalog is not None:
@@ -77,7 +78,7 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     written = []
     failed = plan.refused
     archived = [_with_holds(entry, sources, outputs) for entry in plan.finished]
-    urls = [with_credentials(url) for url in (as_url(folder_path), as_url(output_path)) if url]
+    urls = [location.with_credentials().url for location in (Location(folder_path), output) if location.url]
     sent = option_files(each) if options.scheduler and urls else {}
 
     def tasks() -> Iterator[Task]:
@@ -115,7 +116,7 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     if options.catalog is not None and archives:
         from .index import add_archives
 
-        notes += add_archives(options.catalog, list(map(Path, archives)), options, progress)
+        notes += add_archives(options.catalog, archives, options, progress)
     count = len(archived) + len(failed)
     return BatchResult(
         os.fspath(output_path),

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...definitions.errors import Cancelled, OptionError, TerrafoldError
+from ...definitions.location import Location, without_credentials
 from ...definitions.options import CompressOptions
-from ...definitions.urls import as_url, without_credentials
 from ..archive.journal import JournalEntry
 from ..batching.failure import Failure
 from ..batching.outputs import write_receipt
@@ -97,7 +97,7 @@ def _run(task: Task, stack: ExitStack, progress: Progress) -> Written | None:
         stand_ins = [(folder, download.parent)]
         if download.is_doubtful and not (rasters_among([str(source)]) or (task.is_whole and find_product(source))):
             return None
-    if url := as_url(task.outputs) and f"{task.outputs}/{task.entry.output}":
+    if url := Location(task.outputs).child(task.entry.output).url:
         stand_ins.append((stack.enter_context(scratch_folder(posixpath.dirname(url))), posixpath.dirname(url)))
         output = stand_ins[-1][0] / posixpath.basename(url)
     result, holds = _compress(source, output, _with_own_files(task, stack), task.is_whole, progress)

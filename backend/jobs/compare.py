@@ -11,8 +11,8 @@ from pathlib import Path as FilePath
 import numpy as np
 
 from ...definitions.errors import OptionError, RasterError
+from ...definitions.location import Location
 from ...definitions.options import CompareOptions, Path
-from ...definitions.urls import as_url
 from ..archive.coding import band_codings
 from ..archive.container import Container, is_archive
 from ..archive.contents import MAIN, PACKS
@@ -217,10 +217,11 @@ def _compare_product(source: Path, container: Container, options: CompareOptions
 
 
 def compare(source: Path, other: Path, options: CompareOptions, progress: Progress) -> CompareResult:
-    if is_in_bucket(source) and not is_archive(os.fspath(source)):  # it may be a product
-        with fetched(as_url(source)) as copy:
+    location = Location(source)
+    if is_in_bucket(location) and not is_archive(location):  # it may be a product
+        with fetched(location.url) as copy:
             return renamed(compare(copy.path, other, options, progress), copy.folder, copy.parent)
-    if is_archive(os.fspath(other)) and not is_archive(os.fspath(source)):
+    if is_archive(os.fspath(other)) and not is_archive(location):
         with Container(os.fspath(other), dataset=options.dataset) as container:
             if container.contents.product and find_product(source):
                 return _compare_product(source, container, options, progress)

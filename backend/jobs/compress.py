@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
-from pathlib import Path as FilePath
 
 from ...definitions.errors import OptionError, OutputError
+from ...definitions.location import Location
 from ...definitions.options import CompressOptions, Path
-from ...definitions.urls import as_url
 from ..addon import require_torch
 from ..archive.container import is_archive
 from ..output import checked_catalog
@@ -34,7 +33,7 @@ def _subdataset(found: Found, dataset: str) -> str:
 def _to_bucket(source: Path | ArrayRaster, url: str, options: CompressOptions, progress: Progress) -> CompressResult:
     check_writable(url)
     parent, _, name = url.rpartition("/")
-    if as_url(source) == url:
+    if not isinstance(source, ArrayRaster) and Location(source).url == url:
         raise OutputError(f"The output {url} is also the input. Choose another name.")
     remote_state(url)  # bad credentials show before the work
     with scratch_folder(parent) as folder:
@@ -48,19 +47,20 @@ def _indexed(result: CompressResult, options: CompressOptions, progress: Progres
         return result
     from .index import add_archives
 
-    notes = add_archives(options.catalog, [FilePath(result.output)], options, progress)
+    notes = add_archives(options.catalog, [result.output], options, progress)
     return replace(result, notes=result.notes + notes)
 
 
 def compress(source: Path | ArrayRaster, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
     if options.catalog is not None:
         require_torch("A catalog")
-    if url := as_url(output):
+    if url := Location(output).url:
         return _to_bucket(source, url, options, progress)
     if isinstance(source, ArrayRaster):
         return compress_raster(source, output, options, progress)
-    if is_in_bucket(source) and not is_archive(os.fspath(source)):
-        with fetched(as_url(source)) as copy:
+    location = Location(source)
+    if is_in_bucket(location) and not is_archive(location):
+        with fetched(location.url) as copy:
             return renamed(compress(copy.path, output, options, progress), copy.folder, copy.parent)
     found = find_product(source)
     if found is None or (found.opens_alone and unfit_option(options) and not options.dataset):

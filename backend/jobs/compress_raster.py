@@ -38,7 +38,6 @@ from ..raster.arrays import ArrayRaster
 from ..raster.block import Raster
 from ..raster.describe import EXIF_NOTE, GEOLOCATION_NOTE
 from ..raster.gdal_warnings import warning_notes
-from ..raster.names import is_gdal_name
 from ..raster.source import Source, read_through
 from .compress_result import CompressResult
 from .compress_stored import BLIND_SLACK, SLACK, StoredArchive, as_stored, is_mostly_jpeg
@@ -63,7 +62,7 @@ def _files_of(raster: Raster, scratch: FilePath) -> Iterator[_Files | None]:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".terrafold-", dir=scratch))
             path = restore_original(raster.container, folder, DecompressOptions(), no_progress).output
             raster = stack.enter_context(closing(Source(str(path))))
-        if not isinstance(raster, Source) or is_gdal_name(name := raster.files[0]) or not os.path.exists(name):
+        if not isinstance(raster, Source) or not os.path.exists(name := raster.files[0]):
             yield None
         elif raster.is_packed:
             yield _Files(stack.enter_context(unpacked_belongings(FilePath(name), scratch)), raster)

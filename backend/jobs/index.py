@@ -11,21 +11,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...definitions.errors import Cancelled, OptionError, RasterError, StorageError, TerrafoldError
+from ...definitions.location import Location
 from ...definitions.options import IndexOptions, RunOptions
 from ...definitions.options import Path as PathLike
-from ...definitions.urls import as_url
-from ...preamble import dataset_name, split_dataset
 from ..archive.container import is_archive
 from ..batching.failure import Failure
 from ..executors import WorkerLostError, process_count, spread
 from ..fallback import with_cpu_fallback
 from ..features.encoder import Encoder
-from ..features.loading import encoder_for, named_model
-from ..models.files import recipe_at
+from ..features.loading import encoder_for, named_model, names_codec_with_head
 from ..output import checked_catalog
 from ..parallel import Progress, thread_count
-from ..raster.finding import as_paths, rasters_in
-from ..raster.names import absolute_name, file_behind, is_gdal_name
+from ..raster.finding import as_locations, rasters_at
 from ..raster.profile import Profile
 from ..raster.remote_rasters import Listing, is_in_bucket
 from ..remote.folders import RemoteFolder, remote_folder
@@ -55,12 +52,12 @@ WORTH_PROCESSES = 300_000_000  # each has to load torch first
 
 
 def _work(item: IndexInput) -> int:
-    if as_url(item.path):  # its size is not known here
+    location = item.location
+    if location.url:  # its size is not known here
         return TASK_WORK // 4
     with suppress(OSError):
-        return FILE_WORK + (file_behind(item.path) or item.path).stat().st_size * (
-            10 if item.path.suffix.lower() == ".tfold" else 1
-        )
+        size = os.path.getsize(location.file or location)
+        return FILE_WORK + size * (10 if location.names_archive else 1)
     return FILE_WORK
 
 
@@ -85,7 +82,7 @@ class Indexer:
         self._options = options
         self._model = model_of(catalog, options)
         self._cost = encoder_for(self._model, options.device, few_patches=True).cost
-        self._known = {absolute_name(entry.path): entry for entry in catalog.entries().values()}
+        self._known = {entry.location: entry for entry in catalog.entries().values()}
         self._bands = None if options.bands is None else list(options.bands)
         self._progress = progress
         self._committed = time.monotonic()
@@ -96,10 +93,10 @@ class Indexer:
     def _is_current(self, entry: Entry) -> bool:
         """Times are looked at first. Copying changes them, so the content has the last word."""
         with suppress(OSError, StorageError):
-            if url := as_url(entry.path):
-                states = remote_states(entry.path, self._listed.get(url))
+            if url := entry.location.url:
+                states = remote_states(entry.location, self._listed.get(url))
                 return bool(states) and states == entry.files and self._bands in (None, entry.bands)
-            folder = folder_of(entry.path)
+            folder = folder_of(entry.location)
             states = states_of(folder, [name for name, *_ in entry.files])
             same = states and (states == entry.files or digest_of(folder, states) == entry.digest)
             if same and self._bands in (None, entry.bands):
@@ -110,10 +107,10 @@ class Indexer:
 
     def _store(self, item: IndexInput, scan: Scan) -> None:
         with self._catalog.change():
-            if entry := self._known.get(absolute_name(item.path)):
+            if entry := self._known.get(item.location):
                 self._catalog.remove(entry)
-            number, count = self._catalog.add(item.path, iter(scan.batches))
-            self._catalog.record(Entry(number, item.path, scan.states, scan.digest, item.bands))
+            number, count = self._catalog.add(item.location, iter(scan.batches))
+            self._catalog.record(Entry(number, item.location, scan.states, scan.digest, item.bands))
         self.counts.update(added=1, patches=count)
         self.guesses.update(scan.notes)
         if time.monotonic() > self._committed + COMMIT_SECONDS:
@@ -136,7 +133,7 @@ class Indexer:
                 with scanning(item, encoder, self._catalog.settings, self._run(threads), report) as scan:
                     self._store(item, scan)
             except FILE_ERRORS as error:
-                self.failed.append(Failure(absolute_name(item.path), str(error)))
+                self.failed.append(Failure(item.location.text, str(error)))
 
     def _elsewhere(self, files: list[IndexInput], where: str | int, few_patches: bool) -> None:
         """Results are stored in the order of the files, so the catalog is the same wherever they were made."""
@@ -147,10 +144,10 @@ class Indexer:
         with closing(results):  # type: ignore[type-var]
             for task, scans in results:
                 if isinstance(scans, WorkerLostError):
-                    scans = [f"Cannot index {absolute_name(item.path)}: {scans}." for item in task.files]
+                    scans = [f"Cannot index {item.location}: {scans}." for item in task.files]
                 for item, scan in zip(task.files, scans):
                     if isinstance(scan, str):
-                        self.failed.append(Failure(absolute_name(item.path), scan))
+                        self.failed.append(Failure(item.location.text, scan))
                     else:
                         self._store(item, scan)
                 done += len(task.files)
@@ -160,14 +157,14 @@ class Indexer:
         settings = self._catalog.settings
         return self._cost * len(settings.sizes) / (1 - settings.overlap) ** 2
 
-    def update(self, paths: list[Path]) -> None:
+    def update(self, locations: list[Location]) -> None:
         files = []
-        for path in paths:
+        for location in locations:
             self._progress(0, "Looking for changes")
-            if (entry := self._known.get(absolute_name(path))) and self._is_current(entry):
+            if (entry := self._known.get(location)) and self._is_current(entry):
                 self.counts["unchanged"] += 1
             else:
-                files.append(IndexInput(path, self._bands or (entry.bands if entry else None)))
+                files.append(IndexInput(location, self._bands or (entry.bands if entry else None)))
         self.read(files)
 
     def read(self, files: list[IndexInput]) -> None:
@@ -183,14 +180,16 @@ class Indexer:
             with encoder.for_index():
                 self._here(files, encoder)
 
-    def prune(self, folders: list[Path]) -> None:
+    def prune(self, folders: list[Location]) -> None:
         """Forget the files that are gone from the folders that were scanned."""
         with self._catalog.change():
-            for name, entry in self._known.items():
-                if url := as_url(name):
-                    is_gone = url not in self._listed and any(url.startswith(f"{own.url}/") for own in self._listings)
+            for location, entry in self._known.items():
+                if location.url:
+                    is_gone = location.url not in self._listed and any(
+                        location.is_under(own.url) for own in self._listings
+                    )
                 else:
-                    is_gone = any(folder in Path(name).parents for folder in folders) and not os.path.exists(name)
+                    is_gone = any(map(location.is_under, folders)) and location.file is None
                 if is_gone:
                     self._catalog.remove(entry)
                     self.counts["removed"] += 1
@@ -205,8 +204,8 @@ class Indexer:
 
 def _update(
     target: Path,
-    files: list[Path],
-    folders: list[Path],
+    files: list[Location],
+    folders: list[Location],
     listings: list[RemoteFolder],
     options: IndexOptions,
     progress: Progress,
@@ -227,36 +226,35 @@ def _update(
     return result
 
 
-def _of_dataset(file: Path, dataset: str) -> Path:
-    is_unnamed = not split_dataset(str(file))[1] and is_archive(str(file))
-    return Path(dataset_name(str(file), dataset)) if is_unnamed else file
+def _of_dataset(file: Location, dataset: str) -> Location:
+    return file.with_dataset(dataset) if not file.dataset and is_archive(file) else file
 
 
 def index(
     catalog_path: PathLike, paths: PathLike | Sequence[PathLike], options: IndexOptions, progress: Progress
 ) -> IndexResult:
-    given = [Path(absolute_name(path)) if is_gdal_name(path) else path.resolve() for path in as_paths(paths)]
+    given = [location.resolved() for location in as_locations(paths)]
     links: list[Path] = []
-    found = list[Path]()
+    found: list[Location] = []
     listings = []
-    for path in given:
-        if is_in_bucket(path) and not is_archive(str(path)) and (listing := remote_folder(as_url(path))):
+    for location in given:
+        if is_in_bucket(location) and not is_archive(location) and (listing := remote_folder(location.url)):
             if not listing.files:
                 raise RasterError(f"{listing.url} does not exist, or is empty. Check the address.")
             listings.append(listing)
-            found += [Path(listing.url_of(name)) for name in Listing(listing).rasters]
+            found += [location.child(name) for name in Listing(listing).rasters]
         else:
-            found += rasters_in(path, links) if path.is_dir() else [path]
+            found += rasters_at(location, links)
     files = list(dict.fromkeys(found))
     if options.dataset:  # it becomes part of the name, so that hits are read from it again
         files = [_of_dataset(file, options.dataset) for file in files]
-    target = checked_catalog(catalog_path, (str(file_behind(file) or file) for file in files))
+    target = checked_catalog(catalog_path, map(str, files))
     if is_new := not target.exists():
         if not files:
             raise OptionError("There is no raster to index. Give raster files, or folders that hold some.")
         new_catalog(target, options)
     try:
-        result = _update(target, files, [path for path in given if path.is_dir()], listings, options, progress)
+        result = _update(target, files, [own for own in given if own.is_folder], listings, options, progress)
     except TerrafoldError:
         with open_catalog(target) as catalog:
             is_new = is_new and not catalog.entries()
@@ -269,7 +267,7 @@ def index(
 
 def _options_for_archives(options: RunOptions) -> IndexOptions:
     """To index what was compressed with `options`. A joint model also makes the codes."""
-    joint = recipe_at(options.model) == "joint-hashing"
+    joint = names_codec_with_head(options.model)
     folder = options.model_folder if joint else options.model or options.model_folder  # a file will do there too
     return IndexOptions(
         threads=options.threads, device=options.device, model=options.model if joint else None, model_folder=folder
@@ -288,7 +286,9 @@ def check_catalog(catalog_path: PathLike, options: RunOptions, profile: Profile,
     encoder_for(model, chosen.device, few_patches=True).bands_of(profile, None, inputs[0])
 
 
-def add_archives(catalog_path: PathLike, archives: list[Path], options: RunOptions, progress: Progress) -> list[str]:
+def add_archives(
+    catalog_path: PathLike, archives: Sequence[PathLike], options: RunOptions, progress: Progress
+) -> list[str]:
     chosen = replace(_options_for_archives(options), scheduler=getattr(options, "scheduler", None))
     try:  # a GPU that fails here must not start the compression over
         result = with_cpu_fallback(

@@ -10,7 +10,6 @@ from ...definitions.errors import Cancelled, CatalogError
 from ...definitions.options import IndexOptions
 from ...definitions.options import Path as PathLike
 from ..parallel import Progress
-from ..raster.names import is_gdal_name
 from ..search.catalog import open_catalog
 from ..search.scanning import IndexInput
 from ..search.settings import settings_for
@@ -31,12 +30,12 @@ def reindex(catalog_path: PathLike, options: IndexOptions, progress: Progress) -
     with open_catalog(Path(catalog_path).resolve()) as catalog:
         entries = catalog.entries().values()
         bands = None if options.bands is None else list(options.bands)
-        if gone := [entry.path for entry in entries if not is_gdal_name(entry.path) and not entry.path.exists()]:
+        if gone := [entry.location for entry in entries if entry.location.is_missing]:
             raise _refusal(catalog.path, [f"{path} has been moved or deleted." for path in gone])
         try:
             with catalog.rebuilding(*settings_for(options, catalog.settings)):
                 indexer = Indexer(catalog, options, [], progress)
-                indexer.read([IndexInput(entry.path, bands or entry.bands) for entry in entries])
+                indexer.read([IndexInput(entry.location, bands or entry.bands) for entry in entries])
                 if indexer.failed:
                     raise _refusal(catalog.path, [failure.cause for failure in indexer.failed])
         except (Cancelled, KeyboardInterrupt):

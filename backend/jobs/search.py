@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 
 from ...definitions.errors import OutputError, RasterError
+from ...definitions.location import Location
 from ...definitions.options import Path as PathLike
 from ...definitions.options import SearchOptions
 from ..archive.opening import open_raster
@@ -19,15 +20,12 @@ from ..parallel import Progress
 from ..places.footprints import WGS84
 from ..raster.geotiff import geotiff_writer
 from ..raster.grid import Window
-from ..raster.names import file_behind
 from ..search.catalog import open_catalog
 from ..search.hit import Hit
 from ..search.query import ranking_for
 from ..search.ranking import Ranking, best_hits
 from ..search.style import HITS_STYLE
 from .search_result import SearchResult
-
-REMOTE_PREFIXES = ("/vsis3", "/vsigs", "/vsiaz", "/vsiadls", "/vsioss", "/vsiswift", "/vsicurl")
 
 
 def _write_hits(target: Path, hits: list[Hit], inputs: list[str]) -> None:
@@ -47,18 +45,13 @@ def _write_hits(target: Path, hits: list[Hit], inputs: list[str]) -> None:
 
 def _with_chip(hit: Hit, folder: Path, inputs: list[str], options: SearchOptions) -> Hit:
     window = Window(*hit.window)
-    target = checked_output(folder / f"{hit.rank:03}_{Path(hit.source).stem}_{window.x}_{window.y}.tif", inputs)
+    target = checked_output(folder / f"{hit.rank:03}_{Location(hit.source).stem}_{window.x}_{window.y}.tif", inputs)
     with open_raster(hit.source, replace(options, dataset=None)) as raster:
         if window.overlap(raster.profile.window) != window:
             raise RasterError(f"{hit.source} has changed since it was indexed. Index it again.")
         with geotiff_writer(target, raster.profile.cropped(window, 0)) as write:
             write(window._replace(x=0, y=0), raster.read_block(window))
     return replace(hit, chip=str(target))
-
-
-def _is_gone(source: str) -> bool:
-    """Of a remote source, that is not known."""
-    return file_behind(source) is None and "://" not in source and not source.startswith(REMOTE_PREFIXES)
 
 
 def _map_targets(options: SearchOptions, inputs: list[str]) -> tuple[Path | None, Path | None]:
@@ -82,8 +75,7 @@ def _with_map(
 ) -> SearchResult:
     from ..search.map_files import MapWriter
 
-    sources = (file_behind(entry.path) for entry in ranking.catalog.entries().values())
-    inputs = [*inputs, *(str(source) for source in sources if source)]
+    inputs = [*inputs, *(str(entry.location.file or entry.location) for entry in ranking.catalog.entries().values())]
     target, polygons = _map_targets(options, inputs)
     # The best hit is mostly the query itself.
     best = 1 - result.hits[min(1, len(result.hits) - 1)].distance if result.hits else 1.0
@@ -110,7 +102,7 @@ def search(catalog_path: PathLike, options: SearchOptions, progress: Progress) -
         if wants_map:
             result = _with_map(result, ranking, options, inputs, progress)
     notes = list(dict.fromkeys(result.notes))
-    moved = [source for source in dict.fromkeys(hit.source for hit in hits) if _is_gone(source)]
+    moved = [source for source in dict.fromkeys(hit.source for hit in hits) if Location(source).is_gone]
     gone = "has been moved or deleted since it was indexed" + (", so it gives no chips" if options.chips else "")
     notes += [f"{source} {gone}. Put it back, or index its folder again." for source in moved]
     if options.chips:

@@ -9,8 +9,8 @@ from pathlib import Path as FilePath
 
 from ...definitions.errors import OptionError, TerrafoldError
 from ...definitions.fields import listed
+from ...definitions.location import Location
 from ...definitions.options import Path, ServeOptions
-from ...definitions.urls import as_url
 from ..archive.container import Container, is_archive
 from ..parallel import Progress
 from ..raster.finding import everything_in
@@ -20,9 +20,10 @@ from ..view.server import Server
 
 def _archives_in(path: str) -> list[str] | None:
     """None if it is no folder."""
-    if os.path.isdir(path):
+    location = Location(path)
+    if location.is_folder:
         return [str(file) for file in everything_in(FilePath(path)) if file.suffix.lower() == ".tfold"]
-    if as_url(path) and not is_archive(path) and (folder := remote_folder(path)):
+    if location.url and not is_archive(location) and (folder := remote_folder(location.url)):
         return [folder.url_of(name) for name in folder.files if name.lower().endswith(".tfold")]
     return None
 

@@ -10,14 +10,12 @@ import torch
 
 from ...definitions.errors import OptionError
 from ...definitions.fields import options_of
+from ...definitions.location import Location
 from ...definitions.options import Path, RunOptions, TrainOptions
 from ...definitions.registry import RECIPES, load
-from ...definitions.urls import as_url, file_name
-from ...preamble import dataset_name, split_dataset
-from ..archive.container import is_archive
 from ..nn.device import torch_threads
 from ..parallel import Progress, thread_count
-from ..raster.finding import as_paths
+from ..raster.finding import as_locations
 from ..raster.remote_rasters import fetched, is_in_bucket
 from ..remote.transfer import download, scratch_folder
 from ..training.results import TrainResult
@@ -26,17 +24,16 @@ from ..training.run import Run
 SHARED = {"minutes", "steps", "validation", *options_of(RunOptions)}
 
 
-def _on_disk(path: FilePath, copies: ExitStack) -> FilePath:
+def _on_disk(location: Location, copies: ExitStack) -> Location:
     """Training reads its data many times over, so what is remote is fetched first."""
-    url = as_url(path)
-    dataset = split_dataset(str(path))[1]
-    if is_in_bucket(path):
-        copy = copies.enter_context(fetched(url)).path
-    elif url and is_archive(url):
-        download(url, copy := copies.enter_context(scratch_folder()) / FilePath(file_name(url)).name)
+    if is_in_bucket(location):
+        copy = copies.enter_context(fetched(location.url)).path
+    elif location.url and location.names_archive:
+        copy = copies.enter_context(scratch_folder()) / FilePath(location.name).name
+        download(location.url, copy)
     else:
-        return path
-    return FilePath(dataset_name(str(copy), dataset))
+        return location
+    return Location(copy).with_dataset(location.dataset)
 
 
 def train(
@@ -49,5 +46,5 @@ def train(
             raise OptionError(f"The recipe {recipe} does not take {name}. Leave that option out.")
     function = load("training.recipes", f"{RECIPES[recipe].module}:train")
     with torch_threads(thread_count(options.threads, 1)), torch.random.fork_rng(devices=[]), ExitStack() as copies:
-        paths = [_on_disk(path, copies) for path in as_paths(data)]
+        paths = [_on_disk(location, copies) for location in as_locations(data)]
         return function(Run(recipe, paths, output, options, progress))

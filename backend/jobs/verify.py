@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from ...definitions.errors import ArchiveError, Cancelled, OptionError, TerrafoldError
+from ...definitions.location import Location
 from ...definitions.options import Path as PathLike
 from ...definitions.options import VerifyOptions
-from ...definitions.urls import as_url
 from ..archive.container import RESTORE, Container, is_archive
 from ..archive.contents import KEEP, MAIN
 from ..archive.damage import Damage
@@ -107,8 +107,8 @@ class _Decoding:
 def _verify_one(
     path: PathLike, source: str | None, options: VerifyOptions, progress: Progress, names_in: ListFolder
 ) -> VerifyResult:
-    if source is not None and is_in_bucket(source):
-        with fetched(as_url(source)) as copy:
+    if source is not None and is_in_bucket(location := Location(source)):
+        with fetched(location.url) as copy:
             return renamed(_verify_one(path, str(copy.path), options, progress, names_in), copy.folder, copy.parent)
     with Container(os.fspath(path), True, options.dataset) as container:
         is_whole_product = container.contents.product and not container.dataset
@@ -150,7 +150,7 @@ def _verify_folder(
     results = []
     failed = []
     notes = []
-    if as_url(folder) or as_url(sources):
+    if any(Location(name).url for name in (folder, sources) if name):
         pairing: Any = RemotePairing(folder, sources)
     else:
         pairing = Pairing(Path(folder), Path(sources) if sources else None)
@@ -187,7 +187,10 @@ def _verify_folder(
 
 
 def _is_folder(path: str) -> bool:
-    return os.path.isdir(path) or (is_in_bucket(path) and not is_archive(path) and not remote_state(as_url(path)))
+    location = Location(path)
+    if is_in_bucket(location):
+        return not is_archive(location) and not remote_state(location.url)
+    return location.is_folder
 
 
 def verify(source: PathLike, options: VerifyOptions, progress: Progress) -> VerifyResult:

@@ -13,14 +13,13 @@ from contextlib import closing
 import numpy as np
 
 from ...definitions.errors import ArchiveError, RasterError
+from ...definitions.location import Location, without_credentials
 from ...definitions.options import RunOptions
-from ...definitions.urls import without_credentials
 from ...preamble import HEADER_LIMIT, MAGIC, PREAMBLE
 from ..archive.byte_sources import open_bytes
 from ..archive.opening import open_raster
 from ..parallel import Progress
 from ..raster.grid import Window
-from ..raster.names import file_behind
 from ..raster.pictures import Picture, picture, shown_bands
 from ..view.server import Server
 
@@ -75,7 +74,7 @@ def thumbnails(
 ) -> list[Picture | None]:
     """None where the file is gone. They share one stretch for each file, so that like places look alike."""
     pictures: list[Picture | None] = [None] * len(places)
-    for source in dict.fromkeys(source for source, _ in places if file_behind(source)):
+    for source in dict.fromkeys(source for source, _ in places if Location(source).file):
         progress(0, "Reading thumbnails")
         rows = [row for row, place in enumerate(places) if place[0] == source]
         try:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,8 +12,8 @@ import shapely
 from rasterio.crs import CRS
 
 from ...definitions.errors import DataError, OptionError
+from ...definitions.location import Location
 from ...definitions.options import Path as PathLike
-from ..raster.names import absolute_name, is_gdal_name
 from ..raster.source import GDAL_ERRORS, gdal_settings
 from ..sheets import clean, decode_sheet
 from .coordinate_table import CoordinateTable
@@ -91,10 +90,6 @@ class Places:
         return np.array(numbers)
 
 
-def _name(path: PathLike) -> str:
-    return absolute_name(path) if is_gdal_name(path) else os.fspath(path)
-
-
 def _is_raster(name: str) -> bool:
     with suppress(*GDAL_ERRORS, UnicodeError), gdal_settings(), rasterio.open(name) as dataset:
         return dataset.count > 0
@@ -112,7 +107,7 @@ def _table_in(name: str) -> str | None:
 def coordinate_titles(path: PathLike) -> list[str]:
     """The header of a table that has columns of coordinates; empty for anything else."""
     with suppress(OptionError, DataError):
-        if (table := _table_in(_name(path))) and (data := read_file(table)):
+        if (table := _table_in(Location(path).for_gdal)) and (data := read_file(table)):
             parsed = find_table(
                 decode_sheet(data[: 1 << 20].rpartition(b"\n")[0] if data[1 << 20 :] else data, Path(table), [])
             )
@@ -122,7 +117,7 @@ def coordinate_titles(path: PathLike) -> list[str]:
 
 def is_places(path: PathLike) -> bool:
     """Whether `path` is for `read_places`, and not a raster."""
-    name = _name(path)
+    name = Location(path).for_gdal
     if suffix_of(name) in _IMAGE_SUFFIXES:
         return False
     titles = [title.casefold() for title in coordinate_titles(name)]
@@ -162,11 +157,11 @@ def _vector_features(name: str, wanted: str | None, with_fields: bool, notes: li
 
 def read_places(path: PathLike, notes: list[str], layer: str | None = None, with_fields: bool = True) -> Places:
     """The features of a vector file, of a table of coordinates, or of a zip of either. Every guess adds to `notes`."""
-    name = _name(path)
+    name = Location(path).for_gdal
     table = _table_in(name)
     if table and read_beside(table, ".csvt") and not coordinate_titles(table):
         table = None  # the .csvt tells GDAL which columns are coordinates
-    if table and is_gdal_name(table) and read_file(table) is None:
+    if table and not Location(table).is_path and read_file(table) is None:
         table = None  # only GDAL can reach it
     if table:
         sheet = CoordinateTable(table, notes)

@@ -14,11 +14,11 @@ from rasterio.transform import Affine
 from rasterio.vrt import WarpedVRT
 
 from ...definitions.errors import OptionError
+from ...definitions.location import Location
 from ...definitions.options import RegionOptions
 from ..parallel import Progress
 from ..raster.block import PRIORITIES
 from ..raster.grid import TileGrid, Window
-from ..raster.names import absolute_name
 from ..raster.profile import Profile
 from ..raster.source import GDAL_ERRORS, gdal_settings, root_cause
 
@@ -79,8 +79,10 @@ def _weights(options: RegionOptions, profile: Profile, notes: list[str]) -> Iter
     from .shapes import vector_weights
 
     mask = None
+    if options.roi is not None and Location(options.roi).names_archive:
+        raise OptionError(f"The region {options.roi} is an archive. Decompress it, and give the GeoTIFF.")
     if options.roi is not None and not (options.roi_layer or options.roi_field):
-        name = absolute_name(options.roi)
+        name = Location(options.roi).absolute().text
         if name.lower().endswith(".gpkg") or not is_places(name):  # of a GeoPackage with both, the raster is meant
             with suppress(*GDAL_ERRORS):  # the reader of places then names the fault
                 mask = rasterio.open(name)

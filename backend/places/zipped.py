@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-import re
 import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
 
 from ...definitions.errors import OptionError
-from ..raster.names import file_behind
+from ...definitions.location import Location
 
 ZIP_ERRORS = (OSError, zipfile.BadZipFile, zlib.error, RuntimeError, EOFError)
 
 
 def _split(name: str) -> tuple[Path, str] | None:
     """The zip on disk that `name` is or leads into, and the path inside it."""
-    if (file := file_behind(name)) is None:
-        return None
-    if not name.startswith("/vsizip/"):
-        return (file, "") if file.suffix.lower() in (".zip", ".kmz") and Path(name).is_file() else None
-    after = re.search(rf"[/\\{{]{re.escape(file.name)}}}?(?:[/\\](.*))?$", name)
-    return (file, (after[1] or "").strip("/")) if after and name.count("/vsi") == 1 else None
+    location = Location(name)
+    if member := location.as_member():
+        return (member.file, member.path) if member.pack == "zip" else None
+    is_zip = location.suffix in (".zip", ".kmz") and Path(name).is_file()
+    return (Path(location.absolute()), "") if is_zip else None
 
 
 def members(name: str) -> list[str]:
@@ -36,7 +34,7 @@ def members(name: str) -> list[str]:
     except ZIP_ERRORS as error:
         raise OptionError(f"Cannot read {name}: {error}. Check that it is a whole zip.") from error
     return [
-        f"/vsizip/{{{file}}}/{path}"
+        Location(file).zip_member(str(path)).text
         for path in sorted(paths)
         if PurePosixPath(folder) in path.parents and not any(part.startswith((".", "__MACOSX")) for part in path.parts)
     ]

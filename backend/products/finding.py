@@ -8,8 +8,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from pathlib import Path, PurePosixPath
 
+from ...definitions.location import Location
 from ..raster.finding import is_raster_folder
-from ..raster.packs import pack_prefix
 from ..raster.recognition import rasters_among
 from .opening import find_product
 from .sensors import OTHER, sensor_of
@@ -61,6 +61,6 @@ def sources_in(folder: Path, outputs: Path | None = None, links: list[Path] | No
         if links is not None:
             links += [here / name for name in folders if (here / name).is_symlink()]
         for path in paths:
-            may_hold_several = pack_prefix(path) or path.lower().endswith(CONTAINERS)
+            may_hold_several = Location(path).pack or path.lower().endswith(CONTAINERS)
             if path in rasters or (may_hold_several and find_product(path)):
                 yield Path(path)

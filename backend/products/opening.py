@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...definitions.errors import RasterError
+from ...definitions.location import Location
 from ..archive.container import is_archive
 from ..archive.contents import Product
 from ..originals.formats import datasets_of
 from ..parallel import Progress, no_progress
 from ..raster.datasets import GDAL_ERRORS, gdal_settings, open_dataset
 from ..raster.finding import is_raster_folder
-from ..raster.names import is_gdal_name
-from ..raster.packs import PACK_ERRORS, pack_prefix
+from ..raster.packs import PACK_ERRORS
 from ..raster.recognition import rasters_in_pack
 from ..raster.source import SeveralRasters, Source
 from ..wording import listed
@@ -46,15 +46,16 @@ def _is_one_raster(pack: str) -> bool:
 
 def find_product(source: str | os.PathLike[str]) -> Found | None:
     """None for a single raster, and for what cannot be read at all, which the reader of rasters then explains."""
-    name = os.fspath(source)
-    path = Path(source)
-    if is_gdal_name(name) or is_archive(name):
+    location = Location(source)
+    if not location.is_path or is_archive(location):
         return None
+    name = location.text
+    path = Path(name)
     if datasets := datasets_of(path):
         return Found(path, datasets, len(datasets) == 1)
     if path.is_dir():  # a Zarr store that gets here has no array that GDAL reads
         return None if is_raster_folder(path) and path.suffix.lower() != ".zarr" else Found(path, {})
-    if path.is_file() and pack_prefix(name) in ("/vsizip/", "/vsitar/"):
+    if path.is_file() and location.pack in ("zip", "tar"):
         return None if _is_one_raster(name) else Found(path, {})
     with suppress(*GDAL_ERRORS, UnicodeError), gdal_settings(), open_dataset(name) as dataset:
         if not dataset.tags(ns="SUBDATASETS"):  # the usual case, which needs no description of the raster

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...definitions.errors import ArchiveError, OptionError, OutputError
+from ...definitions.location import Location
 from ...definitions.options import DecompressOptions
 from ..archive.container import RESTORE, Container
 from ..archive.contents import IDENTICAL, KEEP, LOSSY, MAIN, PACKS, Contents, is_safe_path
@@ -24,7 +25,6 @@ from ..originals.joining import Joinery
 from ..output import check_room, writing
 from ..parallel import Progress, thread_count
 from ..raster.block import Block, hole
-from ..raster.packs import pack_prefix
 from ..raster.side_files import named_after
 from ..wording import listed
 from .formats import member_writer
@@ -228,7 +228,7 @@ def restore_original(container: Container, output: str, options: DecompressOptio
     if (
         contents.product
         and contents.product.kind == "folder"
-        and not (is_packed and (is_into_folder or pack_prefix(output)))
+        and not (is_packed and (is_into_folder or Location(output).pack))
     ):
         return restore_folder(container, target, options, progress)
     _check_original(container)

@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from ...definitions.errors import RasterError
+from ...definitions.location import Location
 from ..archive.contents import RASTER_LIMIT
 from ..archive.header import Member
 from ..originals.belongings import belongings_of
@@ -18,7 +19,7 @@ from ..wording import listed
 from .sorting import Dataset, Sorted, unique_name
 
 COORDINATES = re.compile(r"(^|_)(lat|lon|latitude|longitude|bnds|bounds|vertices|time)(_|$)", re.IGNORECASE)
-PAGES = ("GTIFF_DIR:", "NITF_IM:", "PDF:")  # the starts of names that hold only a number
+PAGES = ("GTIFF_DIR", "NITF_IM", "PDF")  # the drivers whose names hold only a number
 SMALL_SAMPLES = 1 << 12  # below this, lossy coding gains nothing
 
 
@@ -27,7 +28,8 @@ def _own_name(source: str, number: int) -> str:
         with suppress(*GDAL_ERRORS), open_dataset(source) as dataset:
             return dataset.tags(1).get("NETCDF_VARNAME", "page_1")
         return "page_1"
-    return f"page_{number}" if source.startswith(PAGES) else re.sub('^.*":' if '":' in source else "^.*:", "", source)
+    location = Location(source)
+    return f"page_{number}" if location.driver in PAGES else location.last_field
 
 
 def subdataset_names(sources: list[str]) -> dict[str, str]:

@@ -15,9 +15,10 @@ from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple
 
 from ...definitions.errors import RasterError, TerrafoldError
+from ...definitions.location import Location
 from ..archive.contents import PRODUCT_BYTES_LIMIT, PRODUCT_FILE_LIMIT, is_safe_path
 from ..parallel import Progress, no_progress
-from ..raster.packs import PACK_ERRORS, pack_prefix
+from ..raster.packs import PACK_ERRORS
 
 
 class Tree(NamedTuple):
@@ -69,7 +70,7 @@ class _Entry(NamedTuple):
 
 @contextmanager
 def _entries(pack: Path) -> Iterator[Iterable[_Entry]]:
-    if pack_prefix(pack.name) == "/vsizip/":
+    if Location(pack).pack == "zip":
         with zipfile.ZipFile(pack) as zipped:
             yield [
                 _Entry(

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ...definitions.errors import RasterError
+from ...definitions.location import Location
 from ..archive.contents import EQUIVALENT, IDENTICAL, MAIN, PACKS
 from ..originals.belongings import Belongings, belongings_of
 from ..originals.file_map import Fidelity
@@ -18,7 +19,7 @@ from ..originals.packs import INNER, member_view
 from ..originals.planes import View
 from ..originals.source_file import SourceFile
 from ..originals.splitting import SplitFile, Workshop, reading, split_file
-from ..raster.packs import PACK_ERRORS, pack_prefix
+from ..raster.packs import PACK_ERRORS
 from .tree import open_tree
 
 TAR, PACK = PACKS
@@ -34,7 +35,7 @@ def _gunzip(pack: Path, target: Path) -> None:
 
 def _is_gzipped_tar(pack: Path) -> bool:
     with open(pack, "rb") as file:
-        return pack_prefix(pack.name) == "/vsitar/" and file.read(2) == b"\x1f\x8b"
+        return Location(pack).pack == "tar" and file.read(2) == b"\x1f\x8b"
 
 
 def _split_pack(path: Path, name: str, views: Mapping[str, View], fidelity: Fidelity, workshop: Workshop) -> SplitFile:
@@ -62,7 +63,7 @@ def unpacked_belongings(pack: Path, scratch: Path | None) -> Iterator[Belongings
     """Of a pack that holds one raster. Its members are named as if they lay beside it."""
     own = belongings_of(pack)
     beside = {name: path for name, path in own.files.items() if name != MAIN}
-    if pack_prefix(pack.name) == "/vsigzip/":
+    if Location(pack).pack == "gzip":
         with tempfile.TemporaryDirectory(prefix=".terrafold-", dir=scratch) as folder:
             _gunzip(pack, member := Path(folder, pack.stem))
             yield Belongings(member, {f"/{member.name}": member}, beside, own.lacks, own.source)

@@ -6,12 +6,14 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from ...definitions.location import Location
 from ...definitions.options import Path as PathLike
 from .recognition import rasters_among
 
 
-def as_paths(paths: PathLike | Sequence[PathLike]) -> list[Path]:
-    return [Path(path) for path in ([paths] if isinstance(paths, (str, os.PathLike)) else paths)]
+def as_locations(paths: PathLike | Sequence[PathLike]) -> list[Location]:
+    """Of one name, or of several."""
+    return [Location(path) for path in ([paths] if isinstance(paths, (str, os.PathLike)) else paths)]
 
 
 def _is_store(folder: str) -> bool:
@@ -38,6 +40,11 @@ def rasters_in(folder: Path, links: list[Path] | None = None) -> Iterator[Path]:
             links += [Path(parent, name) for name in folders if os.path.islink(os.path.join(parent, name))]
         files = sorted(name for name in (*names, *stores) if not name.startswith("."))
         yield from map(Path, rasters_among([os.path.join(parent, name) for name in files]))
+
+
+def rasters_at(location: Location, links: list[Path] | None = None) -> list[Location]:
+    """Those of `rasters_in` for a folder. Anything else is taken for one raster."""
+    return list(map(Location, rasters_in(Path(location), links))) if location.is_folder else [location]
 
 
 def everything_in(folder: Path) -> list[Path]:

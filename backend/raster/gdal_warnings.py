@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ...definitions.urls import scrubbed
+from ...definitions.location import scrubbed
 
 WARNING_LIMIT = 8  # for one source
 _THREAD = threading.local()

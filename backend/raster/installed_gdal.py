@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from ...definitions.errors import FormatError, RasterError
+from ...definitions.location import Location
 from .datasets import subdatasets
-from .names import absolute_name
 
 # The usual suffixes of formats that the wheels lack.
 SUFFIXES = {
@@ -53,7 +53,7 @@ def _run(program: str, *arguments: str) -> bytes:
 
 def installed_info(name: str) -> dict[str, Any]:
     """What `gdalinfo -json` says. Raises FormatError with the cause, as part of a sentence."""
-    text = _run("gdalinfo", "-json", "-mdd", "all", "-nogcp", "-noct", "-norat", absolute_name(name))
+    text = _run("gdalinfo", "-json", "-mdd", "all", "-nogcp", "-noct", "-norat", Location(name).absolute().text)
     try:
         return json.loads(text.decode(errors="replace"), strict=False)
     except ValueError as error:
@@ -81,5 +81,5 @@ def installed_copy(name: str) -> Iterator[Copy]:
     with tempfile.TemporaryDirectory(prefix="terrafold-") as folder:
         path = os.path.join(folder, "copy.tif")
         layout = ("-co", "INTERLEAVE=BAND", "-co", "BIGTIFF=IF_SAFER")
-        _run("gdal_translate", "-q", "-strict", "-of", "GTiff", *layout, absolute_name(name), path)
+        _run("gdal_translate", "-q", "-strict", "-of", "GTiff", *layout, Location(name).absolute().text, path)
         yield copy._replace(path=path)

@@ -10,10 +10,10 @@ from contextlib import suppress
 import rasterio
 
 from ...definitions.errors import FormatError
+from ...definitions.location import Location
 from . import installed_gdal
 from .datasets import GDAL_ERRORS, gdal_settings
-from .names import is_gdal_name
-from .packs import PACK_ERRORS, members, pack_prefix
+from .packs import PACK_ERRORS, members
 from .truncation import HEADER_DRIVERS, fits_header
 
 SUFFIXES = {
@@ -41,7 +41,7 @@ def _suffix(name: str) -> str:
 
 
 def _may_be_raster(name: str) -> bool:
-    if is_gdal_name(name):
+    if not Location(name).is_path:
         return True
     if not os.path.isfile(name):  # a pipe would block
         return os.path.isdir(name)
@@ -60,7 +60,7 @@ def _opened_files(name: str, drivers: list[str]) -> list[str]:
     if _suffix(name) in installed_gdal.SUFFIXES:
         with suppress(FormatError):
             return [name] if installed_gdal.installed_info(name).get("bands") else []
-    elif pack_prefix(name) and not is_gdal_name(name):
+    elif (location := Location(name)).pack and location.is_path:
         with suppress(*PACK_ERRORS):
             return [name] if len(rasters_in_pack(name)[0]) == 1 else []
     return []

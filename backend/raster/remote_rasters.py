@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...definitions.errors import RasterError
-from ...definitions.urls import as_url, is_web
+from ...definitions.location import Location
 from ..remote.filesystems import PACKAGES
 from ..remote.folders import RemoteFolder, remote_folder, remote_state
 from ..remote.transfer import download_all, renamed, scratch_folder
@@ -21,11 +21,11 @@ from .source import Source
 _SIDECARS = (*ENDINGS, "w", ".hdr", ".tab")  # world files end in w
 
 
-def is_in_bucket(path: object) -> bool:
+def is_in_bucket(location: Location) -> bool:
     """Whether fsspec is to fetch it. GDAL reads from web servers, and from buckets if their package is missing."""
-    if not (url := as_url(path)) or is_web(url) or url.startswith("ftp:"):
+    if not location.is_bucket_key:
         return False
-    package = PACKAGES.get(url.partition(":")[0])
+    package = PACKAGES.get(location.scheme)
     return package is None or importlib.util.find_spec(package) is not None
 
 

@@ -13,16 +13,15 @@ import numpy as np
 import rasterio
 
 from ...definitions.errors import FormatError, RasterError
-from ...definitions.urls import scrubbed, with_credentials, without_credentials
+from ...definitions.location import Kind, Location, scrubbed, without_credentials
 from . import installed_gdal
 from .block import Block, Raster
 from .datasets import GDAL_ERRORS, gdal_settings, open_dataset, root_cause, subdatasets
 from .describe import FOREIGN_DOMAINS, GEOLOCATION_NOTE, describe
 from .gdal_warnings import collecting_warnings
 from .grid import TileGrid, Window
-from .names import absolute_name, file_behind, is_gdal_name
 from .omissions import other_content, other_pages
-from .packs import PACK_ERRORS, pack_prefix
+from .packs import PACK_ERRORS
 from .prj import with_prj
 from .recognition import rasters_in_pack
 from .truncation import HEADER_DRIVERS, check_length, fits_header
@@ -72,16 +71,17 @@ class Source:
         self.lock = threading.Lock()
         with self._reading():
             try:
-                self._open(with_credentials(absolute_name(path)) if is_gdal_name(path) else path)
+                self._open(Location(path).with_credentials().for_gdal)
             except BaseException:
                 self.close()
                 raise
-        behind = [str(file) for name in self.files if is_gdal_name(name) and (file := file_behind(name))]
+        behind = [str(own.file) for own in map(Location, self.files) if not own.is_path and own.file]
         self.files = list(dict.fromkeys([*map(without_credentials, self.files), *behind]))
         self.notes = [scrubbed(note) for note in self.notes]
 
     def _open(self, name: str, is_member: bool = False) -> None:
-        file = file_behind(name) if pack_prefix(name) and not is_member else None
+        location = Location(name)
+        file = location.file if location.pack and not is_member else None
         pack = str(file) if file and file.name == os.path.basename(name) else ""
         try:
             dataset = self._resources.enter_context(open_dataset(name))
@@ -89,7 +89,7 @@ class Source:
             return self._open_pack(pack) if pack else self._open_installed(name, root_cause(error))
         if pack and dataset.driver in HEADER_DRIVERS and not fits_header(dataset):  # beside what was unpacked from it
             return self._open_pack(pack)
-        self.is_packed = bool(pack) and any(own.startswith("/vsi") for own in dataset.files)
+        self.is_packed = bool(pack) and any(Location(own).kind is Kind.VIRTUAL for own in dataset.files)
         pages = subdatasets(dataset.tags(ns="SUBDATASETS"))
         if dataset.driver == "netCDF" and dataset.count:  # it lists the variable that it opens, too
             pages = [page for page in pages if re.split("[:/]", page)[-1] != dataset.tags(1).get("NETCDF_VARNAME")]
@@ -123,7 +123,7 @@ class Source:
         self.page_notes = notes = [*notes, *other_content(driver, name)]
         if driver == "Zarr" and os.path.isdir(name):
             files = [str(file) for file in Path(name).rglob("*") if file.is_file()]
-        is_part = notes or (is_gdal_name(name) and not name.startswith("/vsi"))
+        is_part = notes or not Location(name).names_whole_file
         beside = [] if driver == "VRT" else [file for file in files if not _NOT_HELD.search(file)]  # a VRT may crop
         self.held = [] if is_part else list(dict.fromkeys([name, *beside]))
         self.files += files
@@ -159,7 +159,7 @@ class Source:
 
     def _open_installed(self, name: str, cause: str) -> None:
         """For a raster that the wheels' GDAL does not open, because of `cause`."""
-        file = file_behind(name)
+        file = Location(name).file
         if "does not exist in the file system" in cause or ("No such file" in cause and not file):
             raise FormatError(f"{self._path} does not exist. Check the path.")
         if not file or not _LACKS_DRIVER.search(cause):

@@ -11,8 +11,8 @@ from typing import Any
 from defusedxml import ElementTree
 
 from ...definitions.errors import FormatError, RasterError
+from ...definitions.location import Location
 from .datasets import GDAL_ERRORS, open_dataset, root_cause
-from .names import absolute_name, file_behind, is_gdal_name, is_remote, name_from
 from .packs import PACK_ERRORS, open_bytes
 from .truncation import check_length, check_size
 
@@ -74,9 +74,9 @@ class VrtSources:
                 if element.tag in ("SourceFilename", "SourceDataset") and element.text:
                     default = "1" if parent.get("subClass") == "VRTRawRasterBand" else "0"
                     if {key.lower(): value for key, value in element.items()}.get("relativetovrt", default) != "0":
-                        element.text = name_from(folder, element.text)
+                        element.text = Location(element.text).seen_from(folder).text
                         element.attrib = {"relativeToVRT": "0"}
-                    if parent not in overviews and not is_remote(element.text):
+                    if parent not in overviews and not Location(element.text).is_remote:
                         yield parent, element.text
 
     def _check(self, dataset: Any, is_outermost: bool = False) -> None:
@@ -92,7 +92,7 @@ class VrtSources:
                     check_size(name, _raw_bytes(root, parent))
                 continue
             options = {item.get("key", "").upper(): item.text or "" for item in parent.iterfind("OpenOptions/OOI")}
-            if (key := absolute_name(name)) not in self._hiding:
+            if (key := Location(name).absolute().text) not in self._hiding:
                 self._hiding[key] = False  # for a VRT that names itself
                 self._hiding[key] = self._check_source(name, options)
             if not self._hiding[key] or "HONOUR_VALID_RANGE" in options:
@@ -123,7 +123,8 @@ class VrtSources:
         try:
             source = open_dataset(name, **options)
         except GDAL_ERRORS as error:
-            is_missing = not file_behind(name) or (is_gdal_name(name) and "does not exist" in str(error))
+            location = Location(name)
+            is_missing = not location.file or (not location.is_path and "does not exist" in str(error))
             if is_missing:
                 raise RasterError(
                     f"{self._name} needs {name}, which is missing. Put it back, or build the VRT again without it."

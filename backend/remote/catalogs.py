@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from ...definitions.errors import Cancelled, CatalogError, StorageError
-from ...definitions.urls import file_name
+from ...definitions.location import Location
 from .folders import remote_state
 from .transfer import check_writable, download, renamed, scratch_folder, upload
 
@@ -16,11 +16,12 @@ Result = TypeVar("Result")
 
 def on_copy(url: str, job: Callable[[Path], Result], changes_it: bool) -> Result:
     """The copy replaces the catalog at the end, unless someone else has replaced that meanwhile."""
-    parent = url.partition("?")[0].rpartition("/")[0]
+    location = Location(url)
+    parent = location.parent.text
     if changes_it:
         check_writable(url)
     with scratch_folder(parent) as folder:
-        copy = folder / Path(file_name(url)).name
+        copy = folder / Path(location.name).name
         state = remote_state(url)
         if state:
             download(url, copy, state)

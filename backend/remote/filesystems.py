@@ -7,9 +7,10 @@ import sys
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
+from urllib.parse import urlsplit
 
 from ...definitions.errors import AddOnError, OptionError, StorageError, TerrafoldError
-from ...definitions.urls import is_web, with_credentials
+from ...definitions.location import Location
 
 Result = TypeVar("Result")
 PAUSES = (0.2, 0.5, 1.5, 4.0)  # seconds before each further try
@@ -39,7 +40,7 @@ def _s3_options() -> dict[str, Any]:
     endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
     if endpoint := endpoint or os.environ.get("AWS_S3_ENDPOINT"):
         scheme = "http" if os.environ.get("AWS_HTTPS", "").upper() == "NO" else "https"
-        options["endpoint_url"] = endpoint if "://" in endpoint else f"{scheme}://{endpoint}"
+        options["endpoint_url"] = endpoint if urlsplit(endpoint).netloc else f"{scheme}://{endpoint}"
     own = conf.get("s3", {})
     if "endpoint_url" in own.get("client_kwargs", {}):
         options.pop("endpoint_url", None)
@@ -48,21 +49,23 @@ def _s3_options() -> dict[str, Any]:
 
 def filesystem(url: str) -> tuple[Any, str]:
     """fsspec's file system, and the path in it. That path may hold credentials."""
-    scheme = url.partition(":")[0]
+    location = Location(url)
+    scheme = location.scheme
+    given = location.with_credentials().text
     try:
         import fsspec
 
-        if is_web(url):
-            return fsspec.filesystem(scheme, client_kwargs={"trust_env": True}), with_credentials(url).partition("#")[0]
-        if scheme not in ("s3", "s3a"):
-            return fsspec.url_to_fs(with_credentials(url))
-        if with_credentials(url) != url:
+        if location.is_web:
+            return fsspec.filesystem(scheme, client_kwargs={"trust_env": True}), given.partition("#")[0]
+        if location.service != "S3":
+            return fsspec.url_to_fs(given)
+        if given != url:
             raise OptionError(f"{url} takes no credentials in its name. Put them in AWS's variables or profile.")
         system, path = fsspec.url_to_fs(url, **_s3_options())
         system.retries = 1  # `retried` is the only one to try again, or the waits would multiply
         return system, path
     except ImportError as error:
-        package = "aiohttp" if is_web(url) else PACKAGES.get(scheme, "")
+        package = "aiohttp" if location.is_web else PACKAGES.get(scheme, "")
         raise AddOnError(
             f"{url} needs the add-on for remote files. In QGIS, choose Raster → Terrafold → Set up; elsewhere, run: "
             f'"{sys.executable}" -m pip install fsspec {package}'

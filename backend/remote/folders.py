@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ...definitions.urls import is_web
+from ...definitions.location import Location
 from .filesystems import filesystem, retried, version_of
 from .ranges import RemoteBytes
 
@@ -46,7 +46,7 @@ def _state(size: int, version: str) -> list[int]:
 
 def remote_state(url: str) -> list[int]:
     """A file's size, and a number for its version. Empty if it is missing from object storage."""
-    if is_web(url):
+    if Location(url).is_web:
         source = RemoteBytes(url)
         return _state(source.size, source.version)
     system, path = filesystem(url)
@@ -67,11 +67,12 @@ def remote_folder(url: str, start: str = "") -> RemoteFolder | None:
 
     With `start`, only the files whose paths begin so, and which lie in no further folder.
     """
-    if is_web(url):
+    location = Location(url)
+    if location.is_web:
         return None
     system, path = filesystem(url := url.rstrip("/"))
     system.invalidate_cache()
-    limits = {"prefix": start} if url.startswith(("s3", "gs")) else {"maxdepth": 1}
+    limits = {"prefix": start} if location.service in ("S3", "Google") else {"maxdepth": 1}
     found = retried(url, lambda: system.find(path, detail=True, **(limits if start else {})), "list")
     if found.get(path, {}).get("type") == "file":
         return None

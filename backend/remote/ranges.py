@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from ...definitions.errors import StorageError
-from ...definitions.urls import is_web
+from ...definitions.location import Location
 from .filesystems import Refusal, changed, filesystem, retried, timeout, version_of
 
 Range = tuple[int, int]  # its start and its end
@@ -138,7 +138,7 @@ class RemoteBytes:
     """A `ByteSource` for a URL. Safe across threads."""
 
     def __init__(self, url: str) -> None:
-        self._file = _WebFile(url) if is_web(url) else _StoredObject(url)
+        self._file = _WebFile(url) if Location(url).is_web else _StoredObject(url)
         self._runs: OrderedDict[Range, bytes] = OrderedDict()
         self._lock = threading.Lock()
         self._url = url

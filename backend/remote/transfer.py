@@ -12,13 +12,12 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from ...definitions.errors import OutputError, StorageError, TerrafoldError
-from ...definitions.urls import is_web
+from ...definitions.location import Location
 from ..output import check_room, writing
 from .filesystems import changed, filesystem, retried
 from .folders import remote_state
 from .ranges import CONNECTIONS, RemoteBytes
 
-ATOMIC = ("s3", "s3a", "gs", "gcs", "az", "abfs", "abfss")  # these show an object only once it is whole
 IN_PARTS = 64 << 20  # a larger object may go to S3 in parts
 PIECE = 16 << 20
 
@@ -27,7 +26,7 @@ def download(url: str, path: Path, state: list[int] | None = None) -> None:
     """`state` is the one that it must have, from a listing."""
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-    if is_web(url):
+    if Location(url).is_web:
         source = RemoteBytes(url)
         with writing(path), path.open("wb") as file:
             file.writelines(source.read(start, start + PIECE) for start in range(0, source.size, PIECE))
@@ -60,19 +59,19 @@ def _abort_parts(system: Any, name: str) -> None:
 
 
 def check_writable(url: str) -> None:
-    if is_web(url):
+    if Location(url).is_web:
         raise OutputError(f"{url} is on a web server, which cannot be written. Give a path, or a bucket's URL.")
 
 
 def upload(path: Path, url: str) -> None:
     check_writable(url)
     system, name = filesystem(url)
-    scheme = url.partition(":")[0]
+    service = Location(url).service
     place = PurePosixPath(name)
 
     def put() -> None:
-        if scheme in ATOMIC:
-            if scheme.startswith("s3") and path.stat().st_size > IN_PARTS:
+        if service:  # these show an object only once it is whole
+            if service == "S3" and path.stat().st_size > IN_PARTS:
                 _abort_parts(system, name)
             system.put_file(str(path), name)
             return

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import sqlite3
 import struct
 from collections.abc import Iterator, Sequence
@@ -16,9 +17,9 @@ import numpy as np
 import shapely
 
 from ...definitions.errors import CatalogError
+from ...definitions.location import Location
 from ...definitions.options import CODE_LENGTHS, OVERLAPS, PATCHES
 from ..output import staged
-from ..raster.names import absolute_name, file_behind, is_gdal_name
 from ..records import from_json
 
 VERSION = 2
@@ -46,6 +47,7 @@ _SIZES = """SELECT DISTINCT size FROM json_each(?) JOIN terrafold_runs
 _BETWEEN = """SELECT fid, x, y, width, height, geom, descriptor FROM patches JOIN terrafold_descriptors ON patch = fid
     WHERE fid >= ? AND fid < ? ORDER BY fid"""
 _FOLDER = "<catalog>"  # stands for the catalog's folder inside a GDAL name
+_FOLDER_OR_ABOVE = re.compile(rf"{_FOLDER}((?:/\.\.(?=/))*)")
 _AMONG_SOURCES = " WHERE id IN (SELECT value FROM json_each(?))"
 _DESCRIPTORS = """SELECT patch, descriptor FROM terrafold_descriptors
     WHERE patch IN (SELECT value FROM json_each(?)) ORDER BY patch"""
@@ -86,7 +88,7 @@ class Entry:
     """One indexed file."""
 
     id: int
-    path: Path  # where it is now, or else where it should be
+    location: Location  # where it is now, or else where it should be
     files: list[tuple[str, int, int]]  # it and its sidecars: name relative to its folder, bytes, time in ns
     digest: str
     bands: list[int] | None  # as the user named them
@@ -179,22 +181,25 @@ class Catalog:
     def model(self) -> bytes | None:
         return self._database.execute("SELECT model FROM terrafold_catalog").fetchone()[0]
 
-    def _relative(self, path: Path) -> str:
+    def _relative(self, location: Location) -> str:
         """A GDAL name stays whole, and only the file behind it is made relative."""
-        if is_gdal_name(path):
-            name = absolute_name(path)
-            file = file_behind(path)
-            return name.replace(str(file), f"{_FOLDER}/{self._relative(file)}", 1) if file else name
+        if not location.is_path:
+            name = location.absolute().text
+            file = location.file
+            return name.replace(str(file), f"{_FOLDER}/{self._relative(Location(file))}", 1) if file else name
         try:
-            return Path(os.path.relpath(path, self.path.parent)).as_posix()
+            return Path(os.path.relpath(location, self.path.parent)).as_posix()
         except ValueError:  # on another drive
-            return path.as_posix()
+            return Path(location).as_posix()
 
-    def _located(self, relative: str, seen: str) -> Path:
-        path = Path(os.path.normpath(self.path.parent / relative))
-        if not path.exists() and is_gdal_name(relative):
-            path = Path(absolute_name(relative.replace(_FOLDER, str(self.path.parent), 1)))
-        return Path(seen) if file_behind(path) is None and file_behind(seen) else path
+    def _located(self, relative: str, last_seen: str) -> Location:
+        """The inverse of `_relative`, unless the file is only where it was last seen."""
+        folder = self.path.parent
+        location = Location(os.path.normpath(folder / relative))
+        if not os.path.exists(location) and not Location(relative).is_path:
+            name = _FOLDER_OR_ABOVE.sub(lambda match: os.path.normpath(f"{folder}{match[1]}"), relative, count=1)
+            location = Location(name).absolute()
+        return Location(last_seen) if location.file is None and Location(last_seen).file else location
 
     def entries(self, ids: Sequence[int] | None = None) -> dict[int, Entry]:
         """A file is looked for relative to the catalog, then where it was last seen."""
@@ -207,9 +212,9 @@ class Catalog:
             entries[number] = Entry(number, self._located(relative, seen), states, digest, json.loads(bands))
         return entries
 
-    def bands_of(self, path: Path) -> list[int] | None:
-        """The bands that were named when `path` was indexed."""
-        row = self._database.execute("SELECT bands FROM sources WHERE path = ?", [self._relative(path)]).fetchone()
+    def bands_of(self, location: Location) -> list[int] | None:
+        """The bands that were named when `location` was indexed."""
+        row = self._database.execute("SELECT bands FROM sources WHERE path = ?", [self._relative(location)]).fetchone()
         return row and json.loads(row[0])
 
     def count(self) -> int:
@@ -331,15 +336,15 @@ class Catalog:
         """Note a file's present place and state."""
         files = json.dumps(entry.files)
         bands = json.dumps(entry.bands)
-        values = self._relative(entry.path), absolute_name(entry.path), files, entry.digest, bands
+        values = self._relative(entry.location), entry.location.absolute().text, files, entry.digest, bands
         query = "UPDATE sources SET path = ?, last_seen = ?, files = ?, digest = ?, bands = ? WHERE id = ?"
         self._database.execute(query, (*values, entry.id))
 
-    def add(self, path: Path, batches: Iterator[Patches]) -> tuple[int, int]:
+    def add(self, location: Location, batches: Iterator[Patches]) -> tuple[int, int]:
         """Returns the new source's id, for `record`, and the number of its patches. Batches come size by size."""
         runs: dict[int, list[int]] = {}  # by size: the first patch, and how many
         execute = self._database.execute
-        name = self._relative(path)
+        name = self._relative(location)
         codes = bytearray()
         first = number = 1 + int(execute("SELECT total(seq) FROM sqlite_sequence WHERE name = 'patches'").fetchone()[0])
         source = execute("INSERT INTO sources VALUES (NULL, '', '', '', '', '', ?, x'')", [first]).lastrowid or 0

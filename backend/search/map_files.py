@@ -19,7 +19,6 @@ from ..output import staged, styled
 from ..parallel import Progress
 from ..places.shapes import write_layer
 from ..raster.datasets import GDAL_ERRORS, gdal_settings
-from ..raster.names import absolute_name
 from .areas import Areas, areas_above
 from .cells import SimilarityGrid, SimilarityMap
 from .ranking import Ranking
@@ -129,7 +128,7 @@ class MapWriter:
 
     def _names(self, sources: np.ndarray) -> np.ndarray:
         entries = self._ranking.catalog.entries(np.unique(sources).tolist())
-        names = {number: absolute_name(entry.path) for number, entry in entries.items()}
+        names = {number: entry.location.text for number, entry in entries.items()}
         return np.array([names[source] for source in sources.tolist()], object)
 
     def _as_layer(self, path: str, target: Path) -> None:

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-import os
 from contextlib import ExitStack
 from functools import cached_property
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import shapely
 
 from ...definitions.errors import CatalogError, OptionError
+from ...definitions.location import Location
 from ...definitions.options import Path as PathLike
 from ...definitions.options import SearchOptions
 from ..archive.opening import open_raster
@@ -20,7 +19,6 @@ from ..features.encoder import Encoder
 from ..features.loading import encoder_for
 from ..places.footprints import WGS84
 from ..raster.grid import Window
-from ..raster.names import is_gdal_name
 from . import queries
 from .catalog import Catalog
 from .codes import CodeTable, code_table
@@ -57,11 +55,10 @@ class _Question:
         return encoder
 
     def _open(self, path: PathLike) -> queries.QueryRaster:
-        raster = self._files.enter_context(open_raster(path, self._options))
-        named = self._options.bands or self._catalog.bands_of(
-            Path(path) if is_gdal_name(path) else Path(path).resolve()
-        )
-        bands, note = self._encoder.bands_of(raster.profile, named, os.fspath(path))
+        location = Location(path)
+        raster = self._files.enter_context(open_raster(location, self._options))
+        named = self._options.bands or self._catalog.bands_of(location.resolved())
+        bands, note = self._encoder.bands_of(raster.profile, named, location.text)
         self.notes += [note] if note else []
         return queries.QueryRaster(raster, self._encoder, bands, self._catalog.settings.bits)
 

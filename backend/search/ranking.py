@@ -9,7 +9,6 @@ import numpy as np
 import shapely
 
 from ..features.edges import distance_factors
-from ..raster.names import absolute_name
 from .catalog import Catalog
 from .codes import CodeTable, code_table
 from .feedback import BACKGROUND, Similarity, similarity_to, trained_similarity
@@ -139,6 +138,6 @@ def best_hits(ranking: Ranking, k: int, codes_only: bool) -> list[Hit]:
                 break
     entries = catalog.entries(sorted({hit[0] for hit in found}))
     return [
-        Hit(absolute_name(entries[source].path), window, distance, rank, hamming, number, shape and shape.wkt)
+        Hit(entries[source].location.text, window, distance, rank, hamming, number, shape and shape.wkt)
         for rank, (source, window, distance, hamming, number, shape) in enumerate(found, 1)
     ]

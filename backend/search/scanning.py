@@ -11,15 +11,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...definitions.errors import ArchiveError, ModelError, OptionError, RasterError, StorageError
+from ...definitions.location import Location, without_credentials
 from ...definitions.options import RunOptions
-from ...definitions.urls import as_url, file_name, with_credentials, without_credentials
-from ..archive.container import is_archive
 from ..archive.opening import open_raster
 from ..archive.reader import Archive
 from ..features.encoder import Encoder
 from ..features.loading import SearchModel, encoder_for
-from ..raster.names import absolute_name, file_behind, is_gdal_name
-from ..raster.packs import pack_prefix
 from ..raster.remote_rasters import is_in_bucket
 from ..raster.source import Source
 from ..remote.folders import remote_state
@@ -30,9 +27,9 @@ FILE_ERRORS = (RasterError, ArchiveError, OptionError, ModelError, StorageError,
 State = tuple[str, int, int]  # a file's name relative to its folder, its bytes, and its time in ns
 
 
-def folder_of(path: Path) -> Path:
+def folder_of(location: Location) -> Path:
     """That of the file on disk, for one of GDAL's names too."""
-    return (file_behind(path) or path).parent
+    return Path(location.file or location).parent
 
 
 def states_of(folder: Path, names: Sequence[str]) -> list[State]:
@@ -40,12 +37,12 @@ def states_of(folder: Path, names: Sequence[str]) -> list[State]:
     return [(name, stat.st_size, stat.st_mtime_ns) for name, stat in facts]
 
 
-def remote_states(path: Path, known: list[int] | None = None) -> list[State]:
+def remote_states(location: Location, known: list[int] | None = None) -> list[State]:
     """Of a remote archive, or a raster in a bucket; none for anything else. `known` is from a listing."""
-    if not (url := as_url(path)) or not (is_in_bucket(url) or is_archive(str(path))):
+    if not location.url or not (is_in_bucket(location) or location.names_archive):
         return []
-    state = known or remote_state(url)
-    return [(file_name(url), state[0], state[1])] if state else []
+    state = known or remote_state(location.url)
+    return [(location.name, state[0], state[1])] if state else []
 
 
 def digest_of(folder: Path, states: list[State]) -> str:
@@ -58,7 +55,7 @@ def digest_of(folder: Path, states: list[State]) -> str:
 
 
 class IndexInput(NamedTuple):
-    path: Path
+    location: Location  # absolute
     bands: list[int] | None  # as the user named them
 
 
@@ -74,19 +71,19 @@ def scanning(
     item: IndexInput, encoder: Encoder, settings: Settings, options: RunOptions, progress: Callable[[float], None]
 ) -> Iterator[Scan]:
     """The scan's batches are made as they are drawn. Raises one of FILE_ERRORS."""
-    path = item.path
-    name = absolute_name(path)
-    folder = folder_of(path)
-    if not is_gdal_name(path) and not (path.is_file() or path.is_dir()):
-        raise RasterError(f"{path} does not exist, or is not a file. Check the path.")
-    remote = remote_states(path)  # before it is read, in case it changes meanwhile
-    with open_raster(name, replace(options, threads=1)) as raster:
+    location = item.location
+    name = location.text
+    folder = folder_of(location)
+    if location.is_path and not (os.path.isfile(name) or location.is_folder):
+        raise RasterError(f"{name} does not exist, or is not a file. Check the path.")
+    remote = remote_states(location)  # before it is read, in case it changes meanwhile
+    with open_raster(location, replace(options, threads=1)) as raster:
         bands, note = encoder.bands_of(raster.profile, item.bands, name)
         files = dict.fromkeys(os.path.relpath(file, folder) for file in raster.files if os.path.isfile(file))
         states = states_of(folder, list(files))
         notes = [note] if note else []
         notes += raster.notes if isinstance(raster, Archive) else []
-        if isinstance(raster, Source) and raster.left_out and not pack_prefix(name):
+        if isinstance(raster, Source) and raster.left_out and not location.pack:
             notes.append(
                 f"Only the first raster of {name} is indexed. Give the others by name: {'  '.join(raster.left_out)}"
             )
@@ -112,7 +109,7 @@ class IndexTask(NamedTuple):
 
 
 def urls_of(files: list[IndexInput]) -> list[str]:
-    return [with_credentials(url) for item in files if (url := as_url(item.path))]
+    return [item.location.with_credentials().url for item in files if item.location.url]
 
 
 def run_task(task: IndexTask) -> list[Scan | str]:

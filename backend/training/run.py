@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from ...definitions.options import TrainOptions
 from ..nn.device import device_of, exclusive
 from ..output import checked_output, staged
 from ..parallel import Progress
+from ..raster.finding import as_locations
 from .data.chips import Chips
 from .loop import Task, train
 from .results import TrainResult
@@ -24,10 +25,10 @@ class Run:
     """What a recipe is given: its name, the data, the options, and the means to train and to write the model."""
 
     def __init__(
-        self, recipe: str, data: list[Path], output: PathLike, options: TrainOptions, progress: Progress
+        self, recipe: str, data: Sequence[PathLike], output: PathLike, options: TrainOptions, progress: Progress
     ) -> None:
         self.recipe = recipe
-        self.data = data
+        self.data = as_locations(data)
         self.options = options
         named = options.model, options.labels, options.attributes, options.vgg
         self._inputs = [*map(str, data), *(os.fspath(path) for path in named if path)]
@@ -38,10 +39,12 @@ class Run:
         self._done = 0.0
 
     def refuse_combiner(self, name: str) -> None:
+        """Raise OptionError if the options ask for this way to combine losses."""
         if self.options.combiner == name:
             raise OptionError(f"The recipe {self.recipe} cannot combine its losses by {name}.")
 
     def reading(self, share: float, stage: str) -> None:
+        """Reports progress in reading the data, which is the first 5% of the run."""
         self._progress(0.05 * share, stage)
 
     def pause(self, share: float) -> None:
@@ -53,14 +56,20 @@ class Run:
         self._progress(self._done, stage)
 
     def beside(self, ending: str, inputs: Iterable[str] = ()) -> Path:
+        """A path for a further output: the model's, with `ending` for its suffix. It may not be one of the inputs."""
         return checked_output(self._target.with_name(self._target.stem + ending), [*self._inputs, *inputs])
 
     @staticmethod
     def write(target: Path, data: bytes) -> None:
+        """Write a file that appears only once it is whole."""
         with staged(target) as path:
             Path(path).write_bytes(data)
 
     def train(self, task: Task, inputs: list[str], model: Callable[[], bytes]) -> TrainResult:
+        """Run the loop, then write what `model` gives. `inputs` are the files read, which may not be overwritten.
+
+        The result's `examples` and `classes` are left for the recipe to fill in.
+        """
         checked_output(self._output, inputs)
         checkpoint = self._target.with_name(f"{self._target.name}.checkpoint")
         options = self.options
@@ -68,7 +77,7 @@ class Run:
             with torch.no_grad():
                 task.module.eval()
                 before = task.validate()
-            outcome = train(task, checkpoint, options.minutes, options.steps, self._training)
+            outcome = train(task, checkpoint, minutes=options.minutes, steps=options.steps, progress=self._training)
             self.write(self._target, model())
         checkpoint.unlink(missing_ok=True)
         self._curve = outcome.curve
@@ -77,7 +86,15 @@ class Run:
             notes.append(f"Training diverged. The model is its last good checkpoint, from step {outcome.steps:,}.")
         score = outcome.curve[-1][2]
         return TrainResult(
-            os.fspath(self._output), 0, [], outcome.steps, outcome.resumed, score, before, notes, task.measure
+            output=os.fspath(self._output),
+            examples=0,
+            classes=[],
+            steps=outcome.steps,
+            resumed=outcome.resumed,
+            score=score,
+            starting_score=before,
+            notes=notes,
+            measure=task.measure,
         )
 
     def tried(self, result: TrainResult, chips: Chips) -> TrainResult:

@@ -6,7 +6,7 @@ import os
 from itertools import chain
 from pathlib import Path
 
-from ...definitions.urls import as_url
+from ...definitions.location import Location
 from ..archive.contents import is_safe_path
 from ..archive.journal import NAME, Journal
 from ..batching.outputs import recorded_entries
@@ -61,7 +61,7 @@ class RemotePairing:
     """Where either folder is in a bucket. Only what a batch has recorded is paired, or else a raster of that name."""
 
     def __init__(self, folder: str, sources: str | None) -> None:
-        if (url := as_url(folder)) and (listing := remote_folder(url)):
+        if (url := Location(folder).url) and (listing := remote_folder(url)):
             paths = {name: listing.url_of(name) for name in listing.files}
             entries = recorded_entries(listing)
         else:
@@ -82,6 +82,8 @@ class RemotePairing:
     def left_out(self, verdicts: list[Verdict]) -> list[str]:
         if self._sources is None:
             return []
-        held = {as_url(path) or os.path.realpath(path) for v in verdicts for path in v.files}
+        held = {Location(path).url or os.path.realpath(path) for v in verdicts for path in v.files}
         paths = [self._sources.path(name) for name in self._sources.everything() if os.path.basename(name) != NAME]
-        return [path for path in paths if (as_url(path) or _real(Path(path))) not in held and path not in self._names]
+        return [
+            path for path in paths if (Location(path).url or _real(Path(path))) not in held and path not in self._names
+        ]

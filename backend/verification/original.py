@@ -11,12 +11,12 @@ import numpy as np
 import rasterio
 
 from ...definitions.errors import FormatError, RasterError
+from ...definitions.location import Location
 from ..raster.datasets import GDAL_ERRORS, gdal_settings, open_dataset, root_cause, subdatasets
 from ..raster.grid import Window
 from ..raster.installed_gdal import installed_copy
-from ..raster.names import absolute_name, file_behind, is_gdal_name
 from ..raster.omissions import other_content
-from ..raster.packs import PACK_ERRORS, pack_prefix
+from ..raster.packs import PACK_ERRORS
 from ..raster.recognition import rasters_in_pack
 from ..raster.vrt import VrtSources
 from ..wording import listed
@@ -51,12 +51,12 @@ def _from_pack(name: str, opened: ExitStack) -> Original:
 
 
 def _opened(name: str, opened: ExitStack) -> Original:
-    if pack_prefix(name) and os.path.isfile(name):
+    if Location(name).pack and os.path.isfile(name):
         return _from_pack(name, opened)
     try:
         dataset = opened.enter_context(open_dataset(name))
     except GDAL_ERRORS as error:
-        if not file_behind(name):
+        if not Location(name).file:
             raise RasterError(f"The source {name} does not exist. Check the path.") from error
         try:
             copy = opened.enter_context(installed_copy(name))
@@ -81,7 +81,7 @@ def open_original(name: str) -> Iterator[Original]:
     """GDAL's errors, also those of reading, become RasterError."""
     try:
         with gdal_settings(), ExitStack() as opened:
-            yield _opened(absolute_name(name) if is_gdal_name(name) else name, opened)
+            yield _opened(Location(name).for_gdal, opened)
     except (*GDAL_ERRORS, *PACK_ERRORS) as error:
         raise RasterError(f"Cannot read the source {name}: {root_cause(error)}. Check that it is whole.") from error
 

@@ -9,6 +9,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ...definitions.location import Location
 from ..archive.band_coding import codings
 from ..archive.coding import band_codings
 from ..archive.container import Container
@@ -24,8 +25,6 @@ from ..originals.splitting import worst
 from ..products.stack import Stack
 from ..raster.gdal_warnings import collecting_warnings, warning_notes
 from ..raster.grid import Window
-from ..raster.names import is_gdal_name
-from ..raster.packs import pack_prefix
 from ..raster.source import Source
 from ..wording import numbered
 from .extras import extras_of
@@ -140,7 +139,7 @@ def _judge_by_gdal(archive: Archive, source: str, original: Original, found: Fin
         found.not_held.extend(
             contents.source.lacks or [f"{Path(source).name} as it is now: it was made from other bytes"]
         )
-    elif is_gdal_name(source) or pack_prefix(source):
+    elif not (location := Location(source)).is_path or location.pack:
         found.not_held.append("the rest of the file that the raster was read from")
     else:
         found.not_held.extend(extras_of(Path(source), {"": source}))

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...definitions.urls import as_url, file_name
 from ..archive.reader import Archive
 from ..raster.geotiff import geotiff_template
 from ..raster.profile import Band, Profile
@@ -28,8 +27,7 @@ ReadPlanes = Callable[[Level, range], Iterator[np.ndarray]]
 
 def view_name(archive: Archive) -> str:
     """Of letters that need no escaping in a URL or a shell."""
-    path = archive.container.path
-    stem = re.sub(r"\.[^.]*$", "", file_name(path) if as_url(path) else re.split(r"[/\\]", path)[-1])
+    stem = archive.container.location.stem
     words = f"{stem}_{archive.header.name}" if archive.header.name else stem
     return (re.sub(r"[^A-Za-z0-9_-]+", "_", words)[-100:] or "archive") + ".tif"
 

@@ -20,9 +20,8 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from ...definitions.errors import OptionError, TerrafoldError
+from ...definitions.location import Location
 from ...definitions.options import RunOptions
-from ...definitions.urls import as_url
-from ...preamble import split_dataset
 from ..archive.reader import Archive
 from ..remote.filesystems import changed
 from .bigtiff import VirtualFile
@@ -192,11 +191,12 @@ class Server:
         # Closed at once: each read opens it again, and fails if it has changed.
         with closing(Archive(source, options, cache=self._decoders.cache)) as archive:
             container = archive.container
-            place = container.path if as_url(container.path) else os.path.abspath(container.path)
+            place = container.location.absolute().text
             state = container.size, container.source.version, container.header_crc
             identity = ascii((place, archive.header.name, *state, overviews))
             folder = hmac.new(self._secret.encode(), identity.encode(), "sha256").hexdigest()[:32]
-            if (url := f"http://{ADDRESS}:{self.port}/{folder}/{view_name(archive)}") in self._views:
+            url = f"http://{ADDRESS}:{self.port}/{folder}/{view_name(archive)}"
+            if url in self._views:
                 return url
             files = view_files(archive, self._decoders, overviews)
         for earlier, _ in list(self._views.values())[:-KEPT_BUFFERS]:
@@ -212,7 +212,7 @@ class Server:
 
         def add() -> None:
             if self.add(source, options, overviews) != url:
-                raise changed(split_dataset(source)[0])
+                raise changed(Location(source).whole.text)
 
         self._listener.expected[_digest(urlsplit(url).path.rpartition("/")[0])] = add
 

@@ -9,8 +9,7 @@ from typing import Any
 from xarray import Dataset
 from xarray.backends import BackendEntrypoint
 
-from ...definitions.urls import as_url, file_name
-from ...preamble import split_dataset
+from ...definitions.location import Location
 
 
 class TerrafoldBackend(BackendEntrypoint):
@@ -19,8 +18,7 @@ class TerrafoldBackend(BackendEntrypoint):
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         if not isinstance(filename_or_obj, (str, os.PathLike)):
             return False
-        name = file_name(url) if (url := as_url(filename_or_obj)) else split_dataset(os.fsdecode(filename_or_obj))[0]
-        return name.lower().endswith(".tfold")
+        return Location(filename_or_obj).names_archive
 
     def open_dataset(
         self,

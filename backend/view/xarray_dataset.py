@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from contextlib import closing
 from functools import lru_cache
@@ -14,8 +13,6 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from ...definitions.options import DecompressOptions
-from ...definitions.urls import as_url, with_credentials
-from ...preamble import dataset_name
 from ..archive.reader import Archive
 from ..archive.tile_cache import TileCache
 from ..raster.block import as_bands, hidden_samples
@@ -49,8 +46,8 @@ class _Samples(BackendArray):
         container = archive.container
         self._options = options
         self._decodes = decodes
-        place = with_credentials(container.path) if as_url(container.path) else os.path.abspath(container.path)
-        self._source = dataset_name(place, archive.header.name)
+        place = container.location.absolute().with_credentials()
+        self._source = place.with_dataset(archive.header.name).text
         self._identity = container.size, container.source.version, container.header_crc
         self.shape = (len(profile.bands), profile.height, profile.width)
         own = profile.type.replace("_int16", "64")

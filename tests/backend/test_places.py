@@ -20,6 +20,7 @@ from terrafold.backend.raster.grid import TileGrid
 from terrafold.backend.raster.source import Source
 from terrafold.backend.training.data.datasets import Dataset, read_dataset
 from terrafold.backend.training.data.masked_scenes import read_masked_scenes
+from terrafold.definitions.location import Location
 from terrafold.definitions.options import ClassifyOptions, RegionOptions, TrainOptions
 
 UTM = CRS.from_epsg(32633)
@@ -195,9 +196,12 @@ def test_regions_examples_and_training_take_every_kind(kinds):
         assert sorted(map(tuple, np.argwhere(region(raster, roi=file)))) == sorted(pixels)
         examples = read_examples(ClassifyOptions(examples=file), profile_of(raster))
         assert [examples.classes[label] for label in examples.labels] == NAMES
-        dataset = read_dataset([raster], TrainOptions(labels=file), Dataset(patch=32), no_progress)
+        dataset = read_dataset([Location(raster)], TrainOptions(labels=file), Dataset(patch=32), no_progress)
         assert dataset.labels == [[name] for name in NAMES]
-        assert read_masked_scenes([raster], TrainOptions(labels=file), no_progress).pieces[0].layers[-2].sum() == 4
+        assert (
+            read_masked_scenes([Location(raster)], TrainOptions(labels=file), no_progress).pieces[0].layers[-2].sum()
+            == 4
+        )
 
 
 def test_search_takes_every_kind(kinds, tmp_path):

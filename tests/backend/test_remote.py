@@ -14,7 +14,6 @@ from terrafold.backend import cli
 from terrafold.backend.encoder import plan
 from terrafold.backend.records import as_json
 from terrafold.backend.remote import ranges
-from terrafold.definitions.urls import as_url, public_url
 
 IMAGE = scene(bands=2, height=256, width=320)
 
@@ -127,17 +126,6 @@ def test_credentials_are_used_and_never_shown_or_stored(url, web, tmp_path, caps
     assert cli.main(["verify", secret]) == 1
     written = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
     assert b"hunter2" not in written and "hunter2" not in json.dumps(as_json(results)) + "".join(capsys.readouterr())
-
-
-def test_urls_that_differ_only_in_a_secret_stay_apart():
-    one, two = (public_url(f"https://u:p@host/get?id=7&token={token}") for token in ("alpha", "omega"))
-    assert one != two and one.startswith("https://host/get?id=7#") and "alpha" not in one
-    assert public_url("https://host/a.tfold?sv=1&se=2&sig=3") == "https://host/a.tfold"
-
-
-def test_only_urls_are_taken_for_urls():
-    assert {as_url(name) for name in ("s3:/b/a.tfold", "s3:\\b\\a.tfold", "/vsis3/b/a.tfold")} == {"s3://b/a.tfold"}
-    assert not any(map(as_url, ["C:/a.tfold", "/vsis3/b/a.tif", "netcdf:/data/a.nc:snow", "zip://a.zip!a.tif"]))
 
 
 def test_the_missing_add_on_is_named(monkeypatch):

@@ -24,8 +24,8 @@ from scipy.io import netcdf_file
 
 import terrafold
 from terrafold.backend.output import checked_archive
-from terrafold.backend.raster.names import absolute_name, file_behind
 from terrafold.backend.raster.source import Source
+from terrafold.definitions.location import Location
 
 needs_gdal = pytest.mark.skipif(not shutil.which("gdalinfo"), reason="no GDAL is installed")
 IMAGE = scene("uint8", bands=1, height=40, width=48)
@@ -348,8 +348,8 @@ def test_the_file_behind_a_name_is_found_and_never_replaced(name, file, tmp_path
     packed("a.zip", write("a.tif", IMAGE))
     packed("a.tar", "a.tif")
     whole = name.format(f"{tmp_path}/")
-    assert absolute_name(name.format("")) == absolute_name(Path(whole)) == whole
-    assert file_behind(name.format("")) == tmp_path / file
+    assert Location(name.format("")).absolute().text == Location(Path(whole)).absolute().text == whole
+    assert Location(name.format("")).file == tmp_path / file
     os.link(file, "link.tfold")
     with pytest.raises(terrafold.OutputError, match="also the input"):
         terrafold.compress(name.format(""), "link.tfold")

@@ -12,9 +12,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ....definitions.location import Location
 from ...archive.blocks import MALFORMED
 from ...archive.header import require
-from ...raster.packs import pack_prefix
 from ...raster.profile import Profile
 from ..coders import coder_for
 from ..file_map import Array, Fidelity
@@ -119,7 +119,7 @@ class GribFormat(Format):
         if not source.is_file():
             return {}
         with SourceFile(source, source, {}) as file:
-            if not self.recognises(file) or pack_prefix(str(source)):
+            if not self.recognises(file) or Location(source).pack:
                 return {}
             return grid_datasets(file, list(messages(file)))
 

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ....definitions.errors import RasterError
+from ....definitions.location import Location
 from ...archive.blocks import MALFORMED
 from ...archive.header import require
 from ...raster.source import Source
@@ -111,8 +112,7 @@ def _array(tiff: TiffReader, directory: Directory, frame: int) -> Array:
 def _raster_of(file: SourceFile, directory: Directory) -> str | None:
     """The view that is this very directory, if any."""
     for raster, view in file.views.items():
-        match = re.match(r"GTIFF_DIR:(\d+):", view.name)
-        if directory.page == (int(match[1]) if match else 1):
+        if directory.page == Location(view.name).tiff_page:
             return raster
     return None
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ....definitions.location import Location
 from ...archive.blocks import MALFORMED
 from ...archive.contents import RASTER_LIMIT
 from ...archive.header import require
@@ -21,8 +22,6 @@ from .stand_ins import store_behind, zarr_stand_in
 from .strided import packed_options
 from .variables import by_short_names, can_hold, is_readable, possible_axes
 from .zarr_metadata import ZarrArray, arrays_of, is_node, read_array
-
-SCHEME = 'ZARR:"'
 
 
 @dataclass
@@ -35,12 +34,12 @@ class _Raster:
 
 
 def _gdal_name(store: Path, path: str) -> str:
-    return f'{SCHEME}{store}"' + ("" if path == "." else f":/{path}")
+    return f'ZARR:"{store}"' + ("" if path == "." else f":/{path}")
 
 
 def _folder_of(name: str) -> Path:
     """Of the array that GDAL opens by this name."""
-    store, _, path = name.removeprefix(SCHEME).partition('"')
+    store, path = Location(name).split_at_quotes()
     return store_behind(Path(os.path.abspath(store))) / path.lstrip(":/")
 
 

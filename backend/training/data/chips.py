@@ -5,18 +5,18 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import torch
 
 from ....definitions.errors import ArchiveError, DataError, RasterError
+from ....definitions.location import Location
 from ....definitions.options import TrainOptions
 from ...archive.opening import open_raster
 from ...models.codecs import CodecConfig
 from ...parallel import Progress
 from ...raster.block import Raster, valid_samples
-from ...raster.finding import rasters_in
+from ...raster.finding import rasters_at
 from ...raster.grid import Window
 from ...raster.profile import Profile
 from ...transforms.fill import fill
@@ -40,6 +40,7 @@ class Chips:
 
     @property
     def digest(self) -> str:
+        """A hash of the first row of each training block, by which a checkpoint knows its data."""
         return hashlib.sha256(b"".join(block[:, 0].tobytes() for block in self.training)).hexdigest()
 
     def crop(self, side: int) -> np.ndarray:
@@ -75,14 +76,14 @@ def _blocks(raster: Raster, bands: list[int], side: int, room: int) -> list[np.n
     return blocks
 
 
-def read_chips(data: list[Path], options: TrainOptions, model: CodecConfig | None, progress: Progress) -> Chips:
-    """Without a `model` to fit, the first raster settles the bands."""
+def read_chips(data: list[Location], options: TrainOptions, model: CodecConfig | None, progress: Progress) -> Chips:
+    """Blocks of the rasters and folders in `data`. Without a `model` to fit, the first raster settles the bands."""
     bands, names = (model.bands, model.band_names) if model else (None, [])
     for path in data:
-        if not path.exists():
+        if path.is_missing:
             raise DataError(f"{path} does not exist. Check the path.")
-    files = [file for path in data for file in (rasters_in(path) if path.is_dir() else [path])]
-    notes: dict[Path, str] = {}
+    files = [file for path in data for file in rasters_at(path)]
+    notes: dict[Location, str] = {}
     for side in SIDES:
         blocks = []
         whole = True
@@ -90,7 +91,8 @@ def read_chips(data: list[Path], options: TrainOptions, model: CodecConfig | Non
             progress(done / len(files), "Reading examples")
             try:
                 with open_raster(file, options) as raster:
-                    count = len(own := image_bands(raster.profile))
+                    own = image_bands(raster.profile)
+                    count = len(own)
                     if not count or count != (bands or count):
                         raise RasterError(f"{file} has {count} band(s) of imagery{f', not {bands}' if bands else ''}.")
                     if bands is None:
@@ -101,10 +103,17 @@ def read_chips(data: list[Path], options: TrainOptions, model: CodecConfig | Non
             except (RasterError, ArchiveError) as error:
                 notes[file] = f"Left out: {error}"
         if len(blocks) >= ENOUGH:
-            held = set(
-                np.random.default_rng(0).permutation(len(blocks))[: max(round(options.validation * len(blocks)), 1)]
+            order = np.random.default_rng(0).permutation(len(blocks))
+            held = set(order[: max(round(options.validation * len(blocks)), 1)])
+            training = [block for n, block in enumerate(blocks) if n not in held]
+            validation = [block for n, block in enumerate(blocks) if n in held]
+            return Chips(
+                training=training,
+                validation=validation,
+                is_integer=whole,
+                band_names=names,
+                files=list(map(str, files)),
+                notes=list(notes.values()),
             )
-            training, validation = ([b for n, b in enumerate(blocks) if (n in held) == kind] for kind in (False, True))
-            return Chips(training, validation, whole, names, list(map(str, files)), list(notes.values()))
     cause = next(iter(notes.values()), "Give more imagery.")
     raise DataError(f"Training needs {ENOUGH} valid blocks of {side} × {side} pixels, and has {len(blocks)}. {cause}")

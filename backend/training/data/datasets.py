@@ -1,4 +1,4 @@
-"""A user's training data in any of its layouts, as examples with or without labels."""
+"""A user's training data however it is arranged, as examples with or without labels."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import random
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import rasterio
@@ -14,6 +15,7 @@ import shapely
 from rasterio.enums import Resampling
 
 from ....definitions.errors import ArchiveError, DataError, RasterError
+from ....definitions.location import Location
 from ....definitions.options import TrainOptions
 from ...archive.opening import open_raster
 from ...classification.examples import class_field
@@ -25,8 +27,7 @@ from ...places.shapes import crs_of, in_pixels
 from ...raster.bands import choose_bands
 from ...raster.block import Raster
 from ...raster.colours import find_colours
-from ...raster.finding import rasters_in
-from ...raster.names import is_gdal_name
+from ...raster.finding import rasters_at
 from ...raster.source import GDAL_ERRORS
 from .examples import class_folders, cut, scattered
 from .label_table import names_images, read_label_table
@@ -35,11 +36,14 @@ BIGEARTHNET_BANDS = ("B01", "B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8
 BIGEARTHNET_SIDE = 120
 MEMORY = 1 << 30  # bytes of examples; of more, a random sample is taken
 EXAMPLES_A_POLYGON = 40
+Name = TypeVar("Name", Path, Location)
 Labelled = Iterator[tuple[np.ndarray, list[str]]]
 
 
 @dataclass
 class Dataset:
+    """Examples as subbands (bands, 4, cells, cells). A `patch` or `bands` of 0 is settled by the first raster."""
+
     patch: int = 0
     bands: int = 0
     rgb: bool = False
@@ -49,7 +53,7 @@ class Dataset:
     labels: list[list[str]] = field(default_factory=list)  # all empty if there are none
     origins: list[int] = field(default_factory=list)  # the same for examples of one image or polygon
     files: list[str] = field(default_factory=list)
-    rasters: list[Path] = field(default_factory=list)  # those of the files that are imagery
+    rasters: list[Location] = field(default_factory=list)  # those of the files that are imagery
     notes: list[str] = field(default_factory=list)
 
 
@@ -66,14 +70,14 @@ class _Loader:
         level = level_for(self._dataset.patch)
         return self._dataset.patch >> (level + 1), level
 
-    def _each(self, paths: list[Path], shuffle: bool) -> Iterator[Path]:
+    def _each(self, paths: list[Name], shuffle: bool) -> Iterator[Name]:
         order = random.Random(0).sample(paths, len(paths)) if shuffle else paths  # not for secrets  # nosec B311
         for done, path in enumerate(order):
             self._progress(done / len(order), "Reading examples")
             self.origin += 1
             yield path
 
-    def _rasters(self, paths: list[Path], chips: bool) -> Iterator[tuple[Path, Raster, list[int]]]:
+    def _rasters(self, paths: list[Location], chips: bool) -> Iterator[tuple[Location, Raster, list[int]]]:
         """The first raster that can be read settles the bands, and if they are `chips`, the size of a patch."""
         dataset = self._dataset
         named = self._options.bands
@@ -89,28 +93,28 @@ class _Loader:
                     side = min(profile.width, profile.height)
                     own = min(max(round(side / 8) * 8, 32), 512) if chips or side < NATIVE_PATCH else NATIVE_PATCH
                     dataset.patch = dataset.patch or own
-                    bands = choose_bands(profile, dataset.bands, dataset.rgb, named, str(path))[0]
+                    bands = choose_bands(profile, wanted=dataset.bands, rgb=dataset.rgb, given=named, name=str(path))[0]
                     dataset.band_names = dataset.band_names or [profile.bands[band].name for band in bands]
                     yield path, raster, profile.in_order(bands, dataset.band_names)
             except (RasterError, ArchiveError) as error:
                 dataset.notes.append(f"Left out: {error}")
 
-    def chips(self, labels: dict[Path, list[str]]) -> Labelled:
+    def chips(self, labels: dict[Location, list[str]]) -> Labelled:
         for path, raster, bands in self._rasters(list(labels), chips=True):
             try:
                 yield from ((example, labels[path]) for example in scattered(raster, bands, *self._geometry, 9))
             except (RasterError, ArchiveError) as error:
                 self._dataset.notes.append(f"Left out: {error}")
 
-    def scenes(self, paths: list[Path]) -> Labelled:
+    def scenes(self, paths: list[Location]) -> Labelled:
         for _, raster, bands in self._rasters(paths, chips=False):
             cells, level = self._geometry
             if min(raster.profile.width, raster.profile.height) >= 3 * self._dataset.patch:
                 cells = cells * 3 // 2  # room for shifted views
             most = min(max(MEMORY // (16 * len(bands) * cells**2 * len(paths)), 1), 20_000)
-            yield from ((example, []) for example in scattered(raster, bands, cells, level, most))
+            yield from ((example, []) for example in scattered(raster, bands, cells=cells, level=level, most=most))
 
-    def polygons(self, paths: list[Path], layer: Path) -> Labelled:
+    def polygons(self, paths: list[Location], layer: Location) -> Labelled:
         notes = self._dataset.notes
         crs = None
         places = read_places(layer, notes)
@@ -125,13 +129,12 @@ class _Loader:
             spacing = self._dataset.patch / 4
             reader = SubbandReader(raster, bands, level)
             frame = shapely.box(*raster.profile.window)
-            for shape, name in zip(
-                shapely.intersection(in_pixels(shapes, crs, raster.profile, str(layer)), frame), names
-            ):
+            clipped = shapely.intersection(in_pixels(shapes, crs, raster.profile, str(layer)), frame)
+            for shape, name in zip(clipped, names):
                 if shape.is_empty or not name:
                     continue
                 left, top, right, bottom = shape.bounds
-                self.origin = self.origin + 1
+                self.origin += 1
                 step = max(spacing, (shapely.envelope(shape).area / 400) ** 0.5)
                 axes = np.meshgrid(np.arange(left, right, step), np.arange(top, bottom, step))
                 x, y = (axis.ravel() for axis in axes)
@@ -140,7 +143,8 @@ class _Loader:
                     *np.column_stack([x, y])[shapely.contains_xy(shape, x, y)],
                 ]
                 for column, row in centres[:: len(centres) // EXAMPLES_A_POLYGON + 1]:
-                    if (example := cut(reader, column, row, cells, level)) is not None:
+                    example = cut(reader, column, row, cells=cells, level=level)
+                    if example is not None:
                         yield example, [name]
 
     def bigearthnet(self, metadata: list[Path]) -> Labelled:
@@ -162,60 +166,55 @@ class _Loader:
                 names = list(map(str, json.loads(path.read_text("utf-8"))["labels"]))
                 planes = []
                 for number in numbers:
-                    with rasterio.open(
-                        path.with_name(
-                            path.name.replace("labels_metadata.json", f"{BIGEARTHNET_BANDS[number - 1]}.tif")
-                        )
-                    ) as band:
+                    name = path.name.replace("labels_metadata.json", f"{BIGEARTHNET_BANDS[number - 1]}.tif")
+                    with rasterio.open(path.with_name(name)) as band:
                         planes.append(band.read(1, out_shape=shape, resampling=Resampling.cubic))
             except (*GDAL_ERRORS, OSError, ValueError, KeyError, TypeError) as error:
                 dataset.notes.append(f"Left out {path.parent}: {error}")
                 continue
             if names or self._options.no_labels:
-                yield (
-                    transform(np.array(planes), np.ones(shape, bool), 0).subbands,
-                    [] if self._options.no_labels else names,
-                )
+                subbands = transform(np.array(planes), np.ones(shape, bool), 0).subbands
+                yield subbands, [] if self._options.no_labels else names
 
 
-def _is_label_table(path: Path, images: list[Path], options: TrainOptions, notes: list[str]) -> bool:
+def _is_label_table(path: Location, images: list[Location], options: TrainOptions, notes: list[str]) -> bool:
     """A table with coordinates is one of places, unless it names the images and no field was asked for."""
-    if path.suffix.lower() not in TABLE_SUFFIXES:
+    if path.suffix not in TABLE_SUFFIXES:
         return False
     if not coordinate_titles(path):
         return True
-    if options.field or not path.is_file() or not names_images(path, images):
+    if options.field or not path.is_path or not names_images(Path(path), images):
         return False
     notes.append(f"{path.name} labels the images that it names. To use its coordinates instead, name the class field.")
     return True
 
 
-def read_dataset(data: list[Path], options: TrainOptions, dataset: Dataset, progress: Progress) -> Dataset:
+def read_dataset(data: list[Location], options: TrainOptions, dataset: Dataset, progress: Progress) -> Dataset:
     """Fills `dataset`, whose patch size and bands may be set already."""
     for path in data:
-        if not path.exists() and not is_gdal_name(path):
+        if path.is_missing:
             raise DataError(f"{path} does not exist. Check the path.")
-    layers = [path for path in data if (not path.is_dir() or path.suffix.lower() == ".gdb") and is_places(path)]
+    layers = [path for path in data if (not path.is_folder or path.suffix == ".gdb") and is_places(path)]
     data = [path for path in data if path not in layers]
-    layers = layers + [Path(p) for p in [options.labels] if p]
+    layers = layers + ([Location(options.labels)] if options.labels else [])
     if len(layers) > 1:
         raise DataError(f"There are {len(layers)} files of labels. Give one.")
     data = data or [layer.parent for layer in layers]
-    found = {path: list(rasters_in(path)) if path.is_dir() else [path] for path in data}
+    found = {path: rasters_at(path) for path in data}
     images = [image for group in found.values() for image in group]
     loader = _Loader(options, dataset, progress)
-    metadata = sorted(file for path in data if path.is_dir() for file in path.rglob("*_labels_metadata.json"))
+    metadata = sorted(file for path in data if path.is_folder for file in Path(path).rglob("*_labels_metadata.json"))
     folders = {
         image: [name]
         for path, group in found.items()
-        if path.is_dir()
-        for image, name in zip(group, class_folders(path, group))
+        if path.is_folder
+        for image, name in zip(group, class_folders(Path(path), list(map(Path, group))))
         if name
     }
     dataset.files = [str(path) for path in (*images, *layers)]
     dataset.rasters = images
     if layers and _is_label_table(layers[0], images, options, dataset.notes):
-        examples = loader.chips(read_label_table(layers[0], images, dataset.notes))
+        examples = loader.chips(read_label_table(Path(layers[0]), images, dataset.notes))
     elif layers:
         examples = loader.polygons(images, layers[0])
     elif metadata:

@@ -8,25 +8,34 @@ from __future__ import annotations
 import re
 from collections import Counter
 from pathlib import Path
+from typing import TypeVar
 
 from ....definitions.errors import DataError
+from ....definitions.location import Location
 from ...sheets import DELIMITERS, Row, clean, flag, sheet_rows, sheet_text
 
 LABEL_TITLES = re.compile(r"labels?|class(es)?|tags?|categor(y|ies)")
+Image = TypeVar("Image", bound=Path | Location)
 
 
 def _key(name: str) -> str:
     return clean(name).replace("\\", "/").removeprefix("./").casefold()
 
 
-def _images_by_name(images: list[Path]) -> dict[str, set[Path]]:
+def _images_by_name(images: list[Image]) -> dict[str, set[Image]]:
     """Under every tail of its path, with and without its suffix."""
-    found: dict[str, set[Path]] = {}
+    found: dict[str, set[Image]] = {}
     for image in images:
-        for path in (image, image.with_suffix("")):
+        for path in (Path(image), Path(image).with_suffix("")):
             for start in range(len(path.parts)):
                 found.setdefault(_key(Path(*path.parts[start:]).as_posix()), set()).add(image)
     return found
+
+
+def _names_in(cells: list[str]) -> list[str]:
+    """A cell may hold several, between semicolons or bars."""
+    names = (part.strip() for cell in cells for part in re.split("[;|]", cell))
+    return [name for name in names if name]
 
 
 def _labels(path: Path, header: list[str], rows: list[Row], columns: list[int], notes: list[str]) -> list[list[str]]:
@@ -35,9 +44,7 @@ def _labels(path: Path, header: list[str], rows: list[Row], columns: list[int], 
     flags = [c for c in columns if sum(flag(cells[c]) is not None for _, cells in rows) > len(rows) / 2]
     if titled or not any(flag(cells[column]) for _, cells in rows for column in flags):
         cells_of = ([cells[column] for column in titled or columns] for _, cells in rows)
-        return [
-            [name for cell in cells for part in re.split("[;|]", cell) if (name := part.strip())] for cells in cells_of
-        ]
+        return [_names_in(cells) for cells in cells_of]
     for line, cells in rows:
         for column in flags:
             if flag(cells[column]) is None:
@@ -48,14 +55,14 @@ def _labels(path: Path, header: list[str], rows: list[Row], columns: list[int], 
     return [[name for column, name in names.items() if flag(cells[column])] for _, cells in rows]
 
 
-def names_images(path: Path, images: list[Path]) -> bool:
+def names_images(path: Path, images: list[Image]) -> bool:
     """Whether any cell of the table is the name of one of `images`."""
     text = sheet_text(path, [])
     known = _images_by_name(images)
     return any(_key(cell) in known for mark in DELIMITERS for _, cells in sheet_rows(text, mark) for cell in cells)
 
 
-def read_label_table(path: Path, images: list[Path], notes: list[str]) -> dict[Path, list[str]]:
+def read_label_table(path: Path, images: list[Image], notes: list[str]) -> dict[Image, list[str]]:
     """The labels of each of `images` that the table gives any."""
     text = sheet_text(path, notes)
     known = _images_by_name(images)
@@ -84,9 +91,10 @@ def read_label_table(path: Path, images: list[Path], notes: list[str]) -> dict[P
         notes.append(
             f"{len(missing)} row(s) of {path.name} name no image that was given; line {line} has {cells[column]!r}."
         )
-    result: dict[Path, list[str]] = {}
+    result: dict[Image, list[str]] = {}
     spellings: dict[str, str] = {}
-    for (line, cells), names in zip(rows, _labels(path, header, rows, [c for c in range(width) if c != column], notes)):
+    labels = _labels(path, header, rows, columns=[c for c in range(width) if c != column], notes=notes)
+    for (line, cells), names in zip(rows, labels):
         image, *others = known[_key(cells[column])]
         if others:
             raise DataError(f"{path}, line {line}: several images are called {cells[column]!r}. Add their folders.")

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ....definitions.errors import ArchiveError, DataError, OptionError, RasterError
+from ....definitions.location import Location
 from ....definitions.options import RegionOptions, TrainOptions
 from ...archive.opening import open_raster
 from ...nn.feeding import filled, scene_scale
@@ -20,9 +21,8 @@ from ...places.region import RegionMap
 from ...places.vector_layers import VECTOR_SUFFIXES
 from ...raster.bands import choose_bands
 from ...raster.colours import find_colours
-from ...raster.finding import rasters_in
+from ...raster.finding import rasters_at
 from ...raster.grid import TileGrid
-from ...raster.names import is_gdal_name
 from .chips import MEMORY, image_bands
 
 BLOCK = 1024
@@ -31,6 +31,8 @@ FALLBACK_SUFFIXES = {*TABLE_SUFFIXES, ".zip", ".kmz", ".gpx"}  # beside another 
 
 
 class Piece(NamedTuple):
+    """One block of a scene, up to BLOCK pixels a side, that has some of the region in it."""
+
     layers: Tensor  # (bands + 2, height, width): the scene on its own scale, then the region, then the valid pixels
     centre: Tensor  # this and the spread give back stored units
     spread: float
@@ -38,6 +40,8 @@ class Piece(NamedTuple):
 
 @dataclass
 class MaskedScenes:
+    """The pieces of all scenes. The first scene settles `bands` and `rgb`."""
+
     bands: int = 0
     rgb: bool = False
     pieces: list[Piece] = field(default_factory=list)
@@ -53,52 +57,56 @@ def _is_layer(path: Path) -> bool:
     return suffix in VECTOR_SUFFIXES - {".json"} or bool(coordinate_titles(path))
 
 
-def _candidates(folder: Path) -> list[Path]:
-    return list(dict.fromkeys([*rasters_in(folder), *sorted(filter(_is_layer, folder.rglob("*")))]))
+def _candidates(folder: Location) -> list[Location]:
+    layers = sorted(filter(_is_layer, Path(folder).rglob("*")))
+    return list(dict.fromkeys([*rasters_at(folder), *map(Location, layers)]))
 
 
-def _pairs(data: list[Path], labels: Path | None) -> dict[Path, Path]:
+def _pairs(data: list[Location], labels: Location | None) -> dict[Location, Location]:
     """Each scene with its mask: `labels`, or NAME or NAME_anything in that folder or among the data."""
     for path in filter(None, (*data, labels)):
-        if not path.exists() and not is_gdal_name(path):
+        if path.is_missing:
             raise DataError(f"{path} does not exist. Check the path.")
-    files = [file for path in data for file in (_candidates(path) if path.is_dir() else [path])]
+    files = [file for path in data for file in (_candidates(path) if path.is_folder else [path])]
     scenes = [file for file in files if file != labels and not is_places(file)]
-    if labels and not labels.is_dir():
+    if labels and not labels.is_folder:
         return dict.fromkeys(scenes, labels)
-    masks: dict[str, list[Path]] = {}
+    masks: dict[str, list[Location]] = {}
     for mask in _candidates(labels) if labels else files:
         for name in (mask.stem, mask.stem.rpartition("_")[0]):
             masks.setdefault(name, []).append(mask)
-    pairs: dict[Path, Path] = {}
+    pairs: dict[Location, Location] = {}
     for scene in scenes:
         own = [
             m for m in masks.get(scene.stem, ()) if m != scene and (labels or m.stem != scene.stem or m not in scenes)
         ]
-        own = [m for m in own if m.suffix.lower() not in FALLBACK_SUFFIXES] or own
-        if len(own := [m for m in own if m.parent == scene.parent] or own) > 1:
+        own = [m for m in own if m.suffix not in FALLBACK_SUFFIXES] or own
+        own = [m for m in own if m.parent == scene.parent] or own
+        if len(own) > 1:
             raise DataError(f"{scene} has several masks: {own[0].name} and {own[1].name}. Leave one.")
-        pairs |= dict.fromkeys([scene] * len(own), *own)
+        if own:
+            pairs[scene] = own[0]
     if not pairs:
         raise DataError("No scene has a mask. Give labels, or name each mask after its scene, as in scene_mask.tif.")
     return pairs
 
 
-def _read(scene: Path, mask: Path, options: TrainOptions, room: int, found: MaskedScenes) -> None:
+def _read(scene: Location, mask: Location, options: TrainOptions, room: int, found: MaskedScenes) -> None:
     with open_raster(scene, options) as raster:
         profile = raster.profile
         named = options.bands
         if not found.bands:
             found.rgb = not named and len(image_bands(profile)) == 3 and {"red", "blue"} <= set(find_colours(profile))
             found.bands = len(named or image_bands(profile))
-        bands = choose_bands(profile, found.bands, found.rgb, named, str(scene))[0]
+        bands = choose_bands(profile, wanted=found.bands, rgb=found.rgb, given=named, name=str(scene))[0]
         grid = TileGrid(profile.width, profile.height, BLOCK)
         region = RegionMap(RegionOptions(roi=mask), profile, grid, no_progress)
         found.notes += [note for note in region.notes if note not in found.notes]
         centre, spread = scene_scale(raster, bands)
         # Blocks without any of the region may just not have been mapped.
         tiles = [n for n in range(len(grid)) if min(grid.window(n).shape) >= LEAST_SIDE and region.tile(n).any()]
-        for tile in np.random.default_rng(0).permutation(tiles)[: max(room // (4 * (len(bands) + 2) * BLOCK**2), 1)]:
+        most = max(room // (4 * (len(bands) + 2) * BLOCK**2), 1)
+        for tile in np.random.default_rng(0).permutation(tiles)[:most]:
             image, valid = filled(profile, raster.read_block(grid.window(tile)), bands)
             layers = np.concatenate(
                 [((image - centre) / spread).clip(-1e3, 1e3), [region.tile(tile) > 0, valid.any(0)]]
@@ -106,14 +114,15 @@ def _read(scene: Path, mask: Path, options: TrainOptions, room: int, found: Mask
             found.pieces.append(Piece(torch.from_numpy(layers).float(), torch.from_numpy(centre).float(), spread))
 
 
-def read_masked_scenes(data: list[Path], options: TrainOptions, progress: Progress) -> MaskedScenes:
-    pairs = _pairs(data, Path(options.labels) if options.labels else None)
+def read_masked_scenes(data: list[Location], options: TrainOptions, progress: Progress) -> MaskedScenes:
+    """Pair scenes with their masks and read them. Raises DataError if the region is nowhere, or everywhere."""
+    pairs = _pairs(data, Location(options.labels) if options.labels else None)
     found = MaskedScenes()
     found.files = [str(path) for pair in pairs.items() for path in pair]
     for done, (scene, mask) in enumerate(pairs.items()):
         progress(done / len(pairs), "Reading examples")
         try:
-            _read(scene, mask, options, MEMORY // len(pairs), found)
+            _read(scene, mask, options, room=MEMORY // len(pairs), found=found)
         except (RasterError, ArchiveError, OptionError) as error:
             found.notes.append(f"Left out {scene.name}: {error}")
     if not found.pieces:
