@@ -3,15 +3,9 @@ site_dir: build/docs
 use_directory_urls: false  # so that the site also works from a folder
 
 theme:
-  name: material
-  font: false  # readers fetch nothing from other hosts
-  features: [navigation.sections, navigation.footer, content.code.copy]
-
-markdown_extensions:
-  - pymdownx.highlight
-  - pymdownx.superfences
-  - toc:
-      permalink: true
+  name: readthedocs
+  highlightjs: false  # it would be fetched from another host
+extra_css: [style.css]
 
 # `make docs` builds with --strict, which makes each of these an error.
 validation:

@@ -27,7 +27,7 @@ def table(head: list[str], rows: list[list[str]]) -> str:
 def _row(action: argparse.Action) -> list[str]:
     value = " ".join(action.metavar) if isinstance(action.metavar, tuple) else action.metavar or ""
     if action.choices and action.option_strings:
-        value = "|".join(map(str, action.choices))
+        value = "{" + ", ".join(map(str, action.choices)) + "}"  # a bar within a table's code is not portable
     words = [*action.option_strings, (value or action.dest.upper()) if action.nargs != 0 else ""]
     return [f"`{' '.join(words).strip()}{'…' if action.nargs == '+' else ''}`", action.help or ""]
 
