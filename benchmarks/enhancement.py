@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-import enhancer as bundled_enhancer
 import terrafold
-from common import PICTURES, psnr, read, table
+from common import PICTURES, RECIPES, psnr, read, table
+from enhancer import STEPS, VALIDATION
 from perception import feature_distance, gmsd, multiscale_ssim
 from terrafold.backend.enhancement.enhance import BUNDLED
 from terrafold.backend.nn.enhancer import CORRECTED, STRIDE, Enhancer, load_enhancer, local_mean
@@ -30,9 +30,9 @@ MEASURES = feature_distance, psnr, multiscale_ssim, gmsd
 def _without_codebook(data: Path, model: Path) -> Path:
     """As many steps of stage III as the bundled model had."""
     if not model.exists():
-        steps = round(bundled_enhancer.STEPS * (1 - STAGE_ENDS[1]))
+        steps = round(STEPS * (1 - STAGE_ENDS[1]))
         arguments = [data, "--output", model, "--no-codebook", "--steps", steps]
-        subprocess.run([sys.executable, "-m", bundled_enhancer.__name__, *map(str, arguments)], check=True)
+        subprocess.run([sys.executable, RECIPES / "enhancer.py", *map(str, arguments)], check=True)
     return model
 
 
@@ -48,6 +48,7 @@ def _plot(crops: list[list[np.ndarray]], titles: list[str]) -> None:
 
 
 def run(data: Path, folder: Path) -> str:
+    """Perceptual distance and PSNR by scene and rate, then the mean MS-SSIM and GMSD. It also draws the crops."""
     models = {
         "Plain": None,
         "Without the codebook": _without_codebook(data, folder / "bare.safetensors"),
@@ -57,9 +58,11 @@ def run(data: Path, folder: Path) -> str:
     crops = []
     everything = []
     for name, corner in SCENES.items():
-        original = read(scene := data / "test" / f"{name}.tif").astype(np.float64)
+        scene = data / "test" / f"{name}.tif"
+        archive = folder / "low.tfold"
+        original = read(scene).astype(np.float64)
         for rate in RATES:
-            terrafold.compress(scene, archive := folder / "low.tfold", bits=rate / 3)
+            terrafold.compress(scene, archive, bits=rate / 3)
             images = [original]
             for model in models.values():
                 terrafold.decompress(archive, folder / "low.tif", enhance=bool(model), enhancer=model)
@@ -71,7 +74,8 @@ def run(data: Path, folder: Path) -> str:
                 crops.append([image[:, corner[1] :, corner[0] :][:, :CROP, :CROP] for image in images])
     _plot(crops, ["Original", *models])
     means = np.mean(everything, 0)
-    for row, figures in zip(rows := [*rows, ["**Mean**", ""]], [*everything, means]):
+    rows.append(["**Mean**", ""])
+    for row, figures in zip(rows, [*everything, means]):
         row += ["{:.3f}, {:.2f} dB".format(*own) for own in figures]
     others = [[name, *(f"{mean:.4f}" for mean in means[:, n])] for n, name in ((2, "MS-SSIM"), (3, "GMSD"))]
     return table(["Distance, PSNR", "Bits a pixel", *models], rows) + "\n\n" + table(["Mean", *models], others)
@@ -114,7 +118,7 @@ def codebook(data: Path, folder: Path) -> str:
     torch.manual_seed(0)
     network = load_enhancer(BUNDLED.read_bytes(), BUNDLED.name)
     rng = np.random.default_rng(0)
-    crops = Crops([scene for scene in allowed_scenes(data) if scene.stem in bundled_enhancer.VALIDATION], rgb=True)
+    crops = Crops([scene for scene in allowed_scenes(data) if scene.stem in VALIDATION], rgb=True)
     codes, figures = zip(*(_codes_at_work(network, coded_pair(crops.draw(rng), rate, 32)) for rate in RATES * 4))
     true, predicted, nearest = map(torch.cat, zip(*codes))
     shares = true.bincount() / len(true)

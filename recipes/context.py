@@ -24,6 +24,7 @@ from threadpoolctl import threadpool_limits
 
 from taps import build_taps
 from terrafold.backend.codec.predictive.regressors import CORNERS
+from terrafold.backend.entropy.constants import PASSES
 from terrafold.backend.entropy.model import ContextModel
 from terrafold.backend.nn.context import ContextNetwork
 from terrafold.backend.training.context.loss import BATCH, loss
@@ -37,13 +38,13 @@ from terrafold.backend.training.context.tables import SymbolCounts, fit_tables
 from terrafold.backend.training.data.scenes import Crops, allowed_scenes
 from terrafold.backend.transforms.lifting import ORIENTATIONS
 
-from ..backend.entropy.constants import PASSES
-
 LEARNING_RATE = 6e-3
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """One bundled model: the codec that it serves, the size of its network, and how long it is trained."""
+
     encode: Encode
     corners: tuple[tuple[int, int], ...]
     trellis: bool
@@ -56,12 +57,28 @@ class Recipe:
 
 
 RECIPES = {
-    "wavelet-fast": Recipe(encode_lossy, ORIENTATIONS, True, "small", (16, 8), 6, 2500, 150),
-    "wavelet": Recipe(encode_lossy, ORIENTATIONS, True, "medium", (24, 16), 8, 5000, 200),
-    "wavelet-wide": Recipe(encode_lossy, ORIENTATIONS, True, "full", (32, 32)),
-    "wavelet-best": Recipe(encode_lossy, ORIENTATIONS, True, "full", (32, 32), 4, 6000, 200, filters=True),
-    "predictive-fast": Recipe(encode_exact, CORNERS, False, "small", (16, 8), 6, 2500, 150),
-    "predictive": Recipe(encode_exact, CORNERS, False, "full", (64, 32)),
+    "wavelet-fast": Recipe(
+        encode_lossy, ORIENTATIONS, trellis=True, taps="small", hidden=(16, 8), rounds=6, steps=2500, crops=150
+    ),
+    "wavelet": Recipe(
+        encode_lossy, ORIENTATIONS, trellis=True, taps="medium", hidden=(24, 16), rounds=8, steps=5000, crops=200
+    ),
+    "wavelet-wide": Recipe(encode_lossy, ORIENTATIONS, trellis=True, taps="full", hidden=(32, 32)),
+    "wavelet-best": Recipe(
+        encode_lossy,
+        ORIENTATIONS,
+        trellis=True,
+        taps="full",
+        hidden=(32, 32),
+        rounds=4,
+        steps=6000,
+        crops=200,
+        filters=True,
+    ),
+    "predictive-fast": Recipe(
+        encode_exact, CORNERS, trellis=False, taps="small", hidden=(16, 8), rounds=6, steps=2500, crops=150
+    ),
+    "predictive": Recipe(encode_exact, CORNERS, trellis=False, taps="full", hidden=(64, 32)),
 }
 
 
@@ -75,7 +92,7 @@ def train(recipe: Recipe, crops: Crops, output: Path, base: dict[str, np.ndarray
     torch.manual_seed(0)
     rounds = recipe.rounds
     steps = recipe.steps
-    start = PASSES * recipe.filters
+    start = PASSES if recipe.filters else 0
     taps, features, predictors = build_taps(recipe.taps, recipe.corners, range(start, start + PASSES))
     network = ContextNetwork([features, *recipe.hidden, 2 + predictors])
     optimiser = torch.optim.AdamW(network.parameters(), betas=(0.9, 0.99), weight_decay=0.01)
@@ -96,8 +113,9 @@ def train(recipe: Recipe, crops: Crops, output: Path, base: dict[str, np.ndarray
     for number in range(first, total):  # rounds after the last one of learning only settle the tables
         rng = np.random.default_rng(number)
         learning = number < rounds
-        recorder = Recorder(ContextModel(tensors()), rng, 0.04 * learning, start)
-        rates = [recorder.record(recipe.encode, crops.draw(rng)) for _ in range(recipe.crops * (2 - learning))]
+        recorder = Recorder(ContextModel(tensors()), rng, share=0.04 if learning else 0, first=start)
+        count = recipe.crops if learning else 2 * recipe.crops
+        rates = [recorder.record(recipe.encode, crops.draw(rng)) for _ in range(count)]
         if number >= 2:
             tables = fit_tables(recorder.tally, recipe.trellis)
         if learning:
@@ -124,6 +142,7 @@ def train(recipe: Recipe, crops: Crops, output: Path, base: dict[str, np.ndarray
 
 
 def main() -> None:
+    """Train the model that the command line names, on one thread."""
     parser = argparse.ArgumentParser(description="Train a bundled context model.")
     parser.add_argument("recipe", choices=RECIPES)
     parser.add_argument("data", type=Path, help="a folder with MANIFEST.tsv and train/")

@@ -23,7 +23,10 @@ from terrafold.backend.models.search import DINOV2_HEAD, HeadConfig
 from terrafold.backend.training.data.tiles import Tiles
 from terrafold.backend.training.tasks.hash_layer import fitted_hash_layer
 
-COMPONENTS, RIDGE, SHARES = 160, 0.3, [0.3, 0.7]  # chosen by cross-validation on UC Merced's training part
+# Chosen by cross-validation on UC Merced's training part.
+COMPONENTS = 160
+RIDGE = 0.3
+SHARES = [0.3, 0.7]
 
 
 def teacher_features(tiles: dict[str, Tiles]) -> tuple[np.ndarray, np.ndarray]:
@@ -37,6 +40,7 @@ def teacher_features(tiles: dict[str, Tiles]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fitted_head(features: np.ndarray, labels: np.ndarray) -> bytes:
+    """The model file, from features (n, width) and their classes, which are −1 where there is none."""
     centre = features.mean(0)
     known = labels >= 0
     variances, axes = np.linalg.eigh(np.cov(features.T))
@@ -46,7 +50,7 @@ def fitted_head(features: np.ndarray, labels: np.ndarray) -> bytes:
     weighted = labelled.T / (classes @ classes.sum(0)) / classes.shape[1]  # so that every class counts alike
     ridge = RIDGE * variances.mean() * np.eye(len(centre))
     regression = np.linalg.solve(weighted @ labelled + ridge, weighted @ classes)
-    config = HeadConfig(128, 64, SHA256, [COMPONENTS, classes.shape[1]], SHARES)
+    config = HeadConfig(bits=128, patch=64, weights=SHA256, lengths=[COMPONENTS, classes.shape[1]], shares=SHARES)
     tensors = {"centre": centre, "projection": np.concatenate([components, regression], 1).astype(np.float32)}
     descriptors = torch.from_numpy(head_descriptors(features, tensors, config))
     layer = fitted_hash_layer(descriptors, torch.from_numpy(labels), config.bits)
@@ -55,6 +59,7 @@ def fitted_head(features: np.ndarray, labels: np.ndarray) -> bytes:
 
 
 def main() -> None:
+    """Fit the head to the teacher's features, which are computed first unless the cache has them."""
     parser = argparse.ArgumentParser(description="Fit the bundled head on DINOv2.")
     parser.add_argument("data", type=Path, help="a folder with MANIFEST.tsv and the files that it lists")
     parser.add_argument("--cache", type=Path, required=True, help="as for the recipe of search-2")

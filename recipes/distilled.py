@@ -38,10 +38,18 @@ def prepared_tiles(data: Path, cache: Path) -> dict[str, Tiles]:
     teacher = load_transformer(downloaded(), torch_device("cpu"))
     labelled = data / "labelled"
     makers: dict[str, Callable[[], Tiles]] = {
-        "eurosat": lambda: labelled_tiles(labelled / "eurosat_rgb" / "train", 32, 0, teacher, 8, 1000),
-        "eurosat_ms": lambda: labelled_tiles(labelled / "eurosat_ms" / "train", 32, 0, teacher, 8, 0),
-        "merced": lambda: labelled_tiles(labelled / "ucmerced" / "train", 32, 2, teacher, 16, 0),
-        "merced_close": lambda: labelled_tiles(labelled / "ucmerced" / "train", 64, 1, teacher, 16, 1000),
+        "eurosat": lambda: labelled_tiles(
+            labelled / "eurosat_rgb" / "train", cells=32, level=0, teacher=teacher, side=8, taught=1000
+        ),
+        "eurosat_ms": lambda: labelled_tiles(
+            labelled / "eurosat_ms" / "train", cells=32, level=0, teacher=teacher, side=8, taught=0
+        ),
+        "merced": lambda: labelled_tiles(
+            labelled / "ucmerced" / "train", cells=32, level=2, teacher=teacher, side=16, taught=0
+        ),
+        "merced_close": lambda: labelled_tiles(
+            labelled / "ucmerced" / "train", cells=64, level=1, teacher=teacher, side=16, taught=1000
+        ),
         "scenes": lambda: scene_tiles(data, teacher),
         "seasons": lambda: seasonal_tiles(data, teacher),
     }
@@ -64,7 +72,7 @@ def _reduced(tiles: dict[str, Tiles]) -> dict[str, Tensor]:
             if name != "seasons":
                 grid = grid - grid.mean(0) + grid.mean((0, 2, 3))[:, None, None]
             summaries = own.summaries.float() - own.summaries.float().mean(0)
-            grids[name] = grid + summaries[..., None, None] * (name not in ("scenes", "seasons"))
+            grids[name] = grid if name in ("scenes", "seasons") else grid + summaries[..., None, None]
     means = torch.cat([torch.nn.functional.adaptive_avg_pool2d(grid, 2) for grid in grids.values()])
     rows = means.permute(0, 2, 3, 1).flatten(0, 2)
     variances, axes = torch.linalg.eigh(torch.cov(rows.T))
@@ -78,9 +86,10 @@ def streams_of(tiles: dict[str, Tiles], first_aerial: int) -> list[Stream]:
 
     def stream(name: str, batch: int, twice: int = 0) -> Stream:
         own = tiles[name]
-        return Stream(own.images, own.lossy, targets.get(name, torch.empty(0)), batch, twice)
+        return Stream(own.images, own.lossy, targets.get(name, torch.empty(0)), batch=batch, twice=twice)
 
-    aerial, scenes = tiles["merced"].groups + first_aerial, replace(stream("scenes", 16, 16), season=1.5, askew=0.3)
+    aerial = tiles["merced"].groups + first_aerial
+    scenes = replace(stream("scenes", 16, 16), season=1.5, askew=0.3)
     return [
         replace(stream("eurosat", 36, 4), labels=tiles["eurosat"].groups, light=0.15),
         replace(stream("eurosat_ms", 3, 1), labels=tiles["eurosat_ms"].groups, light=0.6),
@@ -132,12 +141,13 @@ def trained(
     if not left_out:
         _start_from_first_model(network)
     task = DistillationTask(network, streams, (eurosat.images[held], eurosat.groups[held]), 5e-3 if left_out else 3e-3)
-    train(task, checkpoint, None, steps, printer())
+    train(task, checkpoint, minutes=None, steps=steps, progress=printer())
     fit_codes(network.eval(), streams)
     return network
 
 
 def main() -> None:
+    """Train the model, going on from a checkpoint beside the output if there is one."""
     parser = argparse.ArgumentParser(description="Train the bundled search model search-2.")
     parser.add_argument("data", type=Path, help="a folder with MANIFEST.tsv and the files that it lists")
     parser.add_argument("--output", type=Path, required=True)
@@ -150,7 +160,7 @@ def main() -> None:
     torch.set_flush_denormal(True)
     tiles = prepared_tiles(arguments.data, arguments.cache)
     checkpoint = arguments.output.with_suffix(".checkpoint")
-    network = trained(arguments.data, tiles, checkpoint, arguments.steps, arguments.leave_out)
+    network = trained(arguments.data, tiles, checkpoint, steps=arguments.steps, left_out=arguments.leave_out)
     arguments.output.write_bytes(network_bytes(DISTILLED, network))
 
 

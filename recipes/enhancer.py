@@ -24,6 +24,7 @@ VALIDATION = ("s2_rio_10m", "s2_valencia_10m", "l7_taizhou")
 
 
 def main() -> None:
+    """Train the enhancer, going on from a checkpoint beside the output if there is one."""
     parser = argparse.ArgumentParser(description="Train the bundled enhancer.")
     parser.add_argument("data", type=Path, help="a folder with MANIFEST.tsv and train/")
     parser.add_argument("--output", type=Path, required=True)
@@ -36,11 +37,20 @@ def main() -> None:
 
     scenes = allowed_scenes(arguments.data)
     rng = np.random.default_rng(0)
-    crops, others = (Crops([s for s in scenes if (s.stem in VALIDATION) == held], rgb=True) for held in (False, True))
+    crops = Crops([scene for scene in scenes if scene.stem not in VALIDATION], rgb=True)
+    others = Crops([scene for scene in scenes if scene.stem in VALIDATION], rgb=True)
     network = Enhancer(EnhancerConfig(3, rgb=True, codebook=not arguments.no_codebook))
     validation = [others.draw(rng) for _ in range(12)]
-    task = EnhancerTask(network, lambda: crops.draw(rng), validation, Perceptual(None), torch_device("auto"))
-    outcome = train(task, arguments.output.with_suffix(".checkpoint"), None, arguments.steps, printer())
+    task = EnhancerTask(
+        network,
+        draw=lambda: crops.draw(rng),
+        validation=validation,
+        perceptual=Perceptual(None),
+        device=torch_device("auto"),
+    )
+    outcome = train(
+        task, arguments.output.with_suffix(".checkpoint"), minutes=None, steps=arguments.steps, progress=printer()
+    )
     arguments.output.write_bytes(network_bytes("enhancer", network, compact=True))
     print(f"validation gain {outcome.curve[-1][2]:.3f} dB")
 

@@ -24,18 +24,19 @@ from terrafold.backend.codec.parts import PARTS
 from terrafold.backend.codec.wavelet.filter_inputs import detail_of, filter_inputs, guides_of, to_cells
 from terrafold.backend.codec.wavelet.filtered_tile import BasisKeepingTile
 from terrafold.backend.entropy.ans import Stream
+from terrafold.backend.entropy.constants import UNIT
 from terrafold.backend.models.post_filter import HEADS, SIGNED_INPUTS
 from terrafold.backend.nn.post_filter import PostFilterNetwork
 from terrafold.backend.resources import LOSSY_MODELS
 from terrafold.backend.training.data.scenes import Crops, allowed_scenes
 from terrafold.backend.transforms.lifting import analyse
 
-from ..backend.entropy.constants import UNIT
-
 ROUNDS = 14
 DECAY_ROUNDS = 7
-STEPS, CROPS = 1500, 170  # in each round
-PLANES, SIDE = 8, 28  # a batch has two patches, of this many cells a side, from each of its planes
+STEPS = 1500  # in each round
+CROPS = 170  # in each round
+PLANES = 8  # a batch has two patches from each
+SIDE = 28  # of a patch, in cells
 COMPONENTS = 6  # of a crop, at most
 LEARNING_RATE = 7e-3
 BIAS_RATE = 1e-3
@@ -50,6 +51,7 @@ class Plane(NamedTuple):
 
 
 def coded_planes(image: np.ndarray, step: float) -> list[Plane]:
+    """Code a crop (bands, height, width) at `step`, and give its principal components as examples."""
     scaled = np.rint((image - image.mean()) * (UNIT / step))
     streams = [Stream() for _ in range(PARTS)]
     tile = BasisKeepingTile(make_engine(LOSSY_MODELS["best"], "cpu"), streams, len(image), image[0].shape)
@@ -134,6 +136,7 @@ def train(crops: Crops, output: Path) -> None:
 
 
 def main() -> None:
+    """Train the filter on one thread."""
     parser = argparse.ArgumentParser(description="Train the bundled post-filter.")
     parser.add_argument("data", type=Path, help="a folder with MANIFEST.tsv and train/")
     parser.add_argument("--output", type=Path, required=True)

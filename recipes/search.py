@@ -40,8 +40,10 @@ def _labelled(folder: Path, cells: int, level: int, left_out: Collection[str] = 
     names = []
     for file, name in zip(files, class_folders(folder, files)):
         with closing(Source(str(file))) as source:
-            reader = SubbandReader(source, choose_bands(source.profile, 3, True, None, file.name)[0], level)
-            example = cut(reader, source.profile.width / 2, source.profile.height / 2, cells, level)
+            reader = SubbandReader(
+                source, choose_bands(source.profile, wanted=3, rgb=True, given=None, name=file.name)[0], level
+            )
+            example = cut(reader, source.profile.width / 2, source.profile.height / 2, cells=cells, level=level)
         if example is not None:
             examples.append(example)
             names.append(name)
@@ -53,8 +55,8 @@ def _unlabelled(paths: list[Path]) -> torch.Tensor:
     for path in paths:
         with closing(Source(str(path))) as source:
             if min(source.profile.width, source.profile.height) >= 200:
-                bands = choose_bands(source.profile, 3, True, None, path.name)[0]
-                examples += scattered(source, bands, CELLS * 3 // 2, 0, 250)
+                bands = choose_bands(source.profile, wanted=3, rgb=True, given=None, name=path.name)[0]
+                examples += scattered(source, bands, cells=CELLS * 3 // 2, level=0, most=250)
     return torch.from_numpy(np.stack(examples))
 
 
@@ -69,6 +71,7 @@ def _compressed(examples: torch.Tensor, most_bits: float) -> torch.Tensor:
 
 
 def main() -> None:
+    """Train the model, going on from a checkpoint beside the output if there is one."""
     parser = argparse.ArgumentParser(description="Train the bundled search model.")
     parser.add_argument("data", type=Path, help="a folder with MANIFEST.tsv, train/ and labelled/")
     parser.add_argument("--output", type=Path, required=True)
@@ -88,9 +91,9 @@ def main() -> None:
 
     def pool(examples: tuple[torch.Tensor, list[str]], batch: int, twice: int, colour: float) -> Pool:
         labels = torch.eye(len(classes))[[classes.index(name) for name in examples[1]]]
-        return Pool(examples[0], labels, batch, twice, colour)
+        return Pool(examples[0], labels=labels, batch=batch, twice=twice, colour=colour)
 
-    scenes = Pool(_unlabelled(allowed_scenes(arguments.data)), None, 18, 18, 0.1)
+    scenes = Pool(_unlabelled(allowed_scenes(arguments.data)), labels=None, batch=18, twice=18, colour=0.1)
     pools = [
         replace(pool(eurosat, 64, 8, 0.015), lossy=_compressed(eurosat[0], 1.0)),
         pool(reflectances, 3, 0, 0.03),
@@ -100,7 +103,9 @@ def main() -> None:
     ]
     network = HashingNetwork(HashingConfig(3, 128, 2 * CELLS, classes, rgb=True))
     task = HashingTask(network, pools, CELLS, torch_device("auto"), validation=0.04)
-    outcome = train(task, arguments.output.with_suffix(".checkpoint"), None, arguments.steps, printer())
+    outcome = train(
+        task, arguments.output.with_suffix(".checkpoint"), minutes=None, steps=arguments.steps, progress=printer()
+    )
     arguments.output.write_bytes(network_bytes("hashing", network))
     print(f"validation precision {outcome.curve[-1][2]:.3f}")
 

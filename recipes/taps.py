@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from ..backend.entropy import constants as at
+from terrafold.backend.entropy import constants as at
 
 Tap = tuple[int, int, int]  # plane, cells down, cells right
 Sums = tuple[list[list[Tap]], list[list[Tap]]]  # features, and predictors
