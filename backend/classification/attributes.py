@@ -19,6 +19,7 @@ SUM_TITLES = re.compile(r"(grand )?total|sum|mean|average")
 
 
 def name_key(name: str) -> str:
+    """What names of classes and attributes are matched by, whatever their case and stray spaces."""
     return clean(name).casefold()
 
 
@@ -28,6 +29,8 @@ def _listed(names: list[str]) -> str:
 
 @dataclass(frozen=True)
 class Attributes:
+    """The table as it was understood. `names` are those of the attributes, and `notes` say what was ignored."""
+
     path: Path
     classes: list[str]
     names: list[str]
@@ -35,14 +38,14 @@ class Attributes:
     notes: list[str]
 
     def rows_of(self, classes: list[str]) -> np.ndarray:
-        """For the classes of training examples."""
+        """The values (classes, attributes) of these classes, in their order. Raises DataError if one is missing."""
         rows = {name_key(name): row for row, name in enumerate(self.classes)}
         if missing := [name for name in classes if name_key(name) not in rows]:
             raise DataError(f"{self.path} does not match the examples: it has no row for {_listed(missing)}. Add them.")
         return self.values[[rows[name_key(name)] for name in classes]]
 
     def columns_of(self, names: list[str], model: str) -> np.ndarray:
-        """For the attributes of a model."""
+        """The values with a model's attributes in its order. Raises DataError unless the table has just those."""
         columns = {name_key(name): column for column, name in enumerate(self.names)}
         missing = [name for name in names if name_key(name) not in columns]
         extra = [name for name in self.names if name_key(name) not in set(map(name_key, names))]
@@ -60,7 +63,8 @@ def _number(cell: str) -> float | None:
     with suppress(ValueError):
         value = float(cell.replace(",", ".").replace("−", "-").rstrip("% ")) / (100 if cell.endswith("%") else 1)
         return value if math.isfinite(value) and abs(value) < 1e30 else None
-    return None if (said := flag(cell)) is None else float(said)
+    said = flag(cell)
+    return None if said is None else float(said)
 
 
 def _is_attribute(title: str) -> bool:
@@ -68,10 +72,14 @@ def _is_attribute(title: str) -> bool:
     return bool(title) and not CLASS_TITLES.fullmatch(title.casefold())
 
 
+def _count_numbers(rows: list[Row]) -> int:
+    return sum(bool(cell) and _number(cell) is not None for _, cells in rows for cell in cells)
+
+
 def _table(text: str) -> list[Row]:
     """Under the delimiter that gives the most numbers, from the header on."""
     tables = [sheet_rows(text, delimiter) for delimiter in DELIMITERS]
-    rows = max(tables, key=lambda rows: sum(bool(c) and _number(c) is not None for _, cells in rows for c in cells))
+    rows = max(tables, key=_count_numbers)
     rows = [row for row in rows if not row[1][0].startswith(("#", "sep="))]
     start = next((n for n, (_, cells) in enumerate(rows) if sum(map(bool, cells)) > 1), len(rows))  # after any title
     width = max((len(cells) for _, cells in rows[start:]), default=0)
@@ -85,6 +93,7 @@ def _table(text: str) -> list[Row]:
 
 
 def read_attributes(path: Path) -> Attributes:
+    """Read a table as spreadsheets save it, under any delimiter. Raises DataError, with the line that is at fault."""
     notes: list[str] = []
     table = _table(sheet_text(path, notes))
     header = table[0][1] if table else []
@@ -119,4 +128,4 @@ def read_attributes(path: Path) -> Attributes:
             fault = f"has the {kind} {name!r} twice" if all(own) else "has a column without a title"
             raise DataError(f"{path} {fault}. It needs a column of class names, and a title for each attribute.")
     values = np.array([[_number(cells[column]) for column in columns] for _, cells in rows], np.float64)
-    return Attributes(path, classes, names, values, notes)
+    return Attributes(path=path, classes=classes, names=names, values=values, notes=notes)

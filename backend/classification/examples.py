@@ -23,6 +23,8 @@ PATCHES_A_CLASS = 200
 
 @dataclass(frozen=True)
 class Examples:
+    """The places of a file, each with its class. `name` is the file's, for messages."""
+
     name: str
     classes: list[str]
     shapes: np.ndarray  # in pixels, and within the raster
@@ -30,16 +32,16 @@ class Examples:
     notes: list[str]
 
     def natural_patch(self, largest: int) -> int:
-        """No larger than most polygons, or than the way from most examples to another class."""
+        """A patch size in pixels, up to `largest`: within most polygons, and short of the nearest other class."""
         areas = shapely.area(self.shapes)
-        sizes = [largest, *([float(np.median(areas[areas > 0])) ** 0.5] if areas.any() else [])]
+        polygon_side = float(np.median(areas[areas > 0])) ** 0.5 if areas.any() else largest
         middles = shapely.point_on_surface(self.shapes)
         gaps = []
         for label in range(len(self.classes)):
             others = shapely.STRtree(middles[self.labels != label])
             gaps += others.query_nearest(middles[self.labels == label], return_distance=True)[1].tolist()
-        side = min(*sizes, 1.05 * float(np.median(gaps)))
-        return largest if side >= largest else 1 << max(int(side), 4).bit_length() - 1
+        side = min(largest, polygon_side, 1.05 * float(np.median(gaps)))
+        return largest if side >= largest else 1 << (max(int(side), 4).bit_length() - 1)
 
     def centres(self, patch: int) -> tuple[np.ndarray, np.ndarray]:
         """Pixels (n, 2) to cut patches around, and the example that each belongs to."""
@@ -48,7 +50,8 @@ class Examples:
         counts = np.bincount(self.labels)
         for number, (shape, label) in enumerate(zip(self.shapes, self.labels)):
             most = max(PATCHES_A_CLASS // counts[label], 1)
-            inner = shape if (core := shape.buffer(-patch / 4)).is_empty else core
+            core = shape.buffer(-patch / 4)
+            inner = shape if core.is_empty else core
             left, top, right, bottom = inner.bounds
             step = max(patch / 2, (inner.area / most) ** 0.5, (shapely.envelope(inner).area / 1e4) ** 0.5)
             x, y = (a.ravel() for a in np.meshgrid(np.arange(left, right, step), np.arange(top, bottom, step)))
@@ -58,12 +61,13 @@ class Examples:
                 *shapely.get_coordinates([shape.interpolate(distance) for distance in along]),
                 *(np.column_stack([x, y]) + step / 2)[shapely.contains_xy(inner, x + step / 2, y + step / 2)],
             ]
-            found += (points := points[:: -(-len(points) // most)])
+            points = points[:: -(-len(points) // most)]
+            found += points
             owners += [number] * len(points)
         return np.array(found), np.array(owners)
 
     def check_enough(self, labels: np.ndarray) -> None:
-        """`labels` are those of the patches that have imagery."""
+        """Raise DataError if a class has too few. `labels` are those of the patches that have imagery."""
         counts = np.bincount(labels, minlength=len(self.classes))
         if counts.min() < LEAST:
             raise DataError(
@@ -78,7 +82,8 @@ def class_field(places: Places, notes: list[str]) -> str | None:
     titled = [name for name in fields if CLASS_TITLES.fullmatch(name.casefold()) and name.casefold() != "name"]
     if titled or not {FOLDER, "Name"} <= set(fields):
         return titled[0] if len(titled) == 1 else None
-    field, origin = (FOLDER, "folders") if len(set(places.texts(FOLDER)) - {""}) > 1 else ("Name", "placemarks")
+    folders = set(places.texts(FOLDER)) - {""}
+    field, origin = (FOLDER, "folders") if len(folders) > 1 else ("Name", "placemarks")
     notes.append(f"The classes are the names of the {origin} of {Path(places.name).name}. Name a field for others.")
     return field
 
@@ -93,6 +98,7 @@ def class_names(places: Places, field: str | None, notes: list[str]) -> list[str
 
 
 def read_examples(options: ClassifyOptions, profile: Profile) -> Examples:
+    """Those of `options.examples` that have a class and lie in the raster. Raises DataError without two classes."""
     spellings = dict[str, str]()
     notes = list[str]()
     places = read_places(options.examples or "", notes, options.layer)
@@ -121,4 +127,4 @@ def read_examples(options: ClassifyOptions, profile: Profile) -> Examples:
         if count:
             notes.append(f"{count} example(s) {reason}, and were left out.")
     labels = np.array([classes.index(name) for name in names[named & inside]])
-    return Examples(path, classes, shapes[named & inside], labels, notes)
+    return Examples(name=path, classes=classes, shapes=shapes[named & inside], labels=labels, notes=notes)

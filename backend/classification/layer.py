@@ -76,6 +76,8 @@ def _raster_style(classes: list[str]) -> str:
 
 @dataclass(frozen=True)
 class LandCover:
+    """The class of each patch of a raster. `patch` is pixels a side."""
+
     profile: Profile  # of the raster
     patch: int
     classes: list[str]
@@ -84,18 +86,19 @@ class LandCover:
 
     @contextmanager
     def as_raster(self, target: Path, inputs: list[str]) -> Iterator[None]:
-        """Nothing appears until the block ends without error."""
+        """Write a GeoTIFF with a pixel for each patch. Nothing appears until the block ends without error."""
         kind = "uint8" if len(self.classes) < 256 else "uint16"
         window = Window(0, 0, *self.labels.shape[::-1])
         bands = [Band("class", nodata="0", categories=["", *self.classes]), Band("confidence", nodata="0", unit="%")]
-        layout = self.profile.placed_alike(kind, bands).zoomed(window, self.patch)
+        profile = self.profile.placed_alike(kind, bands).zoomed(window, self.patch)
         planes = np.stack([self.labels, np.rint(100 * self.confidence).clip(self.labels > 0, 100)]).astype(kind)
-        with styled(target, _raster_style(self.classes), inputs), geotiff_writer(target, layout) as write:
+        with styled(target, _raster_style(self.classes), inputs), geotiff_writer(target, profile) as write:
             write(window, Block(planes, np.empty((0, *window.shape), bool)))
             yield
 
     @contextmanager
     def as_vector(self, target: Path, inputs: list[str]) -> Iterator[None]:
+        """Write a GeoPackage with a square for each patch. Nothing appears until the block ends without error."""
         profile = self.profile
         rows, columns = np.nonzero(self.labels)
         x = columns * self.patch
@@ -115,5 +118,5 @@ class LandCover:
             "y": y.astype(np.int32),
         }
         with styled(target, _vector_style(self.classes), inputs), staged(target, named=True) as path:
-            write_layer(path, target, "classes", shapes, fields, crs)
+            write_layer(path, target, name="classes", shapes=shapes, fields=fields, crs=crs)
             yield

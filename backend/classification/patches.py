@@ -18,12 +18,14 @@ AT_ONCE = 1 << 22  # samples
 
 
 class PatchBatch(NamedTuple):
+    """What a function gave for the patches of one block."""
+
     corners: np.ndarray  # (n, 2): the column and the row of each patch that has imagery
     values: np.ndarray  # (n, …)
 
 
 class Patches:
-    """A patch that would overhang the raster is read from as far back as it needs to fit."""
+    """Cuts squares of `patch` pixels from a raster. One that would overhang it is moved back until it fits."""
 
     def __init__(self, profile: Profile, reader: Reader, patch: int, at_once: float = np.inf) -> None:
         """A block has about `at_once` patches at most, so that a slow model reports progress and uses every core."""
@@ -53,6 +55,7 @@ class Patches:
         return ((corners + cell // 2) // cell).clip(0, last.clip(0))
 
     def by_block(self, corners: np.ndarray) -> list[np.ndarray]:
+        """Corners (n, 2), in the groups that `map` reads at once."""
         blocks = corners // self._blocks.side @ np.array([1, self._blocks.columns])
         return [corners[blocks == block] for block in np.unique(blocks)]
 

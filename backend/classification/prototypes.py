@@ -18,8 +18,12 @@ from torch.nn import functional
 from ..nn.rate_reduction import rate_reduction_loss
 
 SHARPNESS = 8.0
-MCR, ROUNDS, STEPS_LR_SCALE = 0.03, 30, 0.01
-LENGTH, FLOOR, LIFT = 64, 0.1, 1.0
+MCR = 0.03  # the weight of MCR², where it is used
+ROUNDS = 30
+LEARNING_RATE = 0.01
+LENGTH = 64  # principal axes that are kept
+FLOOR = 0.1  # the share of its part's mean variance that is added to each feature's own
+LIFT = 1.0
 FOLDS = 5
 
 
@@ -37,11 +41,15 @@ def statistics(patches: np.ndarray) -> list[np.ndarray]:
     """From subbands (n, bands, 4, side, side): each band's mean, then the logarithms of its variation and texture."""
     low = patches[:, :, 0]
     mean = low.mean((2, 3))
-    sizes = np.abs(low - mean[..., None, None]).mean((2, 3)), np.abs(patches[:, :, 1:]).mean((2, 3, 4))
-    return [mean, np.log(np.concatenate([size + 2e-3 * np.abs(mean) for size in sizes], axis=1) + 1e-30)]
+    variation = np.abs(low - mean[..., None, None]).mean((2, 3))
+    texture = np.abs(patches[:, :, 1:]).mean((2, 3, 4))
+    floor = 2e-3 * np.abs(mean)
+    return [mean, np.log(np.concatenate([variation + floor, texture + floor], axis=1) + 1e-30)]
 
 
 class Prototypes:
+    """A classifier fitted to a few examples: the learned space, and the mean of each class in it."""
+
     def __init__(self, parts: list[Tensor], labels: Tensor, classes: int, mcr: float) -> None:
         """`parts` are the kinds of description, each (n, length). Every kind gets the same weight at first."""
         membership = functional.one_hot(labels, classes).float()
@@ -60,6 +68,7 @@ class Prototypes:
         return _lifted((torch.cat(parts, 1) - self._centre) * self._scale @ self._axes)
 
     def scores(self, parts: list[Tensor]) -> Tensor:
+        """The logits (n, classes) of patches that are described as the examples were."""
         return closeness(self._embedded(parts), self._means)
 
 
@@ -70,14 +79,16 @@ def _lifted(features: Tensor) -> Tensor:
 
 def _fitted_map(features: Tensor, membership: Tensor, mcr: float) -> Tensor:
     mapping = torch.eye(features.shape[1], requires_grad=True)
-    optimiser = torch.optim.Adam([mapping], STEPS_LR_SCALE)
+    optimiser = torch.optim.Adam([mapping], LEARNING_RATE)
     counts = membership.sum(0)
     for _ in range(ROUNDS):
         units = functional.normalize(_lifted(features @ mapping))
         scores = closeness(units, means(units, membership))
         loss = functional.cross_entropy(scores, membership, 1 / counts) * counts.mean()
+        if mcr:
+            loss = loss + mcr * rate_reduction_loss(units, membership)
         optimiser.zero_grad()
-        (loss + mcr * rate_reduction_loss(units, membership) if mcr else loss).backward()
+        loss.backward()
         optimiser.step()
     return mapping.detach()
 
@@ -99,13 +110,15 @@ def cross_validate(
     for label in range(classes):
         own, rank = owners[labels == label].unique(return_inverse=True)
         folds[labels == label] = rank % FOLDS if len(own) > 1 else -1
-    if not (tested := folds >= 0).any():
+    tested = folds >= 0
+    if not tested.any():
         return Validation(mcr, None, 1.0, 0.0)
     scores = torch.zeros(len(labels), classes)
     for fold in folds[tested].unique().tolist():
         progress(fold / FOLDS)
         out = folds == fold
-        scores[out] = Prototypes([p[~out] for p in parts], labels[~out], classes, mcr).scores([p[out] for p in parts])
+        prototypes = Prototypes([part[~out] for part in parts], labels[~out], classes, mcr)
+        scores[out] = prototypes.scores([part[out] for part in parts])
     scores = scores[tested]
     labels = labels[tested]
     weights = 1 / labels.bincount(minlength=classes)[labels]
@@ -125,9 +138,9 @@ def best_validation(
     parts: list[Tensor], labels: Tensor, owners: Tensor, classes: int, progress: Callable[[float], None]
 ) -> Validation:
     """That with MCR² if it is both more accurate and less surprised, since few examples make either a noisy judge."""
-    plain = cross_validate(parts, labels, owners, classes, 0, lambda share: progress(share / 2))
+    plain = cross_validate(parts, labels, owners, classes, mcr=0, progress=lambda share: progress(share / 2))
     if plain.accuracy is None or plain.accuracy == 1:
         return plain
-    other = cross_validate(parts, labels, owners, classes, MCR, lambda share: progress(0.5 + share / 2))
+    other = cross_validate(parts, labels, owners, classes, mcr=MCR, progress=lambda share: progress(0.5 + share / 2))
     # Accuracies are sums of floats, so equal ones may differ in their last digits.
     return other if (other.accuracy or 0) > plain.accuracy + 1e-5 and other.surprise < plain.surprise else plain

@@ -40,10 +40,13 @@ def _on_subbands(data: bytes, name: str) -> Classifier | HashingNetwork:
 
 
 def subband_network(path: Path) -> Classifier | HashingNetwork:
+    """The classifier or the hashing network in a model file. Raises ModelError if it is neither."""
     return _on_subbands(read_bytes(path), path.name)
 
 
 class FeatureModel:
+    """The network in a model file, on `device`: a classifier, a hashing network, or the head of a codec."""
+
     patches_at_once = Encoder.patches_at_once
 
     def __init__(self, data: bytes, name: str, device: str) -> None:
@@ -66,22 +69,20 @@ class FeatureModel:
 
     @property
     def on_latents(self) -> bool:
+        """Whether it takes a codec's latents, and not wavelet subbands."""
         return self._codec is not None
 
     def bands_of(self, profile: Profile, given: Sequence[int] | None, name: str) -> tuple[list[int], str]:
         """See `choose_bands`. Bands with the names that the model was trained on are found among any others."""
         own = [band.name for band in profile.bands]
         wanted = getattr(self.config, "band_names", [])
-        if (
-            not given
-            and wanted
-            and len(set(wanted)) == self.config.bands
-            and all(n and own.count(n) == 1 for n in wanted)
-        ):
+        distinct = len(set(wanted)) == self.config.bands
+        if not given and distinct and all(band and own.count(band) == 1 for band in wanted):
             return [own.index(band) for band in wanted], ""
-        return choose_bands(profile, self.config.bands, self.config.rgb, given, name)
+        return choose_bands(profile, wanted=self.config.bands, rgb=self.config.rgb, given=given, name=name)
 
     def reader(self, raster: Raster, bands: list[int], patch: int) -> Reader:
+        """Reads these bands in the form that `hidden` takes."""
         if self._codec is None:
             return SubbandReader(raster, bands, level_for(patch))
         return LatentReader(raster, bands, self._codec, self._hash)  # type: ignore[arg-type]
@@ -92,7 +93,7 @@ class FeatureModel:
             return copy.deepcopy(self.network.get_submodule(f"heads.{name}")).cpu()
 
     def hidden(self, patches: np.ndarray) -> Tensor:
-        """From what the reader gives, (n, …, side, side). On the CPU."""
+        """The features (n, HIDDEN), on the CPU, of patches (n, …, side, side) as the reader gives them."""
         parts = (torch.from_numpy(batch).to(self._device) for batch in batches(patches))
         with exclusive(self._device), torch.no_grad():
             return torch.cat([self.network(part) for part in parts]).nan_to_num().cpu()

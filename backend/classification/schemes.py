@@ -28,6 +28,8 @@ STRANGE = 3  # spans; an attribute this far from those of training is on another
 
 @dataclass
 class Scheme:
+    """How a raster's patches are scored. `accuracy` is that on examples left out in turn, if there are any."""
+
     classes: list[str]
     patches: Patches
     scores: Callable[[np.ndarray], Tensor]  # from patches, the logits (n, classes)
@@ -45,12 +47,13 @@ def _patch(model: FeatureModel | EncoderFeatures, asked: int | None, trained: bo
 
 
 def _model_patches(raster: Raster, model: FeatureModel, options: ClassifyOptions) -> tuple[Patches, list[str]]:
-    patch = _patch(model, options.patch, True)
+    patch = _patch(model, options.patch, trained=True)
     bands, note = model.bands_of(raster.profile, options.bands, raster.files[0])
     return Patches(raster.profile, model.reader(raster, bands, patch), patch), [note] if note else []
 
 
 def by_model(raster: Raster, model: FeatureModel, options: ClassifyOptions) -> Scheme:
+    """The classes that the model was trained on. Raises ModelError if it has none."""
     if model.recipe in ("few-shot", "zero-shot") or not model.config.classes:
         wanted = "a table of attributes" if model.recipe == "zero-shot" else "examples"
         raise ModelError(f"{model.name} has no classes of its own. Give {wanted} too.")
@@ -60,13 +63,16 @@ def by_model(raster: Raster, model: FeatureModel, options: ClassifyOptions) -> S
 
 
 def by_attributes(raster: Raster, model: FeatureModel, options: ClassifyOptions) -> Scheme:
-    if model.recipe != "zero-shot" or not isinstance(head := model.head("attributes"), AttributeHead):
+    """The classes of the table `options.attributes`, by a zero-shot model. Raises DataError if they do not suit it."""
+    head = model.head("attributes") if model.recipe == "zero-shot" else None
+    if not isinstance(head, AttributeHead):
         raise ModelError(f"{model.name} knows no attributes. Give a file made by train zero-shot.")
     attributes = read_attributes(Path(options.attributes or ""))
     names = getattr(model.config, "attributes", [])
     table = torch.from_numpy(attributes.columns_of(names, model.name)).float()
     name = attributes.path
-    if len(strange := ((table - head.mean).abs() > STRANGE * head.span.max()).nonzero()):
+    strange = ((table - head.mean).abs() > STRANGE * head.span.max()).nonzero()
+    if len(strange):
         row, column = strange[0].tolist()
         raise DataError(
             f"{name} does not match {model.name}: {attributes.classes[row]!r} has {table[row, column]:g} under "
@@ -77,7 +83,8 @@ def by_attributes(raster: Raster, model: FeatureModel, options: ClassifyOptions)
             f"{name} does not match {model.name}: its values are far smaller than in training. Use the same scale."
         )
     directions = head.directions(table)
-    if len(alike := (torch.cdist(directions, directions) < 1e-3).triu(1).nonzero()):
+    alike = (torch.cdist(directions, directions) < 1e-3).triu(1).nonzero()
+    if len(alike):
         first, second = (attributes.classes[row] for row in alike[0].tolist())
         raise DataError(f"In {name}, the model cannot tell {first!r} from {second!r}. Give them different attributes.")
     patches, notes = _model_patches(raster, model, options)
@@ -100,11 +107,13 @@ def _all_bands(raster: Raster, near: np.ndarray) -> list[int]:
 def by_examples(
     raster: Raster, model: FeatureModel | EncoderFeatures, options: ClassifyOptions, threads: int, progress: Progress
 ) -> Scheme:
+    """The classes of the places in `options.examples`, by prototypes that are fitted to the patches there."""
     profile = raster.profile
     examples = read_examples(options, profile)
     shown, note = model.bands_of(profile, options.bands, raster.files[0])
     natural = None if model.on_latents else examples.natural_patch(model.patch)
-    centres, owners = examples.centres(patch := _patch(model, options.patch or natural, False))
+    patch = _patch(model, options.patch or natural, trained=False)
+    centres, owners = examples.centres(patch)
     bands = shown if model.on_latents else sorted({*shown, *_all_bands(raster, centres)})
     patches = Patches(profile, model.reader(raster, bands, patch), patch, model.patches_at_once)
     picked = [bands.index(band) for band in shown]
@@ -120,21 +129,33 @@ def by_examples(
     groups = patches.by_block(np.unique(corners, axis=0))
     for done, read in enumerate(patches.map(lambda values: torch.cat(described(values), 1).numpy(), groups, threads)):
         progress(0.7 * done / len(groups), "Reading examples")
-        found |= dict(zip(map(tuple, read.corners.tolist()), read.values)) if read else {}
+        if read:
+            found.update(zip(map(tuple, read.corners.tolist()), read.values))
+    on_imagery = [(x, y, owner) for (x, y), owner in zip(corners.tolist(), owners.tolist()) if (x, y) in found]
     # Examples of a class that fall on one patch count once.
-    kept = {(*c, examples.labels[o]): o for c, o in zip(corners.tolist(), owners.tolist()) if tuple(c) in found}
-    examples.check_enough(labels := np.array([key[2] for key in kept], np.int64))
-    if lost := len({*owners.tolist()} - {o for c, o in zip(corners.tolist(), owners.tolist()) if tuple(c) in found}):
+    kept = {(x, y, examples.labels[owner]): owner for x, y, owner in on_imagery}
+    labels = np.array([label for _, _, label in kept], np.int64)
+    examples.check_enough(labels)
+    lost = len(set(owners.tolist()) - {owner for _, _, owner in on_imagery})
+    if lost:
         examples.notes.append(f"{lost} example(s) lie on nodata, and were left out.")
-    whole = torch.from_numpy(np.stack([found[key[:2]] for key in kept]))
+    whole = torch.from_numpy(np.stack([found[x, y] for x, y, _ in kept]))
     count = len(examples.classes)
     parts = list(whole.split([*sizes, whole.shape[1] - sum(sizes)], 1))
     classes = torch.from_numpy(labels)
     mcr, accuracy, factor, _ = best_validation(
-        parts, classes, torch.tensor([*kept.values()]), count, lambda share: progress(0.7 + 0.3 * share, "Fitting")
+        parts,
+        classes,
+        owners=torch.tensor([*kept.values()]),
+        classes=count,
+        progress=lambda share: progress(0.7 + 0.3 * share, "Fitting"),
     )
     prototypes = Prototypes(parts, classes, count, mcr)
     notes = examples.notes + ([note] if note else [])
     return Scheme(
-        examples.classes, patches, lambda values: factor * prototypes.scores(described(values)), notes, accuracy
+        classes=examples.classes,
+        patches=patches,
+        scores=lambda values: factor * prototypes.scores(described(values)),
+        notes=notes,
+        accuracy=accuracy,
     )

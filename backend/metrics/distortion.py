@@ -34,7 +34,7 @@ def psnr(peak: float, mean_square: float) -> float:
 
 @dataclass(frozen=True)
 class Distortion:
-    """Each array has one entry for each plane."""
+    """The count of valid samples, and their errors' sum, sum of squares and largest magnitude, each by plane."""
 
     count: np.ndarray
     total: np.ndarray
@@ -43,10 +43,12 @@ class Distortion:
 
     @staticmethod
     def none(planes: int) -> Distortion:
+        """The sums over no samples, to add others to."""
         return Distortion(*np.zeros((4, planes)))
 
     @staticmethod
     def between(source: np.ndarray, decoded: np.ndarray, valid: np.ndarray) -> Distortion:
+        """Of decoded − source where `valid`. All three are (planes, height, width)."""
         sums = np.zeros((4, len(source)))
         for plane, (original, other, where) in enumerate(zip(source, decoded, valid)):
             if original.dtype != other.dtype or (original.dtype.kind != "f" and original.itemsize == 8):
@@ -60,8 +62,10 @@ class Distortion:
 
     @property
     def mean_square(self) -> float:
+        """The mean squared error over all planes; 0 without samples."""
         return float(self.squares.sum() / max(self.count.sum(), 1))
 
     @property
     def max_error(self) -> float:
+        """The largest magnitude of an error in any plane."""
         return abs(float(self.largest.max()))

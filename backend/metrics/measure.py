@@ -16,7 +16,7 @@ from .structure import SCALES, ms_ssim, ssim, structure_sums
 
 @dataclass(frozen=True)
 class Sums:
-    """Of one area."""
+    """What the metrics of one area are made from. Those of blocks add up."""
 
     errors: Distortion
     structure: np.ndarray  # (planes, SCALES, 3)
@@ -25,6 +25,7 @@ class Sums:
 
     @staticmethod
     def none(planes: int) -> Sums:
+        """The sums over no samples, to add others to."""
         return Sums(Distortion.none(planes), np.zeros((planes, SCALES, 3)), np.zeros(2), Distortion.none(1))
 
     def __add__(self, other: Sums) -> Sums:
@@ -34,14 +35,20 @@ class Sums:
         errors = Distortion(*(array[planes] for array in vars(self.errors).values()))
         count = int(errors.count.sum())
         if count == 0:
-            return Metrics(0, None, None, None, None, None, None)
-        decibels = psnr(peak, errors.mean_square)
-        rmse = errors.mean_square**0.5
-        bias = float(errors.total.sum() / count)
+            return Metrics(samples=0, psnr=None, rmse=None, max_error=None, bias=None, ssim=None, ms_ssim=None)
         structure = self.structure[planes]
-        return Metrics(count, decibels, rmse, errors.max_error, bias, ssim(structure), ms_ssim(structure))
+        return Metrics(
+            samples=count,
+            psnr=psnr(peak, errors.mean_square),
+            rmse=errors.mean_square**0.5,
+            max_error=errors.max_error,
+            bias=float(errors.total.sum() / count),
+            ssim=ssim(structure),
+            ms_ssim=ms_ssim(structure),
+        )
 
     def metrics(self, peak: float, planes_a_band: int) -> AreaMetrics:
+        """Over all bands and for each, with PSNR against `peak`. A complex band has two planes."""
         starts = range(0, len(self.structure), planes_a_band)
         has_ndvi = self.ndvi.count[0] > 0
         return AreaMetrics(
@@ -64,6 +71,8 @@ class Measured:
 
 @dataclass(frozen=True)
 class Meter:
+    """Compares two rasters on one grid, a block at a time."""
+
     profiles: tuple[Profile, Profile]  # of the source and of the other raster
     peak: float
     side: int  # of a block without its halo
@@ -80,7 +89,9 @@ class Meter:
         valid &= also
         unit = np.float64(self.peak or 1)
         pairs = zip(source.planes, other.planes, valid)
-        structure = np.stack([structure_sums(a / unit, b / unit, v, inside, self.side) for a, b, v in pairs], axis=1)
+        structure = np.stack(
+            [structure_sums(a / unit, b / unit, valid=v, inside=inside, side=self.side) for a, b, v in pairs], axis=1
+        )
         x = source.planes[own]
         y = other.planes[own]
         valid = valid[own]

@@ -27,7 +27,8 @@ def tile_moments(profile: Profile, block: Block) -> np.ndarray:
             moments[:, index] = 0, np.inf, -np.inf, 0, 0
             continue
         deviations = values.astype(np.float64)
-        deviations -= (mean := deviations.mean())
+        mean = deviations.mean()
+        deviations -= mean
         moments[:, index] = values.size, values.min(), values.max(), mean, deviations @ deviations
     return moments
 

@@ -31,6 +31,8 @@ AREA_COLUMNS = (("Spectral angle (°)", "spectral_angle", ".3f"), ("NDVI RMSE", 
 
 @dataclass(frozen=True)
 class Crop:
+    """A small window of both rasters, which the report shows side by side with its errors."""
+
     title: str
     source: np.ndarray  # float (3, height, width), NaN where invalid
     other: np.ndarray
@@ -38,6 +40,7 @@ class Crop:
 
 
 def picture(figure: Figure, text: str) -> str:
+    """An HTML paragraph that holds `figure` as a PNG, with `text` as its alternative."""
     data = io.BytesIO()
     figure.savefig(data, format="png", dpi=100, metadata={"Software": None})
     return f'<p><img alt="{escape(text)}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"></p>'
@@ -99,7 +102,7 @@ def _crop(crop: Crop) -> str:
 def report(
     result: CompareResult, facts: dict[str, str], band_names: list[str], errors: np.ndarray, crops: list[Crop]
 ) -> str:
-    """`errors` is a sample of the pixels' largest errors."""
+    """The whole page. `facts` head it, and `errors` is a sample of the pixels' largest errors."""
     named = (("Whole raster", result), ("Inside the region", result.inside), ("Outside the region", result.outside))
     areas = [(label, area) for label, area in named if area and (area.samples or area is result)]
     labels = [f"{index} {name}".strip() for index, name in enumerate(band_names, 1)]

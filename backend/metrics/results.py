@@ -64,26 +64,9 @@ class CompareResult(AreaMetrics):
 
     def summary(self) -> list[str]:
         """In words, for the command line and the Processing log."""
-        lines = []
         if self.datasets or self.identical_files or self.differing_files:
-            for name, own in self.datasets.items():
-                lines += [
-                    name,
-                    *(
-                        f"  {line}"
-                        for line in (
-                            own.summary()
-                            if own.max_error or own.report or own.error_map
-                            else ["Every value is the same."]
-                        )
-                    ),
-                ]
-            differing = (
-                f" These differ, or are only on one side: {listed(self.differing_files)}."
-                if self.differing_files
-                else ""
-            )
-            return [*lines, f"{self.identical_files} other file(s) are identical.{differing}"]
+            return self._product_summary()
+        lines = []
         for label, area in (("All bands", self), ("Inside the region", self.inside), ("Outside", self.outside)):
             if area:
                 lines.append(_metrics(label, area))
@@ -94,6 +77,19 @@ class CompareResult(AreaMetrics):
         if len(self.bands) <= BANDS_LISTED:
             lines += [_metrics(f"Band {n}", *band) for n, band in enumerate(zip(self.bands, self.spreads), 1)]
         return lines + [f"Wrote {path}" for path in (self.error_map, self.report) if path]
+
+    def _product_summary(self) -> list[str]:
+        lines = []
+        for name, own in self.datasets.items():
+            lines.append(name)
+            if own.max_error or own.report or own.error_map:
+                lines += [f"  {line}" for line in own.summary()]
+            else:
+                lines.append("  Every value is the same.")
+        files = f"{self.identical_files} other file(s) are identical."
+        if self.differing_files:
+            files += f" These differ, or are only on one side: {listed(self.differing_files)}."
+        return [*lines, files]
 
 
 def _metrics(label: str, metrics: Metrics, spread: float = 0) -> str:

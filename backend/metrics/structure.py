@@ -44,9 +44,8 @@ def structure_sums(x: np.ndarray, y: np.ndarray, valid: np.ndarray, inside: np.n
         mean_b = _local_mean(b)
         # 2σab / (σa² + σb²) = 1 − σ(a − b)² / (σa² + σb²), and likewise for the means.
         gap = (mean_a - mean_b) ** 2
-        contrast = 1 - (_local_mean((a - b) ** 2) - gap) / (
-            _local_mean(a * a + b * b) - mean_a**2 - mean_b**2 + 0.03**2
-        )
+        variances = _local_mean(a * a + b * b) - mean_a**2 - mean_b**2
+        contrast = 1 - (_local_mean((a - b) ** 2) - gap) / (variances + 0.03**2)
         ssim = contrast * (1 - gap / ((mean_a + level) ** 2 + (mean_b + level) ** 2 + 0.01**2))
         whole = valid[own] if valid.all() else ndimage.minimum_filter(valid[own], 2 * RADIUS + 1)
         for area, where in enumerate((~inside[own], inside[own])):
@@ -65,6 +64,7 @@ def ssim(sums: np.ndarray) -> float | None:
 
 
 def ms_ssim(sums: np.ndarray) -> float | None:
+    """The mean over those planes that have a window at every scale, from their sums (planes, SCALES, 3)."""
     known = sums[(sums[:, :, 0] > 0).all(1)]
     terms = np.column_stack([known[:, :-1, 2], known[:, -1, 1]]) / known[:, :, 0]
     return float((terms.clip(0) ** SCALE_WEIGHTS).prod(1).mean()) if len(known) else None

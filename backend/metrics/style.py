@@ -6,6 +6,7 @@ RAMP = ("#000004", "#57106e", "#bc3754", "#f98e09", "#fcffa4")  # matplotlib's "
 
 
 def error_map_style(largest: float) -> str:
+    """The text of a .qml file, whose colours run from no error to `largest`."""
     top = largest or 1.0
     stops = [(top * index / (len(RAMP) - 1), colour) for index, colour in enumerate(RAMP)]
     items = "".join(

@@ -25,13 +25,16 @@ def _error_sums(source: np.ndarray, decoded: np.ndarray, valid: np.ndarray) -> n
             largest[x] = max(largest[x], abs(gap))
     sums = np.zeros(3)
     for x in range(width):
-        sums[0], sums[1], sums[2] = sums[0] + totals[x], sums[1] + squares[x], max(sums[2], largest[x])
+        sums[0] += totals[x]
+        sums[1] += squares[x]
+        sums[2] = max(sums[2], largest[x])
     return sums
 
 
 def error_sums(source: np.ndarray, decoded: np.ndarray, valid: np.ndarray) -> tuple[float, float, float, float]:
     """Of decoded − source, which are of one type: the count, the sum, the sum of squares and the largest magnitude."""
-    if not (count := int(np.count_nonzero(valid))):
+    count = int(np.count_nonzero(valid))
+    if not count:
         return 0, 0, 0, 0
     total, squares, largest = _error_sums(plain(source), plain(decoded), plain(valid))
     return count, total, squares, np.nan if np.isnan(squares) else largest

@@ -17,6 +17,8 @@ COARSEST_LEVEL = 2
 
 @dataclass(frozen=True)
 class ClassifierConfig:
+    """What a classifier takes and tells apart, as its file stores it. `patch` is pixels a side."""
+
     bands: int
     patch: int
     classes: list[str]  # those that it was trained on
@@ -28,18 +30,21 @@ class ClassifierConfig:
     rate: float = 0.0  # bits a sample
 
     def is_sound(self) -> bool:
+        """Whether every field is in range, so that a network can be built from it."""
         return (
             0 < self.bands <= 4096
             and (self.bands == 3 or not self.rgb)
             and self.patch in PATCHES
             and self.size in SIZES
-            and 1 < len(self.classes) <= CLASS_LIMIT >= len(self.attributes)
+            and 1 < len(self.classes) <= CLASS_LIMIT
+            and len(self.attributes) <= CLASS_LIMIT
             and (self.steps is None or (self.steps.fits(self.bands) and 0 < self.rate <= 8))
         )
 
 
 def classifier_file(data: bytes, name: str) -> ModelFile:
-    file = parse_model(data, name, "classifier", recipes_of("classifier"), ClassifierConfig)
+    """Parse and check a classifier's file. Raises ModelError, which calls the file `name`."""
+    file = parse_model(data, name, kind="classifier", recipes=recipes_of("classifier"), config_type=ClassifierConfig)
     config = file.config
     kinds = (config.steps is not None, bool(config.attributes))
     if not config.is_sound() or kinds != (file.recipe == "task-steps", file.recipe == "zero-shot"):
@@ -48,4 +53,5 @@ def classifier_file(data: bytes, name: str) -> ModelFile:
 
 
 def level_for(patch: int) -> int:
+    """The wavelet level at which patches of so many pixels a side are read: 0 is full resolution."""
     return min(max((patch // NATIVE_PATCH).bit_length() - 1, 0), COARSEST_LEVEL)

@@ -11,7 +11,8 @@ from ...definitions.errors import ModelError
 from ...definitions.options import DINOV2
 from ..fallback import first_line
 
-REPOSITORY, FILE = "facebook/dinov2-small", "model.safetensors"  # Meta AI, Apache-2.0
+REPOSITORY = "facebook/dinov2-small"  # Meta AI, Apache-2.0
+FILE = "model.safetensors"
 REVISION = "ed25f3a31f01632728cabb09d1542f84ab7b0056"
 SHA256 = "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1"
 BY_HAND = f"put {FILE} of {REPOSITORY} in a folder, and give that folder as the model"
@@ -45,6 +46,7 @@ def _digest(path: Path, state: tuple[int, int]) -> str:
 
 
 def sha256_of(path: Path) -> str:
+    """In hexadecimal. The file is read again only if its size or time has changed."""
     stat = path.stat()
     return _digest(path, (stat.st_size, stat.st_mtime_ns))
 

@@ -22,6 +22,8 @@ VERSION = 2  # a file has 1 unless its configuration has a higher `file_version`
 
 @dataclass(frozen=True)
 class ModelFile:
+    """A parsed file: the recipe that made it, that recipe's dataclass of settings, and the weights by name."""
+
     recipe: str
     config: Any
     tensors: dict[str, np.ndarray]
@@ -35,6 +37,7 @@ def _digest(tensors: dict[str, np.ndarray], config: Any) -> str:
 
 
 def model_bytes(recipe: str, config: Any, tensors: dict[str, np.ndarray]) -> bytes:
+    """The content of a model file, with a digest of `config` and `tensors` by which damage is found."""
     version = getattr(config, "file_version", 1)
     tensors = {name: np.array(value, order="C") for name, value in tensors.items()}
     config = to_json(config)
@@ -43,6 +46,7 @@ def model_bytes(recipe: str, config: Any, tensors: dict[str, np.ndarray]) -> byt
 
 
 def read_bytes(path: Path) -> bytes:
+    """The content of a model file. Raises ModelError where the system raises OSError."""
     try:
         return path.read_bytes()
     except OSError as error:
@@ -54,7 +58,7 @@ def _facts(data: bytes) -> Any:
 
 
 def recipe_of(data: bytes) -> str:
-    """Empty if this is no model."""
+    """The recipe that a model file names; empty if `data` is no model."""
     try:
         return str(_facts(data)["recipe"])
     except (KeyError, TypeError, ValueError, RecursionError):
@@ -62,10 +66,15 @@ def recipe_of(data: bytes) -> str:
 
 
 def recipe_at(path: str | os.PathLike[str] | None) -> str:
+    """The recipe of the model at `path`; empty if there is no path, or the file is no model."""
     return recipe_of(read_bytes(Path(path))) if path else ""
 
 
 def parse_model(data: bytes, name: str, kind: str, recipes: Collection[str], config_type: type) -> ModelFile:
+    """The inverse of `model_bytes`, for a file made by one of `recipes`.
+
+    Raises ModelError if it is newer, of another recipe or damaged. The message calls it `name`, and a `kind` model.
+    """
     if recipe_of(data) and _facts(data).get("version") not in range(1, VERSION + 1):
         raise ModelError(f"{name} was made by a newer release. Upgrade Terrafold.")
     if recipe_of(data) not in recipes:

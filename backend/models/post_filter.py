@@ -15,7 +15,8 @@ from ..resources import BUNDLED_HASHES, MODELS, POST_FILTERS, content_hash
 
 SIGNED_INPUTS = 16
 UNSIGNED_INPUTS = 8
-WIDTH, BLOCKS = 48, 3  # channels, and residual blocks
+WIDTH = 48  # channels
+BLOCKS = 3  # residual blocks
 HEADS = 8  # candidate corrections for each pixel, which the encoder mixes
 ACTIVATION_LIMIT = 2047
 RESPONSE_LIMIT = 128  # one step: a larger response of the filter bank is corrected by no more than that
@@ -59,7 +60,8 @@ def find_post_filter(model_hash: str) -> PostFilter | None:
     for name in POST_FILTERS.values():
         if BUNDLED_HASHES[name] == model_hash:
             path = MODELS / f"{name}.safetensors"
-            if not path.is_file() or content_hash(data := path.read_bytes()) != model_hash:
+            data = path.read_bytes() if path.is_file() else b""
+            if content_hash(data) != model_hash:
                 raise ArchiveError(f"it needs model {name}, whose file is missing or damaged. Install Terrafold again")
             return PostFilter(load(data))
     return None

@@ -11,10 +11,13 @@ LEVEL_LIMIT = 24
 
 @dataclass(frozen=True)
 class SubbandSteps:
+    """A fixed transform across bands, and how finely each subband of each component is quantised."""
+
     axes: list[list[float]]  # (components, bands): samples are the sum of these rows, each times its component
     gains: list[list[int]]  # (levels, 3 × components), by orientation; finest first, and the last serves all the rest
 
     def fits(self, bands: int) -> bool:
+        """Whether both tables have the shape for so many bands, and values in range."""
         return (
             len(self.axes) == bands <= BAND_LIMIT
             and all(len(row) == bands and all(abs(value) <= 1 for value in row) for row in self.axes)

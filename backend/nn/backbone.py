@@ -14,7 +14,8 @@ STRIDE = 8  # cells a side of each of the last features
 
 
 def block(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
-    convolution = nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False)
+    """A 3 × 3 convolution, batch normalisation and ReLU."""
+    convolution = nn.Conv2d(inputs, outputs, 3, stride=stride, padding=1, bias=False)
     return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
 
@@ -53,6 +54,8 @@ def _layers(inputs: int, paper: bool) -> list[nn.Module]:
 
 
 class Backbone(nn.Module):
+    """From one level of subbands (n, bands, 4, rows, columns) to HIDDEN features. Subclasses add `heads`."""
+
     centre: Tensor
     spread: Tensor
 
@@ -72,7 +75,8 @@ class Backbone(nn.Module):
         for name, value in start.state_dict().items() if start else ():
             if not name.startswith("heads.") and name in weights and value.shape == weights[name].shape:
                 weights[name].copy_(value)
-        if not (self.rgb or (start and not start.rgb and start.centre.shape == self.centre.shape)):
+        inherits_scale = start and not start.rgb and start.centre.shape == self.centre.shape
+        if not (self.rgb or inherits_scale):
             self.centre.copy_(subbands[:2000, :, 0].mean((0, 2, 3)))
             self.spread.copy_(subbands[:2000, :, 0].std((0, 2, 3)).clamp(min=1e-20))
 
@@ -97,6 +101,7 @@ class Backbone(nn.Module):
         return (values * torch.rsqrt(1 + values.abs())).contiguous(memory_format=torch.channels_last)
 
     def pooled(self, maps: Tensor) -> Tensor:
+        """The hidden features (n, HIDDEN), from the mean and the maximum of each of the last feature maps."""
         return self.hidden(torch.cat([maps.mean((2, 3)), maps.amax((2, 3))], 1))
 
     def forward(self, subbands: Tensor) -> Tensor:

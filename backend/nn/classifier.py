@@ -22,6 +22,7 @@ class AttributeHead(nn.Module):
         self.register_buffer("span", torch.ones(attributes))
 
     def fit(self, table: Tensor) -> None:
+        """Note each attribute's mean and span in the table (classes, attributes) of the training classes."""
         self.mean.copy_(table.mean(0))
         self.span.copy_(table.amax(0) - table.amin(0))
 
@@ -35,6 +36,8 @@ class AttributeHead(nn.Module):
 
 
 class Classifier(Backbone):
+    """The backbone with one head: "attributes" for zero-shot, and else "classes". Calling it applies neither."""
+
     def __init__(self, config: ClassifierConfig) -> None:
         super().__init__(config.bands, config.rgb, config.size == "paper")
         self.config = config

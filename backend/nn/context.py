@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..entropy import constants as layout
+from ..entropy import constants
 from ..entropy.model import ContextModel
 from .device import exclusive
 
@@ -24,7 +24,7 @@ def cdf(z: Tensor, tail: Tensor) -> Tensor:
 
 def scale_of(position: Tensor) -> Tensor:
     """The scale, in steps, at a position along the tables' axis of scales."""
-    return torch.exp2(position.clamp(-6, layout.SCALES + 6) / layout.SCALES_PER_OCTAVE + layout.SMALLEST_SCALE)
+    return torch.exp2(position.clamp(-6, constants.SCALES + 6) / constants.SCALES_PER_OCTAVE + constants.SMALLEST_SCALE)
 
 
 def tail_of(position: Tensor) -> Tensor:
@@ -44,9 +44,9 @@ class ContextNetwork(nn.Module):
     def __init__(self, widths: list[int]) -> None:
         super().__init__()
         pairs = list(zip(widths, widths[1:]))
-        self.weights = nn.ParameterList(torch.randn(layout.PASSES, a, b) * (1.5 / a) ** 0.5 for a, b in pairs)
-        self.biases = nn.ParameterList(torch.full((layout.PASSES, 1, b), 0.2) for _, b in pairs)
-        self.register_buffer("centre", torch.zeros(layout.PASSES, 1, widths[0]))
+        self.weights = nn.ParameterList(torch.randn(constants.PASSES, a, b) * (1.5 / a) ** 0.5 for a, b in pairs)
+        self.biases = nn.ParameterList(torch.full((constants.PASSES, 1, b), 0.2) for _, b in pairs)
+        self.register_buffer("centre", torch.zeros(constants.PASSES, 1, widths[0]))
         # Gates are sensitive, so they start at zero and move slowly.
         self.register_buffer("output_gain", torch.tensor([1.0, 1.0] + [0.25] * (widths[-1] - 2)), persistent=False)
         with torch.no_grad():
@@ -83,7 +83,7 @@ class ContextNetwork(nn.Module):
         """Shrink any unit whose integer sum could reach 2**24."""
         for depth, (weight, bias) in enumerate(self._layers()):
             shift = bias * 64 - (self.centre @ weight if depth == 0 else 0)
-            reach = 256 * (weight.abs().sum(1, keepdim=True) * layout.ACTIVATION_LIMIT + shift.abs())
+            reach = 256 * (weight.abs().sum(1, keepdim=True) * constants.ACTIVATION_LIMIT + shift.abs())
             factor = (0.99 * 2**24 / reach).clamp(max=1)
             self.weights[depth].mul_(factor)
             self.biases[depth].mul_(factor)
@@ -95,8 +95,8 @@ class ContextNetwork(nn.Module):
         network = ContextNetwork(model.weights.widths.tolist())
         for depth, (weight, bias) in enumerate(model.layers):
             gain = network.output_gain if depth == len(model.layers) - 1 else 1
-            network.weights[depth].copy_(torch.tensor(weight[: layout.PASSES]).mT / 256 / gain)
-            network.biases[depth].copy_((torch.tensor(bias[: layout.PASSES, None]) - 128) / (256 * 64) / gain)
+            network.weights[depth].copy_(torch.tensor(weight[: constants.PASSES]).mT / 256 / gain)
+            network.biases[depth].copy_((torch.tensor(bias[: constants.PASSES, None]) - 128) / (256 * 64) / gain)
         return network
 
     @torch.no_grad()
@@ -128,8 +128,9 @@ class TorchEvaluator:
             ]
 
     def run(self, index: int, values: Tensor) -> Tensor:
+        """The outputs (n, outputs) of network `index` for features (n, inputs), all integers held as floats."""
         for depth, (weight, bias) in enumerate(self.layers):
-            values = values.clamp(0, layout.ACTIVATION_LIMIT) if depth else values
+            values = values.clamp(0, constants.ACTIVATION_LIMIT) if depth else values
             values = torch.floor(torch.addmm(bias[index], values, weight[index]) / 256)
         return values
 
@@ -147,7 +148,8 @@ class TorchEvaluator:
 
     def __call__(self, index: int, features: np.ndarray) -> np.ndarray:
         """Tiles are coded on threads. The passes of those that ask while the device is busy form the next batch."""
-        self._waiting.append(request := _Request(index, features))
+        request = _Request(index, features)
+        self._waiting.append(request)
         with self._device_lock:
             if request.outputs is None:
                 others = [self._waiting.popleft() for _ in range(len(self._waiting))]

@@ -79,11 +79,13 @@ def exclusive(device: torch.device) -> AbstractContextManager[object]:
 
 
 def device_of(module: torch.nn.Module) -> torch.device:
+    """Where the module's first parameter lies."""
     return next(module.parameters()).device
 
 
 @contextmanager
 def torch_threads(count: int) -> Iterator[None]:
+    """Give torch `count` threads within the block. The setting holds for the whole process."""
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:

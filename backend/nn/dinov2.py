@@ -31,6 +31,8 @@ def photograph(images: Tensor) -> Tensor:
 
 
 class Dinov2:
+    """The transformer on `device`, for inference. Its width, depth and token size come from the weights."""
+
     def __init__(self, weights: dict[str, Tensor], device: torch.device) -> None:
         """`weights` are named as in Hugging Face's `Dinov2Model`."""
         self.device = device
@@ -82,4 +84,7 @@ class Dinov2:
 
 def tokens_for(patch: int) -> int:
     """The tokens a side at which a patch of so many pixels is shown."""
-    return 6 if patch <= 32 else 8 if patch <= 64 else 12 if patch <= 128 else 16
+    for largest, tokens in ((32, 6), (64, 8), (128, 12)):
+        if patch <= largest:
+            return tokens
+    return 16

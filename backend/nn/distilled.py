@@ -2,7 +2,7 @@
 
 subbands → convolutions ┬ kind:  the labelled classes, by the hashing losses     ┐
                         ├ scene: what the teacher sees                           ├ descriptor → hash layer → code
-                        ├ place: the layout, whatever the season or the haze     │
+                        ├ place: the shapes, whatever the season or the haze     │
                         └ cover: water and vegetation; measured, given infrared  ┘
 
 `spectral` makes its inputs and joins its outputs. `distilled_numpy` runs the same weights without torch.
@@ -28,6 +28,8 @@ def _centred(inputs: int, outputs: int) -> nn.Sequential:
 
 
 class DistilledNetwork(Backbone):
+    """The backbone with a head for each part of a descriptor, and the hash layer that makes a code of them."""
+
     def __init__(self, config: DistilledConfig) -> None:
         super().__init__(INPUT_BANDS, rgb=True)
         self.config = config
@@ -56,5 +58,6 @@ class DistilledNetwork(Backbone):
 
     @torch.no_grad()
     def outputs(self, patches: np.ndarray) -> dict[str, np.ndarray]:
+        """Each head's output but the hash layer's, by name, for patches (n, 4, 4, rows, columns)."""
         parts = self.parts(self.features(self.inputs(torch.from_numpy(patches))))[1]
         return {name: part.cpu().numpy() for name, part in parts.items()}

@@ -55,13 +55,16 @@ class NumpyNetwork:
         return np.maximum(result, 0, out=result)
 
     def outputs(self, patches: np.ndarray) -> dict[str, np.ndarray]:
+        """The heads "kind", "scene", "place" and "cover", for patches (n, 4, 4, rows, columns)."""
         maps = network_inputs(patches)
         layers = self._layers
         maps *= self._scale
         maps += self._shift
-        maps = self._block("3", self._block("2", self._block("1", maps, 2)), 2)
+        maps = self._block("1", maps, stride=2)
+        maps = self._block("2", maps)
+        maps = self._block("3", maps, stride=2)
         maps += self._block("4.branch", maps)
-        maps = self._block("5", maps, 2)
+        maps = self._block("5", maps, stride=2)
         maps += self._block("6.branch", maps)
         trunk, mask = np.split(layers["features.7.trunk_and_mask"](maps), 2, axis=3)
         maps += trunk * (0.5 + 0.5 * np.tanh(mask / 2))

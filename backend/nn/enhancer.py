@@ -31,6 +31,8 @@ CORRECTED = 0.6  # the share of the correction that is applied: all of it also w
 
 
 class Shape(NamedTuple):
+    """The dimensions of one size of enhancer, and of the tiles that it works on."""
+
     widths: tuple[int, int, int]  # at 1/2, 1/4 and 1/8 of the resolution
     codes: int
     dimension: int  # of a code
@@ -41,23 +43,27 @@ class Shape(NamedTuple):
 
 
 SHAPES = {
-    "small": Shape((32, 48, 64), 256, 8, 2, 4, 128, 1024),
-    "paper": Shape((128, 256, 512), 1024, 512, 9, 16, 256, 256),
+    "small": Shape(widths=(32, 48, 64), codes=256, dimension=8, layers=2, window=4, margin=128, tile=1024),
+    "paper": Shape(widths=(128, 256, 512), codes=1024, dimension=512, layers=9, window=16, margin=256, tile=256),
 }
 
 
 @dataclass(frozen=True)
 class EnhancerConfig:
+    """What an enhancer's file says about it. Without a `codebook` it has stage III alone."""
+
     bands: int
     rgb: bool = False
     size: str = "small"
     codebook: bool = True
 
     def is_sound(self) -> bool:
+        """Whether every field is in range, so that a network can be built from it."""
         return 0 < self.bands <= BAND_LIMIT and self.size in SIZES and (self.bands == 3 or not self.rgb)
 
 
 def local_mean(images: Tensor) -> Tensor:
+    """The means of squares of STRIDE pixels, enlarged smoothly to the shape of `images`."""
     return functional.interpolate(functional.avg_pool2d(images, STRIDE), scale_factor=STRIDE, mode="bilinear")
 
 
@@ -92,6 +98,7 @@ class WindowAttention(nn.Module):
         return squares.transpose(2, 3).flatten(3, 4)
 
     def forward(self, maps: Tensor, other: Tensor | None = None) -> Tensor:
+        """`maps` (n, channels, rows, columns) plus what they find in `other`, or else in themselves."""
         own = self._tokens(maps)
         parts = self.query(own), *self.key_and_value(own if other is None else self._tokens(other)).chunk(2, -1)
         query, key, value = (part.unflatten(-1, (self.heads, -1)).transpose(-2, -3) for part in parts)
@@ -101,7 +108,7 @@ class WindowAttention(nn.Module):
 
 
 class _Normalised(nn.Module):
-    """Features of one size at every position, so that surer codes do not need larger features."""
+    """Features of one magnitude at every position, so that surer codes do not need larger features."""
 
     def forward(self, maps: Tensor) -> Tensor:
         return maps * torch.rsqrt(maps.square().mean(1, keepdim=True) + 1e-4)
@@ -116,7 +123,7 @@ class _Encoder(nn.Module):
     def __init__(self, bands: int, shape: Shape) -> None:
         super().__init__()
         sizes = zip((bands, *shape.widths), shape.widths)
-        self.stages = nn.ModuleList(nn.Sequential(nn.Conv2d(a, b, 4, 2, 1), _unit(b)) for a, b in sizes)
+        self.stages = nn.ModuleList(nn.Sequential(nn.Conv2d(a, b, 4, stride=2, padding=1), _unit(b)) for a, b in sizes)
         self.last = conv(shape.widths[2], shape.dimension, 1)
 
     def forward(self, images: Tensor) -> tuple[list[Tensor], Tensor]:
@@ -148,6 +155,7 @@ class Codebook(nn.Module):
         return (vectors.permute(0, 2, 3, 1) @ functional.normalize(self.entries).T).argmax(3)
 
     def vectors(self, numbers: Tensor) -> Tensor:
+        """The codes (n, dimension, rows, columns), of length one, that have these numbers (n, rows, columns)."""
         return functional.embedding(numbers, functional.normalize(self.entries)).permute(0, 3, 1, 2)
 
     def priors(self, vectors: Tensor) -> list[Tensor]:
@@ -158,6 +166,7 @@ class Codebook(nn.Module):
         return maps[1:]
 
     def forward(self, vectors: Tensor) -> Tensor:
+        """The images that the codes' `vectors` stand for, with STRIDE pixels a side for each."""
         return self.last(self.priors(vectors)[-1]).float()
 
 
@@ -169,10 +178,10 @@ class _Integration(nn.Module):
         widths = shape.widths[::-1]
         paper = config.size == "paper"
         self.ups = nn.ModuleList(upsample(a, b, 1) for a, b in zip(widths, widths[1:]))
-        self.blocks = nn.ModuleList(
-            nn.Sequential(*([_transformer_layer(width, 4)] if paper or not scale else []), _unit(width))
-            for scale, width in enumerate(widths)
-        )
+        self.blocks = nn.ModuleList()
+        for scale, width in enumerate(widths):
+            attention = [_transformer_layer(width, 4)] if paper or scale == 0 else []
+            self.blocks.append(nn.Sequential(*attention, _unit(width)))
         self.crossings = nn.ModuleList(WindowAttention(width, 4, width // 2) for width in widths if config.codebook)
         self.last = nn.Sequential(_unit(widths[-1]), zeroed(conv(widths[-1], 4 * config.bands)), nn.PixelShuffle(2))
         self.grain = Grain(config.bands, widths[-1])
@@ -180,12 +189,17 @@ class _Integration(nn.Module):
     def forward(self, features: list[Tensor], priors: list[Tensor]) -> tuple[Tensor, Tensor]:
         maps = features[-1]
         for scale, blocks in enumerate(self.blocks):
-            maps = self.ups[scale - 1](maps) + features[-1 - scale] if scale else maps
-            maps = blocks(self.crossings[scale](maps, priors[scale]) if priors else maps)
+            if scale:
+                maps = self.ups[scale - 1](maps) + features[-1 - scale]
+            if priors:
+                maps = self.crossings[scale](maps, priors[scale])
+            maps = blocks(maps)
         return REACH * torch.tanh(self.last(maps).float() / 4), self.grain.spreads(maps).float() / 2
 
 
 class Enhanced(NamedTuple):
+    """What the network gives for a batch. `vectors` are the encoder's, to compare with the codes."""
+
     correction: Tensor  # in steps
     spreads: Tensor  # of the grain
     vectors: Tensor
@@ -193,10 +207,13 @@ class Enhanced(NamedTuple):
 
 
 class Enhancer(nn.Module):
+    """All three stages. The `teacher`, which sees originals, serves only in training."""
+
     def __init__(self, config: EnhancerConfig) -> None:
         super().__init__()
         self.config = config
-        self.shape = (shape := SHAPES[config.size])
+        shape = SHAPES[config.size]
+        self.shape = shape
         self.encoder = _Encoder(config.bands, shape)
         self.integration = _Integration(config, shape)
         if config.codebook:
@@ -224,4 +241,7 @@ class Enhancer(nn.Module):
 
 
 def load_enhancer(data: bytes, name: str) -> Enhancer:
-    return network_from(Enhancer, parse_model(data, name, "enhancer", ["enhancer"], EnhancerConfig), name)
+    """The network in a model file, ready to run. Raises ModelError, which calls the file `name`."""
+    return network_from(
+        Enhancer, parse_model(data, name, kind="enhancer", recipes=["enhancer"], config_type=EnhancerConfig), name
+    )

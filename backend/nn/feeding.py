@@ -42,9 +42,13 @@ def scene_scale(raster: Raster, bands: list[int]) -> tuple[np.ndarray, float]:
     """The mean (bands, 1, 1) of a raster and its spread, from tiles all over it."""
     grid = TileGrid(raster.profile.width, raster.profile.height, 256)
     samples = []
-    for _, block in raster.read_tiles(grid, np.unique(np.linspace(0, len(grid) - 1, 25).astype(int)).tolist()):
+    tiles = np.unique(np.linspace(0, len(grid) - 1, 25).astype(int)).tolist()
+    for _, block in raster.read_tiles(grid, tiles):
         planes = block.planes[bands]
-        samples.append(planes[:, valid_samples(raster.profile, block)[bands].all(0) & planes.any(0)][:, ::7])
+        has_data = valid_samples(raster.profile, block)[bands].all(0) & planes.any(0)
+        samples.append(planes[:, has_data][:, ::7])
     values = np.concatenate(samples, axis=1, dtype=np.float64)
-    centre = values.mean(1, keepdims=True) if values.size else np.zeros((len(bands), 1))
-    return centre[..., None], float(np.std(values - centre) if values.size else 0) or 1.0
+    if not values.size:
+        return np.zeros((len(bands), 1, 1)), 1.0
+    centre = values.mean(1, keepdims=True)
+    return centre[..., None], float(np.std(values - centre)) or 1.0

@@ -34,10 +34,11 @@ class Grain(nn.Module):
         self.spreads = nn.Sequential(nn.ReLU(), zeroed(conv(channels, bands + len(SHARES), 1)))
 
     def forward(self, spreads: Tensor, noise: Tensor) -> Tensor:
-        sizes = functional.interpolate(spreads.clamp(max=2).exp(), scale_factor=2, mode="bilinear")
+        """The grain (n, bands, height, width) in steps, from white `noise` (n, 1, height, width)."""
+        amplitudes = functional.interpolate(spreads.clamp(max=2).exp(), scale_factor=2, mode="bilinear")
         shares = noise.new_tensor(SHARES)[:, None, None, None]
         waves = functional.conv2d(noise, shares * _filters().to(noise.device), padding=REACH)
-        return USUAL * sizes[:, : -len(SHARES)] * (sizes[:, -len(SHARES) :] * waves).sum(1, keepdim=True)
+        return USUAL * amplitudes[:, : -len(SHARES)] * (amplitudes[:, -len(SHARES) :] * waves).sum(1, keepdim=True)
 
     @staticmethod
     def loss(spreads: Tensor, errors: Tensor) -> Tensor:

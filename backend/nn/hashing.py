@@ -37,6 +37,8 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 
 @dataclass(frozen=True)
 class HashingConfig:
+    """What the file of a hashing network says about it."""
+
     bands: int
     bits: int  # every shorter length down to 16 is a prefix
     patch: int  # pixels; the default for catalogs
@@ -44,10 +46,13 @@ class HashingConfig:
     rgb: bool = False  # see `Backbone`
 
     def is_sound(self) -> bool:
+        """Whether every field is in range, so that a network can be built from it."""
         return 0 < self.bands <= 4096 and self.bits in CODE_LENGTHS and self.patch in PATCHES
 
 
 class HashingNetwork(Backbone):
+    """The backbone with the heads "hash", "classes" and "detail"."""
+
     def __init__(self, config: HashingConfig) -> None:
         super().__init__(config.bands, config.rgb)
         self.config = config

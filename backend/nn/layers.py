@@ -8,7 +8,8 @@ from torch.nn import functional
 
 
 def conv(inputs: int, outputs: int, kernel: int = 3, stride: int = 1, groups: int = 1) -> nn.Conv2d:
-    return nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, groups=groups)
+    """A convolution that is padded so that only its stride changes the resolution."""
+    return nn.Conv2d(inputs, outputs, kernel, stride=stride, padding=kernel // 2, groups=groups)
 
 
 def zeroed(layer: nn.Conv2d) -> nn.Conv2d:
@@ -19,6 +20,7 @@ def zeroed(layer: nn.Conv2d) -> nn.Conv2d:
 
 
 def upsample(inputs: int, outputs: int, kernel: int = 3) -> nn.Sequential:
+    """A sub-pixel convolution, which doubles the resolution."""
     return nn.Sequential(conv(inputs, 4 * outputs, kernel), nn.PixelShuffle(2))
 
 
@@ -37,6 +39,7 @@ class GDN(nn.Module):
         self.gamma = nn.Parameter(0.1 * torch.eye(channels) + 1e-3)
 
     def forward(self, values: Tensor) -> Tensor:
+        """Normalise (n, channels, height, width) across the channels at each position."""
         norm = functional.conv2d(values * values, self.gamma.abs()[..., None, None], self.beta.abs() + 1e-2)
         # Unbounded, the inverse would square a rare large value at every stage.
         return values * (norm.clamp(max=16).sqrt() if self.inverse else norm.rsqrt())
@@ -51,6 +54,7 @@ class Residual(nn.Module):
         self.skip = skip or nn.Identity()
 
     def forward(self, values: Tensor) -> Tensor:
+        """The sum of both paths, which must give one shape."""
         return self.skip(values) + self.layers(values)
 
 
@@ -67,9 +71,11 @@ class Attention(nn.Module):
                 for _ in range(depth)
             ]
 
-        self.trunk, self.mask = nn.Sequential(*units()), nn.Sequential(*units(), conv(channels, channels, 1))
+        self.trunk = nn.Sequential(*units())
+        self.mask = nn.Sequential(*units(), conv(channels, channels, 1))
 
     def forward(self, values: Tensor) -> Tensor:
+        """`values` plus the gated trunk, in the same shape."""
         return values + self.trunk(values) * torch.sigmoid(self.mask(values))
 
 
@@ -96,12 +102,12 @@ def branches(kind: str, bands: int, channels: int, stride: int, paper: bool) -> 
     analysis: list[nn.Module] = []
     synthesis: list[nn.Module] = [conv(channels, width, 1)]
     for stage in range(stages):
-        analysis += _stage(kind, width if stage else bands, width, False, paper)
+        analysis += _stage(kind, width if stage else bands, width, up=False, deep=paper)
         if kind == "attention" and stage in (1, stages - 1):
             analysis.append(Attention(width, 3 if paper else 1))
         if kind == "attention" and stage in (0, stages - 2):
             synthesis.append(Attention(width, 3 if paper else 1))
         if stage < stages - 1:
-            synthesis += _stage(kind, width, width, True, paper)
+            synthesis += _stage(kind, width, width, up=True, deep=paper)
     encoder = nn.Sequential(*analysis, zeroed(conv(width, channels, 3 if paper else 1)))
     return encoder, nn.Sequential(*synthesis, zeroed(conv(width, 4 * bands)), nn.PixelShuffle(2))

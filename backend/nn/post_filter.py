@@ -78,7 +78,8 @@ class PostFilterNetwork(nn.Module):
                 reach = whole.abs().sum(1) * ACTIVATION_LIMIT + offset.abs()
                 if reach.max() < 0.999 * 2**24 and whole.abs().max() <= ACTIVATION_LIMIT:
                     break
-            side = 3 if index in (0, count - 1) or (index % 2 == 0 and index < count - 2) else 1
+            opens_block = index % 2 == 0 and index < count - 2
+            side = 3 if index in (0, count - 1) or opens_block else 1
             tensors[f"weight{index}"] = whole.view(len(whole), side, side, -1).numpy().astype(np.int16)
             tensors[f"bias{index}"] = offset.numpy().astype(np.int32)
             shifts.append(shift)

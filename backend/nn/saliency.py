@@ -26,11 +26,14 @@ WIDTHS = {"small": (16, 32, 48, 64), "paper": (128, 128, 128, 192)}
 
 @dataclass(frozen=True)
 class SaliencyConfig:
+    """What the file of a saliency network says about it."""
+
     bands: int
     rgb: bool = False
     size: str = "small"
 
     def is_sound(self) -> bool:
+        """Whether every field is in range, so that a network can be built from it."""
         return 0 < self.bands <= 4096 and self.size in SIZES and (self.bands == 3 or not self.rgb)
 
 
@@ -48,6 +51,8 @@ class _Pooling(nn.Module):
 
 
 class Saliency(nn.Module):
+    """From images (n, bands, height, width) to the logit that each pixel is of interest."""
+
     def __init__(self, config: SaliencyConfig) -> None:
         super().__init__()
         self.config = config
@@ -77,7 +82,9 @@ class Saliency(nn.Module):
             features: list[Tensor] = []
             for level, values in enumerate(inputs):
                 maps = self.entries[level](values)
-                features.append(self.levels[level](maps + self.downs[level - 1](features[-1]) if level else maps))
+                if level:
+                    maps = maps + self.downs[level - 1](features[-1])
+                features.append(self.levels[level](maps))
             maps = whole = self.pyramid(features[-1])
             for level in (1, 0):
                 own = features[level + 1]

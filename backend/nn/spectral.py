@@ -18,6 +18,7 @@ TINY = 1e-30
 
 
 def with_four_bands(patches: np.ndarray) -> np.ndarray:
+    """Patches of fewer bands, with zeros for those that they lack."""
     return np.pad(patches, [(0, 0), (0, 4 - patches.shape[1]), (0, 0), (0, 0), (0, 0)])
 
 
@@ -33,36 +34,37 @@ def is_single(patches: np.ndarray) -> np.ndarray:
     return (np.abs(low - low[:, :1]).max((1, 2, 3)) <= 1e-6 * np.abs(low[:, 0]).max((1, 2))) & ~has_infrared(patches)
 
 
-def _mean_size(values: np.ndarray) -> np.ndarray:
+def _mean_magnitude(values: np.ndarray) -> np.ndarray:
     return np.abs(values).mean(tuple(range(1, values.ndim)), keepdims=True)
 
 
 def _standardised(band: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
     """The subbands (n, 4, rows, columns) of a band without its mean, over its own contrast: free of gain and haze."""
     low = band[:, :1] - band[:, :1].mean((2, 3), keepdims=True)
-    return np.concatenate([low, 4 * band[:, 1:]], 1) / (_mean_size(low) + floor)
+    return np.concatenate([low, 4 * band[:, 1:]], 1) / (_mean_magnitude(low) + floor)
 
 
 def network_inputs(patches: np.ndarray) -> np.ndarray:
     """(n, rows, columns, 24): twelve channels relative to the patch's brightness, then twelve to its contrast."""
     colours = patches[:, :3].copy()
     infrared = patches[:, 3]
-    if (single := is_single(patches)).any():  # heights and decibels have no natural zero: make a photograph of them
+    single = is_single(patches)
+    if single.any():  # heights and decibels have no natural zero: make a photograph of them
         picture = 0.2 * np.arcsinh(_standardised(colours[single, 0], TINY))
         colours[single] = np.concatenate([1 + picture[:, :1], picture[:, 1:] / 4], 1)[:, None]
     grey = colours.mean(1)
-    brightness = _mean_size(colours[:, :, 0]).clip(TINY)
+    brightness = _mean_magnitude(colours[:, :, 0]).clip(TINY)
     relative = np.stack([grey, colours[:, 0] - grey, colours[:, 2] - grey], 1) / brightness[..., None]
     relative[:, 0, 0] -= 1
     relative *= np.array([[6, 60, 60, 60], [12, 60, 60, 60], [12, 60, 60, 60]], np.float32)[..., None, None]
 
-    floor = 0.004 * _mean_size(grey[:, :1]).clip(TINY)
+    floor = 0.004 * _mean_magnitude(grey[:, :1]).clip(TINY)
     tints = colours[:, ::2, 0] - grey[:, :1]
     tints -= tints.mean((2, 3), keepdims=True)
     ratio = (infrared[:, :1] - grey[:, :1]) / (np.abs(infrared[:, :1]) + np.abs(grey[:, :1]) + floor)
     beyond = np.concatenate([_standardised(infrared, floor), 4 * ratio, np.ones_like(ratio)], 1)
     beyond[~has_infrared(patches)] = 0
-    channels = [*relative.swapaxes(0, 1), _standardised(grey, floor), tints / (_mean_size(tints) + floor), beyond]
+    channels = [*relative.swapaxes(0, 1), _standardised(grey, floor), tints / (_mean_magnitude(tints) + floor), beyond]
     values = np.concatenate(channels, 1)
     return np.ascontiguousarray((values / np.sqrt(1 + np.abs(values))).transpose(0, 2, 3, 1))
 
@@ -70,7 +72,7 @@ def network_inputs(patches: np.ndarray) -> np.ndarray:
 def cover_shares(patches: np.ndarray) -> np.ndarray:
     """(n, MEASURES): the roots of the shares of water and of vegetation. The root makes a small pond count."""
     low = patches[:, :, 0].reshape(len(patches), 4, -1)
-    floor = 0.02 * _mean_size(low) + TINY  # the surface reflectance of water can be negative
+    floor = 0.02 * _mean_magnitude(low) + TINY  # the surface reflectance of water can be negative
     red, green, _, infrared = np.log(low.clip(0) + floor).swapaxes(0, 1)
     water = np.array(WATER_BELOW, np.float32)[:, None] - (infrared - green)[:, None]
     plants = (infrared - red)[:, None] - np.array(PLANTS_ABOVE, np.float32)[:, None]
@@ -98,7 +100,8 @@ def joined(parts: Sequence[np.ndarray], shares: Sequence[float]) -> np.ndarray:
 def descriptors_of(patches: np.ndarray, heads: dict[str, np.ndarray], shares: Sequence[float]) -> np.ndarray:
     """From the outputs of the network's heads. Cover is measured where there is infrared, and else predicted."""
     angles = np.pi * np.where(has_infrared(patches)[:, None], cover_shares(patches), heads["cover"].clip(0, 1))
-    if (single := is_single(patches)).any():
+    single = is_single(patches)
+    if single.any():
         angles[single] = band_levels(patches[single])
     cover = np.concatenate([np.cos(angles), np.sin(angles)], 1)
     return joined([np.tanh(heads["kind"]), heads["scene"], heads["place"], cover], shares)

@@ -15,7 +15,7 @@ Network = TypeVar("Network", bound=nn.Module)
 
 
 def network_bytes(recipe: str, network: nn.Module, compact: bool = False) -> bytes:
-    """If `compact`, large convolutions are kept as float16."""
+    """The network as a model file. If `compact`, large convolutions are kept as float16."""
     tensors = {
         name: (value.half() if compact and value.ndim == 4 and value.numel() > 1024 else value).cpu().numpy()
         for name, value in network.state_dict().items()
@@ -24,6 +24,10 @@ def network_bytes(recipe: str, network: nn.Module, compact: bool = False) -> byt
 
 
 def network_from(kind: Callable[[Any], Network], file: ModelFile, name: str) -> Network:
+    """Build `kind` from the file's configuration and load its weights, ready to run, or raise ModelError.
+
+    Torch's random state is left as it was.
+    """
     try:
         if not file.config.is_sound():
             raise RuntimeError("its configuration is out of range")

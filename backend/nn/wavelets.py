@@ -1,6 +1,6 @@
 """The default codec's wavelet as matrices, for networks that need its gradient. Sides are even.
 
-Subbands are (n, bands, 4, rows, columns), scaled as `search.subbands.transform` scales them.
+Subbands are (n, bands, 4, rows, columns), scaled as `features.subbands.transform` scales them.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ def matrices(side: int) -> tuple[Tensor, Tensor]:
 
 
 def side_by_side(subbands: Tensor) -> Tensor:
+    """The four subbands as the quarters of one image (n, bands, 2 × rows, 2 × columns), low-pass at top left."""
     count, bands, _, rows, columns = subbands.shape
     return subbands.unflatten(2, (2, 2)).permute(0, 1, 2, 4, 3, 5).reshape(count, bands, 2 * rows, 2 * columns)
 
@@ -39,8 +40,10 @@ def _product(images: Tensor, which: int) -> Tensor:
 
 
 def subbands_of(images: Tensor) -> Tensor:
+    """One level of the transform of images (n, bands, height, width)."""
     return apart(_product(images, 0))
 
 
 def pixels(subbands: Tensor) -> Tensor:
+    """The inverse of `subbands_of`."""
     return _product(side_by_side(subbands), 1)

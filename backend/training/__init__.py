@@ -1,1 +1,1 @@
-"""Recipes for the bundled weights."""
+"""Training: the loop, the data, and a recipe for each kind of model."""

@@ -24,6 +24,8 @@ BLOWN_UP = 1000  # a loss this many times those at the start has diverged
 
 
 class Group(NamedTuple):
+    """Parameters that the optimiser treats alike."""
+
     parameters: Sequence[torch.Tensor]
     lr_scale: float  # of the task's learning rate
     weight_decay: float
@@ -43,7 +45,8 @@ class Task(Protocol):
     fingerprint: str  # of data and settings; a checkpoint with another one is not resumed
     measure: str  # what `validate` gives, in words; empty if that means nothing to a user
 
-    def groups(self) -> list[Group]: ...
+    def groups(self) -> list[Group]:
+        """Everything that is learned, in the same order at every call, since checkpoints rely on it."""
 
     def backward(self, done: float) -> float:
         """Draw a batch with torch's generator and fill the gradients. Returns the loss. `done` runs from 0 to 1."""
@@ -54,12 +57,16 @@ class Task(Protocol):
 
 @dataclass
 class Position:
+    """How much of its budget a run has spent. Validation and checkpoints do not count towards `seconds`."""
+
     steps: int = 0
     seconds: float = 0.0
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a run went. The weights are in the task's module."""
+
     steps: int
     resumed: bool
     diverged: bool  # and went back to the last checkpoint
@@ -83,7 +90,8 @@ class _Checkpoint:
     def load(self) -> Position:
         try:
             with safe_open(self._path, "pt") as file:
-                facts, tensors = file.metadata() or {}, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+                facts = file.metadata() or {}
+                tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         except (OSError, SafetensorError):
             return Position()
         if facts.get("fingerprint") != self._task.fingerprint:
@@ -149,25 +157,31 @@ def train(task: Task, checkpoint_path: Path, minutes: float | None, steps: int |
             raise Cancelled("Cancelled. The same run goes on from its checkpoint if you start it again.") from None
         start = time.monotonic()
         torch.manual_seed(position.steps)  # so a resumed run draws what it would have drawn
+        schedule = min(0.03 + done / 0.05, (1 - done) / 0.7, 1)  # warm up, hold, then fall to zero
         for group, own in zip(groups, optimiser.param_groups):
-            own["lr"] = task.learning_rate * group.lr_scale * min(0.03 + done / 0.05, (1 - done) / 0.7, 1)
+            own["lr"] = task.learning_rate * group.lr_scale * schedule
         task.module.train()
         optimiser.zero_grad()
         losses.append(task.backward(done))
         norm = nn.utils.clip_grad_norm_(task.module.parameters(), 5.0)
         usual = usual or abs(losses[-1]) + 1
-        if diverged := not (losses[-1] < BLOWN_UP * usual and norm.isfinite()):
+        diverged = not (losses[-1] < BLOWN_UP * usual and norm.isfinite())
+        if diverged:
             break
         optimiser.step()
         position.steps += 1
         position.seconds += time.monotonic() - start
         due = position.seconds - saved_at > CHECKPOINT_SECONDS or (spent() - assessed) * ASSESSMENTS > 1
         if (due and len(losses) >= 5) or spent() >= 1:
-            saved_at, assessed, diverged = position.seconds, spent(), not assess()
+            saved_at = position.seconds
+            assessed = spent()
+            diverged = not assess()
             if not diverged:
                 checkpoint.save(position)
-    if diverged and not (position := checkpoint.load()).steps:
-        raise DataError("Training diverged at once. Look for extreme values that are not marked as nodata.")
+    if diverged:
+        position = checkpoint.load()
+        if not position.steps:
+            raise DataError("Training diverged at once. Look for extreme values that are not marked as nodata.")
     if diverged or not curve:
         losses.clear()
         assess()

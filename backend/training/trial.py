@@ -26,7 +26,9 @@ from ..raster.profile import Band, Profile
 from .data.chips import Chips
 from .results import Trial
 
-NEW, DEFAULT, PEER = "new model", "default codec", "JPEG 2000"
+NEW = "new model"
+DEFAULT = "default codec"
+PEER = "JPEG 2000"
 RATES = (0.25, 0.5, 1.0)  # bits a sample, of at most 32 bands
 SAMPLES = 1 << 20
 Attempt = tuple[int, np.ndarray]  # bytes, and what they decode to
@@ -60,9 +62,8 @@ def _trial(name: str, blocks: list[np.ndarray], attempts: list[Attempt]) -> Tria
     peak = max(b.max() for b in blocks) - min(b.min() for b in blocks)
     samples = sum(block.size for block in blocks)
     bits = 8 * sum(size for size, _ in attempts) / samples
-    return Trial(
-        name, bits, psnr(float(peak), squares / samples), float(np.mean(angles)) if len(blocks[0]) > 1 else None
-    )
+    angle = float(np.mean(angles)) if len(blocks[0]) > 1 else None
+    return Trial(name, bits, psnr(float(peak), squares / samples), angle)
 
 
 def trials(model: Path, chips: Chips, options: TrainOptions, progress: Callable[[float], None]) -> list[Trial]:
@@ -92,6 +93,7 @@ def trials(model: Path, chips: Chips, options: TrainOptions, progress: Callable[
 
 
 def verdict(rows: list[Trial]) -> str:
+    """A sentence on whether the new model beats the default codec, by their mean PSNR at equal size."""
     new, default = ([row for row in rows if row.codec == name] for name in (NEW, DEFAULT))
     # Files land up to 3% apart. Near these rates, a tenth more bytes is worth about 0.4 dB.
     gain = float(np.mean([a.psnr - b.psnr - 4.2 * np.log(a.bits / b.bits) for a, b in zip(new, default)]))

@@ -30,6 +30,7 @@ def _plots(result: TrainResult, curve: list[tuple[int, float, float]]) -> str:
 
 
 def report(result: TrainResult, curve: list[tuple[int, float, float]], model_bytes: int) -> str:
+    """The whole page. `curve` is `Outcome.curve`, and `model_bytes` the size of the model's file."""
     rows = (
         f"<tr><td>{row.codec}</td><td>{row.bits:.3f}</td><td>{number(row.psnr, '.2f')}</td>"
         f"<td>{number(row.spectral_angle, '.3f')}</td></tr>"

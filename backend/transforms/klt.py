@@ -65,13 +65,17 @@ class Basis:
         return _rounded_product(self.matrix.T.copy(), bands)
 
     def synthesise(self, components: np.ndarray) -> np.ndarray:
+        """From components (components, h, w) to bands (bands, h, w), rounded to integers."""
         return _rounded_product(self.matrix, components)
 
 
 @kernel
 def _small_product(matrix: np.ndarray, planes: np.ndarray, out: np.ndarray) -> None:
     """Takes four planes at a time. Where there are fewer, the last is repeated with a factor of zero."""
-    planes, out, sums, last = borrowed(planes), borrowed(out), np.empty(256), len(planes) - 1
+    planes = borrowed(planes)
+    out = borrowed(out)
+    sums = np.empty(256)
+    last = len(planes) - 1
     for start in range(0, out.shape[1], len(sums)):
         for row in range(len(matrix)):
             target = out[row, start : start + len(sums)]
@@ -108,6 +112,8 @@ def _rounded_product(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
 
 
 class BasisCoder:
+    """Writes or reads bases for so many bands, one after another, with statistics that adapt as it goes."""
+
     def __init__(self, bands: int) -> None:
         self._bands = bands
         self._counts = AdaptiveIntCoder()
@@ -115,6 +121,7 @@ class BasisCoder:
         self._entries = AdaptiveIntCoder()
 
     def code(self, stream: Stream, basis: Basis | None) -> Basis:
+        """Write `basis`, or read one if it is None, and return it. Raises ArchiveError if it is out of range."""
         count = self._counts.one(stream, len(basis.reflections) if basis else 0)
         if not 0 <= count <= self._bands:
             raise ArchiveError("a spectral basis has more components than bands")
@@ -202,12 +209,14 @@ def fit_bases(parts: list[list[np.ndarray]]) -> list[Basis]:
         energies.append(share * sample @ sample.T)
         counts.append(count)
 
+    # plans[n] is the cheapest way to cut the first n parts into runs: its bits, and each run's start, end and fit.
     plans: list[tuple[float, list[tuple[int, int, _Fit]]]] = [(0.0, [])]
     by_run = _fits(np.array(scatters), np.array(energies), np.array(counts)) if parts else {}
     for end in range(1, len(parts) + 1):
         fits = [by_run[start, end] for start in range(end)]
         start = int(np.argmin([plans[start][0] + fit.bits for start, fit in enumerate(fits)]))
-        plans.append((plans[start][0] + fits[start].bits, [*plans[start][1], (start, end, fits[start])]))
+        bits_before, runs_before = plans[start]
+        plans.append((bits_before + fits[start].bits, [*runs_before, (start, end, fits[start])]))
 
     bases = []
     for start, end, fit in plans[-1][1]:

@@ -21,6 +21,7 @@ EDGE_GAINS = (22.0, 31.0)
 
 
 def subband_shape(shape: tuple[int, int], corner: tuple[int, int]) -> tuple[int, int]:
+    """Of one subband of an image of `shape`. `corner` is one of ORIENTATIONS, or (0, 0) for the low-pass image."""
     return (shape[0] - corner[0] + 1) // 2, (shape[1] - corner[1] + 1) // 2
 
 

@@ -31,9 +31,10 @@ def view(subbands: Tensor, cells: int, centres: Tensor, zooms: Tensor, transpose
 
 
 def middle_views(subbands: Tensor, cells: int, shift: int = 0) -> Tensor:
+    """The middle `cells` × `cells` of each example, moved down and right by `shift` pixels."""
     centres = torch.full((len(subbands), 2), subbands.shape[-1] - 0.5 + shift)
     ones = torch.ones(len(subbands), 2)
-    return view(subbands, cells, centres, ones, torch.zeros(len(subbands), dtype=torch.bool))
+    return view(subbands, cells, centres=centres, zooms=ones, transposed=torch.zeros(len(subbands), dtype=torch.bool))
 
 
 def random_views(subbands: Tensor, cells: int, twice: int, colour: float, lossy: Tensor | None = None) -> Tensor:
@@ -55,13 +56,14 @@ def random_views(subbands: Tensor, cells: int, twice: int, colour: float, lossy:
     sources = subbands[again.to(device)]
     if lossy is not None:
         sources = torch.where(torch.rand(len(again), 1, 1, 1, 1, device=device) < 0.5, lossy[again.to(device)], sources)
-    views = view(sources, cells, torch.cat([centres, shifted]), zooms[again], transposed[again])
+    views = view(
+        sources, cells, centres=torch.cat([centres, shifted]), zooms=zooms[again], transposed=transposed[again]
+    )
 
     def noise(bands: int) -> Tensor:
         """Mostly shared by the two views of a place, so that its colour still helps to tell it."""
-        return (torch.randn(count, bands)[again] + 0.15 * torch.randn(len(again), bands)).to(device)[
-            ..., None, None, None
-        ]
+        values = torch.randn(count, bands)[again] + 0.15 * torch.randn(len(again), bands)
+        return values.to(device)[..., None, None, None]
 
     low, details = (views * torch.exp(colour * noise(views.shape[1]))).split([1, 3], dim=2)
     low = low + low.mean((3, 4), keepdim=True) * torch.expm1(2.5 * colour * noise(1))

@@ -30,6 +30,7 @@ def frames(centres: Tensor, sizes: Tensor, tile: int, askew: float) -> Tensor:
 
 
 def sampled(images: Tensor, maps: Tensor, side: int) -> Tensor:
+    """The view of each image, `side` pixels a side, through the `maps` that `frames` gives. Edges are mirrored."""
     grid = functional.affine_grid(maps, [len(maps), 1, side, side], align_corners=False)
     return functional.grid_sample(images, grid, padding_mode="reflection", align_corners=False)
 

@@ -38,12 +38,15 @@ def _coded(
     engine = make_engine(LOSSY_MODELS["default"], "cpu")
     stream = Stream()
     axes = steps and steps.axes
-    layout = (len(image), image.shape[1:], None, steps)
+
+    def tile(stream: Stream) -> WaveletTile:
+        return WaveletTile(engine, [stream] * PARTS, len(image), image.shape[1:], subbands=steps)
+
     values = np.rint((np.tensordot(axes, image, 1) if axes else image) / (step / UNIT))
-    decoded = WaveletTile(engine, [stream] * PARTS, *layout).encode(values)
+    decoded = tile(stream).encode(values)
     data = stream.finish()
     if as_subbands:
-        subbands = stacked(*WaveletTile(engine, [Stream(data)] * PARTS, *layout).subbands(0), 2)
+        subbands = stacked(*tile(Stream(data)).subbands(0), 2)
         decoded = pixels(torch.from_numpy(subbands)[None])[0].numpy()
     return (np.tensordot(axes, decoded, (0, 0)) if axes else decoded) * (step / UNIT), data
 
@@ -77,6 +80,6 @@ def compressed(
         progress(number * columns**2 / len(examples))
         own = step * factors[number % len(factors)]
         # At low rates a network tells the two apart, and it will meet both archives and decoded rasters.
-        decoded = _coded(mosaic(pixels(part), columns).double().numpy(), own, steps, number % 2 == 0)[0]
+        decoded, _ = _coded(mosaic(pixels(part), columns).double().numpy(), own, steps, as_subbands=number % 2 == 0)
         out[:] = subbands_of(patches_of(torch.from_numpy(decoded).float(), 2 * part.shape[-1])[: len(part)])
     return result

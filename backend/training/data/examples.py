@@ -34,11 +34,12 @@ def scattered(raster: Raster, bands: list[int], cells: int, level: int, most: in
     columns = np.linspace(side / 2, profile.width - side / 2, max(int((profile.width - side) / spacing) + 1, 1))
     rows = np.linspace(side / 2, profile.height - side / 2, max(int((profile.height - side) / spacing) + 1, 1))
     for x, y in [(x, y) for y in rows for x in columns][:most]:
-        example = cut(reader, x, y, cells, level)
+        example = cut(reader, x, y, cells=cells, level=level)
         if example is not None and np.ptp(example[:, 0], axis=(1, 2)).any():
             yield example
 
 
 def class_folders(folder: Path, files: list[Path]) -> list[str]:
     """The class of each file: the folder directly under `folder` that holds it, or "" for none."""
-    return [parts[0] if len(parts := file.relative_to(folder).parts) > 1 else "" for file in files]
+    paths = (file.relative_to(folder).parts for file in files)
+    return [parts[0] if len(parts) > 1 else "" for parts in paths]

@@ -30,6 +30,7 @@ class Pool:
 
     @property
     def digest(self) -> str:
+        """A hash of the shape, some samples and the labels, by which a checkpoint knows its data."""
         labels = self.labels is None or self.labels.argmax(1).tolist()
         facts = self.subbands.shape, float(self.subbands[:, :, 0, 0].double().sum()), labels
         return hashlib.sha256(repr(facts).encode()).hexdigest()
@@ -41,7 +42,8 @@ class Pool:
             left = self.labels.sum(0)
             for origin in dict.fromkeys(self.origins[order].tolist()):
                 rows = self.origins == origin
-                if ((rest := left - self.labels[rows].sum(0)) > 0).all():
+                rest = left - self.labels[rows].sum(0)
+                if (rest > 0).all():
                     held = held | rows
                     left = rest
                 if held.sum() >= count:
@@ -49,19 +51,21 @@ class Pool:
         return held[order]
 
     def split(self, share: float) -> tuple[Pool, Pool]:
-        """For training and for validation."""
+        """The pools for training and for validation, which gets about `share` of the examples, up to 1,000."""
         order = torch.randperm(len(self.subbands), generator=torch.Generator().manual_seed(0))
         held = min(max(round(share * len(order)), 2), 1000)
-        if (whole := self._held_origins(order, held)).sum() >= 2:
+        whole = self._held_origins(order, held)
+        if whole.sum() >= 2:
             order = torch.cat([order[whole], order[~whole]])
             held = int(whole.sum())
-        train, validation = (
-            replace(self, **{name: value[rows] for name, value in vars(self).items() if isinstance(value, Tensor)})  # type: ignore[arg-type]
-            for rows in (order[held:].sort().values, order[:held])
-        )
-        return train, validation
+        return self._only(order[held:].sort().values), self._only(order[:held])
+
+    def _only(self, rows: Tensor) -> Pool:
+        tensors = {name: value[rows] for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return replace(self, **tensors)  # type: ignore[arg-type]
 
     def draw(self) -> Tensor:
+        """The rows of one batch, by torch's generator."""
         count = len(self.subbands)
         if self.labels is not None or count <= 16 * self.batch:
             return torch.randperm(count)[: self.batch]
@@ -85,7 +89,7 @@ def _pools(dataset: Dataset, classes: list[str]) -> list[Pool]:
 
 
 def checked_pools(dataset: Dataset) -> tuple[list[Pool], list[str]]:
-    """And the classes."""
+    """The examples by size, and the classes. Raises DataError for too few examples, or a single class."""
     classes = sorted({name for names in dataset.labels for name in names})
     pools = _pools(dataset, classes)
     if not pools or len(pools[0].subbands) < LEAST_EXAMPLES:

@@ -33,6 +33,14 @@ def _through_jpeg(image: np.ndarray, quality: int) -> np.ndarray:
             return source.read().astype(np.float64)
 
 
+def _weight(image: np.ndarray) -> float:
+    """Sentinel-2 and Landsat outnumber the other kinds of scene, which users have just as often."""
+    aerial = image.dtype == np.uint8 and len(image) in (3, 4)
+    if aerial or len(image) > 32:
+        return 3.0
+    return 1.5 if len(image) == 1 else 1.0
+
+
 class Crops:
     """Random float64 crops (bands, height, width) of integers, all valid."""
 
@@ -48,10 +56,8 @@ class Crops:
                 if not 3 <= len(image) <= 32:
                     continue
                 with closing(Source(str(path))) as opened:
-                    image = image[choose_bands(opened.profile, 3, True, None, path.name)[0]]
-            aerial = image.dtype == np.uint8 and len(image) in (3, 4)
-            # Sentinel-2 and Landsat outnumber the other kinds of scene, which users have just as often.
-            weights.append(3.0 if aerial or len(image) > 32 else 1.5 if len(image) == 1 else 1.0)
+                    image = image[choose_bands(opened.profile, wanted=3, rgb=True, given=None, name=path.name)[0]]
+            weights.append(_weight(image))
             if image.dtype.kind == "f":
                 image = np.rint(np.nan_to_num(image) * 100)
             self._scenes.append((image, valid & image.any(0)))
@@ -67,6 +73,7 @@ class Crops:
         raise RasterError("The training scenes have too few valid pixels.")
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """One crop, at a random zoom, turn and choice of bands. Some are stretched to 8 bits, or go through JPEG."""
         zoom = rng.choice([1, rng.uniform(0.4, 0.8), rng.uniform(1.1, 2.5)], p=[0.55, 0.25, 0.2])
         window = self._window(rng, int(rng.integers(160, 300) / zoom))
         is_byte = window.dtype == np.uint8

@@ -30,6 +30,8 @@ SEASONAL_SITE = "site0121563"  # the one that the manifest allows
 
 @dataclass(frozen=True)
 class Tiles:
+    """Square images of one size, with the teacher's tokens for the first of them."""
+
     images: Tensor  # (n, 3 or 4, side, side): red, green, blue and near infrared, which is zero where there is none
     lossy: Tensor  # the same after compression
     groups: Tensor  # (n,): the class of a labelled tile, or else its scene
@@ -37,17 +39,23 @@ class Tiles:
     tokens: Tensor  # (m, width, TOKEN_GRID, TOKEN_GRID)
 
     def save(self, path: Path) -> None:
+        """Write every field to a safetensors file, so that the teacher need not run again."""
         save_file({field.name: getattr(self, field.name).contiguous() for field in fields(self)}, path)
 
     @staticmethod
     def load(path: Path) -> Tiles:
+        """The inverse of `save`."""
         return Tiles(**load_file(path))
 
     def only(self, kept: Tensor) -> Tiles:
         """`kept` is bool (n,)."""
         taught = kept[: len(self.tokens)]
         return Tiles(
-            self.images[kept], self.lossy[kept], self.groups[kept], self.summaries[taught], self.tokens[taught]
+            images=self.images[kept],
+            lossy=self.lossy[kept],
+            groups=self.groups[kept],
+            summaries=self.summaries[taught],
+            tokens=self.tokens[taught],
         )
 
 
@@ -71,14 +79,19 @@ def _each_compressed(images: Tensor) -> Tensor:
     rng = np.random.default_rng(0)
     lossy = images.clone()
     for image in lossy:
-        count = 1 if torch.equal(image[0], image[1]) and not image[3].any() else 4 if image[3].any() else 3
-        image[: max(count, 3)] = torch.from_numpy(
-            through_codec(image[:count].double().numpy(), rng.uniform(0.3, 1.8))[0]
-        )
+        if image[3].any():
+            count = 4
+        elif torch.equal(image[0], image[1]):
+            count = 1
+        else:
+            count = 3
+        decoded, _ = through_codec(image[:count].double().numpy(), rng.uniform(0.3, 1.8))
+        image[: max(count, 3)] = torch.from_numpy(decoded)
     return lossy
 
 
 def class_names(folder: Path) -> list[str]:
+    """The names of the subfolders, in the order of the classes' numbers."""
     return sorted(path.name for path in folder.iterdir() if path.is_dir())
 
 
@@ -91,7 +104,7 @@ def labelled_tiles(folder: Path, cells: int, level: int, teacher: Dinov2, side: 
     for index in np.random.default_rng(0).permutation(len(files)):
         with closing(Source(str(files[index]))) as source:
             reader = SubbandReader(source, choose_with_infrared(source.profile, None, files[index].name)[0], level)
-            example = cut(reader, source.profile.width / 2, source.profile.height / 2, cells, level)
+            example = cut(reader, source.profile.width / 2, source.profile.height / 2, cells=cells, level=level)
         if example is not None:
             images.append(pixels(torch.from_numpy(example)[None])[0])
             groups.append(names.index(files[index].parent.name))
@@ -117,9 +130,9 @@ def scene_tiles(data: Path, teacher: Dinov2) -> Tiles:
             bands = choose_with_infrared(source.profile, None, path.name)[0]
             profile = source.profile
             most = min(max(profile.width * profile.height // SCENE_TILE**2, 1) * 3 // 2, TILES_A_SCENE)
-            found = list(scattered(source, bands, SCENE_TILE // 2, 0, most))
+            found = list(scattered(source, bands, cells=SCENE_TILE // 2, level=0, most=most))
             if min(profile.width, profile.height) >= 900:
-                found += scattered(source, bands, SCENE_TILE // 2, 1, 9)
+                found += scattered(source, bands, cells=SCENE_TILE // 2, level=1, most=9)
         images += map(_four_bands, found)
         groups += [number] * len(found)
     stacked = torch.stack(images)
@@ -134,7 +147,7 @@ def seasonal_tiles(data: Path, teacher: Dinov2) -> Tiles:
         with closing(Source(str(path))) as source:
             reader = SubbandReader(source, choose_with_infrared(source.profile, None, path.name)[0], 0)
             for place, x in enumerate((64, 132, 200)):
-                if (example := cut(reader, x, 64, SCENE_TILE // 2, 0)) is not None:
+                if (example := cut(reader, x, 64, cells=SCENE_TILE // 2, level=0)) is not None:
                     images.append(_four_bands(example))
                     groups.append(place)
     stacked = torch.stack(images)

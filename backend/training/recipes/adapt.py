@@ -38,6 +38,8 @@ def _as_codes(block: np.ndarray, is_integer: bool) -> np.ndarray:
 
 
 class AdaptTask:
+    """Trains the context network on what it sees while the real encoder codes crops of the user's imagery."""
+
     learning_rate = 2e-3
     measure = ""
 
@@ -85,11 +87,11 @@ class AdaptTask:
         """With the weights that did best on validation, since a long run on little imagery overfits."""
         self._network.load_state_dict(self._best_weights)
         model = self._model()
-        return model.tensors | refit_tables(
-            self._record(model, self._chips.training, self._samples, 0).tally, model.tensors
-        )
+        tally = self._record(model, self._chips.training, self._samples, share=0).tally
+        return model.tensors | refit_tables(tally, model.tensors)
 
     def groups(self) -> list[Group]:
+        """All weights at one rate, without decay."""
         return [Group(list(self._network.parameters()), 1.0, 0.0)]
 
     def _loss(self, examples: list[torch.Tensor], count: int) -> torch.Tensor:
@@ -97,28 +99,34 @@ class AdaptTask:
         return loss(self._network, batch.to(self._device), trellis=True)
 
     def backward(self, done: float) -> float:
+        """One batch of recorded examples, which are recorded afresh at the start of each round."""
         if int(done * ROUNDS) != self._round:
-            self._round, share = int(done * ROUNDS), min(KEPT_EXAMPLES / self._samples, 1)
+            self._round = int(done * ROUNDS)
+            share = min(KEPT_EXAMPLES / self._samples, 1)
             self._examples = self._recorded(self._model(), self._chips.training, self._samples, share)
         value = self._loss(self._examples, BATCH)
         value.backward()
         return float(value.detach())
 
     def validate(self) -> float:
+        """The loss on validation examples, negated. The best weights so far are kept."""
         torch.manual_seed(0)
         score = -float(self._loss(self._validation, 16 * BATCH))
         if score > self.best_score:
-            self.best_score, self._best_weights = score, deepcopy(self._network.state_dict())
+            self.best_score = score
+            self._best_weights = deepcopy(self._network.state_dict())
         return score
 
 
 def train(run: Run) -> TrainResult:
+    """Start from the bundled model of `options.size`, or from an earlier adapted one; end with a trial."""
     options = run.options
     base = LOSSY_MODELS["best" if options.size == "paper" else "default"]
     config = CodecConfig(run.recipe, options.size, base=base)
     start = find_model(base)
     if options.model:
-        if (earlier := model_at(options.model)).config.network != run.recipe:
+        earlier = model_at(options.model)
+        if earlier.config.network != run.recipe:
             raise ModelError(f"{earlier.name} was not made by adapt, so this recipe cannot go on from it.")
         config = earlier.config
         start = earlier.context_model

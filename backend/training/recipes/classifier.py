@@ -18,9 +18,8 @@ FACTORS = (0.7, 1, 1.5, 2, 3)  # of its step: at one ratio, a busy scene has a f
 def train(run: Run) -> TrainResult:
     """It sees originals and examples at several rates by turns; with a rate, only examples at that rate."""
     labelled = LabelledRun(run)
-    bits = min(
-        (run.options.rate or USUAL_RATE) * 4 ** level_for(labelled.config.patch), 6
-    )  # large patches are read coarser
+    level = level_for(labelled.config.patch)  # large patches are read coarser
+    bits = min((run.options.rate or USUAL_RATE) * 4**level, 6)
     lossy = compressed(labelled.pool.subbands, bits, labelled.coding, factors=(1,) if run.options.rate else FACTORS)
     labelled.pool = replace(labelled.pool, subbands=lossy) if run.options.rate else replace(labelled.pool, lossy=lossy)
     network = labelled.classifier()

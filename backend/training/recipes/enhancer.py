@@ -25,7 +25,8 @@ def train(run: Run) -> TrainResult:
     perceptual = Perceptual(Path(options.vgg) if options.vgg else None)
     start = load_enhancer(read_bytes(Path(options.model)), Path(options.model).name) if options.model else None
     chips = read_chips(run.data, options, None, run.reading)
-    if (bands := len(chips.training[0])) > BAND_LIMIT:
+    bands = len(chips.training[0])
+    if bands > BAND_LIMIT:
         raise DataError(f"An enhancer takes at most {BAND_LIMIT} bands, and the imagery has {bands}.")
     if start and start.config.bands != bands:
         raise ModelError(f"The model to start from takes {start.config.bands} band(s), and the imagery has {bands}.")
@@ -33,7 +34,14 @@ def train(run: Run) -> TrainResult:
     network = start or Enhancer(EnhancerConfig(bands, size=options.size, codebook=not options.no_codebook))
     validation = chips.validation[: 2 if network.config.size == "paper" else 9]
     device = torch_device(options.device)
-    task = EnhancerTask(network, lambda: chips.crop(256), validation, perceptual, device, trained=bool(start))
+    task = EnhancerTask(
+        network,
+        draw=lambda: chips.crop(256),
+        validation=validation,
+        perceptual=perceptual,
+        device=device,
+        trained=bool(start),
+    )
     task.fingerprint += repr((chips.digest, bool(options.vgg)))
     result = run.train(task, chips.files, lambda: network_bytes(run.recipe, network, compact=True))
     return replace(result, examples=len(chips.training), notes=chips.notes + result.notes)

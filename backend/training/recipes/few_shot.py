@@ -15,11 +15,15 @@ from ..results import TrainResult
 from ..run import Run
 from ..tasks.classifier import ClassifierTask, LabelledRun
 
-WAYS, SHOTS, QUERIES = 8, 5, 3
-MCR = 0.03
+WAYS = 8  # classes in an episode
+SHOTS = 5  # examples of each that make its prototype
+QUERIES = 3  # examples of each that are classified
+MCR = 0.03  # the default weight of MCR²
 
 
 class FewShotTask(ClassifierTask):
+    """Trains on episodes, in which a few examples of each class are the prototypes for a few others."""
+
     measure = "five-shot accuracy"
 
     def __init__(self, network: Classifier, labelled: LabelledRun) -> None:
@@ -32,11 +36,10 @@ class FewShotTask(ClassifierTask):
         """Equation 7.10, on an episode of a few classes."""
         members = list(self._members.values())
         chosen = [members[n] for n in torch.randperm(len(members))[:WAYS]]
-        rows = torch.stack(
-            [own[torch.randperm(max(len(own), SHOTS + QUERIES))[: SHOTS + QUERIES] % len(own)] for own in chosen]
-        )
+        count = SHOTS + QUERIES  # a class with fewer repeats some
+        rows = torch.stack([own[torch.randperm(max(len(own), count))[:count] % len(own)] for own in chosen])
         features = self.network(self.views(rows.T.flatten())[0])
-        membership = torch.eye(len(chosen), device=self.device).repeat(SHOTS + QUERIES, 1)
+        membership = torch.eye(len(chosen), device=self.device).repeat(count, 1)
         support = slice(SHOTS * len(chosen))
         queries = slice(SHOTS * len(chosen), None)
         scores = closeness(features[queries], means(features[support], membership[support]))
@@ -46,12 +49,14 @@ class FewShotTask(ClassifierTask):
         return loss
 
     def scores(self, views: Tensor) -> Tensor:
+        """The logits (n, classes), against prototypes of each class's first SHOTS training examples."""
         rows = torch.cat([own[:SHOTS] for own in self._members.values()])
         support = self.network(middle_views(self.training.subbands[rows].to(self.device), self.cells))
         return closeness(self.network(views), means(support, self.shares(self.training)[rows]))
 
 
 def train(run: Run) -> TrainResult:
+    """Write a model of features, which `classify` uses with a user's examples."""
     labelled = LabelledRun(run)
     network = labelled.classifier()
     return labelled.train(FewShotTask(network, labelled), lambda: network_bytes(run.recipe, network))

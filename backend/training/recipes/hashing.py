@@ -35,6 +35,7 @@ def _network(config: HashingConfig, start: HashingNetwork | None, subbands: torc
 
 
 def train(run: Run) -> TrainResult:
+    """Fine-tune `options.model` or the bundled hashing network, or start from scratch. Labels are optional."""
     run.refuse_combiner("mgda")
     options = run.options
     device = torch_device(options.device)
@@ -46,11 +47,22 @@ def train(run: Run) -> TrainResult:
         dataset.rgb = start.config.rgb
     pools, classes = checked_pools(read_dataset(run.data, options, dataset, run.reading))
 
-    config = HashingConfig(dataset.bands, options.bits or DEFAULT_BITS, dataset.patch, classes, dataset.rgb)
+    config = HashingConfig(
+        bands=dataset.bands, bits=options.bits or DEFAULT_BITS, patch=dataset.patch, classes=classes, rgb=dataset.rgb
+    )
     network = _network(config, start, pools[0].subbands)
     cells = dataset.patch >> (level_for(dataset.patch) + 1)
     rate = 1e-3 if start and start.config.bands == config.bands else 4e-3
-    task = HashingTask(network, pools, cells, device, options.activation, options.combiner, options.validation, rate)
+    task = HashingTask(
+        network,
+        pools,
+        cells=cells,
+        device=device,
+        activation=options.activation,
+        combiner=options.combiner,
+        validation=options.validation,
+        learning_rate=rate,
+    )
     count = len(dataset.examples)
     dataset.examples = []
     result = run.train(task, dataset.files, lambda: network_bytes("hashing", network))

@@ -34,32 +34,47 @@ THROUGH_CODEC = 4  # the images of a batch whose gradients reach the codec, whic
 
 
 class JointTask(HashingTask):
+    """Trains the head by the hashing losses, while MGDA keeps the codec's rate and distortion low."""
+
     def __init__(self, codec: LatentCodec, head: LatentHashing, pools: list[Pool], options: TrainOptions) -> None:
         device = torch_device(options.device)
         cells = codec.config.patch // 2
-        super().__init__(head, pools, cells, device, options.activation, options.combiner, options.validation, 4e-3)
+        super().__init__(
+            head,
+            pools,
+            cells=cells,
+            device=device,
+            activation=options.activation,
+            combiner=options.combiner,
+            validation=options.validation,
+            learning_rate=4e-3,
+        )
         self.module = self._codec = codec.to(device)
         self.fingerprint += repr(codec.config)
 
     def groups(self) -> list[Group]:
+        """The head's, and the codec's at a far lower learning rate."""
         return super().groups() + parameter_groups(self._codec, CODEC_LR_SCALE)
 
     def inputs(self, views: Tensor) -> Tensor:
+        """The codec's latents of these subbands, (n, channels, 1, rows, columns). Training quantises most of them."""
         codec = self._codec
         config = self._codec.config
         self._images = (pixels(views) - views.new_tensor(config.centre)[:, None, None]) / config.spread
         with torch.no_grad():
-            rest = codec.analyse(self._images[THROUGH_CODEC:]) if len(views) > THROUGH_CODEC else None
-        latents = torch.cat([codec.analyse(self._images[:THROUGH_CODEC]), *([] if rest is None else [rest])])
+            rest = [codec.analyse(self._images[THROUGH_CODEC:])] if len(views) > THROUGH_CODEC else []
+        latents = torch.cat([codec.analyse(self._images[:THROUGH_CODEC]), *rest])
         if codec.training:  # the head has to serve the encoder's latents and the bitstream's alike
             steps = 2 ** codec.draw_levels(latents)
             latents = torch.where(torch.rand_like(steps) < 0.7, quantised(latents / steps) * steps, latents)
         return latents[:, :, None]
 
     def backward(self, done: float) -> float:
+        """The hashing losses, whose sum is returned, and then MGDA on the first images of the same batch."""
         hashing = super().backward(done)
         images = self._images[:THROUGH_CODEC].detach()
-        coded = self._codec(images, levels := self._codec.draw_levels(images))
+        levels = self._codec.draw_levels(images)
+        coded = self._codec(images, levels)
         distortion = self._codec.in_bits(squared_error(coded.image, images), levels)
         parameters = [parameter for group in parameter_groups(self._codec) for parameter in group.parameters]
         mgda_backward(distortion, coded.bits.sum() / images.numel(), parameters)
@@ -67,12 +82,14 @@ class JointTask(HashingTask):
 
 
 def train(run: Run) -> TrainResult:
+    """Give the codec `options.model` a hash head, and end with a trial of the codec."""
     run.refuse_combiner("mgda")
     options = run.options
     if not options.model:
         raise OptionError("joint-hashing builds on a codec. Train one with hyperprior first, and give it as the model.")
     start = model_at(options.model)
-    if not RECIPES[start.config.network].network or not isinstance(codec := load_codec(start), LatentCodec):
+    codec = load_codec(start) if RECIPES[start.config.network].network else None
+    if not isinstance(codec, LatentCodec):
         raise ModelError(f"{start.name} has no latents to hash. Give a hyperprior, spectral-spatial or roi model.")
     dataset = Dataset(options.patch or 64, start.config.bands, stored_units=True, band_names=start.config.band_names)
     if dataset.patch % codec.stride or level_for(dataset.patch):

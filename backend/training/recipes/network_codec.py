@@ -38,7 +38,10 @@ def _step_for(images: torch.Tensor, rate: float) -> float:
         symbols = quantised(latents / step).abs()
         mean = symbols.mean((2, 3)) + 1e-9
         bits = (1 + mean) * torch.log2(1 + mean) - mean * torch.log2(mean) + symbols.clamp(max=1).mean((2, 3))
-        low, high = (step, high) if float(bits.sum(1).mean()) / (64 * images.shape[1]) > rate else (low, step)
+        if float(bits.sum(1).mean()) / (64 * images.shape[1]) > rate:
+            low = step
+        else:
+            high = step
     return step
 
 
@@ -57,7 +60,16 @@ def _config(recipe: str, chips: Chips, options: TrainOptions, rate: float) -> Co
     fixed = recipe == "spectral-spatial" or options.combiner == "mgda"
     base = LOSSY_MODELS["default"]
     config = CodecConfig(
-        recipe, options.size, bands, chips.band_names, centre.tolist(), spread, step, fixed, base, options.context
+        network=recipe,
+        size=options.size,
+        bands=bands,
+        band_names=chips.band_names,
+        centre=centre.tolist(),
+        spread=spread,
+        step=step,
+        fixed=fixed,
+        base=base,
+        context=options.context,
     )
     if recipe == "combined":
         components = options.components or min(bands, 64 if options.spatial in ("wavelet", "jpeg2000") else 16)
@@ -66,6 +78,7 @@ def _config(recipe: str, chips: Chips, options: TrainOptions, rate: float) -> Co
 
 
 def train(run: Run) -> TrainResult:
+    """Train a new codec, or go on with `options.model`, and end with a trial. MGDA writes several models."""
     run.refuse_combiner("dwa")
     options = run.options
     start = model_at(options.model) if options.model else None
@@ -81,7 +94,7 @@ def train(run: Run) -> TrainResult:
         codec.config = replace(codec.config, fixed=True)
         points = [run.beside(f"-{number}.safetensors", chips.files) for number in range(1, POINTS)]
         task: CodecTask = ParetoTask(
-            codec, chips, options, rate, lambda n: run.write(points[n - 1], codec_bytes(run.recipe, codec))
+            codec, chips, options, rate=rate, save=lambda n: run.write(points[n - 1], codec_bytes(run.recipe, codec))
         )
     else:
         task = CodecTask(codec, chips, options, rate)

@@ -24,10 +24,14 @@ from ..loop import Group, decayed
 from ..results import TrainResult
 from ..run import Run
 
-CROP, BATCH, GUIDED = 96, 12, 3
+CROP = 96  # pixels a side
+BATCH = 12
+GUIDED = 3  # the crops of a batch that the classifier sees
 ZOOMS = (-1.9, 0.5)  # octaves; users' scenes are seldom at just the resolution of their masks
 MISSED = 10.0  # a missed pixel loses far more quality than a needless one costs
-CLASSES, RATE = 0.05, 0.05  # equation 6.9's weights, over that of the masks
+# Equation 6.9's weights, over that of the masks.
+CLASSES = 0.05
+RATE = 0.05
 
 
 def _coarsely(images: Tensor, step: Tensor, levels: int = 3) -> Tensor:
@@ -38,6 +42,8 @@ def _coarsely(images: Tensor, step: Tensor, levels: int = 3) -> Tensor:
 
 
 class SaliencyTask:
+    """Trains the network to find the masks, and to keep what the frozen `guide` needs for its classes."""
+
     learning_rate = 4e-3
     measure = "overlap with the masks (IoU)"
 
@@ -61,6 +67,7 @@ class SaliencyTask:
         self.fingerprint = repr((network.config, options.validation, [float(p.layers.sum()) for p in scenes.pieces]))
 
     def groups(self) -> list[Group]:
+        """The network's alone: the guide is frozen."""
         return decayed(self.module.parameters())
 
     @staticmethod
@@ -104,6 +111,7 @@ class SaliencyTask:
         return CLASSES * changed + RATE * (region * bits).mean() / (bits.mean() + 1e-9)
 
     def backward(self, done: float) -> float:
+        """Cross-entropy against the masks of random crops, plus the guide's losses on the first few."""
         pieces = [self._pieces[n] for n in torch.multinomial(self._chances, BATCH, replacement=True)]
         layers = torch.stack([self._crop(piece) for piece in pieces]).to(self._device)
         images = layers[:, :-2]
@@ -116,6 +124,7 @@ class SaliencyTask:
         return float(loss.detach())
 
     def validate(self) -> float:
+        """Intersection over union of the predicted region and the masks, over all validation strips."""
         both = either = 0.0
         for layers in self._validation:
             found = (self.module(layers[:, :-2])[:, 0].sign() + 1) / 2 * layers[:, -1]

@@ -30,6 +30,8 @@ def _entropy(shares: Tensor) -> Tensor:
 
 
 class TaskCodecTask(ClassifierTask):
+    """Trains the codec and its classifier together. `bits` is a patch's mean in the batch last validated."""
+
     def __init__(self, codec: TaskCodec, labelled: LabelledRun, bits: float) -> None:
         """`bits` is the target for a patch. The weight β of the rate is steered towards it."""
         holder = torch.nn.ModuleList([codec])
@@ -40,6 +42,7 @@ class TaskCodecTask(ClassifierTask):
         self.bits = 0.0
 
     def groups(self) -> list[Group]:
+        """The profiles learn faster than the rest, and do not decay."""
         profiles = self._codec.profiles
         rest = (value for name, value in self._codec.named_parameters() if not name.startswith("profiles."))
         fast = [profiles.centres, profiles.octaves, *(c.get_parameter("2.bias") for c in profiles.contexts)]
@@ -47,11 +50,13 @@ class TaskCodecTask(ClassifierTask):
         return [*decayed(rest), Group(fast, 12.0, 0.0), Group(slow, 1.5, 0.0)]
 
     def scores(self, views: Tensor) -> Tensor:
+        """The logits (n, classes), from the latents of the views. Sets `bits`."""
         latents, bits, _ = self._codec.profiles(self._codec.encode(views))
         self.bits = float(bits.mean())
         return super().scores(latents)
 
     def loss(self, done: float) -> Tensor:
+        """Cross-entropy + β × bits, plus the terms of the groups and of any decoder. Moves β a little."""
         codec = self._codec
         views, labels = self.views(self.training.draw())
         latents, bits, groups = codec.profiles(codec.encode(views))
@@ -67,6 +72,7 @@ class TaskCodecTask(ClassifierTask):
 
 
 def train(run: Run) -> TrainResult:
+    """Write a codec whose archives can be classified, at about `options.rate` bits a sample."""
     options = run.options
     if options.patch not in (None, *TASK_PATCHES):
         raise OptionError(
@@ -83,13 +89,23 @@ def train(run: Run) -> TrainResult:
         raise DataError(f"A network takes at most {BAND_LIMIT} bands, and the imagery has {own.bands}.")
     centre = low.mean((0, 2, 3))
     spread = max(float((low - centre[:, None, None]).std()), 1e-20)
-    base = LOSSY_MODELS["default"]
-    config = CodecConfig(run.recipe, own.size, own.bands, own.band_names, centre.tolist(), spread, STEP, True, base)
-    codec = TaskCodec(
-        replace(
-            config, patch=own.patch, classes=own.classes, rgb=own.rgb, groups=options.groups, decoder=options.decoder
-        )
+    config = CodecConfig(
+        network=run.recipe,
+        size=own.size,
+        bands=own.bands,
+        band_names=own.band_names,
+        centre=centre.tolist(),
+        spread=spread,
+        step=STEP,
+        fixed=True,
+        base=LOSSY_MODELS["default"],
+        patch=own.patch,
+        classes=own.classes,
+        rgb=own.rgb,
+        groups=options.groups,
+        decoder=options.decoder,
     )
+    codec = TaskCodec(config)
     codec.classifier.begin(labelled.start, labelled.pool.subbands)
     samples = own.bands * own.patch**2
     task = TaskCodecTask(codec, labelled, (options.rate or DEFAULT_RATES[options.decoder]) * samples)

@@ -73,6 +73,7 @@ class Quantiser(nn.Module):
         return slopes / (slopes.sum() - 1e-20)
 
     def settle(self, views: Tensor) -> None:
+        """Bring the steps to the rate on these views, before training starts."""
         for _ in range(40):
             self._shares(self._pyramid(views)[0])
 
@@ -85,7 +86,8 @@ class Quantiser(nn.Module):
             octaves = octaves - (spent - spent.detach())
         coded = []
         for details, own in zip(levels, torch.exp2(octaves + self.offset)):
-            values = details / (step := own[:, : details.shape[2]])
+            step = own[:, : details.shape[2]]
+            values = details / step
             coded.append(straight_through(values, values.sign() * (values.abs() + 0.33).floor()) * step)
         subbands = coded.pop() / 2**self.levels + means
         for level in range(self.levels, 0, -1):
@@ -102,6 +104,8 @@ class Quantiser(nn.Module):
 
 
 class StepsTask(ClassifierTask):
+    """Trains the classifier with the `Quantiser` until LEARNING_ENDS, and then on the real codec's output."""
+
     def __init__(self, network: Classifier, labelled: LabelledRun, rate: float) -> None:
         """`rate` is for the samples of the examples, which may be fewer than those of their patches."""
         self.quantiser = Quantiser(labelled.pool.subbands, labelled.pool.subbands.shape[-1], rate)
@@ -112,12 +116,15 @@ class StepsTask(ClassifierTask):
         self.quantiser.settle(self.views(self.training.draw())[0])
 
     def groups(self) -> list[Group]:
+        """The classifier's, and the steps at a far higher learning rate."""
         return [*decayed(self.network.parameters()), Group([self.quantiser.octaves], STEPS_LR_SCALE, 0.0)]
 
     def scores(self, views: Tensor) -> Tensor:
+        """The logits (n, classes). Views are quantised first, unless the real codec has already coded them."""
         return super().scores(views if self._real else self.quantiser(views))
 
     def loss(self, done: float) -> Tensor:
+        """Cross-entropy. The first call after LEARNING_ENDS puts every example through the real codec."""
         if done > LEARNING_ENDS and not self._real:
             both = torch.cat([self.training.subbands, self.validation.subbands])
             coded = compressed(both, self._rate, self._progress, self.quantiser.steps())
@@ -129,6 +136,7 @@ class StepsTask(ClassifierTask):
 
 
 def train(run: Run) -> TrainResult:
+    """Write a classifier whose file also holds the steps and their rate, for `compress` to use."""
     labelled = LabelledRun(run)
     rate = run.options.rate or DEFAULT_RATE
     if labelled.config.bands > BAND_LIMIT:

@@ -35,6 +35,8 @@ class _GuidingPath(nn.Module):
 
 
 class ZeroShotTask(ClassifierTask):
+    """Trains the network to predict the attributes that `table` (classes, attributes) gives each class."""
+
     measure = "accuracy on the classes of training"
 
     def __init__(self, network: Classifier, head: AttributeHead, table: Tensor, labelled: LabelledRun) -> None:
@@ -48,6 +50,7 @@ class ZeroShotTask(ClassifierTask):
         self._membership = present / present.sum(1, keepdim=True)  # figure 7.4
 
     def scores(self, views: Tensor) -> Tensor:
+        """The logits (n, classes) of the training classes, by their attributes alone."""
         return self._head(self.network(views), self._table)
 
     def loss(self, done: float) -> Tensor:
@@ -67,6 +70,7 @@ class ZeroShotTask(ClassifierTask):
 
 
 def train(run: Run) -> TrainResult:
+    """Write a model of the attributes in `options.attributes`, which needs a row for every class of the examples."""
     if run.options.attributes is None:
         raise OptionError("zero-shot needs a table with a row of attributes for each class. Give attributes.")
     attributes = read_attributes(Path(run.options.attributes))

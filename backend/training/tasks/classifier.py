@@ -28,7 +28,7 @@ BATCH = 64
 
 
 class LabelledRun:
-    """A run on labelled examples."""
+    """A run on labelled examples. Making one reads them, and the network to start from."""
 
     def __init__(self, run: Run, stored_units: bool = False) -> None:
         self.run = run
@@ -50,19 +50,27 @@ class LabelledRun:
         self._count = len(dataset.examples)
         dataset.examples = []
         self.config = ClassifierConfig(
-            dataset.bands, dataset.patch, self.classes, dataset.rgb, options.size, dataset.band_names
+            bands=dataset.bands,
+            patch=dataset.patch,
+            classes=self.classes,
+            rgb=dataset.rgb,
+            size=options.size,
+            band_names=dataset.band_names,
         )
         torch.manual_seed(0)
 
     def coding(self, share: float) -> None:
+        """Reports progress in putting the examples through the codec, before training."""
         self.run.reading(share, "Compressing examples")
 
     def classifier(self) -> Classifier:
+        """A new network for these examples, with every weight of the starting network that fits."""
         network = Classifier(self.config)
         network.begin(self.start, self.pool.subbands)
         return network
 
     def train(self, task: ClassifierTask, model: Callable[[], bytes]) -> TrainResult:
+        """`Run.train`, with the examples' count, classes and notes in the result."""
         result = self.run.train(task, self.dataset.files, model)
         return replace(result, examples=self._count, classes=self.classes, notes=self.dataset.notes + result.notes)
 
@@ -87,34 +95,40 @@ class ClassifierTask:
         self.fingerprint = repr((type(self).__name__, config, settings, pool.digest))
 
     def groups(self) -> list[Group]:
+        """All of `module`, with decay on its weights."""
         return decayed(self.module.parameters())
 
     def views(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Of these training examples, and their labels as shares."""
+        """A random view of each of these training examples, and their labels as shares."""
         pool = self.training
         lossy = None if pool.lossy is None else pool.lossy[rows].to(self.device)
-        return random_views(pool.subbands[rows].to(self.device), self.cells, 0, pool.colour, lossy), self.shares(pool)[
-            rows
-        ]
+        subbands = pool.subbands[rows].to(self.device)
+        views = random_views(subbands, self.cells, twice=0, colour=pool.colour, lossy=lossy)
+        return views, self.shares(pool)[rows]
 
     def shares(self, pool: Pool) -> Tensor:
+        """The pool's labels (n, classes) on the device, scaled so that each row sums to 1."""
         if pool.labels is None:
             raise ValueError("a classifier needs labels")
         return (pool.labels / pool.labels.sum(1, keepdim=True)).to(self.device)
 
     def scores(self, views: Tensor) -> Tensor:
+        """The logits (n, classes) of views (n, bands, 4, cells, cells)."""
         return self.network.get_submodule("heads.classes")(self.network(views))
 
     def loss(self, done: float) -> Tensor:
+        """Of a freshly drawn batch. `done` runs from 0 to 1."""
         views, labels = self.views(self.training.draw())
         return classification(self.scores(views), labels)
 
     def backward(self, done: float) -> float:
+        """Fill the gradients of `loss`, and return its value."""
         loss = self.loss(done)
         loss.backward()
         return float(loss.detach())
 
     def validate(self) -> float:
+        """The share of validation examples whose likeliest class is one of their labels."""
         pool = self.validation
         parts = (pool.subbands if pool.lossy is None else pool.lossy).split(128)
         scores = torch.cat([self.scores(middle_views(part.to(self.device), self.cells)) for part in parts])

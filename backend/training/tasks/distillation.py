@@ -21,7 +21,8 @@ from .hash_layer import hashing_losses
 
 TARGET_GRID = 4  # the teacher's tokens a side of a view
 NEIGHBOURS = 8
-LATE, LATE_LABEL_WEIGHT = 0.74, 3  # the other losses blur the classes, so the labels weigh more towards the end
+LATE = 0.74  # the other losses blur the classes, so the labels weigh more after this share of the run
+LATE_LABEL_WEIGHT = 3
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Stream:
 
 
 class Views(NamedTuple):
+    """One stream's part of a batch, with what each head should give for it."""
+
     subbands: Tensor
     labels: Tensor  # −1 where there is none
     targets: Tensor  # (n, PART, TARGET_GRID, TARGET_GRID); zero where the teacher did not look
@@ -64,6 +67,7 @@ def _rows(stream: Stream) -> Tensor:
 
 
 def draw_views(stream: Stream) -> Views:
+    """Draw tiles at random and view them under other conditions, with the teacher's tokens moved alike."""
     rows = _rows(stream)
     tile = stream.images.shape[-1]
     side = stream.side
@@ -88,7 +92,9 @@ def draw_views(stream: Stream) -> Views:
     pairs[: stream.twice] = 1
     pairs[count:] = 2
     labels = torch.full((len(rows),), -1) if stream.labels is None else stream.labels[rows]
-    return Views(varied(images, stream.light, stream.season), labels, targets, cover, pairs)
+    return Views(
+        subbands=varied(images, stream.light, stream.season), labels=labels, targets=targets, cover=cover, pairs=pairs
+    )
 
 
 def _cosine_loss(found: Tensor, wanted: Tensor) -> Tensor:
@@ -96,16 +102,20 @@ def _cosine_loss(found: Tensor, wanted: Tensor) -> Tensor:
 
 
 def neighbour_precision(descriptors: Tensor, labels: Tensor, count: int = NEIGHBOURS) -> float:
+    """The share of each descriptor's `count` nearest others that have its label."""
     nearest = (descriptors @ descriptors.T).fill_diagonal_(-2).topk(count).indices
     return float((labels[nearest] == labels[:, None]).float().mean())
 
 
 def described(network: DistilledNetwork, subbands: Tensor) -> Tensor:
+    """The descriptors (n, length) that indexing would give these patches."""
     batches = (with_four_bands(batch.numpy()) for batch in subbands.split(32))
     return torch.cat([torch.from_numpy(descriptors_of(b, network.outputs(b), network.config.shares)) for b in batches])
 
 
 class DistillationTask:
+    """Trains every head of the network but the hash layer, on a batch from each stream at every step."""
+
     measure = "precision of the nearest neighbours"
 
     def __init__(
@@ -123,6 +133,7 @@ class DistillationTask:
         self.fingerprint = repr((network.config.classes, [stream.images.shape for stream in streams]))
 
     def groups(self) -> list[Group]:
+        """The network's, and those of two layers that serve only in training."""
         return decayed(self.module.parameters())
 
     def _maps(self, views: list[Views], small: bool) -> Tensor:
@@ -132,8 +143,10 @@ class DistillationTask:
         return functional.interpolate(maps, (TARGET_GRID, TARGET_GRID)) if small else maps
 
     def backward(self, done: float) -> float:
-        large, small = ([draw_views(s) for s in self._streams if (s.side < 64) == wanted] for wanted in (False, True))
-        maps = torch.cat([self._maps(large, False), self._maps(small, True)])
+        """Fill the gradients of the weighted losses on kind, scene, place and cover, and return their sum."""
+        large = [draw_views(stream) for stream in self._streams if stream.side >= 64]
+        small = [draw_views(stream) for stream in self._streams if stream.side < 64]
+        maps = torch.cat([self._maps(large, small=False), self._maps(small, small=True)])
         labels, targets, cover, pairs = (torch.cat(part) for part in list(zip(*large, *small))[1:])
         hidden, parts = self._network.parts(maps)
         known = labels >= 0
@@ -154,5 +167,6 @@ class DistillationTask:
         return float(loss.detach())
 
     def validate(self) -> float:
+        """`neighbour_precision` on the validation images."""
         images, labels = self._validation
         return neighbour_precision(described(self._network, subbands_of(images)), labels)

@@ -20,12 +20,15 @@ from ..loop import Group
 from .perceptual import Perceptual
 
 STAGE_ENDS = (0.1, 0.16)  # the shares of the run at which stages I and II end
-LOW_RATES, HIGH_RATES = (0.07, 0.6), (0.6, 3.0)  # bits a pixel of three bands
-PAIRS, STEPS_A_PAIR = 300, 5  # coding is slow, so recent images are kept and cropped many times
+LOW_RATES = (0.07, 0.6)  # bits a pixel of three bands
+HIGH_RATES = (0.6, 3.0)
+PAIRS = 300  # coding is slow, so recent images are kept and cropped many times
+STEPS_A_PAIR = 5
 # The lengths of their gradients beside that of the reconstruction loss (equations 7 and 14).
 PERCEPTUAL = 0.2
 ADVERSARIAL = 0.1
-MESH, SPREADS = 20.0, 0.01  # the weights of the loss against regular patterns, and of the grain's
+MESH = 20.0  # the weight of the loss against regular patterns
+SPREADS = 0.01  # the weight of the grain's loss
 JUDGED = 2  # the images of a batch that meet the discriminator and the teacher
 
 
@@ -47,11 +50,13 @@ def coded_pair(image: np.ndarray, bits: float, least: int) -> Pair:
 def _discriminator(bands: int, width: int) -> nn.Module:
     """Judges each square of about 40 pixels."""
     sizes = zip((bands, width, 2 * width), (width, 2 * width, 4 * width))
-    layers = (layer for a, b in sizes for layer in (nn.Conv2d(a, b, 4, 2, 1), nn.LeakyReLU(0.2)))
+    layers = (layer for a, b in sizes for layer in (nn.Conv2d(a, b, 4, stride=2, padding=1), nn.LeakyReLU(0.2)))
     return nn.Sequential(*layers, conv(4 * width, 1))
 
 
 class EnhancerTask:
+    """Trains the enhancer against a discriminator. The share of the run that is done decides the stage."""
+
     measure = "PSNR gained in dB, which texture may make negative"
 
     def __init__(
@@ -74,7 +79,8 @@ class EnhancerTask:
         self._ends = STAGE_ENDS if network.config.codebook and not trained else (0, 0)
         self.module.register_buffer("taught", torch.tensor(not self._ends[0]))
         self.module.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self._side, self._count = (256, 2) if paper else (96, 6)
+        self._side = 256 if paper else 96
+        self._count = 2 if paper else 6
         self.learning_rate = 2e-4 if paper else 1.5e-3
         self.fingerprint = repr((network.config, trained))
         self._pairs: list[Pair] = []
@@ -87,6 +93,7 @@ class EnhancerTask:
         ]
 
     def groups(self) -> list[Group]:
+        """The enhancer's, and the discriminator's at half the learning rate."""
         return [Group(list(self._network.parameters()), 1.0, 0.01), Group(list(self._judge.parameters()), 0.5, 0.0)]
 
     def _crop(self) -> Tensor:
@@ -148,11 +155,13 @@ class EnhancerTask:
         return (vectors - codes).square().mean() + 0.5 * functional.cross_entropy(logits.float(), numbers)
 
     def backward(self, done: float) -> float:
+        """One batch of the current stage. Returns the reconstruction loss, or in stage II that of the codes."""
         network = self._network
         originals, decoded = self._batch()
         if done < self._ends[0]:
             return float(self._codebook_step(originals))
-        if not (taught := self.module.get_buffer("taught")):
+        taught = self.module.get_buffer("taught")
+        if not taught:
             network.encoder.load_state_dict(network.teacher.state_dict())
             taught.fill_(True)
         details = decoded - local_mean(decoded)

@@ -22,7 +22,7 @@ def hashing_losses(values: Tensor, labels: Tensor, lengths: tuple[int, ...]) -> 
     known = labels >= 0
     hot = functional.one_hot(labels[known]).float()
     pairwise = torch.stack([losses.soft_pairwise(codes[known, :bits], hot) for bits in lengths]).mean()
-    return 3 * pairwise + 0.1 * losses.quantisation(values, codes, True) + 0.1 * losses.balance(codes)
+    return 3 * pairwise + 0.1 * losses.quantisation(values, codes, discrete=True) + 0.1 * losses.balance(codes)
 
 
 def _neighbours(vectors: Tensor) -> Tensor:

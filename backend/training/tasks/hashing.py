@@ -17,6 +17,8 @@ NEIGHBOURS = 8  # of the precision that validation measures
 
 
 class HashingTask:
+    """Trains codes and descriptors together, with the gradients of their losses joined by a combiner."""
+
     def __init__(
         self,
         network: HashingNetwork,
@@ -42,6 +44,7 @@ class HashingTask:
         self.fingerprint = repr((network.config, activation, combiner, [pool.digest for pool in pools]))
 
     def groups(self) -> list[Group]:
+        """The network's, with decay on its weights."""
         return decayed(self._network.parameters())
 
     def inputs(self, views: Tensor) -> Tensor:
@@ -58,7 +61,11 @@ class HashingTask:
             rows = pool.draw()
             twice = min(pool.twice, len(rows))
             lossy = None if pool.lossy is None else pool.lossy[rows].to(self._device)
-            views.append(random_views(pool.subbands[rows].to(self._device), self._cells, twice, pool.colour, lossy))
+            views.append(
+                random_views(
+                    pool.subbands[rows].to(self._device), self._cells, twice=twice, colour=pool.colour, lossy=lossy
+                )
+            )
             unlabelled = torch.zeros(len(rows), len(self._network.config.classes))
             known = unlabelled if pool.labels is None else pool.labels[rows]
             labels += [known, known[:twice]]
@@ -67,6 +74,7 @@ class HashingTask:
         return torch.cat(views), torch.cat(labels), torch.cat(pairs)
 
     def losses(self, hidden: Tensor, labels: Tensor, pairs: Tensor) -> list[Tensor]:
+        """The weighted terms for the combiner. `pairs` (m, 2) are the rows of `hidden` that show one place."""
         heads = self._network.heads
         discrete = self._activation in ("greedy", "bihalf")
         values = heads["hash"](hidden)
@@ -75,12 +83,12 @@ class HashingTask:
         rows = labels.any(1).nonzero()[:, 0]
         prefixes = [codes[:, :bits] for bits in CODE_LENGTHS if bits <= codes.shape[1]]
         # Labels decide the codes of the places that have them. The others only have to keep their own.
-        bare = pairs[~labels[pairs[:, 0]].any(1)]
+        unlabelled = pairs[~labels[pairs[:, 0]].any(1)]
         terms = [0.5 * losses.same_place(detail[pairs[:, 0]], detail[pairs[:, 1]], 0.12)]
-        if len(bare):
-            terms[0] = terms[0] + 0.2 * sum(
-                losses.same_place(c[bare[:, 0]], c[bare[:, 1]], 0.25) for c in prefixes
-            ) / len(prefixes)
+        if len(unlabelled):
+            first, second = unlabelled.T
+            kept = sum(losses.same_place(prefix[first], prefix[second], 0.25) for prefix in prefixes)
+            terms[0] = terms[0] + 0.2 * kept / len(prefixes)
         if len(rows):
             known = labels[rows].to(self._device)
             rows = rows.to(self._device)
@@ -92,14 +100,16 @@ class HashingTask:
         return terms
 
     def gradients(self) -> Tensor:
+        """Draw a batch from every pool and fill the gradients. Returns the sum of the losses."""
         views, labels, pairs = self._batch()
         hidden = self._network(self.inputs(views))
         cut = hidden.detach().requires_grad_()
         terms = self.losses(cut, labels, pairs)
-        backward(self._combiner, terms, hidden, cut, list(self._network.heads.parameters()))
+        backward(self._combiner, terms, shared=hidden, cut=cut, heads=list(self._network.heads.parameters()))
         return torch.stack(terms).detach().sum()
 
     def backward(self, done: float) -> float:
+        """The value of `gradients`. The losses are the same throughout a run."""
         return float(self.gradients())
 
     def _descriptors(self, shift: int) -> Tensor:

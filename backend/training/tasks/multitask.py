@@ -16,7 +16,7 @@ class PCGrad:
     """Gradient surgery (Yu et al., 2020): each gradient loses its component against any that it conflicts with."""
 
     def combine(self, gradients: Tensor, losses: Tensor) -> Tensor:
-        """`gradients` is (tasks, n)."""
+        """The sum of `gradients` (tasks, n) after surgery. The losses play no part."""
         result = gradients.clone()
         for task, gradient in enumerate(result):
             for other in torch.randperm(len(gradients)).tolist():
@@ -36,6 +36,7 @@ class DWA:
         self._means: list[Tensor] = []
 
     def combine(self, gradients: Tensor, losses: Tensor) -> Tensor:
+        """The weighted sum of `gradients` (tasks, n). Weights are equal until two periods have passed."""
         weights = torch.ones_like(losses)
         if len(self._means) == 2:
             weights = len(losses) * torch.softmax(self._means[1] / (self._means[0] + 1e-12) / self._temperature, 0)
@@ -78,6 +79,11 @@ def mgda_backward(distortion: Tensor, rate: Tensor, parameters: list[Tensor], di
     shared = [(a.flatten(), b.flatten()) for a, b in zip(firsts, seconds) if a is not None and b is not None]
     weight = 1.0 if distortion_only or not shared else mgda_weight(*map(torch.cat, zip(*shared)))
     for parameter, a, b in zip(parameters, firsts, seconds):
-        gradient = b if a is None else a if b is None else torch.lerp(b, a, weight)
+        if a is None:
+            gradient = b
+        elif b is None:
+            gradient = a
+        else:
+            gradient = torch.lerp(b, a, weight)
         if gradient is not None:
             parameter.grad = gradient if parameter.grad is None else parameter.grad + gradient

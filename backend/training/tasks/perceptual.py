@@ -41,6 +41,7 @@ class Perceptual(nn.Module):
         return maps[2 if self.search else 1 :]
 
     def forward(self, images: Tensor, originals: Tensor) -> Tensor:
+        """The sum over stages of the features' squared difference, relative to the energy of the originals'."""
         pairs = ((a.float(), b.float()) for a, b in zip(self._features(images), self._features(originals)))
         # Features are compared by their local means, since texture need not lie in just the same place.
         terms = [nn.functional.avg_pool2d(a - b, 4, 2).square().mean() / (b.square().mean() + 1e-9) for a, b in pairs]
@@ -66,7 +67,8 @@ def _vgg_blocks(path: Path) -> list[nn.Module]:
         layer = nn.Conv2d(channels, len(weight), 3, padding=1)
         channels = len(weight)
         layer.load_state_dict({"weight": weight, "bias": bias})
-        blocks += [nn.Sequential(nn.MaxPool2d(2))] if number - before > 2 else []
+        if number - before > 2:
+            blocks.append(nn.Sequential(nn.MaxPool2d(2)))
         blocks[-1].extend([layer, nn.ReLU()])
     if not numbers:
         raise ModelError(f"{path} holds no weights named features.0.weight and so on. Give a VGG-16 or VGG-19.")
