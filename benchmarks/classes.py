@@ -34,6 +34,7 @@ ONE_CORE: dict[str, Any] = {"threads": 1, "minutes": 600}
 
 
 def trained(model: Path, recipe: str, data: Path, **options: Any) -> Path:
+    """The path `model`, trained on one core unless an earlier run has left it there."""
     if not model.exists():
         terrafold.train(recipe, data, model, **ONE_CORE, **options)
     return model
@@ -54,6 +55,7 @@ def predictions(source: Path, folder: Path, **options: Any) -> np.ndarray:
 
 
 def accuracy(predicted: Iterable[str], files: list[Path]) -> float:
+    """The share of predictions that name the folder of their file."""
     return float(np.mean([name == file.parent.name for name, file in zip(predicted, files)]))
 
 
@@ -61,10 +63,12 @@ class PixelClassifier(Classifier):
     """The same layers on pixels: the four of each 2 × 2 square stand where the four subbands stood."""
 
     def inputs(self, subbands: Tensor) -> Tensor:
+        """Training examples are subbands, so they are turned back into pixels first."""
         return self.pixel_inputs(pixels(subbands))
 
     @staticmethod
     def pixel_inputs(images: Tensor) -> Tensor:
+        """From RGB (n, 3, height, width) to (n, 12, height / 2, width / 2), relative to each image's brightness."""
         images = images / images.mean((1, 2, 3), keepdim=True).clamp(min=1e-6)
         grey = images.mean(1, keepdim=True)
         values = 6 * torch.nn.functional.pixel_unshuffle(torch.cat([grey - 1, 2 * (images - grey)[:, ::2]], 1), 2)
@@ -72,6 +76,7 @@ class PixelClassifier(Classifier):
 
     @torch.no_grad()
     def classes_of(self, images: np.ndarray) -> list[str]:
+        """The likeliest class of each RGB image (n, 3, height, width)."""
         parts = (self.pooled(self.features(self.pixel_inputs(p.float()))) for p in torch.from_numpy(images).split(32))
         return [self.config.classes[n] for n in self.heads["classes"](torch.cat(list(parts))).argmax(1)]
 
@@ -80,7 +85,7 @@ def _pixel_classifier(images: Path, model: Path) -> PixelClassifier:
     if not model.exists():
         torch.set_num_threads(1)
         options = TrainOptions(steps=STEPS, from_scratch=True, **ONE_CORE)
-        labelled = LabelledRun(Run("classifier", [images], model, options, no_progress))
+        labelled = LabelledRun(Run("classifier", [images], output=model, options=options, progress=no_progress))
         labelled.pool = replace(labelled.pool, lossy=compressed(labelled.pool.subbands, USUAL_RATE, labelled.coding))
         network = PixelClassifier(labelled.config)
         labelled.train(ClassifierTask(network, labelled), lambda: network_bytes("classifier", network))
@@ -88,6 +93,7 @@ def _pixel_classifier(images: Path, model: Path) -> PixelClassifier:
 
 
 def subbands(data: Path, folder: Path) -> str:
+    """EuroSAT accuracy on subbands against that on pixels, from originals and from 10:1 archives."""
     eurosat = data / "labelled" / "eurosat_rgb"
     files = sorted(eurosat.glob("test/*/*"))
     model = trained(folder / "subbands.safetensors", "classifier", eurosat / "train", steps=STEPS, from_scratch=True)

@@ -22,7 +22,8 @@ RECIPES = Path(__file__).resolve().parents[1] / "recipes"  # of the bundled weig
 PICTURES = Path(__file__).resolve().parents[1] / "build" / "benchmarks"
 SENTINEL_SIDE = 10_980
 CELL = 549
-SCENE_SIDE, SCENE_SAMPLES = 2048, 1 << 24  # the most that is taken of a raster
+SCENE_SIDE = 2048  # this and the samples are the most that is taken of a raster
+SCENE_SAMPLES = 1 << 24
 MOSAIC_SCENES = ("s2_t33uub_10m", "s2_t33uub_20m", "l8_montana-p040r028", "s2_sen12-winter112_13b", "wv3_shanghai")
 _MEASURE = """
 import json, os, sys, time
@@ -66,6 +67,7 @@ def scene(path: Path) -> np.ndarray:
 
 
 def read(path: Path) -> np.ndarray:
+    """All samples (bands, height, width), as GDAL gives them."""
     with rasterio.open(path) as dataset:
         return dataset.read()
 
@@ -88,20 +90,25 @@ def round_trip(source: Path, folder: Path, **options: Any) -> tuple[int, np.ndar
 
 
 def psnr(image: np.ndarray, decoded: np.ndarray, where: np.ndarray | None = None) -> float:
+    """In dB, with the image's range as the peak. `where` (height, width) picks the pixels that count."""
     squares = (image.astype(np.float64) - decoded) ** 2
     peak = float(image.max()) - float(image.min())
     return float(10 * np.log10(peak**2 / max((squares if where is None else squares[:, where]).mean(), 1e-12)))
 
 
 def percent(value: float) -> str:
+    """With its sign and one decimal, as the docs print it."""
     return f"{value:+.1f}%".replace("-", "−")
 
 
 def table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """In Markdown."""
     return "\n".join(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *rows))
 
 
 class Cost(NamedTuple):
+    """What a process took."""
+
     seconds: float
     megabytes: float  # the peak resident memory
     read: int  # bytes, from the disk or its cache
@@ -120,10 +127,11 @@ def timed(*command: object) -> Cost:
 
 
 def command(*arguments: object) -> Cost:
+    """The cost of the `terrafold` command, as a process of its own."""
     return timed(Path(sys.executable).with_name("terrafold"), *arguments)
 
 
-def mosaic(data: Path, path: Path, side: int, **layout: Any) -> Path:
+def mosaic(data: Path, path: Path, side: int, **options: Any) -> Path:
     """Four UInt16 bands of MOSAIC_SCENES, or else of the first five scenes, mirrored and set side by side."""
     if path.exists():
         return path
@@ -137,8 +145,8 @@ def mosaic(data: Path, path: Path, side: int, **layout: Any) -> Path:
         image = image.astype("uint16")
         cells.append(np.pad(image, [(0, 0), (0, CELL), (0, CELL)], "symmetric")[:, :CELL, :CELL])
     placed = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 400_000, 0, -10, 6_000_000)}
-    layout = {"tiled": True, "blockxsize": 512, "blockysize": 512, "photometric": "minisblack", **placed, **layout}
-    with rasterio.open(path, "w", "GTiff", side, side, 4, dtype="uint16", **layout) as dataset:
+    options = {"tiled": True, "blockxsize": 512, "blockysize": 512, "photometric": "minisblack", **placed, **options}
+    with rasterio.open(path, "w", "GTiff", side, side, 4, dtype="uint16", **options) as dataset:
         for top in range(0, side, CELL):
             row = [
                 np.rot90(cells[(top + n) % len(cells)], int(rng.integers(4)), (1, 2)) for n in range(-(-side // CELL))

@@ -55,6 +55,7 @@ def _draw(data: Path, catalog: Path, queries: list[Query], target: Path) -> None
 
 
 def run(data: Path, folder: Path) -> str:
+    """Draw each of SHEETS, and say where they are."""
     names = {name for queries in SHEETS.values() for name, *_ in queries}
     scenes = [data / f"{name}.tif" for name in sorted(names)]
     catalog = folder / "sheets.gpkg"

@@ -12,8 +12,10 @@ from common import SENTINEL_SIDE, mosaic
 
 
 def run(data: Path, folder: Path) -> str:
+    """The table of `in_qgis.py`, for an archive of the size of a Sentinel-2 tile."""
     source = mosaic(data, folder / "sentinel.tif", SENTINEL_SIDE)
-    if not (archive := source.with_suffix(".tfold")).exists():
+    archive = source.with_suffix(".tfold")
+    if not archive.exists():
         terrafold.compress(source, archive, bits=1)
     environment = {
         **os.environ,

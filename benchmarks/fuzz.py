@@ -44,13 +44,15 @@ ODD_VALUES: list = [
 
 
 def mutate_json(value: Any, random: np.random.Generator) -> None:
+    """Delete, add, nudge or replace one value anywhere within `value`, in place."""
     places = []
     pending = [value]
     while pending:
         node = pending.pop()
         for key in node if isinstance(node, dict) else range(len(node)):
             places.append((node, key))
-            pending += [node[key]] if isinstance(node[key], (dict, list)) else []
+            if isinstance(node[key], (dict, list)):
+                pending.append(node[key])
     if not places:
         return
     node, key = places[random.integers(len(places))]
@@ -78,6 +80,7 @@ def _mutate_bytes(data: bytes, random: np.random.Generator) -> bytes:
 
 
 def mutant(path: Path, random: np.random.Generator) -> bytes:
+    """The archive at `path`, damaged in its header, a tile, a stored file or its index, under valid checksums."""
     with closing(container.Container(str(path))) as archive:
         contents = archive.contents
         version = archive.version
@@ -88,8 +91,8 @@ def mutant(path: Path, random: np.random.Generator) -> bytes:
     grids = []
     for header in contents.rasters:
         with closing(container.Container(str(path), dataset=header.name)) as archive:
-            for grid, layout in enumerate([header, *header.overviews]):
-                grids.append([archive.parts(tile, PARTS, grid) for tile in range(len(layout.grid))])
+            for grid, level in enumerate([header, *header.overviews]):
+                grids.append([archive.parts(tile, PARTS, grid) for tile in range(len(level.grid))])
     tiles = [parts for grid in grids for parts in grid]
     if stored := sum(file.stored for file in contents.files):
         data = path.read_bytes()
@@ -160,6 +163,7 @@ def attempt(seed: int, folder: Path) -> str:
 
 
 def main(minutes: float, seed: int = 0) -> None:
+    """Try mutants from `seed` on for so many minutes. The exit status is 1 if any ended in a fault."""
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
     endings: Counter[str] = Counter()
     deadline = time.monotonic() + 60 * minutes

@@ -64,7 +64,8 @@ def _split(path: Path, source: Path, views: dict[str, View], fidelity: Fidelity)
 def _views(source: Path) -> dict[str, View]:
     if source.suffix in (".zip", ".gz"):
         return {"plain.tif": member_view(source.with_name("plain.tif"))}
-    names = found.subdatasets if (found := find_product(source)) else {"": str(source)}
+    found = find_product(source)
+    names = found.subdatasets if found else {"": str(source)}
     return {name: view_of(Source(own), source.suffix != ".jpg") for name, own in names.items()}
 
 
@@ -75,11 +76,14 @@ def targets(folder: Path) -> dict[str, list[Target]]:
         views = _views(source)
         paths = list(belongings_of(source).data.values())
         if source.name.endswith(".tar.gz"):
-            (paths := [source.with_suffix("")])[0].write_bytes(gzip.decompress(source.read_bytes()))
+            paths = [source.with_suffix("")]
+            paths[0].write_bytes(gzip.decompress(source.read_bytes()))
         for path in paths:
             if (split := _split(path, source, views, Fidelity.IDENTICAL)) and split.sample_bytes:
                 name = JoinedFile(split.packed.blob(), split.packed.entry.size).file_map.format
-                found.setdefault(name, []).append(Target(name, path, source, views, split))
+                found.setdefault(name, []).append(
+                    Target(format=name, path=path, source=source, views=views, split=split)
+                )
     return found
 
 
@@ -89,15 +93,23 @@ def _mutated(data: bytes, random: np.random.Generator) -> bytes:
         at = int(random.integers(len(data) + 1) * random.choice([1, 0.2, 0.03]))
         at = len(data) - at if random.random() < 0.2 else at
         patch = (
-            ODD_BYTES[random.integers(len(ODD_BYTES))] if random.random() < 0.4 else random.bytes(int(random.integers(1, 4)))
+            ODD_BYTES[random.integers(len(ODD_BYTES))]
+            if random.random() < 0.4
+            else random.bytes(int(random.integers(1, 4)))
         )
         action = random.integers(12)
-        data = data[:at] if action == 0 else data[:at] + patch + data[at + (len(patch) if action > 1 else 0) :]
+        if action == 0:
+            data = data[:at]
+        elif action == 1:
+            data = data[:at] + patch + data[at:]
+        else:
+            data = data[:at] + patch + data[at + len(patch) :]
     return data
 
 
 def _join(blob: Blob, size: int, views: dict[str, View], folder: Path) -> None:
-    (output := folder / "joined").unlink(missing_ok=True)
+    output = folder / "joined"
+    output.unlink(missing_ok=True)
     JoinedFile(blob, size).write(output, views, Joinery(folder, 1, no_progress))
 
 
@@ -172,7 +184,8 @@ def main(minutes: float, seed: int = 0, *formats: str) -> None:
             except Exception:
                 endings[name]["FAULT"] += 1
                 print(f"seed {seed}, {target.path.name}: {''.join(traceback.format_exc(-2))}", flush=True)
-            spent[name] += (took := time.process_time() - start)
+            took = time.process_time() - start
+            spent[name] += took
             slowest[name] = max(slowest[name], took)
             seed += 1
     for name, own in endings.items():

@@ -20,12 +20,14 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 def wait(condition: Callable[[], Any]) -> None:
+    """Run QGIS's events until the condition holds."""
     while not condition():
         QgsApplication.processEvents()
         time.sleep(0.002)
 
 
 def draw(layer: Any, extent: Any) -> None:
+    """Render the extent at 1,000 × 1,000 pixels. Raises RuntimeError if the picture is all but blank."""
     settings = QgsMapSettings()
     settings.setLayers([layer])
     settings.setOutputSize(QSize(1000, 1000))
@@ -38,6 +40,7 @@ def draw(layer: Any, extent: Any) -> None:
 
 
 def main(source: str, archive: str) -> None:
+    """Print the time of each action as a Markdown table, and end the process."""
     application = QgsApplication([], True)
     iface = MagicMock()
     project = QgsProject.instance()

@@ -29,7 +29,8 @@ WARPED = ("-te", 810_000, 5_970_000, 830_000, 5_990_000, "-tr", 10, 10)  # withi
 
 def _archive(data: Path, folder: Path) -> Path:
     source = mosaic(data, folder / "sentinel.tif", SENTINEL_SIDE)
-    if not (archive := source.with_suffix(".tfold")).exists():
+    archive = source.with_suffix(".tfold")
+    if not archive.exists():
         terrafold.compress(source, archive, bits=1)
     return archive
 
@@ -58,6 +59,7 @@ def _check_same(copy: Path, whole: Path, x: int = 0, y: int = 0) -> None:
 
 
 def view(data: Path, folder: Path) -> str:
+    """Time and memory of GDAL's tools on the served view, whose pixels must equal those of `decompress`."""
     archive = _archive(data, folder)
     whole = folder / "whole.tif"
     copy = folder / "copy.tif"
@@ -101,7 +103,8 @@ def _web_server(path: Path, sent: list[int]) -> Iterator[str]:
             start, last = map(int, re.findall(r"\d+", self.headers["Range"]))
             with path.open("rb") as file:
                 file.seek(start)
-                sent.append(len(data := file.read(last + 1 - start)))
+                data = file.read(last + 1 - start)
+            sent.append(len(data))
             self.send_response(206)
             self.send_header("Content-Range", f"bytes {start}-{start + len(data) - 1}/{path.stat().st_size}")
             self.send_header("Content-Length", str(len(data)))
@@ -134,6 +137,7 @@ def _overview_errors(archive: Path) -> tuple[float, float]:
 
 
 def remote(data: Path, folder: Path) -> str:
+    """The requests and bytes that partial reads take over HTTP, and the cost and error of the stored overview."""
     archive = _archive(data, folder)
     sent = list[int]()
     rows = []

@@ -32,15 +32,16 @@ def verdicts(data: Path, folder: Path) -> str:
         kinds = Counter[str]()
         costs = []
         for source in sources_in(group) if group.name == "products" else rasters_in(group):
-            whole = _timed(source, archive, False)
+            size, seconds = _timed(source, archive, raster_only=False)
             (verdict,) = terrafold.verify(archive, against=source).verdicts
             kinds[verdict.kind] += 1
-            lines += [] if verdict.kind == "identical" else [f"{source.name} is {verdict.kind}."]
+            if verdict.kind != "identical":
+                lines.append(f"{source.name} is {verdict.kind}.")
             if not find_product(source) and not terrafold.info(archive).is_stored:
-                costs.append((*whole, *(alone := _timed(source, archive, True))))
-                lines += [f"{source.name} costs {whole[0] - alone[0]:,} bytes more."] * (
-                    whole[0] > 1.01 * alone[0] + 1000
-                )
+                size_alone, seconds_alone = _timed(source, archive, raster_only=True)
+                costs.append((size, seconds, size_alone, seconds_alone))
+                if size > 1.01 * size_alone + 1000:
+                    lines.append(f"{source.name} costs {size - size_alone:,} bytes more.")
         cells = ["", ""]
         if costs:
             size, seconds, size_alone, seconds_alone = np.sum(costs, 0)

@@ -40,6 +40,7 @@ def _openjpeg(cube: np.ndarray, **options: Any) -> RoundTrip:
 
 
 def jpeg2000(cube: np.ndarray, bits: float) -> RoundTrip:
+    """OpenJPEG at about `bits` a sample. Only RGB bytes get a transform across bands."""
     return _openjpeg(cube, quality=100 * bits / (8 * cube.itemsize), ycc="YES" if _is_rgb(cube) else "NO")
 
 
@@ -59,6 +60,7 @@ def klt_jpeg2000(cube: np.ndarray, bits: float) -> RoundTrip:
 
 
 def avif(cube: np.ndarray, quality: int) -> RoundTrip:
+    """Of RGB bytes, without chroma subsampling. `quality` runs from 0 to 100."""
     data = imagecodecs.avif_encode(np.moveaxis(cube, 0, 2).copy(), quality, speed=6, pixelformat="yuv444")
     return len(data), np.moveaxis(imagecodecs.avif_decode(data), 2, 0)
 

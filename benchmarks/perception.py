@@ -46,7 +46,8 @@ def _layer(maps: Tensor, convolution: str, norm: str, stride: int = 1) -> Tensor
 def _stages(image: np.ndarray) -> Iterator[Tensor]:
     """The five stages of a ResNet-18 that was trained on ImageNet."""
     mean, deviation = torch.tensor(IMAGENET)[..., None, None]
-    yield (maps := _layer((torch.from_numpy(image).float()[None] - mean) / deviation, "conv1", "bn1", 2).relu())
+    maps = _layer((torch.from_numpy(image).float()[None] - mean) / deviation, "conv1", "bn1", 2).relu()
+    yield maps
     maps = functional.max_pool2d(maps, 3, 2, 1)
     for stage in range(1, 5):
         for name, stride in ((f"layer{stage}.0", min(stage, 2)), (f"layer{stage}.1", 1)):

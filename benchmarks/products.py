@@ -27,7 +27,7 @@ def _as_cogs(product: Path, folder: Path) -> int:
     else:
         with rasterio.open(product) as dataset:
             names = [name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
-            rasters = [str(product)] * bool(dataset.count) + names
+            rasters = [str(product), *names] if dataset.count else names
             size = 0
     for raster in rasters:
         with rasterio.open(raster) as dataset:  # TIFF has no predictor for a few bits
@@ -46,16 +46,16 @@ def _verified(product: Path, archive: Path, **options: object) -> CompressResult
 
 
 def sizes(data: Path, folder: Path) -> str:
+    """Each product's archives and COGs, as shares of its download. Every archive is verified against its source."""
     rows = []
     archive = folder / "product.tfold"
     for product in sorted((data / "products").iterdir()):
         before = source_bytes(product)
         exact = _verified(product, archive, lossless=True)
         found = [_as_cogs(product, folder), exact.bytes]
-        found += [
-            _verified(product, archive, **options).bytes
-            for options in ({"max_error": BOUND}, {})[not product.is_dir() :]
-        ]
+        if product.is_dir():
+            found.append(_verified(product, archive, max_error=BOUND).bytes)
+        found.append(_verified(product, archive).bytes)
         cells = [f"{size / before:.1%}" for size in found]
         gain = ""
         if product.is_dir():
@@ -80,7 +80,8 @@ def sizes(data: Path, folder: Path) -> str:
 def _full_tile(data: Path, folder: Path) -> Path:
     """A SAFE folder with the twelve bands of L2A as lossless JPEG 2000, each at its own resolution."""
     product = folder / "S2_full.SAFE"
-    if not (marker := product / "MTD_MSIL2A.xml").exists():
+    marker = product / "MTD_MSIL2A.xml"
+    if not marker.exists():
         product.mkdir(exist_ok=True)
         for pixel, names in BANDS.items():
             side = SENTINEL_SIDE * 10 // pixel
@@ -95,6 +96,7 @@ def _full_tile(data: Path, folder: Path) -> Path:
 
 
 def memory(data: Path, folder: Path) -> str:
+    """The peak memory of each command on a full Sentinel-2 tile, and how much of the archive a window reads."""
     product = _full_tile(data, folder)
     archive = folder / "full.tfold"
     restored = folder / "restored"

@@ -37,6 +37,8 @@ RATES = (0.25, 0.5, 1.0)  # bits a sample
 
 
 class Case(NamedTuple):
+    """A recipe with its options, and the imagery that it is tried on, by a name that `_data` knows."""
+
     recipe: str
     data: str
     options: dict[str, Any]
@@ -132,6 +134,7 @@ def _beside_its_start(case: Case, data: Path, folder: Path) -> list[str]:
 
 
 def codecs(data: Path, folder: Path) -> str:
+    """The BD-rate of each of RECIPES against its untrained start, the peers and the default codec."""
     head = ["Recipe", "Its start", "The prior alone", "JPEG 2000", "KLT + JPEG 2000", "The default", "Model (MB)"]
     rows = [_beside_its_start(case, data, folder) for case in RECIPES]
     return f"{table(head, rows)}\n\nEach was trained for {MINUTES:g} minutes."
@@ -172,6 +175,7 @@ def _against_estimate(model: Path, image: np.ndarray, archive: Path) -> str:
 
 
 def variants(data: Path, folder: Path) -> str:
+    """The PSNR of each of VARIANTS after a short run, beside JPEG 2000 and the default codec at its size."""
     rows = []
     for name, case in VARIANTS.items():
         model = _variant(name, data, folder)
@@ -198,6 +202,7 @@ def adapt(data: Path, folder: Path) -> str:
 
 
 def joint(data: Path, folder: Path) -> str:
+    """What `joint-hashing` does to a codec's quality, and its precision from pixels and from bitstreams."""
     eurosat = data / "labelled" / "eurosat_rgb"
     codec = folder / "codec.safetensors"
     model = folder / "joint.safetensors"

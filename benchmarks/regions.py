@@ -22,7 +22,8 @@ def _disc(height: int, width: int) -> np.ndarray:
 
 
 def _plot(images: list[np.ndarray], inside: np.ndarray) -> None:
-    top, left = inside.shape[0] // 2 - 70, int(np.argmax(inside.any(0))) - 60
+    top = inside.shape[0] // 2 - 70
+    left = int(np.argmax(inside.any(0))) - 60
     crop = slice(top, top + 140), slice(left, left + 140)
     figure = Figure((10, 7), layout="constrained")
     crops = [image[(slice(2, None, -1), *crop)] for image in images]
@@ -41,9 +42,13 @@ def _plot(images: list[np.ndarray], inside: np.ndarray) -> None:
 
 
 def run(data: Path, folder: Path) -> str:
+    """The change in PSNR inside and outside a disc on each test scene, and real buildings on one."""
     rows = []
     town = data / "test" / "massachusetts_22978945.tif"
-    for path, footprints in [(path, False) for path in test_scenes(data)] + ([(town, True)] if town.exists() else []):
+    cases = [(path, False) for path in test_scenes(data)]
+    if town.exists():
+        cases.append((town, True))
+    for path, footprints in cases:
         image = common.scene(path)
         if footprints:
             source = path

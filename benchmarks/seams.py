@@ -22,7 +22,8 @@ from terrafold.definitions.options import EFFORTS
 
 SIDE = 256
 RATES = (0.25, 1.0)
-TILE, ROWS, COLUMNS = 512, 9, 4
+TILE = 512  # pixels a side, in the mosaic
+ROWS, COLUMNS = 9, 4
 
 
 def _squares(image: np.ndarray, folder: Path, nodata: float | None, **target: Any) -> tuple[np.ndarray, float]:
@@ -75,6 +76,7 @@ def _rows(mosaic: np.ndarray, folder: Path, bits: float) -> float:
 
 
 def run(data: Path, folder: Path) -> str:
+    """The RMS error at edges relative to the rest, by rate and effort, and how far rows of tiles differ."""
     images = [image.astype("float32") for image in map(scene, test_scenes(data)) if min(image.shape[1:]) > SIDE]
     mosaic = graded_mosaic(images)
     rows = [[f"{bits:g}", effort, *_edges(images, folder, bits, effort)] for bits in RATES for effort in EFFORTS]

@@ -58,8 +58,10 @@ def _for_each_scene(data: Path, folder: Path, measure: Callable[[np.ndarray, Pat
 
 
 def lossy(data: Path, folder: Path) -> str:
-    def measure(image: np.ndarray, bare: Path) -> tuple[list[Curve], Any]:
-        trips = ([round_trip(bare, folder, bits=bits, effort=effort) for bits in RATES] for effort in EFFORTS)
+    """The BD-rate of each effort against the best peer, by scene. It also draws the curves."""
+
+    def measure(image: np.ndarray, source: Path) -> tuple[list[Curve], Any]:
+        trips = ([round_trip(source, folder, bits=bits, effort=effort) for bits in RATES] for effort in EFFORTS)
         ours = [[(8 * size / image.size, psnr(image, decoded)) for size, decoded in trip] for trip in trips]
         return list(ours), lossy_curves(image)
 
@@ -89,12 +91,14 @@ def lossy(data: Path, folder: Path) -> str:
 
 
 def exact(data: Path, folder: Path) -> str:
-    def measure(image: np.ndarray, bare: Path) -> list[tuple[float, list[float], dict[str, float]]]:
+    """The size of each effort against the best peer, losslessly and within a bound, which is checked."""
+
+    def measure(image: np.ndarray, source: Path) -> list[tuple[float, list[float], dict[str, float]]]:
         found = []
         for bound in (0, usual_bound(image)):
-            trips = [round_trip(bare, folder, max_error=bound, effort=effort) for effort in EFFORTS]
+            trips = [round_trip(source, folder, max_error=bound, effort=effort) for effort in EFFORTS]
             if any(np.abs(decoded.astype(float) - image).max() > bound for _, decoded in trips):
-                raise RuntimeError(f"{bare.name} broke its bound")
+                raise RuntimeError(f"{source.name} broke its bound")
             found.append((bound, [8 * size / image.size for size, _ in trips], bounded_rates(image, bound)))
         return found
 

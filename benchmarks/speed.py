@@ -84,13 +84,15 @@ def _warm_window(archive: Path) -> tuple[float, float]:
 
 
 def efforts(data: Path, folder: Path) -> str:
+    """Each effort at 1 bit a sample on a Sentinel-2-sized tile; then a window, `info` and a small scene."""
     check_core(folder)  # compiles the kernels, if that is still to do
     source = mosaic(data, folder / "sentinel.tif", SENTINEL_SIDE)
     runners: dict[str, Callable[[], Run]] = {"JPEG 2000": partial(_jpeg2000, source, "QUALITY=6.25")}
     for effort in EFFORTS:
         runners[effort] = partial(_terrafold, source, "--bits", 1, effort=effort)
     costs = _paired(runners, 4 * SENTINEL_SIDE**2)
-    window, whole = _warm_window(archive := _archive_of(source, "default"))
+    archive = _archive_of(source, "default")
+    window, whole = _warm_window(archive)
     info = command("info", archive).seconds
     return (
         f"{costs}\n\nA window of 512 × 512 takes {1000 * window:.0f} ms, {window / whole:.2%} of the whole. "
@@ -99,6 +101,7 @@ def efforts(data: Path, folder: Path) -> str:
 
 
 def lossless(data: Path, folder: Path) -> str:
+    """Each effort beside lossless JPEG 2000, on a tenth of a Sentinel-2 tile."""
     check_core(folder)
     source = mosaic(data, folder / "tenth.tif", TENTH_SIDE)
     runners: dict[str, Callable[[], Run]] = {"JPEG 2000": partial(_jpeg2000, source, "QUALITY=100", "REVERSIBLE=YES")}
@@ -132,6 +135,7 @@ def _second_core(two: Run, one: Run, side_by_side: list[float]) -> str:
 
 
 def scaling(data: Path, folder: Path) -> str:
+    """How time and memory change with threads, pixels, strips and the number of bands."""
     whole = mosaic(data, folder / "sentinel.tif", SENTINEL_SIDE)
     tenth = mosaic(data, folder / "tenth.tif", TENTH_SIDE)
     striped = mosaic(data, folder / "striped.tif", TENTH_SIDE, tiled=False, blockysize=1, compress="deflate")

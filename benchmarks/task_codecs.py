@@ -24,7 +24,9 @@ from terrafold.backend.training.run import Run
 from terrafold.backend.training.tasks.classifier import ClassifierTask, LabelledRun
 from terrafold.definitions.options import TrainOptions
 
-STEPS, COLUMNS, SIDE = 800, 40, 64
+STEPS = 800
+COLUMNS = 40  # patches across the raster
+SIDE = 64  # of a patch, in pixels
 CODECS: dict[str, tuple[str, dict[str, Any], tuple[float, ...]]] = {  # recipe, options, and bits a sample
     "Default codec": ("classifier", {}, (0.03, 0.1, 0.3)),
     "task-steps": ("task-steps", {}, (0.03, 0.1, 0.3)),
@@ -42,14 +44,17 @@ def _psnr(image: np.ndarray, decoded: np.ndarray) -> float:
 
 @cache
 def _labelled_run(images: Path, output: Path) -> LabelledRun:
-    return LabelledRun(Run("classifier", [images], output, TrainOptions(steps=STEPS, **ONE_CORE), no_progress))
+    return LabelledRun(
+        Run("classifier", [images], output=output, options=TrainOptions(steps=STEPS, **ONE_CORE), progress=no_progress)
+    )
 
 
 def _peer_classifier(images: Path, model: Path, rate: float) -> Path:
     """Trained like the others, on what JPEG 2000 leaves of mosaics as large as the test's."""
     if not model.exists():
         torch.set_num_threads(1)
-        labelled = copy.copy(_labelled_run(images, scratch := model.with_name("peer.safetensors")))
+        scratch = model.with_name("peer.safetensors")
+        labelled = copy.copy(_labelled_run(images, scratch))
         parts = []
         for part in labelled.pool.subbands.split(1000):
             image = feeding.mosaic(pixels(part), COLUMNS).round().clamp(0, 255).byte().numpy()
@@ -75,6 +80,7 @@ def _plot(curves: dict[str, list[Point]]) -> None:
 
 
 def run(data: Path, folder: Path) -> str:
+    """Bytes a patch against accuracy for each of CODECS and for JPEG 2000, as a table and a plot."""
     eurosat = data / "labelled" / "eurosat_rgb"
     files = sorted(eurosat.glob("test/*/*"))
     files = [files[n] for n in np.random.default_rng(0).permutation(len(files))]

@@ -22,13 +22,18 @@ from terrafold.backend.classification.recogniser import FeatureModel
 from terrafold.backend.raster.source import Source
 from terrafold.backend.training.data.label_table import read_label_table
 
-STEPS, EPISODES, WAYS, SHOTS, QUERIES = 1000, 200, 5, 5, 15
+STEPS = 1000
+EPISODES = 200
+WAYS = 5  # classes in an episode
+SHOTS = 5  # examples of each
+QUERIES = 15  # images of each that are classified
 Episode = Callable[[Tensor, Tensor, Tensor], Tensor]  # from the classes, support rows and query rows: the scores
 
 
 def _seen(images: Path, unseen: list[str], folder: Path) -> Path:
     for file in images.glob("train/*/*"):
-        if file.parent.name not in unseen and not (link := folder / file.parent.name / file.name).exists():
+        link = folder / file.parent.name / file.name
+        if file.parent.name not in unseen and not link.exists():
             link.parent.mkdir(parents=True, exist_ok=True)
             link.symlink_to(file)
     return folder
@@ -89,7 +94,9 @@ def _by_examples(model: FeatureModel, files: list[Path], labels: np.ndarray) -> 
     def fitted(mcr: float | None, _: Tensor, support: Tensor, queries: Tensor) -> Tensor:
         examples = [part[support] for part in parts]
         if mcr is None:
-            mcr = best_validation(examples, classes, torch.arange(len(classes)), WAYS, lambda share: None).mcr
+            mcr = best_validation(
+                examples, classes, owners=torch.arange(len(classes)), classes=WAYS, progress=lambda share: None
+            ).mcr
             chosen.append(mcr > 0)
         return Prototypes(examples, classes, WAYS, mcr).scores([part[queries] for part in parts])
 
@@ -112,6 +119,8 @@ def _describable(attributes: Attributes, count: int) -> list[str]:
 
 
 class Split(NamedTuple):
+    """A labelled set, divided into the classes that are trained on and those that are tested."""
+
     stem: str  # of its models' names
     seen: Path  # the training images
     attributes: Path
@@ -129,7 +138,14 @@ def _splits(data: Path, folder: Path) -> dict[str, Split]:
     def split(images: Path, unseen: list[str], half: str, stem: str) -> Split:
         files = [file for file in sorted(images.glob(f"{half}/*/*")) if file.parent.name in unseen]
         labels = np.array([unseen.index(file.parent.name) for file in files])
-        return Split(stem, _seen(images, unseen, folder / f"seen-{stem}"), tables[images], unseen, files, labels)
+        return Split(
+            stem=stem,
+            seen=_seen(images, unseen, folder / f"seen-{stem}"),
+            attributes=tables[images],
+            unseen=unseen,
+            files=files,
+            labels=labels,
+        )
 
     return {  # UC Merced has six test images a class, so all those of its unseen classes are used
         "EuroSAT": split(eurosat, read_attributes(tables[eurosat]).classes[1::2], "test", "eurosat_rgb"),

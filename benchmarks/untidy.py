@@ -32,7 +32,8 @@ def _enlarged(image: np.ndarray, factor: float, offset: int = 0) -> np.ndarray:
 def _reprojected(image: np.ndarray, factor: float, folder: Path) -> np.ndarray:
     """From UTM at 50° north to Web Mercator, by nearest neighbour, onto pixels that are `factor` times smaller."""
     crs = "EPSG:3857"
-    with rasterio.open(path := bare_copy(image, folder / "utm.tif"), "r+") as dataset:
+    path = bare_copy(image, folder / "utm.tif")
+    with rasterio.open(path, "r+") as dataset:
         dataset.crs = "EPSG:32633"
         dataset.transform = rasterio.Affine(10, 0, 400_000, 0, -10, 5_500_000)
     with rasterio.open(path) as dataset, WarpedVRT(dataset, crs=crs) as usual:
@@ -73,6 +74,7 @@ def _has_real_bands(path: Path) -> bool:
 
 
 def peers(data: Path, folder: Path) -> str:
+    """Lossless tiles against the best peer, for each folder of untidy rasters: the median and the worst."""
     rows = []
     for name in ("resampled", "fields", "awkward"):
         paths = filter(_has_real_bands, sorted(rasters_in(data / name))) if (data / name).is_dir() else ()
@@ -85,6 +87,8 @@ def peers(data: Path, folder: Path) -> str:
 
 
 def repeats(data: Path, folder: Path) -> str:
+    """What an enlarged, reprojected or stacked raster costs beyond its bands on their true grids."""
+
     def coded(image: np.ndarray, **options: Any) -> tuple[int, np.ndarray]:
         return round_trip(bare_copy(image, folder / "repeats.tif"), folder, **options)
 

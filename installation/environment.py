@@ -18,6 +18,7 @@ READY = "terrafold-ready"  # lists the parts whose self-test has passed; release
 
 
 def requirements(part: str) -> Path:
+    """The file of pip's requirements for CORE, LEARNING or REMOTE."""
     return PLUGIN_FOLDER / f"requirements-{part}.txt"
 
 
@@ -34,6 +35,7 @@ class Environment:
 
     @property
     def python(self) -> Path:
+        """Where its interpreter is on this system, whether or not it exists yet."""
         return self.folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
     @property
@@ -51,9 +53,11 @@ class Environment:
         return {part: parts[part] for part in (CORE, LEARNING) if part in parts} if self.python.exists() else {}
 
     def is_outdated(self) -> bool:
+        """Whether any part was installed from other requirements than this release's."""
         return any(digest != _digest(part) for part, digest in self.parts().items())
 
     def record(self, *ready: str) -> None:
+        """Mark these parts as ready for this release's requirements, beside those that already are."""
         partial = self.folder / f"{READY}.partial"
         partial.write_text(json.dumps({**self.parts(), **{part: _digest(part) for part in ready}}), "utf-8")
         partial.replace(self.folder / READY)
@@ -71,7 +75,9 @@ class Home:
         self.folder = self.target.folder.parent
         self.staged = Environment(self.folder / "new")
         self.replaced = Environment(self.folder / "old")
-        self.python, self.scratch, self.downloads = (self.folder / name for name in ("python", "tmp", "downloads"))
+        self.python = self.folder / "python"
+        self.scratch = self.folder / "tmp"
+        self.downloads = self.folder / "downloads"
 
     def current(self) -> Environment | None:
         """On Windows, one that release 0.1 made in the profile serves until it is repaired."""

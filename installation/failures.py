@@ -7,7 +7,10 @@ from collections.abc import Sequence
 
 from .systems import load_remedy
 
-CANCELLED, DISK, NETWORK, OTHER = "cancelled", "disk", "network", "other"
+CANCELLED = "cancelled"
+DISK = "disk"
+NETWORK = "network"
+OTHER = "other"
 _CAUSES = (
     (DISK, r"No space left on device|Errno (28|122)\b|WinError 112\b", "the disk is full. Free some space"),
     (
@@ -27,6 +30,8 @@ _CAUSES = (
 
 
 class SetupError(Exception):
+    """A message for the user. `kind` is CANCELLED, DISK, NETWORK or OTHER, and decides what is tried next."""
+
     def __init__(self, message: str, kind: str = OTHER) -> None:
         super().__init__(message)
         self.kind = kind

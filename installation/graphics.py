@@ -14,22 +14,29 @@ from .systems import Target
 TORCH = "2.13.0"  # the release that is tested
 TORCH_RANGE = f"torch>=2.2,<={TORCH}"  # older systems get the newest release that has a wheel for them
 TORCH_INDEXES = "https://download.pytorch.org/whl"  # one below it for each build
-CPU_BYTES, CUDA_BYTES = 1_500_000_000, 9_000_000_000  # free space that is needed, with the downloads
+# The free space that is needed, with the downloads.
+CPU_BYTES = 1_500_000_000
+CUDA_BYTES = 9_000_000_000
 
 
 class Card(NamedTuple):
+    """An NVIDIA card. `capability` is its CUDA compute capability, such as 8.6."""
+
     name: str
     capability: float
     driver: int  # its major version
 
 
 class TorchSource(NamedTuple):
+    """One way to install PyTorch. `title` follows "Installing PyTorch" in messages."""
+
     title: str
     arguments: list[str]  # for pip
     needs: int  # bytes
 
 
 def nvidia_cards() -> list[Card]:
+    """Those that nvidia-smi lists; none if it is missing or fails."""
     cards = []
     query = [shutil.which("nvidia-smi") or "nvidia-smi", "--query-gpu=name,compute_cap,driver_version"]
     for line in output_of([*query, "--format=csv,noheader"]).splitlines():
@@ -76,7 +83,9 @@ def torch_sources(target: Target, cards: Sequence[Card], build: str = "auto", in
             sources.append(TorchSource(title, [f"--index-url={indexes.rstrip('/')}/{name}", wanted], needs))
         return sources
 
-    cuda = "" if build == "cpu" else cuda_build(cards, target.machine) or ("cu130" if build == "cuda" else "")
+    cuda = "" if build == "cpu" else cuda_build(cards, target.machine)
+    if build == "cuda" and not cuda:
+        cuda = "cu130"
     for_cpu = own_build("cpu", "for the CPU", CPU_BYTES) if is_linux else []
     if is_linux and cuda == "cu130":
         return [pypi, *for_cpu]

@@ -37,6 +37,8 @@ NO_PYTHON = {
 
 @dataclass(frozen=True)
 class Choices:
+    """What the user may set. `torch_index` is a pip index to take PyTorch from, in place of the usual ones."""
+
     python: str = ""  # empty: one is found or downloaded
     build: str = "auto"  # see `torch_sources`
     torch_index: str = ""
@@ -102,7 +104,8 @@ class Installer:
                 shutil.rmtree(home.downloads, ignore_errors=True)
 
     def _named_python(self, path: str) -> Python:
-        if (python := examine(path)) is None:
+        python = examine(path)
+        if python is None:
             raise SetupError(f"{path} is not a 64-bit Python 3.10 or later with venv. Choose another, or none.")
         if problem := why_no_core(python.target):
             raise SetupError(f"{path} will not do. {problem} Choose another, or none.")
@@ -122,7 +125,9 @@ class Installer:
             second_best = second_best or python
         self._steps.progress(0.02, f"Downloading Python {standalone.VERSION}")
         try:
-            path = standalone.fetch(self._home.python, self._home.scratch, sys.platform, machine, self._download)
+            path = standalone.fetch(
+                self._home.python, self._home.scratch, system=sys.platform, machine=machine, download=self._download
+            )
             return self._named_python(str(path))
         except SetupError as error:
             self._steps.check_cancelled()
@@ -253,7 +258,8 @@ class Installer:
 
     def install_learning(self) -> str:
         """The core may be in use meanwhile. An add-on that is there already is only tested."""
-        if (current := self._home.current()) is None:
+        current = self._home.current()
+        if current is None:
             raise SetupError("The learning add-on needs the core. Install that first.")
         with self._workspace():
             if LEARNING in current.parts():
@@ -261,6 +267,7 @@ class Installer:
             return self._add_learning(current)
 
     def remove(self) -> str:
+        """Stop the backend, and delete its environments, any downloaded Python and pip's files."""
         home = self._home
         self._stop()
         for environment in (home.target, home.in_profile, home.staged, home.replaced):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 
 def main() -> None:
+    """Import the plugin's folder as `terrafold`, and exit with what the module's own `main` returns."""
     spec = importlib.util.spec_from_file_location("terrafold", Path(__file__).resolve().parents[1] / "__init__.py")
     if spec is None or spec.loader is None:
         raise SystemExit("The plugin's folder is incomplete.")

@@ -20,6 +20,7 @@ _LIBRARY_PATHS = ("LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH", "DYLD_FRAMEWORK_PATH",
 
 
 def clean_environment() -> dict[str, str]:
+    """This process's variables, without those that would lead a child to QGIS's Python, GDAL, PROJ or Qt."""
     environment = {name: value for name, value in os.environ.items() if not _DROPPED.fullmatch(name)}
     for name in set(_LIBRARY_PATHS) & set(environment):
         folders = environment[name].split(os.pathsep)
@@ -81,5 +82,8 @@ def run_logged(
     finally:
         if child.poll() is None:
             with suppress(ProcessLookupError):
-                os.killpg(child.pid, signal.SIGKILL) if hasattr(os, "killpg") else child.kill()
+                if hasattr(os, "killpg"):
+                    os.killpg(child.pid, signal.SIGKILL)
+                else:
+                    child.kill()
             child.wait()

@@ -21,6 +21,8 @@ print(json.dumps([sys.platform, sysconfig.get_platform(), platform.machine(), sy
 
 
 class Python(NamedTuple):
+    """An interpreter that has answered the probe, and the wheels that it takes."""
+
     path: str
     target: Target
 

@@ -34,6 +34,7 @@ Download = Callable[[str], bytes]  # raises SetupError
 
 
 def executable(folder: Path, system: str) -> Path:
+    """The interpreter of a build that is unpacked as `folder`. `system` is as `sys.platform`."""
     return folder / ("python.exe" if system == "win32" else "bin/python3")
 
 

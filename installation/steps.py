@@ -19,7 +19,9 @@ _NOT_OFFERED = re.compile(r"No matching distribution found for torch|HTTP error 
 
 
 def check_space(folder: Path, needed: int, what: str) -> None:
-    if (free := shutil.disk_usage(folder).free) < needed:
+    """Raise SetupError unless the disk of `folder` has `needed` bytes free. `what` starts the message."""
+    free = shutil.disk_usage(folder).free
+    if free < needed:
         raise SetupError(
             f"{what} needs {needed / 1e9:.1f} GB while it installs, and the disk of {folder} has {free / 1e9:.1f}. "
             "Free some space, then try again.",
@@ -29,6 +31,8 @@ def check_space(folder: Path, needed: int, what: str) -> None:
 
 @dataclass
 class Steps:
+    """Runs commands one after another, and reports to whoever shows set-up: QGIS or a terminal."""
+
     log: Callable[[str], None] = print
     progress: Callable[[float, str], None] = lambda share, stage: None
     cancelled: Callable[[], bool] = lambda: False
@@ -36,10 +40,13 @@ class Steps:
     lines: list[str] = field(default_factory=list)  # what the last command printed
 
     def check_cancelled(self) -> None:
+        """Raise SetupError of the kind CANCELLED if the user has asked to stop."""
         if self.cancelled():
             raise SetupError("Set-up was cancelled.", CANCELLED)
 
     def run(self, share: float, stage: str, command: Sequence[str], variables: Mapping[str, str] | None = None) -> None:
+        """Report `stage` at `share` of the whole, and run the command. If it fails, SetupError says why."""
+
         def keep(line: str) -> None:
             self.lines.append(line)
             self.log(line)

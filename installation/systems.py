@@ -30,6 +30,7 @@ class Target(NamedTuple):
 
 
 def this_python() -> Target:
+    """The target of the interpreter that is running."""
     return Target.of(sys.platform, sysconfig.get_platform(), platform.machine(), sys.version_info[:2])
 
 

@@ -120,7 +120,9 @@ def significance_context(orientation: int, neighbourhood: int) -> int:
     vertical, horizontal = divmod(neighbourhood % DIAGONAL, ABOVE_OR_BELOW)
     if orientation == HH:
         straight = horizontal + vertical
-        return 8 if diagonal >= 3 else 6 + min(straight, 1) if diagonal == 2 else 3 * diagonal + min(straight, 2)
+        if diagonal >= 3:
+            return 8
+        return 6 + min(straight, 1) if diagonal == 2 else 3 * diagonal + min(straight, 2)
     if orientation == HL:
         horizontal, vertical = vertical, horizontal
     if horizontal == 2:

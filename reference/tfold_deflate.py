@@ -222,7 +222,8 @@ def header_items(lengths: list[int]) -> Iterator[tuple[int, str]]:
                 yield length, ""
                 left -= 1
             else:
-                symbol = 16 if length else 18 if left >= 11 else 17
+                of_zeros = 18 if left >= 11 else 17
+                symbol = 16 if length else of_zeros
                 shortest, bits = RUN_CODES[symbol]
                 extra = min(left - shortest, 2**bits - 1)
                 yield symbol, field(extra, bits)
@@ -296,8 +297,15 @@ class Model:
         self.family, self.parser, (self.depth, self.nice, *self.more) = PRESETS[preset]
         self.indexed = self.more[0] if self.parser in ("greedy", "medium") else 258
         self.is_varied = preset >= 29
-        self.shortest = 6 if 10 <= preset <= 15 or preset in (26, 27) else 3 if self.family == "Z" else 4
-        self.far = 4096 if 4 <= preset <= 15 or 29 <= preset <= 31 else 8192 if 32 <= preset <= 36 else 32768
+        self.shortest = 3 if self.family == "Z" else 4
+        if 10 <= preset <= 15 or preset in (26, 27):
+            self.shortest = 6
+        if 4 <= preset <= 15 or 29 <= preset <= 31:
+            self.far = 4096
+        elif 32 <= preset <= 36:
+            self.far = 8192
+        else:
+            self.far = 32768
         has_no_quota = self.family == "L" and (memory == 0 or self.parser == "optimal")
         self.quota = 2**19 if has_no_quota else (64 << self.level) - 1
         self.width = {"Z": 3, "N": 4, "L": 5}[self.family]
@@ -395,7 +403,9 @@ class Model:
     def least(self, variety: int) -> int:
         """The least length for so many different literals."""
         length = 9 - bisect_right([6, 8, 10, 16, 45, 80], variety)
-        return min(length, 5 if self.depth < 10 else 7 if self.depth < 16 else 9)
+        if self.depth < 10:
+            return min(length, 5)
+        return min(length, 7 if self.depth < 16 else 9)
 
     def first_least(self, position: int) -> int:
         """The least length at the start of a span or a plan."""
@@ -706,7 +716,8 @@ class Rebuilder:
         sizes = [37 + 8 * size, symbol_bits(counts, FIXED_LENGTHS), len(header) + symbol_bits(counts, lengths)]
         if self.model.style == 0:
             sizes = [4 + size] + [(bits + 10) >> 3 for bits in sizes[1:]]
-        cheapest = min((STORED, FIXED, DYNAMIC)[size > 65535 :], key=sizes.__getitem__)
+        kinds = (FIXED, DYNAMIC) if size > 65535 else (STORED, FIXED, DYNAMIC)
+        cheapest = min(kinds, key=sizes.__getitem__)
         kind = self.numbers.read("kind")
         self.kind = kind - 1 if kind else cheapest
         require(turn <= 3 and kind <= 3)
@@ -732,7 +743,7 @@ class Rebuilder:
         choice = self.numbers.read("size")
         is_blind = self.numbers.read("blind") > 0
         room = min(len(self.data) - start, 5 * 2**20)
-        size = room if choice == 0 else self.last_size if choice == 1 else choice - 2
+        size = {0: room, 1: self.last_size}.get(choice, choice - 2)
         require(size <= room)
         if choice and size:
             self.last_size = size

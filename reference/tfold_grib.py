@@ -90,7 +90,7 @@ class CcsdsEncoder:
         self.bits, _, flags, self.block, self.interval = struct.unpack_from(">4BH", head, 19)
         require(self.bits <= 32 and self.block in (8, 16, 32, 64), "a field's CCSDS is out of range")
         self.is_preprocessed = bool(flags & 8)
-        self.id_bits = 3 if self.bits <= 8 else 4 if self.bits <= 16 else 5
+        self.id_bits = next(count for count in (3, 4, 5) if self.bits <= 2**count)
         self.split_bits = 0  # the k of the last block that was not zero
 
     def mapped(self, samples: np.ndarray) -> np.ndarray:
@@ -126,7 +126,12 @@ class CcsdsEncoder:
             if count == 0:
                 yield self.coded_block(blocks[start], reference)
             else:
-                code = count - 1 if count <= 4 else 4 if end == len(blocks) else count
+                if count <= 4:
+                    code = count - 1
+                elif end == len(blocks):
+                    code = 4  # the remainder of the segment
+                else:
+                    code = count
                 yield "0" * (self.id_bits + 1) + reference + unary(code)
             start += max(count, 1)
             reference = ""

@@ -202,7 +202,13 @@ class Partition:
                 band_sizes = [size - (resolution > 0) for size in sizes]
                 block_sizes = [min(band_sizes[0], style[2] + 2), min(band_sizes[1], style[1] + 2)]
                 for band in bands:
-                    self.add_blocks(band, precincts, band_sizes, block_sizes, most_planes.pop(0))
+                    self.add_blocks(
+                        band,
+                        precincts,
+                        precinct_sizes=band_sizes,
+                        block_sizes=block_sizes,
+                        most_planes=most_planes.pop(0),
+                    )
         require(len(self.precincts) * coding.layers <= 2**20, "a tile has too many packets")
 
     def add_precincts(

@@ -40,7 +40,7 @@ CODERS: dict[str, Callable[[Chunk, bytes], Iterable[bytes]]] = {
 }
 FORMATS = "tiff jpeg png gzip tar zip raw erdas netcdf hdf5 zarr jpeg2000 text grib".split()  # noqa: SIM905
 KEYS = {
-    "layout": {"format", "extents", "order", "arrays", "layers", "identical", "facts"},
+    "file map": {"format", "extents", "order", "arrays", "layers", "identical", "facts"},
     "array": {"axes", "shape", "chunk", "coder", "options", "facts", "raster", "layer", "band"},
     "layer": {"width", "height", "method", "parent", "raster", "nodata", "has_alpha", "exponent", "is_corrected"},
 }
@@ -191,7 +191,7 @@ class Array:
         return CODERS[self.entry.get("coder", "packed")](chunk, record)
 
 
-class Layout:
+class FileMap:
     """Where the remainder and the chunks of a blob lie in its file of `size` bytes."""
 
     def __init__(self, blob: Blob, size: int) -> None:
@@ -202,7 +202,7 @@ class Layout:
         self.arrays: list[Json] = file_map.get("arrays", [])
         self.layers: list[Json] = file_map.get("layers", [])
         require(len(self.arrays) <= 65536 and len(self.layers) <= 256, "it has too many arrays or layers")
-        for kind, entries in (("layout", [file_map]), ("array", self.arrays), ("layer", self.layers)):
+        for kind, entries in (("file map", [file_map]), ("array", self.arrays), ("layer", self.layers)):
             unknown = {key for entry in entries for key in entry} - KEYS[kind]
             require(not unknown, f"its {kind} has the unknown keys {sorted(unknown)}; use a later decoder")
 
@@ -280,7 +280,7 @@ def fill_tiff_tables(file: BinaryIO, array: Json, chunks: list[Placed]) -> None:
     fill_tiff_table(file, lengths, ((chunk.number, chunk.length - 2 * frame) for chunk in chunks))
 
 
-def make_arrays(file_map: Layout, view_of: Callable[[str], View], records: Reader, folder: Path) -> list[Array]:
+def make_arrays(file_map: FileMap, view_of: Callable[[str], View], records: Reader, folder: Path) -> list[Array]:
     """Make the layers, and lay the arrays on their planes."""
     layers: list[np.ndarray] = []
 
@@ -297,7 +297,7 @@ def make_arrays(file_map: Layout, view_of: Callable[[str], View], records: Reade
     return [Array(array, planes(array, "layer")) for array in file_map.arrays]
 
 
-def join(blob: Blob, file_map: Layout, view_of: Callable[[str], View], file: BinaryIO) -> None:
+def join(blob: Blob, file_map: FileMap, view_of: Callable[[str], View], file: BinaryIO) -> None:
     """Write the file of an identical file map, and check its SHA-256."""
     remainder = blob.content(file_map.remainder_start)
     records = blob.content(file_map.records_start)
@@ -325,7 +325,7 @@ def join(blob: Blob, file_map: Layout, view_of: Callable[[str], View], file: Bin
     require(digest.digest() == blob.sha256, "it came out with another SHA-256 than the source's")
 
 
-def write_remainder(blob: Blob, file_map: Layout, file: BinaryIO) -> None:
+def write_remainder(blob: Blob, file_map: FileMap, file: BinaryIO) -> None:
     """Write the remainder at its offsets in the source, with zeros for the chunks."""
     remainder = blob.content(file_map.remainder_start)
     for gap, length, _ in file_map.extents:
@@ -415,7 +415,7 @@ class Rebuilder:
         name = self.names[number]
         path = self.paths[name]
         blob = Blob(self.archive.read_bytes, *self.archive.file_offsets[number : number + 2])
-        file_map = Layout(blob, self.archive.files[number]["size"])
+        file_map = FileMap(blob, self.archive.files[number]["size"])
         try:
             with tfold_decode.new_file(self.folder, path) as file, np.errstate(all="ignore"):
                 file_map.check_support()

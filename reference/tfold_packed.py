@@ -255,7 +255,7 @@ def erdas(plain: bytes, hints: bytes, sample_type: str, count: int) -> bytes:
         least = int(values.min())
         has_runs = True
         span = int(values.max()) - least
-        bits = 8 if span < 255 else 16 if span < 65535 else 32
+        bits = next((count for count in (8, 16) if span < 2**count - 1), 32)
     values = (values - least) % 2**32
     if not has_runs:
         return struct.pack("<IiIB", least, -1, 0, bits) + erdas_values(values, bits)

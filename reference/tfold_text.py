@@ -61,8 +61,9 @@ def rounded(magnitude: float, style: Style, mantissa_bits: int) -> Decimal:
 
 def printed(value: float, style: Style, mantissa_bits: int) -> str:
     """The token of a value."""
-    is_negative = math.copysign(1, value) < 0 and not math.isnan(value)
-    sign = "-" if is_negative else "+" if style.flags & PLUS else ""
+    sign = "+" if style.flags & PLUS else ""
+    if math.copysign(1, value) < 0 and not math.isnan(value):
+        sign = "-"
     if not math.isfinite(value):
         return sign + str(abs(value))
     number = rounded(abs(value), style, mantissa_bits)
@@ -112,7 +113,12 @@ def series_texts(values: np.ndarray, template: bytes, nodata: float = math.nan, 
         if code == LITERAL:
             token = literals.pop()
         else:
-            word = nan_word if math.isnan(value) else nodata_word if value == nodata else b"" if value else zero_word
+            if math.isnan(value):
+                word = nan_word
+            elif value == nodata:
+                word = nodata_word
+            else:
+                word = b"" if value else zero_word
             token = word or printed(value, styles[code], mantissa_bits).encode()
         texts.append(gap + token.rjust(width))
     return texts

@@ -51,6 +51,7 @@ def jpeg2000(original: np.ma.MaskedArray, size: int) -> Path:
 
 
 def row(name: str, stored: Path, decoded: Path, original: np.ma.MaskedArray) -> str:
+    """A line of the table: the bytes of `stored`, and the PSNR and the largest error of `decoded`."""
     with rasterio.open(decoded) as dataset:
         error = dataset.read().astype(float) - original
     psnr = 10 * np.log10((float(original.max()) - float(original.min())) ** 2 / (error**2).mean())
@@ -58,6 +59,7 @@ def row(name: str, stored: Path, decoded: Path, original: np.ma.MaskedArray) -> 
 
 
 def main() -> None:
+    """Run the demonstration on the zip that was last built, and leave its files in build/demo."""
     scene, polygons = fetch_scene()
     archive = FOLDER / "landsat.tfold"
     decoded = FOLDER / "landsat_decoded.tif"

@@ -18,10 +18,12 @@ CORE, ADD_ON = 1, 2  # choices of the parameter PARTS
 
 
 def megabytes(folder: Path) -> float:
+    """What the folder takes on the disk, by its blocks."""
     return sum(path.lstat().st_blocks for path in folder.rglob("*")) * 512 / 1e6
 
 
 def main(scene: Path, with_add_on: bool) -> None:
+    """Set up the core and use it on `scene`; then, if asked, do the same with the learning add-on."""
     with tempfile.TemporaryDirectory(prefix="Zoë Müller ") as name:
         home = Path(name)
         os.environ["NUMBA_CACHE_DIR"] = str(home / "kernels")

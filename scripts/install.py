@@ -14,6 +14,7 @@ from package import ROOT, zip_path
 
 
 def main(profile: str = "default") -> None:
+    """Replace the plugin in this profile, unless what is there is a checkout."""
     application = f"QGIS{Qgis.QGIS_VERSION_INT // 10000}"
     data = QStandardPaths.writableLocation(QStandardPaths.StandardLocation.GenericDataLocation)
     folder = Path(data, "QGIS", application, "profiles", profile)

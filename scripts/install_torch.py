@@ -12,6 +12,7 @@ from terrafold.installation.systems import this_python, why_no_torch
 
 
 def main() -> None:
+    """Install it, or say why this Python has none. pip's output is shown only on failure."""
     if problem := why_no_torch(this_python()):
         print(problem)
         return

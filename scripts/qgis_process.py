@@ -12,6 +12,8 @@ from typing import Any
 
 
 class QgisProcess:
+    """Unpacks and enables the plugin under `home`. An empty `backend_python` leaves the choice to the plugin."""
+
     def __init__(self, plugin_zip: Path, home: Path, backend_python: str) -> None:
         with zipfile.ZipFile(plugin_zip) as archive:
             archive.extractall(home / "plugins")
@@ -39,6 +41,7 @@ class QgisProcess:
         return done.stdout
 
     def run(self, algorithm: str, *options: str, **parameters: object) -> dict[str, Any]:
+        """The results of an algorithm by name. Raises RuntimeError, with what it printed, if it fails."""
         values = [f"{name}={value}" for name, value in parameters.items()]
         output = self._call("--json", "run", algorithm, *options, "--", *values)
         return json.loads(output[output.index("{") :])["results"]

@@ -11,6 +11,7 @@ def all_seeds(folder: Path) -> list[Path]:
     """Writes them into new folders within `folder`."""
     found = []
     for module in (arrays, grib, jpeg2000, pictures, text):
-        (own := folder / module.__name__.rpartition(".")[2]).mkdir()
+        own = folder / module.__name__.rpartition(".")[2]
+        own.mkdir()
         found += module.seeds(own)
     return found

@@ -107,7 +107,12 @@ def field_2(
         packing += struct.pack(">BBH", 12, 32, 128)
         plain = integers.astype(">u2").tobytes()
         data = bytes(imagecodecs.aec_encode(plain, bitspersample=BITS, flags=12, blocksize=32, rsi=128))
-    mask = b"\xfe" if reuses else b"\0" + bitmap if bitmap else b"\xff"
+    if reuses:
+        mask = b"\xfe"
+    elif bitmap:
+        mask = b"\0" + bitmap
+    else:
+        mask = b"\xff"
     contents = (grid, product, packing + padding, mask + padding, data + padding)
     return b"".join(section_2(number, content) for number, content in enumerate(contents, 3))
 

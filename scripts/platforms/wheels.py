@@ -50,6 +50,7 @@ def staged_versions(platform: str, minor: int) -> tuple[dict[str, str], dict[str
 
 
 def cell(system: str, machine: str, platform: str, minor: int) -> str:
+    """What set-up can install for this system and Python. Exits if that contradicts its rules."""
     target = Target(system, machine, (3, minor))
     core, whole = staged_versions(platform, minor)
     if bool(core) == bool(why_no_core(target)) or (core and bool(whole) == bool(why_no_torch(target))):
@@ -71,6 +72,7 @@ def installed_names(wheel: Path) -> list[str]:
 
 
 def longest_windows_path() -> str:
+    """Of all files that set-up installs, for a user whose name has 20 characters."""
     core, whole = staged_versions(SYSTEMS["Windows x64"][2], 12)
     profile = Path(f"{USER}/AppData/Roaming/QGIS/QGIS3/profiles/default")
     home = Home(profile, "win32", {"LOCALAPPDATA": f"{USER}/AppData/Local"})
@@ -90,6 +92,7 @@ def longest_windows_path() -> str:
 
 
 def main() -> None:
+    """Print the table and the longest path, and fail if Windows would refuse that."""
     print("| System |", " | ".join(f"3.{minor}" for minor in MINORS), "|")
     for title, system in SYSTEMS.items():
         print(f"| {title} |", " | ".join(cell(*system, minor) for minor in MINORS), "|", flush=True)
