@@ -21,8 +21,8 @@ from typing import Any
 __version__ = "0.3.0"
 _EXPORTS = {
     "backend.api": (
-        "batch classify compare compress decompress doctor index info open_archive open_rasterio reindex search serve "
-        "train verify"
+        "batch classify compare compress decode decompress doctor encode index info open_archive open_rasterio "
+        "reindex search serve train verify"
     ),
     "backend.view.server": "Server",
     "backend.archive.reader": "Archive",

@@ -6,7 +6,6 @@ import importlib.util
 import sys
 
 from ..definitions.errors import AddOnError
-from ..installation.systems import load_remedy, this_python, why_no_torch
 from .fallback import first_line
 
 
@@ -18,6 +17,8 @@ def how_to_install() -> str:
 
 
 def incomplete_environment(error: ImportError) -> str:
+    from ..installation.systems import load_remedy
+
     return f"The backend's environment is incomplete: {first_line(error)}. {load_remedy(str(error))}"
 
 
@@ -27,6 +28,8 @@ def require_torch(purpose: str, load: bool = True) -> None:
         if load or "torch" in sys.modules or importlib.util.find_spec("torch") is None:
             importlib.import_module("torch")
     except (ImportError, OSError) as error:
+        from ..installation.systems import load_remedy, this_python, why_no_torch
+
         needs = f"{purpose} needs the learning add-on (PyTorch)"
         if not (isinstance(error, ModuleNotFoundError) and error.name == "torch"):
             raise AddOnError(f"{needs}, which does not load: {first_line(error)}. {load_remedy(str(error))}") from error

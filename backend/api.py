@@ -37,6 +37,7 @@ from .fallback import with_cpu_fallback
 from .parallel import Progress, no_progress
 
 if TYPE_CHECKING:
+    import numpy as np
     import rasterio
     from numpy.typing import ArrayLike
 
@@ -127,6 +128,41 @@ def compress(
     if crs is not None or geotransform is not None:
         raise OptionError("crs and geotransform are for arrays. A file has its own.")
     return _run("compress", (source, output), options, progress, keywords)
+
+
+def encode(
+    array: ArrayLike,
+    options: CompressOptions | None = None,
+    *,
+    crs: Any = None,
+    geotransform: Any = None,
+    progress: Callback = None,
+    **keywords: Any,
+) -> bytes:
+    """Compress an array in memory, with the options of `compress`. The bytes are an ordinary archive.
+
+    Without a target it is lossy, at a ratio of 10. No file is touched.
+
+    Arguments:
+        array: Of two or more dimensions, in any byte order, perhaps masked. The last two are rows and columns,
+            unless it is a picture of (height, width, up to 4 bands).
+        crs: A code, WKT or a CRS object.
+        geotransform: An Affine, or six numbers in GDAL's order.
+    """
+    from .arrays.coding import encode_array
+
+    return encode_array(array, build(CompressOptions, options, keywords), progress or no_progress, crs, geotransform)
+
+
+def decode(data: bytes | bytearray | memoryview, options: RunOptions | None = None, **keywords: Any) -> np.ndarray:
+    """The array that `encode` was given, in its shape and type; or any archive's (bands, height, width).
+
+    Arguments:
+        data: The bytes of an archive. If it has a mask, the array is a masked one.
+    """
+    from .arrays.coding import decode_array
+
+    return decode_array(data, build(RunOptions, options, keywords))
 
 
 @_command(BatchOptions)

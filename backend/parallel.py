@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from itertools import chain, islice
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -65,10 +66,15 @@ def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threa
     """Like `map`. Items are drawn in the caller's thread, only just ahead of need, so reading overlaps the work."""
     pending: deque[Future[Result]] = deque()
     ahead = 2 * threads if threads > 1 else 1  # tiles differ, and a slow one should not stall the rest
+    rest = iter(items)
     with _ONE_BLAS_THREAD:
+        first = list(islice(rest, 2))
+        if len(first) < 2:  # nothing to overlap, and a thread costs a small array a tenth of its time
+            yield from map(function, first)
+            return
         pool = ThreadPoolExecutor(threads)
         try:
-            for item in items:
+            for item in chain((first.pop(0) for _ in range(2)), rest):  # popped, so that they can be freed
                 pending.append(pool.submit(function, item))
                 if len(pending) > ahead:
                     yield pending.popleft().result()

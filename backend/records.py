@@ -18,9 +18,12 @@ class UnknownKey(ValueError):
 
 
 def to_json(value: Any) -> Any:
+    """Dataclasses as dictionaries, without the fields that have their defaults."""
     if dataclasses.is_dataclass(value):
-        pairs = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
-        return {field.name: to_json(item) for field, item in pairs if item != _default(field)}
+        kind: type = type(value)
+        defaults = _defaults(kind)
+        items = {name: getattr(value, name) for name in defaults}
+        return {name: to_json(item) for name, item in items.items() if item != defaults[name]}
     if isinstance(value, (list, tuple)):
         return [to_json(item) for item in value]
     return value
@@ -39,8 +42,12 @@ def as_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _default(field: dataclasses.Field[Any]) -> Any:
-    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+@cache
+def _defaults(kind: type) -> dict[str, Any]:
+    return {
+        field.name: field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+        for field in dataclasses.fields(kind)
+    }
 
 
 def from_json(kind: Any, value: Any, strict: bool = False) -> Any:

@@ -1,4 +1,4 @@
-"""Every codec and training recipe. Adding one is a module and a line here; see docs/extending.md.
+"""Every codec, kind of search model and training recipe. Adding one is a module and a line here.
 
 Modules are named, not imported, so that listing them loads neither torch nor numba.
 """
@@ -6,13 +6,49 @@ Modules are named, not imported, so that listing them loads neither torch nor nu
 from __future__ import annotations
 
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+
+class Codec(NamedTuple):
+    """A lossy codec, and what is known of it without loading it. `Capabilities` has what may depend on its model."""
+
+    entry: str  # its `LossyCodec`, under backend/codec
+    needs_model: bool = False  # it has no weights but a user's
+    true_grids: bool = False  # it may code bands that were enlarged on their true grids
+    reproducible: bool = False  # every machine decodes it to the same samples
+    suits_enhancers: bool = False  # they learn from its losses
+
 
 DEFAULT_CODEC = "wavelet"
-# The lossy codecs, by the name that archives store: a `LossyCodec` under backend/codec.
+# By the name that archives store.
 CODECS = {
-    "wavelet": "wavelet.codec:WaveletCodec",
-    "neural": "neural.codec:NeuralCodec",
+    "wavelet": Codec("wavelet.codec:WaveletCodec", true_grids=True, reproducible=True, suits_enhancers=True),
+    "neural": Codec("neural.codec:NeuralCodec", needs_model=True),
+}
+_UNKNOWN_CODEC = Codec("", needs_model=True)
+
+
+def codec_named(name: str) -> Codec:
+    """The entry for a name from an archive. A codec that this release lacks is taken to be capable of nothing."""
+    return CODECS.get(name, _UNKNOWN_CODEC)
+
+
+class SearchKind(NamedTuple):
+    """A kind of search model, and what is known of it without loading it."""
+
+    entry: str  # its `Encoder`, under backend/features
+    takes: Literal["pixels", "subbands", "latents"]  # latents are those of a codec in the same file
+    torch_optional: bool = False  # it can encode the few patches of a query with NumPy
+    classifies: bool = False  # `classify` can also use its network as a classifier
+    find_weights: str = ""  # if it builds on weights outside its file: the function that finds them, likewise
+
+
+# By the recipe that their files name.
+SEARCH_KINDS = {
+    "distilled-hashing": SearchKind("distilled:DistilledEncoder", "subbands", torch_optional=True),
+    "dinov2-head": SearchKind("dinov2:Dinov2Encoder", "pixels", find_weights="dinov2_weights:find_weights"),
+    "hashing": SearchKind("hashing:HashingEncoder", "subbands", classifies=True),
+    "joint-hashing": SearchKind("joint_hashing:JointHashingEncoder", "latents", classifies=True),
 }
 
 
@@ -29,7 +65,7 @@ class Recipe(NamedTuple):
 
 
 def _network(name: str, title: str, options: str, network: str, module: str = "network_codec") -> Recipe:
-    return Recipe(name, title, module, "codec", options, "neural", network)
+    return Recipe(name, title, module, kind="codec", options=options, codec="neural", network=network)
 
 
 _HASHES = "patch bits labels field no_labels activation combiner"
@@ -58,6 +94,7 @@ RECIPES = {recipe.name: recipe for recipe in _RECIPES}
 
 
 def recipes_of(kind: str) -> list[str]:
+    """The names of the recipes that make this `Recipe.kind` of model."""
     return [recipe.name for recipe in _RECIPES if recipe.kind == kind]
 
 

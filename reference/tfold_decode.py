@@ -6,10 +6,10 @@
     pixels, hidden = archive.read()
 
 It follows docs/format*.md, whose names and step numbers it keeps, and shares no code with Terrafold. It decodes the
-wavelet, the predictive and the scanline codec at full resolution, and refuses trained networks. Only a stored JPEG
-needs more: the package imagecodecs, or libjxl's program djxl.
+wavelet, the predictive, the scanline and the linear codec at full resolution, and refuses trained networks. Only a
+stored JPEG needs another file: tfold_jpeg.py.
 
-From top to bottom: streams, the context model, the three codecs, a tile, blobs, the container, the output, the command.
+From top to bottom: streams, the context model, the four codecs, a tile, blobs, the container, the output, the command.
 """
 
 from __future__ import annotations
@@ -25,7 +25,6 @@ import re
 import shutil
 import signal
 import struct
-import subprocess  # only for djxl  # nosec B404
 import sys
 import tempfile
 import zlib
@@ -917,6 +916,57 @@ class PredictiveDecoder:
         return centre + np.where(fraction < 0, -symbols, symbols) * spacing
 
 
+# The linear codec (format-codecs.md)
+
+
+def linear_neighbours(rows: list[list[int]], y: int, x: int, first: int) -> list[int]:
+    """W, N, NW, NE, WW and NN."""
+    west = rows[y][x - 1] if x else rows[y - 1][0] if y else first
+    north = rows[y - 1][x] if y else west
+    north_west = rows[y - 1][x - 1] if y and x else north
+    north_east = rows[y - 1][x + 1] if y and x + 1 < len(rows[0]) else north
+    return [west, north, north_west, north_east, rows[y][x - 2] if x > 1 else west, rows[y - 2][x] if y > 1 else north]
+
+
+def read_linear(stream: Stream, model: Model, live: np.ndarray, spacings: list[int]) -> np.ndarray:
+    """The points of some planes, as (planes, height, width)."""
+    count, height, width = live.shape
+    firsts = IntegerCoder().read_many(stream, count).tolist()
+    usual = IntegerCoder().read_many(stream, count).tolist()
+    numbers = IntegerCoder()
+    weights = [numbers.read_many(stream, 5 + 4 * min(plane, 2)).tolist() for plane in range(count)]
+    is_in_range = all(0 <= first <= 2**26 for first in firsts) and all(1 <= error <= 2**32 for error in usual)
+    require(is_in_range and all(abs(w) <= 2**15 for own in weights for w in own), "a linear predictor is out of range")
+    image = np.zeros(live.shape, int).tolist()
+    errors = np.full((height, width), usual[0]).tolist()
+    for plane, y, x in np.ndindex(*live.shape):
+        west, *others = linear_neighbours(image[plane], y, x, firsts[plane])
+        if not live[plane, y, x]:
+            image[plane][y][x] = west
+            errors[y][x] = usual[plane]
+            continue
+        inputs = [other - west for other in others]
+        for earlier in range(plane - 1, max(plane - 3, -1), -1):
+            near = linear_neighbours(image[earlier], y, x, firsts[earlier])
+            inputs += [value - near[0] for value in (image[earlier][y][x], *near[1:4])]
+        prediction = min(max(64 * west + sum(w * value for w, value in zip(weights[plane], inputs)), 0), 2**32)
+        near = linear_neighbours(errors, y, x, usual[plane])
+        gain = min(256 * usual[plane] // usual[max(plane - 1, 0)], 2**16)
+        expected = (3 * (sum(near) + near[0] + near[1]) + 4 * usual[plane] + (gain * errors[y][x] >> 6)) >> 5
+        steps = max(expected // spacings[plane], 1)
+        octave = steps.bit_length() - 1
+        centre = (prediction + 32) >> 6
+        fraction = prediction - 64 * centre
+        table = 16 * min(6 * octave - 3 + (6 * steps >> octave), 119) + 4
+        if spacings[plane] == 1:
+            table += 1 + abs(fraction) // 11
+        symbol = stream.symbol(model.starts[table])
+        sample = min(max(centre + (-symbol if fraction < 0 else symbol) * spacings[plane], 0), 2**26)
+        image[plane][y][x] = sample
+        errors[y][x] = abs(64 * sample - prediction)
+    return np.array(image, np.int64)
+
+
 # The scanline codec (format-scanline.md)
 
 LEFT, UP, RIGHT, DOWN = range(4)
@@ -1482,7 +1532,8 @@ class ExactDecoder:
     def read_points(self, parts: list[Stream], live: np.ndarray, spacings: list[int]) -> np.ndarray:
         codec = parts[0].raw_bits(2) if self.has_methods else 0
         copies = None
-        require(codec < 3, "a group of planes has an unknown codec")
+        if codec == 3:
+            return read_linear(parts[0], self.models.get(self.header["exact_model"]), live, spacings)
         if self.has_methods and parts[0].raw_bits(1):
             copies = np.stack([read_masks(parts[0], len(live), live.shape[1:])[1] for _ in range(2)], 1)
             copies[:, 0, :, 0] = copies[:, 1, 0] = False
@@ -1648,7 +1699,7 @@ class TileDecoder:
 
 MIB = 2**20
 BLOCK_LIMIT = 256 * MIB
-PLAIN, DEFLATE, LZMA2, JPEG_XL = range(4)  # the methods of a block
+PLAIN, DEFLATE, LZMA2, JPEG = range(4)  # the methods of a block
 
 
 def tiff_entries(*numbers: int) -> bytes:
@@ -1740,52 +1791,16 @@ class Reader:
         return self.read(length)
 
 
-def run_djxl(jpeg_xl: bytes) -> bytes:
-    """Reconstruct a JPEG with the program of libjxl."""
-    program = shutil.which("djxl")
-    if program is None:
-        raise DecodeError(
-            "it is stored as JPEG XL, and needs a decoder that reconstructs JPEG: run `pip install imagecodecs`, "
-            "or put libjxl's program djxl on the PATH (in Debian, it is in the package libjxl-tools)"
-        )
-    with tempfile.TemporaryDirectory() as folder:
-        source = Path(folder, "block.jxl")
-        target = Path(folder, "block.jpg")
-        source.write_bytes(jpeg_xl)
-        done = subprocess.run([program, source, target], capture_output=True, check=False)  # nosec B603
-        require(done.returncode == 0, f"djxl failed: {done.stderr.decode(errors='replace').strip()}")
-        require(target.stat().st_size <= 2 * BLOCK_LIMIT, "a JPEG is too large")
-        return target.read_bytes()
-
-
-def reconstruct_jpeg(jpeg_xl: bytes) -> bytes:
-    """The JPEG file that a JPEG XL file was made from (ISO/IEC 18181-2)."""
-    try:
-        from imagecodecs import jpegxl_decode_jpeg
-
-        return bytes(jpegxl_decode_jpeg(jpeg_xl, numthreads=1))
-    except ImportError:  # also on the call, if imagecodecs was built without libjxl
-        return run_djxl(jpeg_xl)
-    except RuntimeError as error:
-        raise DecodeError(f"its JPEG XL is damaged: {error}") from error
-
-
 def unpack_jpeg_block(stored: bytes, size: int) -> bytes:
-    """Method 3: pieces of a JPEG, between literal bytes."""
-    fields = Reader([stored])
-    packed = Reader([fields.field()])
-    method = packed.varint()
-    length = packed.varint()
-    require(method != JPEG_XL, "the edits of a JPEG are a JPEG")
-    edits = Reader([unpack_block(method, packed.rest(), length)])
-    jpeg = Reader([reconstruct_jpeg(fields.field())])
-    plain = bytearray()
-    while edits.has_more():
-        plain += edits.field(size)
-        jpeg.read(edits.varint())
-        plain += jpeg.read(edits.varint())
-        require(len(plain) <= size, "a block has the wrong size")
-    return bytes(plain)
+    """Method 3, which has a page and a file of its own."""
+    try:
+        from tfold_jpeg import jpeg_block
+
+        return jpeg_block(stored, size)
+    except ImportError:
+        raise DecodeError("it holds a JPEG, which needs tfold_jpeg.py beside this file") from None
+    except ValueError as error:
+        raise DecodeError(str(error)) from error
 
 
 def unpack_block(method: int, stored: bytes, size: int) -> bytes:
@@ -1796,7 +1811,7 @@ def unpack_block(method: int, stored: bytes, size: int) -> bytes:
     elif method == LZMA2:
         filters = [{"id": lzma.FILTER_LZMA2, "dict_size": 2 * MIB}]
         plain = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=filters).decompress(stored, size + 1)
-    elif method == JPEG_XL:
+    elif method == JPEG:
         plain = unpack_jpeg_block(stored, size)
     else:
         require(method == PLAIN, "a block has an unknown method")
@@ -1905,7 +1920,8 @@ KEYS = {  # of each object of the header, by the key that holds it or a list of 
     "product": "name kind sensor folders",
     "files": "name size stored crc",
     "rasters": "profile tile bounds lossy relative exact_model parallax region quality region_quality name members "
-    "style checksum statistics overviews methods stored_as",
+    "style checksum statistics overviews methods stored_as array",
+    "array": "shape axes type",
     "methods": "effort",
     "statistics": "samples minimum maximum mean deviation",
     "overviews": "level profile tile bounds lossy exact_model parallax region methods",
@@ -1934,7 +1950,7 @@ NOT_IN_VERSION_1 = {
     "statistics",
     "overviews",
 }
-NOT_IN_VERSION_2 = {"source", "stored_as"}
+NOT_IN_VERSION_2 = {"source", "stored_as", "array"}
 LATER_KEYS = {1: NOT_IN_VERSION_1 | NOT_IN_VERSION_2, 2: NOT_IN_VERSION_2}
 PACK = "."  # the name of the zip, tar or gzip file that the other stored files came in
 INNER_TAR = "./tar"  # the name of the tar file within such a gzip file

@@ -6,7 +6,7 @@ import math
 import re
 from dataclasses import dataclass, field
 
-from ...definitions.registry import DEFAULT_CODEC
+from ...definitions.registry import codec_named
 from ..codec.layout import Layout, LossyLayout
 from ..raster.profile import BAND_KINDS, FILL_LIMIT, MASK_KINDS, TYPES, Profile
 from ..raster.statistics import BandStatistics
@@ -15,6 +15,7 @@ SIDE_LIMIT = 1 << 24
 BAND_LIMIT = 16384
 TILE_LIMIT = 1 << 22
 TILE_SAMPLE_LIMIT = 1 << 25
+RANK_LIMIT = 32
 MEMBER_LIMIT = 64  # they are all open at once
 # For each driver, the creation options that an archive may give it. A value that is not below is a number.
 CREATION_OPTIONS = {
@@ -76,6 +77,22 @@ class Member:
 
 
 @dataclass(frozen=True)
+class ArrayForm:
+    """How `decode` gives a raster back as the array that it was, where that is not (bands, height, width)."""
+
+    shape: list[int] = field(default_factory=list)
+    axes: list[int] = field(default_factory=list)  # the array's, in the order of bands, rows and columns
+    type: str = ""  # NumPy's name, with the byte order
+
+    def fits(self, profile: Profile) -> bool:
+        """Whether the raster's samples make such an array."""
+        shape = self.shape or [len(profile.bands), profile.height, profile.width]
+        is_whole = len(shape) <= RANK_LIMIT and min(shape) > 0 and math.prod(shape) == profile.samples
+        is_number = bool(re.fullmatch(r"([<>|](b1|[ui][1248]|f[248]|c8|c16))?", self.type))
+        return is_whole and is_number and sorted(self.axes) in ([], list(range(len(shape))))
+
+
+@dataclass(frozen=True)
 class Overview(Layout):
     """The raster at 1 / 2**`level` of its size, coded on its own so that it is quick to draw."""
 
@@ -84,6 +101,8 @@ class Overview(Layout):
 
 @dataclass(frozen=True)
 class Header(Layout):
+    """All that an archive says about one raster: how its tiles are coded, their quality, and what goes with them."""
+
     quality: Quality = Quality()
     region_quality: Quality | None = None
     style: str = ""  # how the source was drawn in QGIS: the XML of its renderer
@@ -93,14 +112,17 @@ class Header(Layout):
     overviews: list[Overview] = field(default_factory=list)  # finest first
     checksum: int = 0  # of several tiles; through the header's own, it ties each part to this version of the file
     statistics: list[BandStatistics | None] = field(default_factory=list)  # by band, if they are stored
+    array: ArrayForm | None = None
     stored_as: str = ""  # a key of STORED_DRIVERS, if there are no tiles and GDAL reads the source's stored file
 
     def member_bands(self) -> list[slice]:
+        """The raster's bands that belong to each of `members`."""
         starts = [member.band for member in self.members]
         return [slice(*ends) for ends in zip(starts, [*starts[1:], len(self.profile.bands)])]
 
     @property
     def model_bytes(self) -> int:
+        """The size of the user's model within the archive; 0 if it holds none."""
         return self.lossy.embedded if self.lossy else 0
 
     def check(self) -> None:
@@ -108,6 +130,7 @@ class Header(Layout):
         _check_layout(self, self.relative)
         self._check_members()
         self._check_overviews()
+        require(not self.array or self.array.fits(self.profile), "its array does not fit its raster")
         is_plain = self.stored_as in STORED_DRIVERS and not (self.lossy or self.region or self.overviews or self.name)
         require(not self.stored_as or is_plain, "its stored raster is out of range")
         require(len(self.statistics) in (0, len(self.profile.bands)), "it does not have statistics for each band")
@@ -122,8 +145,9 @@ class Header(Layout):
             lossy = overview.lossy
             expected = profile.window.at_level(overview.level), profile.type, len(profile.bands), profile.mask_planes
             require((own.window, own.type, len(own.bands), own.mask_planes) == expected, "an overview does not fit")
-            is_bundled = not lossy or (lossy.codec == DEFAULT_CODEC and not (lossy.embedded or lossy.link))
-            require(is_bundled, "an overview needs a user's model")
+            if lossy:
+                needs_model = codec_named(lossy.codec).needs_model or lossy.embedded or lossy.link
+                require(not needs_model, "an overview needs a user's model")
 
     def _check_members(self) -> None:
         profile = self.profile
@@ -134,10 +158,8 @@ class Header(Layout):
             require(bands.start < bands.stop and member.driver in CREATION_OPTIONS, "a member is out of range")
             for key, value in member.options.items():
                 is_known = key in CREATION_OPTIONS[member.driver]
-                require(
-                    is_known and bool(re.fullmatch(OPTION_VALUES.get(key, r"[0-9]{1,8}"), value)),
-                    f"{key[:20]} is wrong",
-                )
+                pattern = OPTION_VALUES.get(key, r"[0-9]{1,8}")
+                require(is_known and bool(re.fullmatch(pattern, value)), f"{key[:20]} is wrong")
             require(member.driver != "ENVI" or profile.planes_a_band == 1, "a member's type does not suit its format")
             if own := member.profile:
                 _check_profile(own)
@@ -162,13 +184,14 @@ def _check_layout(layout: Layout, relative: list[float]) -> None:
         require(not layout.lossy.subbands or layout.lossy.subbands.fits(len(own)), "its steps do not fit its bands")
         if layout.lossy.groups:
             _check_groups(layout.lossy, own)
-        is_free = layout.lossy.codec == DEFAULT_CODEC and not layout.lossy.subbands
-        require(is_free or not layout.lossy.grids, "its codec takes no true grids")
+        takes_grids = codec_named(layout.lossy.codec).true_grids and not layout.lossy.subbands
+        require(takes_grids or not layout.lossy.grids, "its codec takes no true grids")
         require(layout.lossy.embedded >= 0, "its model has a negative size")
         require(profile.planes_a_band == 1 and not profile.type.endswith("int64"), "its type cannot be lossy")
     require(bool(layout.lossy) == (None in layout.plane_bounds), "its bands and codecs do not match")
-    exact = any(bound is not None for bound in layout.bounds) or (layout.region and layout.region.bounds)
-    models = ([layout.lossy.model] if layout.lossy else []) + ([layout.exact_model] if exact else [])
+    models = [layout.lossy.model] if layout.lossy else []
+    if any(bound is not None for bound in layout.bounds) or (layout.region and layout.region.bounds):
+        models.append(layout.exact_model)
     require(all(re.fullmatch("[0-9a-f]{16}", model) for model in models), "a model's hash is malformed")
     require(profile.mask != "alpha" or layout.plane_bounds[-1] == 0, "its alpha band is not exact")
 
@@ -182,7 +205,8 @@ def _check_groups(lossy: LossyLayout, bands: list[int]) -> None:
 
 
 def _check_profile(profile: Profile) -> None:
-    require(0 < profile.width <= SIDE_LIMIT >= profile.height > 0, f"a side is not 1 to {SIDE_LIMIT:,} pixels")
+    sides = profile.width, profile.height
+    require(all(0 < side <= SIDE_LIMIT for side in sides), f"a side is not 1 to {SIDE_LIMIT:,} pixels")
     require(0 < len(profile.bands) <= BAND_LIMIT, f"it does not have 1 to {BAND_LIMIT:,} bands")
     require(profile.type in TYPES and profile.mask in MASK_KINDS, "its data type or kind of mask is unknown")
     for band in profile.bands:
@@ -193,5 +217,6 @@ def _check_profile(profile: Profile) -> None:
 
 
 def require(condition: bool, reason: str) -> None:
+    """Raise ValueError with `reason` unless `condition` holds."""
     if not condition:
         raise ValueError(reason)

@@ -24,14 +24,18 @@ from .samples import EscapeSamples, Masks, avoid_markers, bit_patterns
 
 
 class TileData(NamedTuple):
+    """The samples and masks of an area, and its region of interest."""
+
     block: Block
     priorities: np.ndarray  # uint8 (height, width): 0 outside the region of interest
 
     def crop(self, rows: slice, columns: slice) -> TileData:
+        """A view of part of the area."""
         return TileData(self.block.crop(rows, columns), self.priorities[rows, columns])
 
     @property
     def nbytes(self) -> int:
+        """The memory that its arrays take."""
         return sum(array.nbytes for array in (*self.block, self.priorities))
 
 
@@ -52,8 +56,10 @@ def _beyond(source: np.ndarray, decoded: np.ndarray, bound: float) -> np.ndarray
 
 
 class TileCodec:
-    def __init__(self, layout: Layout, codec: LossyCodec | None, device: str = "auto") -> None:
-        """`codec` is needed if any band is lossy."""
+    """Codes the tiles of one raster: masks and special samples, then the lossy layer, then the exact one."""
+
+    def __init__(self, layout: Layout, codec: LossyCodec | None, device: str = "auto", is_chunk: bool = False) -> None:
+        """`codec` is needed if any band is lossy. `is_chunk` is for the encoder: see the exact layer's `Settings`."""
         self._layout = layout
         self._profile = layout.profile
         bounds = layout.plane_bounds
@@ -72,9 +78,18 @@ class TileCodec:
             engine = make_engine(layout.exact_model, device)
             methods = layout.methods
             effort = methods.effort if methods and methods.effort else "default"
-            self._exact = Settings(engine, layout.parallax, methods is not None, effort, len(layout.grid) > 1)
+            self._exact = Settings(
+                engine=engine,
+                parallax=layout.parallax,
+                has_methods=methods is not None,
+                effort=effort,
+                is_tiled=len(layout.grid) > 1,
+                is_chunk=is_chunk and effort != "best",
+            )
         if layout.lossy and codec:
-            self._lossy = LossyLayer(layout.lossy, codec, self._profile, self._lossy_planes, layout.tile, device)
+            self._lossy = LossyLayer(
+                layout.lossy, codec, self._profile, bands=self._lossy_planes, tile=layout.tile, device=device
+            )
 
     def encode(self, source: TileData, steps: Steps | None) -> tuple[list[bytes], TileData]:
         """The tile's parts, and what they decode to."""
@@ -96,9 +111,9 @@ class TileCodec:
             if bound == 0 and planes.dtype.kind == "f":
                 # A lattice has no place for −0. Among fractions, zero would cost more than any other value.
                 zero = planes[plane] == 0
-                special[plane] |= (
-                    zero & np.signbit(planes[plane]) if all_integers(planes[plane][~special[plane]]) else zero
-                )
+                if all_integers(planes[plane][~special[plane]]):
+                    zero &= np.signbit(planes[plane])
+                special[plane] |= zero
         for group in self._layout.lossy.groups if self._layout.lossy else ():
             if group.log:  # these have no logarithm
                 special[group.bands] |= planes[group.bands] <= 0
@@ -132,7 +147,8 @@ class TileCodec:
         """The quantiser's step at each pixel, and which samples of the lossy `planes` it decides."""
         stream = Stream(part)
         shown, scale = self._code_scale(stream, self._code_maps(stream, shape, None), None)
-        return np.full(shape, scale.steps if scale else np.nan), shown[[self._lossy_planes.index(n) for n in planes]]
+        bands = [self._lossy_planes.index(n) for n in planes]
+        return np.full(shape, scale.steps if scale else np.nan), shown[bands]
 
     def subbands(
         self, parts: list[bytes], shape: tuple[int, int], level: int, planes: list[int]
@@ -150,17 +166,19 @@ class TileCodec:
         if scale is None:
             return np.zeros((len(planes), 4, *valid.shape), np.float32), valid
         subbands = self._lossy.subbands(streams, scale, shape, bands)
-        for stream in () if self._bounds else streams:  # exact planes would follow in the same streams
-            stream.finish()
+        if not self._bounds:  # exact planes would follow in the same streams
+            for stream in streams:
+                stream.finish()
         return subbands, valid & ~self._lossy.is_black(subbands[:, 0], scale)
 
     def masks(self, part: bytes, shape: tuple[int, int]) -> np.ndarray:
-        """They come first in part 0."""
+        """The tile's masks (masks, height, width), True where a pixel is shown. They come first in part 0."""
         return self._code_masks(Stream(part), shape, None)
 
     def _code_masks(self, stream: Stream, shape: tuple[int, int], source: TileData | None) -> np.ndarray:
         masks = np.ones((self._profile.mask_planes, *shape), bool)
-        for mask, hidden in zip(masks, Masks(stream, shape).code(~source.block.masks if source else None, len(masks))):
+        wanted = ~source.block.masks if source else None
+        for mask, hidden in zip(masks, Masks(stream, shape).code(wanted, len(masks))):
             mask[:] = True if hidden is None else ~hidden
         return masks
 
@@ -194,7 +212,8 @@ class TileCodec:
         if self._exact_region:
             shown &= maps.priorities == 0
         priorities = None if self._exact_region else maps.priorities
-        return shown, code_scale(stream, steps, priorities, filled) if shown.any() else None
+        scale = code_scale(stream, steps, priorities, filled) if shown.any() else None
+        return shown, scale
 
     @np.errstate(all="ignore")  # invalid samples take part in sums whose results are then discarded
     def _walk(
@@ -204,20 +223,22 @@ class TileCodec:
         level = PARTS - len(streams)
         every = slice(None, None, 1 << level)
         samples = source.block.planes if source else None
-        masks, special, live, priorities = maps = self._code_maps(streams[0], shape, source)
+        maps = self._code_maps(streams[0], shape, source)
+        masks, special, live, priorities = maps
         block = Block(np.zeros(live[:, every, every].shape, profile.plane_type), masks[:, every, every].copy())
         if self._lossy_planes:
             shown, scale = self._code_scale(streams[0], maps, steps)
             if scale:
                 wanted = None if samples is None else (samples[self._lossy_planes], shown)
-                self._lossy.code(streams, scale, shape, [block.planes[plane] for plane in self._lossy_planes], wanted)
+                out = [block.planes[plane] for plane in self._lossy_planes]
+                self._lossy.code(streams, scale, shape, out=out, source=wanted)
         if self._bounds:
             where = live[list(self._bounds)]
             where[np.isin(list(self._bounds), list(self._region_bounds))] &= priorities == 0
-            self._code_exact(streams, block.planes, where, self._bounds, samples)
+            self._code_exact(streams, block.planes, live=where, by_plane=self._bounds, samples=samples)
         if self._region_bounds and priorities.any():
             where = live[list(self._region_bounds)] & (priorities > 0)
-            self._code_exact(streams, block.planes, where, self._region_bounds, samples)
+            self._code_exact(streams, block.planes, live=where, by_plane=self._region_bounds, samples=samples)
         special.apply(block.planes, level)
         if profile.mask and self._lossy_planes:
             self._blank_hidden(block, live[:, every, every], priorities[every, every])
@@ -241,8 +262,11 @@ class TileCodec:
         for plane, values in zip(planes, decoded):
             avoid_markers(values, self._markers[plane])
         # Every sample is checked against its bound. The few that fail, beside nodata, are stored as they are.
-        wrong = None if wanted is None else live & np.array([_beyond(*each) for each in zip(wanted, decoded, bounds)])
-        has_exceptions = not self._layout.methods or code_choice(streams[0], 1, wrong is not None and bool(wrong.any()))
+        wrong = None
+        if wanted is not None:
+            wrong = live & np.array([_beyond(*each) for each in zip(wanted, decoded, bounds)])
+        is_any_wrong = wrong is not None and bool(wrong.any())
+        has_exceptions = not self._layout.methods or code_choice(streams[0], 1, is_any_wrong)
         if has_exceptions and len(streams) == PARTS:
             EscapeSamples(streams[-1], decoded, wanted, wrong).apply(decoded, 0)
         out[planes] = decoded
@@ -252,4 +276,6 @@ class TileCodec:
         hidden = hidden_samples(self._profile, block)
         for plane in self._lossy_planes:
             blank = hidden[plane] & live[plane]
-            block.planes[plane][blank & (priorities == 0) if self._exact_region else blank] = 0
+            if self._exact_region:
+                blank &= priorities == 0
+            block.planes[plane][blank] = 0

@@ -46,6 +46,7 @@ class EncodeContext:
     has_statistics: bool = False
     reduced: Reduced | None = None  # for overviews; it is filled as tiles are encoded
     origin: Origin | None = None
+    is_chunk: bool = False  # an array in memory: if it is small, time counts more than the last bytes
 
 
 class EncodedTile(NamedTuple):
@@ -129,7 +130,7 @@ class Draft:
         grid = self.plan.grid
         wanted = [int(tile) for tile in tiles]
         encoded = dict(self.tiles)
-        coder = TileCodec(self.plan, self.codec, context.device)
+        coder = TileCodec(self.plan, self.codec, context.device, context.is_chunk)
 
         def encode_tile(item: tuple[int, Block]) -> tuple[int, list[bytes], EncodedTile]:
             return item[0], *self._encode(coder, *item, None if steps is None else Steps(*steps[item[0]]))

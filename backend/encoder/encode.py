@@ -66,10 +66,12 @@ def encode(
     files: Sequence[PackedFile] = (),
     bare: Header | None = None,
     origin: Origin | None = None,
+    is_chunk: bool = False,
 ) -> Encoding:
     """`spool` is a temporary file for the encoded tiles. It has to stay open until the draft is written.
 
     `bare` takes the place of what `bare_header` would give. `files` and `origin` count towards a size.
+    `is_chunk` marks an array in memory, for which time counts more than the last bytes if it is small.
     """
     tracker = ProgressTracker(progress)
     bare = bare or bare_header(raster.profile, models.codec.capabilities)
@@ -84,9 +86,10 @@ def encode(
         raster = MemoryRaster(raster.profile, raster.read_block(raster.profile.window), raster.files)
     tracker.begin(0.06)
     to_coded = _as_they_are if options.is_lossy and raster.profile.planes_a_band == 1 else None
-    survey = understand(
-        raster, grid, BandOverrides.of(options, (file.entry.name for file in files)), to_coded, threads, tracker
-    )
+    overrides = BandOverrides.of(options, (file.entry.name for file in files))
+    if is_chunk and options.lossless and len(grid) == 1:  # every band is exact anyway, and there are no overviews
+        overrides = overrides._replace(guess_classes=False)
+    survey = understand(raster, grid, overrides, to_coded, threads, tracker)
     bare = replace(with_effort(bare, options.effort), profile=survey.profile, style=options.style)
     header = plan(bare, options, survey, models, notes)
     if _needs_new_histograms(header, survey):
@@ -97,7 +100,7 @@ def encode(
     named = [number - 1 for number in listed(options.exact_bands or 0)]
     reduced = Reduced(header.profile, FIRST_LEVEL, named) if has_overviews(header) else None
     context = EncodeContext(raster, region, survey.peak, spool, threads, options.device, tracker, files, gain)
-    context = replace(context, has_statistics=has_statistics(header), reduced=reduced, origin=origin)
+    context = replace(context, has_statistics=has_statistics(header), reduced=reduced, origin=origin, is_chunk=is_chunk)
     search = TargetSearch(Draft(context, header, models.codec), bare, options, survey)
     draft = search.run()
     bands = band_qualities(draft, survey)

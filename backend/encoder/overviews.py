@@ -83,9 +83,9 @@ def _overview(draft: Draft, level: int) -> Overview:
 def with_extras(draft: Draft) -> Draft:
     """Whatever does not fit is left out: readers then take it from the tiles."""
     context = draft.context
-    limit = draft.size * (1 + SHARE)
     if not context.has_statistics:
         return draft
+    limit = draft.size * (1 + SHARE)
     statistics = band_statistics(draft.plan.profile, (tile.moments for tile in draft.tiles.values()))
     if (extended := replace(draft, plan=replace(draft.plan, statistics=statistics))).size <= limit:
         draft = extended

@@ -11,6 +11,7 @@ import numpy as np
 from ...definitions.errors import ModelError, OptionError, RasterError
 from ...definitions.fields import listed
 from ...definitions.options import DEFAULT_GAIN, CompressOptions, band_bounds
+from ...definitions.registry import CODECS
 from ..archive.contents import Contents
 from ..archive.header import Header
 from ..codec.grids import find_groups
@@ -75,7 +76,7 @@ def with_grids(header: Header, survey: Survey, models: Models) -> Header:
     """Search reads the subbands of other archives, so a few repeats are not worth it. Trained models take all bands."""
     if header.lossy is None or models.is_trained or survey.repeated_share < 0.03:
         return header
-    return replace(header, lossy=replace(header.lossy, grids=True))
+    return replace(header, lossy=replace(header.lossy, grids=CODECS[header.lossy.codec].true_grids))
 
 
 def check_bands(options: CompressOptions, profile: Profile) -> None:

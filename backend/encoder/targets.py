@@ -116,7 +116,8 @@ class TargetSearch:
             draft = self._at_fixed_rate()
         else:
             draft = self._lossless_if_as_small(self._lossy(lossy.high - lossy.low))
-        if (extended := with_extras(draft)).size <= (self._budget or math.inf) or draft.size > (self._budget or 0):
+        extended = with_extras(draft)
+        if not self._budget or extended.size <= self._budget or draft.size > self._budget:
             draft = extended
         self.notes += _model_notes(draft)
         if draft.context.region and not draft.errors(INSIDE).count.any():

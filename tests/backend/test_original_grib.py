@@ -113,12 +113,12 @@ def test_rounding_is_noted(tmp_path):
 
 @pytest.mark.parametrize("options", [LOSSLESS, LOSSY])
 @pytest.mark.parametrize("layout", ["messages", "copied", "one message"])
-def test_two_grids_are_two_datasets(file_map, options, tmp_path, monkeypatch):
-    monkeypatch.setattr(datasets, "REGION_LIMIT", 0 if file_map == "copied" else 9)
+def test_two_grids_are_two_datasets(layout, options, tmp_path, monkeypatch):
+    monkeypatch.setattr(datasets, "REGION_LIMIT", 0 if layout == "copied" else 9)
     planes = [KELVINS[0, ::2, ::2], KELVINS[0], KELVINS[1, ::2, ::2]]
     fields = [field_2(plane) for plane in planes]
     source = saved(
-        tmp_path / "a & b.grib2", *([edition_2(*fields)] if file_map == "one message" else map(edition_2, fields))
+        tmp_path / "a & b.grib2", *([edition_2(*fields)] if layout == "one message" else map(edition_2, fields))
     )
     done = trip(source, **options)
     assert done.verdict.kind == ("identical" if options is LOSSLESS else "lossy")

@@ -40,9 +40,9 @@ def test_a_jpeg_is_transcoded_and_opens_as_a_raster(tmp_path, options):
         assert np.array_equal(dataset.read(), read(source))
 
 
-@pytest.mark.parametrize("layout", [{"tiled": True, "blockxsize": 64, "blockysize": 64}, {"blockysize": 16}])
-def test_jpeg_within_a_tiff_is_transcoded_with_its_mask(tmp_path, file_map):
-    source = write(tmp_path / "a.tif", picture(600), compress="jpeg", photometric="ycbcr", jpeg_quality=90, **file_map)
+@pytest.mark.parametrize("tiling", [{"tiled": True, "blockxsize": 64, "blockysize": 64}, {"blockysize": 16}])
+def test_jpeg_within_a_tiff_is_transcoded_with_its_mask(tmp_path, tiling):
+    source = write(tmp_path / "a.tif", picture(600), compress="jpeg", photometric="ycbcr", jpeg_quality=90, **tiling)
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open(source, "r+") as dataset:
         dataset.write_mask(np.tri(600, dtype=bool))
     done = trip(source)

@@ -112,11 +112,11 @@ def test_a_stored_overview_decodes_like_a_raster():
         assert np.array_equal(np.concatenate(tiles, axis=2), overview.read_block(overview.profile.window)[0])
 
 
-def test_it_imports_only_numpy_the_standard_library_and_perhaps_imagecodecs():
+def test_it_imports_only_numpy_the_standard_library_and_for_jpeg_one_file():
     nodes = list(ast.walk(ast.parse(SCRIPT.read_text("utf-8"), feature_version=(3, 9))))
     modules = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     modules |= {"." * node.level + (node.module or "") for node in nodes if isinstance(node, ast.ImportFrom)}
-    assert {name.partition(".")[0] for name in modules} - sys.stdlib_module_names == {"numpy", "imagecodecs"}
+    assert {name.partition(".")[0] for name in modules} - sys.stdlib_module_names == {"numpy", "tfold_jpeg"}
 
 
 def test_a_copy_runs_alone_and_finds_models_by_their_hash(tmp_path):
@@ -274,16 +274,12 @@ def photo(tmp_path):
     pixels = scene("uint8", bands=3, height=200, width=200).transpose(1, 2, 0)
     Image.fromarray(pixels).save(tmp_path / "photo.jpg", quality=85, comment=b"Made for a test.")
     terrafold.compress(tmp_path / "photo.jpg", tmp_path / "a.tfold", lossless=True)
-    assert decoder.JPEG_XL in decoder.Archive(tmp_path / "a.tfold").blob(0).methods
+    assert decoder.JPEG in decoder.Archive(tmp_path / "a.tfold").blob(0).methods
     return tmp_path / "photo.jpg"
 
 
-@pytest.mark.parametrize("tool", ["imagecodecs", "djxl"])
-def test_a_stored_jpeg_comes_in_place_of_the_samples(tool, photo, tmp_path, monkeypatch, capsys):
-    if tool == "djxl":
-        if not shutil.which("djxl"):
-            pytest.skip("needs libjxl's djxl")
-        monkeypatch.setitem(sys.modules, "imagecodecs", None)
+def test_a_stored_jpeg_comes_in_place_of_the_samples(photo, tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(SCRIPT.parent)
     assert decoder.main([str(tmp_path / "a.tfold"), str(tmp_path / "out")]) == 0
     assert "The raster is files/photo.jpg" in capsys.readouterr().out
     assert listing(tmp_path / "out") == ["files", "files/photo.jpg", "header.json"]
@@ -292,11 +288,21 @@ def test_a_stored_jpeg_comes_in_place_of_the_samples(tool, photo, tmp_path, monk
         decoder.Archive(tmp_path / "a.tfold").read()
 
 
-def test_without_a_jpeg_xl_decoder_it_says_what_to_install(photo, tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "imagecodecs", None)
-    monkeypatch.setenv("PATH", str(tmp_path))
-    message = refusal(tmp_path / "a.tfold", tmp_path / "out", capsys)
-    assert "pip install imagecodecs" in message and "djxl" in message
+def test_without_the_file_for_jpeg_it_names_that(photo, tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "tfold_jpeg", None)
+    assert "tfold_jpeg.py" in refusal(tmp_path / "a.tfold", tmp_path / "out", capsys)
+
+
+@pytest.mark.parametrize("options", [{"lossless": True}, {"max_error": 3}])
+def test_small_arrays_of_the_linear_codec(options, tmp_path, monkeypatch):
+    array = np.random.default_rng(0).normal(5000, 90, (2, 2, 19, 23)).cumsum(0).astype(">u2")
+    array[..., 4:9, :7] = 0
+    (tmp_path / "a.tfold").write_bytes(terrafold.encode(array, nodata=0, **options))
+    calls = []
+    read_linear = decoder.read_linear
+    monkeypatch.setattr(decoder, "read_linear", lambda *given: calls.append(1) or read_linear(*given))
+    assert_same_pixels(tmp_path / "a.tfold")
+    assert calls
 
 
 def test_every_changed_byte_of_a_blob_is_noticed(tmp_path):

@@ -399,10 +399,10 @@ def test_a_copy_runs_alone(tmp_path):
     assert digests(tmp_path / "out" / "a.tif") == digests(source)
 
 
-def test_it_imports_only_numpy_the_standard_library_and_perhaps_imagecodecs():
+def test_it_imports_only_numpy_and_the_standard_library():
     scripts = {path.stem: ast.parse(path.read_text("utf-8"), feature_version=(3, 9)) for path in REFERENCE.glob("*.py")}
     nodes = [node for tree in scripts.values() for node in ast.walk(tree)]
     modules = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     modules |= {"." * node.level + (node.module or "") for node in nodes if isinstance(node, ast.ImportFrom)}
     others = {name.partition(".")[0] for name in modules} - sys.stdlib_module_names - scripts.keys()
-    assert others == {"numpy", "imagecodecs"}
+    assert others == {"numpy"}

@@ -19,7 +19,7 @@ LABELS = len(KINDS)  # a kind beyond the lattices: ranks in a table, coded as a 
 
 
 class Bands(NamedTuple):
-    """Arrays are (bands, height, width)."""
+    """What the exact layer is to code, each band within its bound. Arrays are (bands, height, width)."""
 
     dtype: np.dtype
     live: np.ndarray
@@ -27,6 +27,7 @@ class Bands(NamedTuple):
     source: np.ndarray | None  # None for a reader
 
     def only(self, bands: list[int]) -> Bands:
+        """Those with these indices, which ascend."""
         if len(bands) == len(self.live):
             return self
         source = None if self.source is None else self.source[bands]
@@ -45,7 +46,8 @@ def _likely_kinds(values: np.ndarray, bound: float) -> list[int]:
     distinct = len(np.unique(values)) if is_patchy else len(values)
     if distinct == 1:
         return [LABELS]
-    kinds = [KINDS.index(lattice := choose(values, bound))]
+    lattice = choose(values, bound)
+    kinds = [KINDS.index(lattice)]
     if lattice is CellLattice and len(values) <= SMALL_SAMPLES and len(np.unique(values)) <= 0.75 * len(values):
         kinds.append(KINDS.index(Table))
     return [*kinds, LABELS] if is_patchy and distinct <= 256 else kinds
@@ -88,9 +90,9 @@ def _code(settings: Settings, streams: list[Stream], bands: Bands, chosen: dict[
         if not 0 <= kind <= LABELS:
             raise ArchiveError("a band's lattice is of no known kind")
         if kind < LABELS:
-            lattices[band] = KINDS[kind](streams[0], numbers, dtype, values, bounds[band])
+            lattices[band] = KINDS[kind](streams[0], numbers, dtype, values=values, bound=bounds[band])
             continue
-        table = Table(streams[0], numbers, dtype, values, 0).table
+        table = Table(streams[0], numbers, dtype, values=values, bound=0).table
         if len(table) > 256:
             raise ArchiveError("a label map has too many labels")
         ranks = np.zeros(live.shape[1:], np.uint8) if source is None else _ranks(table, source[band], live[band])
@@ -104,7 +106,8 @@ def _code(settings: Settings, streams: list[Stream], bands: Bands, chosen: dict[
     for (band, lattice), plane in zip(lattices.items(), code_points(settings, streams, points)):
         out[band] = lattice.values(plane)
         if type(lattice).refine is not Lattice.refine:
-            _refine(streams, lattice, out[band], live[band, every, every], None if source is None else source[band])
+            wanted = None if source is None else source[band]
+            _refine(streams, lattice, out[band], live=live[band, every, every], source=wanted)
     return out
 
 
@@ -118,6 +121,9 @@ def code_bands(settings: Settings, streams: list[Stream], bands: Bands) -> np.nd
     def cost(band: int, kind: int) -> int:
         return size_of(streams, lambda own, tried: _code(settings, own, bands.only([band]), tried), {0: kind})
 
+    def cheapest(band: int, kinds: list[int]) -> int:
+        return min(kinds, key=lambda kind: cost(band, kind)) if len(kinds) > 1 else kinds[0]
+
     if bands.source is None:
         return _code(settings, streams, bands, {})
     likely = {
@@ -127,5 +133,5 @@ def code_bands(settings: Settings, streams: list[Stream], bands: Bands) -> np.nd
     if len(bands.live) == 1 and likely:  # the trial is the real thing
         choices = [{0: kind} for kind in likely[0]]
     else:
-        choices = [{n: min(own, key=lambda kind: cost(n, kind)) if own[1:] else own[0] for n, own in likely.items()}]
+        choices = [{band: cheapest(band, kinds) for band, kinds in likely.items()}]
     return write_smallest(streams, lambda own, chosen: _code(settings, own, bands, chosen), choices)

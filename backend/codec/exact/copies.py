@@ -51,6 +51,7 @@ def _shared(points: np.ndarray, live: np.ndarray) -> list[np.ndarray]:
 
 
 def find_copies(points: np.ndarray, live: np.ndarray) -> list[np.ndarray]:
+    """The copies of each band of `points` (bands, height, width), among the samples that are `live`."""
     upwards = _shared(points.swapaxes(1, 2), live.swapaxes(1, 2))
     return [np.stack([left, up.T]) for left, up in zip(_shared(points, live), upwards)]
 

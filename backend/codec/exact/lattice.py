@@ -31,6 +31,7 @@ def to_keys(values: np.ndarray) -> np.ndarray:
 
 
 def from_keys(keys: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The inverse of `to_keys`. Zero comes back positive."""
     if dtype.kind == "u":
         return keys.astype(dtype)
     signed = (keys ^ _SIGN).view(np.int64)
@@ -59,6 +60,8 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Lattice:
+    """A map between a band's values and points, which are integers from zero up."""
+
     spacing = 1  # of the predictive codec
 
     def __init__(
@@ -83,9 +86,11 @@ class Lattice:
         return code_values(self._stream, self._dtype, 2, ends)
 
     def points(self, values: np.ndarray) -> np.ndarray:
+        """The point of each value. Only the encoder needs this."""
         raise NotImplementedError
 
     def values(self, points: np.ndarray) -> np.ndarray:
+        """What each point decodes to, in the band's type."""
         raise NotImplementedError
 
     def refine(self, stream: Stream, decoded: np.ndarray, source: np.ndarray | None) -> np.ndarray:
@@ -116,17 +121,20 @@ class IntegerLattice(Lattice):
         return (unit, slack, 1) if span // unit < SAMPLE_LIMIT and unit < 1 << 38 else None
 
     def _describe(self, values: np.ndarray | None, bound: float) -> None:
-        unit, shift, spacing = (None if values is None else self.plan(values, bound)) or (0, 0, 0)
+        plan = None if values is None else self.plan(values, bound)
+        unit, shift, spacing = plan or (0, 0, 0)
         self._low, self._high = self._keys(self._ends(values))
         self._unit = np.uint64(1 + self._number(unit - 1, 0, 1 << 38))
         self._shift = np.uint64(self._number(shift, 0, 1 << 38) if self._unit > 1 else 0)
         self.spacing = 1 + 2 * self._number(spacing // 2, 0, SAMPLE_LIMIT)
 
     def points(self, values: np.ndarray) -> np.ndarray:
+        """The whole units above the lowest value."""
         keys = self._keys(values) - self._low
         return keys if self._unit == 1 else keys // self._unit
 
     def values(self, points: np.ndarray) -> np.ndarray:
+        """The middle of each point's unit, but no more than the highest value."""
         keys = self._low + np.minimum(points.astype(np.uint64) * self._unit + self._shift, self._high - self._low)
         return from_keys(keys, np.dtype(np.int64) if self._dtype.kind == "f" else self._dtype).astype(self._dtype)
 
@@ -136,6 +144,7 @@ class ScaledLattice(Lattice):
 
     @staticmethod
     def plan(values: np.ndarray, bound: float) -> tuple[float, int] | None:
+        """Unit and spacing; or None if the bound is too fine for the type, or for the span of the values."""
         low, high = float(values.min()), float(values.max())
         usable = min(bound, 1e30) - 2 * float(np.spacing(np.abs(values).max()))  # rounding to the type takes some
         for spacing in (FINE_SPACING, 1):
@@ -144,15 +153,18 @@ class ScaledLattice(Lattice):
         return None
 
     def _describe(self, values: np.ndarray | None, bound: float) -> None:
-        unit, spacing = (None if values is None else self.plan(values, bound)) or (0.0, 0)
+        plan = None if values is None else self.plan(values, bound)
+        unit, spacing = plan or (0.0, 0)
         self._low, self._high = self._ends(values).astype(np.float64)
         self._unit = code_values(self._stream, _FLOAT, 1, np.array([unit]))[0]
         self.spacing = 1 + 2 * self._number(spacing // 2, 0, SAMPLE_LIMIT)
 
     def points(self, values: np.ndarray) -> np.ndarray:
+        """The nearest number of units above the lowest value."""
         return np.rint((values.astype(np.float64) - self._low) / self._unit)
 
     def values(self, points: np.ndarray) -> np.ndarray:
+        """Computed in float64, and then rounded to the band's type."""
         return np.minimum(self._low + points * self._unit, self._high).astype(self._dtype)
 
 
@@ -173,6 +185,7 @@ class Table(Lattice):
 
     @staticmethod
     def gaps(table: np.ndarray) -> np.ndarray:
+        """Between successive values of a sorted table, as float64."""
         return np.diff(table.astype(np.float64) if table.dtype.kind == "f" else to_keys(table)).astype(np.float64)
 
     @staticmethod
@@ -198,9 +211,11 @@ class Table(Lattice):
         self._points = np.concatenate([[0], self.strides(self.table, typical).cumsum()])
 
     def points(self, values: np.ndarray) -> np.ndarray:
+        """The sum of the `strides` below each value, which must be in the table."""
         return self._points[np.searchsorted(self.table, values)]
 
     def values(self, points: np.ndarray) -> np.ndarray:
+        """The entry at each point, or the next above it; beyond the end, the last."""
         return self.table.take(np.searchsorted(self._points, points), mode="clip")
 
 
@@ -210,11 +225,10 @@ class CellLattice(Lattice):
     def _describe(self, values: np.ndarray | None, bound: float) -> None:
         exponent, zeros = (0, 0) if values is None else self._plan(values)
         floats = self._dtype.kind == "f"
-        self._exponent = self._number(exponent, -1074 * floats, 1023 if floats else 63)
+        self._exponent = self._number(exponent, -1074 if floats else 0, 1023 if floats else 63)
         self._zeros = np.uint64(self._number(zeros, 0, 63))  # low bits that are zero in every key
-        self._first = self._cell(
-            code_values(self._stream, self._dtype, 1, None if values is None else values.min()[None])
-        )
+        lowest = None if values is None else values.min()[None]
+        self._first = self._cell(code_values(self._stream, self._dtype, 1, lowest))
 
     @staticmethod
     def _plan(values: np.ndarray) -> tuple[int, int]:
@@ -242,12 +256,15 @@ class CellLattice(Lattice):
         return (cells * math.ldexp(1, self._exponent)).astype(self._dtype)
 
     def points(self, values: np.ndarray) -> np.ndarray:
+        """The number of each value's cell, from that of the lowest value."""
         return self._cell(values) - self._first
 
     def values(self, points: np.ndarray) -> np.ndarray:
+        """The lower end of each cell, which `refine` goes on from."""
         return self._floor(self._first + points.astype(self._first.dtype))
 
     def refine(self, stream: Stream, decoded: np.ndarray, source: np.ndarray | None) -> np.ndarray:
+        """Write or read where each sample lies within its cell, as raw bits. Returns the exact samples."""
         start = to_keys(decoded)
         if self._dtype.kind == "f":
             choices = (to_keys(self._floor(self._cell(decoded) + 1)) - start) >> self._zeros
@@ -270,8 +287,8 @@ def choose(values: np.ndarray, bound: float) -> type[Lattice]:
     if bound and not whole and ScaledLattice.plan(values, bound):
         return ScaledLattice
     if plan:  # a quick look settles the usual case, where most values have a neighbour one unit away
-        seen = np.unique(values[:: len(values) // 8192 + 1], return_counts=True)
-        if seen[1][:-1][Table.gaps(seen[0]) == plan[0]].sum() > 0.9 * seen[1].sum():
+        seen, counts = np.unique(values[:: len(values) // 8192 + 1], return_counts=True)
+        if counts[:-1][Table.gaps(seen) == plan[0]].sum() > 0.9 * counts.sum():
             return IntegerLattice
     table, typical, weights = Table.plan(values)
     if not plan:

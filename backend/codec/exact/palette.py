@@ -30,10 +30,13 @@ def find_palette(source: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.n
     """The colours (bands, count) from dark to light, and the map of indices. None unless each colour is used often."""
     if len(source) < 2 or _colour_numbers(source[:, ::8, ::8][:, live[:, ::8, ::8].any(0)]) is None:
         return None
-    pixels = source[:, (where := live.any(0))]
-    if (numbers := _colour_numbers(pixels)) is None or not 1 < (count := numbers.max(initial=0) + 1) <= len(
-        numbers
-    ) / 4:
+    where = live.any(0)
+    pixels = source[:, where]
+    numbers = _colour_numbers(pixels)
+    if numbers is None:
+        return None
+    count = numbers.max(initial=0) + 1
+    if not 1 < count <= len(numbers) / 4:
         return None
     colours = np.empty((len(source), count), source.dtype)
     colours[:, numbers] = pixels
@@ -46,7 +49,10 @@ def find_palette(source: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.n
 def code_palette(
     settings: Settings, streams: list[Stream], bands: Bands, palette: tuple[np.ndarray, np.ndarray] | None
 ) -> np.ndarray:
-    count = 1 + code_choice(streams[0], 8, palette[0].shape[1] - 1 if palette else 0)
-    colours = code_values(streams[0], bands.dtype, len(bands.live) * count, palette[0].ravel() if palette else None)
-    own = Bands(np.dtype(np.uint8), np.any(bands.live, 0, keepdims=True), [0.0], palette[1][None] if palette else None)
-    return colours.reshape(-1, count).take(code_bands(settings, streams, own)[0], axis=1, mode="clip")
+    """Write what `find_palette` gave, or read if None. Returns the bands at the level that `streams` reach."""
+    colours, indices = palette or (None, None)
+    count = 1 + code_choice(streams[0], 8, 0 if colours is None else colours.shape[1] - 1)
+    table = code_values(streams[0], bands.dtype, len(bands.live) * count, None if colours is None else colours.ravel())
+    live = np.any(bands.live, 0, keepdims=True)
+    own = Bands(np.dtype(np.uint8), live, [0.0], None if indices is None else indices[None])
+    return table.reshape(-1, count).take(code_bands(settings, streams, own)[0], axis=1, mode="clip")

@@ -1,4 +1,4 @@
-"""Codes bands of integers with the predictive or the scanline codec, with or without copies."""
+"""Codes bands of integers with the predictive, the scanline or the linear codec, with or without copies."""
 
 from __future__ import annotations
 
@@ -15,18 +15,23 @@ from ..predictive.tile import PredictiveTile
 from .copies import code_copies, find_copies
 from .trials import code_choice
 
-PREDICTIVE, SCANLINE, WIDE_SCANLINE = range(3)
+PREDICTIVE, SCANLINE, WIDE_SCANLINE, LINEAR = range(4)
 
 
 class Settings(NamedTuple):
+    """What is the same for the exact layers of all tiles of a raster."""
+
     engine: Engine
     parallax: bool
     has_methods: bool  # without them, as in format version 1, a tile has no choices
     effort: str
     is_tiled: bool  # the raster has several tiles, so that its coarse levels matter
+    is_chunk: bool = False  # the raster is a small array in memory, for which time counts more than the last bytes
 
 
 class Method(NamedTuple):
+    """One way to code a tile's points."""
+
     codec: int = PREDICTIVE
     has_copies: bool = False
     order: tuple[int, ...] = ()  # this and the next are for the scanline codec; empty for the bands' own order
@@ -34,7 +39,7 @@ class Method(NamedTuple):
 
 
 class Points(NamedTuple):
-    """Arrays are (bands, height, width)."""
+    """Bands as the integers of their lattices. Arrays are (bands, height, width)."""
 
     live: np.ndarray
     spacings: list[int]
@@ -61,23 +66,33 @@ def _code_scanlines(stream: Stream, points: Points, copies: list[np.ndarray] | N
     maps = maps if axes[1] == 1 else maps[:, ::-1].swapaxes(2, 3).copy()
     spacings = [points.spacings[band] for band in order]
     is_wide = method.codec == WIDE_SCANLINE
-    return code_scanlines(stream, live, list(maps), spacings, is_wide, source).transpose(axes)[np.argsort(order)]
+    decoded = code_scanlines(stream, live, copies=list(maps), spacings=spacings, wide=is_wide, source=source)
+    return decoded.transpose(axes)[np.argsort(order)]
 
 
 def code_by_method(settings: Settings, streams: list[Stream], points: Points, method: Method) -> np.ndarray:
-    """A reader finds the method in the streams."""
+    """Write `points` by `method`, or read them by the one that the streams name. Returns them as decoded."""
     live, spacings, source = points
     level = PARTS - len(streams)
     copies = None
     if settings.has_methods:
         method = method._replace(codec=code_choice(streams[0], 2, method.codec))
-        if code_choice(streams[0], 1, method.has_copies):
+        if method.codec != LINEAR and code_choice(streams[0], 1, method.has_copies):
             copies = code_copies(streams[0], live.shape, None if source is None else find_copies(source, live))
     if method.codec == PREDICTIVE:
         tile = PredictiveTile(
-            settings.engine, streams, live, spacings, settings.parallax, copies, settings.effort == "fast"
+            settings.engine,
+            streams,
+            live,
+            spacings,
+            parallax=settings.parallax,
+            copies=copies,
+            in_haste=settings.effort == "fast",
         )
         return tile.decode(level) if source is None else tile.encode(source)
-    if method.codec > WIDE_SCANLINE:
-        raise ArchiveError("a tile's method is of no known kind")
+    if method.codec == LINEAR:
+        from .linear import code_linear  # files never need its kernels
+
+        image = code_linear(streams[0], settings.engine.model.tables, live, spacings, source)
+        return image[:, :: 1 << level, :: 1 << level]
     return _code_scanlines(streams[0], points, copies, method)[:, :: 1 << level, :: 1 << level]

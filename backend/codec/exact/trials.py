@@ -18,7 +18,7 @@ def _forks(streams: list[Stream]) -> list[Stream]:
     """Empty writers that go on from `streams`. Where those are one and the same, so are these."""
     forks = {id(stream): Stream() for stream in streams}
     for stream in streams:
-        forks[id(stream)].registers[CHECKSUM] = stream.registers[CHECKSUM]
+        forks[id(stream)].coder_state[CHECKSUM] = stream.coder_state[CHECKSUM]
     return [forks[id(stream)] for stream in streams]
 
 
@@ -28,7 +28,8 @@ def _size(streams: list[Stream]) -> int:
 
 def size_of(streams: list[Stream], write: Callable[[list[Stream], Choice], np.ndarray], choice: Choice) -> int:
     """The bytes that `write` would add. `streams` stay as they are."""
-    write(forks := _forks(streams), choice)
+    forks = _forks(streams)
+    write(forks, choice)
     return _size(forks)
 
 
@@ -40,21 +41,23 @@ def write_smallest(
         return write(streams, choices[0])
 
     def tried(choice: Choice) -> tuple[int, list[Stream], np.ndarray]:
-        result = write(forks := _forks(streams), choice)
+        forks = _forks(streams)
+        result = write(forks, choice)
         for fork in set(forks):  # the next trial needs the spare room
-            fork.tape = fork.tape[: fork.registers[POSITION]].copy()
+            fork.words = fork.words[: fork.coder_state[POSITION]].copy()
         return _size(forks), forks, result
 
     _, forks, result = min(map(tried, choices), key=lambda trial: trial[0])
     for stream, fork in dict(zip(streams, forks)).items():
-        used = stream.registers[POSITION]
-        added = fork.registers[POSITION]
+        used = stream.coder_state[POSITION]
+        added = fork.coder_state[POSITION]
         stream.reserve(added)
-        stream.tape[used : used + added] = fork.tape
-        stream.registers[POSITION] = used + added
-        stream.registers[CHECKSUM] = fork.registers[CHECKSUM]
+        stream.words[used : used + added] = fork.words
+        stream.coder_state[POSITION] = used + added
+        stream.coder_state[CHECKSUM] = fork.coder_state[CHECKSUM]
     return result
 
 
 def code_choice(stream: Stream, bits: int, choice: int) -> int:
+    """Write `choice` in so many raw `bits`, or read one. Returns what was coded."""
     return int(stream.raw(np.array([bits]), np.array([choice]))[0])

@@ -10,7 +10,7 @@ from ...archive.header import require
 from ..packs import is_of_members, member
 from ..parts import Kept, Parts
 from ..source_file import Found, SourceFile
-from .format import Format, is_blank
+from .format import Format
 
 RECORD = 512  # bytes
 SIZE, CHECKSUM = slice(124, 136), slice(148, 156)  # in a header
@@ -41,7 +41,8 @@ class Tar(Format):
             with tarfile.open(file.path, "r:") as tarred:
                 for own in tarred:
                     is_plain = own.isreg() and not own.issparse() and "size" not in own.pax_headers
-                    if is_plain and is_blank(file, own.offset_data + own.size, -own.size % RECORD):
+                    padding = -own.size % RECORD
+                    if is_plain and file.read(own.offset_data + own.size, padding) == bytes(padding):
                         yield from member(file.views, own.name, own.offset_data, own.size, [])
         except tarfile.TarError as error:
             raise ValueError(str(error)) from error
