@@ -1,8 +1,8 @@
-"""Measures the figures in docs/benchmarks*.md, prints them as its tables, and draws its pictures in build/benchmarks.
+"""Measures the figures in docs/reference/benchmarks*.md, prints its tables, and draws in build/benchmarks.
 
 python benchmarks/run.py DATA [NAME...]
 
-DATA is any folder of rasters for those in ON_ANY_RASTERS. The others need the layout that docs/data.md gives.
+DATA is any folder of rasters for those in ON_ANY_RASTERS. The others need the layout that docs/reference/data.md gives.
 Files go into a temporary folder, or into TERRAFOLD_BENCHMARK_FOLDER, where later runs reuse rasters and models.
 """
 
@@ -13,6 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import chunks
 import classes
 import contact_sheets
 import desktop
@@ -43,6 +44,7 @@ BENCHMARKS = {
     "lossless-speed": speed.lossless,
     "scaling": speed.scaling,
     "originals": originals_cost.verdicts,
+    "zarr": chunks.run,
     "products": products.sizes,
     "product-memory": products.memory,
     "desktop": desktop.run,
@@ -87,6 +89,7 @@ ON_ANY_RASTERS = (
 
 
 def main(data: str, *names: str) -> None:
+    """Run the benchmarks with these names, or all that the data allows."""
     if unknown := set(names) - set(BENCHMARKS):
         raise SystemExit(f"There is no benchmark {unknown.pop()}. Choose from: {' '.join(BENCHMARKS)}")
     offered = BENCHMARKS if Path(data, "labelled").is_dir() else ON_ANY_RASTERS

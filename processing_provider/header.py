@@ -27,7 +27,10 @@ def _open(path: str) -> BinaryIO:
 
 
 def read_contents(path: str) -> dict[str, Any]:
-    """The header's JSON (docs/format.md), as version 2 has it. Raises ValueError with a message for the user."""
+    """The header's JSON (docs/specification/format.md), as version 2 has it.
+
+    Raises ValueError with a message for the user.
+    """
     try:
         with _open(path) as file:
             start = file.read(PREAMBLE.size).ljust(PREAMBLE.size, b"\0")

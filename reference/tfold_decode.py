@@ -5,9 +5,9 @@
     archive = Archive("scene.tfold")
     pixels, hidden = archive.read()
 
-It follows docs/format*.md, whose names and step numbers it keeps, and shares no code with Terrafold. It decodes the
-wavelet, the predictive, the scanline and the linear codec at full resolution, and refuses trained networks. Only a
-stored JPEG needs another file: tfold_jpeg.py.
+It follows docs/specification/format*.md, whose names and step numbers it keeps, and shares no code with Terrafold. It
+decodes the wavelet, the predictive, the scanline and the linear codec at full resolution, and refuses trained networks.
+Only a stored JPEG needs another file: tfold_jpeg.py.
 
 From top to bottom: streams, the context model, the four codecs, a tile, blobs, the container, the output, the command.
 """

@@ -1,4 +1,4 @@
-"""Rebuilds a raw Deflate stream from its data and its hints, as docs/format-deflate.md specifies.
+"""Rebuilds a raw Deflate stream from its data and its hints, as docs/specification/format-deflate.md specifies.
 
 It is written to be read, and needs only Python 3.9. It is slow, and does not notice all malformed hints.
 """

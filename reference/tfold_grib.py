@@ -1,4 +1,4 @@
-"""The coder `grib` of docs/format-text-grib.md, for the packings that can be identical: simple, IEEE and CCSDS."""
+"""The coder `grib` of docs/specification/format-text-grib.md, for what can be identical: simple, IEEE and CCSDS."""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Decodes a block of transcoded JPEG, as docs/format-jpeg.md says. It needs only Python 3.9, and is slow."""
+"""Decodes a block of transcoded JPEG, as docs/specification/format-jpeg.md says.
+
+It needs only Python 3.9, and is slow.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,6 @@
-"""The coder `jpeg2000` of docs/format-jpeg2000.md, for tiles that keep their coding. Annexes are those of ITU-T T.800.
+"""The coder `jpeg2000` of docs/specification/format-jpeg2000.md, for tiles that keep their coding.
+
+Annexes are those of ITU-T T.800.
 
 From top to bottom: marker segments, the transform, code-blocks and precincts, packet headers, tile-parts.
 """

@@ -2,8 +2,9 @@
 
     python tfold_original.py scene.tfold restored [--models FOLDER]
 
-It follows docs/format-originals.md, and shares no code with Terrafold. It needs what tfold_decode.py needs, and the
-other tfold_*.py files beside it. Of a file whose file map is not `identical`, it writes only the remainder.
+It follows docs/specification/format-originals.md, and shares no code with Terrafold. It needs what tfold_decode.py
+needs, and the other tfold_*.py files beside it. Of a file whose file map is not `identical`, it writes only the
+remainder.
 
 From top to bottom: layers, the file map, joining, the archive's files, the command.
 """

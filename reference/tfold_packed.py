@@ -1,4 +1,4 @@
-"""The packed coder of docs/format-originals.md, with each filter that can give a source's own bytes.
+"""The packed coder of docs/specification/format-originals.md, with each filter that can give a source's own bytes.
 
 A filter is a function of the plain bytes, its hints and its parameters, which returns the stored bytes.
 """

@@ -1,4 +1,4 @@
-"""The coder `text` of docs/format-text-grib.md: samples as decimal numbers."""
+"""The coder `text` of docs/specification/format-text-grib.md: samples as decimal numbers."""
 
 from __future__ import annotations
 

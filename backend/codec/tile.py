@@ -1,4 +1,4 @@
-"""One tile, from samples to its parts and back. Both directions take the same walk (docs/format.md)."""
+"""One tile, from samples to its parts and back. Both directions take the same walk (docs/specification/format.md)."""
 
 from __future__ import annotations
 

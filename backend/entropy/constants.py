@@ -1,4 +1,4 @@
-"""Constants of the format that the kernels, the model files and training share (docs/format.md)."""
+"""Constants of the format that the kernels, the model files and training share (docs/specification/format.md)."""
 
 # Probability tables
 PRECISION = 24

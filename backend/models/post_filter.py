@@ -1,4 +1,4 @@
-"""The post-filter's integer network: its shape, and its bundled file (docs/format-filter.md)."""
+"""The post-filter's integer network: its shape, and its bundled file (docs/specification/format-filter.md)."""
 
 from __future__ import annotations
 

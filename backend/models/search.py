@@ -1,4 +1,7 @@
-"""What the files of the newer search models say about them (docs/format-search.md). This needs no torch."""
+"""What the files of the newer search models say about them. This needs no torch.
+
+See docs/specification/format-search.md.
+"""
 
 from __future__ import annotations
 

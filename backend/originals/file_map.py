@@ -1,4 +1,4 @@
-"""Where a file's samples lie, and how they are encoded there. docs/format-originals.md specifies it."""
+"""Where a file's samples lie, and how they are encoded there. docs/specification/format-originals.md specifies it."""
 
 from __future__ import annotations
 

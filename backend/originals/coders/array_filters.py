@@ -1,4 +1,4 @@
-"""The filters of HDF5, Zarr and uncompressed formats. docs/format-arrays.md specifies them."""
+"""The filters of HDF5, Zarr and uncompressed formats. docs/specification/format-arrays.md specifies them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The run lengths of Erdas Imagine. docs/format-arrays.md specifies them."""
+"""The run lengths of Erdas Imagine. docs/specification/format-arrays.md specifies them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,6 @@
-"""One band as the packing, the bitmap and the data of a field of GRIB. docs/format-text-grib.md specifies it.
+"""One band as the packing, the bitmap and the data of a field of GRIB.
+
+docs/specification/format-text-grib.md specifies it.
 
 Its options:
     edition: 1 or 2.

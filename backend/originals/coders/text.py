@@ -1,4 +1,4 @@
-"""Samples as decimal numbers in a text. docs/format-text-grib.md specifies it.
+"""Samples as decimal numbers in a text. docs/specification/format-text-grib.md specifies it.
 
 Its options:
     nodata: As text.

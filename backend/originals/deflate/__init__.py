@@ -1,4 +1,6 @@
-"""Raw Deflate streams, rebuilt byte for byte from their plain data and a few hints. See docs/format-deflate.md.
+"""Raw Deflate streams, rebuilt byte for byte from their plain data and a few hints.
+
+See docs/specification/format-deflate.md.
 
 As in preflate, a model of the stream's encoder predicts its tokens and Huffman codes, and the hints correct it:
 
