@@ -46,18 +46,18 @@ def _stored(catalog: Path) -> tuple[list[Path], np.ndarray, np.ndarray]:
     return [Path(entries[run.source].location) for run in runs for _ in range(run.patches)], windows, descriptors
 
 
-def _layouts(catalog: Path) -> np.ndarray:
+def _edges(catalog: Path) -> np.ndarray:
     with open_catalog(catalog) as opened:
-        return opened.layouts(np.arange(opened.count()) + 1)
+        return opened.edges(np.arange(opened.count()) + 1)
 
 
 def _distances(catalog: Path) -> np.ndarray:
-    return _between(_stored(catalog)[2], _layouts(catalog))
+    return _between(_stored(catalog)[2], _edges(catalog))
 
 
-def _between(descriptors: np.ndarray, layouts: np.ndarray) -> np.ndarray:
+def _between(descriptors: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The distances between all patches, as `search` has them; infinite from a patch to itself."""
-    distances = (1 - descriptors @ descriptors.T) * distance_factors(layouts @ layouts.T)
+    distances = (1 - descriptors @ descriptors.T) * distance_factors(edges @ edges.T)
     np.fill_diagonal(distances, np.inf)
     return distances
 

@@ -27,7 +27,8 @@ def with_edges(gains: np.ndarray, filled: np.ndarray) -> np.ndarray:
 
 def level_gains(gains: np.ndarray, levels: int) -> list[np.ndarray]:
     """From a gain for each pixel, one for each sample of each level. A subband takes those at its own positions."""
-    squares, result = gains.astype(np.uint16 if gains.max() < 64 else np.int64) ** 2, []  # `_blur` adds up 16
+    squares = gains.astype(np.uint16 if gains.max() < 64 else np.int64) ** 2  # `_blur` adds up 16
+    result = []
     for _ in range(levels):
         squares = _blur(squares)
         result.append(np.floor(np.sqrt(squares)).astype(np.float64, copy=False))
@@ -41,4 +42,5 @@ def shrunk(values: np.ndarray, gains: np.ndarray, top: int) -> np.ndarray:
 
 
 def restored(values: np.ndarray, gains: np.ndarray, top: int) -> np.ndarray:
+    """The inverse of `shrunk`, but for rounding."""
     return np.floor(values * top / gains + 0.5)

@@ -23,6 +23,7 @@ class TrueGrid(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns that are kept."""
         return int(self.rows.sum()), int(self.columns.sum())
 
     @property
@@ -46,9 +47,11 @@ class TrueGrid(NamedTuple):
         return all(len(own) >= 8 and np.mean(np.abs(own - np.median(own)) <= 1) > 0.7 for own in self.runs)
 
     def union(self, other: TrueGrid) -> TrueGrid:
+        """The grid that keeps every line that either keeps."""
         return TrueGrid(self.rows | other.rows, self.columns | other.columns)
 
     def reduce(self, image: np.ndarray) -> np.ndarray:
+        """The first sample of each cell, from (…, height, width)."""
         return image.compress(self.rows, -2).compress(self.columns, -1)
 
     def highest(self, image: np.ndarray) -> np.ndarray:
@@ -63,27 +66,34 @@ class TrueGrid(NamedTuple):
 
 
 class Group(NamedTuple):
+    """Bands that share a true grid. Without one, they are coded as they are."""
+
     bands: list[int]
     grid: TrueGrid | None
+
+
+def _kept_share(changes: np.ndarray, lines: np.ndarray, axis: int) -> float:
+    """Of the changes along lines, those in the `lines` that are kept. The others recur in repeats."""
+    if not changes.any():
+        return float(lines.mean())
+    return float(np.count_nonzero(changes.compress(lines, axis)) / np.count_nonzero(changes))
 
 
 def find_grid(plane: np.ndarray) -> TrueGrid | None:
     """None unless repeats hold a fair part of the plane's detail. Those in flat areas cost nothing anyway."""
     bits = plane.view(f"u{plane.itemsize}")
-    probes = (bits[1:, ::16] == bits[:-1, ::16]).all(1), (bits[::16, 1:] == bits[::16, :-1]).all(0)
-    if (1 - probes[0].sum() / len(bits)) * (1 - probes[1].sum() / bits.shape[1]) > WORTHWHILE:
+    may_repeat_row = (bits[1:, ::16] == bits[:-1, ::16]).all(1)
+    may_repeat_column = (bits[::16, 1:] == bits[::16, :-1]).all(0)
+    if (1 - may_repeat_row.sum() / len(bits)) * (1 - may_repeat_column.sum() / bits.shape[1]) > WORTHWHILE:
         return None
-    down, across = bits[1:] != bits[:-1], bits[:, 1:] != bits[:, :-1]
+    down = bits[1:] != bits[:-1]
+    across = bits[:, 1:] != bits[:, :-1]
     grid = TrueGrid(np.r_[True, down.any(1)], np.r_[True, across.any(0)])
     detail = np.count_nonzero(down) + np.count_nonzero(across)
     if not detail:
         return None
-    # Changes along a line recur in each of its repeats.
-    kept = [
-        np.count_nonzero(changes.compress(lines, axis)) / np.count_nonzero(changes) if changes.any() else lines.mean()
-        for changes, lines, axis in ((across, grid.rows, 0), (down, grid.columns, 1))
-    ]
-    return grid if kept[0] * kept[1] <= WORTHWHILE else None
+    kept = _kept_share(across, grid.rows, 0) * _kept_share(down, grid.columns, 1)
+    return grid if kept <= WORTHWHILE else None
 
 
 def find_groups(planes: np.ndarray) -> list[Group]:
@@ -91,11 +101,13 @@ def find_groups(planes: np.ndarray) -> list[Group]:
     plain: list[int] = []
     groups: list[tuple[list[int], TrueGrid]] = []
     for band, plane in enumerate(planes):
-        if (grid := find_grid(plane)) is None:
+        grid = find_grid(plane)
+        if grid is None:
             plain.append(band)
             continue
         for number, (bands, shared) in enumerate(groups):
-            if (both := shared.union(grid)).share * 0.8 <= min(shared.share, grid.share):
+            both = shared.union(grid)
+            if both.share * 0.8 <= min(shared.share, grid.share):
                 groups[number] = [*bands, band], both
                 break
         else:
@@ -103,7 +115,8 @@ def find_groups(planes: np.ndarray) -> list[Group]:
                 groups.append(([band], grid))
             else:
                 plain.append(band)
-    return [Group(*group) for group in ([(plain, None)] if plain else []) + groups]
+    found = [Group(bands, shared) for bands, shared in groups]
+    return [Group(plain, None), *found] if plain else found
 
 
 def _code_lines(stream: Stream, numbers: AdaptiveIntCoder, size: int, lines: np.ndarray | None) -> np.ndarray:
@@ -129,8 +142,11 @@ def _code_lines(stream: Stream, numbers: AdaptiveIntCoder, size: int, lines: np.
 
 
 def code_grid(stream: Stream, shape: tuple[int, int], grid: TrueGrid | None) -> TrueGrid:
+    """Write the `grid` of a tile of `shape`, or read it if None."""
     numbers = AdaptiveIntCoder()
-    return TrueGrid(*(_code_lines(stream, numbers, size, lines) for size, lines in zip(shape, grid or (None, None))))
+    rows = _code_lines(stream, numbers, shape[0], grid.rows if grid else None)
+    columns = _code_lines(stream, numbers, shape[1], grid.columns if grid else None)
+    return TrueGrid(rows, columns)
 
 
 def code_groups(stream: Stream, count: int, shape: tuple[int, int], planes: np.ndarray | None) -> list[Group]:
@@ -141,7 +157,8 @@ def code_groups(stream: Stream, count: int, shape: tuple[int, int], planes: np.n
     members = np.zeros(count, np.int64)  # 0 for the bands that have no grid
     for number, group in enumerate((group for group in found if group.grid), 1):
         members[group.bands] = number
-    if not 0 <= (total := numbers.one(stream, len(grids))) < GROUP_LIMIT:
+    total = numbers.one(stream, len(grids))
+    if not 0 <= total < GROUP_LIMIT:
         raise ArchiveError("a tile has too many true grids")
     if total:
         members = AdaptiveIntCoder().many(stream, count, np.diff(members, prepend=0)).cumsum()

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...definitions.registry import DEFAULT_CODEC
 from ..models.subband_steps import SubbandSteps
@@ -23,7 +24,8 @@ class BandGroup:
     step: float = 1.0  # relative to that of the tile
     log: bool = False
 
-    def transformed(self, samples: Any) -> Any:
+    def transformed(self, samples: ArrayLike) -> np.ndarray:
+        """As float64. With `log`, the natural logarithms of the samples, raised to `low` first."""
         return np.log(np.maximum(samples, self.low, dtype=np.float64)) if self.log else np.asarray(samples, np.float64)
 
     @property
@@ -36,9 +38,11 @@ class BandGroup:
         return float(np.ptp(self.transformed([self.low, self.high]))) / self.step
 
     def to_coded(self, samples: np.ndarray) -> np.ndarray:
+        """From samples to what the codec gets."""
         return (self.transformed(samples) - self._middle) / self.step
 
     def to_samples(self, coded: np.ndarray) -> np.ndarray:
+        """The inverse of `to_coded`, clipped to the group's range."""
         values = coded * self.step + self._middle
         return (np.exp(values) if self.log else values).clip(self.low, self.high)
 
@@ -60,10 +64,12 @@ class LossyLayout:
     grids: bool = False  # each tile groups the bands by their true grids
 
     def group_of(self, band: int) -> BandGroup | None:
+        """The group of a band, by its index in the raster; None if it is in none."""
         return next((group for group in self.groups if band in group.bands), None)
 
     @property
     def middle(self) -> float:
+        """The value that the codec gets as zero."""
         return (self.low + self.high) / 2
 
 
@@ -83,6 +89,8 @@ class Methods:
 
 @dataclass(frozen=True)
 class Layout:
+    """How a raster's tiles are coded: their size, and for each band a lossy codec or a bound."""
+
     profile: Profile
     tile: int
     lossy: LossyLayout | None = None
@@ -94,10 +102,12 @@ class Layout:
 
     @property
     def grid(self) -> TileGrid:
+        """The tiles that cover the raster."""
         return TileGrid(self.profile.width, self.profile.height, self.tile)
 
     @property
     def tile_samples(self) -> int:
+        """Of the largest tile, in all planes."""
         return min(self.tile, self.profile.width) * min(self.tile, self.profile.height) * self.profile.planes
 
     @property
@@ -107,6 +117,7 @@ class Layout:
 
     @property
     def plane_bounds(self) -> list[float | None]:
+        """The bound of each plane, or None where it is lossy. A complex band has two planes."""
         bounds = self.bounds or [None] * len(self.profile.bands)
         return [bound for bound in bounds for _ in range(self.profile.planes_a_band)]
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,14 +39,15 @@ class Steps(NamedTuple):
 def _code_gains(stream: Stream, numbers: AdaptiveIntCoder, ratio: float, priorities: np.ndarray) -> np.ndarray:
     used = np.flatnonzero(np.bincount(priorities.ravel())[1:]) + 1
     gains = np.full(PRIORITIES + 1, NEUTRAL)
-    gains[used] = numbers.many(stream, len(used), np.rint(NEUTRAL * ratio ** (used / PRIORITIES)).clip(0, GAIN_LIMIT))
+    wanted = np.rint(NEUTRAL * ratio ** (used / PRIORITIES)).clip(0, GAIN_LIMIT)
+    gains[used] = numbers.many(stream, len(used), wanted)
     if not NEUTRAL <= gains.min() <= gains.max() <= GAIN_LIMIT:
         raise ArchiveError("a region's gain is out of range")
     return gains[priorities]
 
 
 def code_scale(stream: Stream, steps: Steps | None, priorities: np.ndarray | None, filled: np.ndarray) -> Scale:
-    """`filled` is True for the pixels that lack a sample."""
+    """Write a tile's `steps`, or read them if None. `filled` is True for the pixels that lack a sample."""
     numbers = AdaptiveIntCoder()
     mantissa, exponent = math.frexp(steps.background if steps else 1.0)
     exponent = numbers.one(stream, exponent)
@@ -57,7 +57,8 @@ def code_scale(stream: Stream, steps: Steps | None, priorities: np.ndarray | Non
     step = math.ldexp(stored, exponent - 11)
     gains = np.array(NEUTRAL)
     if priorities is not None and priorities.any():
-        gains = _code_gains(stream, numbers, max(step / steps.region, 1) if steps else 1, priorities)
+        ratio = max(step / steps.region, 1) if steps else 1
+        gains = _code_gains(stream, numbers, ratio, priorities)
     if filled.any():
         gains = with_edges(gains, filled)
     top = int(gains.max())
@@ -65,6 +66,8 @@ def code_scale(stream: Stream, steps: Steps | None, priorities: np.ndarray | Non
 
 
 class LossyLayer:
+    """Scales a tile's lossy bands to integers, fills their holes and has a codec code them; and the way back."""
+
     def __init__(
         self, layout: LossyLayout, codec: LossyCodec, profile: Profile, bands: list[int], tile: int, device: str
     ) -> None:
@@ -76,7 +79,7 @@ class LossyLayer:
         self._markers = [markers_of(profile, band) for band in bands]
         group_of = {band: group for group in layout.groups for band in group.bands}
         self._groups = [group_of.get(band) for band in bands]
-        self._tile: Callable[..., Any] = codec.open(layout, device)
+        self._new_tile = codec.open(layout, device)
 
     def code(
         self,
@@ -88,14 +91,14 @@ class LossyLayer:
     ) -> None:
         """Write `source`, or read. The planes `out` become the decoded ones."""
         if not self.layout.grids:
-            return self._code_bands(streams, scale, shape, dict(enumerate(out)), source)
+            return self._code_bands(streams, scale, shape, planes=dict(enumerate(out)), source=source)
         for bands, grid in code_groups(streams[0], len(out), shape, source[0] if source else None):
             own = source and (source[0][bands], source[1][bands])
             planes = {band: out[band] for band in bands}
             if grid:
-                self._code_on_grid(streams, scale, grid, planes, own)
+                self._code_on_grid(streams, scale, grid, out=planes, source=own)
             else:
-                self._code_bands(streams, scale, shape, planes, own)
+                self._code_bands(streams, scale, shape, planes=planes, source=own)
 
     def _code_on_grid(
         self, streams: list[Stream], scale: Scale, grid: TrueGrid, out: dict[int, np.ndarray], source: Source
@@ -107,9 +110,8 @@ class LossyLayer:
         shape = [-(-side >> own_level) for side in grid.shape]
         cells = {band: np.zeros(shape, plane.dtype) for band, plane in out.items()}
         scale = scale._replace(gains=None if scale.gains is None else grid.highest(scale.gains))
-        self._code_bands(
-            own_streams, scale, grid.shape, cells, source and (grid.reduce(source[0]), grid.highest(source[1]))
-        )
+        cell_source = source and (grid.reduce(source[0]), grid.highest(source[1]))
+        self._code_bands(own_streams, scale, grid.shape, planes=cells, source=cell_source)
         for band, plane in out.items():
             plane[:] = grid.enlarge(cells[band], level, own_level)
 
@@ -121,7 +123,7 @@ class LossyLayer:
         numbers = list(planes)
         for first in range(0, len(out), BANDS_TOGETHER):
             batch = slice(first, first + BANDS_TOGETHER)
-            tile = self._tile(streams, len(out[batch]), shape, scale)
+            tile = self._new_tile(streams, len(out[batch]), shape, scale)
             groups = [self._groups[n] for n in numbers[batch]]
             if source is None:
                 image = tile.decode(PARTS - len(streams))
@@ -131,7 +133,7 @@ class LossyLayer:
                 uncentre(values, scale.step / UNIT, self.layout.middle, float(self.layout.low), float(self.layout.high))
                 if group and group.log and len(streams) == PARTS:
                     errors = source and np.where(source[1][band], group.to_coded(source[0][band]) - values, 0)
-                    correct_outliers(streams[-1], values, errors, group.step, float(np.max(scale.steps)))
+                    correct_outliers(streams[-1], values, errors, log_unit=group.step, step=float(np.max(scale.steps)))
                 values = group.to_samples(values) if group else values
                 if out[band].dtype.kind == "f":
                     out[band][:] = values
@@ -143,7 +145,7 @@ class LossyLayer:
         """Read up to the last synthesis. Returns `stacked` subbands of `bands`, in sample units."""
         level = PARTS - len(streams)
         shapes = level_shapes(shape)
-        low, details = self._tile(streams, len(self._markers), shape, scale).subbands(level)
+        low, details = self._new_tile(streams, len(self._markers), shape, scale).subbands(level)
         gain = low_pass_gain(shapes, level + 1) * UNIT / scale.step
         result = stacked(self._as_bands(low)[bands], [self._as_bands(detail)[bands] for detail in details], gain)
         result[:, 0] += self.layout.middle
@@ -157,7 +159,8 @@ class LossyLayer:
         return np.asarray((np.abs(low) <= reach).all(0))
 
     def latents(self, stream: Stream, scale: Scale, shape: tuple[int, int]) -> np.ndarray:
-        return self._tile([stream], len(self._markers), shape, scale).latents()
+        """Read the codec's latents (channels, rows, columns), if `features` says that it has them."""
+        return self._new_tile([stream], len(self._markers), shape, scale).latents()
 
     def _as_bands(self, image: np.ndarray) -> np.ndarray:
         return np.tensordot(self.layout.subbands.axes, image, (0, 0)) if self.layout.subbands else image

@@ -20,7 +20,8 @@ def correct_outliers(
 ) -> None:
     """Write the corrections for `errors`, or read them. `coded` is changed in place; its unit is `log_unit`."""
     unit = np.float32(max(TOLERANCE / log_unit, STEPS_TOLERATED * step))
-    (places,) = Masks(stream, coded.shape).code(None if errors is None else np.abs(errors)[None] > unit, 1)
+    outliers = None if errors is None else np.abs(errors)[None] > unit
+    (places,) = Masks(stream, coded.shape).code(outliers, 1)
     if places is not None:
         unit = code_values(stream, np.dtype(np.float32), 1, np.array([unit]))[0]
         if not 0 < unit < math.inf:

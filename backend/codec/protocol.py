@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -25,18 +25,31 @@ class Capabilities(NamedTuple):
     step_range: tuple[float, float] | None = None  # its finest step, and how many times coarser the coarsest is
     region_gains: bool = False  # it quantises a region more finely, by `Scale.gains`
     lossless_fallback: bool = False  # the lossless codec may take its place, where that does better
-    picture: str = "full"  # or "rough", or "none"
-    features: str = ""  # what its tiles give without making pixels: "subbands", "latents" or nothing
+    picture: Literal["full", "rough", "none"] = "full"
+    features: Literal["", "subbands", "latents"] = ""  # the method of its `TileCoder` that works without making pixels
 
 
-class TileCoder(Protocol):
+class TileCoder(ABC):
     """Codes the lossy bands of one tile. Images are float64 (bands, height, width), centred, in 1/UNIT of the step."""
 
+    @abstractmethod
     def encode(self, image: np.ndarray) -> np.ndarray:
         """Write `image`, which holds integers, and return what a decoder will make of it."""
 
+    @abstractmethod
     def decode(self, level: int) -> np.ndarray:
         """Read the image at 1 / 2**level of its size. Only the first PARTS − `level` streams are there."""
+
+    def subbands(self, level: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Read the low-pass image and the three details that the image at `level` would be synthesised from.
+
+        Only for a codec whose `Capabilities.features` are "subbands". They are those of `transforms.lifting`.
+        """
+        raise ArchiveError("its codec has no subbands")
+
+    def latents(self) -> np.ndarray:
+        """Read a network's latents (channels, rows, columns). Only for a codec whose features are "latents"."""
+        raise ArchiveError("its codec has no latents")
 
 
 # From the tile's streams, coarse to fine; the number of bands; height and width; and its step and gains.
@@ -44,7 +57,7 @@ NewTile = Callable[[list[Stream], int, tuple[int, int], Scale], TileCoder]
 
 
 class LossyCodec(ABC):
-    """A line in `definitions.registry.CODECS` names each subclass."""
+    """Makes a `TileCoder` for each tile of a raster. A line in `definitions.registry.CODECS` names each subclass."""
 
     capabilities = Capabilities()
 
@@ -72,8 +85,10 @@ class LossyCodec(ABC):
 
 
 def make_codec(name: str, model: UserModel | None) -> LossyCodec:
+    """Load the codec that archives call `name`. Raises ArchiveError if there is none, or `model` is another's."""
     if name not in CODECS:
         raise ArchiveError(f"it needs the codec {name!r}. Upgrade Terrafold")
     if model and model.config.codec != name:
         raise ArchiveError("its model does not fit its codec")
-    return load("codec", CODECS[name])(model)
+    codec_type: type[LossyCodec] = load("codec", CODECS[name].entry)
+    return codec_type(model)

@@ -14,6 +14,7 @@ _NONE, _ALL, _AS_BEFORE, _LISTED, _ENLARGED = range(5)
 
 
 def bit_patterns(values: np.ndarray) -> np.ndarray:
+    """A view as unsigned integers, which tells NaNs and the two zeros apart."""
     return values.view(f"u{values.itemsize}")
 
 
@@ -32,11 +33,13 @@ def _code_enlarged(
 
 def _smaller_grid(mask: np.ndarray) -> TrueGrid | None:
     """The mask's true grid, if it takes fewer bytes on that."""
-    if (grid := find_grid(mask)) is None or any((own[1:-1] == 1).any() and own.max() > 8 for own in grid.runs):
+    grid = find_grid(mask)
+    if grid is None or any((own[1:-1] == 1).any() and own.max() > 8 for own in grid.runs):
         return None  # single lines beside long runs are those of a shape, not of an enlargement
     plain = Stream()
     enlarged = Stream()
-    LabelMapCoder(shape := (mask.shape[0], mask.shape[1])).code(plain, 1, mask)
+    shape = mask.shape[0], mask.shape[1]
+    LabelMapCoder(shape).code(plain, 1, mask)
     _code_enlarged(enlarged, shape, mask, grid)
     return grid if len(enlarged.finish()) < 0.9 * len(plain.finish()) else None
 
@@ -57,9 +60,13 @@ class Masks:
         last = self._last
         grids = {}
         for index, mask in enumerate(() if masks is None else masks):
-            if mask.any():
-                kinds[index] = _ALL if mask.all() else _AS_BEFORE if np.array_equal(mask, last) else _LISTED
-            if kinds[index] == _LISTED:
+            if not mask.any():
+                kinds[index] = _NONE
+            elif mask.all():
+                kinds[index] = _ALL
+            elif np.array_equal(mask, last):
+                kinds[index] = _AS_BEFORE
+            else:
                 last = mask
                 grids[index] = _smaller_grid(mask)
                 kinds[index] = _ENLARGED if grids[index] else _LISTED
@@ -72,7 +79,10 @@ class Masks:
                 self._last = self._labels.code(self._stream, 1, wanted) > 0
             elif kind == _ENLARGED:
                 self._last = _code_enlarged(self._stream, self._shape, wanted, grids.get(index))
-            result.append(None if kind == _NONE else np.ones(self._shape, bool) if kind == _ALL else self._last)
+            if kind == _NONE:
+                result.append(None)
+            else:
+                result.append(np.ones(self._shape, bool) if kind == _ALL else self._last)
         return result
 
 
@@ -129,7 +139,8 @@ class EscapeSamples:
 def avoid_markers(plane: np.ndarray, markers: list[float], unrounded: np.ndarray | None = None) -> None:
     """Move decoded samples off fill and nodata values, to the side that they came from if that is known."""
     for marker in markers:
-        if not (hit := is_nodata(plane, marker)).any():
+        hit = is_nodata(plane, marker)
+        if not hit.any():
             continue
         down = np.zeros(int(hit.sum()), bool) if unrounded is None else unrounded[hit] < marker
         if plane.dtype.kind == "f":
@@ -143,5 +154,8 @@ def avoid_markers(plane: np.ndarray, markers: list[float], unrounded: np.ndarray
             below -= 1
         while above in markers:
             above += 1
-        below, above = below if below >= limits.min else above, above if above <= limits.max else below
+        if below < limits.min:
+            below = above
+        elif above > limits.max:
+            above = below
         plane[hit] = np.where(down, plane.dtype.type(below), plane.dtype.type(above))

@@ -15,7 +15,7 @@ import torch
 
 from ...definitions.errors import ModelError
 from ...definitions.options import DecompressOptions
-from ...definitions.registry import DEFAULT_CODEC
+from ...definitions.registry import codec_named
 from ..archive.reader import Archive
 from ..codec.samples import avoid_markers
 from ..codec.tile import TileData
@@ -44,15 +44,25 @@ def _noise(area: Window, cell: int) -> np.ndarray:
     return np.block(cells)
 
 
+def _enhancer_path(options: DecompressOptions) -> Path:
+    if options.enhancer:
+        return Path(options.enhancer)
+    if options.model and recipe_at(options.model) == "enhancer":
+        return Path(options.model)
+    return BUNDLED
+
+
 class Enhancement:
+    """Reads an archive with invented texture in its lossy bands. `notes` are what the user has to be told."""
+
     def __init__(self, archive: Archive, options: DecompressOptions) -> None:
-        path = Path(options.enhancer or (recipe_at(options.model) == "enhancer" and options.model) or BUNDLED)
+        path = _enhancer_path(options)
         data = read_bytes(path)
         self._archive = archive
         self._device = torch_device(options.device)
         with exclusive(self._device):
             self._network = load_enhancer(data, path.name).to(self._device)
-            self._hash = content_hash(data)
+        self._hash = content_hash(data)
         self._threads = thread_count(options.threads, 1 << 23)
         self.notes = [WARNING]
         self._bands = self._chosen_bands(path.name)
@@ -62,7 +72,10 @@ class Enhancement:
         config = self._network.config
         path = self._archive.container.path
         lossy = header.lossy_planes
-        bands, note = choose_bands(header.profile, 3, True, None, path) if config.rgb else (lossy, "")
+        bands = lossy
+        note = ""
+        if config.rgb:
+            bands, note = choose_bands(header.profile, 3, rgb=True, given=None, name=path)
         if len(set(bands) & set(lossy)) != config.bands:
             wanted = "red, green and blue" if config.rgb else f"{config.bands} band(s)"
             raise ModelError(
@@ -72,11 +85,12 @@ class Enhancement:
             numbers = ", ".join(str(band + 1) for band in bands)
             guessed = ", by a guess" if note else ""
             self.notes.append(f"Only bands {numbers} were enhanced, as red, green and blue{guessed}.")
-        if header.lossy and (header.lossy.codec != DEFAULT_CODEC or header.lossy.subbands):
+        if header.lossy and (header.lossy.subbands or not codec_named(header.lossy.codec).suits_enhancers):
             self.notes.append("Enhancers learn from the default codec, so this archive may gain little or nothing.")
         return bands
 
     def marked(self, profile: Profile) -> Profile:
+        """`profile` with a tag that warns of the enhancement, and names its bands and its model."""
         numbers = ", ".join(str(band + 1) for band in sorted(self._bands))
         mark = {TAG: f"{WARNING} Bands {numbers}; model {self._hash}."}
         return replace(profile, tags={**profile.tags, "": {**profile.tags.get("", {}), **mark}})

@@ -59,6 +59,7 @@ def origin(stride: int) -> int:
 
 @inline
 def limit(value: int) -> int:
+    """Clip to what the context stack may hold."""
     return min(max(value, -VALUE_LIMIT), VALUE_LIMIT)
 
 
@@ -81,13 +82,19 @@ def new_grid(shape: tuple[int, int], level: int, guided: bool = True, regressed:
     cells = (-(-(length + 2 * first) // LINE) | 1) * LINE  # an odd number of lines spreads planes over the cache
     stack = _planes(PLANES, cells, first, np.int32)
     moments = _planes(5 * regressed, cells, first, np.float64)
-    unused = [(VALUE_1, RESIDUAL_1), (VALUE_2, GUIDE)] * (not regressed) + [(GUIDE, ENERGY)] * (not guided)
+    unused = []
+    if not regressed:
+        unused += [(VALUE_1, RESIDUAL_1), (VALUE_2, GUIDE)]
+    if not guided:
+        unused.append((GUIDE, ENERGY))
     ends = [0, *(end for span in unused for end in span), PLANES]
     for planes in (moments, *(stack[start:end] for start, end in zip(ends[::2], ends[1::2]))):
         planes.view(np.uint8)[:] = 0  # bytes are filled faster
     stack[INSIDE, first : first + rows * stride].reshape(rows, stride)[:, :columns] = 64
     stack[LEVEL] = 16 << min(level, 6)
-    return Grid(stack, moments, np.empty(length, np.int32), np.empty(length, np.int32), stride, rows)
+    means = np.empty(length, np.int32)
+    tables = np.empty(length, np.int32)
+    return Grid(stack=stack, moments=moments, means=means, tables=tables, stride=stride, rows=rows)
 
 
 @inline
@@ -201,10 +208,10 @@ def absorb(grid: Grid, index: int, references: int) -> None:
 @kernel
 def _move(stack: np.ndarray, target: int, source: int) -> None:
     for plane in range(PASSES):
-        to = stack[target + plane]
-        of = stack[source + plane]
-        for i in range(len(to)):
-            to[i] = of[i]
+        new = stack[target + plane]
+        old = stack[source + plane]
+        for i in range(len(new)):
+            new[i] = old[i]
 
 
 @kernel

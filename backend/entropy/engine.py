@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from . import constants as layout
 from . import context, network
+from .ans import Stream
+from .constants import ACTIVATION_LIMIT, GATE_LIMIT, PASSES, SCALES, SHAPES, VARIANTS
 from .context import Grid
 from .model import ContextModel
 from .passes import Subband, code_pass, code_subband, correct_pass
@@ -21,16 +21,24 @@ Evaluate = Callable[[int, np.ndarray], np.ndarray]
 class Engine:
     """Runs a context model in the fused CPU kernels."""
 
+    is_fused = True  # other kernels may call `passes.code_subband` in place of `code`
+
     def __init__(self, model: ContextModel) -> None:
         self.model = model
 
-    def code(self, *arguments: Any) -> None:
-        """See `passes.code_subband`."""
-        code_subband(*arguments)
+    def code(self, stream: Stream, grid: Grid, band: Subband, first: int, component: int) -> None:
+        """Write or read one subband of `component`, with the four networks from `first` on.
+
+        A writer's `stream` must have room for three intervals a value.
+        """
+        model = self.model
+        code_subband(stream.words, stream.coder_state, model.weights, model.tables, grid, band, first, component)
 
 
 class SteppedEngine(Engine):
     """Goes pass by pass, and leaves the network to `evaluate`: torch on any device, or plain int64."""
+
+    is_fused = False
 
     def __init__(self, model: ContextModel, evaluate: Evaluate | None = None) -> None:
         super().__init__(model)
@@ -39,18 +47,19 @@ class SteppedEngine(Engine):
     def _in_int64(self, index: int, features: np.ndarray) -> np.ndarray:
         values = features.astype(np.int64)
         for depth, (weight, bias) in enumerate(self.model.layers):
-            values = values.clip(0, layout.ACTIVATION_LIMIT) if depth else values
+            values = values.clip(0, ACTIVATION_LIMIT) if depth else values
             values = (values @ weight[index].astype(np.int64).T + bias[index]) >> 8
         return values
 
-    def code(self, *arguments: Any) -> None:
-        tape, registers, weights, tables, grid, band, first, component = arguments
-        references = min(component, 2) * weights.regressed
+    def code(self, stream: Stream, grid: Grid, band: Subband, first: int, component: int) -> None:
+        """The steps of `passes.code_subband`, with the same result."""
+        references = min(component, 2) * self.model.weights.regressed
         for index in range(first, first + 4):
-            context.regress(grid, index % layout.PASSES, references)
+            context.regress(grid, index % PASSES, references)
             self.predict(grid, band, index)
-            if index < layout.PASSES:
-                self.coded(grid, *code_pass(tape, registers, tables, grid, band, index))
+            if index < PASSES:
+                tables, symbols = code_pass(stream.words, stream.coder_state, self.model.tables, grid, band, index)
+                self.coded(grid, tables, symbols)
                 context.absorb(grid, index, references)
             else:
                 correct_pass(grid, band, index)
@@ -59,15 +68,16 @@ class SteppedEngine(Engine):
         """Called after each pass, for training."""
 
     def predict(self, grid: Grid, band: Subband, index: int) -> None:
+        """Fill the grid's `means` and `tables` from network `index`, as `network.predict` does."""
         weights = self.model.weights
         sums = network.inputs(grid.stack, grid.stride, weights, index, len(grid.means))
         features, predictors = np.split(sums, [weights.widths[0]], axis=1)
         outputs = self.evaluate(index, features)
-        gates = outputs[:, 2:].clip(-layout.GATE_LIMIT, layout.GATE_LIMIT)
+        gates = outputs[:, 2:].clip(-GATE_LIMIT, GATE_LIMIT)
         grid.means[:] = ((gates * predictors).sum(1) + 128) >> 8
-        scale = (outputs[:, 0] >> 2).clip(0, layout.SCALES - 1)
-        shape = (outputs[:, 1] >> 6).clip(0, layout.SHAPES - 1)
-        grid.tables[:] = (scale * layout.SHAPES + shape) * layout.VARIANTS
+        scale = (outputs[:, 0] >> 2).clip(0, SCALES - 1)
+        shape = (outputs[:, 1] >> 6).clip(0, SHAPES - 1)
+        grid.tables[:] = (scale * SHAPES + shape) * VARIANTS
 
 
 def hint_for(mean_magnitude: float) -> int:

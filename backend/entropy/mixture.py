@@ -1,4 +1,4 @@
-"""Codes integers under mixtures of three Gaussians, in integer arithmetic (docs/format-codecs.md).
+"""Codes integers under mixtures of three Gaussians, in integer arithmetic (docs/specification/format-codecs.md).
 
 A mixture is int64 (3, 3): the log₂ weights, the means and the log₂ scales of its parts, all in 1/256.
 """
@@ -29,6 +29,7 @@ class LookupTables(NamedTuple):
 
     @staticmethod
     def computed() -> LookupTables:
+        """The tables by this machine's floats, for a new model or to check a stored one."""
         normal = [2**29 * math.erfc(-n / 256 / 2**0.5) for n in range(-2048, 2049)]
         steps = np.arange(256)
         tables = (
@@ -68,16 +69,16 @@ def _start(lookups: LookupTables, mixture: np.ndarray, first: int, token: int) -
 
 @kernel
 def _code(
-    tape: np.ndarray, registers: np.ndarray, lookups: LookupTables, mixtures: np.ndarray, tokens: np.ndarray
+    words: np.ndarray, coder_state: np.ndarray, lookups: LookupTables, mixtures: np.ndarray, tokens: np.ndarray
 ) -> None:
-    position = registers[POSITION]
-    state = registers[STATE]
-    checksum = registers[CHECKSUM]
+    position = coder_state[POSITION]
+    state = coder_state[STATE]
+    checksum = coder_state[CHECKSUM]
     for i in range(len(tokens)):
         mixture = mixtures[i]
         token = tokens[i]
         first = (mixture[1, 0] >> 8) - RADIUS
-        if not registers[WRITING]:
+        if not coder_state[WRITING]:
             token = 0
             beyond = 2 * RADIUS + 1
             while beyond - token > 1:
@@ -88,16 +89,16 @@ def _code(
                     beyond = middle
         start = _start(lookups, mixture, first, token)
         size = _start(lookups, mixture, first, token + 1) - start
-        if registers[WRITING]:
-            tape[position] = (start << 32) | size
+        if coder_state[WRITING]:
+            words[position] = (start << 32) | size
             position += 1
         else:
-            position, state = advance(tape, position, state, start, size)
+            position, state = advance(words, position, state, start, size)
         tokens[i] = token
         checksum = mix(checksum, token)
-    registers[POSITION] = position
-    registers[STATE] = state
-    registers[CHECKSUM] = checksum
+    coder_state[POSITION] = position
+    coder_state[STATE] = state
+    coder_state[CHECKSUM] = checksum
 
 
 def code_mixtures(stream: Stream, lookups: LookupTables, mixtures: np.ndarray, symbols: np.ndarray) -> np.ndarray:
@@ -106,7 +107,7 @@ def code_mixtures(stream: Stream, lookups: LookupTables, mixtures: np.ndarray, s
     first = (mixtures[:, 1, 0] >> 8) - RADIUS
     tokens = (symbols.astype(np.int64) - first).clip(0, 2 * RADIUS)
     stream.reserve(len(tokens))
-    _code(stream.tape, stream.registers, lookups, mixtures, tokens)
+    _code(stream.words, stream.coder_state, lookups, mixtures, tokens)
     coded = first + tokens
     far = tokens % (2 * RADIUS) == 0
     if far.any():

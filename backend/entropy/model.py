@@ -98,7 +98,9 @@ def _plan(layers: list[Layer], taps: np.ndarray, zeros: list[int]) -> tuple[np.n
         _pack(*hidden),
         _pack(last[each, outputs], last_bias[each, outputs]),
     ]
-    return np.hstack([inputs, gates + features]), np.stack([pairs, varies[:, features:].sum(1)], 1), np.hstack(packed)
+    order = np.hstack([inputs, gates + features])
+    varying = np.stack([pairs, varies[:, features:].sum(1)], 1)
+    return order, varying, np.hstack(packed)
 
 
 def _choices(bits: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -112,7 +114,7 @@ def _choices(bits: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
 
 class ContextModel:
-    """The tensors of a model file (docs/format.md), and the same rearranged for the kernels."""
+    """The tensors of a model file (docs/specification/format.md), and the same rearranged for the kernels."""
 
     def __init__(self, tensors: dict[str, np.ndarray]) -> None:
         self.tensors = tensors
@@ -132,15 +134,15 @@ class ContextModel:
         guided = bool(np.isin(taps[:, 2], range(GUIDE, ENERGY)).any())
         regressed = bool(np.isin(taps[:, 2], range(REGRESSION, INSIDE)).any())
         self.weights = Weights(
-            np.ascontiguousarray(taps[:, 2:]),
-            starts,
-            widths,
-            order,
-            varying,
-            packed,
-            guided,
-            regressed,
-            networks > PASSES,
+            taps=np.ascontiguousarray(taps[:, 2:]),
+            tap_starts=starts,
+            widths=widths,
+            order=order,
+            varying=varying,
+            packed=packed,
+            guided=guided,
+            regressed=regressed,
+            filtered=networks > PASSES,
         )
 
         frequencies = tensors["frequencies"]
@@ -149,12 +151,23 @@ class ContextModel:
         first = np.bincount(slots.ravel(), minlength=65 * len(cdf)).reshape(-1, 65)[:, :64].cumsum(1)
         bits = (PRECISION - np.log2(frequencies)).astype(np.float32)
         offsets = tensors["offsets"].astype(np.int32)
-        self.tables = Tables(cdf, cdf[:, 1].copy(), first.astype(np.uint8), bits, offsets, _choices(bits, offsets))
+        self.tables = Tables(
+            cdf=cdf,
+            zeros=cdf[:, 1].copy(),
+            first_token=first.astype(np.uint8),
+            bits=bits,
+            offsets=offsets,
+            choices=_choices(bits, offsets),
+        )
 
 
 @cache
 def find_model(wanted_hash: str) -> ContextModel:
-    for path in (MODELS / f"{name}.safetensors" for name, own in BUNDLED_HASHES.items() if own == wanted_hash):
-        if path.is_file() and content_hash(data := path.read_bytes()) == wanted_hash:
-            return ContextModel(load(data))
+    """The bundled context model with this hash. Raises ArchiveError if it is missing or has changed."""
+    for name, bundled_hash in BUNDLED_HASHES.items():
+        path = MODELS / f"{name}.safetensors"
+        if bundled_hash == wanted_hash and path.is_file():
+            data = path.read_bytes()
+            if content_hash(data) == wanted_hash:
+                return ContextModel(load(data))
     raise ArchiveError(f"it needs model {wanted_hash}, which this release does not have. Upgrade Terrafold")

@@ -106,7 +106,9 @@ def predict(grid: Grid, weights: Weights, index: int) -> None:
     share = -(-len(ahead) // (widths[1] // OUTPUTS * (CHUNK // BLOCK)))  # that is fetched while a block is computed
     even, odd = _chunk_rows(widths.max()), _chunk_rows(widths.max())
     for first in range(0, len(means), CHUNK):
-        at, fetched, taps = start + first, 0, address(offsets, 0)  # within the loop, which keeps `offsets` alive
+        at = start + first
+        fetched = 0
+        taps = address(offsets, 0)  # within the loop, which keeps `offsets` alive
         for pair in range(pairs):
             log_pair(address(stack, at), taps, address(starts, 2 * pair), address(even, pair * CHUNK))
         for lane in range(0, min(cells - first, CHUNK), BLOCK):

@@ -47,7 +47,7 @@ def positions(grid: Grid, band: Subband, index: int) -> tuple[np.ndarray, np.nda
 
 @kernel
 def _trellis_pass(
-    tape: np.ndarray, registers: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
+    words: np.ndarray, coder_state: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
 ) -> tuple[np.ndarray, np.ndarray]:
     down, right = PHASES[index & 3]
     values = band.values
@@ -62,19 +62,19 @@ def _trellis_pass(
     for y in range(rows):
         for x in range(columns):
             tables[unsigned(y * columns + x)] = grid.tables[unsigned(y * grid.stride + x)]
-    if registers[WRITING]:
+    if coder_state[WRITING]:
         for y in range(rows):
             copy_spaced(address(line, 0), 1, address(values, (2 * y + down) * width + right), 2, columns)
             for x in range(columns):
                 residuals[unsigned(y * columns + x)] = line[x] - means[unsigned(y * grid.stride + x)]
         search(residuals, tables, model, band.rate_weight, symbols)
-        write_residuals(tape, registers, model, tables, symbols, residuals)
+        write_residuals(words, coder_state, model, tables, symbols, residuals)
     node = signed(0)
     halves = values.view(np.int32)
     for y in range(rows):
         at = origin(grid.stride) + y * grid.stride
         first = y * columns
-        if not registers[WRITING]:
+        if not coder_state[WRITING]:
             # Reading leaves memory idle, so that fetches meanwhile what the row will be stored to.
             for x in range(0, columns, CHUNK):
                 prefetch(address(stack, (VALUE + index) * stack.shape[1] + at + x))
@@ -82,7 +82,7 @@ def _trellis_pass(
             for x in range(0, 2 * width, CHUNK):
                 prefetch(address(halves, (2 * y + down) * 2 * width + x))
             row = slice(first, first + columns)
-            node = read_residuals(tape, registers, model, tables[row], symbols[row], residuals[:columns], node)
+            node = read_residuals(words, coder_state, model, tables[row], symbols[row], residuals[:columns], node)
             first = 0
         for x in range(columns):
             residual = residuals[unsigned(first + x)]
@@ -95,7 +95,7 @@ def _trellis_pass(
 
 @kernel
 def _exact_pass(
-    tape: np.ndarray, registers: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
+    words: np.ndarray, coder_state: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
 ) -> tuple[np.ndarray, np.ndarray]:
     cells, places = positions(grid, band, index)
     values = band.values.reshape(-1)
@@ -113,12 +113,12 @@ def _exact_pass(
         # Symbols are mirrored so that the prediction leans to the positive side; how far picks the table.
         signs[i] = 1 - 2 * (fraction < 0)
         tables[i] = grid.tables[cells[i]] + (1 + abs(fraction) // 11 if spacing == 1 else 0)
-    if registers[WRITING]:
+    if coder_state[WRITING]:
         for i in range(len(cells)):
             symbols[i] = signs[i] * np.int64(np.floor((values[places[i]] - centres[i] + spacing // 2) / spacing))
-        write_symbols(tape, registers, model.cdf, tables, symbols)
+        write_symbols(words, coder_state, model.cdf, tables, symbols)
     else:
-        read_symbols(tape, registers, model.cdf, model.first_token, tables, symbols, spacing == 0)
+        read_symbols(words, coder_state, model.cdf, model.first_token, tables, symbols, spacing == 0)
     at = origin(grid.stride)
     value_plane = grid.stack[VALUE + index, at:]
     residual_plane = grid.stack[RESIDUAL + index, at:]
@@ -135,12 +135,12 @@ def _exact_pass(
 
 @kernel
 def code_pass(
-    tape: np.ndarray, registers: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
+    words: np.ndarray, coder_state: np.ndarray, model: Tables, grid: Grid, band: Subband, index: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Code pass `index` under `grid.means` and `grid.tables`. Returns the table and symbol of each position."""
     if band.spacing:
-        return _exact_pass(tape, registers, model, grid, band, index)
-    return _trellis_pass(tape, registers, model, grid, band, index)
+        return _exact_pass(words, coder_state, model, grid, band, index)
+    return _trellis_pass(words, coder_state, model, grid, band, index)
 
 
 @kernel
@@ -154,8 +154,8 @@ def correct_pass(grid: Grid, band: Subband, index: int) -> None:
 
 @kernel
 def code_subband(
-    tape: np.ndarray,
-    registers: np.ndarray,
+    words: np.ndarray,
+    coder_state: np.ndarray,
     weights: Weights,
     model: Tables,
     grid: Grid,
@@ -164,13 +164,13 @@ def code_subband(
     component: int,
 ) -> None:
     """Run the four networks from `first` on. Those below PASSES code a pass, and the others filter one."""
-    tape, registers, weights, model, grid, band = borrowed((tape, registers, weights, model, grid, band))
+    words, coder_state, weights, model, grid, band = borrowed((words, coder_state, weights, model, grid, band))
     references = min(component, 2) * weights.regressed
     for index in range(first, first + 4):
         regress(grid, index % PASSES, references)
         predict(grid, weights, index)
         if index < PASSES:
-            code_pass(tape, registers, model, grid, band, index)
+            code_pass(words, coder_state, model, grid, band, index)
             absorb(grid, index, references)
         else:
             correct_pass(grid, band, index)

@@ -41,6 +41,7 @@ def _shuffle(builder: Any, left: Any, right: Any, lanes: list[int]) -> Any:
 
 
 def splat(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+    """A vector with `scalar` in every lane."""
     single = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, _INT(0))
     return _shuffle(builder, single, single, [0] * lanes)
 

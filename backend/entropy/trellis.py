@@ -91,31 +91,31 @@ def search(residuals: np.ndarray, tables: np.ndarray, model: Tables, weight: flo
 
 @kernel
 def write_residuals(
-    tape: np.ndarray, registers: np.ndarray, model: Tables, tables: np.ndarray, symbols: np.ndarray, out: np.ndarray
+    words: np.ndarray, coder_state: np.ndarray, model: Tables, tables: np.ndarray, symbols: np.ndarray, out: np.ndarray
 ) -> None:
     """Write what `search` has chosen. `out` gets the residuals that the symbols stand for."""
-    tape, cdf, offsets = borrowed((tape, model.cdf, model.offsets))
-    position = registers[POSITION]
-    checksum = registers[CHECKSUM]
+    words, cdf, offsets = borrowed((words, model.cdf, model.offsets))
+    position = coder_state[POSITION]
+    checksum = coder_state[CHECKSUM]
     for i in range(len(symbols)):
         out[i] = fold(symbols[i])
     for i in range(len(symbols)):
         table = tables[i]
         folded = out[i]
-        position = put_symbol(tape, position, cdf, table, folded)
+        position = put_symbol(words, position, cdf, table, folded)
         checksum = mix(checksum, folded)
         out[i] = offsets[table, unsigned(min((folded + 1) >> 1, 2))]
     for i in range(len(symbols)):  # `magnitude_of`, with all but the look-up in vector code
         size = max(2 * abs(symbols[i]) - (signed(tables[i]) & 1), 0) * UNIT + out[i]
         out[i] = -size if symbols[i] < 0 else size
-    registers[POSITION] = position
-    registers[CHECKSUM] = checksum
+    coder_state[POSITION] = position
+    coder_state[CHECKSUM] = checksum
 
 
 @kernel
 def read_residuals(
-    tape: np.ndarray,
-    registers: np.ndarray,
+    words: np.ndarray,
+    coder_state: np.ndarray,
     model: Tables,
     tables: np.ndarray,
     symbols: np.ndarray,
@@ -126,26 +126,26 @@ def read_residuals(
 
     It fills `symbols`, and moves `tables` to their quantiser's variant.
     """
-    tape, cdf, first_token, offsets = borrowed((tape, model.cdf, model.first_token, model.offsets))
+    words, cdf, first_token, offsets = borrowed((words, model.cdf, model.first_token, model.offsets))
     zeros = model.zeros
-    position = registers[POSITION]
-    state = registers[STATE]
-    checksum = registers[CHECKSUM]
+    position = coder_state[POSITION]
+    state = coder_state[STATE]
+    checksum = coder_state[CHECKSUM]
     for i in range(len(symbols)):
         tables[i] = table = unsigned(tables[i] + (node & 1))
         if (state & (TOTAL - 1)) < zeros[table]:  # most symbols are zero, which needs no search
-            position, state = refill(tape, position, zeros[table] * (state >> PRECISION) + (state & (TOTAL - 1)))
+            position, state = refill(words, position, zeros[table] * (state >> PRECISION) + (state & (TOTAL - 1)))
             symbols[i] = 0
             out[i] = offsets[table, 0]
             checksum = mix(checksum, 0)
             node = next_state(node, 0)
             continue
-        position, state, folded = take_symbol(tape, position, state, cdf, first_token, table)
+        position, state, folded = take_symbol(words, position, state, cdf, first_token, table)
         symbols[i] = symbol = unfold(folded)
         out[i] = magnitude_of((folded + 1) >> 1, table, offsets) * (2 * (folded & 1) - 1)
         checksum = mix(checksum, folded)
         node = next_state(node, symbol)
-    registers[POSITION] = position
-    registers[STATE] = state
-    registers[CHECKSUM] = checksum
+    coder_state[POSITION] = position
+    coder_state[STATE] = state
+    coder_state[CHECKSUM] = checksum
     return node

@@ -13,18 +13,17 @@ from safetensors.torch import load_file
 
 from ...definitions.errors import ModelError
 from ...definitions.options import DINOV2
-from ..models.dinov2 import SHA256, sha256_of
+from ..models.dinov2 import SHA256, downloaded, sha256_of
 from ..models.files import model_bytes, parse_model
 from ..models.search import DINOV2_HEAD, HeadConfig
 from ..nn.device import exclusive, torch_device, torch_threads
 from ..nn.dinov2 import Dinov2, tokens_for
 from ..nn.spectral import joined
-from ..nn.wavelets import pixels
 from ..parallel import thread_count
 from ..raster.bands import choose_with_infrared
 from ..raster.block import Raster
 from ..raster.profile import Profile
-from .encoder import Encoder
+from .encoder import Encoder, SearchModel
 from .subbands import Reader, SubbandReader
 
 LARGEST_AT_FULL_RESOLUTION = 256  # pixels; the transformer sees no more than 224
@@ -33,6 +32,7 @@ PLAIN_LENGTH = 192
 
 
 def load_transformer(path: Path, device: torch.device) -> Dinov2:
+    """DINOv2 on `device`. Raises ModelError unless the file's weights get through a trial on the CPU."""
     try:
         weights = load_file(path)
         with torch.no_grad():
@@ -66,23 +66,32 @@ def plain_head(weights: Path) -> bytes:
     projection = np.linalg.qr(rng.normal(size=(len(centre), min(PLAIN_LENGTH, len(centre)))))[0]
     planes = rng.normal(size=(128, projection.shape[1]))
     tensors = {"centre": centre, "projection": projection, "hash.weight": planes, "hash.bias": np.zeros(128)}
-    config = HeadConfig(128, 64, sha256_of(weights), [projection.shape[1]], [1.0])
+    config = HeadConfig(bits=128, patch=64, weights=sha256_of(weights), lengths=[projection.shape[1]], shares=[1.0])
     return model_bytes(DINOV2_HEAD, config, {name: value.astype(np.float32) for name, value in tensors.items()})
 
 
 def head_descriptors(features: np.ndarray, tensors: dict[str, np.ndarray], config: HeadConfig) -> np.ndarray:
+    """From `features_of`: centred, projected, and with each part scaled to its share of the length."""
     projected = (features - tensors["centre"]) @ tensors["projection"]
     return joined(np.split(projected, np.cumsum(config.lengths)[:-1], axis=1), config.shares)
 
 
 class Dinov2Encoder(Encoder):
-    with_layouts, cost, patches_at_once = True, 100, 64
+    """Takes pixels, and is about a hundred times as slow as the bundled model."""
 
-    def __init__(self, data: bytes, name: str, device: str, weights: Path) -> None:
-        """`data` is the head, and `weights` the file that it belongs to."""
-        self._head = parse_model(data, name, "hashing", [DINOV2_HEAD], HeadConfig)
+    with_edges = True
+    cost = 100
+    patches_at_once = 64
+
+    def __init__(self, model: SearchModel, device: str) -> None:
+        """The model's file is the head. Unless it comes with `weights`, it runs on the download."""
+        weights = model.weights or downloaded()
+        name = model.name
+        self._head = parse_model(model.data, name, "hashing", recipes=[DINOV2_HEAD], config_type=HeadConfig)
         config = self._head.config
-        super().__init__(data, DINOV2 if config.weights == SHA256 else name, config.patch, config.bits)
+        super().__init__(model, config.patch, config.bits)
+        if config.weights == SHA256:
+            self.name = DINOV2
         self._transformer = load_transformer(weights, torch_device(device))
         width = 2 * self._transformer.width
         length = sum(config.lengths)
@@ -92,16 +101,21 @@ class Dinov2Encoder(Encoder):
             raise ModelError(f"{name} is damaged: its weights do not fit its configuration. Restore it from a copy.")
 
     def bands_of(self, profile: Profile, given: Sequence[int] | None, name: str) -> tuple[list[int], str]:
+        """Red, green and blue."""
         return choose_with_infrared(profile, given, name, infrared=False)
 
     def reader(self, raster: Raster, bands: list[int], patch: int) -> Reader:
+        """Reads at full resolution, or at half of it for a patch of more than 256 pixels."""
         return SubbandReader(raster, bands, int(patch > LARGEST_AT_FULL_RESOLUTION))
 
     def for_query(self, threads: int | None) -> AbstractContextManager[object]:
+        """Even a few patches are worth all the `threads`."""
         return torch_threads(thread_count(threads, 1))
 
-    def encode(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        features = features_of(self._transformer, pixels(torch.from_numpy(patches)))
+    def describe(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The head's descriptors of pixels, and as codes the signs of a linear layer on those."""
+        features = features_of(self._transformer, torch.from_numpy(inputs))
         head = self._head
         descriptors = head_descriptors(features, head.tensors, head.config)
-        return descriptors @ head.tensors["hash.weight"].T + head.tensors["hash.bias"] > 0, descriptors
+        codes = descriptors @ head.tensors["hash.weight"].T + head.tensors["hash.bias"] > 0
+        return codes, descriptors

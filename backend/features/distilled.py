@@ -17,7 +17,7 @@ from ..nn.spectral import descriptors_of, with_four_bands
 from ..raster.bands import choose_with_infrared
 from ..raster.block import Raster
 from ..raster.profile import Profile
-from .encoder import Encoder, batches
+from .encoder import Encoder, SearchModel, batches
 from .subbands import Reader, SubbandReader
 
 Outputs = Callable[[np.ndarray], dict[str, np.ndarray]]
@@ -43,12 +43,15 @@ def _on_torch(file: ModelFile, name: str, device: str) -> Outputs:
 
 
 class DistilledEncoder(Encoder):
-    with_layouts = True
+    """Runs on torch, or on NumPy so that a query need not wait for torch to load."""
 
-    def __init__(self, data: bytes, name: str, device: str | None) -> None:
+    with_edges = True
+
+    def __init__(self, model: SearchModel, device: str | None) -> None:
         """Without a `device`, it runs on NumPy."""
-        file = parse_model(data, name, "hashing", [DISTILLED], DistilledConfig)
-        super().__init__(data, name, file.config.patch, file.config.bits)
+        name = model.name
+        file = parse_model(model.data, name, "hashing", recipes=[DISTILLED], config_type=DistilledConfig)
+        super().__init__(model, file.config.patch, file.config.bits)
         self._file = file
         self._device = device
         if device:
@@ -59,12 +62,13 @@ class DistilledEncoder(Encoder):
     def _runs_on_numpy(self) -> bool:
         try:
             self._outputs = NumpyNetwork(self._file.tensors).outputs
-            codes = self.encode(np.ones((1, 3, 4, 8, 8), np.float32))[0]
+            codes = self.describe(np.ones((1, 3, 4, 8, 8), np.float32))[0]
         except (KeyError, ValueError):
             return False
         return self._file.config.is_sound() and codes.shape[1] == self.bits
 
     def bands_of(self, profile: Profile, given: Sequence[int] | None, name: str) -> tuple[list[int], str]:
+        """Red, green and blue, and near infrared if the raster has it."""
         return choose_with_infrared(profile, given, name)
 
     def reader(self, raster: Raster, bands: list[int], patch: int) -> Reader:
@@ -72,15 +76,21 @@ class DistilledEncoder(Encoder):
         return SubbandReader(raster, bands, level_for(patch // 2))
 
     def for_index(self) -> AbstractContextManager[object]:
+        """One thread: of torch, or of NumPy's BLAS."""
         return super().for_index() if self._device else threadpool_limits(1, "blas")
 
     def for_query(self, threads: int | None) -> AbstractContextManager[object]:
+        """One thread of torch. NumPy is left as it is."""
         return super().for_query(threads) if self._device else nullcontext()
 
-    def encode(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def describe(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The descriptors of subbands, and as codes the signs of a linear layer on those."""
         shares = self._file.config.shares
         weights = self._file.tensors
         with np.errstate(all="ignore"):  # fill of ±3e38 that is not tagged overflows
-            parts = [descriptors_of(b, self._outputs(b), shares) for b in map(with_four_bands, batches(patches))]
+            parts = [
+                descriptors_of(batch, self._outputs(batch), shares) for batch in map(with_four_bands, batches(inputs))
+            ]
         descriptors = np.concatenate(parts)
-        return descriptors @ weights["heads.hash.weight"].T + weights["heads.hash.bias"] > 0, descriptors
+        codes = descriptors @ weights["heads.hash.weight"].T + weights["heads.hash.bias"] > 0
+        return codes, descriptors

@@ -13,8 +13,10 @@ import numpy as np
 GRID = 12  # samples a side
 LENGTH = 2 * GRID * GRID
 CONTRAST_REACH = 0.08  # of a side
-# Correlations of layouts. Those of unrelated patches have a standard deviation of 0.09.
-CHANCE, CERTAIN, MOST_CREDIT = 0.22, 0.5, 0.9
+# Correlations of two patches' edges. Those of unrelated patches have a standard deviation of 0.09.
+CHANCE = 0.22
+CERTAIN = 0.5
+MOST_CREDIT = 0.9  # the share of a distance that a match can take away
 
 
 @cache
@@ -25,7 +27,7 @@ def _smoothing(samples: int, side: int, reach: float) -> np.ndarray:
     return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
 
 
-def layouts_of(patches: np.ndarray) -> np.ndarray:
+def edges_of(patches: np.ndarray) -> np.ndarray:
     """(n, LENGTH) of length one, or zero for a flat patch; from subbands (n, bands, 4, side, side)."""
     low = patches[:, :, 0]
     side = patches.shape[-1]
@@ -45,5 +47,5 @@ def layouts_of(patches: np.ndarray) -> np.ndarray:
 
 
 def distance_factors(correlations: np.ndarray) -> np.ndarray:
-    """One, or less for patches whose layout matches the query's beyond chance: they show the same ground."""
+    """One, or less for patches whose edges match the query's beyond chance: they show the same ground."""
     return 1 - ((correlations - CHANCE) / (CERTAIN - CHANCE)).clip(0, MOST_CREDIT)

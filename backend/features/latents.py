@@ -27,12 +27,16 @@ class LatentReader:
         self._bands = bands
         self._codec = codec
         self._profile = with_fill_marked(raster)
-        self._archive = raster if isinstance(raster, Archive) and raster.codec.has_latents(bands, model_hash) else None
+        self._archive: Archive | None = None  # if its bitstream has these very latents
+        if isinstance(raster, Archive) and raster.codec.has_latents(bands, model_hash):
+            self._archive = raster
 
     def fetch(self, window: Window) -> Block | None:
+        """The pixels of a file, which only one thread may read; None for an archive."""
         return None if isinstance(self.raster, Archive) else self.raster.read_block(window)
 
     def read(self, window: Window, block: Block | None = None) -> FeatureGrid:
+        """The latents of `window`. A cell is valid if at least half of its pixels are."""
         if self._archive:
             return self._from_archive(self._archive, window)
         block = block or self.raster.read_block(window)

@@ -26,6 +26,8 @@ BLOCK_SAMPLES = 1 << 24
 
 
 class FeatureGrid(NamedTuple):
+    """The cells of an area, as (bands, 4, rows, columns) or as latents, and which of them have data."""
+
     subbands: np.ndarray
     valid: np.ndarray  # bool (rows, columns)
 
@@ -37,11 +39,15 @@ class FeatureGrid(NamedTuple):
 
 
 class Reader(Protocol):
+    """Gives the cells of a raster that a network's patches are cut from."""
+
     cell: int  # pixels a side
 
-    def fetch(self, window: Window) -> Block | None: ...
+    def fetch(self, window: Window) -> Block | None:
+        """The part of `read` that has to run on one thread."""
 
-    def read(self, window: Window, block: Block | None = None) -> FeatureGrid: ...
+    def read(self, window: Window, block: Block | None = None) -> FeatureGrid:
+        """The cells of `window`, which starts on one. `block` is what `fetch` gave for it, if that has been called."""
 
 
 def transform(image: np.ndarray, valid: np.ndarray, level: int) -> FeatureGrid:
@@ -77,15 +83,19 @@ def _profile_with_fill(raster: Raster) -> Profile:
         stats = [os.stat(file) for file in raster.files]
     except OSError:  # one of GDAL's names, or a URL
         return with_fill_marked(raster)
-    known = _known_profiles((*raster.files, *((s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in stats)))
+    versions = [(stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats]
+    known = _known_profiles((*raster.files, *versions))
     for plain, marked in known:
         if plain == raster.profile:
             return marked
-    known.append((raster.profile, marked := with_fill_marked(raster)))
+    marked = with_fill_marked(raster)
+    known.append((raster.profile, marked))
     return marked
 
 
 class SubbandReader:
+    """A `Reader` of subbands at one level. An archive that holds them gives them without making pixels."""
+
     def __init__(self, raster: Raster, bands: list[int], level: int) -> None:
         self.raster = raster
         self._bands = bands
@@ -95,11 +105,11 @@ class SubbandReader:
         self._archive = raster if isinstance(raster, Archive) and raster.codec.has_subbands(bands) else None
 
     def fetch(self, window: Window) -> Block | None:
-        """The part of `read` that has to run on one thread."""
+        """The pixels of a file, which only one thread may read; None for an archive."""
         return None if isinstance(self.raster, Archive) else self.raster.read_block(window)
 
     def read(self, window: Window, block: Block | None = None) -> FeatureGrid:
-        """`window` starts on a cell. `block` is what `fetch` gave for it, if that has been called."""
+        """The subbands of `window`, after each band's scale and offset."""
         profile = self._profile
         if self._archive:
             cells = self._from_archive(self._archive, window)

@@ -72,6 +72,8 @@ def _groups(files: list[IndexInput]) -> Iterator[list[IndexInput]]:
 
 
 class Indexer:
+    """Brings an open catalog up to date, and keeps count. A file that fails goes into `failed`, and the rest go on."""
+
     def __init__(
         self, catalog: Catalog, options: IndexOptions, listings: list[RemoteFolder], progress: Progress
     ) -> None:
@@ -158,6 +160,7 @@ class Indexer:
         return self._cost * len(settings.sizes) / (1 - settings.overlap) ** 2
 
     def update(self, locations: list[Location]) -> None:
+        """Read those of `locations` that are new, have changed, or are asked for with other bands."""
         files = []
         for location in locations:
             self._progress(0, "Looking for changes")
@@ -168,6 +171,7 @@ class Indexer:
         self.read(files)
 
     def read(self, files: list[IndexInput]) -> None:
+        """Describe and store their patches: on a cluster if one is named, on processes if that pays, or else here."""
         processes = process_count(self._options.threads, len(files) // 2)  # a few large files are better on threads
         work = sum(map(_work, files)) * self._passes()
         few_patches = work <= WORTH_TORCH
@@ -195,6 +199,7 @@ class Indexer:
                     self.counts["removed"] += 1
 
     def result(self) -> IndexResult:
+        """The counts so far, with a note for each guess and each failure."""
         notes = [f"{note} ({count} file(s))" for note, count in self.guesses.items()]
         notes += [f"Left out: {failure.cause}" for failure in self.failed]
         added, unchanged, removed, new = (self.counts[name] for name in ("added", "unchanged", "removed", "patches"))
@@ -233,6 +238,7 @@ def _of_dataset(file: Location, dataset: str) -> Location:
 def index(
     catalog_path: PathLike, paths: PathLike | Sequence[PathLike], options: IndexOptions, progress: Progress
 ) -> IndexResult:
+    """Add the rasters at `paths`, and forget those gone from its folders. A new catalog that fails empty is removed."""
     given = [location.resolved() for location in as_locations(paths)]
     links: list[Path] = []
     found: list[Location] = []
@@ -289,6 +295,7 @@ def check_catalog(catalog_path: PathLike, options: RunOptions, profile: Profile,
 def add_archives(
     catalog_path: PathLike, archives: Sequence[PathLike], options: RunOptions, progress: Progress
 ) -> list[str]:
+    """Index archives that were just written with `options`. Returns notes for the compression's result."""
     chosen = replace(_options_for_archives(options), scheduler=getattr(options, "scheduler", None))
     try:  # a GPU that fails here must not start the compression over
         result = with_cpu_fallback(

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...definitions.errors import ModelError
 from ...definitions.options import CODE_LENGTHS, CONTEXTS, GROUP_LIMIT, PATCHES, SIZES, SPATIAL_STAGES, SPECTRAL_STAGES
-from ...definitions.registry import DEFAULT_CODEC, RECIPES, recipes_of
+from ...definitions.registry import CODECS, RECIPES, recipes_of
 from ..entropy.constants import TOTAL, UNIT
 from ..entropy.model import ContextModel, find_model
 from ..resources import content_hash
@@ -28,6 +28,8 @@ MODEL_LIMIT = 1 << 30  # bytes
 
 @dataclass(frozen=True)
 class CodecConfig:
+    """The architecture of a trained codec and the scale of its samples, as its file stores them."""
+
     network: str  # the recipe that made the codec itself
     size: str = "small"
     bands: int = 0  # 0 if it takes any number
@@ -64,7 +66,11 @@ class CodecConfig:
         """Whether it can quantise a region more finely."""
         return not (self.fixed or self.network == "recurrent" or self.spatial == "jpeg2000")
 
+    def _has_sound_bands(self) -> bool:
+        return 0 < self.components <= self.bands == len(self.centre) <= BAND_LIMIT
+
     def is_sound(self) -> bool:
+        """Whether every field is in range and the fields agree, so that a network can be built from it."""
         choices = zip(
             (self.size, self.context, self.spectral, self.spatial, self.code_bits, self.patch),
             (SIZES, CONTEXTS, SPECTRAL_STAGES, SPATIAL_STAGES, (0, *CODE_LENGTHS), PATCHES),
@@ -72,7 +78,7 @@ class CodecConfig:
         return (
             self.network in recipes_of("codec")
             and all(value in allowed for value, allowed in choices)
-            and (self.codec == DEFAULT_CODEC or 0 < self.components <= self.bands == len(self.centre) <= BAND_LIMIT)
+            and (not CODECS[self.codec].needs_model or self._has_sound_bands())
             and (self.network != "task-codec" or (self.patch in TASK_PATCHES and len(self.classes) > 1 and self.fixed))
             and (self.network == "recurrent" or not self.coded_signs)
             and 0 < self.groups <= GROUP_LIMIT
@@ -85,8 +91,10 @@ class CodecConfig:
 
 
 class UserModel:
+    """A trained codec's file, parsed and checked. Archives refer to it by `hash`; errors call it `name`."""
+
     def __init__(self, data: bytes, name: str) -> None:
-        file = parse_model(data, name, "codec", recipes_of("codec"), CodecConfig)
+        file = parse_model(data, name, kind="codec", recipes=recipes_of("codec"), config_type=CodecConfig)
         self.data = data
         self.name = name
         self.hash = content_hash(data)
@@ -122,21 +130,30 @@ user_model = lru_cache(4)(UserModel)
 
 
 def model_at(path: str | os.PathLike[str]) -> UserModel:
+    """The trained codec in a file. Raises ModelError if it cannot be read or is none."""
     return user_model(read_bytes(Path(path)), Path(path).name)
 
 
 def unpacked(packed: bytes, wanted_hash: str) -> UserModel:
+    """The inverse of `UserModel.packed`. Raises ModelError unless the content has `wanted_hash`."""
     with suppress(zlib.error):
-        if content_hash(data := zlib.decompressobj().decompress(packed, MODEL_LIMIT)) == wanted_hash:
+        data = zlib.decompressobj().decompress(packed, MODEL_LIMIT)
+        if content_hash(data) == wanted_hash:
             return user_model(data, "The archive's model")
     raise ModelError("The model within the archive is damaged. Restore the archive from a copy.")
 
 
 def linked(wanted_hash: str, places: Iterable[str | os.PathLike[str] | None]) -> UserModel | None:
-    """`places` are files and folders. Only content counts: no name in an archive is ever opened."""
+    """The model with this hash in `places`, which are files and folders, or None.
+
+    Only content counts: no name in an archive is ever opened.
+    """
     for place in (Path(place) for place in places if place):
         for path in sorted(place.glob("*.safetensors")) if place.is_dir() else [place]:
             with suppress(OSError):
-                if path.stat().st_size <= MODEL_LIMIT and content_hash(data := path.read_bytes()) == wanted_hash:
+                if path.stat().st_size > MODEL_LIMIT:
+                    continue
+                data = path.read_bytes()
+                if content_hash(data) == wanted_hash:
                     return user_model(data, path.name)
     return None

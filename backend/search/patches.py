@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from ..features.edges import layouts_of
+from ..features.edges import edges_of
 from ..features.encoder import Encoder
 from ..features.subbands import LEAST_VALID, FeatureGrid, block_side, padded
 from ..parallel import ordered_map
@@ -30,6 +30,8 @@ def starts(offset: int, length: int, patch: int, cell: int, overlap: float = 0) 
 
 
 class PatchEncoder:
+    """Encodes the patches of one raster, `patch` pixels a side. They start at multiples of `cell` pixels."""
+
     def __init__(self, raster: Raster, encoder: Encoder, bands: list[int], patch: int, overlap: float = 0) -> None:
         self._profile = raster.profile
         self._encoder = encoder
@@ -48,12 +50,13 @@ class PatchEncoder:
         return bool(cells.valid.mean() < LEAST_VALID or (flat and not lone))
 
     def has_data(self, window: Window) -> bool:
+        """Whether any of it is valid, once it is moved back to the start of a cell."""
         x, y = (start // self.cell * self.cell for start in window[:2])
         return bool(self._reader.read(Window(x, y, *window[2:]).overlap(self._profile.window)).valid.any())
 
     def _described(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        layouts = layouts_of(patches) if self._encoder.with_layouts else np.empty((len(patches), 0))
-        return *self._encoder.encode(patches), layouts
+        edges = edges_of(patches) if self._encoder.with_edges else np.empty((len(patches), 0))
+        return *self._encoder.encode(patches), edges
 
     def encode(
         self, columns: list[int], rows: list[int], block: Block | None = None, lone: bool = False
@@ -74,8 +77,15 @@ class PatchEncoder:
             return None
         count = max(SAMPLES_AT_ONCE // subbands[0].size, 1)  # overlapping patches are many times their block
         parts = [self._described(np.stack(subbands[at : at + count])) for at in range(0, len(windows), count)]
-        codes, descriptors, layouts = map(np.concatenate, zip(*parts))
-        return Patches(np.array(windows), np.empty(0), codes, descriptors, layouts, self._patch)
+        codes, descriptors, edges = map(np.concatenate, zip(*parts))
+        return Patches(
+            windows=np.array(windows),
+            footprints=np.empty(0),
+            codes=codes,
+            descriptors=descriptors,
+            edges=edges,
+            size=self._patch,
+        )
 
     def all(self, threads: int) -> Iterator[tuple[float, Patches | None]]:
         """Every patch of the raster with its footprint, and the share that is done."""
@@ -84,7 +94,7 @@ class PatchEncoder:
         side = block_side(profile, patch, self._encoder.patches_at_once * (1 - self._overlap) ** 2)
         groups = []
         for length in (profile.width, profile.height):
-            found = starts(0, length, patch, self.cell, self._overlap)
+            found = starts(0, length, patch, self.cell, overlap=self._overlap)
             groups.append([[s for s in found if s // side == group] for group in range(found[-1] // side + 1)])
         blocks = [(columns, rows) for rows in groups[1] for columns in groups[0] if columns and rows]
         lone = max(profile.width, profile.height) < patch * 5 // 4

@@ -1,4 +1,4 @@
-"""Tests every decoded sample against the source's, and against what the archive's header promises."""
+"""Tests every decoded sample against the source's, and against the errors that the archive's header states."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...definitions.registry import codec_named
 from ..archive.coding import band_codings
 from ..archive.header import Header
 from ..codec.tile import TileData
@@ -19,7 +20,9 @@ from ..wording import numbered
 from .original import StoredValues
 
 READ_SAMPLES = 1 << 25
-MARKER, MASK, HIDDEN = "nodata, fill or NaN", "mask", "hidden"
+MARKER = "nodata, fill or NaN"
+MASK = "mask"
+HIDDEN = "hidden"
 
 
 def _parts(band: np.ndarray) -> list[np.ndarray]:
@@ -31,7 +34,7 @@ def _differ(source: np.ndarray, decoded: np.ndarray) -> np.ndarray:
 
 
 class ValueCheck:
-    """Takes the tiles one by one. After the last, `broken` says how the promise fails."""
+    """Takes the tiles one by one. After the last, `broken` says where they are not within the stated errors."""
 
     def __init__(self, header: Header, datasets: Sequence[Any]) -> None:
         """`datasets` have the raster's bands between them, in order."""
@@ -41,7 +44,8 @@ class ValueCheck:
         self._markers = [markers_of(header.profile, band) for band in range(len(self._codings))]
         self._counts: Counter[tuple[str, int]] = Counter()  # of samples, by what is wrong and by band
         self.errors = Distortion.none(len(self._codings))
-        self._low, self._high = np.full(len(self._codings), np.inf), np.full(len(self._codings), -np.inf)
+        self._low = np.full(len(self._codings), np.inf)
+        self._high = np.full(len(self._codings), -np.inf)
 
     def _count(self, fault: str, band: int, where: np.ndarray) -> None:
         if count := int(np.count_nonzero(where)):
@@ -70,7 +74,8 @@ class ValueCheck:
             self._count("beyond their bound", band, changed & valid & ~(own <= (coding.bound or 0)))
         if region and region.bounds:
             self._count("beyond the region's bound", band, inside & ~(gaps <= region.bounds[band]))
-        if (measured := valid & shown).any() and coding.kind != "alpha":
+        measured = valid & shown
+        if measured.any() and coding.kind != "alpha":
             own = gaps[measured]
             errors = self.errors
             errors.count[band] += own.size
@@ -81,35 +86,41 @@ class ValueCheck:
 
     @np.errstate(all="ignore")
     def add(self, window: Window, tile: TileData) -> None:
+        """Compare a decoded tile with the source's samples and masks in `window`."""
         profile = self._header.profile
         masks = tile.block.masks
         everywhere = np.ones(window.shape, bool)
         sources = [band for values in self._values for band in values.bands(window)]
         own_masks = [mask for values in self._values for mask in values.shown(window)]
         for band, (source, decoded) in enumerate(zip(sources, as_bands(profile, tile.block.planes))):
-            shown = everywhere if (mask := own_masks[band]) is None else mask
+            own_mask = own_masks[band]
+            shown = everywhere if own_mask is None else own_mask
             self._count(MASK, band, shown != (masks[band % len(masks)] if len(masks) else everywhere))
             if profile.mask == "alpha" and band < len(sources) - 1:
                 shown = shown & (sources[-1] != 0)
             for own, other in zip(_parts(source), _parts(decoded)):
-                self._check(band, own, other, shown, tile.priorities > 0)
+                self._check(band, own, other, shown=shown, inside=tile.priorities > 0)
 
     def _total(self, fault: str) -> tuple[int, str]:
         bands = sorted(band for kind, band in self._counts if kind == fault)
         return sum(self._counts[fault, band] for band in bands), numbered([band + 1 for band in bands])
 
     def hidden_note(self) -> list[str]:
+        """A sentence on the lossy samples that are lost under a mask, if there are any. They are no fault."""
         count, bands = self._total(HIDDEN)
         return [f"{count:,} samples of {bands} lie under the mask, and decode as 0."] if count else []
 
     def _worse_than_measured(self) -> list[str]:
-        """A lossy archive promises what its encoder measured. A network's floats may differ a little by machine."""
+        """A lossy archive states what its encoder measured. A network's floats may differ a little by machine."""
         header = self._header
         errors = self.errors
         if header.lossy is None:
             return []
-        slack = 1.001 if header.lossy.codec == "wavelet" else 1.1
-        allowed = header.quality.max_error * slack + (slack > 1.01 and "int" in header.profile.type)
+        if codec_named(header.lossy.codec).reproducible:
+            allowed = header.quality.max_error * 1.001
+        else:
+            rounding = 1 if "int" in header.profile.type else 0
+            allowed = header.quality.max_error * 1.1 + rounding
         if not errors.max_error <= allowed:
             return [
                 f"the largest error is {errors.max_error:.6g}, and the archive states {header.quality.max_error:.6g}"
@@ -122,6 +133,7 @@ class ValueCheck:
         return []
 
     def broken(self) -> list[str]:
+        """A clause for each way in which the tiles so far are not within the stated errors; none if they are."""
         found = []
         for fault in dict.fromkeys(fault for fault, _ in self._counts if fault != HIDDEN):
             count, bands = self._total(fault)

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from terrafold.backend.codec.engines import make_engine
 from terrafold.backend.codec.wavelet.seams import SeamlessTile
+from terrafold.backend.codec.wavelet.tile import Tuning
 from terrafold.backend.encoder import draft, rate
 from terrafold.backend.encoder.calibration import factor_ahead
 from terrafold.backend.entropy.ans import Stream
@@ -68,7 +69,8 @@ def test_borders_of_a_smooth_tile_get_less_error_for_few_bytes():
     for has_neighbours in (False, True):
         streams, given = [Stream() for _ in range(4)], image.copy()
         engine = make_engine(LOSSY_MODELS["fast"], "cpu")
-        decoded = SeamlessTile(engine, streams, 1, border.shape, has_neighbours=has_neighbours).encode(given)
+        tuning = Tuning(has_neighbours=has_neighbours)
+        decoded = SeamlessTile(engine, streams, 1, border.shape, tuning=tuning).encode(given)
         assert np.array_equal(given, image)
         found.append((np.std((decoded - image)[0, border]), sum(len(stream.finish()) for stream in streams)))
     assert found[1][0] < 0.96 * found[0][0] and found[1][1] < 1.015 * found[0][1]

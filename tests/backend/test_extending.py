@@ -1,4 +1,4 @@
-"""A codec and a recipe are each added to a copy of the package, as one file and one line of the registry."""
+"""A codec, a search model and a recipe are each added to a copy of the package, as one file and one registry line."""
 
 import json
 import os
@@ -6,11 +6,13 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from covers import agreement, land, write_classes
-from rasters import ROOT, psnr, read, write
+from rasters import ROOT, psnr, read, scene, write
 
 import terrafold
+from terrafold.backend.models.files import model_bytes
 
 TOYS = ROOT / "tests" / "backend" / "toys"
 
@@ -26,8 +28,12 @@ def python(tmp_path_factory):
 
     shutil.copy(TOYS / "delta.py", package / "backend" / "codec")
     shutil.copy(TOYS / "smoothed.py", package / "backend" / "training" / "recipes")
-    text = (registry := package / "definitions" / "registry.py").read_text("utf-8")
-    text = text.replace("CODECS = {\n", 'CODECS = {\n    "delta": "delta:DeltaCodec",\n')
+    shutil.copy(TOYS / "thumbnail.py", package / "backend" / "features")
+    registry = package / "definitions" / "registry.py"
+    text = registry.read_text("utf-8")
+    text = text.replace("CODECS = {\n", 'CODECS = {\n    "delta": Codec("delta:DeltaCodec"),\n')
+    line = '    "thumbnail": SearchKind("thumbnail:ThumbnailEncoder", "pixels"),\n'
+    text = text.replace("SEARCH_KINDS = {\n", f"SEARCH_KINDS = {{\n{line}")
     line = '    Recipe("smoothed", "Classifier with label smoothing", "smoothed", "classifier", "patch"),\n'
     registry.write_text(text.replace(")\nRECIPES =", f"{line})\nRECIPES ="), "utf-8")
 
@@ -56,6 +62,30 @@ def test_a_toy_codec(python, source, tmp_path):
     assert 45 <= psnr(read(source), read(tmp_path / "b.tif")) < 45.3
     with pytest.raises(terrafold.ArchiveError, match="needs the codec 'delta'"):  # the package without it
         terrafold.verify(tmp_path / "a.tfold")
+
+
+def test_a_codec_without_true_grids_codes_enlarged_bands_as_they_are(python, tmp_path):
+    enlarged = write(tmp_path / "enlarged.tif", scene(height=64, width=64).repeat(2, 1).repeat(2, 2))
+    command(python, tmp_path, "compress enlarged.tif a.tfold --codec delta --psnr 45")
+    command(python, tmp_path, "decompress a.tfold a.tif")
+    assert psnr(read(enlarged), read(tmp_path / "a.tif")) >= 45
+
+
+@pytest.mark.parametrize("indexed", ["scene.tif", "scene.tfold"])
+def test_a_toy_search_model_gets_pixels_from_files_and_from_archives(python, indexed, tmp_path):
+    image = scene(height=128, width=128)[:3]
+    terrafold.compress(write(tmp_path / "scene.tif", image), tmp_path / "scene.tfold", psnr=50)
+    write(tmp_path / "chip.tif", image[:, 64:96, 32:64], crs=None, transform=None)
+    (tmp_path / "toy.safetensors").write_bytes(model_bytes("thumbnail", {}, {"unused": np.zeros(1)}))
+    script = (
+        f"import json, terrafold; terrafold.index('c.gpkg', '{indexed}', model='toy.safetensors');"
+        "hits = terrafold.search('c.gpkg', query='chip.tif').hits;"
+        "print(json.dumps([(hit.window, hit.distance) for hit in hits]))"
+    )
+    (window, nearest), (_, second), *_ = json.loads(python(tmp_path, "-c", script))
+    assert window == [32, 64, 32, 32] and nearest < 0.01 < second
+    with pytest.raises(terrafold.ModelError, match="not a Terrafold hashing model"):  # the package without it
+        terrafold.search(tmp_path / "c.gpkg", query=tmp_path / "chip.tif")
 
 
 @pytest.mark.slow

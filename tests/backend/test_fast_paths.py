@@ -157,13 +157,13 @@ assert not {"scipy.linalg", "numba.np.arraymath", "botocore", "tqdm"} & set(sys.
     assert (tmp_path / "a.tif").read_bytes() == (tmp_path / "b.tif").read_bytes()
 
 
-def test_a_tile_whose_symbols_outgrow_the_tape_goes_on_with_a_longer_one(monkeypatch):
+def test_a_tile_whose_symbols_outgrow_the_words_goes_on_with_more(monkeypatch):
     image = np.rint(np.random.default_rng(0).normal(0, 1e7, (4, 128, 128)))  # three intervals for most symbols
     engine, walk, turns = Engine(find_model(LOSSY_MODELS["default"])), components._fused_walk, []
     monkeypatch.setattr(components, "_fused_walk", lambda *own: turns.append(own[-1]) or walk(*own))
     writers = [ans.Stream() for _ in range(PARTS)]
     expected = tile.WaveletTile(engine, writers, 4, (128, 128)).encode(image.copy())
-    assert max(turns) > 0 and all(own.registers[ans.POSITION] <= len(own.tape) for own in writers)
+    assert max(turns) > 0 and all(own.coder_state[ans.POSITION] <= len(own.words) for own in writers)
     readers = [ans.Stream(writer.finish()) for writer in writers]
     assert np.array_equal(tile.WaveletTile(engine, readers, 4, (128, 128)).decode(0), expected)
     assert np.abs(expected - image).std() < 1e-4 * image.std()

@@ -43,12 +43,12 @@ def test_ans_spends_the_entropy_of_its_tables():
     symbols = np.rint(RANDOM.standard_cauchy(len(tables)) ** 3).clip(-(2**30), 2**30).astype(np.int64)
     writer = ans.Stream()
     writer.reserve(3 * len(tables))
-    ans.write_symbols(writer.tape, writer.registers, model.cdf, tables, symbols)
+    ans.write_symbols(writer.words, writer.coder_state, model.cdf, tables, symbols)
     data = writer.finish()
     tokens, raw = np.array([ans.tokenise(ans.fold(symbol)) for symbol in symbols]).T
     assert len(data) - (model.bits[tables, tokens].sum(dtype=float) + raw.sum()) / 8 == pytest.approx(6, abs=6)
     reader, decoded = ans.Stream(data), np.empty_like(symbols)
-    ans.read_symbols(reader.tape, reader.registers, model.cdf, model.first_token, tables, decoded, False)
+    ans.read_symbols(reader.words, reader.coder_state, model.cdf, model.first_token, tables, decoded, False)
     reader.finish()
     assert np.array_equal(decoded, symbols)
 

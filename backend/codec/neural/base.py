@@ -14,10 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ....definitions.errors import ArchiveError
 from ...entropy.ans import Stream
 from ...models.codecs import CodecConfig
 from .exact_prior import ExactPrior
 from .lapped import Lapped
+from .latent_hashing import LatentHashing
 from .prior import Prior, quantised
 from .refining import refined
 
@@ -27,12 +29,16 @@ REFINED_LEVELS = (-3.0, -1.0)  # latents are refined wholly below the first, and
 
 
 class Coded(NamedTuple):
+    """What a network's `forward` makes of a batch."""
+
     image: Tensor
     bits: Tensor  # of each image, by the model's own estimate
     extra: Tensor  # what the codec's loss needs besides
 
 
 class LossContext(NamedTuple):
+    """What a network's `loss` knows of the training."""
+
     done: float  # the share of the training that is over
     error: Callable[[Tensor, Tensor], Tensor]  # of each pixel, or image, on the scale of a squared error
     rate: float  # the bits a sample that were asked for
@@ -49,6 +55,8 @@ class Tile(NamedTuple):
 
 
 class CodecNetwork(nn.Module):
+    """A codec that learns. `forward` and `loss` train it, and `code` writes and reads a real stream."""
+
     stride = 1
 
     def __init__(self, config: CodecConfig) -> None:
@@ -60,14 +68,19 @@ class CodecNetwork(nn.Module):
         """Set the linear start of the training."""
 
     def forward(self, images: Tensor, levels: Tensor) -> Coded:
-        """`levels` is (n, 1, 1, 1)."""
+        """What coding would give, with gradients for training. `levels` is (n, 1, 1, 1)."""
         raise NotImplementedError
 
     def code(self, tile: Tile, image: Tensor | None) -> Tensor:
         """Write one image, or read one. Returns what it decodes to."""
         raise NotImplementedError
 
+    def code_latents(self, tile: Tile, image: Tensor | None) -> Tensor:
+        """Like `code`, but stop at the latents (1, channels, rows, columns). Not every network has any."""
+        raise ArchiveError("its codec has no latents")
+
     def draw_levels(self, images: Tensor) -> Tensor:
+        """A random level (n, 1, 1, 1) for each image; zero for a model with a fixed step."""
         return (2 * torch.rand_like(images[:, :1, :1, :1]) - 1) * (0 if self.config.fixed else OCTAVES)
 
     def in_bits(self, errors: Tensor, levels: Tensor) -> Tensor:
@@ -76,7 +89,8 @@ class CodecNetwork(nn.Module):
 
     def loss(self, images: Tensor, context: LossContext) -> Tensor:
         """Rate + λ × distortion, in bits a sample."""
-        coded = self(images, levels := self.draw_levels(images))
+        levels = self.draw_levels(images)
+        coded = self(images, levels)
         return coded.bits.sum() / images.numel() + self.in_bits(context.error(coded.image, images), levels)
 
 
@@ -88,6 +102,7 @@ class LatentCodec(CodecNetwork):
 
     analysis: nn.Module
     synthesis: nn.Module
+    head: LatentHashing  # only if the configuration has `code_bits`
 
     def __init__(self, config: CodecConfig, stride: int, channels: int, hyper: bool, context: str) -> None:
         super().__init__(config)
@@ -98,13 +113,16 @@ class LatentCodec(CodecNetwork):
 
     @torch.no_grad()
     def fit(self, images: Tensor) -> None:
+        """Fit the linear transform to `images`, and the prior to its latents."""
         self.linear.fit(images)
         self.prior.fit(self.linear.analyse(images / self.config.step))
 
     def analyse(self, images: Tensor) -> Tensor:
+        """The latents (n, channels, rows, columns), before they are quantised."""
         return self.linear.analyse(images / self.config.step) + self.analysis(images.asinh())
 
     def synthesise(self, latents: Tensor) -> Tensor:
+        """The images that `latents` decode to."""
         return (self.linear.synthesise(latents) + self.synthesis(latents.asinh() / 2) / 2) * self.config.step
 
     def _latents_at(self, image: Tensor, level: float) -> Tensor:
@@ -114,7 +132,14 @@ class LatentCodec(CodecNetwork):
         if not share:
             return latents
         step = self.config.step
-        closer = refined(latents, image, self.synthesise, lambda rest: self.linear.analyse(rest / step), 2, (1, 2, 3))
+        closer = refined(
+            latents,
+            image,
+            decode=self.synthesise,
+            linear_encode=lambda rest: self.linear.analyse(rest / step),
+            rounds=2,
+            axes=(1, 2, 3),
+        )
         return latents.lerp(closer, share)
 
     def masks(self, region: Tensor | None, shape: Sequence[int]) -> tuple[Tensor | float, Tensor | float]:
@@ -122,6 +147,7 @@ class LatentCodec(CodecNetwork):
         return 1.0, 1.0
 
     def forward(self, images: Tensor, levels: Tensor, region: Tensor | None = None) -> Coded:
+        """`extra` is the quantised latents. `region` is as for `masks`."""
         latents = self.analyse(images)
         mask, hyper_mask = self.masks(region, images.shape[2:])
         levels = levels.expand_as(latents[:, :1])
@@ -132,9 +158,11 @@ class LatentCodec(CodecNetwork):
 
     @cached_property
     def exact_prior(self) -> ExactPrior:
+        """The prior in integers, from the weights as they are at its first use."""
         return ExactPrior(self.prior)
 
     def code_latents(self, tile: Tile, image: Tensor | None) -> Tensor:
+        """Write an image's latents, or read them. The tile's gains make the steps finer where they are high."""
         device = self.linear.gains.device
         rows, columns = (side // self.stride for side in tile.shape)
         levels = np.full((rows, columns), tile.level)
@@ -159,4 +187,5 @@ class LatentCodec(CodecNetwork):
         return torch.from_numpy(symbols).to(device).permute(2, 0, 1)[None].float() * steps
 
     def code(self, tile: Tile, image: Tensor | None) -> Tensor:
+        """The synthesis of `code_latents`."""
         return self.synthesise(self.code_latents(tile, image))

@@ -36,14 +36,19 @@ class _Classical(CodecNetwork):
 
 
 class WaveletStage(_Classical):
+    """The default codec, with the context model that the configuration builds on, and all in one stream."""
+
     def _code(self, tile: Tile, values: np.ndarray | None) -> np.ndarray:
-        engine, unit = make_engine(self.config.base, "cpu"), 1.5 * UNIT  # its trellis has two points a step
-        codec = WaveletTile(engine, [tile.stream] * PARTS, self.config.bands, tile.shape, tile.gains)
+        engine = make_engine(self.config.base, "cpu")
+        unit = 1.5 * UNIT  # its trellis has two points a step
+        codec = WaveletTile(engine, [tile.stream] * PARTS, self.config.bands, tile.shape, gains=tile.gains)
         whole = None if values is None else np.ascontiguousarray(np.rint(values * unit).clip(-(2**24), 2**24))
         return (codec.decode(0) if whole is None else codec.encode(whole)) / unit
 
 
 class Jpeg2000Stage(_Classical):
+    """JPEG 2000 of 16-bit samples, at a size that is estimated from the step."""
+
     def _code(self, tile: Tile, values: np.ndarray | None) -> np.ndarray:
         data = b""
         shift = 0

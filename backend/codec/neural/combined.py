@@ -28,6 +28,8 @@ LATENT_SHARE = 0.1
 
 
 class Combined(CodecNetwork):
+    """image → spectral stage → latent image → spatial stage → bits, and back."""
+
     def __init__(self, config: CodecConfig) -> None:
         super().__init__(config)
         self.spectral = SpectralStage(config)
@@ -36,10 +38,12 @@ class Combined(CodecNetwork):
 
     @torch.no_grad()
     def fit(self, images: Tensor) -> None:
+        """Fit the spectral axes, and then the spatial stage to the components along them."""
         self.spectral.fit(images)
         self.spatial.fit(mixed(self.spectral.axes, images))
 
     def forward(self, images: Tensor, levels: Tensor) -> Coded:
+        """`extra` is the squared error of the latent image."""
         latents = self.spectral.latent_image(images)
         coded = self.spatial(latents, levels)
         return Coded(self.spectral.decode(coded.image), coded.bits, (coded.image - latents) ** 2)
@@ -63,5 +67,6 @@ class Combined(CodecNetwork):
         return coded.bits.sum() / images.numel() + distortion
 
     def code(self, tile: Tile, image: Tensor | None) -> Tensor:
+        """The spatial stage writes or reads the latent image, which the spectral stage decodes."""
         latents = self.spatial.code(tile, None if image is None else self.spectral.latent_image(image))
         return self.spectral.decode(latents.to(self.spectral.axes.device))

@@ -6,15 +6,14 @@ Activations are in 1/256 and weights in 1/4096. No sum reaches 2⁵³, so float6
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...entropy.ans import Stream
 from ...entropy.mixture import LookupTables, code_mixtures
-from .prior import Prior, lookups_of
+from .prior import Group, Prior, lookups_of
 
 ACCUMULATOR: type = np.float64  # np.int64 gives the same results, more slowly
 ACTIVATION_LIMIT = 1 << 20
@@ -32,12 +31,14 @@ def _weights(tensor: Tensor) -> np.ndarray:
 class ExactLayer:
     """A convolution on (height, width, channels), or a 1 × 1 one on any (…, channels)."""
 
-    def __init__(self, layer: Any) -> None:
-        self._kernel = layer.kernel_size[0]
-        self._bias = fixed_point(layer.bias, 1 << 20, 1 << 36)
-        self._weight = _weights(layer.weight.flatten(1)).T
+    def __init__(self, layer: nn.Module) -> None:
+        weight = layer.get_parameter("weight")
+        self._kernel = weight.shape[-1]
+        self._bias = fixed_point(layer.get_parameter("bias"), 1 << 20, 1 << 36)
+        self._weight = _weights(weight.flatten(1)).T
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
+        """From activations in 1/256 to the same, as int64. No activation function is applied."""
         values = values.clip(-ACTIVATION_LIMIT, ACTIVATION_LIMIT).astype(ACCUMULATOR)
         if self._kernel > 1:
             values = sliding_window_view(np.pad(values, [(1, 1), (1, 1), (0, 0)]), (3, 3), (0, 1))
@@ -58,14 +59,15 @@ def _passes(context: str, shape: tuple[int, int]) -> Iterator[tuple[np.ndarray, 
 
 
 class _Group:
-    def __init__(self, group: Any, lookups: LookupTables) -> None:
+    def __init__(self, group: Group, lookups: LookupTables) -> None:
         self._channels = slice(group.start, group.stop)
         self._context = group.context
         self._lookups = lookups
         self._side, self._middle, self._last = map(ExactLayer, (group.side, group.middle, group.last))
         self._earlier = ExactLayer(group.earlier) if group.earlier else None
         if group.context != "none":
-            self._taps = down, right = np.nonzero(group.mask.cpu().numpy())
+            down, right = np.nonzero(group.mask.cpu().numpy())
+            self._taps = down, right
             own = _weights(group.own.weight)[..., down, right]
             self._own = own.transpose(2, 1, 0).reshape(-1, len(own))
             self._mean, self._scale = (_weights(w)[:, 0, down, right].T for w in (group.linear_mean, group.local_scale))
@@ -80,7 +82,8 @@ class _Group:
         if self._earlier:
             start += self._earlier(self._magnitudes(symbols[..., : self._channels.start]))
         height, width, count = own.shape
-        known, sizes = (np.zeros((height + 4, width + 4, count + extra), ACCUMULATOR) for extra in (0, 1))
+        known: np.ndarray = np.zeros((height + 4, width + 4, count), ACCUMULATOR)
+        sizes: np.ndarray = np.zeros((height + 4, width + 4, count + 1), ACCUMULATOR)
         for y, x in _passes(self._context, (height, width)):
             hidden = start[y, x]
             shifts = np.zeros((len(y), 3, 1, count), np.int64)
@@ -91,18 +94,20 @@ class _Group:
                 shifts[:, 1, 0] += (known[around] * self._mean).sum(1).astype(np.int64) >> 4
                 shifts[:, 2, 0] += (sizes[around][..., :-1] * self._scale).sum(1).astype(np.int64) >> 12
             mixtures = self._last(self._middle(hidden.clip(0)).clip(0)).reshape(len(y), 3, 3, count) + shifts
-            coded = code_mixtures(
-                stream, self._lookups, np.moveaxis(mixtures, 3, 1).reshape(-1, 3, 3), own[y, x].ravel()
-            )
-            own[y, x] = known[y + 2, x + 2] = coded = coded.reshape(len(y), count)
+            mixtures = np.moveaxis(mixtures, 3, 1).reshape(-1, 3, 3)
+            coded = code_mixtures(stream, self._lookups, mixtures, own[y, x].ravel()).reshape(len(y), count)
+            own[y, x] = coded
+            known[y + 2, x + 2] = coded
             sizes[y + 2, x + 2, :-1] = self._magnitudes(coded)
             sizes[y + 2, x + 2, -1] = 256
 
 
 class ExactPrior:
+    """A `Prior` with its weights rounded to integers, which writes and reads streams."""
+
     def __init__(self, prior: Prior) -> None:
         self.lookups = lookups_of(prior)
-        self._groups = [_Group(group, self.lookups) for group in prior.groups]
+        self._groups = [_Group(group, self.lookups) for group in prior.each_group()]
         self.hyper = prior.hyper
         if prior.hyper:
             self._mixtures = np.moveaxis(fixed_point(prior.hyper_mixtures, 256, 1 << 28), 2, 0)

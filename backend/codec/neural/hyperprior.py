@@ -12,5 +12,6 @@ class Hyperprior(LatentCodec):
 
     def __init__(self, config: CodecConfig, kind: str = "attention") -> None:
         context = config.context if kind == "attention" else "none"
-        super().__init__(config, 16 if config.size == "paper" else 8, 192, kind != "cnn", context)
+        stride = 16 if config.size == "paper" else 8
+        super().__init__(config, stride=stride, channels=192, hyper=kind != "cnn", context=context)
         self.analysis, self.synthesis = branches(kind, config.bands, self.channels, self.stride, self.paper)

@@ -43,6 +43,7 @@ def _across_borders(image: Tensor, matrix: Tensor) -> Tensor:
 
 
 def mixed(matrix: Tensor, image: Tensor) -> Tensor:
+    """`matrix` (outputs, bands) times the spectrum of each pixel of (n, bands, height, width)."""
     return functional.conv2d(image, matrix[..., None, None])
 
 
@@ -80,14 +81,17 @@ class Lapped(nn.Module):
 
     @torch.no_grad()
     def fit(self, images: Tensor) -> None:
+        """Set the spectral axes from `images`, and choose the coefficients with the largest mean magnitude."""
         self.axes.copy_(principal_axes(images, len(self.axes)))
         self.inverse.copy_(self.axes.T)
         self.chosen.copy_(self._all(images).abs().mean((0, 2, 3)).argsort(descending=True)[: self.channels])
 
     def analyse(self, image: Tensor) -> Tensor:
+        """From (n, bands, height, width) to (n, channels, height / side, width / side)."""
         return self._all(image).index_select(1, self.chosen) * self.gains[0]
 
     def synthesise(self, latents: Tensor) -> Tensor:
+        """The way back from `analyse`. Coefficients that are not kept count as zero."""
         count, _, rows, columns = latents.shape
         blocks = latents.new_zeros(count, len(self.axes) * self.side**2, rows, columns)
         blocks = blocks.index_add(1, self.chosen, latents * self.gains[1]).unflatten(1, (-1, self.side, self.side))

@@ -29,4 +29,5 @@ class LatentHashing(HashingNetwork):
         )
 
     def inputs(self, subbands: Tensor) -> Tensor:
+        """The latents as (n, channels, rows, columns), with large ones compressed by asinh."""
         return (subbands[:, :, 0] / 4).asinh()

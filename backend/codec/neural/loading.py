@@ -21,15 +21,17 @@ from .task_codec import TaskCodec
 
 
 def new_codec(config: CodecConfig) -> CodecNetwork:
+    """The untrained network that `config` describes, with a hash head if it has `code_bits`."""
     if config.network == "recurrent" and not config.coded_signs:
         return RawSigns(config)
-    codec = load("codec.neural", RECIPES[config.network].network)(config)
+    codec: CodecNetwork = load("codec.neural", RECIPES[config.network].network)(config)
     if config.code_bits and isinstance(codec, LatentCodec):
         codec.head = LatentHashing(config, codec.channels)
     return codec
 
 
 def codec_bytes(recipe: str, codec: CodecNetwork) -> bytes:
+    """The network as a model file, in the compact form."""
     return network_bytes(recipe, codec, compact=True)  # archives carry it
 
 
@@ -51,6 +53,7 @@ def _check(module: torch.nn.Module) -> None:
 
 
 def load_codec(model: UserModel) -> CodecNetwork:
+    """A new copy of the model's network, on the CPU. Raises ModelError if its weights do not fit."""
     try:
         with torch.random.fork_rng(devices=[]):
             codec = new_codec(model.config)

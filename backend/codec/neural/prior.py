@@ -7,7 +7,7 @@ symbols → hyper analysis → hyper-latents → hyper synthesis ┐
 
 from __future__ import annotations
 
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +21,7 @@ ELIC_GROUPS = (16, 16, 32, 64)  # and the rest
 
 
 def quantised(values: Tensor) -> Tensor:
+    """Rounded with a dead zone. The gradient passes straight through."""
     symbols = values.sign() * (values.abs() + (0.5 - DEAD_ZONE)).floor()
     return straight_through(values, symbols.clamp(-SYMBOL_LIMIT, SYMBOL_LIMIT))
 
@@ -44,15 +45,18 @@ def code_length(mixtures: Tensor, values: Tensor, symbols: Tensor) -> Tensor:
 
 
 def add_lookups(module: nn.Module) -> None:
+    """Give `module` the entropy coder's look-up tables as buffers, so that its file stores them."""
     for name, table in LookupTables.computed()._asdict().items():
         module.register_buffer(name, torch.from_numpy(table))
 
 
 def lookups_of(module: nn.Module) -> LookupTables:
+    """The tables that `add_lookups` gave it, or that its file had."""
     return LookupTables(*(module.get_buffer(name).cpu().numpy() for name in LookupTables._fields))
 
 
 def magnitudes(symbols: Tensor) -> Tensor:
+    """log₂(1 + |symbol|), up to 12: how a context sees symbols."""
     return torch.log2(1 + symbols.abs().clamp(max=4095))
 
 
@@ -84,6 +88,7 @@ class Group(nn.Module):
 
     @torch.no_grad()
     def fit(self, latents: Tensor) -> None:
+        """Start each channel at its usual scale, and smooth ones at the mean of their known neighbours."""
         own = latents[:, self.start : self.stop]
         if self.context != "none":
             nearest = torch.zeros(5, 5, device=own.device)
@@ -95,6 +100,7 @@ class Group(nn.Module):
         self.last.bias.view(3, 3, -1)[2] = typical + torch.tensor([[-1.2], [0.0], [1.2]], device=own.device)  # type: ignore[union-attr]
 
     def forward(self, symbols: Tensor, side: Tensor, levels: Tensor) -> Tensor:
+        """(n, 3, 3, channels, h, w): the log₂ weights, means and log₂ scales of three Gaussians."""
         hidden = self.side(side)
         own = symbols[:, self.start : self.stop]
         shifts = [torch.zeros_like(own), torch.zeros_like(own), -levels.expand_as(own)]
@@ -105,9 +111,9 @@ class Group(nn.Module):
             if self.context == "checkerboard":
                 known[..., ::2, 1::2] = known[..., 1::2, ::2] = 0
             sizes = magnitudes(own * known)
-            hidden = hidden + functional.conv2d(torch.cat([sizes, known], 1), self.own.weight * self.mask, None, 1, 2)
+            hidden = hidden + functional.conv2d(torch.cat([sizes, known], 1), self.own.weight * self.mask, padding=2)
             for row, values, weight in ((1, own * known, self.linear_mean), (2, sizes, self.local_scale)):
-                shifts[row] = shifts[row] + functional.conv2d(values, weight * self.mask, None, 1, 2, 1, len(weight))
+                shifts[row] = shifts[row] + functional.conv2d(values, weight * self.mask, padding=2, groups=len(weight))
         mixtures = self.last(self.middle(hidden.relu()).relu()).unflatten(1, (3, 3, -1))
         return mixtures + torch.stack(shifts, 1)[:, :, None]
 
@@ -118,8 +124,9 @@ class Prior(nn.Module):
     def __init__(self, channels: int, hyper: bool, context: str, paper: bool) -> None:
         super().__init__()
         width = 384 if paper else 64
-        self.hyper = (128 if paper else 16) * hyper
+        self.hyper = 0  # the channels of the hyper-latents
         if hyper:
+            self.hyper = 128 if paper else 16
             inner = 128 if paper else 32
             self.hyper_analysis = nn.Sequential(
                 conv(channels, inner, 3 if paper else 1), nn.LeakyReLU(), conv(inner, inner, 3, 2),
@@ -130,15 +137,23 @@ class Prior(nn.Module):
             self.hyper_mixtures.data[2] = torch.tensor([[-0.5], [0.5], [1.5]])
         edges = [edge for edge in accumulate(ELIC_GROUPS) if edge < channels] if context == "checkerboard" else []
         side = 1 + (inner if hyper else 0)
-        self.groups = nn.ModuleList(Group(a, b, side, width, context) for a, b in zip([0, *edges], [*edges, channels]))
+        self.groups = nn.ModuleList(
+            Group(start, stop, side=side, width=width, context=context)
+            for start, stop in pairwise([0, *edges, channels])
+        )
         add_lookups(self)
 
     def fit(self, latents: Tensor) -> None:
         """`latents` are in the model's usual step."""
-        for group in self.groups:
-            group.fit(latents)  # type: ignore[operator]
+        for group in self.each_group():
+            group.fit(latents)
+
+    def each_group(self) -> list[Group]:
+        """In the order of their channels. A `ModuleList` forgets their type."""
+        return [group for group in self.groups if isinstance(group, Group)]
 
     def hyper_latents(self, symbols: Tensor, mask: Tensor | float) -> Tensor:
+        """Before rounding, at a quarter of the resolution of `symbols`."""
         return 4 * self.hyper_analysis(magnitudes(symbols)) * mask
 
     def forward(self, values: Tensor, symbols: Tensor, levels: Tensor, hyper_mask: Tensor | float = 1.0) -> Tensor:
@@ -151,6 +166,5 @@ class Prior(nn.Module):
             rounded = straight_through(latents, latents.round())
             bits = code_length(self.hyper_mixtures[None, ..., None, None], latents, rounded)
             side = torch.cat([levels, self.hyper_synthesis(rounded)[..., : levels.shape[2], : levels.shape[3]]], 1)
-        return bits + code_length(
-            torch.cat([group(symbols, side, levels) for group in self.groups], 3), values, symbols
-        )
+        mixtures = torch.cat([group(symbols, side, levels) for group in self.groups], 3)
+        return bits + code_length(mixtures, values, symbols)

@@ -27,6 +27,8 @@ def _slices(length: int) -> list[slice]:
 
 
 class Profiles(nn.Module):
+    """Chooses a group for each vector of (n, length), and quantises it by that group's profile."""
+
     def __init__(self, length: int, groups: int, width: int) -> None:
         super().__init__()
         self.groups = groups
@@ -46,7 +48,8 @@ class Profiles(nn.Module):
         """Latents, and the bits of their symbols. `membership` is one-hot."""
         centres = membership @ self.centres
         steps = torch.exp2(membership @ self.octaves)
-        symbols = quantised(values := (vectors - centres) / steps)
+        values = (vectors - centres) / steps
+        symbols = quantised(values)
         known = torch.cat([4 * membership, symbols.detach()], 1)[..., None, None]
         mixtures = [
             context(known[:, : self.groups + part.start]).unflatten(1, (3, 3, -1))
@@ -68,6 +71,7 @@ class Profiles(nn.Module):
         return groups, quantised((vectors - self.centres[groups]) / torch.exp2(self.octaves[groups])).nan_to_num()
 
     def restored(self, groups: Tensor, symbols: Tensor) -> Tensor:
+        """The latents that the result of `chosen` stands for."""
         return self.centres[groups] + symbols * torch.exp2(self.octaves[groups])
 
 
@@ -91,6 +95,5 @@ class ExactProfiles:
         for (first, last), part in zip(self._layers, _slices(symbols.shape[1])):
             known = 256 * np.concatenate([membership, symbols[:, : part.start]], axis=1)
             mixtures = np.moveaxis(last(first(known).clip(0)).reshape(len(groups), 3, 3, -1), 3, 1).reshape(-1, 3, 3)
-            symbols[:, part] = code_mixtures(stream, self.lookups, mixtures, symbols[:, part].ravel()).reshape(
-                len(groups), -1
-            )
+            coded = code_mixtures(stream, self.lookups, mixtures, symbols[:, part].ravel())
+            symbols[:, part] = coded.reshape(len(groups), -1)

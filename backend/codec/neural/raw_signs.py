@@ -82,16 +82,15 @@ class RawSigns(CodecNetwork):
     @staticmethod
     def _planes(level: int) -> int:
         """Linear within each octave of the step, in integers."""
-        return min(
-            max(SIGNS * USUAL_ITERATIONS * (512 - level % 256) << 16 >> (25 + level // 256), 1), SIGNS * ITERATIONS
-        )
+        planes = SIGNS * USUAL_ITERATIONS * (512 - level % 256) << 16 >> (25 + level // 256)
+        return min(max(planes, 1), SIGNS * ITERATIONS)
 
     def forward(self, images: Tensor, levels: Tensor) -> Coded:
+        """All images get the iterations of their mean level. Each sign costs one bit."""
         planes = self._planes(round(256 * float(levels.mean())))
         *_, decoded = self._iterate(images, planes)
-        return Coded(
-            decoded, torch.full_like(levels.flatten(), planes * images[0, 0].numel() / self.stride**2), decoded
-        )
+        bits = torch.full_like(levels.flatten(), planes * images[0, 0].numel() / self.stride**2)
+        return Coded(decoded, bits, decoded)
 
     def loss(self, images: Tensor, context: LossContext) -> Tensor:
         """Every iteration counts alike, in decibels. Short runs are cheaper, so they come more often."""
@@ -103,6 +102,7 @@ class RawSigns(CodecNetwork):
         return torch.log(torch.stack(errors) / self.errors[:iterations, None] ** 2 + 1e-3).mean()
 
     def code(self, tile: Tile, image: Tensor | None) -> Tensor:
+        """Write or read as many signs as the tile's level allows. Returns the last iteration's image."""
         for decoded in self._iterate(image, self._planes(tile.level), tile):  # noqa: B007
             pass
         return decoded

@@ -40,6 +40,7 @@ class GruStack(nn.Module):
         self.states = nn.ModuleList(conv(b, 3 * b, 1) for _, b in pairs)
 
     def forward(self, values: Tensor, memory: dict[int, Tensor]) -> Tensor:
+        """One iteration. `memory` has the state of each GRU by its number, and is updated."""
         for number, (from_input, from_state) in enumerate(zip(self.inputs, self.states)):
             update, reset, new = from_input(values).chunk(3, 1)
             state = memory.get(number, torch.zeros_like(new))
@@ -71,6 +72,7 @@ class Recurrent(CodecNetwork):
 
     @torch.no_grad()
     def fit(self, images: Tensor) -> None:
+        """Fit the linear transform to `images`, and the prior to its latents."""
         self.linear.fit(images)
         self.prior.fit(self.linear.analyse(images / self.config.step))
 
@@ -99,12 +101,14 @@ class Recurrent(CodecNetwork):
         return values, sums, decoded
 
     def forward(self, images: Tensor, levels: Tensor) -> Coded:
+        """`extra` is the latents, as integers."""
         steps = self.config.step * 2**levels
         values, latents, decoded = self._encoded(images / steps)
         bits = self.prior(values, latents, (256 * levels).round().flatten().long().cpu().numpy())
         return Coded(decoded * steps, bits, latents)
 
     def code(self, tile: Tile, image: Tensor | None) -> Tensor:
+        """The encoder decodes as it goes. A reader reads all signs, and then repeats the decoder's iterations."""
         step = self.config.step * 2 ** (tile.level / 256)
         device = self.linear.gains.device
         if image is not None:

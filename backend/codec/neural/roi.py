@@ -25,6 +25,8 @@ def _random_regions(images: Tensor) -> Tensor:
 
 
 class RegionCodec(Hyperprior):
+    """A hyperprior codec that also learns how to scale its latents in a region of interest."""
+
     def __init__(self, config: CodecConfig) -> None:
         super().__init__(config, "hyperprior")
         width = 64 if self.paper else 8

@@ -59,6 +59,7 @@ class Plane(NamedTuple):
 
     @property
     def signs(self) -> np.ndarray:
+        """The plane's digits, times `directions`."""
         return (self.after - BASE * self.before) * self.directions
 
 
@@ -66,7 +67,8 @@ def _planes(latents: np.ndarray) -> Iterator[Plane]:
     """From the first that has a sign."""
     peaks = np.abs(latents).max((1, 2, 3))
     for number in reversed(range(PLANES)):
-        if len(live := np.flatnonzero(coarsened(peaks, number))):
+        live = np.flatnonzero(coarsened(peaks, number))
+        if len(live):
             own = latents[: live[-1] + 1]
             yield Plane(number, coarsened(own, number + 1), coarsened(own, number))
 
@@ -98,8 +100,10 @@ class _Contexts:
         weights = np.stack([near * same, wide * same, across * ~same]) * ~np.eye(len(chosen), dtype=bool)
         slices = np.searchsorted(self.edges, np.arange(len(chosen)), "right")
         # No sum of these times magnitudes reaches 2²⁴, so float32 products are exact.
-        self._all, self._earlier = (w.astype(np.float32) for w in (weights[:2], weights * (slices < slices[:, None])))
-        self._all_totals, self._earlier_totals = (w.sum(2).astype(np.int32) for w in (self._all, self._earlier))
+        self._all = weights[:2].astype(np.float32)
+        self._earlier = (weights * (slices < slices[:, None])).astype(np.float32)
+        self._all_totals = self._all.sum(2).astype(np.int32)
+        self._earlier_totals = self._earlier.sum(2).astype(np.int32)
 
     @staticmethod
     def _means(weights: np.ndarray, totals: np.ndarray, values: np.ndarray, own: slice) -> np.ndarray:

@@ -47,8 +47,11 @@ class _Partitioned(nn.Module):
 
 
 class SpectralSpatial(LatentCodec):
+    """A `LatentCodec` whose importance map decides how many channels each position keeps."""
+
     def __init__(self, config: CodecConfig) -> None:
-        super().__init__(config, 8, 48 if config.size == "paper" else 128, False, "masked")
+        channels = 48 if config.size == "paper" else 128
+        super().__init__(config, stride=8, channels=channels, hyper=False, context="masked")
         bands = config.bands
         features, blocks, width = (16, 3, 128) if self.paper else (4, 1, 24)
         maps = bands * features
@@ -77,9 +80,11 @@ class SpectralSpatial(LatentCodec):
         return torch.sigmoid(latents * (4 / LEVELS) + math.log(MIDDLE / (MIDDLE - 1))) * LEVELS - MIDDLE, share
 
     def analyse(self, images: Tensor) -> Tensor:
+        """The latents after the importance mask and the sigmoid, in levels from the middle one."""
         return self._masked(images)[0]
 
     def synthesise(self, latents: Tensor) -> Tensor:
+        """Undo the sigmoid, and decode."""
         logits = torch.logit((latents + MIDDLE) / LEVELS, 0.25 / LEVELS) - math.log(MIDDLE / (MIDDLE - 1))
         return super().synthesise(logits * (LEVELS / 4))
 
@@ -91,7 +96,8 @@ class SpectralSpatial(LatentCodec):
 
     def loss(self, images: Tensor, context: LossContext) -> Tensor:
         """Equations 19, then 20, each with the prior's bits."""
-        coded = self(images, levels := self.draw_levels(images))
+        levels = self.draw_levels(images)
+        coded = self(images, levels)
         rate = coded.extra.mean() * KEPT_BITS * self.channels / (self.config.bands * self.stride**2)
         distortion = self.in_bits(context.error(coded.image, images), levels)
         return distortion + (rate if context.done > FIRST_STAGE else 0) + coded.bits.sum() / images.numel()

@@ -54,6 +54,8 @@ class _PixelWise(nn.Module):
 
 
 class SpectralStage(nn.Module):
+    """Maps each pixel's bands to the components of a latent image, and back."""
+
     axes: Tensor
     variances: Tensor
 
@@ -72,8 +74,8 @@ class SpectralStage(nn.Module):
         self.decoder: nn.Module | None = None
         if kind == "pixel":
             filters = max(bands // 8 * 4, 8) if paper else 8
-            self.encoder = _PixelWise(bands, count, filters, False)
-            self.decoder = _PixelWise(count, bands, filters, True)
+            self.encoder = _PixelWise(bands, count, filters, up=False)
+            self.decoder = _PixelWise(count, bands, filters, up=True)
         elif kind != "klt":
             widths = [256, 512, 1024] if paper else [32, 64]
             norm = kind == "pointwise-norm"
@@ -82,6 +84,7 @@ class SpectralStage(nn.Module):
 
     @torch.no_grad()
     def fit(self, images: Tensor) -> None:
+        """Set the KLT from `images`, and the variance of each component."""
         self.axes.copy_(principal_axes(images, len(self.axes)))
         self.linear_inverse.copy_(self.axes.T)
         self.variances[:, 0, 0] = mixed(self.axes, images).square().mean((0, 2, 3)) + self._step**2
@@ -111,8 +114,11 @@ class SpectralStage(nn.Module):
         latents = self.encode(images)[0]
         if self.training or self.decoder is None:
             return latents
-        return refined(latents, images, self.decode, partial(mixed, self.axes), 3, (1,))
+        return refined(
+            latents, images, decode=self.decode, linear_encode=partial(mixed, self.axes), rounds=3, axes=(1,)
+        )
 
     def decode(self, latents: Tensor) -> Tensor:
+        """From (n, components, height, width) to (n, bands, height, width)."""
         images = mixed(self.linear_inverse, latents)
         return images + self._step / 2 * self.decoder(latents.asinh()) if self.decoder else images

@@ -34,34 +34,42 @@ class SplitClassifier(Backbone):
     """Takes latents as (n, channels, 1, 1, 1), in place of subbands."""
 
     def __init__(self, config: CodecConfig) -> None:
-        super().__init__(config.bands, config.rgb, paper := config.size == "paper")
+        paper = config.size == "paper"
+        super().__init__(config.bands, config.rgb, paper)
         side = config.patch // (2 << level_for(config.patch)) // STRIDE
-        self.shape = depth, _, _ = 48 if paper else 32 if config.decoder else 8, side, side
+        small_depth = 32 if config.decoder else 8
+        depth = 48 if paper else small_depth
+        self.shape = depth, side, side
         self.narrow = nn.Sequential(conv(FEATURES, depth, 1), nn.BatchNorm2d(depth, affine=False))
         self.widen = nn.Sequential(conv(depth, FEATURES), nn.BatchNorm2d(FEATURES), nn.ReLU())
         self.heads = nn.ModuleDict({"classes": nn.Linear(HIDDEN, len(config.classes))})
 
     def encode(self, subbands: Tensor) -> Tensor:
+        """The half before the cut: from the subbands of patches to one flat vector each."""
         inputs = self.inputs(subbands)
         with half_precision(subbands.device, self.training):
             maps = self.features[:CUT](inputs)
         return self.narrow(maps.float()).flatten(1)
 
     def maps(self, latents: Tensor) -> Tensor:
+        """Flat latents as maps (n, depth, side, side), without any means of bands that follow them."""
         return latents.flatten(1)[:, : int(np.prod(self.shape))].unflatten(1, self.shape)
 
     def forward(self, subbands: Tensor) -> Tensor:
+        """The half after the cut: from latents to the features that the heads take."""
         with half_precision(subbands.device, self.training):
             maps = self.features[CUT:](self.widen(self.maps(subbands).contiguous(memory_format=torch.channels_last)))
         return self.pooled(maps.float())
 
 
 class TaskCodec(CodecNetwork):
+    """Keeps of each patch what its classifier needs, and with a decoder also a rough picture."""
+
     def __init__(self, config: CodecConfig) -> None:
         super().__init__(config)
         self.stride = config.patch
         self.classifier = SplitClassifier(config)
-        self.channels = int(np.prod(self.classifier.shape)) + config.bands * config.decoder
+        self.channels = int(np.prod(self.classifier.shape)) + (config.bands if config.decoder else 0)
         self.profiles = Profiles(self.channels, config.groups, 256 if self.paper else 48)
         if config.decoder:
             widths = (192, 128, 96, 64) if self.paper else (96, 64, 32, 16)
@@ -73,6 +81,7 @@ class TaskCodec(CodecNetwork):
             )
 
     def normalised(self, images: Tensor) -> Tensor:
+        """From stored units, less the model's centre and over its spread."""
         return (images - images.new_tensor(self.config.centre)[:, None, None]) / self.config.spread
 
     def encode(self, subbands: Tensor) -> Tensor:
@@ -104,9 +113,11 @@ class TaskCodec(CodecNetwork):
 
     @cached_property
     def exact_prior(self) -> ExactProfiles:
+        """The profiles' model in integers, from the weights as they are at its first use."""
         return ExactProfiles(self.profiles)
 
     def code_latents(self, tile: Tile, image: Tensor | None) -> Tensor:
+        """Write or read a group and a vector for each patch. The tile's level and gains play no part."""
         count = tile.shape[0] * tile.shape[1] // self.stride**2
         groups = np.zeros(count, np.int64)
         symbols = np.zeros((count, self.channels), np.int64)
@@ -117,6 +128,7 @@ class TaskCodec(CodecNetwork):
         return self._laid_out(self.profiles.restored(*coded), tile.shape)
 
     def code(self, tile: Tile, image: Tensor | None) -> Tensor:
+        """Returns the rough picture, enlarged to the tile; without a decoder, zeros."""
         latents = self.code_latents(tile, image)[0]
         if not self.config.decoder:
             return latents.new_zeros(1, self.config.bands, *tile.shape)

@@ -15,8 +15,8 @@ from ...models.codecs import CodecConfig
 from ...nn.device import device_of, exclusive, torch_threads
 from ...nn.feeding import padded_to
 from ..layout import Scale
-from .base import CodecNetwork, LatentCodec, Tile
-from .task_codec import TaskCodec
+from ..protocol import TileCoder
+from .base import CodecNetwork, Tile
 
 LEVEL_LIMIT = 12 * 256
 
@@ -27,7 +27,7 @@ def network_input(codec: CodecNetwork, samples: np.ndarray) -> torch.Tensor:
     return torch.from_numpy(padded_to(values.clip(-1e4, 1e4), codec.stride)).float()[None].to(device_of(codec))
 
 
-class NeuralTile:
+class NeuralTile(TileCoder):
     """Its images are in 1/UNIT of the scale's step, from `middle`."""
 
     def __init__(
@@ -56,14 +56,14 @@ class NeuralTile:
         return (decoded * np.float64(config.spread) + np.reshape(config.centre, (-1, 1, 1)) - self._middle) / self._unit
 
     def encode(self, image: np.ndarray) -> np.ndarray:
+        """Write `image`, and return what this machine decodes it to. Another's floats may differ a little."""
         return self._code(image)
 
     def decode(self, level: int) -> np.ndarray:
+        """Every 2**level-th pixel. A network has no coarse levels, so it decodes the whole tile."""
         return self._code(None)[:, :: 1 << level, :: 1 << level]
 
     def latents(self) -> np.ndarray:
         """(channels, rows, columns), without making pixels."""
-        if not isinstance(self._codec, (LatentCodec, TaskCodec)):
-            raise ArchiveError("its codec has no latents")
         with exclusive(device_of(self._codec)), torch.inference_mode():
             return self._codec.code_latents(self._tile, None)[0].cpu().numpy()

@@ -126,6 +126,7 @@ class Pool:
         self.planes = np.empty((self._first_slope + len(SLOPES) * self._slope_bands, *shape), np.int32)
 
     def slopes(self, band: int) -> slice:
+        """The planes for the band's SLOPES. They exist only with parallax."""
         start = self._first_slope + len(SLOPES) * (band % EARLIER_NEIGHBOURHOODS)
         return slice(start, start + len(SLOPES))
 
@@ -134,6 +135,7 @@ class Pool:
         return band % self._details
 
     def spatial(self, band: int) -> slice:
+        """The planes for the sums of the band's PAIRS of neighbours."""
         start = self._details + SPATIAL * (band % (EARLIER_NEIGHBOURHOODS + 1))
         return slice(start, start + SPATIAL)
 

@@ -95,6 +95,7 @@ class PredictiveTile:
         return self._walk(0, image)
 
     def decode(self, level: int) -> np.ndarray:
+        """Read every 2**level-th sample."""
         return self._walk(min(level, len(self._shapes) - 1), None)
 
     def _walk(self, stop: int, source: np.ndarray | None) -> np.ndarray:
@@ -118,7 +119,7 @@ class PredictiveTile:
         stream = self._streams[part_of(level)]
         coarse = self._shapes[level + 1]
         model = self._engine.model
-        stream.reserve(3 * image.size // 2)  # about enough, so that the tape is seldom copied as it grows
+        stream.reserve(3 * image.size // 2)  # about enough, so that the words are seldom copied as they grow
         grid = new_grid(coarse, level, model.weights.guided, model.weights.regressed)
         pools = [Pool(subband_shape(self._shapes[level], corner), len(image), self._parallax) for corner in CORNERS]
         for band, spacing in enumerate(self._spacings):
@@ -131,26 +132,29 @@ class PredictiveTile:
                 samples = np.s_[down << level :: 2 << level, right << level :: 2 << level]
                 live = np.ones(shape, bool) if self._is_whole[band] else self._live[band][samples].copy()
                 if self._cells:
-                    claim(cells := self._cells[band][samples].copy(), self._known[band], live)
+                    cells = self._cells[band][samples].copy()
+                    claim(cells, self._known[band], live)
                 values = np.zeros(shape) if source is None else source[band, down::2, right::2].astype(np.float64, "C")
                 nearest, slopes = neighbours(image[band], PAIRS[orientation], down, right, own)
                 if earlier is not None:
                     fill_slopes(earlier, down, right, pool.planes[pool.slopes(band - 1)])
                 weights = np.zeros(len(pool.planes))
-                if (count := int(np.count_nonzero(live))) >= FITTED_SIZE:
+                count = int(np.count_nonzero(live))
+                if count >= FITTED_SIZE:
                     order = pool.order(band)
                     target = Target(values.ravel(), nearest.ravel(), live.ravel())
-                    weights[order] = self._code_weights(stream, pool, order, target, band)
+                    weights[order] = self._code_weights(stream, pool, order, target=target, band=band)
                 base, guides = predict(nearest, slopes, own[0], pool.planes, weights, spacing, model.weights.guided)
                 flat = (values.ravel(), base.ravel(), live.ravel())
                 hint = 0
                 if coarse[0] * coarse[1] >= HINTED_SIZE:
-                    hint = self._code_hint(stream, _misses(*flat) if stream.writing else (0, 0), count, spacing)
+                    misses = _misses(*flat) if stream.writing else (0, 0)
+                    hint = self._code_hint(stream, misses, count, spacing)
                 if hint >= 0:
                     begin_subband(grid, guides, hint)
                     stream.reserve(3 * values.size)
-                    place = grid, Subband(values, base, live, spacing, 0.0), 4 * orientation, band
-                    self._engine.code(stream.tape, stream.registers, model.weights, model.tables, *place)
+                    subband = Subband(values, base, live, spacing=spacing, rate_weight=0.0)
+                    self._engine.code(stream, grid, subband, first=4 * orientation, component=band)
                 _settle(*flat, hint >= 0)
                 if self._cells:
                     share(cells, self._known[band], live, values)
@@ -164,7 +168,7 @@ class PredictiveTile:
         weights = np.zeros(count, np.int64)
         if stream.writing:
             planes = pool.planes.reshape(len(pool.planes), -1)
-            shift, weights = fit(planes, order, target, float(self._spacings[band]), self._in_haste)
+            shift, weights = fit(planes, order, target, noise=float(self._spacings[band]), in_haste=self._in_haste)
         shift = self._shifts.one(stream, 14 - shift if weights.any() else 0)
         if shift == 0:
             return weights

@@ -37,6 +37,7 @@ class Mixture(NamedTuple):
 
 
 def new_mixture() -> Mixture:
+    """As a tile starts: nearly all weight is on the curves, and most of that on the two narrowest."""
     logits = np.full((PARTS, CONTEXTS), 13 << 20, np.int64)
     logits[:CURVES] = np.array([[40], [39], [32], [26]]) << 19
     return Mixture(logits, np.zeros_like(logits))
@@ -50,6 +51,7 @@ def log2(value: int) -> int:
 
 @inline
 def exp2(log: int) -> int:
+    """The inverse of `log2`, rounded down."""
     return ((256 + (log & 255)) << (log >> 8)) >> 8
 
 
@@ -91,18 +93,20 @@ def _token(residual: int, shift: int) -> int:
 
 
 @inline
-def _interval(tape: np.ndarray, registers: np.ndarray, start: int, size: int) -> None:
-    if registers[WRITING]:
-        tape[registers[POSITION]] = (start << 32) | size
-        registers[POSITION] += 1
+def _interval(words: np.ndarray, coder_state: np.ndarray, start: int, size: int) -> None:
+    if coder_state[WRITING]:
+        words[coder_state[POSITION]] = (start << 32) | size
+        coder_state[POSITION] += 1
     else:
-        registers[POSITION], registers[STATE] = advance(tape, registers[POSITION], registers[STATE], start, size)
+        coder_state[POSITION], coder_state[STATE] = advance(
+            words, coder_state[POSITION], coder_state[STATE], start, size
+        )
 
 
 @kernel
 def _within_bin(
-    tape: np.ndarray,
-    registers: np.ndarray,
+    words: np.ndarray,
+    coder_state: np.ndarray,
     weights: np.ndarray,
     spikes: np.ndarray,
     tokens: np.ndarray,
@@ -120,7 +124,8 @@ def _within_bin(
     for spike in range(SPIKES):
         size -= weights[CURVES + spike] * (tokens[spike] == token)
     while left > 0:
-        lower, upper = 0, 0
+        lower = 0
+        upper = 0
         for spike in range(SPIKES):
             half = (spikes[spike] - lowest) >> (left - 1) if tokens[spike] == token else -1
             lower += weights[CURVES + spike] * (half == 0)
@@ -130,25 +135,27 @@ def _within_bin(
         left -= 1
         size = (size + 1) >> 1
         split = 1 + (lower + size) * (TOTAL - 2) // (lower + upper + 2 * size)
-        if (residual - lowest) >> left if registers[WRITING] else registers[STATE] & (TOTAL - 1) >= split:
-            _interval(tape, registers, split, TOTAL - split)
+        slot = coder_state[STATE] & (TOTAL - 1)
+        is_upper = ((residual - lowest) >> left) != 0 if coder_state[WRITING] else slot >= split
+        if is_upper:
+            _interval(words, coder_state, split, TOTAL - split)
             lowest += 1 << left
         else:
-            _interval(tape, registers, 0, split)
+            _interval(words, coder_state, 0, split)
     while left > 0:
         bits = min(left, 16)
         left -= bits
-        piece = (residual - lowest) >> left if registers[WRITING] else registers[STATE] >> (PRECISION - bits)
+        piece = (residual - lowest) >> left if coder_state[WRITING] else coder_state[STATE] >> (PRECISION - bits)
         piece &= (1 << bits) - 1
-        _interval(tape, registers, piece * (TOTAL >> bits), TOTAL >> bits)
+        _interval(words, coder_state, piece * (TOTAL >> bits), TOTAL >> bits)
         value = (value << bits) | piece
     return lowest + value
 
 
 @kernel
 def code_residual(
-    tape: np.ndarray,
-    registers: np.ndarray,
+    words: np.ndarray,
+    coder_state: np.ndarray,
     mixture: Mixture,
     contexts: np.ndarray,
     spikes: np.ndarray,
@@ -178,8 +185,8 @@ def code_residual(
     inverses = inverse // WIDTHS[0], inverse // WIDTHS[1], inverse // WIDTHS[2], inverse // WIDTHS[3]
 
     token = _token(residual, shift)
-    if not registers[WRITING]:
-        slot = registers[STATE] & (TOTAL - 1)
+    if not coder_state[WRITING]:
+        slot = coder_state[STATE] & (TOTAL - 1)
         token = 0
         beyond = 2 * RADIUS + 1
         reach = spread // BIN + 1
@@ -195,9 +202,9 @@ def code_residual(
     before, after = _curves(token, offset, inverses), _curves(token + 1, offset, inverses)
     start = _start(token, before, weights, tokens)
     size = _start(token + 1, after, weights, tokens) - start
-    _interval(tape, registers, start, size)
+    _interval(words, coder_state, start, size)
     if shift or token % (2 * RADIUS) == 0:
-        residual = _within_bin(tape, registers, weights, spikes, tokens, (token, size, shift), residual)
+        residual = _within_bin(words, coder_state, weights, spikes, tokens, (token, size, shift), residual)
     else:
         residual = token - RADIUS
 

@@ -35,6 +35,7 @@ def hops(copies: np.ndarray) -> np.ndarray:
 
 @inline
 def find_places(hop: np.ndarray, at: int, places: np.ndarray) -> None:
+    """Fill `places` with the flat indices of sample `at` and of its neighbours, in the order of ROUTES."""
     places[0] = at
     for number in range(1, len(ROUTES)):
         place = hop[ROUTES[number, 1], places[ROUTES[number, 0]]]

@@ -15,22 +15,29 @@ _LIKENESS = (1024 // (16 + np.arange(4097))) ** 2  # by the difference in the gu
 
 @inline
 def clip(value: int, limit: int) -> int:
+    """To the range from −`limit` to `limit`."""
     return min(max(value, -limit), limit)
 
 
 def linear_regressors(band: int, wide: bool) -> np.ndarray:
     """(count, 4): a band and a neighbour, and two neighbours in that band whose mean is subtracted."""
     pairs = [(band - back, 0) for back in range(1, min(band, 12 if wide else 3) + 1)]
-    pairs += [(band, number) for number in range(NORTH, 19 if band == 0 else 13 if wide else 11)]
+    neighbours = 13 if wide else 11
+    pairs += [(band, number) for number in range(NORTH, EAST if band == 0 else neighbours)]
     around = [WEST, NORTH_WEST, NORTH_EAST, *range(EAST, len(ROUTES)), *range(5, 11)]
     for back, count in enumerate(((13, 8) if wide else (5, 1))[:band], 1):
         pairs += [(band - back, number) for number in around[:count]]
     # Differences of adjacent samples are nearly independent, so that few sweeps solve the equations.
-    return np.array([(own, n, *([ROUTES[n, 0]] * 2 if n > NORTH else (WEST, NORTH))) for own, n in pairs], np.uint32)
+    regressors = []
+    for own, number in pairs:
+        subtracted = (ROUTES[number, 0], ROUTES[number, 0]) if number > NORTH else (WEST, NORTH)
+        regressors.append((own, number, *subtracted))
+    return np.array(regressors, np.uint32)
 
 
 @kernel
 def fill_linear(image: np.ndarray, places: np.ndarray, regressors: np.ndarray, inputs: np.ndarray) -> None:
+    """The first of `inputs`, from `linear_regressors`: twice a neighbour, less the two that go with it."""
     for n in range(len(regressors)):
         band = regressors[n, 0]
         own = regressors[n, 1]
@@ -75,7 +82,8 @@ def fill_guided(image: np.ndarray, errors: np.ndarray, places: np.ndarray, band:
             own, image[guide], errors[guide % 3], places
         )
     if band == 0:
-        west, north = signed(own[places[WEST]]), signed(own[places[NORTH]])
+        west = signed(own[places[WEST]])
+        north = signed(own[places[NORTH]])
         inputs[first] = clip(west + north - 2 * signed(own[places[NORTH_WEST]]), abs(west - north))
         inputs[first + 1] = abs(west - north)
         inputs[first + 2] = (errors[0, places[WEST]] + errors[0, places[NORTH]]) >> 6

@@ -19,6 +19,8 @@ RIDGE = 256
 
 
 class Regression(NamedTuple):
+    """The running fit of one band. Weights are in 1/2**WEIGHT_BITS."""
+
     rows: np.ndarray  # int32 (BLOCK, regressors + 1): the current block's samples, scaled by their weight in the fit
     products: np.ndarray  # of each block column, decaying upwards; two empty ones lie on each side
     band_products: np.ndarray  # of all the rows so far, decaying slowly
@@ -28,15 +30,16 @@ class Regression(NamedTuple):
 
 
 def new_regression(band_weights: np.ndarray, width: int) -> Regression:
+    """For rows of `width` samples. Every block starts from `band_weights`, which are then updated in place."""
     count = len(band_weights)
     blocks = -(-width // BLOCK)
     return Regression(
-        np.zeros((BLOCK, count + 1), np.int32),
-        np.zeros((blocks + 4, count, count + 1), np.int64),
-        np.zeros((count, count + 1), np.int64),
-        np.tile(band_weights, (blocks + 2, 1)),
-        band_weights,
-        np.zeros((count, count + 1), np.int64),
+        rows=np.zeros((BLOCK, count + 1), np.int32),
+        products=np.zeros((blocks + 4, count, count + 1), np.int64),
+        band_products=np.zeros((count, count + 1), np.int64),
+        weights=np.tile(band_weights, (blocks + 2, 1)),
+        band_weights=band_weights,
+        equations=np.zeros((count, count + 1), np.int64),
     )
 
 
@@ -61,6 +64,7 @@ def _relax(equations: np.ndarray, weights: np.ndarray, prior: np.ndarray, sweeps
 
 @kernel
 def begin_row(fit: Regression) -> None:
+    """Let the band's products decay, and solve for `band_weights`."""
     products = fit.band_products
     equations = fit.equations
     blocks = len(fit.products) - 4
@@ -95,6 +99,7 @@ def begin_block(fit: Regression, block: int, sweeps: int) -> None:
 
 @kernel
 def end_block(fit: Regression, block: int) -> None:
+    """Add the block's `rows` to the products of its column and of the band, and clear them."""
     rows = fit.rows
     products = fit.products[block + 2]
     band_products = fit.band_products

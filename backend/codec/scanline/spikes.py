@@ -11,6 +11,7 @@ from .neighbours import NORTH, NORTH_2, NORTH_EAST, NORTH_WEST, WEST, WEST_2
 
 @inline
 def residual_of(sample: int, centre: int, spacing: int) -> int:
+    """The nearest number of `spacing`s from `centre` to `sample`."""
     return sample - centre if spacing == 1 else (sample - centre + spacing // 2) // spacing
 
 
@@ -27,7 +28,8 @@ def fill_spikes(image: np.ndarray, band: int, places: np.ndarray, centre: int, v
     if band:
         last = image[band - 1]
         here = last[places[0]]
-        west, north = west + here - last[places[WEST]], north + here - last[places[NORTH]]
+        west = west + here - last[places[WEST]]
+        north = north + here - last[places[NORTH]]
         corner += here - last[places[NORTH_WEST]]
     else:
         values[4] = 2 * west - own[places[WEST_2]]

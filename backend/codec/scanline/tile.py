@@ -1,4 +1,4 @@
-"""Codes a tile of integers band by band and row by row (docs/format-scanline.md).
+"""Codes a tile of integers band by band and row by row (docs/specification/format-scanline.md).
 
 It is slower than the predictive codec and has no coarse levels. In return it fits itself to each neighbourhood, and
 finds exact rules such as those that JPEG's colour transform, resampling and drawing leave behind.
@@ -75,10 +75,12 @@ def _origin_of(band: _Band, y: int, x: int, at: int, places: np.ndarray) -> int:
     """Where a sample that is not coded takes its value from; −1 if it is coded."""
     if not band.live[at]:
         find_places(band.hop, at, places)
-        return signed(
-            places[NORTH_EAST if band.live[places[NORTH_EAST]] else NORTH if band.live[places[NORTH]] else WEST]
-        )
-    return at - 1 if band.copies[0, y, x] else at - band.copies.shape[2] if band.copies[1, y, x] else -1
+        if band.live[places[NORTH_EAST]]:
+            return signed(places[NORTH_EAST])
+        return signed(places[NORTH if band.live[places[NORTH]] else WEST])
+    if band.copies[0, y, x]:
+        return at - 1
+    return at - band.copies.shape[2] if band.copies[1, y, x] else -1
 
 
 @inline
@@ -119,9 +121,9 @@ def _likeliest(sample: int, mean: int, spread: int, spacing: int) -> int:
 
 @kernel
 def _code_sample(
-    tape: np.ndarray, registers: np.ndarray, tile: _Tile, band: _Band, fit: Regression, own: _Sample, x: int
+    words: np.ndarray, coder_state: np.ndarray, tile: _Tile, band: _Band, fit: Regression, own: _Sample, x: int
 ) -> None:
-    tape, registers, tile, band, fit, own = borrowed((tape, registers, tile, band, fit, own))
+    words, coder_state, tile, band, fit, own = borrowed((words, coder_state, tile, band, fit, own))
     number = band.number
     spacing = band.spacing
     at = own.places[0]
@@ -141,8 +143,10 @@ def _code_sample(
     start = 64 * (centre - (1 << shift >> 1) * spacing) - 32 * spacing
     curve = (mean - start) * BIN // unit, spread * BIN // unit, shift
     residual = residual_of(band.source[at], centre, spacing)
-    residual, slope = code_residual(tape, registers, tile.mixture, own.contexts, spikes, own.scratch, curve, residual)
-    registers[CHECKSUM] = mix(registers[CHECKSUM], residual)
+    residual, slope = code_residual(
+        words, coder_state, tile.mixture, own.contexts, spikes, own.scratch, curve, residual
+    )
+    coder_state[CHECKSUM] = mix(coder_state[CHECKSUM], residual)
     tile.decoded[number, at] = sample = min(max(centre + residual * spacing, 0), SAMPLE_LIMIT)
 
     tile.image[number, at] = sample = _likeliest(sample, mean, spread, spacing)
@@ -164,15 +168,15 @@ def _code_sample(
 
 @kernel
 def _code_rows(
-    tape: np.ndarray,
-    registers: np.ndarray,
+    words: np.ndarray,
+    coder_state: np.ndarray,
     tile: _Tile,
     band: _Band,
     fit: Regression,
     own: _Sample,
     rows: tuple[int, int],
 ) -> None:
-    tape, registers, tile, band, fit, own = borrowed((tape, registers, tile, band, fit, own))
+    words, coder_state, tile, band, fit, own = borrowed((words, coder_state, tile, band, fit, own))
     number = band.number
     width = band.copies.shape[2]
     for y in range(rows[0], rows[1]):
@@ -195,7 +199,7 @@ def _code_rows(
                 block = x // BLOCK
                 begin_block(fit, block, 4 if band.is_wide else 1)
             find_places(band.hop, at, own.places)
-            _code_sample(tape, registers, tile, band, fit, own, x)
+            _code_sample(words, coder_state, tile, band, fit, own, x)
         if block >= 0:
             end_block(fit, block)
 
@@ -209,17 +213,27 @@ def _new_tile(stream: Stream, live: np.ndarray, spacings: list[int], source: np.
         steps = np.diff(source.reshape(bands, -1)[range(bands), live.reshape(bands, -1).argmax(1)], prepend=0)
     firsts = AdaptiveIntCoder().many(stream, bands, steps).cumsum().clip(0, SAMPLE_LIMIT)
     image = np.repeat(firsts.astype(np.int32)[:, None], samples, axis=1)
-    rings = (
-        np.full((3, samples), 64 * spacings[0], np.int64),
-        np.zeros((2, samples), np.int32),
-        np.zeros((2, samples), np.uint8),
+    return _Tile(
+        decoded=image.copy() if max(spacings) > 1 else image,
+        image=image,
+        errors=np.full((3, samples), 64 * spacings[0], np.int64),
+        misses=np.zeros((2, samples), np.int32),
+        hits=np.zeros((2, samples), np.uint8),
+        spread=new_spread(),
+        mixture=new_mixture(),
     )
-    return _Tile(image.copy() if max(spacings) > 1 else image, image, *rings, new_spread(), new_mixture())
 
 
 def _new_sample(regressors: int) -> _Sample:
-    sizes = regressors + 1, CORRECTIONS, FEATURES, SPIKES, PARTS, (3, PARTS)
-    return _Sample(np.zeros(len(ROUTES), np.uint32), *(np.zeros(size, np.int64) for size in sizes))
+    return _Sample(
+        places=np.zeros(len(ROUTES), np.uint32),
+        inputs=np.zeros(regressors + 1, np.int64),
+        corrections=np.zeros(CORRECTIONS, np.int64),
+        features=np.zeros(FEATURES, np.int64),
+        spikes=np.zeros(SPIKES, np.int64),
+        contexts=np.zeros(PARTS, np.int64),
+        scratch=np.zeros((3, PARTS), np.int64),
+    )
 
 
 def code_scanlines(
@@ -246,10 +260,20 @@ def code_scanlines(
         weights = weights if len(weights) == count else np.zeros(count, np.int64)
         wanted = np.zeros(height * width, np.int32) if source is None else source[number].astype(np.int32).ravel()
         band = _Band(
-            number, spacing, wide, wanted, live[number].flatten(), copies[number], hop, regressors, corrections
+            number=number,
+            spacing=spacing,
+            is_wide=wide,
+            source=wanted,
+            live=live[number].flatten(),
+            copies=copies[number],
+            hop=hop,
+            regressors=regressors,
+            corrections=corrections,
         )
-        state = tile, band, new_regression(weights, width), _new_sample(count)
+        fit = new_regression(weights, width)
+        sample = _new_sample(count)
         for top in range(0, height, ROWS_TOGETHER):
             stream.reserve(ROWS_TOGETHER * width * (1 + ESCAPE_BITS))
-            _code_rows(stream.tape, stream.registers, *state, (top, min(top + ROWS_TOGETHER, height)))
+            rows = top, min(top + ROWS_TOGETHER, height)
+            _code_rows(stream.words, stream.coder_state, tile, band, fit, sample, rows)
     return tile.decoded.reshape(live.shape)

@@ -11,7 +11,7 @@ import numpy as np
 from ...entropy.ans import POSITION, WRITING, Stream
 from ...entropy.constants import GUIDE, GUIDES, MARGIN, PASSES, PHASES, VALUE_LIMIT
 from ...entropy.context import Grid, begin_subband, new_grid, next_component, origin
-from ...entropy.engine import Engine, SteppedEngine
+from ...entropy.engine import Engine
 from ...entropy.model import Tables, Weights
 from ...entropy.passes import Subband, code_subband
 from ...entropy.simd import address, copy_spaced
@@ -20,11 +20,13 @@ from ...jit import borrowed, inline, kernel, unsigned
 from ...transforms.lifting import ORIENTATIONS
 
 FILTERED_BANDS = 32  # on hyperspectral cubes the filter does more harm than good
-_MOST_INTERVALS = 3  # of a symbol, on the tape
+_MOST_INTERVALS = 3  # that a symbol adds to a writer's words
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1), (0, 1), (1, 0))  # of the guides: two curvatures, then four slopes
 
 
 class Level(NamedTuple):
+    """The details of one wavelet level, by spectral component, and what guides their coding."""
+
     subbands: tuple[np.ndarray, np.ndarray, np.ndarray]  # each (components, h, w); they become the decoded ones
     hints: np.ndarray  # (components, 3); −1 where a subband is left out as empty
     low: np.ndarray  # (components, h, w); only if the model is guided
@@ -44,7 +46,8 @@ def _sample_low(low: np.ndarray, orientation: int, stride: int, around: np.ndarr
     line = np.empty(2 * stride + 1)
     means = np.empty(2 * stride, around.dtype)
     for y in range(2 * (around.shape[2] // stride)):
-        upper, lower = low[min(max(y - 2, 0), height - 1)], low[min(max(y - 2 + down, 0), height - 1)]
+        upper = low[min(max(y - 2, 0), height - 1)]
+        lower = low[min(max(y - 2 + down, 0), height - 1)]
         for x in range(width):
             line[x + 2] = upper[x] + lower[x]
         line[0] = line[1] = line[2]
@@ -68,10 +71,8 @@ def spread_gains(gains: np.ndarray) -> np.ndarray:
     for y in range(height):
         for orientation in range(3):
             for phase in range(4):
-                top, left = (
-                    ORIENTATIONS[orientation][0] + 2 * PHASES[phase][0],
-                    ORIENTATIONS[orientation][1] + 2 * PHASES[phase][1],
-                )
+                top = ORIENTATIONS[orientation][0] + 2 * PHASES[phase][0]
+                left = ORIENTATIONS[orientation][1] + 2 * PHASES[phase][1]
                 if y % 4 == top:
                     copy_spaced(
                         address(planes, (4 * orientation + phase) * planes.shape[2] + y // 4 * stride),
@@ -91,13 +92,11 @@ def _shifted(around: np.ndarray, stride: int, y: int, x: int) -> np.ndarray:
 @kernel
 def _guides(grid: Grid, level: Level, component: int, orientation: int, around: np.ndarray) -> None:
     """`around` is room to work in, of a type that holds every sum."""
-    stack, stride, level, around, kind = (
-        borrowed(grid.stack),
-        grid.stride,
-        borrowed(level),
-        borrowed(around),
-        around.dtype.type,
-    )
+    stack = borrowed(grid.stack)
+    stride = grid.stride
+    level = borrowed(level)
+    around = borrowed(around)
+    kind = around.dtype.type
     _, height, width = level.subbands[orientation].shape
     _sample_low(level.low[component], orientation, stride, around)
     for phase in range(4):
@@ -140,15 +139,15 @@ def _set_guides(grid: Grid, level: Level, component: int, orientation: int) -> N
 @inline
 def _walk(
     code: Callable[..., None],
-    tape: np.ndarray,
-    registers: np.ndarray,
+    words: np.ndarray,
+    coder_state: np.ndarray,
     weights: Weights,
     tables: Tables,
     grid: Grid,
     level: Level,
     first: int,
 ) -> int:
-    """Goes on from turn `first`. Returns the turn for which a writer's tape lacks room, or −1 at the end."""
+    """Goes on from turn `first`. Returns the turn for which a writer's words lack room, or −1 at the end."""
     no_base = np.empty((0, 0))
     no_mask = np.empty((0, 0), np.bool_)
     no_guides = np.empty((0, 0, 0), np.int32)
@@ -158,7 +157,7 @@ def _walk(
         orientation = number % 3
         values = level.subbands[orientation][component]
         hint = level.hints[component, orientation]
-        if registers[WRITING] and registers[POSITION] + _MOST_INTERVALS * values.size > len(tape):
+        if coder_state[WRITING] and coder_state[POSITION] + _MOST_INTERVALS * values.size > len(words):
             return number
         if hint < 0 or values.size == 0:
             values[:] = 0
@@ -167,7 +166,7 @@ def _walk(
             if weights.guided:
                 _set_guides(grid, level, component, orientation)
             band = Subband(values, no_base, no_mask, 0, RATE_WEIGHT)
-            code(tape, registers, weights, tables, grid, band, 4 * orientation + PASSES * (turn // 3), component)
+            code(words, coder_state, weights, tables, grid, band, 4 * orientation + PASSES * (turn // 3), component)
         if turn + 1 == turns and component + 1 < len(level.hints) and level.hints[component + 1 :].max() >= 0:
             next_component(grid, component + 1, True, weights.regressed)
     return -1
@@ -175,20 +174,38 @@ def _walk(
 
 @kernel
 def _fused_walk(
-    tape: np.ndarray, registers: np.ndarray, weights: Weights, tables: Tables, grid: Grid, level: Level, first: int
+    words: np.ndarray, coder_state: np.ndarray, weights: Weights, tables: Tables, grid: Grid, level: Level, first: int
 ) -> int:
-    return _walk(code_subband, tape, registers, weights, tables, grid, level, first)
+    return _walk(code_subband, words, coder_state, weights, tables, grid, level, first)
+
+
+def _stepped_walk(engine: Engine, stream: Stream) -> Callable[..., int]:
+    """Like `_fused_walk`, but in Python, so that it can call the engine for each subband."""
+
+    def code(
+        words: np.ndarray,
+        coder_state: np.ndarray,
+        weights: Weights,
+        tables: Tables,
+        grid: Grid,
+        band: Subband,
+        first: int,
+        component: int,
+    ) -> None:
+        engine.code(stream, grid, band, first=first, component=component)
+
+    return partial(_walk.py_func, code)  # type: ignore[attr-defined]
 
 
 def code_components(
     engine: Engine, stream: Stream, shape: tuple[int, int], number: int, level: Level, bands: int
 ) -> None:
-    """`shape` is that of the low-pass image of level `number`."""
+    """Write or read the subbands of `level`, in place. `shape` is that of the low-pass image of level `number`."""
     weights = engine.model.weights._replace(filtered=engine.model.weights.filtered and bands <= FILTERED_BANDS)
     grid = new_grid(shape, number, weights.guided, weights.regressed)
-    walk = partial(_walk.py_func, engine.code) if isinstance(engine, SteppedEngine) else _fused_walk  # type: ignore[attr-defined]
+    walk = _fused_walk if engine.is_fused else _stepped_walk(engine, stream)
     turn = 0
     room = sum(subband.size for subband in level.subbands) + _MOST_INTERVALS * shape[0] * shape[1]
     while turn >= 0:  # most symbols take one interval, and room for the worst case would be most of a tile's memory
         stream.reserve(room)
-        turn = walk(stream.tape, stream.registers, weights, engine.model.tables, grid, level, turn)
+        turn = walk(stream.words, stream.coder_state, weights, engine.model.tables, grid, level, turn)

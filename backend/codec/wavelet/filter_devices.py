@@ -49,7 +49,8 @@ def _on_torch(model: PostFilter, name: str) -> Evaluate | None:
     from ...nn.device import torch_device
     from ...nn.post_filter import TorchPostFilter
 
-    if (device := torch_device(name)).type == "cpu" and name == "auto":
+    device = torch_device(name)
+    if device.type == "cpu" and name == "auto":
         return None
     evaluate = TorchPostFilter(model, device)
     trial = np.random.default_rng(0).integers(-500, 500, (2, SIGNED_INPUTS + UNSIGNED_INPUTS, 32, 32), np.int16)
@@ -71,9 +72,11 @@ class AutoEvaluator:
 
     @property
     def takes_batches(self) -> bool:
+        """Only while it is on a GPU."""
         return self._gpu is not None
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        """See `Evaluate`. If the GPU fails, the CPU does the same `inputs`."""
         with self._lock:  # one thread looks for the GPU, while the others go on
             self._cells += inputs[:, 0].size
             looks = not self._has_looked and self._cells > CELLS_BEFORE_GPU
@@ -94,4 +97,5 @@ def make_evaluator(model: PostFilter, device: str) -> Evaluate:
     """The kernels for "cpu", and torch for any other device but "auto"."""
     if device == "auto":
         return AutoEvaluator(model)
-    return (device != "cpu" and _on_torch(model, device)) or _on_cpu(model)
+    on_torch = None if device == "cpu" else _on_torch(model, device)
+    return on_torch or _on_cpu(model)

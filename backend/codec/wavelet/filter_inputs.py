@@ -1,6 +1,6 @@
 """What the post-filter sees of a decoded tile: each principal component's detail, and what the others say of it.
 
-A cell is 2 × 2 pixels. Everything is integer arithmetic; docs/format-filter.md specifies it.
+A cell is 2 × 2 pixels. Everything is integer arithmetic; docs/specification/format-filter.md specifies it.
 """
 
 from __future__ import annotations
@@ -96,4 +96,5 @@ def filter_inputs(own: Detail, guides: list[Detail], is_first: bool) -> np.ndarr
 
 
 def guides_of(component: int, count: int) -> list[int]:
+    """The strongest others among `count` components: at most GUIDES."""
     return [other for other in range(count) if other != component][:GUIDES]

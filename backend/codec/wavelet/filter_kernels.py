@@ -169,6 +169,8 @@ def _run(network: tuple[Any, ...], inputs: np.ndarray, heads: np.ndarray) -> Non
 
 
 class KernelEvaluator:
+    """The `Evaluate` of the CPU. It holds the weights as the kernels read them."""
+
     takes_batches = False
 
     def __init__(self, model: PostFilter) -> None:

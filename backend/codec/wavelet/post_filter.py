@@ -29,6 +29,8 @@ _SUM_UNIT = 1024 * WEIGHT_ONE // UNIT  # a mixture of heads is in 1 / this of th
 
 
 class Evaluate(Protocol):
+    """Runs the post-filter's network on some device."""
+
     @property
     def takes_batches(self) -> bool:
         """Whether several components at once are faster. They take more memory."""
@@ -62,7 +64,8 @@ def fit_mixture(heads: np.ndarray, errors: np.ndarray) -> np.ndarray:
     moves = np.eye(HEADS + 1, HEADS, -1, np.int64)
     for _ in range(4 * HEADS):  # the first move is none
         tried = np.concatenate([best + moves, best - moves, [USUAL_MIXTURE]]).clip(-WEIGHT_LIMIT, WEIGHT_LIMIT)
-        best = tried[choice := costs(tried).argmin()]
+        choice = costs(tried).argmin()
+        best = tried[choice]
         if choice == 0:
             break
     return best if costs(best[None])[0] < 0 else np.zeros(HEADS, np.int64)

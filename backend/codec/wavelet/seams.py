@@ -7,8 +7,6 @@ will survive to make up for it: one step of a least-squares fit in which those p
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ...entropy.constants import UNIT
@@ -71,17 +69,16 @@ def border_corrections(image: np.ndarray, gains: np.ndarray | None) -> list[tupl
 
 
 class SeamlessTile(WaveletTile):
-    """With `has_neighbours`, encoding spends a few bits on the borders. A raster's own edge shows no seam."""
-
-    def __init__(self, *arguments: Any, has_neighbours: bool = False) -> None:
-        super().__init__(*arguments)
-        self._has_neighbours = has_neighbours
+    """With `Tuning.has_neighbours`, encoding spends a few bits on the borders. A raster's own edge shows no seam."""
 
     def _corrections(self, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Views of `image`, each with what is added to it before it is coded."""
-        return border_corrections(image, self._gains[0] if self._gains else None) if self._has_neighbours else []
+        if not self._tuning.has_neighbours:
+            return []
+        return border_corrections(image, self._gains[0] if self._gains else None)
 
     def encode(self, image: np.ndarray) -> np.ndarray:
+        """Write `image` with its corrections. They are added in place, and taken out again."""
         corrections = self._corrections(image)
         for view, correction in corrections:
             view += correction

@@ -5,6 +5,8 @@ Images here are float64 (bands, height, width) of integers, in 1/UNIT of the qua
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ....definitions.errors import ArchiveError
@@ -20,10 +22,21 @@ from ...transforms.klt import SAMPLE_SIZE, Basis, BasisCoder, fit_bases, row_bit
 from ...transforms.lifting import ORIENTATIONS
 from ..emphasis import level_gains, restored, shrunk
 from ..parts import HINTED_SIZE, part_of
+from ..protocol import TileCoder
 from .components import Level, code_components, spread_gains
 
 Pyramid = list[list[np.ndarray]]  # the three details of each level, finest first
 _EMPTY = np.empty((0, 0, 0))
+
+
+class Tuning(NamedTuple):
+    """Choices of the encoder that a decoder need not know."""
+
+    subband_skip_scale: float = 1.0  # the lower it is, the more subbands are left out as empty
+    has_neighbours: bool = False  # the tile meets others at seams
+
+
+USUAL_TUNING = Tuning()
 
 
 @kernel
@@ -53,7 +66,7 @@ def _typical_sizes(components: np.ndarray, skip_scale: float) -> np.ndarray:
     return sizes
 
 
-class WaveletTile:
+class WaveletTile(TileCoder):
     """One tile, coded coarse to fine. `streams` has one stream for each part that is to be coded."""
 
     def __init__(
@@ -64,18 +77,17 @@ class WaveletTile:
         shape: tuple[int, int],
         gains: np.ndarray | None = None,
         subbands: SubbandSteps | None = None,
-        subband_skip_scale: float = 1.0,
+        tuning: Tuning = USUAL_TUNING,
     ) -> None:
         """`gains` is (height, width), in 1/16: how much more finely each pixel is to be quantised.
 
-        With `subbands`, the bands of images are its components. The lower `subband_skip_scale` is, the more subbands
-        the encoder leaves out as empty.
+        With `subbands`, the bands of images are its components.
         """
         self._subband_gains = None if subbands is None else np.reshape(subbands.gains, (-1, 3, bands, 1, 1))
         self._engine = engine
         self._streams = streams
         self._bands = bands
-        self._skip_scale = subband_skip_scale
+        self._tuning = tuning
         self._shapes = lifting.level_shapes(shape)
         self._top = 0 if gains is None else int(gains.max())
         self._gains = [] if gains is None else level_gains(gains, len(self._shapes))
@@ -127,7 +139,8 @@ class WaveletTile:
                 part = part_of(level)
                 if basis is None or self._flags.one(stream, bases.get(part) is not basis):
                     basis = self._basis_coder.code(stream, bases.get(part))
-            details = self._level(stream, level, basis, low, pyramid.pop() if pyramid else None)
+            wanted = pyramid.pop() if pyramid else None
+            details = self._level(stream, level, basis, low=low, details=wanted)
             details = self._scaled(level, details, forward=False)
             lifting.weigh_edges(details, self._shapes[level], forward=False)
         return low, details
@@ -136,9 +149,11 @@ class WaveletTile:
         """Into the units of the finest step, or back. It may overwrite `details`."""
         if self._subband_gains is not None:
             scale = shrunk if forward else restored
-            details = [scale(d, g, FINEST) for d, g in zip(details, self._subband_gains.take(level, 0, mode="clip"))]
-        for detail, corner in zip(details, ORIENTATIONS) if self._gains else ():
-            _apply_gains(detail, self._gains[level], corner, self._top, forward)
+            subband_gains = self._subband_gains.take(level, 0, mode="clip")
+            details = [scale(detail, gains, FINEST) for detail, gains in zip(details, subband_gains)]
+        if self._gains:
+            for detail, corner in zip(details, ORIENTATIONS):
+                _apply_gains(detail, self._gains[level], corner, self._top, forward)
         return details
 
     def _level(
@@ -156,8 +171,8 @@ class WaveletTile:
         across, down, both = subbands
         coarse = basis.project(low) if is_guided else _EMPTY
         gains = spread_gains(self._gains[level]) if is_guided and self._gains else _EMPTY
-        work = Level((across, down, both), hints, coarse, gains, self._top)
-        code_components(self._engine, stream, self._shapes[level + 1], level, work, self._bands)
+        work = Level((across, down, both), hints=hints, low=coarse, gains=gains, top=self._top)
+        code_components(self._engine, stream, self._shapes[level + 1], number=level, level=work, bands=self._bands)
         return [basis.synthesise(subband) for subband in subbands]
 
     def _code_hints(self, stream: Stream, subbands: list[np.ndarray], hinted: bool) -> np.ndarray:
@@ -168,7 +183,7 @@ class WaveletTile:
         if stream.writing:
             for orientation, subband in enumerate(subbands):
                 flat = subband.reshape(len(subband), subband.shape[1] * subband.shape[2])
-                sizes = _typical_sizes(flat, float(self._skip_scale)).tolist()
+                sizes = _typical_sizes(flat, float(self._tuning.subband_skip_scale)).tolist()
                 hints[:, orientation] = [hint_for(size) if size >= 0 else 0 for size in sizes]
         steps = self._hints.many(stream, hints.size, np.diff(hints, axis=0, prepend=0).ravel())
         hints = steps.reshape(-1, 3).cumsum(0)

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from terrafold.backend.codec.protocol import Capabilities, LossyCodec
+from terrafold.backend.codec.protocol import Capabilities, LossyCodec, TileCoder
 from terrafold.backend.entropy.adaptive import AdaptiveIntCoder
 from terrafold.backend.entropy.constants import UNIT
 
 
-class DeltaTile:
+class DeltaTile(TileCoder):
     def __init__(self, streams, bands, shape, scale):
-        self._stream, self._shape = streams[0], (bands, *shape)
+        self._stream = streams[0]
+        self._shape = (bands, *shape)
 
     def _code(self, differences):
         coded = AdaptiveIntCoder().many(self._stream, int(np.prod(self._shape)), differences)
