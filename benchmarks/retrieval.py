@@ -119,14 +119,14 @@ def _grow(path: Path, source: Path, count: int) -> None:
         execute = catalog._database.execute
         numbers, windows, _, descriptors = map(np.concatenate, zip(*catalog.patches_of(run)))
         bits = np.unpackbits(catalog.codes(run), axis=1)
-        layouts = catalog.layouts(numbers)
+        edges = catalog.edges(numbers)
         for number in range(-(-(count - catalog.count()) // run.patches)):
             name = Location(path.with_name(f"copy-{number}.tif"))
             flipped = bits ^ (rng.random(bits.shape) < 0.1)
             with catalog.change():
                 if number % PLACED_EVERY == 0:
                     shapes = footprints(scene.profile, windows + np.array([number % 49, number // 49, 0, 0]) * 4096)
-                    added = catalog.add(name, iter([Patches(windows, shapes, flipped, descriptors, layouts, size)]))[0]
+                    added = catalog.add(name, iter([Patches(windows, shapes, flipped, descriptors, edges, size)]))[0]
                 else:
                     added = catalog.add(name, iter(()))[0]
                     shift = catalog.count()

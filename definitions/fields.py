@@ -31,6 +31,7 @@ class Option(NamedTuple):
     default: Any = None
 
     def field(self) -> Any:
+        """The dataclass field that has its default, and carries it for `options_of`."""
         return dataclasses.field(default=self.default, metadata={"option": self})
 
 
@@ -61,6 +62,7 @@ else:
 
 
 def listed(values: Any) -> list[Any]:
+    """The items of a sequence, or else the one value. Text is one value."""
     return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
 
 
@@ -72,38 +74,46 @@ def _check_number(name: str, value: Any, kind: type, low: float, high: float = m
 
 
 def flag(label: str, help: str) -> Any:
+    """A switch, which is off by default."""
     return Option("flag", label, help, default=False).field()
 
 
 def text(label: str, help: str, metavar: str = "NAME", default: str | None = None) -> Any:
+    """Any text. It is not checked."""
     return Option("text", label, help, metavar, default=default).field()
 
 
 def path(label: str, help: str, metavar: str = "PATH") -> Any:
+    """A file or a folder."""
     return Option("path", label, help, metavar).field()
 
 
 def model_file(label: str, help: str) -> Any:
+    """Like `path`, for a model."""
     return Option("model_file", label, help, "FILE").field()
 
 
 def number(label: str, help: str, low: float, high: float = math.inf, above: bool = False, default: Any = None) -> Any:
     """From `low` to `high`; `above` leaves `low` itself out."""
     check = partial(_check_number, kind=Real, low=low, high=high, above=above)
-    return Option("number", label, help, "X", float, check, low, default=default).field()
+    return Option("number", label, help, "X", parse=float, check=check, low=low, default=default).field()
 
 
 def integer(label: str, help: str, low: int, high: float = math.inf, default: int | None = None) -> Any:
+    """From `low` to `high`, both included."""
     check = partial(_check_number, kind=Integral, low=low, high=high)
-    return Option("integer", label, help, "N", int, check, low, default=default).field()
+    return Option("integer", label, help, "N", parse=int, check=check, low=low, default=default).field()
 
 
 def choice(label: str, help: str, choices: Mapping[Any, str], default: Any = None) -> Any:
+    """One of the keys of `choices`, whose values are their titles."""
+
     def check(name: str, value: Any) -> None:
         if value not in list(choices):
             raise OptionError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}.")
 
-    return Option("choice", label, help, "", type(next(iter(choices))), check, 0, choices, default).field()
+    parse = type(next(iter(choices)))
+    return Option("choice", label, help, parse=parse, check=check, choices=choices, default=default).field()
 
 
 def per_band(label: str, help: str, kind: type = float) -> Any:
@@ -115,9 +125,12 @@ def per_band(label: str, help: str, kind: type = float) -> Any:
 
     def check(name: str, values: Any) -> None:
         for value in listed(values):
-            _check_number(name, value, *((Integral, 1) if kind is int else (Real, 0)))
+            if kind is int:
+                _check_number(name, value, Integral, low=1)
+            else:
+                _check_number(name, value, Real, low=0)
 
-    return Option("per_band", label, help, "N[,N...]", numbers, check).field()
+    return Option("per_band", label, help, "N[,N...]", parse=numbers, check=check).field()
 
 
 def band_numbers(label: str, help: str) -> Any:
@@ -135,13 +148,15 @@ def sample_value(label: str, help: str) -> Any:
     """Any number, NaN too, or the word none."""
 
     def value(word: str) -> float | str:
-        return NONE if word.lower() == NONE else int(word) if word.lstrip("-").isdecimal() else float(word)
+        if word.lower() == NONE:
+            return NONE
+        return int(word) if word.lstrip("-").isdecimal() else float(word)
 
     def check(name: str, given: Any) -> None:
         if given != NONE and (not isinstance(given, Real) or isinstance(given, bool)):
             raise OptionError(f"{name} must be a number or {NONE!r}, not {given!r}.")
 
-    return Option("sample_value", label, help, "V", value, check).field()
+    return Option("sample_value", label, help, "V", parse=value, check=check).field()
 
 
 def coordinates(label: str, help: str, names: tuple[str, ...] = CORNERS) -> Any:
@@ -154,17 +169,19 @@ def coordinates(label: str, help: str, names: tuple[str, ...] = CORNERS) -> Any:
         if names == CORNERS and not (box[0] < box[2] and box[1] < box[3]):
             raise OptionError(f"{name} {box} is empty. Give xmin, ymin, xmax and ymax.")
 
-    return Option("coordinates", label, help, names, float, check).field()
+    return Option("coordinates", label, help, names, parse=float, check=check).field()
 
 
 def pixel_window(label: str, help: str) -> Any:
+    """A column and a row from 0, and a width and a height from 1."""
+
     def check(name: str, values: Any) -> None:
         if len(listed(values)) != 4:
             raise OptionError(f"{name} needs four numbers: column, row, width and height.")
         for part, value, low in zip(("column", "row", "width", "height"), values, (0, 0, 1, 1)):
             _check_number(f"The {name}'s {part}", value, Integral, low)
 
-    return Option("pixel_window", label, help, ("X", "Y", "W", "H"), int, check).field()
+    return Option("pixel_window", label, help, ("X", "Y", "W", "H"), parse=int, check=check).field()
 
 
 def example_list(label: str, help: str) -> Any:
@@ -174,7 +191,7 @@ def example_list(label: str, help: str) -> Any:
         if not isinstance(values, Iterable) or isinstance(values, str):
             raise OptionError(f"like and unlike are lists. Put a single example in one for {name}.")
 
-    return Option("example_list", label, help, "EXAMPLE", _path_or_number, check, default=()).field()
+    return Option("example_list", label, help, "EXAMPLE", parse=_path_or_number, check=check, default=()).field()
 
 
 def _path_or_number(word: str) -> int | str:

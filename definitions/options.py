@@ -110,6 +110,7 @@ class RegionOptions(RunOptions):
 
     @property
     def has_region(self) -> bool:
+        """Whether `roi` or `roi_extent` is given."""
         return self.roi is not None or self.roi_extent is not None
 
 
@@ -119,13 +120,21 @@ class CompressOptions(RegionOptions):
 
     model: Path | None = f.model_file("Trained codec", "A codec or steps that you trained. The archive then holds it.")
     ratio: float | None = f.number("Compression ratio", "Uncompressed size over archive size; 10 without a target.", 1)
-    bits: float | None = f.number("Bits per sample", "Of the whole archive, for each pixel of each band.", 0, 128, True)
-    psnr: float | None = f.number("PSNR in dB", "Average quality; 45 is hard to tell from the original.", 0, 400, True)
+    bits: float | None = f.number(
+        "Bits per sample", "Of the whole archive, for each pixel of each band.", 0, 128, above=True
+    )
+    psnr: float | None = f.number(
+        "PSNR in dB", "Average quality; 45 is hard to tell from the original.", 0, 400, above=True
+    )
     max_error: Bounds | None = f.per_band("Largest error", "In stored units. One value, or one for each band: 2,2,16.")
     max_relative_error: Bounds | None = f.per_band("Largest relative error", "Of every value: 0.01 is one per cent.")
     lossless: bool = f.flag("Lossless", "Every sample comes back exactly.")
-    roi_gain: float | None = f.number("In the region: gain in dB", "Over plain coding; by default 6.", 0, 60, True)
-    roi_psnr: float | None = f.number("In the region: PSNR in dB", "The least PSNR over the region.", 0, 400, True)
+    roi_gain: float | None = f.number(
+        "In the region: gain in dB", "Over plain coding; by default 6.", 0, 60, above=True
+    )
+    roi_psnr: float | None = f.number(
+        "In the region: PSNR in dB", "The least PSNR over the region.", 0, 400, above=True
+    )
     roi_max_error: Bounds | None = f.per_band("In the region: largest error", "One value, or one for each band.")
     roi_lossless: bool = f.flag("In the region: lossless", "Every pixel that the region touches is kept exactly.")
     roi_model: Path | None = f.model_file("Region: predicted by a model", "A saliency model that you trained.")
@@ -170,7 +179,10 @@ class CompressOptions(RegionOptions):
         return not self.lossless and self.max_error is None and self.max_relative_error is None
 
     def without_region(self) -> CompressOptions:
-        return replace(self, **{n: o.default for n, o in options_of(self).items() if n.startswith(("roi", "region"))})
+        """The same, with every option of the region at its default."""
+        options = options_of(self)
+        of_region = [name for name in options if name.startswith(("roi", "region"))]
+        return replace(self, **{name: options[name].default for name in of_region})
 
 
 @option_set
@@ -192,7 +204,9 @@ class DecompressOptions(RunOptions):
     """By default, the whole raster at full resolution."""
 
     window: Sequence[int] | None = f.pixel_window("Window", "Column, row, width and height, at full resolution.")
-    level: int = f.integer("Overview level", "0 is full resolution. Each level halves the width and height.", 0, 24, 0)
+    level: int = f.integer(
+        "Overview level", "0 is full resolution. Each level halves the width and height.", 0, 24, default=0
+    )
     salvage: bool = f.flag("Salvage a damaged archive", "Mask damaged tiles instead of failing.")
     region_output: Path | None = f.path(*_REGION_OUTPUT)
     enhance: bool = f.flag("Enhance (invents texture)", "For viewing, never for measurement. The output is marked.")
@@ -292,7 +306,7 @@ class SearchOptions(ModelOptions):
     unlike: Sequence[Path | int] = f.example_list("Counter-examples", "Places of a kind that you do not want.")
     within: Path | None = f.path("Area to search in", "Only patches whose centres lie in these polygons.")
     within_extent: Sequence[float] | None = f.coordinates("Extent to search in", "Only patches centred in it.")
-    k: int = f.integer("Number of hits", "Hits that overlap count as one.", 1, 100_000, 10)
+    k: int = f.integer("Number of hits", "Hits that overlap count as one.", 1, 100_000, default=10)
     codes_only: bool = f.flag("Codes only", "Rank by Hamming distance alone, without the descriptors.")
     output: Path | None = f.path("Similar places", "A styled GeoPackage of the hits' footprints.", "GPKG")
     chips: Path | None = f.path("Chips", "A folder for each hit's pixels as a GeoTIFF.", "FOLDER")
@@ -346,7 +360,9 @@ class TrainOptions(PatchOptions):
     model: Path | None = f.model_file("Model to start from", "For joint hashing, the codec. For saliency, the guide.")
     minutes: float = f.number("Minutes", "How long to train for.", 0, above=True, default=10.0)
     steps: int | None = f.integer("Steps", "Stop after this many, if that comes first.", 1)
-    validation: float = f.number("Validation share", "Of the examples: they score, and never train.", 0, 0.5, True, 0.1)
+    validation: float = f.number(
+        "Validation share", "Of the examples: they score, and never train.", 0, 0.5, above=True, default=0.1
+    )
     labels: Path | None = f.path(
         "Labels", "A table of image names and labels, or polygons; for saliency, masks.", "TABLE"
     )
@@ -366,7 +382,7 @@ class TrainOptions(PatchOptions):
     frozen: bool = f.flag("Freeze the spectral stage", "Keep it as its pre-training left it.")
     attributes: Path | None = f.path("Table of class attributes", "A row a class, a column an attribute.", "TABLE")
     mcr: float | None = f.number("Weight of the MCR² loss", "By default 0.03; 0 for none.", 0, 100)
-    groups: int = f.integer("Coding profiles", "Each patch is coded with the cheapest.", 1, GROUP_LIMIT, 1)
+    groups: int = f.integer("Coding profiles", "Each patch is coded with the cheapest.", 1, GROUP_LIMIT, default=1)
     decoder: bool = f.flag("Keep a rough picture", "Without it, archives can only be classified.")
     vgg: Path | None = f.model_file("VGG weights", "As safetensors, for the perceptual loss.")
     no_codebook: bool = f.flag("Leave out the codebook", "Train the last stage alone.")

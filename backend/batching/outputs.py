@@ -18,6 +18,8 @@ RECEIPTS = ".terrafold-batch/"
 
 
 class DiskOutputs:
+    """A folder on disk, made if it is missing. `entries` are those of its journal, by their sources' names."""
+
     def __init__(self, place: str) -> None:
         self._folder = Path(place)
         with writing(self._folder):
@@ -26,12 +28,15 @@ class DiskOutputs:
         self.entries = self._journal.entries
 
     def path(self, name: str) -> str:
+        """Of the output that has this name in the folder."""
         return str(self._folder / name)
 
     def state(self, name: str) -> list[int]:
+        """The output's `state_of`, as it is now."""
         return state_of(self._folder / name)
 
     def is_whole(self, name: str) -> bool:
+        """Whether the output opens as an archive. Its tiles are not checked."""
         try:
             Container(self.path(name)).close()
         except ArchiveError:
@@ -39,13 +44,15 @@ class DiskOutputs:
         return True
 
     def begin(self, entry: JournalEntry) -> None:
+        """Records what is about to be written, so that no crash leaves an archive of unknown origin."""
         self._journal.add(entry)
 
     def finish(self, entry: JournalEntry) -> None:
+        """Records the entry again, now with the files that its archive holds."""
         self._journal.add(entry)
 
     def close(self) -> None:
-        pass
+        """Nothing is left to do: each entry was written as it came."""
 
 
 def _listed(url: str) -> RemoteFolder:
@@ -60,6 +67,7 @@ def _receipts(folder: RemoteFolder) -> list[str]:
 
 
 def recorded_entries(folder: RemoteFolder) -> dict[str, JournalEntry]:
+    """Those of a bucket's journal and then of its receipts, by their sources' names."""
     journal = [folder.url_of(NAME)] if NAME in folder.files else []
     return parse_entries(b"\n".join(read_all([*journal, *_receipts(folder)])))
 
@@ -81,31 +89,34 @@ class BucketOutputs:
             write_bytes(self.path(NAME), b"")
 
     def path(self, name: str) -> str:
+        """The URL of the output that has this name in the folder."""
         return self._folder.url_of(name)
 
     def state(self, name: str) -> list[int]:
+        """The output's `remote_state` when the folder was listed. Empty if it was missing."""
         return self._folder.files.get(name, [])
 
     def is_whole(self, name: str) -> bool:
+        """Always: an object appears whole or not at all."""
         return True
 
     def begin(self, entry: JournalEntry) -> None:
-        pass
+        """Nothing is recorded here, since the worker writes the receipt."""
 
     def finish(self, entry: JournalEntry) -> None:
+        """Notes that the archive was uploaded in this run."""
         self._finished.add(entry.source)
 
     def close(self) -> None:
+        """Joins the receipts into the journal, and removes them."""
         self._folder = _listed(self._folder.url)
         if not (receipts := _receipts(self._folder)):
             return
-        entries = [
+        entries = []
+        for entry in recorded_entries(self._folder).values():
             # An object that was written again with the same bytes keeps its version.
-            replace(entry, replaces=[])
-            if entry.source in self._finished and entry.replaces == self.state(entry.output)
-            else entry
-            for entry in recorded_entries(self._folder).values()
-        ]
+            kept_version = entry.source in self._finished and entry.replaces == self.state(entry.output)
+            entries.append(replace(entry, replaces=[]) if kept_version else entry)
         write_bytes(self.path(NAME), "".join(map(as_line, entries)).encode())
         remove_all(receipts)
 
@@ -114,4 +125,5 @@ Outputs = DiskOutputs | BucketOutputs
 
 
 def open_outputs(place: str) -> Outputs:
+    """For the path or the URL of a folder."""
     return BucketOutputs(place) if Location(place).url else DiskOutputs(place)

@@ -31,6 +31,8 @@ class Download(NamedTuple):
 
 
 class DiskSources:
+    """A folder on disk. `names` are of what is to be compressed, and `links` lead to folders that were not read."""
+
     def __init__(self, folder: Path, outputs: str, products: bool) -> None:
         self._folder = folder
         self._products = products
@@ -42,15 +44,19 @@ class DiskSources:
         self.names = [path.relative_to(folder).as_posix() for path in found if products or path != folder]
 
     def path(self, name: str) -> str:
+        """Of the source that has this name in the folder."""
         return str(self._folder / name)
 
     def state(self, name: str) -> list[int]:
+        """The source's `state_of`, as it is now."""
         return state_of(self._folder / name)
 
     def download(self, name: str) -> Download | None:
+        """None, since workers read it where it is."""
         return None
 
     def everything(self) -> list[str]:
+        """The names of all that the folder holds, hidden or not, and not only of its sources."""
         return [path.relative_to(self._folder).as_posix() for path in everything_in(self._folder)]
 
     def holds_unrecorded(self, name: str, archive: str) -> States:
@@ -60,11 +66,14 @@ class DiskSources:
         return file_states(source, [f for f in held_files(source, archive) if f.stat().st_mtime_ns <= written])
 
     def products(self) -> list[str]:
+        """The paths of the products in the folder, for a hint to compress them whole."""
         found = sources_in(self._folder)
         return [str(path) for path in found if path.suffix.lower() not in SINGLE_SUFFIXES and find_product(path)]
 
 
 class BucketSources:
+    """A folder in object storage, as it was listed. `names` are of what is to be compressed, or tried."""
+
     def __init__(self, folder: RemoteFolder, outputs: str, products: bool) -> None:
         self._folder = folder
         self._listing = Listing(folder)
@@ -82,18 +91,22 @@ class BucketSources:
         return {posixpath.dirname(name) or "." for name in self._folder.files}
 
     def path(self, name: str) -> str:
+        """The URL of the source that has this name in the folder."""
         return self._folder.url_of(name)
 
     def state(self, name: str) -> list[int]:
+        """The source's `RemoteFolder.state`."""
         return self._folder.state(name)
 
     def download(self, name: str) -> Download | None:
+        """A file with its sidecars, or all that a product's folder holds."""
         parent = posixpath.dirname(self.path(name))
         files = self._listing.with_sidecars(name) if name in self._folder.files else self._folder.under(name)
         own = {self.path(file)[len(parent) + 1 :]: state for file, state in files.items()}
         return Download(parent, own, name in self._doubtful)
 
     def everything(self) -> list[str]:
+        """The names of all that the folder holds, and not only of its sources."""
         return list(self._folder.files)
 
     def holds_unrecorded(self, name: str, archive: str) -> States:
@@ -101,6 +114,7 @@ class BucketSources:
         return {}
 
     def products(self) -> list[str]:
+        """The URLs of the products in the folder, to judge by names."""
         return [self.path(name) for name in self._products]
 
 
@@ -108,6 +122,7 @@ Sources = DiskSources | BucketSources
 
 
 def open_sources(path: PathLike, outputs: str, products: bool) -> Sources:
+    """With `products`, each product is one source. Raises OptionError if `path` is no folder."""
     url = Location(path).url
     if url and (folder := remote_folder(url)):
         return BucketSources(folder, outputs, products)
@@ -127,17 +142,20 @@ def left_out(sources: Sources, archived: list[JournalEntry], own: set[str]) -> t
         parent = ".." if entry.source == "." else posixpath.dirname(entry.source)
         for file, state in (entry.holds or {}).items():
             name = posixpath.normpath(posixpath.join(parent, file)).removeprefix(f"../{sources.name}/")
-            held |= {name: state} if state == sources.state(name) else {}
+            if state == sources.state(name):
+                held[name] = state
     names = [name for name in sources.everything() if name not in held and sources.path(name) not in own]
     size = sum(state[0] for state in held.values() if len(state) == 2)  # a folder's has three numbers
     return names, size
 
 
 def left_out_note(sources: Sources, names: list[str], archived: list[JournalEntry]) -> str:
+    """Tells the user to keep the files of `left_out`."""
     in_part = {entry.source for entry in archived}
 
     def label(name: str) -> str:
-        if os.path.isdir(path := sources.path(name)):
+        path = sources.path(name)
+        if os.path.isdir(path):
             return f"{name} ({'a link to a folder, not followed' if os.path.islink(path) else 'an unreadable folder'})"
         return f"{name} (archived only in part)" if name in in_part else name
 

@@ -36,7 +36,7 @@ def _parse_crs(text: str, where: str) -> CRS:
 
 
 def _geometry(cell: str) -> shapely.Geometry:
-    parse = shapely.from_geojson if cell[0] == "{" else shapely.from_wkb if cell[0] == "0" else shapely.from_wkt
+    parse = {"{": shapely.from_geojson, "0": shapely.from_wkb}.get(cell[0], shapely.from_wkt)
     try:
         shape = shapely.force_2d(parse(_SRID.sub("", cell)))
     except (shapely.errors.ShapelyError, NotImplementedError) as error:

@@ -77,7 +77,8 @@ def angle(cell: str, hemispheres: str) -> float:
         raise ValueError("is not an angle. Write it as 13.0625 or as 13°03'45\"E")
     if negative and letter == hemispheres[0]:
         raise ValueError(f"has both a minus and {letter}. Keep one of them")
-    if value > (limit := 360 if hemispheres == "EW" else 90):
+    limit = 360 if hemispheres == "EW" else 90
+    if value > limit:
         raise ValueError(
             f"is beyond {limit}°. Check whether the columns are swapped; for a projection, title them x and y"
         )

@@ -30,6 +30,7 @@ def period_of(crs: CRS | None) -> float | None:
 
 
 def shifted(shape: shapely.Geometry, offset: float) -> shapely.Geometry:
+    """Moved by `offset` along x."""
     return shapely.transform(shape, lambda points: points + np.array([offset, 0]))
 
 
@@ -38,9 +39,8 @@ def wrapped(shapes: np.ndarray, left: float, right: float, period: float) -> np.
     west, _, east, _ = shapely.bounds(shapes).T
     plausible = np.maximum(np.abs(west), np.abs(east)) <= 2 * period  # metres must not pass for degrees
     shapes = shapes.copy()
-    for index in np.flatnonzero(
-        plausible & ((east - period > left) | (west + period < right) | (east < left) | (west > right))
-    ):
+    needs_turn = (east - period > left) | (west + period < right) | (east < left) | (west > right)
+    for index in np.flatnonzero(plausible & needs_turn):
         turns = [n for n in TURNS if east[index] + n * period > left and west[index] + n * period < right]
         nearest = round((left + right - west[index] - east[index]) / 2 / period)
         copies = [shifted(shapes[index], n * period) for n in turns or [nearest]]

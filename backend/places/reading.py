@@ -1,4 +1,4 @@
-"""The one way in for places: every command reads its points, lines and polygons here (docs/places.md)."""
+"""The one way in for places: every command reads its points, lines and polygons here (docs/reference/places.md)."""
 
 from __future__ import annotations
 
@@ -35,10 +35,13 @@ from .zipped import members, read_beside, read_file
 
 TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".psv", ".xlsx", ".xls", ".ods"}
 _IMAGE_SUFFIXES = {".tfold", ".tif", ".tiff", ".jp2", ".jpg", ".jpeg", ".png"}  # no need to look inside
+_HEAD_BYTES = 1 << 20  # of a table, in which its header is looked for
 
 
 @dataclass(frozen=True)
 class Places:
+    """The features of a layer or a table. Each field has a value for each shape."""
+
     name: str
     shapes: np.ndarray  # valid, and not empty
     fields: dict[str, np.ndarray]
@@ -77,7 +80,8 @@ class Places:
 
     def numbers(self, field: str) -> np.ndarray:
         """A field's values as floats; NaN where there is none. Tables and KML hold their numbers as text."""
-        if (values := self._values(field)).dtype.kind in "biuf":
+        values = self._values(field)
+        if values.dtype.kind in "biuf":
             return values.astype(np.float64)
         texts = self.texts(field)
         numbers = []
@@ -108,9 +112,9 @@ def coordinate_titles(path: PathLike) -> list[str]:
     """The header of a table that has columns of coordinates; empty for anything else."""
     with suppress(OptionError, DataError):
         if (table := _table_in(Location(path).for_gdal)) and (data := read_file(table)):
-            parsed = find_table(
-                decode_sheet(data[: 1 << 20].rpartition(b"\n")[0] if data[1 << 20 :] else data, Path(table), [])
-            )
+            if len(data) > _HEAD_BYTES:
+                data = data[:_HEAD_BYTES].rpartition(b"\n")[0]
+            parsed = find_table(decode_sheet(data, Path(table), []))
             return parsed.header if parsed else []
     return []
 

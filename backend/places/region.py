@@ -133,6 +133,7 @@ class RegionMap:
 
     @property
     def is_empty(self) -> bool:
+        """Whether no pixel is inside, which only a predicted region allows."""
         return not self._tiles
 
     def _keep(self, tile: int, shares: np.ndarray) -> None:
@@ -140,12 +141,14 @@ class RegionMap:
             self._tiles[tile] = zlib.compress(np.ceil(shares * PRIORITIES).astype(np.uint8).tobytes(), 1)
 
     def tile(self, tile: int) -> np.ndarray:
+        """The priorities of a tile, as uint8 (height, width)."""
         shape = self._grid.window(tile).shape
         if tile not in self._tiles:
             return np.zeros(shape, np.uint8)
         return np.frombuffer(zlib.decompress(self._tiles[tile]), np.uint8).reshape(shape)
 
     def window(self, window: Window) -> np.ndarray:
+        """The priorities of any window, as uint8 (height, width)."""
         priorities = np.empty(window.shape, np.uint8)
         for tile in self._grid.touching(window):
             place = self._grid.window(tile)

@@ -28,6 +28,7 @@ METRES_A_DEGREE = 111_195
 
 
 def crs_of(profile: Profile) -> CRS | None:
+    """None if the raster has none, or only one for control points."""
     return CRS.from_wkt(profile.crs) if profile.crs else None
 
 
@@ -37,6 +38,7 @@ def map_transform(profile: Profile) -> Affine:
 
 
 def moved(shapes: np.ndarray, transform: Affine) -> np.ndarray:
+    """The shapes with `transform` applied to every vertex."""
     return shapely.transform(shapes, lambda points: np.column_stack(transform * tuple(points.T)))
 
 
@@ -96,7 +98,9 @@ def _reprojected(shapes: np.ndarray, source: CRS, target: CRS, bounds: np.ndarra
     near = shapely.box(left - margin, bottom - margin, right + margin, top + margin)
     shapes = shapely.segmentize(shapely.intersection(shapes, near), margin / 10)
     shapes = shapely.transform(shapes, lambda p: np.column_stack(warp.transform(source, target, *p.T)) if len(p) else p)
-    return shapely.make_valid(unwrapped(shapes, period) if (period := period_of(target)) else shapes)
+    if period := period_of(target):
+        shapes = unwrapped(shapes, period)
+    return shapely.make_valid(shapes)
 
 
 def in_pixels(shapes: np.ndarray, crs: CRS | None, profile: Profile, name: str, buffer: float = 0) -> np.ndarray:
@@ -140,7 +144,7 @@ def vector_weights(options: RegionOptions, profile: Profile, notes: list[str]) -
         if not (weights > 0).any():
             raise OptionError(f"The region is empty: no feature has {options.roi_field!r} above zero.")
         weights[np.isnan(weights)] = weights[weights > 0].min()  # a feature without a priority still counts
-    shapes = in_pixels(shapes, crs, profile, name, options.roi_buffer or 0)
+    shapes = in_pixels(shapes, crs, profile, name, buffer=options.roi_buffer or 0)
     # Edges that lie on pixel borders but for rounding must not take in a further row of pixels.
     shapes = shapely.transform(shapes, lambda points: np.round(points, 7))
     for _ in range(2):  # collections, which repairs make, are burnt part by part
@@ -167,6 +171,7 @@ class Outline:
         self._pieces: dict[int, list[shapely.Geometry]] = {}
 
     def add(self, window: Window, priorities: np.ndarray) -> None:
+        """Takes the priorities (height, width) of one window."""
         if priorities.any():
             origin = Affine.translation(window.x, window.y)
             pixels = np.ascontiguousarray(priorities)
@@ -174,7 +179,9 @@ class Outline:
                 self._pieces.setdefault(int(priority), []).append(shapely.geometry.shape(shape))
 
     def write(self, path: str, target: Path) -> None:
+        """As the layer "region" of a GeoPackage at `path`, which is to become `target`."""
         merged = np.array([shapely.union_all(pieces) for pieces in self._pieces.values()], object)
         shapes, owners = shapely.get_parts(merged, return_index=True)
         fields = {"priority": np.array(list(self._pieces), np.int32)[owners]}
-        write_layer(path, target, "region", moved(shapes, map_transform(self._profile)), fields, self._profile.crs)
+        shapes = moved(shapes, map_transform(self._profile))
+        write_layer(path, target, name="region", shapes=shapes, fields=fields, crs=self._profile.crs)

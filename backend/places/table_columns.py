@@ -26,6 +26,8 @@ _FILLERS = {"decimal", "dd", "deg", "degrees", "dms", "gps", "wgs", "coord", "co
 
 
 class ParsedTable(NamedTuple):
+    """A table's cells, and the columns that may hold its places. Pairs are of those for x, and those for y."""
+
     delimiter: str
     line: int  # of the header
     header: list[str]
@@ -37,8 +39,8 @@ class ParsedTable(NamedTuple):
 
 def words(title: str) -> list[str]:
     """Those of decimalLongitude, POINT_X or Länge (°), in lower case and without accents."""
-    bare = "".join(c for c in unicodedata.normalize("NFKD", title) if not unicodedata.combining(c))
-    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", bare).casefold())
+    unaccented = "".join(c for c in unicodedata.normalize("NFKD", title) if not unicodedata.combining(c))
+    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", unaccented).casefold())
 
 
 def _titled(header: list[str], pattern: re.Pattern[str]) -> list[int]:
@@ -77,7 +79,16 @@ def _readings(text: str) -> Iterator[tuple[tuple[bool, int, bool], ParsedTable]]
             filled = bool(geometry) or any(all(re.search(r"\d", row[c[0]]) for c in (across, up)) for row in below)
             fitting = sum(len(row) == 2 * len(header) for row in below) / max(len(below), 1)
             merit = filled, round(4 * fitting) + (delimiter != " "), len(header) > 1
-            yield merit, ParsedTable(delimiter, line, header, rows[index + 1 :], geometry, degrees, map_units)
+            table = ParsedTable(
+                delimiter=delimiter,
+                line=line,
+                header=header,
+                rows=rows[index + 1 :],
+                geometry=geometry,
+                degrees=degrees,
+                map_units=map_units,
+            )
+            yield merit, table
 
 
 def find_table(text: str) -> ParsedTable | None:

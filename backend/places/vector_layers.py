@@ -29,11 +29,14 @@ Features = tuple[np.ndarray, dict[str, np.ndarray], "CRS | None"]  # shapes, fie
 
 
 class Layer(NamedTuple):
+    """One layer of a file, which may have a /vsizip/ name."""
+
     file: str
     name: str
 
 
 def suffix_of(name: str) -> str:
+    """With its dot, in lower case."""
     return Path(name).suffix.lower()
 
 
@@ -56,6 +59,7 @@ def layers_of(name: str) -> list[Layer]:
 
 
 def has_features(layer: Layer) -> bool:
+    """Whether it has any. They are counted if the file does not say."""
     with _reading(layer.file):
         return (
             pyogrio.read_info(layer.file, layer=layer.name, encoding=_BYTES, force_feature_count=True)["features"] > 0
@@ -100,12 +104,14 @@ def _read(layer: Layer, encoding: str | None, with_fields: bool) -> Any:
 
 
 def read_features(layer: Layer, with_fields: bool, notes: list[str]) -> Features:
+    """Text is decoded by the layer's code page, and a guess at that adds to `notes`. Invalid shapes are None."""
     with _reading(layer.file):
         try:
             encoding = _BYTES if _needs_decoding(layer) else None
             facts, _, blobs, columns = _read(layer, encoding, with_fields)
         except UnicodeError:
-            facts, _, blobs, columns = _read(layer, encoding := _BYTES, with_fields)
+            encoding = _BYTES
+            facts, _, blobs, columns = _read(layer, encoding, with_fields)
     fields = dict(zip(facts["fields"], columns))
     undefined = not facts["crs"] or "undefined" in facts["crs"][:40].lower()  # as a GeoPackage spells "none"
     return (
@@ -116,6 +122,7 @@ def read_features(layer: Layer, with_fields: bool, notes: list[str]) -> Features
 
 
 def folder_name(layer: Layer) -> str:
+    """Of the KML folder that the layer stands for."""
     return re.sub(r" \(#\d+\)$", "", layer.name)  # GDAL numbers folders of one name
 
 

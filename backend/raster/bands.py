@@ -65,9 +65,9 @@ def choose_with_infrared(
             raise RasterError(
                 f"The model takes 3 bands (red, green and blue{more}) or one, and {len(given)} were named. Name those."
             )
-        bands = choose_bands(profile, len(given), True, given, name)[0]
+        bands = choose_bands(profile, len(given), rgb=True, given=given, name=name)[0]
         return bands * 3 if len(bands) == 1 else bands, ""
-    bands, note = choose_bands(profile, 3, True, None, name)
+    bands, note = choose_bands(profile, 3, rgb=True, given=None, name=name)
     found = find_colours(profile)
     names = [band.name.upper() for band in profile.bands]
     if not infrared:

@@ -22,6 +22,7 @@ class Block(NamedTuple):
     masks: np.ndarray  # bool (the profile's mask_planes, height, width), True where pixels are shown
 
     def crop(self, rows: slice, columns: slice) -> Block:
+        """A view of these rows and columns."""
         return Block(self.planes[:, rows, columns], self.masks[:, rows, columns])
 
 
@@ -32,12 +33,14 @@ class Raster(Protocol):
     notes: list[str]
     files: list[str]
 
-    def read_block(self, window: Window) -> Block: ...
+    def read_block(self, window: Window) -> Block:
+        """All planes and masks of a window that lies within the raster."""
 
     def read_tiles(self, grid: TileGrid, tiles: Iterable[int]) -> Iterator[tuple[int, Block]]:
         """The given tiles, in the order that is cheapest to read."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Releases its files."""
 
 
 def _in_type(profile: Profile, value: float | None) -> float | None:
@@ -65,6 +68,7 @@ def markers_of(profile: Profile, plane: int) -> list[float]:
 
 
 def is_nodata(plane: np.ndarray, nodata: float) -> np.ndarray:
+    """True where samples equal `nodata`; floats need only lie within NODATA_TOLERANCE of it."""
     if plane.dtype.kind != "f":
         return plane == nodata
     return (plane >= nodata - abs(nodata) * NODATA_TOLERANCE) & (plane <= nodata + abs(nodata) * NODATA_TOLERANCE)

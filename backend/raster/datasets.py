@@ -18,6 +18,7 @@ warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
 
 
 def gdal_settings() -> rasterio.Env:
+    """The environment to use GDAL in: damage is an error, and the cache is small."""
     return rasterio.Env(
         GDAL_CACHEMAX=40 << 20,  # small, since every block is needed once
         GDAL_TIFF_INTERNAL_MASK=True,
@@ -28,6 +29,7 @@ def gdal_settings() -> rasterio.Env:
 
 
 def root_cause(error: BaseException) -> str:
+    """The message at the end of the chain of causes, without its full stop."""
     while error.__cause__ is not None:
         error = error.__cause__
     return str(error).rstrip(". ")

@@ -86,7 +86,9 @@ def _domain(dataset: Any, band: int, domain: str, element: Any, notes: list[str]
 def _tags(dataset: Any, band: int, element: Any, notes: list[str]) -> Tags:
     domains = {"", *dataset.tag_namespaces(band), *(() if band else ("RPC",))} - FOREIGN_DOMAINS
     found = {
-        name: _domain(dataset, band, name, element, notes) for name in sorted(domains) if not name.endswith("sources")
+        name: _domain(dataset, band, domain=name, element=element, notes=notes)
+        for name in sorted(domains)
+        if not name.endswith("sources")
     }
     for domain, tags in found.items():
         if domain.startswith("xml:") and not tags:
@@ -165,6 +167,7 @@ def _data_type(dataset: Any, elements: list[Any], notes: list[str]) -> str:
 
 
 def wkt_of(crs: Any) -> str:
+    """As WKT2 of 2019. Empty for no CRS."""
     return crs.to_wkt(version="WKT2_2019") if crs else ""
 
 
@@ -192,7 +195,9 @@ def describe(dataset: Any) -> tuple[Profile, list[str]]:
         width=dataset.width,
         height=dataset.height,
         type=_data_type(dataset, elements, notes),
-        bands=[_band(dataset, index, element, roles[index], notes) for index, element in enumerate(elements)],
+        bands=[
+            _band(dataset, index, element, role=roles[index], notes=notes) for index, element in enumerate(elements)
+        ],
         mask=_mask_kind(dataset),
         crs=wkt_of(dataset.crs or (srs is not None and srs.text and CRS.from_wkt(srs.text))),
         transform=None if dataset.transform.is_identity else dataset.transform.to_gdal(),

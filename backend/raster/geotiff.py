@@ -29,11 +29,10 @@ SUFFIXES = ("", ".tif", ".tiff", ".gtif", ".gtiff", ".geotiff", ".btf", ".tf8")
 SIDECARS = (".aux.xml", ".msk", ".ovr")
 _PROBE = 8192
 _FLUSH_BYTES = 64 << 20
-_AXES = (("width", "x"), ("height", "y"))
 Write = Callable[[Window, Block], None]
 
 
-def _layout(profile: Profile) -> dict[str, Any]:
+def _creation_options(profile: Profile) -> dict[str, Any]:
     width, height = (min(256, side // 16 * 16 + 16) for side in (profile.width, profile.height))
     return {
         "driver": "GTiff",
@@ -50,8 +49,10 @@ def _layout(profile: Profile) -> dict[str, Any]:
 def _photometric(profile: Profile) -> dict[str, Any]:
     if bits := tiff_white_bits(profile):
         return {"photometric": "miniswhite", **({"nbits": bits} if bits % 8 else {})}
+    if tiff_holds_colours(profile):
+        return {"photometric": "palette"}
     is_rgb = [band.role for band in profile.bands[:3]] == ["red", "green", "blue"]
-    return {"photometric": "palette" if tiff_holds_colours(profile) else "rgb" if is_rgb else "minisblack"}
+    return {"photometric": "rgb" if is_rgb else "minisblack"}
 
 
 def _create(path: str, profile: Profile, **options: str) -> Any:
@@ -66,7 +67,7 @@ def _create(path: str, profile: Profile, **options: str) -> Any:
         transform=Affine.from_gdal(*profile.transform) if profile.transform else None,
         **colours,
         **{"@WRITE_EMPTY_TILES_SYNCHRONOUSLY": "yes"},  # or a block of −0 would be taken for empty
-        **{**_layout(profile), **options},
+        **{**_creation_options(profile), **options},
     )
     if colours["photometric"] == "palette":
         dataset.write_colormap(1, dict(enumerate(profile.bands[0].colours)))
@@ -131,8 +132,8 @@ def geotiff_template(profile: Profile) -> tuple[bytes, str]:
     """A BigTIFF of one pixel with the tags that `geotiff_writer` would write, and its .aux.xml or nothing."""
     try:
         with gdal_settings(), rasterio.Env(GDAL_PAM_ENABLED=False), rasterio.MemoryFile() as file:
-            layout = {"bigtiff": "yes", "interleave": "pixel", "endianness": "little"}
-            _create(file.name, replace(profile, width=1, height=1), **layout).close()
+            options = {"bigtiff": "yes", "interleave": "pixel", "endianness": "little"}
+            _create(file.name, replace(profile, width=1, height=1), **options).close()
             return bytes(file.getbuffer()), sidecar(profile, _holds_crs(file.name, profile))
     except (*GDAL_ERRORS, CRSError, UnicodeError) as error:
         raise OutputError(f"The raster's metadata does not fit a GeoTIFF: {root_cause(error)}.") from error
@@ -146,8 +147,9 @@ def geotiff_writer(target: Path, profile: Profile) -> Iterator[Write]:
             f"{target} would be a GeoTIFF under the suffix {target.suffix}. Give a name that ends in .tif, "
             "and convert that file if you need another format."
         )
-    layout = _layout(profile)
-    width, height = (layout[side] + -layout[side] % layout[f"block{axis}size"] for side, axis in _AXES)
+    options = _creation_options(profile)
+    width = profile.width + -profile.width % options["blockxsize"]  # in whole blocks
+    height = profile.height + -profile.height % options["blockysize"]
     size = width * height * profile.raw_bytes // (profile.width * profile.height)
     if bits := tiff_white_bits(profile):
         size = size * bits // (8 * np.dtype(profile.plane_type).itemsize)
@@ -164,7 +166,7 @@ def geotiff_writer(target: Path, profile: Profile) -> Iterator[Write]:
             with ExitStack() as datasets:
                 dataset = datasets.enter_context(_create(path, profile, bigtiff="yes" if size > 3.7e9 else "no"))
                 if profile.mask == "band":
-                    masks = rasterio.open(mask_path, "w", dtype="uint8", compress="deflate", **layout)
+                    masks = rasterio.open(mask_path, "w", dtype="uint8", compress="deflate", **options)
                     datasets.enter_context(masks)
                     masks.update_tags(**{f"INTERNAL_MASK_FLAGS_{band}": "0" for band in masks.indexes})
 

@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 
 class Window(NamedTuple):
+    """A rectangle of pixels, from the column and the row of its upper left one."""
+
     x: int
     y: int
     width: int
     height: int
 
     def overlap(self, other: Window) -> Window:
+        """What the two share. Its width or height is 0 if that is nothing."""
         x, y = max(self.x, other.x), max(self.y, other.y)
         right = min(self.x + self.width, other.x + other.width)
         bottom = min(self.y + self.height, other.y + other.height)
@@ -37,6 +40,7 @@ class Window(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """Height and width, as of an array."""
         return self.height, self.width
 
 
@@ -50,16 +54,19 @@ class TileGrid:
 
     @property
     def columns(self) -> int:
+        """The tiles in a row."""
         return -(-self.width // self.side)
 
     def __len__(self) -> int:
         return self.columns * -(-self.height // self.side)
 
     def window(self, tile: int) -> Window:
+        """The pixels of the tile of that number."""
         y, x = (n * self.side for n in divmod(tile, self.columns))
         return Window(x, y, min(self.side, self.width - x), min(self.side, self.height - y))
 
     def touching(self, window: Window) -> list[int]:
+        """The numbers of the tiles that hold a part of `window`, ascending."""
         rows = range(window.y // self.side, (window.y + window.height - 1) // self.side + 1)
         columns = range(window.x // self.side, (window.x + window.width - 1) // self.side + 1)
         return [row * self.columns + column for row in rows for column in columns]

@@ -24,6 +24,8 @@ SUFFIXES = {
 
 
 class Copy(NamedTuple):
+    """A raster as the installed GDAL has converted it, and what that says of the source."""
+
     path: str  # of a GeoTIFF; empty if the source has subdatasets and no bands
     driver: str  # this and the rest are of the source
     files: list[str]
@@ -68,7 +70,11 @@ def installed_copy(name: str) -> Iterator[Copy]:
     bands = info.get("bands", [])
     domains = [domain for domain, items in metadata.items() if items]
     copy = Copy(
-        "", info["driverShortName"], info.get("files", []), subdatasets(metadata.get("SUBDATASETS", {})), domains
+        path="",
+        driver=info["driverShortName"],
+        files=info.get("files", []),
+        subdatasets=subdatasets(metadata.get("SUBDATASETS", {})),
+        domains=domains,
     )
     if not bands:
         yield copy
@@ -80,6 +86,6 @@ def installed_copy(name: str) -> Iterator[Copy]:
         )
     with tempfile.TemporaryDirectory(prefix="terrafold-") as folder:
         path = os.path.join(folder, "copy.tif")
-        layout = ("-co", "INTERLEAVE=BAND", "-co", "BIGTIFF=IF_SAFER")
-        _run("gdal_translate", "-q", "-strict", "-of", "GTiff", *layout, Location(name).absolute().text, path)
+        options = ("-co", "INTERLEAVE=BAND", "-co", "BIGTIFF=IF_SAFER")
+        _run("gdal_translate", "-q", "-strict", "-of", "GTiff", *options, Location(name).absolute().text, path)
         yield copy._replace(path=path)

@@ -24,6 +24,7 @@ def encode_jpeg2000(image: np.ndarray, size: float) -> bytes:
 
 
 def decode_jpeg2000(data: bytes, shape: tuple[int, ...]) -> np.ndarray:
+    """Raises ArchiveError unless the stream decodes to `shape`."""
     try:
         with gdal_settings(), MemoryFile(data, ext="j2k") as memory, memory.open(driver=DRIVER) as file:
             if (file.count, *file.shape) == shape:

@@ -33,9 +33,11 @@ def in_raster_order(array: Any) -> Any:
     if array.ndim < 2 or not array.size:
         raise RasterError(f"A raster has two or three dimensions, and the DataArray has {dict(array.sizes)}.")
     y, x = _dimension(array, "Y"), _dimension(array, "X")
-    y, x = array.dims[-2:] if y is None or x is None else (y, x)
+    if y is None or x is None:
+        y, x = array.dims[-2:]
     others = [dim for dim in array.dims if dim not in (y, x)]
-    if len(longer := [dim for dim in others if array.sizes[dim] > 1]) > 1:
+    longer = [dim for dim in others if array.sizes[dim] > 1]
+    if len(longer) > 1:
         raise RasterError(
             f"The DataArray has both {' and '.join(map(str, longer))}, and an archive has only bands. "
             "Select along one, or join them with stack()."
@@ -64,7 +66,8 @@ def _axis(array: Any, dim: Any, start: float, step: float) -> tuple[float, float
     if _is_on(centres, start, step, 1e-6):
         return start, step
     step = (float(centres[-1]) - float(centres[0])) / (len(centres) - 1) if len(centres) > 1 else step or 1
-    if not _is_on(centres, start := float(centres[0]) - step / 2, step, EVENNESS):
+    start = float(centres[0]) - step / 2
+    if not _is_on(centres, start, step, EVENNESS):
         raise RasterError(f"The DataArray's {dim} is unevenly spaced, which a raster cannot hold. Resample it first.")
     return start, step
 
@@ -132,15 +135,16 @@ def _bands(array: Any, kind: str) -> list[Band]:
     ]
 
 
-def described(array: Any, bare: Profile, notes: list[str]) -> Profile:
-    """`bare` with the array's metadata. Its `crs` is any text that names one."""
+def described(array: Any, base: Profile, notes: list[str]) -> Profile:
+    """`base` with the array's metadata. Its `crs` is any text that names one."""
     mapping = _grid_mapping(array)
     stated = {} if mapping is None else mapping.attrs
     crs = stated.get("crs_wkt") or stated.get("spatial_ref") or array.attrs.get("crs") or ""
     if not crs and stated and hasattr(array, "rio"):  # CF's parameters
         crs = array.rio.crs
     tags = {str(k): _text(v) for k, v in array.attrs.items() if k not in HELD_ELSEWHERE and "STATISTICS_" not in str(k)}
-    if isinstance(title := array.attrs.get("long_name"), str) and array.shape[0] > 1:
+    title = array.attrs.get("long_name")
+    if isinstance(title, str) and array.shape[0] > 1:
         tags["long_name"] = title
     taken = (*array.dims, "band_name", None if mapping is None else mapping.name)
     for name, own in array.coords.items():
@@ -149,8 +153,8 @@ def described(array: Any, bare: Profile, notes: list[str]) -> Profile:
         elif name not in taken:
             notes.append(f"The coordinate {name} is not kept.")
     return replace(
-        bare,
-        bands=_bands(array, bare.type),
+        base,
+        bands=_bands(array, base.type),
         crs=str(crs or ""),
         transform=_transform(array, [float(number) for number in str(stated.get("GeoTransform", "")).split()]),
         tags={"": tags} if tags else {},

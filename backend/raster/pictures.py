@@ -39,4 +39,5 @@ def stretched(image: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 
 def picture(image: np.ndarray, like: np.ndarray) -> Picture:
+    """The bytes of `image` from `shown_bands`, stretched as suits `like`."""
     return Picture(image.shape[2], image.shape[1], np.rint(255 * stretched(image, like)).astype(np.uint8).tobytes())

@@ -25,6 +25,8 @@ FILL_LIMIT = 16  # values in one band
 
 @dataclass(frozen=True)
 class AttributeTable:
+    """GDAL's raster attribute table, with every cell as text."""
+
     columns: list[tuple[str, int, int]]  # name, and GDAL's codes for type and usage
     rows: list[list[str]]
     thematic: bool = True
@@ -33,6 +35,8 @@ class AttributeTable:
 
 @dataclass(frozen=True)
 class Band:
+    """What is known of one band. Its physical values are its samples times `scale`, plus `offset`."""
+
     name: str = ""
     role: str = "undefined"  # rasterio's name of the colour interpretation
     nodata: str | None = None  # as text, which holds NaN and every 64-bit integer
@@ -49,10 +53,12 @@ class Band:
 
     @property
     def is_alpha(self) -> bool:
+        """Whether it has that role, and was not found to be a measurement."""
         return self.role == "alpha" and self.kind != "measurement"
 
     @property
     def holds_classes(self) -> bool:
+        """Whether its metadata says so: by a palette, categories, or a thematic table or tag."""
         thematic = self.tags.get("", {}).get("LAYER_TYPE") == "thematic" or (self.table and self.table.thematic)
         return bool(self.colours or self.categories or thematic)
 
@@ -64,15 +70,19 @@ class Band:
 
     @property
     def nodata_value(self) -> float | None:
+        """As a number; an int if it is written as one."""
         return None if self.nodata is None else _number(self.nodata)
 
     @property
     def fill_values(self) -> list[float]:
+        """As numbers, like `nodata_value`."""
         return [_number(text) for text in self.fill]
 
 
 @dataclass(frozen=True)
 class Profile:
+    """A raster's size, sample type (one of TYPES), bands, georeferencing and metadata."""
+
     width: int
     height: int
     type: str
@@ -88,30 +98,37 @@ class Profile:
 
     @property
     def window(self) -> Window:
+        """The whole raster."""
         return Window(0, 0, self.width, self.height)
 
     @property
     def plane_type(self) -> str:
+        """NumPy's name for the type of its planes, which is never complex."""
         return TYPES[self.type][0]
 
     @property
     def planes_a_band(self) -> int:
+        """2 for complex samples, and else 1."""
         return TYPES[self.type][1]
 
     @property
     def planes(self) -> int:
+        """How many a `Block` of it has."""
         return len(self.bands) * self.planes_a_band
 
     @property
     def mask_planes(self) -> int:
+        """How many masks a `Block` of it has. An alpha band is not one."""
         return {"dataset": 1, "band": len(self.bands)}.get(self.mask, 0)
 
     @property
     def samples(self) -> int:
+        """Of all bands. A complex number counts once."""
         return self.width * self.height * len(self.bands)
 
     @property
     def raw_bytes(self) -> int:
+        """Of its samples, uncompressed."""
         return self.samples * TYPES[self.type][2]
 
     def in_order(self, bands: list[int], names: list[str]) -> list[int]:

@@ -40,6 +40,7 @@ class Listing:
         self._alone = {*self.rasters, *self.doubtful}
 
     def with_sidecars(self, name: str) -> dict[str, list[int]]:
+        """The states of a file and of those that are named after it, by their paths in the folder."""
         stem = posixpath.splitext(name)[0]
         found = self.folder.under(name)
         for other in self.folder.starting_with(stem):
@@ -50,6 +51,8 @@ class Listing:
 
 
 class Copy(NamedTuple):
+    """A remote file or folder on disk, at `path`. `parent` is the URL of the folder that it came from."""
+
     path: Path
     folder: Path  # that stands in for `parent`
     parent: str
@@ -72,6 +75,8 @@ def fetched(url: str) -> Iterator[Copy]:
 
 
 class FetchedSource(Source):
+    """A raster in a bucket, read from a temporary copy. Its files and notes name the URL."""
+
     def __init__(self, url: str) -> None:
         with ExitStack() as stack:
             copy = stack.enter_context(fetched(url))
@@ -83,6 +88,7 @@ class FetchedSource(Source):
         )
 
     def close(self) -> None:
+        """Also deletes the copy."""
         super().close()
         if hasattr(self, "_copy"):  # not if it failed to open
             self._copy.close()

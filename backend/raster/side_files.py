@@ -34,6 +34,7 @@ def is_ending(text: str) -> bool:
 
 
 def side_files(raster: Path) -> list[Path]:
+    """Those that exist beside `raster` and are named after it, with one of ENDINGS in either case."""
     found: dict[str, Path] = {}
     has_shapefile = raster.with_suffix(".shp").exists()
     for start in (raster.name, raster.stem):

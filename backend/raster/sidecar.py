@@ -28,6 +28,7 @@ def tiff_nodata(profile: Profile) -> float | None:
 
 
 def tiff_holds_colours(profile: Profile) -> bool:
+    """Whether the palette fits a GeoTIFF's own tag, which is for one band of 8 or 16 unsigned bits."""
     entries = {"uint8": 256, "uint16": 65536}.get(profile.type, 0)
     return len(profile.bands) == 1 and 0 < len(profile.bands[0].colours) <= entries
 
@@ -39,8 +40,10 @@ def tiff_white_bits(profile: Profile) -> int:
     """
     bits = 8 * np.dtype(profile.plane_type).itemsize
     colours = profile.bands[0].colours
-    if not profile.min_is_white or (not colours and bits > 16):
-        return bits if profile.min_is_white else 0
+    if not profile.min_is_white:
+        return 0
+    if not colours and bits > 16:
+        return bits
     top = len(colours) - 1
     is_ramp = top > 0 and all(colour[:3] == (255 * (top - value) // top,) * 3 for value, colour in enumerate(colours))
     fits = top.bit_length() == bits or (profile.type.startswith("uint") and bits - 8 < top.bit_length() < bits)

@@ -93,7 +93,7 @@ class Source:
         pages = subdatasets(dataset.tags(ns="SUBDATASETS"))
         if dataset.driver == "netCDF" and dataset.count:  # it lists the variable that it opens, too
             pages = [page for page in pages if re.split("[:/]", page)[-1] != dataset.tags(1).get("NETCDF_VARNAME")]
-        self._take(name, dataset.driver, dataset.count, dataset.files, pages)
+        self._take(name, dataset.driver, bands=dataset.count, files=dataset.files, pages=pages)
         if notes := check_length(dataset):
             self.notes = [*self.notes, *notes]
             self.held = []
@@ -177,7 +177,7 @@ class Source:
                 "backend's GDAL lacks, such as HDF4, ECW or MrSID, put a GDAL that reads it on the PATH, convert it "
                 "to a GeoTIFF, or run the job on its layer in QGIS."
             ) from error
-        self._take(name, copy.driver, bool(copy.path), copy.files, copy.subdatasets)
+        self._take(name, copy.driver, bands=bool(copy.path), files=copy.files, pages=copy.subdatasets)
         self._describe(name, self._resources.enter_context(open_dataset(copy.path)))
         self.notes.append(f"The source was read by the installed GDAL's driver {copy.driver}.")
         if lost := sorted(set(copy.domains) - FOREIGN_DOMAINS - {"", *self.profile.tags}):
@@ -214,12 +214,14 @@ class Source:
         return masks
 
     def read_block(self, window: Window) -> Block:
+        """Raises RasterError if GDAL cannot read the window."""
         planes = self.read_bands(range(len(self.profile.bands)), window)
         if self.profile.planes_a_band == 2:
             planes = np.stack([planes.real, planes.imag], axis=1).reshape(-1, *window.shape)
         return Block(planes, self.read_mask_bands(range(self.profile.mask_planes), window))
 
     def read_tiles(self, grid: TileGrid, tiles: Iterable[int]) -> Iterator[tuple[int, Block]]:
+        """In the order of `read_grouped`."""
         return read_grouped(self, self.block_shape, grid, tiles)
 
     @property
@@ -229,13 +231,12 @@ class Source:
 
     @property
     def block_shape(self) -> tuple[int, int]:
+        """The height and width of what GDAL decodes at once. A VRT's blocks say nothing of its files."""
         height, width = self._dataset.block_shapes[0]
-        return (
-            height,
-            self.profile.width if self._dataset.driver == "VRT" else width,
-        )  # its blocks say nothing of its files
+        return height, self.profile.width if self._dataset.driver == "VRT" else width
 
     def close(self) -> None:
+        """Closes its datasets, and deletes any copy that the installed GDAL made."""
         with gdal_settings():
             self._resources.close()
 
@@ -252,14 +253,14 @@ def read_grouped(
 ) -> Iterator[tuple[int, Block]]:
     """Tiles that share the source's blocks or strips are read together, so that those are decoded once."""
     down, across = (-(-side // grid.side) for side in block_shape)
-    room = max(
-        READ_BYTES * raster.profile.width * raster.profile.height // (raster.profile.raw_bytes * grid.side**2), 1
-    )
+    profile = raster.profile
+    room = max(READ_BYTES * profile.width * profile.height // (profile.raw_bytes * grid.side**2), 1)  # in tiles
     across = min(across, room)
     down = min(down, room // across)
     groups: dict[tuple[int, int], list[int]] = {}
     for tile in sorted(tiles):
-        groups.setdefault((tile // grid.columns // down, tile % grid.columns // across), []).append(tile)
+        row, column = divmod(tile, grid.columns)
+        groups.setdefault((row // down, column // across), []).append(tile)
     for group in groups.values():
         windows = [grid.window(tile) for tile in group]
         x, y = min(w.x for w in windows), windows[0].y

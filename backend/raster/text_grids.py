@@ -16,7 +16,9 @@ SLACK = 1e-15  # relative, for the arithmetic of the test itself
 WHOLE_BELOW = 1e16  # up to here, the zeros at the end of a whole number count as digits
 SAFE_DIGITS = {"int32": 9, "float32": 6}  # that each type holds of any number
 _HEADER = re.compile(rb"(?:[A-Za-z_]{2,}[ \t:]+[^\sA-Za-z]\S*[ \t]*[\r\n]+){0,8}")
-_CLASSES = bytes(ord("0" if byte in b"0123456789" else " " if byte in b" \t\r\n+-" else "?") for byte in range(256))
+# Turns every digit into "0", every separator or sign into " ", and anything else into "?".
+_KNOWN_CLASSES = {**dict.fromkeys(b"0123456789", "0"), **dict.fromkeys(b" \t\r\n+-", " ")}
+_CLASSES = bytes(ord(_KNOWN_CLASSES.get(byte, "?")) for byte in range(256))
 
 
 def survives_float32(numbers: np.ndarray) -> np.ndarray:

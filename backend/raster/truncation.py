@@ -161,7 +161,8 @@ def check_length(dataset: Any) -> list[str]:
             with open_bytes(name) as file:
                 needed = needed_bytes(dataset, file)
             is_gzipped = dataset.driver == "ENVI" and _envi_header(dataset).get("file compression", "0") != "0"
-            if needed and (excess := check_size(name, needed, is_gzipped)) and dataset.driver == "ENVI":
+            excess = check_size(name, needed, is_gzipped) if needed else 0
+            if excess and dataset.driver == "ENVI":
                 return [f"{name} has {excess:,} more byte(s) than its header describes, which are left out."]
         elif dataset.driver == "ILWIS":
             _check_ilwis(dataset)

@@ -73,7 +73,8 @@ class VrtSources:
             for element in parent:
                 if element.tag in ("SourceFilename", "SourceDataset") and element.text:
                     default = "1" if parent.get("subClass") == "VRTRawRasterBand" else "0"
-                    if {key.lower(): value for key, value in element.items()}.get("relativetovrt", default) != "0":
+                    attributes = {key.lower(): value for key, value in element.items()}
+                    if attributes.get("relativetovrt", default) != "0":
                         element.text = Location(element.text).seen_from(folder).text
                         element.attrib = {"relativeToVRT": "0"}
                     if parent not in overviews and not Location(element.text).is_remote:
@@ -92,7 +93,8 @@ class VrtSources:
                     check_size(name, _raw_bytes(root, parent))
                 continue
             options = {item.get("key", "").upper(): item.text or "" for item in parent.iterfind("OpenOptions/OOI")}
-            if (key := Location(name).absolute().text) not in self._hiding:
+            key = Location(name).absolute().text
+            if key not in self._hiding:
                 self._hiding[key] = False  # for a VRT that names itself
                 self._hiding[key] = self._check_source(name, options)
             if not self._hiding[key] or "HONOUR_VALID_RANGE" in options:
@@ -112,7 +114,8 @@ class VrtSources:
     def _parse(dataset: Any) -> Any:
         """The file comes first, since GDAL's own account leaves out the sources that it could not open."""
         with suppress(*PACK_ERRORS, ElementTree.ParseError, ValueError), open_bytes(dataset.name) as file:
-            if b"<VRTDataset" in (head := file.read(1024)):
+            head = file.read(1024)
+            if b"<VRTDataset" in head:
                 return ElementTree.fromstring((head + file.read()).decode("utf-8", "replace"))
         with suppress(ElementTree.ParseError, ValueError):
             return ElementTree.fromstring(dataset.tags(ns="xml:VRT").get("xml:VRT", ""))

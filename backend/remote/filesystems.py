@@ -23,6 +23,7 @@ class Refusal(OSError):
 
 
 def timeout() -> float:
+    """The seconds of silence after which a request fails. TERRAFOLD_TIMEOUT sets them."""
     try:
         return float(os.environ.get("TERRAFOLD_TIMEOUT", TIMEOUT))
     except ValueError:
@@ -38,7 +39,8 @@ def _s3_options() -> dict[str, Any]:
     if os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() in ("YES", "TRUE", "ON", "1"):
         options["anon"] = True
     endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
-    if endpoint := endpoint or os.environ.get("AWS_S3_ENDPOINT"):
+    endpoint = endpoint or os.environ.get("AWS_S3_ENDPOINT")
+    if endpoint:
         scheme = "http" if os.environ.get("AWS_HTTPS", "").upper() == "NO" else "https"
         options["endpoint_url"] = endpoint if urlsplit(endpoint).netloc else f"{scheme}://{endpoint}"
     own = conf.get("s3", {})
@@ -66,11 +68,11 @@ def filesystem(url: str) -> tuple[Any, str]:
         return system, path
     except ImportError as error:
         package = "aiohttp" if location.is_web else PACKAGES.get(scheme, "")
+        if not package:
+            raise AddOnError(f"{url} needs fsspec and its package for {scheme}: {error}") from None
         raise AddOnError(
             f"{url} needs the add-on for remote files. In QGIS, choose Raster → Terrafold → Set up; elsewhere, run: "
             f'"{sys.executable}" -m pip install fsspec {package}'
-            if package
-            else f"{url} needs fsspec and its package for {scheme}: {error}"
         ) from None
     except ValueError as error:
         raise StorageError(f"Cannot open {url}: {error}. Check the address.") from None
@@ -119,4 +121,5 @@ def version_of(facts: dict[str, Any]) -> str:
 
 
 def changed(name: str) -> StorageError:
+    """The error for a file that was replaced between two reads."""
     return StorageError(f"{name} changed while it was read. Open it again.")

@@ -15,10 +15,13 @@ from .ranges import RemoteBytes
 
 @dataclass(frozen=True)
 class RemoteFolder:
+    """The listing of a folder in object storage."""
+
     url: str  # without a slash at its end
     files: dict[str, list[int]]  # at any depth, by their paths in it, sorted; with their `remote_state`
 
     def url_of(self, name: str) -> str:
+        """Of what has this path in the folder. "." is the folder itself."""
         return f"{self.url}/{name}" if name != "." else self.url
 
     @cached_property
@@ -26,6 +29,7 @@ class RemoteFolder:
         return sorted(self.files)
 
     def starting_with(self, start: str) -> list[str]:
+        """The paths that begin so, sorted."""
         return self._names[bisect_left(self._names, start) : bisect_left(self._names, f"{start}\U0010ffff")]
 
     def under(self, name: str) -> dict[str, list[int]]:
@@ -36,8 +40,10 @@ class RemoteFolder:
 
     def state(self, name: str) -> list[int]:
         """Empty if it is missing. For a folder, the sums of its files', and their number."""
+        if name in self.files:
+            return self.files[name]
         states = list(self.under(name).values())
-        return self.files.get(name) or ([*map(sum, zip(*states)), len(states)] if states else [])
+        return [*map(sum, zip(*states)), len(states)] if states else []
 
 
 def _state(size: int, version: str) -> list[int]:
@@ -70,10 +76,13 @@ def remote_folder(url: str, start: str = "") -> RemoteFolder | None:
     location = Location(url)
     if location.is_web:
         return None
-    system, path = filesystem(url := url.rstrip("/"))
+    url = url.rstrip("/")
+    system, path = filesystem(url)
     system.invalidate_cache()
-    limits = {"prefix": start} if location.service in ("S3", "Google") else {"maxdepth": 1}
-    found = retried(url, lambda: system.find(path, detail=True, **(limits if start else {})), "list")
+    limits: dict[str, Any] = {}
+    if start:
+        limits = {"prefix": start} if location.service in ("S3", "Google") else {"maxdepth": 1}
+    found = retried(url, lambda: system.find(path, detail=True, **limits), "list")
     if found.get(path, {}).get("type") == "file":
         return None
     files = {

@@ -27,7 +27,8 @@ def joined(ranges: list[Range], waste: int) -> list[Range]:
     ranges = sorted(ranges)
     closed = set()
     for gap, number in sorted((start - ranges[n][1], n + 1) for n, (start, _) in enumerate(ranges[1:])):
-        if (waste := waste - max(gap, 0)) >= 0:
+        waste -= max(gap, 0)
+        if waste >= 0:
             closed.add(number)
     runs: list[Range] = []
     for number, (start, end) in enumerate(ranges):
@@ -39,6 +40,7 @@ def joined(ranges: list[Range], waste: int) -> list[Range]:
 
 
 def check_status(status: int, reason: str | None) -> None:
+    """Raises, for an HTTP status of failure, the error by which `retried` knows whether to try again."""
     if status in (401, 403):
         raise PermissionError(f"{status} {reason}")
     if status in (404, 410):
@@ -166,13 +168,16 @@ class RemoteBytes:
         return None
 
     def prefetch(self, ranges: Iterable[Range]) -> None:
+        """Fetches those ranges that are not cached, in a few requests at once."""
         inside = [(start, min(end, self.size)) for start, end in ranges if start < min(end, self.size)]
         if missing := [span for span in inside if self._cached(*span) is None]:
             # A request takes as long as some hundreds of kilobytes, but a window should stay a small share of the file.
             self._fetch(joined(missing, min(max(self.size // 150, 4 << 10), 2 << 20)))
 
     def read(self, start: int, end: int) -> bytes:
-        if start >= (end := min(end, self.size)):
+        """From the cache if it can. It stops at the end of the file."""
+        end = min(end, self.size)
+        if start >= end:
             return b""
         cached = self._cached(start, end)
         return self._fetch([(start, end)])[0] if cached is None else bytes(cached)
@@ -183,5 +188,6 @@ class RemoteBytes:
             raise changed(self._url)
 
     def close(self) -> None:
+        """Empties the cache."""
         with self._lock:
             self._runs.clear()

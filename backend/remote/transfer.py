@@ -59,11 +59,13 @@ def _abort_parts(system: Any, name: str) -> None:
 
 
 def check_writable(url: str) -> None:
+    """Raises OutputError for the URL of a web server. Permissions are not tested."""
     if Location(url).is_web:
         raise OutputError(f"{url} is on a web server, which cannot be written. Give a path, or a bucket's URL.")
 
 
 def upload(path: Path, url: str) -> None:
+    """Replaces what is at `url`. Where a part would show, it is written under another name first."""
     check_writable(url)
     system, name = filesystem(url)
     service = Location(url).service
@@ -88,6 +90,7 @@ def upload(path: Path, url: str) -> None:
 
 
 def write_bytes(url: str, data: bytes) -> None:
+    """Uploads `data` as one object."""
     with scratch_folder() as folder:
         with writing(folder):
             (folder / "data").write_bytes(data)

@@ -14,6 +14,8 @@ VERTEX_SPACING = 256  # pixels; a straight edge in a raster's CRS is a curve in 
 
 
 class Areas(NamedTuple):
+    """Polygons on the map, each with the id of its source, and its highest and its mean similarity."""
+
     shapes: np.ndarray
     sources: np.ndarray
     best: np.ndarray  # similarity
@@ -24,7 +26,8 @@ def areas_above(cells: SimilarityGrid, threshold: float) -> Areas:
     """Cells that share an edge make one polygon."""
     from scipy import ndimage
 
-    if len((cells := cells.only(cells.values >= threshold)).values) == 0:
+    cells = cells.only(cells.values >= threshold)
+    if len(cells.values) == 0:
         return Areas(np.empty(0, object), np.empty(0, np.int64), np.empty(0), np.empty(0))
     columns, rows = np.unique(cells.boxes[:, ::2]), np.unique(cells.boxes[:, 1::2])
     x, y = np.searchsorted(columns, cells.boxes[:, 0]), np.searchsorted(rows, cells.boxes[:, 1])

@@ -1,4 +1,4 @@
-"""The catalog: a GeoPackage of patch footprints with their codes (docs/format-search.md)."""
+"""The catalog: a GeoPackage of patch footprints with their codes (docs/specification/format-search.md)."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ CREATE TABLE terrafold_catalog (version INTEGER NOT NULL, settings TEXT NOT NULL
 """
 _RUNS = """CREATE TABLE IF NOT EXISTS main.terrafold_runs (first_patch INTEGER PRIMARY KEY, source INTEGER NOT NULL,
     size INTEGER NOT NULL, patches INTEGER NOT NULL)"""
-_LAYOUTS = "CREATE TABLE IF NOT EXISTS terrafold_layouts (patch INTEGER PRIMARY KEY, layout BLOB NOT NULL)"
+_EDGES = "CREATE TABLE IF NOT EXISTS terrafold_layouts (patch INTEGER PRIMARY KEY, layout BLOB NOT NULL)"
 # Version 1 has one size, so each source is one run.
 _RUNS_OF_VERSION_1 = """CREATE TEMP VIEW terrafold_runs AS
     SELECT first_patch, id AS source, json_extract(settings, '$.patch') AS size,
@@ -51,7 +51,7 @@ _FOLDER_OR_ABOVE = re.compile(rf"{_FOLDER}((?:/\.\.(?=/))*)")
 _AMONG_SOURCES = " WHERE id IN (SELECT value FROM json_each(?))"
 _DESCRIPTORS = """SELECT patch, descriptor FROM terrafold_descriptors
     WHERE patch IN (SELECT value FROM json_each(?)) ORDER BY patch"""
-_SOME_LAYOUTS = "SELECT layout FROM terrafold_layouts WHERE patch IN (SELECT value FROM json_each(?)) ORDER BY patch"
+_SOME_EDGES = "SELECT layout FROM terrafold_layouts WHERE patch IN (SELECT value FROM json_each(?)) ORDER BY patch"
 _PATCH = """SELECT d.source, geom, x, y, width, height FROM patches JOIN terrafold_descriptors d ON patch = fid
     WHERE fid = ?"""
 _NEAR = """SELECT id, (minx + maxx) / 2, (miny + maxy) / 2 FROM rtree_patches_geom
@@ -62,6 +62,8 @@ _GROW = """UPDATE gpkg_contents SET min_x = min(coalesce(min_x, ?1), ?1), min_y 
 
 @dataclass(frozen=True)
 class Settings:
+    """What all patches of a catalog were made with. It is stored as JSON under these names."""
+
     model_hash: str
     model_name: str
     patch: int  # pixels a side; the size that a point is searched at
@@ -71,6 +73,7 @@ class Settings:
     weights: str = ""  # where DINOv2's weights were, if the user gave them
 
     def is_sound(self) -> bool:
+        """Whether the sizes, the code length and the overlap are ones that the options allow."""
         sizes = self.patch in self.sizes and all(size in PATCHES for size in self.sizes)
         return sizes and self.bits in CODE_LENGTHS and self.overlap in OVERLAPS
 
@@ -95,11 +98,13 @@ class Entry:
 
 
 class Patches(NamedTuple):
+    """A batch of n encoded patches of one size."""
+
     windows: np.ndarray  # (n, 4)
     footprints: np.ndarray
     codes: np.ndarray  # bool (n, the model's bits)
     descriptors: np.ndarray
-    layouts: np.ndarray  # (n, 0) if the model has none
+    edges: np.ndarray  # the edge descriptors; (n, 0) if the model has none
     size: int
 
 
@@ -111,7 +116,11 @@ def _blob(shape: shapely.Geometry | None) -> bytes | None:
 
 
 def _wkb(blob: bytes | None) -> bytes | None:
-    return blob and blob[8 + (0, 32, 48, 48, 64)[blob[3] >> 1 & 7] :]
+    """What follows the header of a GeoPackage geometry, whose flags give the size of its envelope."""
+    if not blob:
+        return blob
+    envelope_bytes = (0, 32, 48, 48, 64)[blob[3] >> 1 & 7]
+    return blob[8 + envelope_bytes :]
 
 
 def _as_bytes(vectors: np.ndarray) -> Iterator[bytes]:
@@ -131,9 +140,9 @@ def create_catalog(path: Path, settings: Settings, model: bytes | None) -> None:
     columns = {"source": object, "x": np.int32, "y": np.int32, "width": np.int32, "height": np.int32, "code": object}
     with staged(path, named=True) as partial:
         fields = {name: np.empty(0, kind) for name, kind in columns.items()}
-        write_layer(partial, path, "patches", np.empty(0, object), fields, "EPSG:4326")
+        write_layer(partial, path, name="patches", shapes=np.empty(0, object), fields=fields, crs="EPSG:4326")
         with closing(sqlite3.connect(partial)) as database, database:
-            database.executescript(";".join([_TABLES, _RUNS, _LAYOUTS]))
+            database.executescript(";".join([_TABLES, _RUNS, _EDGES]))
             row = VERSION, json.dumps(asdict(settings)), model
             database.execute("INSERT INTO terrafold_catalog VALUES (?, ?, ?)", row)
 
@@ -156,6 +165,8 @@ def open_catalog(path: Path) -> Iterator[Catalog]:
 
 
 class Catalog:
+    """An open catalog. Raises CatalogError if it is from a newer release, or its settings are damaged."""
+
     def __init__(self, path: Path, database: sqlite3.Connection) -> None:
         self.path = path
         self._database = database
@@ -179,6 +190,7 @@ class Catalog:
             database.create_function(name, 1, lambda blob, index=index: _GEOMETRY_HEAD.unpack_from(blob)[index])
 
     def model(self) -> bytes | None:
+        """The file of the embedded model. None if the model is a bundled one."""
         return self._database.execute("SELECT model FROM terrafold_catalog").fetchone()[0]
 
     def _relative(self, location: Location) -> str:
@@ -204,12 +216,15 @@ class Catalog:
     def entries(self, ids: Sequence[int] | None = None) -> dict[int, Entry]:
         """A file is looked for relative to the catalog, then where it was last seen."""
         query = "SELECT id, path, last_seen, files, digest, bands FROM sources"
+        if ids is None:
+            rows = self._database.execute(query)
+        else:
+            rows = self._database.execute(query + _AMONG_SOURCES, [json.dumps(ids)])
         entries = {}
-        query += "" if ids is None else _AMONG_SOURCES
-        rows = self._database.execute(query, [] if ids is None else [json.dumps(ids)])
         for number, relative, seen, files, digest, bands in rows:
             states = [tuple(file) for file in json.loads(files)]
-            entries[number] = Entry(number, self._located(relative, seen), states, digest, json.loads(bands))
+            location = self._located(relative, seen)
+            entries[number] = Entry(id=number, location=location, files=states, digest=digest, bands=json.loads(bands))
         return entries
 
     def bands_of(self, location: Location) -> list[int] | None:
@@ -218,6 +233,7 @@ class Catalog:
         return row and json.loads(row[0])
 
     def count(self) -> int:
+        """The patches of all sizes."""
         (size,) = self._database.execute("SELECT total(length(codes)) FROM sources").fetchone()
         return int(size) * 8 // self.settings.bits
 
@@ -245,9 +261,9 @@ class Catalog:
         rows = self._database.execute(_DESCRIPTORS, [json.dumps(numbers)]).fetchall()
         return np.array([row[0] for row in rows], np.int64), _unit_vectors([row[1] for row in rows])
 
-    def layouts(self, numbers: np.ndarray) -> np.ndarray:
-        """Of patches that exist, ascending: (n, length), or (n, 0) if the catalog has none."""
-        rows = self._database.execute(_SOME_LAYOUTS, [json.dumps(numbers.tolist())]) if self._version > 1 else []
+    def edges(self, numbers: np.ndarray) -> np.ndarray:
+        """The edge descriptors of patches that exist, ascending: (n, length), or (n, 0) if the catalog has none."""
+        rows = self._database.execute(_SOME_EDGES, [json.dumps(numbers.tolist())]) if self._version > 1 else []
         blobs = [blob for (blob,) in rows]
         return _unit_vectors(blobs) if blobs and len(blobs) == len(numbers) else np.empty((len(numbers), 0))
 
@@ -260,6 +276,7 @@ class Catalog:
             yield np.array(numbers), np.array(window).T, footprints, _unit_vectors(descriptors)
 
     def has_footprints(self, run: Run) -> bool:
+        """Whether any patch of the run has a place on Earth."""
         query = "SELECT 1 FROM patches WHERE fid >= ? AND fid < ? AND geom IS NOT NULL LIMIT 1"
         return self._database.execute(query, (run.first, run.first + run.patches)).fetchone() is not None
 
@@ -289,7 +306,7 @@ class Catalog:
         with self.change():
             execute("DROP VIEW IF EXISTS temp.terrafold_runs")
             execute(_RUNS)
-            execute(_LAYOUTS)
+            execute(_EDGES)
             execute("DELETE FROM terrafold_layouts")
             execute("DELETE FROM patches")
             execute("DELETE FROM terrafold_descriptors")
@@ -319,10 +336,12 @@ class Catalog:
         self._database.execute("RELEASE change")
 
     def commit(self) -> None:
+        """Puts the changes so far on disk. While `rebuilding`, that waits for its end."""
         if self._database.in_transaction and not self._is_rebuilding:
             self._database.execute("COMMIT")
 
     def remove(self, entry: Entry) -> None:
+        """Forgets a file and all its patches."""
         query = "SELECT first_patch, first_patch + length(codes) * 8 / ? FROM sources WHERE id = ?"
         span = self._database.execute(query, (self.settings.bits, entry.id)).fetchone()
         self._database.execute("DELETE FROM patches WHERE fid >= ? AND fid < ?", span)
@@ -346,7 +365,8 @@ class Catalog:
         execute = self._database.execute
         name = self._relative(location)
         codes = bytearray()
-        first = number = 1 + int(execute("SELECT total(seq) FROM sqlite_sequence WHERE name = 'patches'").fetchone()[0])
+        (last,) = execute("SELECT total(seq) FROM sqlite_sequence WHERE name = 'patches'").fetchone()
+        first = number = int(last) + 1
         source = execute("INSERT INTO sources VALUES (NULL, '', '', '', '', '', ?, x'')", [first]).lastrowid or 0
         for batch in batches:
             packed = np.packbits(batch.codes[:, : self.settings.bits], axis=1)
@@ -360,9 +380,9 @@ class Catalog:
                 "INSERT INTO terrafold_descriptors VALUES (?, ?, ?)",
                 ((fid, source, blob) for fid, blob in zip(numbers, _as_bytes(batch.descriptors))),
             )
-            if batch.layouts.size and self._version > 1:
-                layouts = zip(numbers, _as_bytes(batch.layouts))
-                self._database.executemany("INSERT INTO terrafold_layouts VALUES (?, ?)", layouts)
+            if batch.edges.size and self._version > 1:
+                edges = zip(numbers, _as_bytes(batch.edges))
+                self._database.executemany("INSERT INTO terrafold_layouts VALUES (?, ?)", edges)
             self._grow_extent(batch.footprints)
             codes += packed.tobytes()
             runs.setdefault(batch.size, [number, 0])[1] += len(numbers)

@@ -15,12 +15,15 @@ UNIT_SQUARE = np.array([[0, 0], [0, 1], [1, 1], [1, 0]])  # the corners of a foo
 
 
 class SimilarityGrid(NamedTuple):
+    """Rectangles of one source, each with its similarity from 0 to 1."""
+
     source: int
     boxes: np.ndarray  # (n, 4): left, top, right and bottom in the source's pixels
     corners: np.ndarray  # (n, 4, 2): in longitude and latitude, in the order of UNIT_SQUARE
     values: np.ndarray  # (n,)
 
     def only(self, kept: np.ndarray) -> SimilarityGrid:
+        """The cells that a mask or an array of indices picks."""
         return SimilarityGrid(self.source, self.boxes[kept], self.corners[kept], self.values[kept])
 
     def on_ground(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -42,7 +45,10 @@ def _averaged(patches: SimilarityGrid) -> SimilarityGrid:
     columns, rows = np.unique(boxes[:, ::2]), np.unique(boxes[:, 1::2])
     left, right = np.searchsorted(columns, boxes[:, ::2].T)
     top, bottom = np.searchsorted(rows, boxes[:, 1::2].T)
-    sums, counts, owners = (np.zeros((len(rows), len(columns)), kind) for kind in (np.float32, np.int16, np.int32))
+    shape = len(rows), len(columns)
+    sums = np.zeros(shape, np.float32)
+    counts = np.zeros(shape, np.int16)
+    owners = np.zeros(shape, np.int32)
     for down, across in np.ndindex((bottom - top).max(), (right - left).max()):
         own = np.flatnonzero((top + down < bottom) & (left + across < right))
         at = top[own] + down, left[own] + across
@@ -56,8 +62,11 @@ def _averaged(patches: SimilarityGrid) -> SimilarityGrid:
 
 
 class SimilarityMap:
+    """The similarity of every patch that a ranking allows. `unplaced` fills as `cells` is drawn."""
+
     def __init__(self, ranking: Ranking) -> None:
-        self._ranking, self.unplaced = ranking, set[int]()  # the sources that have no place on Earth
+        self._ranking = ranking
+        self.unplaced: set[int] = set()  # the sources that have no place on Earth
         runs = ranking.table.runs
         # One image without georeferencing is mapped where QGIS draws it.
         self.in_pixels = len(runs) == 1 and not ranking.catalog.has_footprints(runs[0])
@@ -77,18 +86,22 @@ class SimilarityMap:
                 corners = _pixel_corners(boxes[kept]) * [1, -1]
             else:
                 corners = shapely.get_coordinates(shapes[kept]).reshape(-1, 5, 2)[:, :4]
-            yield SimilarityGrid(
-                run.source, boxes[kept], corners, self._ranking.similarity(descriptors[kept]).clip(0, 1)
-            )
+            values = self._ranking.similarity(descriptors[kept]).clip(0, 1)
+            yield SimilarityGrid(run.source, boxes[kept], corners, values)
 
     def cells(self, progress: Callable[[float], None]) -> Iterator[SimilarityGrid]:
         """For each source that has some. They do not overlap within it."""
         table = self._ranking.table
         allowed = self._ranking.allowed
         done = 0
+
+        def report(count: int) -> None:
+            progress((done + count) / len(table))
+
         for run in table.runs:
             if allowed is None or np.diff(np.searchsorted(allowed, [run.first, run.first + run.patches]))[0]:
-                parts = list(self._patches(run, lambda count, done=done: progress((done + count) / len(table))))  # type: ignore[misc]
-                if sum(len(part.values) for part in parts):
-                    yield _averaged(SimilarityGrid(run.source, *map(np.concatenate, list(zip(*parts))[1:])))
+                parts = list(self._patches(run, report))
+                if any(len(part.values) for part in parts):
+                    _, boxes, corners, values = zip(*parts)
+                    yield _averaged(SimilarityGrid(run.source, *map(np.concatenate, (boxes, corners, values))))
             done += run.patches

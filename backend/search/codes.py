@@ -12,6 +12,8 @@ from .catalog import Catalog
 
 
 class CodeTable:
+    """`codes` is uint8 (patches, bits / 8), with a row for each patch of `size`, in the order of their numbers."""
+
     def __init__(self, catalog: Catalog, size: int) -> None:
         self.size = size
         width = catalog.settings.bits // 8
@@ -27,6 +29,7 @@ class CodeTable:
         return len(self.codes)
 
     def numbers(self, rows: np.ndarray) -> np.ndarray:
+        """Of the patches in these rows. The inverse of `rows`."""
         runs = np.searchsorted(self._starts, rows, "right") - 1
         return self._firsts[runs] + rows - self._starts[runs]
 

@@ -16,6 +16,7 @@ MOST_MARKS = 512  # of each kind; more are sampled
 
 
 def similarity_to(descriptor: np.ndarray) -> Similarity:
+    """The cosine, since descriptors have unit length."""
     return lambda descriptors: descriptors @ descriptor
 
 

@@ -42,7 +42,8 @@ def _best_cells(sources: Iterable[SimilarityGrid]) -> tuple[list[SimilarityGrid]
 
     for cells in sources:
         kept.append(cells if least is None else cells.only(cells.values >= least))
-        if (count := count + len(kept[-1].values)) > 2 * MOST_CELLS:
+        count += len(kept[-1].values)
+        if count > 2 * MOST_CELLS:
             kept, least = thinned()
             count = MOST_CELLS
     return thinned() if count > MOST_CELLS else (kept, least)
@@ -80,11 +81,11 @@ def _burn(image: np.ndarray, grid: Affine, cells: SimilarityGrid) -> None:
 
 
 def _write_geotiff(path: str, target: Path, image: np.ndarray, grid: Affine, crs: str) -> None:
-    layout = {"tiled": True, "compress": "deflate", "nodata": np.nan, "transform": grid, "crs": crs or None}
+    options = {"tiled": True, "compress": "deflate", "nodata": np.nan, "transform": grid, "crs": crs or None}
     try:
         with (
             gdal_settings(),
-            rasterio.open(path, "w", "GTiff", *image.shape[::-1], 1, dtype="float32", **layout) as out,
+            rasterio.open(path, "w", "GTiff", *image.shape[::-1], 1, dtype="float32", **options) as out,
         ):
             out.write(image, 1)
             out.set_band_description(1, "similarity")
@@ -140,7 +141,7 @@ class MapWriter:
         sources = np.concatenate([np.full(len(cells.values), cells.source) for cells in kept])[order]
         shapes = shapely.polygons(np.concatenate([cells.corners for cells in kept])[order])
         fields = {"similarity": values[order].astype(np.float64), "source": self._names(sources)}
-        write_layer(path, target, "similarity", shapes, fields, self._map.crs)
+        write_layer(path, target, name="similarity", shapes=shapes, fields=fields, crs=self._map.crs)
 
     def _as_raster(self, path: str, target: Path) -> None:
         grid, shape, pixels = _grid(self._cells(0, 0.4))
@@ -152,7 +153,7 @@ class MapWriter:
         image = np.full(shape, np.nan, np.float32)
         for cells in self._cells(0.4, 1):
             _burn(image, grid, cells)
-        _write_geotiff(path, target, image, grid, self._map.crs)
+        _write_geotiff(path, target, image=image, grid=grid, crs=self._map.crs)
 
     def write_map(self, target: Path, inputs: list[str], outputs: ExitStack) -> None:
         """The file appears when `outputs` closes."""
@@ -172,5 +173,5 @@ class MapWriter:
         fields = {"similarity": best[order], "mean": mean[order], "source": self._names(sources[order])}
         outputs.enter_context(styled(target, AREAS_STYLE, inputs))
         path = outputs.enter_context(staged(target, named=True))
-        write_layer(path, target, "areas", shapes[order], fields, self._map.crs)
+        write_layer(path, target, name="areas", shapes=shapes[order], fields=fields, crs=self._map.crs)
         return len(shapes)

@@ -30,11 +30,14 @@ MOST_STORED = 256
 
 
 class Place(NamedTuple):
+    """The shapes that a user points at, and their CRS if they have one."""
+
     shapes: np.ndarray
     crs: CRS | None
 
 
 def parse_crs(text: str) -> CRS:
+    """From a code or WKT. Raises OptionError for anything else."""
     try:
         with gdal_settings():
             return CRS.from_user_input(text)
@@ -115,11 +118,14 @@ def sides_in_catalog(catalog: Catalog, place: Place) -> list[float]:
         inner = (shifted(shapely.point_on_surface(shape), 360 * turn) for turn in TURNS if shape.area)
         numbers = [number for point in inner for number in catalog.near(point)[0].tolist()]
         if numbers and (patch := catalog.patch(numbers[0])) and (area := shapely.area(patch[2])) > 0:
-            sides.append(math.sqrt(shape.area / area * patch[1][2] * patch[1][3]))
+            _, _, width, height = patch[1]
+            sides.append(math.sqrt(shape.area / area * width * height))
     return sides
 
 
 class QueryRaster:
+    """A raster to take examples from. Their codes are cut to the catalog's `bits`."""
+
     def __init__(self, raster: Raster, encoder: Encoder, bands: list[int], bits: int) -> None:
         self.profile = raster.profile
         self.name = raster.files[0]
@@ -140,13 +146,15 @@ class QueryRaster:
         patches = self._patches_of(patch)
         if min(window.shape) < patch and not patches.has_data(window):
             return None
-        columns = self._starts(window.x, window.width, self.profile.width, patch, patches.cell)
-        rows = self._starts(window.y, window.height, self.profile.height, patch, patches.cell)
+        columns = self._starts(window.x, window.width, extent=self.profile.width, patch=patch, cell=patches.cell)
+        rows = self._starts(window.y, window.height, extent=self.profile.height, patch=patch, cell=patches.cell)
         together = max(window.shape) <= PATCHES_A_SIDE * patch
         groups = [(columns, rows)] if together else [([x], [y]) for y in rows for x in columns]
         batches = filter(None, (patches.encode(*group, lone=True) for group in groups))
-        rows_of = (zip(batch.codes[:, : self._bits] * 2.0 - 1, batch.descriptors, batch.layouts) for batch in batches)
-        found = [Example(*row) for own in rows_of for row in own]
+        found: list[Example] = []
+        for batch in batches:
+            signs = batch.codes[:, : self._bits] * 2.0 - 1
+            found += map(Example, signs, batch.descriptors, batch.edges)
         return Example.mean(found) if found else None
 
     def windows(self, place: Place) -> list[Window]:

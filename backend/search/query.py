@@ -28,6 +28,8 @@ from .settings import model_of
 
 
 class InRaster(NamedTuple):
+    """Parts of a raster that are examples."""
+
     raster: queries.QueryRaster
     windows: list[Window]
 
@@ -59,7 +61,8 @@ class _Question:
         raster = self._files.enter_context(open_raster(location, self._options))
         named = self._options.bands or self._catalog.bands_of(location.resolved())
         bands, note = self._encoder.bands_of(raster.profile, named, location.text)
-        self.notes += [note] if note else []
+        if note:
+            self.notes.append(note)
         return queries.QueryRaster(raster, self._encoder, bands, self._catalog.settings.bits)
 
     def main(self) -> Source | None:
@@ -141,4 +144,4 @@ def ranking_for(catalog: Catalog, options: SearchOptions) -> tuple[Ranking, list
         good = [] if main is None else [Example.mean(question.examples(main, table))]
         good += [example for source in like for example in question.examples(source, table)]
         bad = [example for source in unlike for example in question.examples(source, table)]
-        return Ranking(catalog, table, good, bad, question.allowed(table)), question.notes
+        return Ranking(catalog, table, like=good, unlike=bad, allowed=question.allowed(table)), question.notes

@@ -22,23 +22,28 @@ SAME_PLACE_WITH_OVERLAP = 0.2  # there, a patch shares a quarter with its diagon
 
 
 class Example(NamedTuple):
+    """What is searched for, or avoided: one patch, or the mean of several."""
+
     code: np.ndarray  # from −1 to 1, for each bit
     descriptor: np.ndarray
-    layout: np.ndarray  # that of a mean of several patches is short, and matches none
+    edges: np.ndarray  # those of a mean of several patches are a short vector, which matches none
 
     @staticmethod
     def mean(examples: list[Example]) -> Example:
-        code, descriptor, layout = (np.mean(part, 0) for part in zip(*examples))
-        return Example(code, descriptor / max(float(np.linalg.norm(descriptor)), 1e-9), layout)
+        """Of each part. The descriptor is brought back to unit length."""
+        code, descriptor, edges = (np.mean(part, 0) for part in zip(*examples))
+        return Example(code, descriptor / max(float(np.linalg.norm(descriptor)), 1e-9), edges)
 
 
 def stored_examples(catalog: Catalog, wanted: list[int]) -> list[Example]:
+    """For those of the patches numbered `wanted` that the catalog has."""
     found, descriptors = catalog.descriptors(wanted)
     examples = []
     for size in catalog.sizes_of(found.tolist()):
-        own = (table := code_table(catalog, size)).holds(found)
+        table = code_table(catalog, size)
+        own = table.holds(found)
         bits = np.unpackbits(table.codes[table.rows(found[own])], axis=1) * 2.0 - 1
-        examples += [Example(*row) for row in zip(bits, descriptors[own], catalog.layouts(found[own]))]
+        examples += [Example(*row) for row in zip(bits, descriptors[own], catalog.edges(found[own]))]
     return examples
 
 
@@ -92,9 +97,10 @@ class Ranking:
         hamming = hamming[np.argsort(numbers)][np.searchsorted(np.sort(numbers), found)]
         distances = (1 - self.similarity(descriptors)).clip(0)
         if not self.has_marks:  # marks ask for a kind of place, and not for one place
-            layouts = self.catalog.layouts(found)
-            layout = self._like[0].layout
-            distances *= distance_factors(layouts @ layout) if layouts.shape[1] == len(layout) else 1
+            edges = self.catalog.edges(found)
+            wanted = self._like[0].edges
+            if edges.shape[1] == len(wanted):
+                distances *= distance_factors(edges @ wanted)
         distances[(descriptors @ self._bad.T > 1 - 1e-3).any(1)] = np.inf  # the counter-examples themselves
         order = np.argsort(distances, kind="stable")[: int(np.isfinite(distances).sum())]
         return zip(found[order].tolist(), hamming[order].tolist(), distances[order].tolist())
@@ -125,7 +131,8 @@ def best_hits(ranking: Ranking, k: int, codes_only: bool) -> list[Hit]:
     for number, hamming, distance in candidates:
         if (patch := catalog.patch(number)) is None:
             continue
-        (source, (x, y, width, height), shape), at = patch, len(found)
+        source, (x, y, width, height), shape = patch
+        at = len(found)
         sources[at] = source
         pixels[at] = (x, y, x + width, y + height)
         ground[at] = shapely.bounds(shape)
@@ -138,6 +145,14 @@ def best_hits(ranking: Ranking, k: int, codes_only: bool) -> list[Hit]:
                 break
     entries = catalog.entries(sorted({hit[0] for hit in found}))
     return [
-        Hit(entries[source].location.text, window, distance, rank, hamming, number, shape and shape.wkt)
+        Hit(
+            source=entries[source].location.text,
+            window=window,
+            distance=distance,
+            rank=rank,
+            hamming=hamming,
+            patch=number,
+            footprint=shape and shape.wkt,
+        )
         for rank, (source, window, distance, hamming, number, shape) in enumerate(found, 1)
     ]

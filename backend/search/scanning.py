@@ -33,6 +33,7 @@ def folder_of(location: Location) -> Path:
 
 
 def states_of(folder: Path, names: Sequence[str]) -> list[State]:
+    """Of those of the files that exist. `names` are relative to `folder`."""
     facts = [(name, (folder / name).stat()) for name in names if (folder / name).is_file()]
     return [(name, stat.st_size, stat.st_mtime_ns) for name, stat in facts]
 
@@ -46,6 +47,7 @@ def remote_states(location: Location, known: list[int] | None = None) -> list[St
 
 
 def digest_of(folder: Path, states: list[State]) -> str:
+    """The SHA-256 of the files' contents, end to end."""
     digest = hashlib.sha256()
     for name, *_ in states:
         with (folder / name).open("rb") as file:
@@ -55,11 +57,15 @@ def digest_of(folder: Path, states: list[State]) -> str:
 
 
 class IndexInput(NamedTuple):
+    """A raster to read."""
+
     location: Location  # absolute
     bands: list[int] | None  # as the user named them
 
 
 class Scan(NamedTuple):
+    """What a catalog stores of one raster."""
+
     states: list[State]  # of the file and its sidecars
     digest: str
     notes: list[str]  # if the bands had to be guessed, or pages were left out
@@ -82,7 +88,8 @@ def scanning(
         files = dict.fromkeys(os.path.relpath(file, folder) for file in raster.files if os.path.isfile(file))
         states = states_of(folder, list(files))
         notes = [note] if note else []
-        notes += raster.notes if isinstance(raster, Archive) else []
+        if isinstance(raster, Archive):
+            notes += raster.notes
         if isinstance(raster, Source) and raster.left_out and not location.pack:
             notes.append(
                 f"Only the first raster of {name} is indexed. Give the others by name: {'  '.join(raster.left_out)}"
@@ -90,16 +97,19 @@ def scanning(
 
         def batches() -> Iterator[Patches]:
             for number, size in enumerate(settings.sizes):
-                patches = PatchEncoder(raster, encoder, bands, size, settings.overlap)
+                patches = PatchEncoder(raster, encoder, bands, patch=size, overlap=settings.overlap)
                 for done, batch in patches.all(options.threads or 1):
                     progress((number + done) / len(settings.sizes))
-                    yield from [batch] if batch else []
+                    if batch:
+                        yield batch
 
         with closing(batches()) as drawn:  # type: ignore[type-var]
             yield Scan(remote or states, digest_of(folder, states), notes, drawn)
 
 
 class IndexTask(NamedTuple):
+    """Some files, and all that another process needs to scan them."""
+
     files: list[IndexInput]
     model: SearchModel
     options: RunOptions
@@ -109,6 +119,7 @@ class IndexTask(NamedTuple):
 
 
 def urls_of(files: list[IndexInput]) -> list[str]:
+    """Of those that are remote, with any credentials that they were given with."""
     return [item.location.with_credentials().url for item in files if item.location.url]
 
 
@@ -120,7 +131,8 @@ def run_task(task: IndexTask) -> list[Scan | str]:
         without_credentials(url)  # so that this process knows them
     for item in task.files:
         try:
-            with encoder.for_index(), scanning(item, encoder, task.settings, task.options, lambda done: None) as scan:
+            scanned = scanning(item, encoder, task.settings, task.options, progress=lambda done: None)
+            with encoder.for_index(), scanned as scan:
                 outcomes.append(scan._replace(batches=list(scan.batches)))
         except FILE_ERRORS as error:
             outcomes.append(str(error))

@@ -26,23 +26,35 @@ def settings_for(options: IndexOptions, before: Settings | None = None) -> tuple
     model = named_model(options.model)
     encoder = encoder_for(model, options.device, few_patches=True)
     is_bundled = bundled_with_hash(encoder.content_hash) is not None
-    usual_bits = min(before.bits, encoder.bits) if before else encoder.bits if options.model else DEFAULT_BITS
-    if (bits := options.bits or usual_bits) > encoder.bits:
+    usual_bits = encoder.bits if options.model else DEFAULT_BITS
+    if before:
+        usual_bits = min(before.bits, encoder.bits)
+    bits = options.bits or usual_bits
+    if bits > encoder.bits:
         raise OptionError(f"The model has codes of {encoder.bits} bits, not {bits}. Ask for no more.")
     sizes = _sizes(options) or (before.sizes if before else [encoder.patch])
     usual = (before or encoder).patch
     patch = options.patch or min(sizes, key=lambda size: max(size / usual, usual / size))
-    overlap = float((before.overlap if before else 0) if options.overlap is None else options.overlap)
-    weights = str(model.weights or "")
-    settings = Settings(encoder.content_hash, encoder.name, patch, bits, sizes, overlap, weights)
+    usual_overlap = before.overlap if before else 0
+    settings = Settings(
+        model_hash=encoder.content_hash,
+        model_name=encoder.name,
+        patch=patch,
+        bits=bits,
+        sizes=sizes,
+        overlap=float(usual_overlap if options.overlap is None else options.overlap),
+        weights=str(model.weights or ""),
+    )
     return settings, None if is_bundled else model.data
 
 
 def new_catalog(path: Path, options: IndexOptions) -> None:
+    """Writes an empty one, with the settings that the options ask for."""
     create_catalog(path, *settings_for(options))
 
 
 def check_settings(catalog: Catalog, options: IndexOptions) -> None:
+    """Raises CatalogError if the options ask for other patches or codes than the catalog has."""
     settings = catalog.settings
     sizes = _sizes(options)
     if options.patch_sizes is None and options.patch in settings.sizes:

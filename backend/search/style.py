@@ -50,6 +50,7 @@ def vector_style(low: float, high: float) -> str:
 
 
 def raster_style(low: float, high: float) -> str:
+    """Pseudocolour, from clear at `low` to nearly opaque at `high`."""
     values = [low + (high - low) * step / (len(RAMP) - 1) for step in range(len(RAMP))]
     items = "".join(
         f'<item value="{value:.4f}" label="{value:.2f}" color="#{red:02x}{green:02x}{blue:02x}" alpha="{alpha}"/>'

@@ -15,10 +15,11 @@ import pytest
 from rasters import read, scene, write
 
 import terrafold
+from terrafold.backend.batching.plan import settings_of
 from terrafold.backend.parallel import no_progress
 from terrafold.backend.training.data.chips import read_chips
 from terrafold.definitions.location import Kind, Location
-from terrafold.definitions.options import TrainOptions
+from terrafold.definitions.options import CompressOptions, TrainOptions
 
 PATH, URL, VIRTUAL, SUBDATASET, DATASET = Kind
 ROOT = Path(terrafold.__file__).parent
@@ -264,6 +265,11 @@ def test_a_name_is_trained_on_and_never_replaced(named):
         terrafold.train("hashing", name, Location(name).file, steps=1)
     assert terrafold.train("hashing", name, "m.safetensors", steps=1, threads=1).steps == 1
     assert read_chips([Location(name)], TrainOptions(), None, no_progress).files == [name]
+
+
+def test_a_batch_notices_when_the_file_behind_its_region_changes():
+    before = settings_of(CompressOptions(roi=zipped("mask", IMAGE).format("")))
+    assert settings_of(CompressOptions(roi=zipped("mask", IMAGE[:, :64]).format(""))) != before
 
 
 def test_a_dataset_is_served():
