@@ -10,6 +10,7 @@ from .fallback import first_line
 
 
 def how_to_install() -> str:
+    """The remedy for a missing add-on, in QGIS and for this very Python."""
     return (
         "In QGIS, choose Raster → Terrafold → Set up; "
         f'elsewhere, run: "{sys.executable}" -m pip install torch pytorch-msssim'
@@ -17,6 +18,7 @@ def how_to_install() -> str:
 
 
 def incomplete_environment(error: ImportError) -> str:
+    """The message for a package that fails to import, with its remedy."""
     from ..installation.systems import load_remedy
 
     return f"The backend's environment is incomplete: {first_line(error)}. {load_remedy(str(error))}"

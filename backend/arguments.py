@@ -60,6 +60,7 @@ def _heading(command: str, name: str) -> str:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """A subcommand for each of `api.COMMANDS`. Options that are not given stay out of the namespace."""
     # No abbreviations: a new flag would break scripts that rely on one.
     parser = _Parser(prog="terrafold", description="Keeps remote-sensing archives small.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"terrafold {__version__}")

@@ -57,6 +57,7 @@ def _serve(server: Server, as_data: bool) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0, or 1 for an error or a problem, or 130 if cancelled. Bad arguments exit with 2."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

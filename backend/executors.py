@@ -33,17 +33,23 @@ class WorkerLostError(TerrafoldError):
 
 
 class Executor(Protocol):
-    def slots(self) -> int: ...
+    """What `spread` needs of local processes and of a cluster alike."""
 
-    def submit(self, function: Callable[[Any], Any], item: Any) -> Future[Any]: ...
+    def slots(self) -> int:
+        """How many tasks can run at once just now."""
 
-    def result(self, future: Future[Any]) -> Any: ...
+    def submit(self, function: Callable[[Any], Any], item: Any) -> Future[Any]:
+        """Queue `function(item)`. Both are pickled."""
+
+    def result(self, future: Future[Any]) -> Any:
+        """That of a finished task, or a WorkerLostError as a value if its process died."""
 
     def close(self) -> None:
         """Drops whatever is still running."""
 
 
 def process_count(threads: int | None, tasks: int) -> int:
+    """`threads`, or else as many as the cores and the memory allow; at most `tasks`, and at least 1."""
     room = 1024
     with suppress(ImportError):  # an environment from release 0.1 lacks it until it is upgraded
         import psutil

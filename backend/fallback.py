@@ -24,6 +24,7 @@ class AutoDevice:
     note: str = ""
 
     def record(self, name: str, note: str) -> None:
+        """Count one more use of "auto", with the device that it chose and any note for the user."""
         self.requests = self.requests + 1
         self.name = name
         self.note = note
@@ -33,6 +34,7 @@ AUTO_DEVICE = AutoDevice()
 
 
 def first_line(error: BaseException) -> str:
+    """Of its message, or else its type's name: at most 200 characters, and without a full stop."""
     lines = str(error).strip().splitlines() or [type(error).__name__]
     return lines[0][:200].rstrip(". ")
 

@@ -39,6 +39,7 @@ class SharedLocator(getattr(caching, "UserProvidedCacheLocator", object)):  # ty
 
     @classmethod
     def get_suitable_cache_subpath(cls, py_file: str) -> str:
+        """The name of the module's folder alone, without numba's hash of its whole path."""
         return Path(py_file).parent.name
 
     def ensure_cache_path(self) -> None:

@@ -78,6 +78,7 @@ def checked_archive(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path
 
 
 def checked_geopackage(path: str | os.PathLike[str], inputs: Iterable[str]) -> Path:
+    """As `checked_output`, for a name that must end in .gpkg."""
     return checked_output(checked_catalog(path, inputs), ())
 
 
@@ -101,6 +102,7 @@ def writing(target: Path) -> Iterator[None]:
 
 
 def check_room(folder: Path, size: int) -> None:
+    """Raises OSError unless `size` bytes are free. Call it within `writing`, which words the error."""
     if size > (free := shutil.disk_usage(folder).free):
         raise OSError(errno.ENOSPC, f"it needs {size:,} bytes and {free:,} are free")
 

@@ -24,6 +24,7 @@ def no_progress(share: float, stage: str) -> None:
 
 
 def thread_count(requested: int | None, tile_samples: int) -> int:
+    """`requested`, or else one for each usable core, as far as tiles of `tile_samples` fit into memory."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return requested or max(min(cores, SAMPLES_IN_FLIGHT // tile_samples), 1)
 
@@ -93,6 +94,7 @@ class SteadyProgress:
         self._share = 0.0
 
     def __call__(self, share: float, stage: str) -> None:
+        """Report `share`, and remember it for `aside`."""
         self._share = share
         self._progress(share, stage)
 
@@ -110,8 +112,10 @@ class ProgressTracker:
         self._span = 0.0
 
     def begin(self, share: float) -> None:
+        """End the current pass, and start one that takes `share` of what is left."""
         self._start += self._span
         self._span = (1 - self._start) * share
 
     def __call__(self, done: float, stage: str) -> None:
+        """Report that the share `done` of the current pass is finished."""
         self._progress(self._start + self._span * done, stage)

@@ -63,6 +63,7 @@ def starting_up() -> Iterator[Callable[[], None]]:
 
 
 def prepare_process() -> None:
+    """Defer slow imports, tame thread pools and glibc's allocator, and make SIGTERM raise Cancelled."""
     for name in _SELDOM_USED:
         defer_import(name)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tiles are the unit of parallel work

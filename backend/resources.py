@@ -30,10 +30,12 @@ POST_FILTERS = {"best": "wavelet-best-2"}  # archives name these instead, and th
 
 
 def content_hash(data: bytes) -> str:
+    """The first 16 hex digits of the SHA-256, by which a model file is named."""
     return hashlib.sha256(data).hexdigest()[:16]
 
 
 def cache_folder() -> Path:
+    """NUMBA_CACHE_DIR if that is set, or else the user's cache folder for Terrafold. It may not exist yet."""
     import platformdirs
 
     return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("terrafold"))

@@ -45,6 +45,7 @@ def _compile_for_common_types() -> None:
 
 
 def check_core(folder: Path) -> str:
+    """Compress, read and verify a small raster in `folder`. Returns a line, or raises TerrafoldError."""
     source, image = _scene(folder)
     archive = folder / "test.tfold"
     for module in CORE_MODULES:
@@ -63,6 +64,7 @@ def check_core(folder: Path) -> str:
 
 
 def check_learning(folder: Path) -> str:
+    """Index and search a small raster in `folder`. Returns a line, or raises TerrafoldError."""
     source = _scene(folder)[0]
     catalog = folder / "test.gpkg"
     api.index(catalog, source, bands=(1, 2, 1))

@@ -22,6 +22,7 @@ csv.field_size_limit(2**31 - 1)  # a cell may hold a polygon
 
 
 def sheet_text(path: Path, notes: list[str]) -> str:
+    """The file as `decode_sheet` reads it. Raises DataError if it cannot be read."""
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -35,6 +36,7 @@ def windows_text(data: bytes) -> str:
 
 
 def decode_sheet(data: bytes, path: Path, notes: list[str]) -> str:
+    """As UTF-8, -16 or -32, or else as Windows-1252 with a note. Raises DataError for a workbook."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DataError(f"{path} is a workbook. Save its sheet as CSV.")
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -51,10 +53,12 @@ def decode_sheet(data: bytes, path: Path, notes: list[str]) -> str:
 
 
 def clean(text: str) -> str:
+    """In Unicode's NFC, without invisible marks, trimmed, and with each run of white space as one space."""
     return " ".join(unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x00\x1a]", "", text)).split())
 
 
 def sheet_rows(text: str, delimiter: str) -> list[Row]:
+    """The rows that are not blank, with cleaned cells; none if the text does not parse."""
     reader = csv.reader(io.StringIO(text.replace("\0", ""), newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         return [(reader.line_num, cells) for row in reader if any(cells := [clean(cell) for cell in row])]
@@ -71,6 +75,7 @@ def unclosed_quote(text: str, delimiter: str) -> int | None:
 
 
 def flag(cell: str) -> bool | None:
+    """Whether a cell says yes or no, as 1, x, true, wahr or a blank do; None if it says neither."""
     word = cell.casefold()
     with suppress(ValueError):
         word = f"{float(word.replace(',', '.')):g}"

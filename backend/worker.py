@@ -35,6 +35,8 @@ def _call(method: str, arguments: dict[str, Any], progress: Progress) -> Any:
 
 
 class Worker:
+    """One thread runs `listen` and another `serve`, so that a job can be cancelled while it runs."""
+
     def __init__(self, replies: TextIO) -> None:
         self._replies = replies
         self._cancelled = -1
@@ -42,6 +44,7 @@ class Worker:
         self._requests: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
 
     def listen(self, descriptor: int) -> None:
+        """Queue requests and note cancellations. When the input closes, end the process after GRACE seconds."""
         with open(descriptor, encoding="utf-8") as lines:
             for message in map(json.loads, lines):
                 if "cancel" in message:
@@ -75,11 +78,13 @@ class Worker:
             return {"error": f"A fault in Terrafold. Please report it:\n{traceback.format_exc()}", "kind": "Fault"}
 
     def serve(self) -> None:
+        """Answer the requests in turn, until the input closes."""
         while (request := self._requests.get()) is not None:
             self._send(id=request["id"], **self._answer(request))
 
 
 def main() -> None:
+    """Take over the standard streams, and answer on them until QGIS closes its end."""
     prepare_process()
     # The pipes move to descriptors of their own, so that whatever a library prints or reads cannot disturb them.
     requests = os.dup(0)

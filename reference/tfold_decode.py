@@ -74,6 +74,7 @@ class Stream:
         self.checksum = 0
 
     def next_word(self) -> int:
+        """Raises DecodeError if none is left."""
         word = next(self.words, None)
         if word is None:
             raise DecodeError("a stream ends too early")
@@ -85,9 +86,11 @@ class Stream:
         self.state = state if state >= 2**31 else state << 32 | self.next_word()
 
     def note(self, value: int) -> None:
+        """Add a decoded value to the checksum that `finish` tests."""
         self.checksum = (self.checksum * 16777619 + value + 1) & 0x7FFFFFFF
 
     def raw_bits(self, count: int, noted: bool = True) -> int:
+        """An unsigned number of `count` equally likely bits, in pieces of up to 16, the highest first."""
         value = 0
         while count > 0:
             bits = min(count, 16)
@@ -101,6 +104,7 @@ class Stream:
         return value
 
     def raw_values(self, dtype: Any, count: int) -> np.ndarray:
+        """`count` values of `dtype`, each from the raw bits of its bit pattern."""
         size = np.dtype(dtype).itemsize
         return np.array([self.raw_bits(8 * size) for _ in range(count)], f"u{size}").view(dtype)
 
@@ -129,6 +133,7 @@ class Stream:
         return (token + 1) >> 1 if token & 1 else -(token >> 1)
 
     def finish(self) -> None:
+        """Raises DecodeError unless every word is used, and the final state matches the checksum."""
         is_used_up = next(self.words, None) is None
         require(is_used_up and self.state == 2**31 + self.checksum, "the checksum of the decoded symbols is wrong")
 
@@ -141,6 +146,7 @@ class IntegerCoder:
         self.expected = 32  # a bit length, in sixteenths
 
     def read(self, stream: Stream) -> int:
+        """One number: its bit length, the bits below its leading one, and its sign."""
         length = (self.expected + 8) >> 4
         up = 1 if length == 0 else stream.bit(self.contexts[0])
         if not up:
@@ -161,6 +167,7 @@ class IntegerCoder:
         return value
 
     def read_many(self, stream: Stream, count: int) -> np.ndarray:
+        """`count` numbers in turn, as int64."""
         return np.array([self.read(stream) for _ in range(count)], np.int64)
 
 
@@ -177,6 +184,7 @@ class LabelCoder:
         return [bytearray(self.width + 4) for _ in range(self.height + 2)]
 
     def read(self, stream: Stream, depth: int) -> np.ndarray:
+        """The next map, (height, width), whose labels have `depth` bits."""
         require(depth <= 8, "a map has more than 256 labels")
         rows = self.blank()
         for y in range(2, self.height + 2):
@@ -248,9 +256,11 @@ class TrueGrid:
         self.octaves = min(size // cells for size, cells in zip(shape, self.shape)).bit_length() - 1
 
     def highest(self, image: np.ndarray) -> np.ndarray:
+        """The largest value within each cell, over the last two axes."""
         return np.maximum.reduceat(np.maximum.reduceat(image, self.starts[0], -2), self.starts[1], -1)
 
     def enlarge(self, cells: np.ndarray) -> np.ndarray:
+        """Repeat each cell over its rows and columns, in the last two axes."""
         return cells.repeat(self.lengths[0], -2).repeat(self.lengths[1], -1)
 
 
@@ -470,6 +480,7 @@ class Level(NamedTuple):
     is_hinted: bool
 
     def subband_shape(self, corner: tuple[int, int]) -> tuple[int, int]:
+        """The rows and columns of every second sample from `corner`, a row and a column of 0 or 1."""
         return (self.shape[0] + 1 - corner[0]) // 2, (self.shape[1] + 1 - corner[1]) // 2
 
 
@@ -680,6 +691,7 @@ class WaveletDecoder:
 
 
 def cap(values: np.ndarray) -> np.ndarray:
+    """Clipped to ±2047."""
     return np.clip(values, -2047, 2047)
 
 
@@ -984,10 +996,12 @@ def lg(value: int) -> int:
 
 
 def ex(log: int) -> int:
+    """2 to the power of `log` / 256, linear within each octave: the inverse of `lg`."""
     return (256 + (log & 255)) << (log >> 8) >> 8
 
 
 def clip(value: int, low: int, high: int) -> int:
+    """The nearest integer to `value` from `low` to `high`, both included."""
     return low if value < low else high if value > high else value
 
 
@@ -1006,6 +1020,7 @@ BELL, STRETCH = bell_tables()
 
 
 def look_up(table: list[int], z: int) -> int:
+    """Interpolate in a table whose entries are 1024 apart, with z = 0 at its middle. It is flat beyond its ends."""
     index, fraction = divmod(clip(z + 373 * 512, 0, 373 * 1024 - 1), 1024)
     return table[index] + ((table[index + 1] - table[index]) * fraction >> 10)
 
@@ -1045,6 +1060,7 @@ class Fit:
 
     @staticmethod
     def relax(equations: np.ndarray, weights: np.ndarray, prior: list[int], sweeps: int, halves: int) -> None:
+        """Gauss-Seidel sweeps on `weights`, in place, pulled towards `prior`. Each step is times `halves` / 2."""
         rows = list(zip(equations[:, :-1], equations[:, -1].tolist(), equations.diagonal().tolist(), prior))
         for _ in range(sweeps):
             for a, (row, wanted, diagonal, pull) in enumerate(rows):
@@ -1053,10 +1069,12 @@ class Fit:
                 weights[a] = clip(weight + (rest // (diagonal + 256) * halves >> 1), -(2**18), 2**18)
 
     def begin_row(self) -> None:
+        """Let the band's sums decay by a 64th, and fit the overall weights to them again."""
         self.total -= self.total >> 6
         self.relax(self.total >> ((len(self.sums) - 4).bit_length() - 1), self.overall, self.overall.tolist(), 16, 3)
 
     def begin_block(self, block: int, sweeps: int) -> np.ndarray:
+        """The weights for a block of eight columns, fitted to its sums and those of two blocks on each side."""
         weights = (self.weights[block : block + 3].sum(0) + self.overall) >> 2
         near = self.sums[block : block + 5]
         self.relax(near[0] + 3 * (near[1] + near[3]) + 4 * near[2] + near[4], weights, self.overall.tolist(), sweeps, 2)
@@ -1064,6 +1082,7 @@ class Fit:
         return weights
 
     def end_block(self, block: int, rows: np.ndarray) -> None:
+        """Add the block's samples to the sums. Each of `rows` has the regressors, and last the value to predict."""
         products = rows[:, :-1].T @ rows
         self.sums[block + 2] += products - (self.sums[block + 2] >> 2)
         self.total += products
@@ -1187,6 +1206,7 @@ class ScanlineDecoder:
         return np.array([(own, n, *([ROUTES[n - 1][0]] * 2 if n > 2 else (1, 2))) for own, n in pairs])
 
     def decode_band(self, stream: Stream, band: int, regressors: np.ndarray, fit: Fit) -> None:
+        """Fill `image[band]` row by row. Samples that are copies, or are not live, take a neighbour's value."""
         _, height, width = self.copies.shape[1:]
         live = self.live[band]
         self.corrections = np.array([2**19] + [0] * 10)
@@ -1485,6 +1505,7 @@ class ExactDecoder:
         self.has_methods = "methods" in header
 
     def read(self, parts: list[Stream], live: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """The whole layer. If the header has methods, it comes in groups of planes, each perhaps on a true grid."""
         if not self.has_methods:
             return self.read_planes(parts, live, dtype)
         planes = np.zeros(live.shape, dtype)
@@ -1496,6 +1517,7 @@ class ExactDecoder:
         return planes
 
     def read_form(self, parts: list[Stream], live: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """One group, which is stored as plain planes, as indices into a palette, or as a plane for each byte."""
         form = parts[0].raw_bits(2)
         size = dtype.itemsize
         if form == 0:
@@ -1509,6 +1531,7 @@ class ExactDecoder:
         return np.moveaxis(planes, 1, 3).copy().view(f">u{size}")[..., 0].astype(f"u{size}").view(dtype)
 
     def read_planes(self, parts: list[Stream], live: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """Each plane with live samples is a map of labels into a table, or points on a lattice."""
         first = parts[0]
         pixels = live[0].size
         planes = np.zeros(live.shape, dtype)
@@ -1530,6 +1553,7 @@ class ExactDecoder:
         return planes
 
     def read_points(self, parts: list[Stream], live: np.ndarray, spacings: list[int]) -> np.ndarray:
+        """The lattice points of those planes, by the predictive, scanline or linear codec that the stream names."""
         codec = parts[0].raw_bits(2) if self.has_methods else 0
         copies = None
         if codec == 3:
@@ -1546,6 +1570,7 @@ class ExactDecoder:
     def read_scanlines(
         stream: Stream, live: np.ndarray, spacings: list[int], copies: np.ndarray | None, is_wide: bool
     ) -> np.ndarray:
+        """The points by the scanline codec, which may take the planes in another order, and by columns."""
         order = IntegerCoder().read_many(stream, len(live)).cumsum() if stream.raw_bits(1) else np.arange(len(live))
         require(sorted(order) == list(range(len(live))), "the order of some planes is wrong")
         copies = np.zeros((len(live), 2, *live.shape[1:]), bool) if copies is None else copies[order]
@@ -1615,9 +1640,11 @@ class TileDecoder:
         return np.stack([self.planes[::2], self.planes[1::2]], axis=-1).view(self.dtype)[..., 0], hidden
 
     def planes_of(self, bands: list[int]) -> list[int]:
+        """The planes of those bands, in order. A complex band has two."""
         return [band * self.planes_per_band + part for band in bands for part in range(self.planes_per_band)]
 
     def reserved(self, plane: int) -> list[float]:
+        """The fill and nodata values of its band; none for a complex band."""
         return reserved_values(self.bands[plane]) if self.planes_per_band == 1 else []
 
     def read_lossy_layer(self, planes: list[int], shown: np.ndarray, priority: np.ndarray, is_bounded: bool) -> None:
@@ -1651,6 +1678,7 @@ class TileDecoder:
                 self.planes[own] = self.read_lossy_planes(self.parts, own, step, gain)
 
     def read_lossy_planes(self, parts: list[Stream], planes: list[int], step: float, gain: np.ndarray) -> np.ndarray:
+        """Those planes in the raster's type, from the wavelet codec in runs of 512, and moved off reserved values."""
         lossy = self.header["lossy"]
         result = []
         model = self.models.get(lossy["model"])
@@ -2006,6 +2034,7 @@ class Models:
         self.loaded: dict[str, Model] = {}
 
     def get(self, name: str) -> Model:
+        """The model whose SHA-256 starts with `name`, loaded once. Raises DecodeError if no folder has it."""
         if name not in self.loaded:
             files = (path.read_bytes() for folder in self.folders for path in sorted(folder.glob("*.safetensors")))
             data = next((data for data in files if model_name(data) == name), None)
@@ -2079,6 +2108,7 @@ class Archive:
             raise DecodeError(f"the header is malformed: {error!r}") from error
 
     def read_bytes(self, offset: int, count: int) -> bytes:
+        """Raises DecodeError if they do not all lie within the file."""
         require(count >= 0 and offset + count <= self.size, "the file is cut short or damaged")
         with self.path.open("rb") as file:
             file.seek(offset)
@@ -2134,6 +2164,7 @@ class Archive:
         require(total <= 2**48 and total - in_packs <= most, "the stored files are too large")
 
     def add_grid(self, entry: Json) -> Raster:
+        """Append the grid of a raster or an overview, whose tiles are numbered on from those before it."""
         grid = Raster(entry, self.tile_count)
         self.grids.append(grid)
         self.tile_count += grid.tile_count
@@ -2310,9 +2341,11 @@ class NpyWriter:
         self.start = file.tell()
 
     def offset(self, band: int, row: int = 0, column: int = 0) -> int:
+        """Of that sample in the file, in bytes."""
         return self.start + ((band * self.shape[1] + row) * self.shape[2] + column) * self.dtype.itemsize
 
     def write(self, row: int, column: int, pixels: np.ndarray) -> None:
+        """Put `pixels`, (bands, height, width), with their top left corner at `row` and `column`."""
         for band, lines in enumerate(pixels):
             for y, line in enumerate(lines):
                 self.file.seek(self.offset(band, row + y, column))

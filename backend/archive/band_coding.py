@@ -38,12 +38,14 @@ class BandCoding:
 
 
 def mode_of(band: BandCoding) -> str:
+    """Such as "lossless", "within 2", "within 1%" or "lossy in the logarithm"."""
     if band.bound:
         return f"within {100 * band.bound:g}%" if band.mode == "relative" else f"within {band.bound:g}"
     return "lossy in the logarithm" if band.transform == "log" else band.mode
 
 
 def coding_text(band: BandCoding, groups: int) -> str:
+    """Its kind, mode, step and fill. `groups` is the raster's number of steps; a lone one is not mentioned."""
     words = [mode_of(band)] if band.kind == "measurement" else [band.kind, mode_of(band)]
     if groups > 1 and band.step_group:
         words.append(f"step {band.step_group}")

@@ -13,6 +13,8 @@ from ..remote.filesystems import changed
 
 
 class ByteSource(Protocol):
+    """Random access to the `size` bytes of an archive, wherever they lie."""
+
     size: int
     version: str  # changes whenever the file does
 
@@ -35,6 +37,8 @@ def _state(file: BinaryIO) -> tuple[int, str]:
 
 
 class FileBytes:
+    """A `ByteSource` on disk. Safe across threads. Raises ArchiveError if the file cannot be opened."""
+
     def __init__(self, path: str) -> None:
         self._path = path
         self._lock = threading.Lock()
@@ -56,6 +60,7 @@ class FileBytes:
         return file
 
     def read(self, start: int, end: int) -> bytes:
+        """Less if the file ends before. After `close`, the file is opened again for each read."""
         if start >= (end := min(end, self.size)):
             return b""
         with self._lock:
@@ -73,11 +78,13 @@ class FileBytes:
         """The system's own cache does that."""
 
     def check_unchanged(self) -> None:
+        """Raises StorageError if the open file has another size or time than it had."""
         with self._lock:
             if not self._file.closed and _state(self._file) != (self.size, self.version):
                 raise changed(self._path)
 
     def close(self) -> None:
+        """Let go of the file. It can still be read while it stays the same."""
         self._file.close()
 
 
@@ -105,6 +112,7 @@ class MemoryBytes:
 
 
 def open_bytes(path: str) -> ByteSource:
+    """Ranged requests for a URL, and otherwise the file on disk."""
     if url := Location(path).url:
         from ..remote.ranges import RemoteBytes
 

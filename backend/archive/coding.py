@@ -7,6 +7,7 @@ from .header import Header
 
 
 def band_codings(header: Header) -> list[BandCoding]:
+    """One for each band, in order. A complex band counts once."""
     groups = header.lossy.groups if header.lossy else []
     group_numbers = {band: number for number, group in enumerate(groups) for band in group.bands}
     bounds = header.plane_bounds[:: header.profile.planes_a_band]

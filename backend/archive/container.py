@@ -252,4 +252,5 @@ class Container:
         self.close()
 
     def close(self) -> None:
+        """Let go of the byte source, which the containers from `of_dataset` share. Reading still works."""
         self.source.close()

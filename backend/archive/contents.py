@@ -55,6 +55,7 @@ class StoredFile:
 
     @property
     def is_blob(self) -> bool:
+        """Whether it is stored in blocks, as `blob.Blob` reads them, and not plain or in zlib."""
         return self.crc is None
 
 
@@ -86,6 +87,8 @@ class Product:
 
 @dataclass(frozen=True)
 class Contents:
+    """The JSON header of an archive, as data: its rasters, its stored files, and where they came from."""
+
     rasters: list[Header]  # the first is the one that is read if none is named
     files: list[StoredFile] = field(default_factory=list)
     product: Product | None = None
@@ -175,6 +178,7 @@ class Contents:
             require(len({file.name.lower() for file in side_files}) == len(side_files), "two files have one name")
 
     def to_bytes(self) -> bytes:
+        """The packed JSON that follows the preamble. Fields that have their defaults are left out."""
         return pack_header(to_json(self))
 
     @staticmethod

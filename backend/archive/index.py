@@ -18,10 +18,12 @@ SPARE = struct.Struct("<Q")  # the length of a product's spare header and index,
 
 
 def with_crc32(data: bytes, seed: int = 0) -> bytes:
+    """`data` followed by its little-endian CRC-32, which starts from `seed`."""
     return data + CHECKSUM.pack(zlib.crc32(data, seed))
 
 
 def without_crc32(data: bytes, seed: int = 0) -> bytes | None:
+    """The inverse of `with_crc32`; None if the checksum is wrong or missing."""
     return data[:-4] if len(data) >= 4 and with_crc32(data[:-4], seed) == data else None
 
 
@@ -31,6 +33,7 @@ def part_seed(header_crc: int, tile: int, part: int) -> int:
 
 
 def entry_size(version: int) -> int:
+    """The bytes that a tile takes in the index, in that version of the format."""
     return ENTRY.size if version > 1 else ENTRY_1.itemsize
 
 

@@ -40,6 +40,7 @@ class JournalEntry:
 
 
 def as_line(entry: JournalEntry) -> str:
+    """Its JSON. The line break comes first, so that a line cut short by a crash cannot spoil the next."""
     return f"\n{json.dumps(asdict(entry))}"
 
 
@@ -54,6 +55,8 @@ def parse_entries(lines: bytes) -> dict[str, JournalEntry]:
 
 
 class Journal:
+    """The file NAME in a batch's output folder. `entries` has the latest for each source, as of its opening."""
+
     def __init__(self, folder: Path) -> None:
         self._path = folder / NAME
         self.entries = dict[str, JournalEntry]()
@@ -61,6 +64,7 @@ class Journal:
             self.entries = parse_entries(self._path.read_bytes())
 
     def add(self, entry: JournalEntry) -> None:
+        """Append it, and wait until it is on the disk. `entries` does not change."""
         with writing(self._path), self._path.open("a", encoding="ascii") as file:
             file.write(as_line(entry))
             file.flush()

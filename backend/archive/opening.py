@@ -15,6 +15,7 @@ from .reader import Archive
 
 
 def open_raster(path: Path, options: RunOptions, cache_bytes: int = 0) -> closing[Raster]:
+    """For a `with` block. `cache_bytes` is for an archive's decoded tiles. A raster in a bucket is fetched."""
     location = Location(path)
     if location.names_archive or is_archive(location):
         return closing(Archive(location.text, options, cache_bytes=cache_bytes))

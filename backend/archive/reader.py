@@ -69,6 +69,7 @@ class Archive(TileReader):
         self.files = [container.path]
 
     def user_model(self) -> UserModel | None:
+        """The trained model that it holds or links to, if any. Raises ModelError if a linked one is not found."""
         lossy = self.header.lossy
         path = self.container.path
         if lossy is None or not (lossy.embedded or lossy.link):
@@ -94,10 +95,12 @@ class Archive(TileReader):
         return area.at_level(level)
 
     def check_picture(self) -> None:
+        """Raises ModelError for the archive of a task codec that has no pixels to decode."""
         if self.header.lossy and self.header.lossy.no_picture and not self._checking:
             raise ModelError(f"{self.container.path} {NO_PICTURE}. Use classify, with its own model.")
 
     def pieces(self, area: Window, level: int) -> Iterator[tuple[Window, TileData | DamagedTile]]:
+        """As `TileReader.pieces`, after `check_picture`."""
         self.check_picture()
         return super().pieces(area, level)
 
@@ -149,6 +152,7 @@ class Archive(TileReader):
         return np.ma.MaskedArray(as_bands(self.profile, block.planes), invalid)
 
     def read_tiles(self, grid: TileGrid, tiles: Iterable[int]) -> Iterator[tuple[int, Block]]:
+        """Those tiles of `grid`, which need not be the archive's own. Each comes with its number."""
         if grid.side < self.header.tile:  # decode each stored tile once
             owners: dict[int, list[int]] = {}
             for tile in tiles:
@@ -161,6 +165,7 @@ class Archive(TileReader):
             yield from ((tile, self.read_block(grid.window(tile))) for tile in tiles)
 
     def close(self) -> None:
+        """Let go of the file, so that it can be replaced."""
         if self._stored:
             self._stored.close()
         self.container.close()

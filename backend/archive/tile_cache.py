@@ -26,6 +26,7 @@ class TileCache:
         return key in self._tiles or key in self._coming
 
     def get(self, key: Hashable, decode: Callable[[], TileData]) -> TileData:
+        """The cached tile, or else what `decode` gives. An error reaches all who wait for it, and is not cached."""
         with self._lock:
             if key in self._tiles:
                 self._tiles.move_to_end(key)

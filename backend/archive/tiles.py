@@ -24,6 +24,8 @@ from .tile_cache import TileCache
 
 
 class DamagedTile(ArchiveError):
+    """The error for one tile, with its place in `damage`. `pieces` yields it in place of the tile's data."""
+
     def __init__(self, container: Container, layout: Layout, tile: int, cause: str) -> None:
         x, y, width, height = layout.grid.window(tile)
         self.damage = Damage(tile, (x, y, width, height), cause, container.header.name)
@@ -35,11 +37,14 @@ class DamagedTile(ArchiveError):
 
 
 def list_damage(damaged: list[Damage]) -> str:
+    """The first few tiles with their windows, for a message; empty if there are none."""
     places = [(f"{d.dataset} tile {d.tile}".strip(), " ".join(map(str, d.window))) for d in damaged]
     return listed([f"{tile} (window {window})" for tile, window in places])
 
 
 class TileReader:
+    """Decodes one grid of a container on `threads` threads, through a cache that others may share."""
+
     def __init__(self, container: Container, grid: int, cache: TileCache, threads: int, device: str) -> None:
         """`grid` is 0 for the raster, and from 1 for its overviews."""
         self.container = container
@@ -54,10 +59,12 @@ class TileReader:
         self._stored = StoredRaster(list(container.all_files().values()), driver, self.profile) if driver else None
 
     def user_model(self) -> UserModel | None:
+        """None here, since an overview never needs one. `Archive` finds the raster's."""
         return None
 
     @cached_property
     def codec(self) -> TileCodec:
+        """Made at first use, so that an archive opens even if its model is missing."""
         try:
             lossy = make_codec(self._layout.lossy.codec, self.user_model()) if self._layout.lossy else None
             return TileCodec(self._layout, lossy, self._device)
@@ -95,9 +102,11 @@ class TileReader:
         return [t for t in grid.touching(span) if all(-start % zoom < grid.side for start in grid.window(t)[:2])]
 
     def is_cached(self, tile: int, level: int) -> bool:
+        """Whether the tile is decoded at that level already, or is being decoded."""
         return (self._identity, tile, min(level, PARTS - 1)) in self._cache
 
     def prefetching(self, tiles: list[int], level: int) -> Iterator[int]:
+        """Yields `tiles`, each once the parts that `level` needs have been fetched."""
         if self._stored:
             return iter(tiles)
         return self.container.prefetching(tiles, max(PARTS - level, 1), self._grid)
@@ -129,4 +138,5 @@ class TileReader:
         return TileData(Block(planes, masks), priorities)
 
     def read_block(self, window: Window, level: int = 0) -> Block:
+        """The planes and masks of `window`, which is in pixels of `level`. Raises DamagedTile."""
         return self.read_decoded(window, level).block

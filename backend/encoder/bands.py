@@ -38,6 +38,7 @@ class BandOverrides(NamedTuple):
 
     @staticmethod
     def of(options: CompressOptions, side_files: Iterable[str]) -> BandOverrides:
+        """From the nodata and exact_bands options, and the names of the raster's side files."""
         has_table = any(name.lower().endswith(".vat.dbf") for name in side_files)
         return BandOverrides(options.nodata, 0 not in listed(options.exact_bands), has_table)
 

@@ -24,10 +24,12 @@ DEEP = 32  # bands; the dead bands of a spectrometer have few values, but those 
 
 
 def words_of(name: str) -> set[str]:
+    """Its runs of letters in lower case, with camel case split: "cloudMask_2" gives "cloud" and "mask"."""
     return set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
 def is_declared(band: Band) -> bool:
+    """Whether its metadata says that it holds classes, or has CF's attributes for flags."""
     return band.holds_classes or not CF_FLAG_TAGS.isdisjoint(band.tags.get("", {}))
 
 

@@ -60,6 +60,8 @@ class _End:
         """What holds for a run even if most of its codes are still unknown."""
         outer = self.values[cut:]
         near = outer[outer < outer[0] + LONGEST_RUN]
+        if not len(near):  # values so large that adding to them changes nothing
+            return False
         strays = len(outer) - len(near)
         is_lesser_side = len(near) < cut or 2 * self.sampled.searchsorted(outer[0]) > len(self.sampled)
         if strays > STRAYS or not is_lesser_side or (near != np.rint(near)).any():
@@ -105,6 +107,12 @@ class _End:
         count = int(is_code.sum()) or 1
         return same / count, other / count
 
+    def _is_a_bell(self, run: np.ndarray) -> bool:
+        """Whether both ends of a run are rare beside its middle, as with noise around one level."""
+        own = np.concatenate(self.neighbours, axis=1)[0]
+        counts = np.bincount(run.searchsorted(own[np.isin(own, run)]), minlength=len(run))
+        return bool(len(run) >= 5 and 4 * max(counts[0], counts[-1]) < counts.max())
+
     def _run_at(self, cut: int) -> np.ndarray:
         """The values and markers that follow each other closely from `cut` on."""
         codes = np.union1d(self.values[cut:], self.markers[self.markers > self.values[cut] - self._gap(cut) / 2])
@@ -127,6 +135,8 @@ class _End:
         same, other = self._texture(run)
         is_in_patches = same >= max(0.4, 3 * other)
         is_scattered = other < 0.15
+        if other > 0.5 and not is_anchored and self._is_a_bell(run):  # a calm surface, such as water in the infrared
+            return False
         if self.is_in_a_cube and not is_anchored:  # among so many bands, some have a cluster by chance
             return share >= 3 or bool(is_in_patches and is_dense and 0 not in run)
         if share >= 1 or (is_unbroken and (share >= WIDE_GAP or self._gap(cut) >= 8 * span)):

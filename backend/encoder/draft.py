@@ -50,6 +50,8 @@ class EncodeContext:
 
 
 class EncodedTile(NamedTuple):
+    """Where a tile's parts lie in the spool, and what was measured when it was encoded."""
+
     offset: int  # in the spool
     part_sizes: list[int]
     size: int  # in the archive
@@ -61,6 +63,7 @@ class EncodedTile(NamedTuple):
     moments: np.ndarray  # of the decoded samples, if the raster gets statistics
 
     def read_part(self, spool: BinaryIO, part: int) -> bytes:
+        """Its bytes, without the checksum that the archive adds. This moves the spool's position."""
         spool.seek(self.offset + sum(self.part_sizes[:part]))
         return spool.read(self.part_sizes[part])
 
@@ -112,6 +115,7 @@ class Draft:
 
     @property
     def groups(self) -> list[BandGroup]:
+        """The groups of lossy bands; none if all share one step and are coded as they are."""
         return self.plan.lossy.groups if self.plan.lossy else []
 
     @np.errstate(all="ignore")  # invalid samples are scaled too
@@ -158,15 +162,19 @@ class Draft:
         return sum(parts, Distortion.none(self.plan.profile.planes))
 
     def errors(self, *areas: int) -> Distortion:
+        """By plane, in stored units, over the tiles so far. `areas` are OUTSIDE or INSIDE; by default both."""
         return self._total((self.tiles[tile].errors for tile in sorted(self.tiles)), areas)
 
     def coded_errors(self, *areas: int) -> Distortion:
+        """As `errors`, in the values that the lossy codec gets: scaled by group, and perhaps logarithms."""
         return self._total((self.tiles[tile].coded_errors for tile in sorted(self.tiles)), areas)
 
     def max_relative_error(self, plane: int) -> float:
+        """As a fraction of the value. It is 0 unless the plane has a relative bound."""
         return float(max(tile.relative_errors[plane] for tile in self.tiles.values()))
 
     def psnr(self, *areas: int) -> float:
+        """In dB, of `errors` against the survey's peak."""
         return psnr(self.context.peak, self.errors(*areas).mean_square)
 
     def strict_psnr(self, *areas: int) -> float:
@@ -179,6 +187,7 @@ class Draft:
         return lowest
 
     def tiles_with(self, area: int) -> np.ndarray:
+        """The numbers of the encoded tiles that have valid samples in `area`."""
         return np.array([tile for tile in sorted(self.tiles) if self.tiles[tile].errors[area].count.any()], np.int64)
 
     def _quality(self, *areas: int) -> Quality:
@@ -188,10 +197,12 @@ class Draft:
 
     @property
     def lossless(self) -> bool:
+        """Whether every tile is encoded, and decodes to just the source's samples."""
         return len(self.tiles) == len(self.plan.grid) and all(tile.is_exact for tile in self.tiles.values())
 
     @cached_property
     def header(self) -> Header:
+        """The plan, with the measured quality and the checksum of the tiles."""
         inside = self._quality(INSIDE) if self.plan.region else None
         quality = replace(self._quality(), lossless=self.lossless)
         crcs = [tile.crc for tile in self.stored_tiles()]
@@ -204,6 +215,7 @@ class Draft:
 
     @cached_property
     def size(self) -> int:
+        """The bytes of the whole archive, with the tiles that are encoded so far."""
         fixed = fixed_size(self.header, self.context.files, self.context.origin)
         return fixed + sum(tile.size for tile in self.stored_tiles())
 
@@ -212,6 +224,7 @@ class Draft:
         return replace(self, context=replace(self.context, files=files, origin=origin))
 
     def write(self, file: BinaryIO) -> int:
+        """Copy the tiles from the spool into an archive. Returns its size."""
         context = self.context
         tiles = self.stored_tiles()
         context.tracker.begin(1)

@@ -39,6 +39,8 @@ from .targets import TargetSearch
 
 
 class Encoding(NamedTuple):
+    """The finished draft, and what to tell the user about it."""
+
     draft: Draft
     is_target_met: bool
     notes: list[str]

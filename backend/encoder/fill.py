@@ -121,6 +121,7 @@ def as_text(value: float, kind: str) -> str:
 
 
 def with_fill(profile: Profile, fill: dict[int, list[float]]) -> Profile:
+    """`profile` with these values added to the fill of those bands, up to FILL_LIMIT for each."""
     bands = list(profile.bands)
     for band, values in fill.items():
         texts = dict.fromkeys([*bands[band].fill, *(as_text(value, profile.type) for value in values)])

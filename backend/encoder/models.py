@@ -16,6 +16,8 @@ from ..models.files import read_bytes, recipe_of
 
 
 class Models(NamedTuple):
+    """The lossy codec of a compression, the name of its model for messages, and any learned steps."""
+
     codec_name: str
     codec: LossyCodec
     file_name: str = ""

@@ -32,10 +32,12 @@ STATISTICS_BYTES = 60  # of a band
 
 
 def has_statistics(header: Header) -> bool:
+    """Whether the raster is to get them: it has more than a few tiles, and a picture."""
     return len(header.grid) > FEW_TILES and not (header.lossy and header.lossy.no_picture)
 
 
 def has_overviews(header: Header) -> bool:
+    """Whether the raster is to get them: it gets statistics, and a side has at least LARGE_SIDE pixels."""
     return has_statistics(header) and max(header.profile.window) >= LARGE_SIDE
 
 

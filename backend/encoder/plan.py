@@ -56,6 +56,7 @@ def bare_header(profile: Profile, codec: Capabilities, one_tile_pixels: float = 
 
 
 def with_effort(bare: Header, effort: str) -> Header:
+    """With the exact coder's model and methods for that effort."""
     return replace(bare, exact_model=EXACT_MODELS[effort], methods=Methods(effort))
 
 
@@ -198,6 +199,7 @@ def region_gain(options: CompressOptions) -> float:
 
 
 def plan(bare: Header, options: CompressOptions, survey: Survey, models: Models, notes: list[str]) -> Header:
+    """The header with each band lossless, bounded or lossy. The reasons for exact bands are added to `notes`."""
     count = len(bare.profile.bands)
     codec = models.codec
     if options.lossless:

@@ -46,6 +46,7 @@ class Prediction:
         return (logits[window.within(area)] > 0) & valid[(..., *window.within(area))].any(0)
 
     def __call__(self, window: Window) -> np.ndarray:
+        """A float32 array of the window's shape. The network sees it block by block, each with a margin."""
         grid = TileGrid(*self._raster.profile.window[2:], BLOCK)
         found = np.empty(window.shape, np.float32)
         for part in (grid.window(tile).overlap(window) for tile in grid.touching(window)):

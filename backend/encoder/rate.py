@@ -38,6 +38,7 @@ class Goal(NamedTuple):
     guess: Callable[[CoefficientHistogram, float], np.ndarray]  # the survey's estimate of `shares` at a step
 
     def is_met(self, draft: Draft) -> bool:
+        """Whether the draft is on the safe side, and no further from the target than `slack`."""
         return -self.slack <= self.excess(draft) <= 0
 
 
@@ -63,6 +64,8 @@ def error_goal(plan: Draft, area: int, decibels: float, samples: float) -> Goal:
 
 
 class Decision(NamedTuple):
+    """Where the rate controller has come to for a goal."""
+
     draft: Draft  # encoded at the steps that were chosen
     is_safe: bool  # False if it is still on the wrong side of the goal
 

@@ -67,6 +67,7 @@ class Reduced:
             np.copyto(out.planes[plane], values, where=where[every, every])
 
     def smaller(self, levels: int) -> Reduced:
+        """A copy that is another 2**`levels` times smaller. Its `level` still counts from the full raster."""
         profile = self.raster.profile
         smaller = Reduced(profile, levels)
         grid = TileGrid(profile.width, profile.height, 256)

@@ -18,6 +18,7 @@ PREDICTED_GAIN = 4.0  # dB, at most
 
 
 def find_region(raster: Raster, grid: TileGrid, options: CompressOptions, tracker: ProgressTracker) -> RegionMap | None:
+    """None if none is asked for, or if the model predicts none. Notes are added to the raster's."""
     if not options.has_region:
         return None
     if options.roi != AUTO:
@@ -38,6 +39,7 @@ def find_region(raster: Raster, grid: TileGrid, options: CompressOptions, tracke
 
 
 def write_region(region: RegionMap, bare: Header, path: str, target: Path) -> None:
+    """Write its outline as a layer to `path`, the staged place of `target`."""
     from ..places.shapes import Outline
 
     outline = Outline(bare.profile)

@@ -51,6 +51,7 @@ def snapped(values: np.ndarray, bound: float) -> np.ndarray:
 
 
 def within_relative_bounds(header: Header, tile: TileData, region_gain: float) -> TileData:
+    """The tile, `snapped`. In a region its own bounds hold too; without any, the bound is divided by the gain."""
     source = tile.block.planes
     inside = tile.priorities > 0
     planes = source.copy()

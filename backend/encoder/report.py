@@ -58,6 +58,7 @@ def decision_notes(header: Header) -> list[str]:
 
 
 def area_quality(draft: Draft, *areas: int) -> AreaQuality:
+    """Over the valid samples of `areas`, which are OUTSIDE or INSIDE; by default both."""
     errors = draft.errors(*areas)
     return AreaQuality(draft.psnr(*areas), errors.max_error, int(errors.count.sum()))
 
@@ -68,6 +69,7 @@ def spreads(survey: Survey) -> list[float]:
 
 
 def band_qualities(draft: Draft, survey: Survey) -> list[BandQuality]:
+    """The coding and the measured errors of each band, in stored units."""
     errors = draft.errors()
     count = draft.plan.profile.planes_a_band
     qualities = []
@@ -125,6 +127,7 @@ def error_warnings(survey: Survey, rmse: Sequence[float], proportional: Sequence
 
 
 def peak_warnings(survey: Survey, mean_square: float) -> list[str]:
+    """A note if a few outliers set the peak, with the PSNR that the error `mean_square` has without them."""
     samples = [survey.samples[plane] for plane in survey.measured if len(survey.samples[plane].ordered)]
     if not samples or not mean_square:
         return []
@@ -138,6 +141,7 @@ def peak_warnings(survey: Survey, mean_square: float) -> list[str]:
 
 
 def warnings(draft: Draft, survey: Survey, qualities: list[BandQuality]) -> list[str]:
+    """Notes on bands that lose their detail, and on a PSNR that flatters. A lossless draft has none."""
     if draft.lossless or (draft.plan.lossy and draft.plan.lossy.no_picture):
         return []
     proportional = [n for n, band in enumerate(qualities) if band.is_proportional]

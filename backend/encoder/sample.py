@@ -88,6 +88,7 @@ def border_runs(profile: Profile, block: Block, window: Window) -> Block:
 
 
 def joined(blocks: list[Block]) -> Block:
+    """Side by side, along their columns."""
     return Block(*(np.concatenate(arrays, axis=2) for arrays in zip(*blocks)))
 
 
@@ -101,10 +102,12 @@ class BandSample:
 
     @cached_property
     def ordered(self) -> np.ndarray:
+        """The drawn pixels' own values, sorted, as float64."""
         return np.sort(self.values[0].astype(np.float64))
 
     @cached_property
     def distinct(self) -> np.ndarray:
+        """`ordered` without repeats."""
         return np.concatenate([self.ordered[:1], self.ordered[1:][self.ordered[1:] > self.ordered[:-1]]])
 
     @cached_property
@@ -118,6 +121,7 @@ class BandSample:
         return self.values[0][(self.values[NEAR_ROWS] == self.values[0]).all(0)]
 
     def quantile(self, share: float) -> float:
+        """The drawn value whose rank is nearest to `share`, from 0 to 1. An empty sample gives 0."""
         return float(self.ordered[round(share * (len(self.ordered) - 1))]) if len(self.ordered) else 0.0
 
     @cached_property

@@ -22,6 +22,8 @@ ToCoded = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class TileFacts(NamedTuple):
+    """What one tile adds to a `Survey`, whose properties of the same names gather these."""
+
     low: np.ndarray  # by plane, over valid samples; above `high` if there are none
     high: np.ndarray
     valid: np.ndarray
@@ -114,26 +116,32 @@ class Survey:
 
     @cached_property
     def low(self) -> np.ndarray:
+        """The least valid value of each plane; infinite if it has none."""
         return np.min([tile.low for tile in self.tiles.values()], 0)
 
     @cached_property
     def high(self) -> np.ndarray:
+        """The greatest valid value of each plane; minus infinity if it has none."""
         return np.max([tile.high for tile in self.tiles.values()], 0)
 
     @cached_property
     def valid(self) -> np.ndarray:
+        """The number of valid samples in each plane."""
         return np.sum([tile.valid for tile in self.tiles.values()], 0)
 
     @cached_property
     def least_positive(self) -> np.ndarray:
+        """Of each plane. In one that also has values up to 0, it is only right if `read` was asked for it."""
         return np.min([tile.least_positive for tile in self.tiles.values()], 0)
 
     @cached_property
     def samples(self) -> list[BandSample]:
+        """For each plane, the pixels that were drawn from all tiles."""
         return band_samples(self.profile, joined([tile.drawn for tile in self.tiles.values()]))
 
     @cached_property
     def border(self) -> Block:
+        """One pixel of each long run of equal pixels on the raster's border, as a block of one row."""
         return joined([tile.border for tile in self.tiles.values()])
 
     @property

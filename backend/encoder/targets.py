@@ -110,6 +110,7 @@ class TargetSearch:
         return exact
 
     def run(self) -> Draft:
+        """Encode every tile, and add statistics and overviews. Raises OptionError if a model cannot meet the target."""
         if (lossy := self._empty.plan.lossy) is None:
             draft = _in_one_pass(self._empty)
         elif self._can.fixed_step:

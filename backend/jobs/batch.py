@@ -61,6 +61,7 @@ def _with_holds(entry: JournalEntry, sources: Sources, outputs: Outputs) -> Jour
 
 
 def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, progress: Progress) -> BatchResult:
+    """Plan against the journal, compress what is left to do, and account for the files that no archive holds."""
     output = Location(output_path)
     target = output.url.rstrip("/") or str(Path(output_path).resolve())
     sources = open_sources(folder_path, target, options.products)

@@ -31,6 +31,8 @@ OptionFiles = dict[str, dict[str, bytes]]  # by option, then by name
 
 
 class Task(NamedTuple):
+    """All that a worker needs to compress one source. It is pickled, so it holds no open file."""
+
     source: str
     outputs: str  # the folder, or its URL
     entry: JournalEntry
@@ -42,6 +44,8 @@ class Task(NamedTuple):
 
 
 class Written(NamedTuple):
+    """A finished archive, and the state of each source file that it holds in full."""
+
     result: CompressResult
     holds: States
 

@@ -80,6 +80,7 @@ def _cover(raster: Raster, scheme: Scheme, threads: int, progress: Progress) -> 
 
 
 def classify(source: PathLike, output: PathLike, options: ClassifyOptions, progress: Progress) -> ClassifyResult:
+    """Find the classes, give each patch the likeliest, and write polygons, a raster or both."""
     with open_raster(source, options) as raster, torch_threads(1):  # blocks already fill the cores
         check_dataset(raster, options)
         inputs = [*raster.files, *(os.fspath(p) for p in (options.examples, options.attributes, options.model) if p)]

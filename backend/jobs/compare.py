@@ -217,6 +217,7 @@ def _compare_product(source: Path, container: Container, options: CompareOptions
 
 
 def compare(source: Path, other: Path, options: CompareOptions, progress: Progress) -> CompareResult:
+    """Measure `other` against `source`. A product and its archive are compared raster by raster, and file by file."""
     location = Location(source)
     if is_in_bucket(location) and not is_archive(location):  # it may be a product
         with fetched(location.url) as copy:

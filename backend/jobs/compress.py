@@ -52,6 +52,7 @@ def _indexed(result: CompressResult, options: CompressOptions, progress: Progres
 
 
 def compress(source: Path | ArrayRaster, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
+    """Fetch or upload what is in a bucket, and hand the source to `compress_raster` or `compress_product`."""
     if options.catalog is not None:
         require_torch("A catalog")
     if url := Location(output).url:

@@ -69,6 +69,7 @@ def _as_it_is(found: Found, contents: Sorted, packer: Packer, before: int) -> St
 
 
 def compress_product(found: Found, output: Path, options: CompressOptions, progress: Progress) -> CompressResult:
+    """Code its rasters and store its other files; or store the source as it is, if that is smaller."""
     target = checked_archive(output, [str(found.path), os.fspath(options.roi or "")])
     if FilePath(found.path).resolve() in target.parents:
         raise OutputError(f"{output} lies within {found.path}, which is never changed. Choose another place.")

@@ -45,6 +45,7 @@ KIND_WORDS = {
 
 
 def dataset_lines(datasets: Sequence[DatasetInfo], stored_files: list[str]) -> list[str]:
+    """A line for each raster, the bands' errors where those are known, and a count of the stored files."""
     lines = []
     for own in datasets:
         names = f" ({listed(own.band_names)})" if len(own.band_names) > 1 and all(own.band_names) else ""

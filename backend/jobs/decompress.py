@@ -67,6 +67,7 @@ def _as_files(container: Container, output: Path, options: DecompressOptions, pr
 
 
 def decompress(source: Path, output: Path, options: DecompressOptions, progress: Progress) -> DecompressResult:
+    """Write the source's files if the original or a whole product is asked for, and otherwise one GeoTIFF."""
     with Container(os.fspath(source), options.salvage, options.dataset) as container:
         suffix = FilePath(output).suffix.lower()
         is_raster = container.dataset or (suffix and suffix in SUFFIXES and not os.path.isdir(output))

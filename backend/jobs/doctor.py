@@ -153,6 +153,7 @@ class _Examination:
 
 
 def doctor() -> DoctorResult:
+    """Gather the facts by section. What is wrong becomes a fault with a remedy, not an exception."""
     found = _Examination()
     facts = {
         "System": found.system(),

@@ -50,6 +50,7 @@ def _plain_files(contents: Contents) -> list[str]:
 
 
 def info(path: Path, dataset: str | None) -> ArchiveInfo:
+    """Describe the raster `dataset`, or else the first. Sizes and the ratio are those of the whole archive."""
     with Container(os.fspath(path), dataset=dataset) as container:
         contents = container.contents
         product = container.contents.product

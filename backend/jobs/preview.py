@@ -79,6 +79,7 @@ def _side_file_names(raster: Raster) -> list[str]:
 
 
 def preview(source: PathLike, window: Sequence[int], options: CompressOptions, progress: Progress) -> Preview:
+    """Compress the middle of `window` (column, row, width, height) as the whole raster would be compressed."""
     models, options = sort_models(options)
     with open_raster(source, options) as raster:
         check_bands(options, raster.profile)

@@ -90,6 +90,7 @@ def _with_map(
 
 
 def search(catalog_path: PathLike, options: SearchOptions, progress: Progress) -> SearchResult:
+    """Rank the catalog's patches, and write the map, the polygons, the chips and the hits that are asked for."""
     named = (catalog_path, options.query, options.features, options.within, *options.like, *options.unlike)
     inputs = [os.fspath(path) for path in named if isinstance(path, (str, os.PathLike))]
     target = checked_geopackage(options.output, inputs) if options.output else None

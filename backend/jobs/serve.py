@@ -37,6 +37,7 @@ def _datasets(path: str, options: ServeOptions) -> Iterator[ServeOptions]:
 
 
 def serve(paths: Path | Sequence[Path], options: ServeOptions, progress: Progress) -> Server:
+    """A running server with a view of every raster. A bad archive is an error if named, and a note if in a folder."""
     server = Server(options.port or 0, options.threads)
     try:
         for path in [os.fspath(path) for path in listed(paths)]:

@@ -39,6 +39,7 @@ def _on_disk(location: Location, copies: ExitStack) -> Location:
 def train(
     recipe: str, data: Path | Sequence[Path], output: Path, options: TrainOptions, progress: Progress
 ) -> TrainResult:
+    """Run the recipe's own `train`. Raises OptionError for an option that the recipe does not take."""
     if recipe not in RECIPES:
         raise OptionError(f"There is no recipe {recipe!r}. The recipes are: {', '.join(RECIPES)}.")
     for name, option in options_of(options).items():

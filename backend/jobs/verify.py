@@ -194,6 +194,7 @@ def _is_folder(path: str) -> bool:
 
 
 def verify(source: PathLike, options: VerifyOptions, progress: Progress) -> VerifyResult:
+    """Check one archive, or each of a folder. `options.against` is then a source, or a folder of sources."""
     against = options.against and os.fspath(options.against)
     names_in = cache(lambda folder: sorted(os.listdir(folder)))
     if _is_folder(os.fspath(source)):

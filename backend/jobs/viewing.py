@@ -35,6 +35,7 @@ def header_bytes(source: str, options: RunOptions, progress: Progress) -> bytes:
 
 
 def process_id(options: RunOptions, progress: Progress) -> int:
+    """That of the backend process which answers."""
     return os.getpid()
 
 
@@ -63,6 +64,7 @@ def serve_views(
 
 
 def add_view(source: str, overviews: bool, ahead: bool, options: RunOptions, progress: Progress) -> dict[str, object]:
+    """After `serve_views`: the view's "url" and "sidecars". With `ahead`, its first picture is decoded at once."""
     url = _servers[0].add(source, options, overviews)
     if ahead:
         _servers[0].decode_ahead(url)

@@ -17,6 +17,7 @@ from .tree import folder_tree
 
 
 def file_states(source: Path, files: list[Path]) -> dict[str, list[int]]:
+    """The size and time of each file, by its path from the folder that `source` is in."""
     return {Path(os.path.relpath(file, source.parent)).as_posix(): state_of(file) for file in files}
 
 

@@ -40,6 +40,7 @@ def driver_for(path: Path) -> str:
 
 @contextmanager
 def without_sidecars(path: Path) -> Iterator[Any]:
+    """The rasterio dataset as the file alone describes it, with GDAL shown nothing that lies beside it."""
     settings = rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR", GDAL_PAM_ENABLED=False)
     with gdal_settings(), settings, open_dataset(str(path)) as dataset:
         yield dataset

@@ -75,6 +75,7 @@ def find_product(source: str | os.PathLike[str]) -> Found | None:
 def open_product(
     found: Found, scratch: Path | None = None, progress: Progress = no_progress
 ) -> Iterator[tuple[Product, Sorted]]:
+    """The product and its sorted files. A zip or tar file is unpacked into `scratch` until the block ends."""
     if found.subdatasets:
         yield Product(found.path.name, "subdatasets"), sort_subdatasets(*found)
         return
@@ -92,6 +93,7 @@ def open_product(
 
 
 def source_bytes(path: Path) -> int:
+    """The size of a file, or of all files that an archive of that folder would hold."""
     if not path.is_dir():
         return path.stat().st_size
     tree = folder_tree(path)

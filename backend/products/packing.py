@@ -41,6 +41,8 @@ PARALLAX_TILE = 256  # the shift between bands changes with the height of each c
 
 
 class Coded(NamedTuple):
+    """A dataset whose tiles are in the spool, with its finished header and what the encoder measured."""
+
     dataset: Dataset
     header: Header
     tiles: list[EncodedTile]
@@ -252,6 +254,7 @@ class Packer:
             self._keep(self._encode(waiting.pop(0), replace(self._options, ratio=None, bits=bits)))
 
     def run(self) -> None:
+        """Store the files and encode the rasters. Under a size target, the measurements share what the rest leaves."""
         datasets = self._prepare()
         for dataset in datasets:
             if dataset.is_exact or self.budget is None:
@@ -283,9 +286,11 @@ class Packer:
 
     @property
     def size(self) -> int:
+        """The bytes that the archive would have with what is coded and stored so far."""
         return contents_size(self._contents(), self._tile_bytes())
 
     def write(self, file: BinaryIO) -> int:
+        """Returns the size. Raises RasterError if the product is beyond the format's limits."""
         contents = self._contents()
         try:
             contents.check()

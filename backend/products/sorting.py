@@ -43,6 +43,8 @@ class Dataset:
 
 
 class Sorted(NamedTuple):
+    """A product's files, parted into datasets that are coded and other files that are stored."""
+
     sensor: str
     datasets: list[Dataset]  # the one to show first comes first
     files: dict[str, Path]  # the others, by their paths in the product
@@ -179,6 +181,7 @@ def _precedence(dataset: Dataset) -> tuple[bool, bool, bool, int]:
 
 
 def sort_tree(tree: Tree, progress: Progress) -> Sorted:
+    """Group band files of one kind, grid and type into datasets. Raises RasterError for one that cannot be read."""
     sensor = sensor_of(tree.files)
     notes = list[str]()
     band_files = list[_BandFile]()

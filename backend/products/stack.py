@@ -16,6 +16,8 @@ from ..wording import listed
 
 
 class Stack:
+    """A `Raster` whose bands come from several files. Raises RasterError unless they fit the profile."""
+
     def __init__(self, name: str, sources: Sequence[str], profile: Profile) -> None:
         """`profile` has the bands of all `sources`, in their order."""
         self.profile, self.files = profile, [f"{name}/"]  # no file can have that name
@@ -31,10 +33,12 @@ class Stack:
             self._opened = opened.pop_all()
 
     def read_block(self, window: Window) -> Block:
+        """The planes and masks of all files, in the order of the files."""
         blocks = [source.read_block(window) for source in self._sources]
         return blocks[0] if len(blocks) == 1 else Block(*map(np.concatenate, zip(*blocks)))
 
     def read_tiles(self, grid: TileGrid, tiles: Iterable[int]) -> Iterator[tuple[int, Block]]:
+        """In an order that suits the largest blocks or strips among the files."""
         height, width = np.max([source.block_shape for source in self._sources], 0).tolist()
         return read_grouped(self, (height, width), grid, tiles)
 
@@ -44,4 +48,5 @@ class Stack:
         return list(dict.fromkeys(warning for source in self._sources for warning in source.warnings))
 
     def close(self) -> None:
+        """Close every band file."""
         self._opened.close()

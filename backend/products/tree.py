@@ -22,6 +22,8 @@ from ..raster.packs import PACK_ERRORS
 
 
 class Tree(NamedTuple):
+    """The listing of a product whose files lie under `root`."""
+
     name: str
     root: Path
     files: list[str]  # this and the next are sorted paths from `root`, with slashes
@@ -42,6 +44,7 @@ def _unreadable(error: OSError) -> None:
 
 
 def folder_tree(folder: Path) -> Tree:
+    """List it at any depth. Links count only if they lead to a file within it. Raises RasterError if too large."""
     root = folder.resolve()
     size = 0
     tree = Tree(root.name, root, [], [], [])

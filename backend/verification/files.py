@@ -15,6 +15,7 @@ from ..originals.belongings import COPIES, belongings_of
 from ..raster.side_files import is_ending, named_after
 from .original import Original
 from .restoration import is_same_file
+from .statistics_files import has_gained_only_statistics
 
 PARTLY_READ = re.compile(r"((?<!\.aux)\.xml|(?<!_rpc)\.txt|\.imd|\.dim|\.pvl)$", re.IGNORECASE)  # vendors' metadata
 DERIVED_FILES = (".ovr", ".rrd", ".aux", ".stx", ".sta", ".enp", ".ovr.aux.xml")
@@ -85,11 +86,17 @@ def held_files(
     same = [path for path, file in stored.items() if is_same_file(file, path)]
     inside = list(belongings_of(source).files.values()) if source.is_dir() else []
     has_source = source in same or (bool(inside) and {os.path.abspath(path) for path in same} >= set(map(str, inside)))
+    band_names = {band.name for header in container.contents.rasters for band in header.profile.bands}
+    for path in (*stored, Path(f"{source}.aux.xml")):
+        if path not in same and path.name.lower().endswith(".aux.xml"):
+            before = stored[path].content() if path in stored else b""
+            if has_gained_only_statistics(path, before, band_names):
+                same.append(path)
     changed = [f"{path.name} as it is now" for path in stored if path not in same and path != source]
     found = HeldFiles(has_source, [str(source), *map(str, same)], changed, [])
     read = [file for file in original.files if not PARTLY_READ.search(file)] if original else []
     if has_source:  # the archive has stored all that GDAL read then
-        absolute = {os.path.abspath(path) for path in stored}
+        absolute = {os.path.abspath(path) for path in (*stored, *same)}
         news = (file for file in read if os.path.isfile(file) and os.path.abspath(file) not in absolute)
         found.missing.extend(os.path.basename(file) for file in news if not file.lower().endswith(DERIVED_FILES))
         read = []

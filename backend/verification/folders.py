@@ -50,6 +50,7 @@ class Pairing:
         return next(chain(unclaimed, filter(Path.exists, products)), None)
 
     def left_out(self, verdicts: list[Verdict]) -> list[str]:
+        """The paths among the sources that no verdict covers, other than the archives and a batch's journal."""
         if self._sources is None:
             return []
         held = {os.path.realpath(path) for path in (*map(str, self.archives), *(f for v in verdicts for f in v.files))}
@@ -75,11 +76,13 @@ class RemotePairing:
         self._by_name = {f"{stem}.tfold": name for name in rasters for stem in (os.path.splitext(name)[0], name)}
 
     def source_of(self, archive: str) -> str | None:
+        """Its path or URL; None if it has none, or if that is gone or lies outside the folder of sources."""
         name = self._recorded.get(self._names[archive]) or self._by_name.get(self._names[archive])
         is_inside = name and (name == "." or is_safe_path(name))
         return self._sources.path(name) if self._sources and name and is_inside and self._sources.state(name) else None
 
     def left_out(self, verdicts: list[Verdict]) -> list[str]:
+        """The paths or URLs among the sources that no verdict covers, other than the archives and a journal."""
         if self._sources is None:
             return []
         held = {Location(path).url or os.path.realpath(path) for v in verdicts for path in v.files}

@@ -23,6 +23,8 @@ from ..wording import listed
 
 
 class Original(NamedTuple):
+    """An open source: its rasterio dataset, its files, and what it holds besides that one raster."""
+
     dataset: Any  # None if the file has only subdatasets
     files: list[str]  # that it is read from, and that hold nothing else
     rest: list[str]  # what else the file holds, in words
@@ -103,6 +105,7 @@ class StoredValues:
         return rasterio.windows.Window(*window)
 
     def bands(self, window: Window) -> list[np.ndarray]:
+        """A (height, width) array for each band, in its own type. Complex samples are widened to complex128."""
         dataset = self._dataset
         if window.overlap(self._span) != window:
             width = max(self._room // (dataset.count * window.height * window.width), 1) * window.width

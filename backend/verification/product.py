@@ -40,12 +40,14 @@ class Originals(NamedTuple):
     skipped: list[str]
 
     def name_of(self, member: Member) -> str | None:
+        """GDAL's name for the source of `member`; None if that is gone, or is no longer a band file."""
         path = self.files.get(member.path)
         return str(path) if path and driver_for(path) else self.subdatasets.get(member.path)
 
 
 @contextmanager
 def originals(source: Path, container: Container) -> Iterator[Originals]:
+    """The files or subdatasets of `source`. A zip or tar file stays unpacked until the block ends."""
     contents = container.contents
     if contents.product and contents.product.kind == "subdatasets":
         found = find_product(source) if contents.rasters else None
@@ -128,6 +130,7 @@ def _judge_files(container: Container, source: Path, sources: Originals, found: 
 
 
 def judge_product(container: Container, source: Path, tiles_of: TilesOf, restore: Restore) -> Verdict:
+    """Compare the files and every sample with `source`. If nothing is amiss, restore the original as a test."""
     contents = container.contents
     found = Findings.none()
     warnings = list[str]()

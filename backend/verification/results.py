@@ -58,6 +58,7 @@ class Verdict:
 
 
 def verdict_line(verdict: Verdict) -> str:
+    """For the user. It starts with "OK" and the kind, or with "KEEP" and the source."""
     if verdict.broken or verdict.not_held:
         promise = f"breaks its promise: {'; '.join(verdict.broken)}" if verdict.broken else "keeps its promise"
         lacks = f" It does not hold {'; '.join(verdict.not_held)}." if verdict.not_held else ""

@@ -75,10 +75,12 @@ class Findings(NamedTuple):
 
 
 def shape_of(dataset: Any) -> tuple[int, int, int]:
+    """The width, height and number of bands of a rasterio dataset; zeros for None."""
     return (dataset.width, dataset.height, dataset.count) if dataset else (0, 0, 0)
 
 
 def promise_of(header: Header) -> list[str]:
+    """A line for each way in which the raster's bands are coded, with its bound if it has one."""
     return codings(band_codings(header))
 
 

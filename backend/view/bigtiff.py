@@ -24,11 +24,14 @@ Produce = Callable[[int, int], Iterator[bytes | memoryview]]  # the bytes from a
 
 
 class Tag(NamedTuple):
+    """The value of a TIFF tag: the code of its field type, and its little-endian bytes."""
+
     type: int
     data: bytes
 
     @staticmethod
     def number(kind: int, value: int) -> Tag:
+        """One unsigned integer of the field type `kind`."""
         return Tag(kind, value.to_bytes(TYPE_BYTES[kind], "little"))
 
 
@@ -53,6 +56,8 @@ def packed_rows(samples: np.ndarray, bits: int) -> np.ndarray:
 
 
 class Image(NamedTuple):
+    """One directory of the file, and the source of its tiles: a level of the raster, or of its mask."""
+
     tags: dict[int, Tag]  # all but the two tables of tiles
     tiles: int
     tile_bytes: int
@@ -60,6 +65,7 @@ class Image(NamedTuple):
 
     @property
     def stride(self) -> int:
+        """The bytes from one tile's start to the next's. Large tiles are padded to whole chunks of ALIGNMENT."""
         return _aligned(self.tile_bytes) if self.tile_bytes > ALIGNMENT // 2 else self.tile_bytes
 
     @property
@@ -112,6 +118,7 @@ class VirtualFile:
 
     @staticmethod
     def of(data: bytes) -> VirtualFile:
+        """A file whose bytes are all known already."""
         return VirtualFile([(0, len(data), lambda start, end: iter([data[start:end]]))])
 
     def read(self, start: int, end: int) -> Iterator[bytes | memoryview]:

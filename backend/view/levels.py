@@ -110,6 +110,7 @@ class Level:
         return numbers
 
     def blocks(self, numbers: range) -> Iterator[Block]:
+        """Those blocks of `grid`, in order. The ones that are likely to follow are decoded in the background."""
         likely = self._likely(numbers)
         for done, number in enumerate(numbers):
             if done % FETCHED_TOGETHER == 0 and len(batch := numbers[done : done + FETCHED_TOGETHER]) > 1:

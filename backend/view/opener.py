@@ -72,6 +72,7 @@ class _Folder(FileContainer):
 
 
 def open_view(source: str, options: RunOptions, **open_options: Any) -> rasterio.DatasetReader:
+    """A read-only dataset that decodes tiles as they are read. `open_options` go to `rasterio.open`."""
     decoders = Decoders(options.threads)
     with closing(Archive(source, options, cache=decoders.cache)) as archive:
         files = view_files(archive, decoders)

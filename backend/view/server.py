@@ -184,6 +184,7 @@ class Server:
             self.start()
 
     def start(self) -> None:
+        """Begin to answer, on a thread. Only a server on a shared socket has not begun already."""
         threading.Thread(target=self._listener.serve_forever, args=(0.1,), daemon=True).start()
 
     def add(self, source: str, options: RunOptions, overviews: bool = True) -> str:
@@ -232,6 +233,7 @@ class Server:
             pass
 
     def close(self) -> None:
+        """Stop answering, free the port, and end any `wait`."""
         self._listener.files = {}
         self._listener.shutdown()
         self._listener.server_close()

@@ -13,9 +13,12 @@ from ...definitions.location import Location
 
 
 class TerrafoldBackend(BackendEntrypoint):
+    """The engine that xarray finds through its entry point."""
+
     description = "Open Terrafold archives (.tfold) lazily"
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
+        """By the name alone. Open files are not taken."""
         if not isinstance(filename_or_obj, (str, os.PathLike)):
             return False
         return Location(filename_or_obj).names_archive

@@ -117,6 +117,7 @@ def _packing(profile: Profile, stored: np.dtype) -> dict[str, Any] | None:
 
 
 def open_dataset(source: str, options: DecompressOptions, mask_and_scale: bool) -> Dataset:
+    """One variable, "band_data", of (band, y, x). With `mask_and_scale`, it is in physical units, nodata as NaN."""
     with closing(Archive(source, options)) as archive:
         archive.check_picture()
     for note in archive.notes:

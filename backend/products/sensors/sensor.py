@@ -27,11 +27,15 @@ class BandFacts(NamedTuple):
 
 
 class Metadata(NamedTuple):
+    """What a product's metadata file says: the facts of each band, by its name, and which files belong."""
+
     bands: Mapping[str, BandFacts] = {}
     files: tuple[str, ...] = ()  # the paths that it lists, from its own folder
 
 
 class Sensor(NamedTuple):
+    """How to recognise one sensor's products, sort their files, and read their metadata. Patterns are regexes."""
+
     name: str
     marker: str  # of the path of its metadata file within a product
     layers: tuple[Layer, ...]  # the first that matches counts
