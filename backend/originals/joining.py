@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import os
 import tempfile
@@ -164,7 +165,11 @@ class JoinedFile:
             file_map = replace(file_map, arrays=[grid.array for grid in grids])
             parts = stack.enter_context(closing(self._parts(grids, bytes if has_holes else next_record, joinery)))  # type: ignore[type-var]
             join = format_named(file_map.format).join if file_map.format else concatenate
-            join(Parts(file_map, self.size, parts, notes), file)
+            try:
+                join(Parts(file_map, self.size, parts, notes), file)
+            except OSError as error:
+                require(error.errno != errno.EINVAL, "an offset lies outside any file")
+                raise
         require(not file_map.identical or sha256_of(path) == self.blob.sha256, "its SHA-256 is not the source's")
         os.utime(path, ns=(self.blob.time, self.blob.time))
         return notes

@@ -103,7 +103,6 @@ def held_files(
     found.held.extend(read)
     if source.is_file():
         has_crs = not has_source and any(header.profile.crs for header in container.contents.rasters)
-        _sort_namesakes(
-            source, names_in(source.parent), {os.path.basename(name).lower() for name in read}, has_crs, found
-        )
+        read_names = {os.path.basename(name).lower() for name in read}
+        _sort_namesakes(source, names_in(source.parent), read=read_names, has_crs=has_crs, found=found)
     return found

@@ -59,6 +59,20 @@ def test_whatever_is_named_after_a_raster_comes_back(source, tmp_path):
     assert terrafold.verify(done.archive, against=source).verdicts[0].not_held == ["source.tif.aux.xml"]
 
 
+@pytest.mark.parametrize("before", [None, '<PAMDataset><Metadata><MDI key="A">b</MDI></Metadata></PAMDataset>'])
+def test_statistics_that_a_viewer_adds_later_are_no_reason_to_keep(source, before):
+    side_file = source.with_name(f"{source.name}.aux.xml")
+    if before:
+        side_file.write_text(before)
+    done = trip(source, lossless=True)
+    with rasterio.open(source) as dataset:
+        dataset.stats()
+    assert "STATISTICS_MEAN" in side_file.read_text()
+    assert terrafold.verify(done.archive, against=source).verdicts[0].kind == "identical"
+    side_file.write_text(side_file.read_text().replace("STATISTICS_MEAN", "GAIN"))
+    assert terrafold.verify(done.archive, against=source).verdicts[0].kind == "keep"
+
+
 def test_a_source_that_has_gained_a_byte_is_to_be_kept(source):
     archive = trip(source, lossless=True).archive
     source.write_bytes(source.read_bytes() + b"!")

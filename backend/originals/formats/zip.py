@@ -77,6 +77,7 @@ def _end_pointers(file: SourceFile, directory: int, end: int) -> list[list[int]]
 
 def _write_number(file: BinaryIO, offset: int, size: int, value: int) -> None:
     require(size in (4, 8), "a field's size is wrong")
+    require(0 <= offset <= file.seek(0, 2) - size, "a field lies outside the file")
     if value.bit_length() > 8 * size:
         raise OutputError("With the archive's samples, the zip file would pass 4 GB. Decompress it into a folder.")
     file.seek(offset)
