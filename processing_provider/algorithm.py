@@ -31,6 +31,7 @@ Values = dict[str, Any]
 
 
 def icon(name: str) -> QIcon:
+    """From resources/icons, by the stem of its file."""
     return QIcon(str(PLUGIN_FOLDER / "resources" / "icons" / f"{name}.svg"))
 
 
@@ -39,7 +40,19 @@ def decibels(metrics: Values) -> float | None:
     return math.inf if metrics["max_error"] == 0 else metrics["psnr"]
 
 
+def _find_model(name: str) -> str:
+    """A bare file name is one in the folder of the user's models, unless the working folder has it."""
+    if not name or os.path.dirname(name) or os.path.exists(name):
+        return name
+    path = settings.model_folder() / name
+    if path.exists() or os.path.splitext(name)[1]:
+        return str(path)
+    return name  # a model's name, such as dinov2
+
+
 class Algorithm(QgsProcessingAlgorithm):
+    """Makes parameters from the options of a backend job, reads their values, and calls that job."""
+
     INPUT = "INPUT"
     OUTPUT = "OUTPUT"
     OPTIONS: type = RunOptions  # those of the backend's job
@@ -49,21 +62,26 @@ class Algorithm(QgsProcessingAlgorithm):
         self._derived: dict[str, str] = {}  # the option behind each parameter that `add_options` made
 
     def createInstance(self) -> Algorithm:
+        """A new one of the same class: Processing makes one for each run."""
         return type(self)()
 
     def icon(self) -> QIcon:
+        """The icon that is named like the algorithm."""
         return icon(self.name())
 
     def add(self, parameter: Any, help_text: str, advanced: bool = False) -> None:
+        """Adds a parameter with its help, among the advanced ones if so asked."""
         parameter.setHelp(help_text)
         if advanced:
             parameter.setFlags(parameter.flags() | ADVANCED)
         self.addParameter(parameter)
 
     def option(self, name: str) -> Option:
+        """The definition of one of `OPTIONS`, by its name in Python."""
         return options_of(self.OPTIONS)[name]
 
     def label(self, name: str) -> str:
+        """An option's label, translated."""
         return tr(self.option(name).label)
 
     def add_for(self, name: str, parameter: Any, advanced: bool = False) -> None:
@@ -72,7 +90,8 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def add_options(self, *names: str, advanced: bool = False, **renamed: str) -> None:
         """A parameter for each option: its name in capitals, or PARAMETER="option". `option_values` reads them."""
-        for parameter, name in {**{name.upper(): name for name in names}, **renamed}.items():
+        capitalised = {name.upper(): name for name in names}
+        for parameter, name in {**capitalised, **renamed}.items():
             option = self.option(name)
             self._derived[parameter] = name
             text = tr(option.help)
@@ -89,12 +108,10 @@ class Algorithm(QgsProcessingAlgorithm):
             return self.parameterAsInt(parameters, name, context)
         if option.kind == "choice":
             return self.choice(parameters, name, context, choices_of(option))
-        if option.kind in ("path", "model_file"):
-            path = self.parameterAsFile(parameters, name, context)
-            is_bare = option.kind == "model_file" and path and not os.path.dirname(path) and not os.path.exists(path)
-            if is_bare and not (settings.model_folder() / path).exists() and not os.path.splitext(path)[1]:
-                return path  # a model's name, such as dinov2
-            return str(settings.model_folder() / path) if is_bare else path or None
+        if option.kind == "path":
+            return self.parameterAsFile(parameters, name, context) or None
+        if option.kind == "model_file":
+            return _find_model(self.parameterAsFile(parameters, name, context)) or None
         text = self.parameterAsString(parameters, name, context).strip()
         try:
             return option.parse(text) if text else None
@@ -105,30 +122,35 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def option_values(self, parameters: Values, context: Any) -> Values:
         """By option, for those of `add_options` that are set."""
-        given = {parameter: name for parameter, name in self._derived.items() if self.given(parameters, parameter)}
-        return {name: self._value(self.option(name), parameters, key, context) for key, name in given.items()}
+        values = {}
+        for parameter, name in self._derived.items():
+            if self.given(parameters, parameter):
+                values[name] = self._value(self.option(name), parameters, parameter, context)
+        return values
 
     def add_archive_input(self) -> None:
+        """Adds INPUT, for `archive` to read."""
         parameter = FileParameter(self.INPUT, tr("Archive"), fileFilter=archive_filter())
         self.add(parameter, tr("A .tfold file, its URL, or an archive layer."))
 
     def add_outputs(self, **labels: str) -> None:
+        """Adds a numeric output for each NAME=label."""
         for name, label in labels.items():
             self.addOutput(QgsProcessingOutputNumber(name, label))
 
     def given(self, parameters: Values, name: str) -> bool:
-        value = parameters.get(name)
-        return value is not None and value != "" and not getattr(value, "isNull", bool)()
+        """Whether a parameter has a value other than None, an empty text or Qt's NULL."""
+        value: Any = parameters.get(name)
+        is_null = hasattr(value, "isNull") and value.isNull()
+        return value is not None and value != "" and not is_null
 
     def archive(self, parameters: Values, name: str, context: Any) -> str:
+        """The backend's name for the archive that a parameter gives as a file, a URL or a layer."""
         value = parameters.get(name)
         if not isinstance(value, QgsRasterLayer):
             value = self.parameterAsFile(parameters, name, context)
-            value = (
-                value
-                if os.path.exists(value)
-                else QgsProcessingUtils.mapLayerFromString(value, context, False) or value
-            )
+            if not os.path.exists(value):
+                value = QgsProcessingUtils.mapLayerFromString(value, context, False) or value
         return backend_name(value) if isinstance(value, str) else source_of(value)
 
     def preprocessParameters(self, parameters: Values) -> Values:
@@ -146,24 +168,30 @@ class Algorithm(QgsProcessingAlgorithm):
         optional: bool = False,
     ) -> None:
         """Models store the position of a choice, so new ones go at the end."""
-        parameter = QgsProcessingParameterEnum(name, label, list(choices.values()), False, default, optional)
+        parameter = QgsProcessingParameterEnum(
+            name, label, list(choices.values()), defaultValue=default, optional=optional
+        )
         self.add(parameter, help_text, advanced)
 
     def choice(self, parameters: Values, name: str, context: Any, choices: dict[Any, str]) -> Any:
+        """The key in `choices` at the position that an enum parameter holds."""
         return list(choices)[self.parameterAsEnum(parameters, name, context)]
 
     def prepareAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> bool:
         """Layers belong to the main thread, so what is needed from them is taken here."""
         self.rasters = {}
-        for name in [p.name() for p in self.parameterDefinitions() if p.type() == "raster"]:
-            if self.given(parameters, name):
-                text = self.parameterAsString(parameters, name, context)
-                if is_archive(backend_name(text)):  # the backend reads it, so QGIS need not open it
-                    layer = QgsProcessingUtils.mapLayerFromString(text, context, False)
-                    layer = parameters[name] if isinstance(parameters[name], QgsRasterLayer) else layer
-                else:
-                    layer = self.parameterAsRasterLayer(parameters, name, context)
-                self.rasters[name] = RasterInput(layer, text)
+        for definition in self.parameterDefinitions():
+            name = definition.name()
+            if definition.type() != "raster" or not self.given(parameters, name):
+                continue
+            text = self.parameterAsString(parameters, name, context)
+            if not is_archive(backend_name(text)):
+                layer = self.parameterAsRasterLayer(parameters, name, context)
+            elif isinstance(parameters[name], QgsRasterLayer):
+                layer = parameters[name]
+            else:  # the backend reads it, so QGIS need not open it
+                layer = QgsProcessingUtils.mapLayerFromString(text, context, False)
+            self.rasters[name] = RasterInput(layer, text)
         return True
 
     def call(self, method: str, arguments: Values, feedback: Any, names: dict[str, str] | None = None) -> Values:
@@ -215,6 +243,6 @@ class Algorithm(QgsProcessingAlgorithm):
                 feedback.setProgressText(stage)
 
         plain = {name: value.path if isinstance(value, RasterInput) else value for name, value in arguments.items()}
-        if method == "compress" and arguments["source"].was_copied:  # the copy's bytes are not the source's
+        if method == "compress" and arguments["source"].is_copy:  # the copy's bytes are not the source's
             plain["raster_only"] = True
         return settings.call(method, {**plain, **settings.run_options()}, progress, feedback.isCanceled)

@@ -31,6 +31,7 @@ KEPT_FIELD = "value"
 
 
 def corners(box: Any) -> list[float]:
+    """A QgsRectangle as the backend takes an extent: west, south, east, north."""
     return [box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()]
 
 
@@ -40,11 +41,12 @@ class RasterInput:
     def __init__(self, layer: Any, text: str) -> None:
         self.source = self.path = source_of(layer) if layer else backend_name(text)
         self.crs = layer.crs() if layer else QgsCoordinateReferenceSystem()
-        self.was_copied = False
-        self._provider = None
+        self._provider: Any = None
         self._overrides = {}
         self._parts = {"path": self.source}
-        self._kind, self._has_bands, self._has_grid = "", False, False  # of the layer's provider, if it may be copied
+        self._kind = ""  # the name of the layer's provider, if the layer may be copied
+        self._has_bands = False
+        self._has_grid = False
         self.style = style_of(layer) if layer and QgsProject.instance().mapLayer(layer.id()) else ""
         self._is_archive = bool(layer and archive_of(layer))
         if layer is None or (self._is_archive and not layer.isValid()):
@@ -68,8 +70,14 @@ class RasterInput:
             sip.transferback(self._provider)  # or nobody would delete it
 
     @property
+    def is_copy(self) -> bool:
+        """Whether `path` is a temporary file that `copy` has made."""
+        return self.path != self.source
+
+    @property
     def needs_copy(self) -> bool:
-        if not self._kind or self.path != self.source:
+        """Whether the backend could not read the source, or would not see it as the layer shows it."""
+        if not self._kind or self.is_copy:
             return False
         only_qgis_reads = self._kind != "gdal" or Location(self.source).is_in_memory
         return only_qgis_reads or bool(self._overrides or self._parts.get("openOptions"))
@@ -86,7 +94,8 @@ class RasterInput:
             return False
         path = QgsProcessingUtils.generateTempFilename("input.vrt")
         with suppress(RuntimeError):
-            if (dataset := self._open()) is not None and gdal.Translate(path, dataset, **self._overrides) is not None:
+            dataset = self._open()
+            if dataset is not None and gdal.Translate(path, dataset, **self._overrides) is not None:
                 self.path = path
         return self.path == path
 
@@ -95,9 +104,8 @@ class RasterInput:
 
         For a CRS or nodata set by the user that is first a VRT, so that the backend still reads and checks the file.
         """
-        provider = self._provider
-        is_linked = self.path != self.source and self.path.endswith(".vrt")
-        if not self._has_bands or (self.path != self.source and not is_linked):
+        is_linked = self.is_copy and self.path.endswith(".vrt")
+        if not self._has_bands or (self.is_copy and not is_linked):
             return False
         if is_linked:
             self.discard_copy()
@@ -107,29 +115,38 @@ class RasterInput:
             raise QgsProcessingException(tr("The layer has no pixel grid of its own. Export it to a file first."))
         feedback.setProgressText(tr("Copying the layer to a temporary GeoTIFF"))
         path = QgsProcessingUtils.generateTempFilename("input.tif")
-        if provider is None:
-            try:
-                dataset = self._open()
-                done = dataset is not None and gdal.Translate(
-                    path,
-                    dataset,
-                    creationOptions=["TILED=YES", "BIGTIFF=IF_SAFER"],
-                    callback=lambda *_: not feedback.isCanceled(),
-                    **self._overrides,
-                ) is not None  # fmt: skip
-            except RuntimeError:
-                done = False
-        else:
-            pipe = QgsRasterPipe()
-            pipe.set(provider.clone())
-            writer = QgsRasterFileWriter(path)
-            done = not writer.writeRaster(pipe, provider.xSize(), provider.ySize(), provider.extent(), self.crs)
-        self.path = path if done else self.path
+        done = self._copy_with_gdal(path, feedback) if self._provider is None else self._copy_with_qgis(path)
+        if done:
+            self.path = path
         return done
 
+    def _copy_with_gdal(self, path: str, feedback: Any) -> bool:
+        try:
+            dataset = self._open()
+            if dataset is None:
+                return False
+            written = gdal.Translate(
+                path,
+                dataset,
+                creationOptions=["TILED=YES", "BIGTIFF=IF_SAFER"],
+                callback=lambda *_: not feedback.isCanceled(),
+                **self._overrides,
+            )
+        except RuntimeError:
+            return False
+        return written is not None
+
+    def _copy_with_qgis(self, path: str) -> bool:
+        provider = self._provider
+        pipe = QgsRasterPipe()
+        pipe.set(provider.clone())
+        writer = QgsRasterFileWriter(path)
+        error = writer.writeRaster(pipe, provider.xSize(), provider.ySize(), provider.extent(), self.crs)
+        return not error
+
     def discard_copy(self) -> None:
-        if self.path != self.source:
-            self.was_copied = True
+        """Deletes the temporary file, if there is one, so that `path` is the source again."""
+        if self.is_copy:
             gdal.Unlink(self.path)
             self.path = self.source
 

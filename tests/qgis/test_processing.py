@@ -107,6 +107,14 @@ def test_a_layer_that_only_qgis_can_read(run, source, tmp_path):
     assert np.array_equal(read(decoded), read(source))
 
 
+def test_a_temporary_copy_is_not_stored_as_the_original(run, raster, tmp_path):
+    raster.setCrs(QgsCoordinateReferenceSystem("EPSG:32634"))
+    gdal.Translate("/vsimem/held.tif", raster.source())
+    for layer in (QgsRasterLayer("/vsimem/held.tif"), raster):
+        packed = run("compress", INPUT=layer, LOSSLESS=True, OUTPUT=tmp_path / "a.tfold")
+        assert packed["KIND"] == "keep"
+
+
 def test_a_decoded_layer_takes_its_sources_style(run, raster, tmp_path):
     import processing
 
