@@ -59,6 +59,7 @@ def archive_of(layer: Any) -> str:
 
 
 def source_of(layer: Any) -> str:
+    """The name of a layer's archive, or the layer's own source if it has no archive."""
     return archive_of(layer) or layer.source()
 
 

@@ -22,19 +22,27 @@ from .styles import own_style_on_load
 
 
 class Classify(Algorithm):
+    """The backend's `classify`, with examples from any of QGIS's feature sources."""
+
     OPTIONS = ClassifyOptions
-    EXAMPLES, FIELD, RASTER = "EXAMPLES", "FIELD", "RASTER"
+    EXAMPLES = "EXAMPLES"
+    FIELD = "FIELD"
+    RASTER = "RASTER"
 
     def name(self) -> str:
+        """The id after `terrafold:`, which models and scripts store."""
         return "classify"
 
     def displayName(self) -> str:
+        """The title in the Toolbox."""
         return tr("Classify land cover")
 
     def tags(self) -> list[str]:
+        """More words that the Toolbox's search finds it by."""
         return tr("classification,land use,few-shot,zero-shot,map").split(",")
 
     def shortHelpString(self) -> str:
+        """The help beside the dialog, and in `qgis_process help`."""
         return tr(
             "Gives each patch of an archive or a raster a class and a confidence. It needs no decompressing first.\n"
             "Say what the classes are in one of three ways. Examples: a few points or polygons for each class, with "
@@ -43,22 +51,29 @@ class Classify(Algorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
+        """Declares the raster, the ways to give classes, and a vector and a raster output."""
         self.add(RasterParameter(self.INPUT, tr("Archive or raster")), tr("A layer or a file. It is never changed."))
         examples = QgsProcessingParameterFeatureSource(
-            self.EXAMPLES, self.label("examples"), [ANY_GEOMETRY], None, True
+            self.EXAMPLES, self.label("examples"), [ANY_GEOMETRY], optional=True
         )
         self.add_for("examples", examples)
-        field = QgsProcessingParameterField(self.FIELD, self.label("field"), None, self.EXAMPLES, optional=True)
+        field = QgsProcessingParameterField(
+            self.FIELD, self.label("field"), parentLayerParameterName=self.EXAMPLES, optional=True
+        )
         self.add_for("field", field)
         self.add_options("model", "attributes", "patch")
         self.add_options("bands", "dataset", advanced=True)
         self.add(
-            QgsProcessingParameterVectorDestination(self.OUTPUT, tr("Land cover"), POLYGONS, None, True, True),
+            QgsProcessingParameterVectorDestination(
+                self.OUTPUT, tr("Land cover"), POLYGONS, optional=True, createByDefault=True
+            ),
             tr("A GeoPackage with a square for each patch."),
         )
         self.add_for(
             "raster_output",
-            QgsProcessingParameterRasterDestination(self.RASTER, tr("Land cover raster"), None, True, False),
+            QgsProcessingParameterRasterDestination(
+                self.RASTER, tr("Land cover raster"), optional=True, createByDefault=False
+            ),
         )
         self.add_outputs(
             PATCHES=tr("Number of patches"),
@@ -67,13 +82,15 @@ class Classify(Algorithm):
         )
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
-        vector, raster = (self.parameterAsOutputLayer(parameters, name, context) for name in (self.OUTPUT, self.RASTER))
+        """Writes the layer, the raster or both, and has them loaded with their styles."""
+        vector = self.parameterAsOutputLayer(parameters, self.OUTPUT, context)
+        raster = self.parameterAsOutputLayer(parameters, self.RASTER, context)
         if not (vector or raster):
             raise QgsProcessingException(tr("There is no output. Ask for the layer, the raster or both."))
         arguments = {
             "source": self.rasters[self.INPUT],
             "output": vector or raster,
-            "raster_output": (vector and raster) or None,
+            "raster_output": raster if vector and raster else None,
             **self.option_values(parameters, context),
         }
         names = {}
@@ -82,7 +99,8 @@ class Classify(Algorithm):
                 raise QgsProcessingException(self.invalidSourceError(parameters, self.EXAMPLES))
             if not (field := self.parameterAsString(parameters, self.FIELD, context)):
                 raise QgsProcessingException(tr("Choose the field that holds the class of each example."))
-            arguments.update(examples=(path := features_to_file(examples, field, context)), field=KEPT_FIELD)
+            path = features_to_file(examples, field, context)
+            arguments.update(examples=path, field=KEPT_FIELD)
             names[path] = examples.sourceName()
         result = self.call("classify", arguments, feedback, names)
         for path in (vector, raster):

@@ -33,11 +33,15 @@ class BackendError(Exception):
 
 
 class Launch(NamedTuple):
+    """How a backend process is started. A warm one is used again only for an equal `Launch`."""
+
     interpreter: str
     variables: tuple[tuple[str, str], ...] = ()  # besides those of QGIS's own environment
 
 
 class Process:
+    """A worker that answers one call at a time, in JSON lines. It starts at once, or raises BackendError."""
+
     def __init__(self, launch: Launch) -> None:
         self.launch = launch
         self._ids = itertools.count()
@@ -45,8 +49,10 @@ class Process:
         self.is_retired = False
         self.ended = threading.Event()
         self.on_log: Callable[[str], None] = lambda line: None
-        self._channel: Any
-        self._channel, theirs = (None, None) if sys.platform == "win32" else socket.socketpair()  # for `share`
+        self._channel: Any = None  # for `share`
+        theirs = None
+        if sys.platform != "win32":
+            self._channel, theirs = socket.socketpair()
         self._their_channel = theirs.fileno() if theirs else -1
         try:
             self.child: Any = subprocess.Popen(  # no shell, and the user chose the interpreter  # nosec B603
@@ -88,6 +94,7 @@ class Process:
                 self.on_log(line.strip())
 
     def is_alive(self) -> bool:
+        """Whether it runs, and has not closed its output."""
         return self.child.poll() is None and not self.ended.is_set()
 
     def share(self, shared: Any, process_id: int) -> int | str:
@@ -139,13 +146,15 @@ class Process:
         last = next((line for line in reversed(self._log) if line), "")
         if last.startswith(("ModuleNotFoundError", "ImportError", "SyntaxError", "TypeError", "No Python at")):
             return BackendError(f"{self.launch.interpreter} cannot run the backend: {last}.", "NoBackend")
+        detail = f", {last}" if last else ""
         return BackendError(
-            f"The backend stopped unexpectedly (status {self.child.returncode}{f', {last}' if last else ''}). "
+            f"The backend stopped unexpectedly (status {self.child.returncode}{detail}). "
             "Nothing was written. Run it again; if memory ran out, use fewer threads.",
             "Crash",
         )
 
     def stop(self) -> None:
+        """Kills it and waits for its end. Safe to repeat."""
         with suppress(OSError):
             self.child.stdin.close()
         self.child.kill()
@@ -182,7 +191,8 @@ class Backend:
     ) -> dict[str, Any]:
         """See `Process.call`."""
         with self._lock:
-            self._busy.add(process := self.hand_out(launch))
+            process = self.hand_out(launch)
+            self._busy.add(process)
         has_answered = False
         try:
             reply = process.call(method, arguments, progress, cancelled)
@@ -201,6 +211,7 @@ class Backend:
                 self._busy.discard(process)
 
     def process_ids(self) -> list[int]:
+        """Of the pool's processes, idle and busy."""
         with self._lock:
             return [process.child.pid for process in (*self._idle, *self._busy)]
 
@@ -214,6 +225,7 @@ class Backend:
             self._idle = []
 
     def stop(self) -> None:
+        """Kills the pool's processes, also those at work. A later call starts a new one."""
         with self._lock:
             for process in (*self._idle, *self._busy):
                 process.stop()

@@ -19,19 +19,29 @@ from .settings import tr
 
 
 class Compare(Algorithm):
+    """The backend's `compare`: a source against an archive or another raster."""
+
     OPTIONS = CompareOptions
-    ARCHIVE, OTHER, RED, NIR, REPORT = "ARCHIVE", "OTHER", "RED", "NIR", "REPORT"
+    ARCHIVE = "ARCHIVE"
+    OTHER = "OTHER"
+    RED = "RED"
+    NIR = "NIR"
+    REPORT = "REPORT"
 
     def name(self) -> str:
+        """The id after `terrafold:`, which models and scripts store."""
         return "compare"
 
     def displayName(self) -> str:
+        """The title in the Toolbox."""
         return tr("Compare with source")
 
     def tags(self) -> list[str]:
+        """More words that the Toolbox's search finds it by."""
         return tr("quality,report,psnr,ssim,error,ndvi,spectral angle").split(",")
 
     def shortHelpString(self) -> str:
+        """The help beside the dialog, and in `qgis_process help`."""
         return tr(
             "Measures an archive, or any raster on the same grid, against its source: PSNR, SSIM, MS-SSIM, "
             "spectral angle, largest error, bias, and NDVI error where red and near-infrared bands are known.\n"
@@ -41,6 +51,7 @@ class Compare(Algorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
+        """Declares the two rasters, a region, the bands of NDVI, the error map and the report."""
         self.add(RasterParameter(self.INPUT, tr("Source raster")), tr("The original."))
         self.add(
             FileParameter(self.ARCHIVE, tr("Archive to compare"), optional=True, fileFilter=archive_filter()),
@@ -52,13 +63,15 @@ class Compare(Algorithm):
         )
         add_region(self, advanced=True)
         for name in ("red", "nir"):
-            self.add_for(name, QgsProcessingParameterBand(name.upper(), self.label(name), None, self.INPUT, True), True)
+            band = QgsProcessingParameterBand(
+                name.upper(), self.label(name), parentLayerParameterName=self.INPUT, optional=True
+            )
+            self.add_for(name, band, advanced=True)
         error_map = QgsProcessingParameterRasterDestination(self.OUTPUT, self.label("error_map"), optional=True)
         self.add_for("error_map", error_map)
         html = tr("HTML files (*.html)")
-        self.add_for(
-            "report", QgsProcessingParameterFileDestination(self.REPORT, self.label("report"), html, None, True)
-        )
+        report = QgsProcessingParameterFileDestination(self.REPORT, self.label("report"), html, optional=True)
+        self.add_for("report", report)
         self.add_outputs(
             PSNR=tr("PSNR in dB"),
             RMSE=tr("RMS error"),
@@ -72,6 +85,7 @@ class Compare(Algorithm):
         )
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        """Gives each metric as an output. Exactly one of ARCHIVE and OTHER must be set."""
         if self.given(parameters, self.ARCHIVE) == self.given(parameters, self.OTHER):
             raise QgsProcessingException(tr("Give either an archive or a raster to compare with the source."))
         arguments = {

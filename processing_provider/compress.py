@@ -18,18 +18,24 @@ from .settings import tr
 
 
 class Compress(Algorithm):
+    """The backend's `compress`. `RoiEncode` extends it through `arguments` and `outputs`."""
+
     OPTIONS = CompressOptions
 
     def name(self) -> str:
+        """The id after `terrafold:`, which models and scripts store."""
         return "compress"
 
     def displayName(self) -> str:
+        """The title in the Toolbox."""
         return tr("Compress raster")
 
     def tags(self) -> list[str]:
+        """More words that the Toolbox's search finds it by."""
         return tr("archive,tfold,shrink,lossless,lossy,jpeg2000").split(",")
 
     def shortHelpString(self) -> str:
+        """The help beside the dialog, and in `qgis_process help`."""
         return tr(
             "Writes a raster as a .tfold archive, with its georeferencing, masks and all else in its file.\n"
             "Fill in one target: a ratio, bits per sample, a PSNR, a largest error, a largest relative error, "
@@ -42,6 +48,7 @@ class Compress(Algorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
+        """Declares the raster, the targets and the archive."""
         self.add(
             RasterParameter(self.INPUT, tr("Raster")),
             tr("Any raster layer or file; or a download's folder, zip or tar. It is never changed."),
@@ -50,6 +57,7 @@ class Compress(Algorithm):
         self.add_destination()
 
     def add_destination(self) -> None:
+        """Adds all that follows the targets: the coding options, the archive and the outputs."""
         self.add_options("effort")
         self.add_options("nodata", "exact_bands", "band_steps", "transform", "raster_only", advanced=True)
         self.add_options("catalog", "model", "link_model", "codec", advanced=True)
@@ -66,6 +74,7 @@ class Compress(Algorithm):
         self.addOutput(QgsProcessingOutputString("KIND", tr("Identical, equivalent, lossy or keep")))
 
     def arguments(self, parameters: Values, context: Any) -> Values:
+        """For the backend, with the layer's style to store in the archive."""
         return {
             "source": self.rasters[self.INPUT],
             "output": self.parameterAsFileOutput(parameters, self.OUTPUT, context),
@@ -74,6 +83,7 @@ class Compress(Algorithm):
         }
 
     def outputs(self, result: Values) -> Values:
+        """Processing's outputs, from the backend's result."""
         return {
             self.OUTPUT: result["output"],
             "BYTES": result["bytes"],
@@ -86,10 +96,12 @@ class Compress(Algorithm):
         }
 
     def compress(self, arguments: Values, feedback: Any) -> Values:
+        """The backend's result. Warns if the source is a file that the archive cannot replace."""
         result = self.call("compress", arguments, feedback)
         if result["kind"] == "keep" and os.path.exists(self.rasters[self.INPUT].source.partition("|")[0]):
             feedback.pushWarning(tr("Keep the source: the archive does not hold all of it."))
         return result
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        """Writes the archive, and gives its size, its errors and its verdict."""
         return self.outputs(self.compress(self.arguments(parameters, context), feedback))

@@ -18,22 +18,29 @@ from .settings import tr
 
 
 class CompressFolder(Algorithm):
+    """The backend's `batch`."""
+
     OPTIONS = BatchOptions
     PRODUCTS = "PRODUCTS"
 
     def name(self) -> str:
+        """The id after `terrafold:`, which models and scripts store."""
         return "compressfolder"
 
     def icon(self) -> Any:
+        """Shared with Compress raster."""
         return icon("compress")
 
     def displayName(self) -> str:
+        """The title in the Toolbox."""
         return tr("Compress folder")
 
     def tags(self) -> list[str]:
+        """More words that the Toolbox's search finds it by."""
         return tr("archive,tfold,batch,product,download,safe,sentinel,landsat,netcdf").split(",")
 
     def shortHelpString(self) -> str:
+        """The help beside the dialog, and in `qgis_process help`."""
         return tr(
             "Compresses everything in a folder, at any depth, into another folder. The folder may be one download.\n"
             "Each download (a Sentinel-2 SAFE, a Landsat bundle, a folder of bands, a netCDF file) becomes one archive "
@@ -44,6 +51,7 @@ class CompressFolder(Algorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
+        """Declares the two folders, and the target that all rasters share."""
         self.add(QgsProcessingParameterFile(self.INPUT, tr("Folder"), FOLDER), tr("It is never changed."))
         self.add_for("products", QgsProcessingParameterBoolean(self.PRODUCTS, tr("Archive each download whole"), True))
         self.add_options(*TARGETS, "effort")
@@ -58,6 +66,7 @@ class CompressFolder(Algorithm):
         )
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        """Fails if the batch reports a problem. The archives that it has written stay."""
         arguments = {
             "folder": self.parameterAsFile(parameters, self.INPUT, context),
             "output": self.parameterAsString(parameters, self.OUTPUT, context),

@@ -24,33 +24,42 @@ from .settings import tr
 from .styles import after_loading, apply_style, skip_loading
 
 
-def pixel_window(info: Values, box: Any) -> list[int]:
-    """The pixels of a header's profile that a rectangle in its CRS touches."""
-    inverse = gdal.InvGeoTransform(transform_of(info))
+def pixel_window(profile: Values, box: Any) -> list[int]:
+    """The pixels of a header's profile that a rectangle in its CRS touches, as x, y, width and height."""
+    inverse = gdal.InvGeoTransform(transform_of(profile))
     corners = [(x, y) for x in (box.xMinimum(), box.xMaximum()) for y in (box.yMinimum(), box.yMaximum())]
     columns, rows = zip(*(gdal.ApplyGeoTransform(inverse, *corner) for corner in corners))
-    x, y = (max(math.floor(min(values) + 1e-6), 0) for values in (columns, rows))
-    right, bottom = (min(math.ceil(max(v) - 1e-6), info[side]) for v, side in ((columns, "width"), (rows, "height")))
+    slack = 1e-6  # of a pixel, so that rounding at an edge does not take in the next one
+    x = max(math.floor(min(columns) + slack), 0)
+    y = max(math.floor(min(rows) + slack), 0)
+    right = min(math.ceil(max(columns) - slack), profile["width"])
+    bottom = min(math.ceil(max(rows) - slack), profile["height"])
     if right <= x or bottom <= y:
         raise QgsProcessingException(tr("The extent misses the archive's raster. Check its position and its CRS."))
     return [x, y, right - x, bottom - y]
 
 
 class Decompress(Algorithm):
+    """The backend's `decompress`, to one raster file."""
+
     OPTIONS = DecompressOptions
     EXTENT = "EXTENT"
     REGION = "REGION"
 
     def name(self) -> str:
+        """The id after `terrafold:`, which models and scripts store."""
         return "decompress"
 
     def displayName(self) -> str:
+        """The title in the Toolbox."""
         return tr("Decompress archive")
 
     def tags(self) -> list[str]:
+        """More words that the Toolbox's search finds it by."""
         return tr("tfold,decode,extract,restore,geotiff").split(",")
 
     def shortHelpString(self) -> str:
+        """The help beside the dialog, and in `qgis_process help`."""
         return tr(
             "Writes a .tfold archive as a tiled GeoTIFF.\n"
             "With an extent or an overview level, only what is needed is read and decoded.\n"
@@ -61,6 +70,7 @@ class Decompress(Algorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
+        """Declares the archive, the part of it to decode, enhancement, and the files to write."""
         self.add_archive_input()
         self.add(
             QgsProcessingParameterExtent(self.EXTENT, tr("Extent"), optional=True),
@@ -73,7 +83,9 @@ class Decompress(Algorithm):
         self.add(QgsProcessingParameterRasterDestination(self.OUTPUT, tr("Decompressed")), tr("A GeoTIFF."))
         self.add_for(
             "region_output",
-            QgsProcessingParameterVectorDestination(self.REGION, tr("Region of interest"), POLYGONS, None, True, False),
+            QgsProcessingParameterVectorDestination(
+                self.REGION, tr("Region of interest"), POLYGONS, optional=True, createByDefault=False
+            ),
         )
         self.add_outputs(
             BYTES=tr("Size in bytes"),
@@ -87,13 +99,14 @@ class Decompress(Algorithm):
         if not self.given(parameters, self.EXTENT):
             return None
         try:
-            info = read_header(path)["profile"]
+            profile = read_header(path)["profile"]
         except ValueError as error:
             raise QgsProcessingException(str(error)) from None
-        crs = QgsCoordinateReferenceSystem.fromWkt(info.get("crs", ""))
-        return pixel_window(info, self.parameterAsExtent(parameters, self.EXTENT, context, crs))
+        crs = QgsCoordinateReferenceSystem.fromWkt(profile.get("crs", ""))
+        return pixel_window(profile, self.parameterAsExtent(parameters, self.EXTENT, context, crs))
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        """Writes the raster, and has it loaded with the style that the archive holds."""
         source = self.archive(parameters, self.INPUT, context)
         options = self.option_values(parameters, context)
         if options.get("original"):

@@ -44,7 +44,8 @@ def read_contents(path: str) -> dict[str, Any]:
     if version > VERSION:
         raise ValueError(tr("{0} was made by a newer release. Upgrade Terrafold.").format(path))
     try:
-        header = unpack_header(packed) if zlib.crc32(start + packed).to_bytes(4, "little") == checksum else {}
+        is_intact = zlib.crc32(start + packed).to_bytes(4, "little") == checksum
+        header = unpack_header(packed) if is_intact else {}
         contents = {"rasters": [header]} if version == 1 else header
         if all(_has_size(raster["profile"]) for raster in contents["rasters"]):
             return contents
@@ -54,6 +55,7 @@ def read_contents(path: str) -> dict[str, Any]:
 
 
 def read_header(name: str) -> dict[str, Any]:
+    """Of the one raster that `name` stands for. Raises ValueError like `read_contents`."""
     return choose_raster(name, read_contents(Location(name).whole.text)["rasters"])
 
 

@@ -46,31 +46,40 @@ ALGORITHMS = (
 
 
 class Provider(QgsProcessingProvider):
+    """Holds `ALGORITHMS`. Terrafold's settings and backend processes last as long as it is loaded."""
+
     def id(self) -> str:
+        """The prefix of every algorithm's id, which models and scripts store."""
         return "terrafold"
 
     def name(self) -> str:
+        """The heading in the Toolbox and in the Processing settings."""
         return "Terrafold"
 
     def icon(self) -> QIcon:
+        """The plugin's own."""
         return icon("terrafold")
 
     def load(self) -> bool:
+        """Takes the main thread's network manager, for its proxy, and registers the settings and algorithms."""
         main_manager()
         settings.register(self.name(), self.icon())
         self.refreshAlgorithms()
         return True
 
     def unload(self) -> None:
+        """Removes the settings, and stops every backend process."""
         settings.unregister()
         BACKEND.stop()
         VIEWS.stop()
 
     def loadAlgorithms(self) -> None:
+        """Adds one of each of `ALGORITHMS`."""
         for algorithm in ALGORITHMS:
             self.addAlgorithm(algorithm())
 
     def supportedOutputRasterLayerExtensions(self) -> list[str]:
+        """Raster outputs are GeoTIFFs."""
         return ["tif", "tiff"]
 
     def supportedOutputRasterLayerFormatAndExtensions(self) -> list[tuple[str, str]]:
@@ -78,7 +87,9 @@ class Provider(QgsProcessingProvider):
         return [("GTiff", extension) for extension in self.supportedOutputRasterLayerExtensions()]
 
     def supportedOutputVectorLayerExtensions(self) -> list[str]:
+        """Vector outputs are GeoPackages."""
         return ["gpkg"]
 
     def supportsNonFileBasedOutput(self) -> bool:
+        """No: the backend is another process, and cannot write to a memory layer."""
         return False

@@ -26,7 +26,9 @@ def _address() -> str:
 
 
 def pip_variables() -> dict[str, str]:
-    return {"PIP_PROXY": address} if (address := _address()) else {}
+    """For set-up's pip. Empty if QGIS has no HTTP proxy."""
+    address = _address()
+    return {"PIP_PROXY": address} if address else {}
 
 
 def backend_variables() -> dict[str, str]:

@@ -17,10 +17,15 @@ from .inputs import KEPT_FIELD, corners, features_to_file
 from .parameters import RasterParameter
 from .settings import tr
 
-ROI, ROI_FIELD, ROI_MASK, ROI_EXTENT, ROI_MODEL = "ROI", "ROI_FIELD", "ROI_MASK", "ROI_EXTENT", "ROI_MODEL"
+ROI = "ROI"
+ROI_FIELD = "ROI_FIELD"
+ROI_MASK = "ROI_MASK"
+ROI_EXTENT = "ROI_EXTENT"
+ROI_MODEL = "ROI_MODEL"
 
 
 def add_region(algorithm: Algorithm, advanced: bool = False) -> None:
+    """Adds a region as features, a mask or an extent, and the outputs for inside and outside it."""
     algorithm.add(
         QgsProcessingParameterFeatureSource(ROI, tr("Region: features"), [ANY_GEOMETRY], optional=True),
         tr("Polygons, lines or points in any CRS. Every pixel that they touch is in the region."),
@@ -37,7 +42,9 @@ def add_region(algorithm: Algorithm, advanced: bool = False) -> None:
     algorithm.add_options("roi_buffer", advanced=True)
     algorithm.add_for(
         "roi_field",
-        QgsProcessingParameterField(ROI_FIELD, tr("Priority field"), None, ROI, NUMERIC_FIELD, optional=True),
+        QgsProcessingParameterField(
+            ROI_FIELD, tr("Priority field"), parentLayerParameterName=ROI, type=NUMERIC_FIELD, optional=True
+        ),
         advanced=True,
     )
     algorithm.add_outputs(
@@ -49,6 +56,7 @@ def add_region(algorithm: Algorithm, advanced: bool = False) -> None:
 
 
 def region_arguments(algorithm: Algorithm, parameters: Values, context: Any, required: bool) -> Values:
+    """The backend's `roi` arguments. Raises QgsProcessingException for two regions, or none if one is `required`."""
     given = [name for name in (ROI, ROI_MASK, ROI_EXTENT, ROI_MODEL) if algorithm.given(parameters, name)]
     if len(given) > 1 or (required and not given):
         ways = tr("features, a mask raster, an extent or a model") if required else tr("features, a mask or an extent")
@@ -75,6 +83,7 @@ def region_arguments(algorithm: Algorithm, parameters: Values, context: Any, req
 
 
 def region_outputs(result: Values) -> Values:
+    """PSNR and largest error inside and outside the region; None for a side without samples."""
     outputs = {}
     for name in ("inside", "outside"):
         area = result[name] if result[name] and result[name]["samples"] else None

@@ -23,18 +23,23 @@ class RestoreOriginal(Algorithm):
     OPTIONS = DecompressOptions
 
     def name(self) -> str:
+        """The id after `terrafold:`, which models and scripts store."""
         return "restoreoriginal"
 
     def icon(self) -> Any:
+        """Shared with Decompress archive."""
         return icon("decompress")
 
     def displayName(self) -> str:
+        """The title in the Toolbox."""
         return tr("Restore original")
 
     def tags(self) -> list[str]:
+        """More words that the Toolbox's search finds it by."""
         return tr("tfold,decompress,original,source,checksum,identical,netcdf,jpeg").split(",")
 
     def shortHelpString(self) -> str:
+        """The help beside the dialog, and in `qgis_process help`."""
         return tr(
             "Gives back the file that an archive was made from: in its own format and under its own name, with its "
             "side files and its time. No file is replaced.\n"
@@ -43,6 +48,7 @@ class RestoreOriginal(Algorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
+        """Declares the archive, salvage, and the folder to write into."""
         self.add_archive_input()
         self.add_options("salvage", advanced=True)
         self.add(QgsProcessingParameterFolderDestination(self.OUTPUT, tr("Folder")), tr("It gets the source's files."))
@@ -51,6 +57,7 @@ class RestoreOriginal(Algorithm):
         self.add_outputs(FILES=tr("Number of files"), BYTES=tr("Size in bytes"))
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        """Restores the whole source, even if INPUT names one of its rasters."""
         source = Location(self.archive(parameters, self.INPUT, context)).whole.text
         folder = self.parameterAsString(parameters, self.OUTPUT, context)
         os.makedirs(os.path.dirname(os.path.abspath(folder)), exist_ok=True)  # as for a temporary output

@@ -15,21 +15,28 @@ from .settings import tr
 
 
 class RestoreProduct(Algorithm):
+    """The backend's `decompress` of a product's archive into a folder."""
+
     OPTIONS = DecompressOptions
 
     def name(self) -> str:
+        """The id after `terrafold:`, which models and scripts store."""
         return "restoreproduct"
 
     def icon(self) -> Any:
+        """Shared with Decompress archive."""
         return icon("decompress")
 
     def displayName(self) -> str:
+        """The title in the Toolbox."""
         return tr("Restore download")
 
     def tags(self) -> list[str]:
+        """More words that the Toolbox's search finds it by."""
         return tr("tfold,decompress,product,folder,safe,sentinel,landsat").split(",")
 
     def shortHelpString(self) -> str:
+        """The help beside the dialog, and in `qgis_process help`."""
         return tr(
             "Gives back the download that an archive holds: the same tree and names, each band in its own format. "
             "No file is replaced.\n"
@@ -38,6 +45,7 @@ class RestoreProduct(Algorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
+        """Declares the archive, salvage, and the folder to write into."""
         self.add_archive_input()
         self.add_options("salvage", advanced=True)
         self.add(
@@ -46,6 +54,7 @@ class RestoreProduct(Algorithm):
         self.add_outputs(FILES=tr("Number of files"), BYTES=tr("Size in bytes"))
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        """Restores every file of the product. An archive of a single raster is refused."""
         source = Location(self.archive(parameters, self.INPUT, context)).whole.text
         output = self.parameterAsString(parameters, self.OUTPUT, context)
         try:

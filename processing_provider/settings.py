@@ -17,12 +17,15 @@ from .client import BACKEND, BackendError, Launch
 from .compat import thread_pools
 from .proxy import backend_variables
 
-PYTHON, DEVICE, THREADS = "TERRAFOLD_PYTHON", "TERRAFOLD_DEVICE", "TERRAFOLD_THREADS"
+PYTHON = "TERRAFOLD_PYTHON"
+DEVICE = "TERRAFOLD_DEVICE"
+THREADS = "TERRAFOLD_THREADS"
 MODEL_FOLDER = "TERRAFOLD_MODEL_FOLDER"
 DEFAULTS = {PYTHON: "", DEVICE: "auto", THREADS: 0, MODEL_FOLDER: ""}
 
 
 def tr(text: str) -> str:
+    """Translates in the one context that all of the plugin's texts share."""
     return QCoreApplication.translate("Terrafold", text)
 
 
@@ -32,6 +35,7 @@ def value(name: str) -> Any:
 
 
 def register(group: str, icon: Any) -> None:
+    """Adds the entries to Processing's options under the heading `group`, if Processing's Python code is there."""
     try:
         from processing.core.ProcessingConfig import ProcessingConfig, Setting
     except ImportError:
@@ -49,6 +53,7 @@ def register(group: str, icon: Any) -> None:
 
 
 def unregister() -> None:
+    """Takes the entries out of Processing's options."""
     try:
         from processing.core.ProcessingConfig import ProcessingConfig
     except ImportError:
@@ -58,10 +63,12 @@ def unregister() -> None:
 
 
 def profile_folder() -> Path:
+    """Of the QGIS user profile that is in use."""
     return Path(QgsApplication.qgisSettingsDirPath())
 
 
 def home() -> Home:
+    """Where set-up keeps its environments for this profile."""
     return Home(profile_folder())
 
 
@@ -94,24 +101,29 @@ def setup_lock() -> Iterator[None]:
 
 
 def model_folder() -> Path:
+    """Where a model's bare file name is looked for. The folder may not exist yet."""
     return Path(value(MODEL_FOLDER) or profile_folder() / "terrafold" / "models")
 
 
 def interpreter() -> str | None:
+    """The backend's Python, or None if there is none."""
     return find_interpreter(value(PYTHON), home())
 
 
 def run_options() -> dict[str, Any]:
+    """The backend's `RunOptions`, as the settings have them."""
     threads = max(value(THREADS), 0) or None
     device = value(DEVICE).strip() or "auto"
     return {"threads": threads, "device": device, "model_folder": str(model_folder())}
 
 
 def remedy() -> str:
+    """The sentence that ends an error which set-up can mend. Dialogs look for it to offer set-up."""
     return tr("Choose Set up in the Raster menu's Terrafold entry, or run the algorithm terrafold:setup.")
 
 
 def add_on_needed() -> str:
+    """The message for a missing learning add-on, which differs while set-up is running."""
     try:
         with setup_lock():
             return f"{tr('This needs the learning add-on (PyTorch), which is not installed.')} {remedy()}"
@@ -132,6 +144,7 @@ def only_waiting() -> Iterator[None]:
 
 
 def launch() -> Launch:
+    """The configured Python with QGIS's proxy. Raises BackendError if there is no Python."""
     if (python := interpreter()) is None:
         raise BackendError(tr("Terrafold's backend is not installed."), "NoBackend")
     return Launch(python, tuple(backend_variables().items()))

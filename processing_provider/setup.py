@@ -27,18 +27,22 @@ from .views import VIEWS
 
 
 def builds() -> dict[str, str]:
+    """The titles of PyTorch's builds, in the order that Processing stores."""
     return {"cpu": tr("CPU"), "cuda": tr("CUDA, for an NVIDIA card"), "auto": tr("To suit this computer")}
 
 
 def parts() -> dict[str, str]:
+    """The titles of what can be installed, in the order that Processing stores."""
     return {"all": tr("The core, then the add-on"), CORE: tr("The core"), LEARNING: tr("The learning add-on")}
 
 
 def python_help() -> str:
+    """Which Pythons will do, for the algorithm's parameter and the set-up dialog's field."""
     return tr("A Python from 3.10 to 3.14. Empty: one is found, or else downloaded.")
 
 
 def index_help() -> str:
+    """When to name a package index, for the algorithm's parameter and the set-up dialog's field."""
     return tr("Only for a mirror or a special build. Empty: PyTorch's own index, or else PyPI.")
 
 
@@ -48,15 +52,24 @@ def _stop_backend() -> None:
 
 
 class Setup(Algorithm):
-    PYTHON, BUILD, TORCH_INDEX, REMOVE, PARTS = "PYTHON", "BUILD", "TORCH_INDEX", "REMOVE", "PARTS"
+    """Runs the `Installer`. The set-up dialog works through this algorithm too."""
+
+    PYTHON = "PYTHON"
+    BUILD = "BUILD"
+    TORCH_INDEX = "TORCH_INDEX"
+    REMOVE = "REMOVE"
+    PARTS = "PARTS"
 
     def name(self) -> str:
+        """The id after `terrafold:`, which models and scripts store."""
         return "setup"
 
     def displayName(self) -> str:
+        """The title in the Toolbox."""
         return tr("Set up the backend")
 
     def shortHelpString(self) -> str:
+        """The help beside the dialog, and in `qgis_process help`."""
         return tr(
             "Makes the separate Python environment that Terrafold works in, and tests it. "
             "Run it again to upgrade or repair the environment. QGIS's own packages are not touched.\n"
@@ -65,9 +78,17 @@ class Setup(Algorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
+        """Declares which parts to install, with which Python and PyTorch, or else to remove them."""
         python = FileParameter(self.PYTHON, tr("Python"), optional=True, fileFilter=tr("All files (*)"))
         self.add(python, python_help(), advanced=True)
-        self.add_choice(self.BUILD, tr("PyTorch build"), tr("Nothing needs a graphics card."), builds(), 2, True)
+        self.add_choice(
+            self.BUILD,
+            tr("PyTorch build"),
+            tr("Nothing needs a graphics card."),
+            builds(),
+            default=list(builds()).index("auto"),
+            advanced=True,
+        )
         index = QgsProcessingParameterString(self.TORCH_INDEX, tr("PyTorch package index"), optional=True)
         self.add(index, index_help(), advanced=True)
         self.add(
@@ -85,12 +106,14 @@ class Setup(Algorithm):
             feedback.setProgressText(stage)
 
         choices = Choices(
-            self.parameterAsFile(parameters, self.PYTHON, context),
-            self.choice(parameters, self.BUILD, context, builds()),
-            self.parameterAsString(parameters, self.TORCH_INDEX, context).strip(),
+            python=self.parameterAsFile(parameters, self.PYTHON, context),
+            build=self.choice(parameters, self.BUILD, context, builds()),
+            torch_index=self.parameterAsString(parameters, self.TORCH_INDEX, context).strip(),
         )
         steps = Steps(feedback.pushConsoleInfo, progress, feedback.isCanceled, pip_variables())
-        return Installer(settings.home(), choices, steps, lambda url: download(url, feedback), _stop_backend)
+        return Installer(
+            settings.home(), choices, steps, download=lambda url: download(url, feedback), stop=_stop_backend
+        )
 
     @staticmethod
     def _install(installer: Installer, wanted: str, feedback: Any) -> None:
@@ -107,6 +130,7 @@ class Setup(Algorithm):
 
     @settings.only_waiting()
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        """Installs or removes under the set-up lock. Later jobs get new backend processes."""
         installer = self._installer(parameters, context, feedback)
         try:
             with settings.setup_lock(), VIEWS.pausable():

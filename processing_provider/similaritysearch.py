@@ -25,22 +25,34 @@ from .styles import own_style_on_load
 
 
 class SimilaritySearch(Algorithm):
+    """The backend's `search`."""
+
     OPTIONS = SearchOptions
-    QUERY, POINT, EXTENT, FEATURES = "QUERY", "POINT", "EXTENT", "FEATURES"
-    LIKE, UNLIKE, WITHIN, CHIPS = "LIKE", "UNLIKE", "WITHIN", "CHIPS"
+    QUERY = "QUERY"
+    POINT = "POINT"
+    EXTENT = "EXTENT"
+    FEATURES = "FEATURES"
+    LIKE = "LIKE"
+    UNLIKE = "UNLIKE"
+    WITHIN = "WITHIN"
+    CHIPS = "CHIPS"
     MAP = "MAP"
     POLYGONS = "POLYGONS"
 
     def name(self) -> str:
+        """The id after `terrafold:`, which models and scripts store."""
         return "similaritysearch"
 
     def displayName(self) -> str:
+        """The title in the Toolbox."""
         return tr("Find similar places")
 
     def tags(self) -> list[str]:
+        """More words that the Toolbox's search finds it by."""
         return tr("search,retrieval,catalog,like,find all,similarity map").split(",")
 
     def shortHelpString(self) -> str:
+        """The help beside the dialog, and in `qgis_process help`."""
         return tr(
             "Finds the patches of a catalog that look most like a query, from the catalog alone.\n"
             "The query is a point, an extent or features. They are read from the query raster if you give one, and "
@@ -51,6 +63,7 @@ class SimilaritySearch(Algorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
+        """Declares the catalog, the ways to give a query, and the hits, chips, map and areas to write."""
         self.add(
             FileParameter(self.INPUT, tr("Catalog"), fileFilter=catalog_filter()),
             tr("Made by 'Build or update catalog'."),
@@ -65,13 +78,10 @@ class SimilaritySearch(Algorithm):
         self.add_options(COUNT="k", THRESHOLD="threshold")
         self.add_options("bands", "patch", advanced=True)
         self.add_for("output", QgsProcessingParameterVectorDestination(self.OUTPUT, self.label("output"), POLYGONS))
-        self.add_for(
-            "chips", QgsProcessingParameterFolderDestination(self.CHIPS, self.label("chips"), None, True, False)
-        )
-        self.add_for("map", QgsProcessingParameterRasterDestination(self.MAP, self.label("map"), None, True, False))
-        areas = QgsProcessingParameterVectorDestination(
-            self.POLYGONS, self.label("polygons"), POLYGONS, None, True, False
-        )
+        on_request = {"optional": True, "createByDefault": False}
+        self.add_for("chips", QgsProcessingParameterFolderDestination(self.CHIPS, self.label("chips"), **on_request))
+        self.add_for("map", QgsProcessingParameterRasterDestination(self.MAP, self.label("map"), **on_request))
+        areas = QgsProcessingParameterVectorDestination(self.POLYGONS, self.label("polygons"), POLYGONS, **on_request)
         self.add_for("polygons", areas)
         self.add_outputs(
             HITS=tr("Number of hits"),
@@ -88,14 +98,17 @@ class SimilaritySearch(Algorithm):
         return features_to_file(source, "", context)
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        """Searches with a point or an extent in the query raster's CRS, or without that raster in WGS 84."""
         query = self.rasters.get(self.QUERY)
         crs = query.crs if query else QgsCoordinateReferenceSystem("EPSG:4326")
+        like = self._features(parameters, self.LIKE, context)
+        unlike = self._features(parameters, self.UNLIKE, context)
         arguments = {
             "catalog": self.parameterAsFile(parameters, self.INPUT, context),
             "query": query,
             "features": self._features(parameters, self.FEATURES, context),
-            "like": list(filter(None, [self._features(parameters, self.LIKE, context)])),
-            "unlike": list(filter(None, [self._features(parameters, self.UNLIKE, context)])),
+            "like": [like] if like else [],
+            "unlike": [unlike] if unlike else [],
             "within": self._features(parameters, self.WITHIN, context),
             "output": self.parameterAsOutputLayer(parameters, self.OUTPUT, context),
             "chips": self.parameterAsFileOutput(parameters, self.CHIPS, context) or None,

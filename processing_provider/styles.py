@@ -14,6 +14,7 @@ STYLE_LIMIT = 200_000  # characters
 
 
 def style_of(layer: Any) -> str:
+    """A raster layer's renderer as XML. Empty if it has none, or if that is longer than STYLE_LIMIT."""
     document = QDomDocument()
     root = document.createElement("pipe")
     document.appendChild(root)
@@ -24,6 +25,7 @@ def style_of(layer: Any) -> str:
 
 
 def apply_style(layer: Any, style: str) -> bool:
+    """Sets the renderer from `style_of`'s XML. False, and no change, for an unknown kind or for XML with a DTD."""
     document = QDomDocument()
     if style and "<!" not in style:
         document.setContent(style)

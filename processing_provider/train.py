@@ -30,23 +30,32 @@ ADVANCED = (
 
 
 def recipes() -> dict[str, str]:
+    """The title of each recipe by its name, in the order that Processing stores."""
     return {recipe.name: tr(recipe.title) for recipe in RECIPES.values()}
 
 
 class Train(CollectionAlgorithm):
+    """The backend's `train`, for any recipe of the registry."""
+
     OPTIONS = TrainOptions
-    RECIPE, POLYGONS, FIELD = "RECIPE", "POLYGONS", "FIELD"
+    RECIPE = "RECIPE"
+    POLYGONS = "POLYGONS"
+    FIELD = "FIELD"
 
     def name(self) -> str:
+        """The id after `terrafold:`, which models and scripts store."""
         return "train"
 
     def displayName(self) -> str:
+        """The title in the Toolbox."""
         return tr("Train a model")
 
     def tags(self) -> list[str]:
+        """More words that the Toolbox's search finds it by."""
         return tr("learn,hashing,fine-tune,network").split(",")
 
     def shortHelpString(self) -> str:
+        """The help beside the dialog, and in `qgis_process help`."""
         return tr(
             "Trains a search model, a codec, a classifier, a saliency model or an enhancer on your own imagery.\n"
             "A codec needs no labels. Its report says whether it beats the default; 'Adapt' is the likeliest to.\n"
@@ -57,6 +66,7 @@ class Train(CollectionAlgorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
+        """Declares the recipe, the imagery, its labels, the options of all recipes, and the model to write."""
         self.add_choice(self.RECIPE, tr("Recipe"), tr("What the model is for."), recipes())
         self.add_collection(tr("Images, in a folder for each class if you like; or BigEarthNet's patches."))
         self.add_options(TABLE="labels")
@@ -64,7 +74,9 @@ class Train(CollectionAlgorithm):
             QgsProcessingParameterFeatureSource(self.POLYGONS, tr("Labelled polygons"), [ANY_GEOMETRY], optional=True),
             tr("Examples are cut from the rasters under them."),
         )
-        field = QgsProcessingParameterField(self.FIELD, self.label("field"), None, self.POLYGONS, optional=True)
+        field = QgsProcessingParameterField(
+            self.FIELD, self.label("field"), parentLayerParameterName=self.POLYGONS, optional=True
+        )
         self.add_for("field", field)
         self.add_options("minutes")
         self.add_options(*ADVANCED.split(), LAMBDA="trade_off", advanced=True)
@@ -76,12 +88,10 @@ class Train(CollectionAlgorithm):
         self.addOutput(QgsProcessingOutputHtml("REPORT", tr("A codec's report")))
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        """Trains on `paths`, with polygons as the labels if there are any."""
         output = self.parameterAsFileOutput(parameters, self.OUTPUT, context)
-        if (
-            isinstance(name := parameters.get(self.OUTPUT), str)
-            and name.endswith(".safetensors")
-            and not os.path.dirname(name)
-        ):
+        name = parameters.get(self.OUTPUT)
+        if isinstance(name, str) and name.endswith(".safetensors") and not os.path.dirname(name):
             settings.model_folder().mkdir(parents=True, exist_ok=True)
             output = str(settings.model_folder() / name)
         arguments = {

@@ -18,19 +18,25 @@ from .settings import tr
 
 
 class Verify(Algorithm):
+    """The backend's `verify`. `VerifyFolder` replaces its `add_inputs` and `arguments`."""
+
     FAIL = "FAIL"
     AGAINST = "AGAINST"
 
     def name(self) -> str:
+        """The id after `terrafold:`, which models and scripts store."""
         return "verify"
 
     def displayName(self) -> str:
+        """The title in the Toolbox."""
         return tr("Verify archive")
 
     def tags(self) -> list[str]:
+        """More words that the Toolbox's search finds it by."""
         return tr("tfold,check,integrity,checksum,damage,delete,original").split(",")
 
     def shortHelpString(self) -> str:
+        """The help beside the dialog, and in `qgis_process help`."""
         return tr(
             "Decodes every tile of a .tfold archive and checks it against its checksums. "
             "Damaged tiles are named.\n"
@@ -41,6 +47,7 @@ class Verify(Algorithm):
         )
 
     def add_inputs(self) -> None:
+        """Adds INPUT, the archive, and AGAINST, its source."""
         self.add_archive_input()
         self.add(
             RasterParameter(self.AGAINST, tr("Source"), optional=True),
@@ -48,6 +55,7 @@ class Verify(Algorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
+        """Declares the inputs, FAIL, and outputs that a model can branch on."""
         self.add_inputs()
         self.add(
             QgsProcessingParameterBoolean(self.FAIL, tr("Fail if anything is wrong"), True),
@@ -62,17 +70,21 @@ class Verify(Algorithm):
         )
 
     def arguments(self, parameters: Values, context: Any) -> Values:
+        """For the backend: the archive, and the source's own file if there is one."""
         # Not a copy that QGIS would make: it is the file itself that is to be deleted.
         source = self.rasters[self.AGAINST].source.partition("|")[0] if self.AGAINST in self.rasters else None
         return {"source": self.archive(parameters, self.INPUT, context), "against": source}
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        """KIND is the worst of the verdicts, and "keep" if anything is wrong."""
         result = self.call("verify", self.arguments(parameters, context), feedback)
         if not result["ok"]:
             if self.parameterAsBoolean(parameters, self.FAIL, context):
                 raise QgsProcessingException(result["problem"])
             feedback.reportError(result["problem"])
         counts = {"TILES": result["tiles"], "DAMAGED_TILES": len(result["damaged"])}
-        kinds = [verdict["kind"] for verdict in result["verdicts"]] + ["keep"] * (not result["ok"])
+        kinds = [verdict["kind"] for verdict in result["verdicts"]]
+        if not result["ok"]:
+            kinds.append("keep")
         kind = max(kinds, key=KINDS.index, default="")
         return {"OK": result["ok"], "PROBLEM": result["problem"], "KIND": kind, **counts}

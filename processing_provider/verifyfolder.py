@@ -13,16 +13,22 @@ from .verify import Verify
 
 
 class VerifyFolder(Verify):
+    """`Verify` with folders as its inputs."""
+
     def name(self) -> str:
+        """The id after `terrafold:`, which models and scripts store."""
         return "verifyfolder"
 
     def icon(self) -> Any:
+        """Shared with Verify archive."""
         return icon("verify")
 
     def displayName(self) -> str:
+        """The title in the Toolbox."""
         return tr("Verify folder of archives")
 
     def shortHelpString(self) -> str:
+        """The help beside the dialog, and in `qgis_process help`."""
         return tr(
             "Does what 'Verify archive' does for every .tfold file in a folder, at any depth.\n"
             "With the folder of the sources, each archive gets a verdict, and every file that is in no archive is "
@@ -30,6 +36,7 @@ class VerifyFolder(Verify):
         )
 
     def add_inputs(self) -> None:
+        """Adds INPUT and AGAINST as folders."""
         self.add(QgsProcessingParameterFile(self.INPUT, tr("Folder of archives"), FOLDER), tr("Searched at any depth."))
         self.add(
             QgsProcessingParameterFile(self.AGAINST, tr("Folder of sources"), FOLDER, optional=True),
@@ -37,5 +44,7 @@ class VerifyFolder(Verify):
         )
 
     def arguments(self, parameters: Values, context: Any) -> Values:
-        source, against = (self.parameterAsFile(parameters, name, context) for name in (self.INPUT, self.AGAINST))
+        """For the backend: the folder of archives, and that of the sources if there is one."""
+        source = self.parameterAsFile(parameters, self.INPUT, context)
+        against = self.parameterAsFile(parameters, self.AGAINST, context)
         return {"source": source, "against": against or None}

@@ -24,7 +24,8 @@ FINDING_SIDECARS = {"GDAL_DISABLE_READDIR_ON_OPEN": "NO", "GDAL_PAM_ENABLED": "Y
 
 def gdal_name(url: str, alone: bool = False) -> str:
     """If the file is `alone`, GDAL asks for no sidecars."""
-    return f"/vsicurl?{CURL_OPTIONS}{'&empty_dir=yes' if alone else ''}&url={quote(url, safe=':/')}"
+    options = f"{CURL_OPTIONS}&empty_dir=yes" if alone else CURL_OPTIONS
+    return f"/vsicurl?{options}&url={quote(url, safe=':/')}"
 
 
 @contextmanager

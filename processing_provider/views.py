@@ -59,7 +59,8 @@ def _new_folder() -> Path:
     """In the cache, since QGIS calls a layer in the temporary folder one that will be lost."""
     cache = QStandardPaths.writableLocation(QStandardPaths.StandardLocation.GenericCacheLocation)
     with suppress(OSError):
-        (parent := Path(cache or tempfile.gettempdir(), "terrafold", "views")).mkdir(parents=True, exist_ok=True)
+        parent = Path(cache or tempfile.gettempdir(), "terrafold", "views")
+        parent.mkdir(parents=True, exist_ok=True)
         for left in parent.iterdir():  # by a crash; a QGIS that still runs writes its files again
             if left.stat().st_mtime < time.time() - KEPT_SECONDS:
                 shutil.rmtree(left, ignore_errors=True)
@@ -160,7 +161,8 @@ class Views(QObject):
                 if self._listener is None:
                     self._begin()
                 added = self._add(launch, source=for_backend(name), overviews=overviews, ahead=ahead)
-                known = self._views.get(url := added["url"])
+                url = added["url"]
+                known = self._views.get(url)
             # Without the lock, which a restart needs if the process dies while GDAL waits for it.
             text = known.text if known else view_vrt.describe(url, added["sidecars"], name)
             with self._lock:
@@ -179,7 +181,8 @@ class Views(QObject):
 
     def _write(self, view: _View) -> None:
         """Also again, since caches get cleared."""
-        if not (path := Path(view.path)).exists():
+        path = Path(view.path)
+        if not path.exists():
             self._folder.mkdir(0o700, parents=True, exist_ok=True)
             path.parent.mkdir(exist_ok=True)
             path.write_text(view.text, "utf-8", "surrogateescape")
@@ -201,6 +204,7 @@ class Views(QObject):
             self.failed.emit(message)
 
     def failures(self) -> int:
+        """How many reads have failed so far: a mark to give `failure_since`."""
         return len(self._failures)
 
     def failure_since(self, count: int, names: Iterable[str]) -> str:
@@ -279,9 +283,11 @@ class Views(QObject):
                     self._launch = settings.launch()
 
     def process_id(self) -> int | None:
+        """Of the process that serves the views, or None while there is none."""
         return self._process.child.pid if self._process else None
 
     def stop(self) -> None:
+        """Ends the process, closes the socket and deletes the VRTs. A later `open` begins anew."""
         self._stop_process()  # ends a call that holds the lock
         with self._lock:
             self._stop_process()
