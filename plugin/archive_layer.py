@@ -38,7 +38,7 @@ Header = dict[str, Any]
 
 
 def _choices(name: str, rasters: list[Header]) -> list[Header]:
-    """None if there is no choice."""
+    """The rasters to choose from. Empty if there is no choice."""
     are_named = all(isinstance(raster.get("name"), str) for raster in rasters)
     return rasters if len(rasters) > 1 and are_named and not Location(name).dataset else []
 
@@ -101,17 +101,22 @@ def open_archive(
 
 
 class DropHandler(QgsCustomDropHandler):
+    """Passes an archive that is dropped on QGIS, from a file manager or the Browser, to `open_path`."""
+
     def __init__(self, open_path: Open) -> None:
         super().__init__()
         self._open = open_path
 
     def customUriProviderKey(self) -> str:
+        """The key that the Browser's archive items put into their URIs."""
         return KEY
 
     def handleCustomUriDrop(self, uri: Any) -> None:
+        """Opens an item that was dragged from the Browser."""
         self._open(uri.uri)
 
     def handleFileDrop(self, path: str) -> bool:
+        """Opens an archive. False leaves any other file to QGIS."""
         if is_archive(path):
             self._open(path)
         return is_archive(path)
@@ -159,17 +164,22 @@ class _BrowserItem(QgsDataItem):
 
 
 class BrowserItems(QgsDataItemProvider):
+    """Shows archives in the Browser, with a child for each raster of a product."""
+
     def __init__(self, open_path: Open) -> None:
         super().__init__()
         self._open = open_path
 
     def name(self) -> str:
+        """The key under which the Browser knows this provider."""
         return KEY
 
     def capabilities(self) -> Any:
+        """The Browser is to ask about files only."""
         return FILE_ITEMS
 
     def createDataItem(self, path: str, parent: Any) -> Any:
+        """An item for an archive, or None for any other file."""
         if not is_archive(path):
             return None
         item = _BrowserItem(parent, path, self._open)

@@ -37,9 +37,11 @@ class ArchiveProvider(QgsRasterDataProvider):
         self.inner.setParent(self)  # or it would be deleted at exit, after GDAL has shut down
 
     def name(self) -> str:
+        """The key that projects store as a layer's provider."""
         return KEY
 
     def description(self) -> str:
+        """The provider's title, translated."""
         return tr("Terrafold archive")
 
 
@@ -72,6 +74,7 @@ def set_opener(opener: Opener | None) -> None:
     """QGIS cannot take a provider back, so the first one serves each plugin that is loaded after it."""
     registry = QgsProviderRegistry.instance()
     if KEY not in registry.providerList():
-        registry.registerProvider(metadata := _Metadata())
+        metadata = _Metadata()
+        registry.registerProvider(metadata)
         sip.transferto(metadata, metadata)  # the registry owns it from here on, Python half included
     registry.providerMetadata(KEY).opener = opener

@@ -75,7 +75,8 @@ def _nodata_of(layer: Any) -> str:
     """What the user has set, as JSON: by band, the ranges of values, and whether the file's own is ignored."""
     provider = layer.dataProvider()
     bands = {}
-    for band in range(1, layer.bandCount() + 1) if layer.isValid() else ():
+    count = layer.bandCount() if layer.isValid() else 0
+    for band in range(1, count + 1):
         ranges = [(own.min(), own.max()) for own in provider.userNoDataValues(band)]
         is_ignored = provider.sourceHasNoDataValue(band) and not provider.useSourceNoDataValue(band)
         if ranges or is_ignored:
@@ -122,7 +123,9 @@ def _use_mask_band(layer: Any) -> None:
 
 
 class ArchiveSources(QObject):
-    unavailable = pyqtSignal(str)  # why a layer is
+    """Watches the project's archive layers from its creation until `remove`, and keeps each on its current view."""
+
+    unavailable = pyqtSignal(str)  # why a layer cannot be shown
 
     def __init__(self) -> None:
         super().__init__()
@@ -219,7 +222,8 @@ class ArchiveSources(QObject):
                 self._show(layer, path)
 
         def fail(error: BackendError) -> None:
-            if is_certain and (layers := [layer for layer in self._layers(name) if layer.isValid()]):
+            layers = [layer for layer in self._layers(name) if layer.isValid()]
+            if is_certain and layers:
                 for layer in layers:
                     self._withdraw(layer)
                 self._explain(error)
@@ -235,6 +239,7 @@ class ArchiveSources(QObject):
             layer.triggerRepaint()
 
     def remove(self) -> None:
+        """Makes the archive layers unavailable, in a form that a project can save, and stops watching."""
         for layer in self._layers():
             self._withdraw(layer)
         for layer in self._project.mapLayers().values():

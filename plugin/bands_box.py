@@ -16,6 +16,8 @@ OPTIONS = options_of(CompressOptions)
 
 
 class BandsBox(QgsCollapsibleGroupBoxBasic):
+    """Fields for nodata, exact bands, band steps and the transform. `changed` is called at every edit."""
+
     def __init__(self, changed: Callable[[], None]) -> None:
         super().__init__(tr("Overrule how bands are treated"))
         self.texts = {"nodata": QLineEdit(), "exact_bands": QLineEdit()}
@@ -41,14 +43,16 @@ class BandsBox(QgsCollapsibleGroupBoxBasic):
     def parameters(self) -> dict[str, Any]:
         """For the algorithm."""
         texts = {name.upper(): edit.text().strip() for name, edit in self.texts.items()}
-        return {**texts, **{name.upper(): box.currentIndex() for name, box in self.choices.items()}}
+        choices = {name.upper(): box.currentIndex() for name, box in self.choices.items()}
+        return {**texts, **choices}
 
     def options(self) -> dict[str, Any]:
         """For the backend. Raises ValueError with a message for the user."""
         options = {name: list(OPTIONS[name].choices or ())[box.currentIndex()] for name, box in self.choices.items()}
         for name, edit in self.texts.items():
+            text = edit.text().strip()
             try:
-                options[name] = OPTIONS[name].parse(text) if (text := edit.text().strip()) else None
+                options[name] = OPTIONS[name].parse(text) if text else None
             except ValueError:
                 raise ValueError(tr("{0}: '{1}' is not a number.").format(tr(OPTIONS[name].label), text)) from None
         return options

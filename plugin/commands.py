@@ -56,21 +56,26 @@ class Commands:
         return layer if layer is not None and layer.type() == RASTER_LAYER else None
 
     def compress(self) -> CompressDialog:
+        """Shows the Compress dialog, on the current raster if there is one, and returns it."""
         dialog = CompressDialog(self._iface, self.messages)
         if layer := self._raster():
             dialog.layer.setLayer(layer)
         return self._show(dialog)
 
     def compress_folder(self) -> None:
+        """Shows Processing's dialog for terrafold:compressfolder."""
         self._algorithm_dialog("compressfolder", {})
 
     def compress_with_region(self) -> None:
+        """Shows the Compress dialog with its region turned on."""
         self.compress().region.setChecked(True)
 
     def use_as_region(self) -> None:
+        """Shows the Compress dialog with the current vector layer as its region."""
         self.compress().region.use(self._iface.activeLayer())
 
     def build_catalog(self) -> None:
+        """Offers to add the current raster to the last catalog, or else to one beside its file."""
         if not self.messages.learning_is_ready():
             return
         layer = self._raster()
@@ -90,6 +95,7 @@ class Commands:
                 self.panel.catalog.setFilePath(results["OUTPUT"])
 
     def find_similar(self) -> None:
+        """Shows the search panel, which is made on first use, and waits for a click on the map."""
         if not self.messages.learning_is_ready():
             return
         if self.panel is None:
@@ -100,16 +106,20 @@ class Commands:
         self.panel.start_picking()
 
     def classify(self) -> None:
+        """Shows Processing's dialog for terrafold:classify, on the current raster."""
         if not self.messages.learning_is_ready():
             return
         layer = self._raster()
         self._algorithm_dialog("classify", {"INPUT": layer.id() if layer else None})
 
     def open_archives(self) -> None:
-        for path in QFileDialog.getOpenFileNames(self._iface.mainWindow(), tr("Open archive"), "", archive_filter())[0]:
+        """Asks for files, and opens each."""
+        paths, _ = QFileDialog.getOpenFileNames(self._iface.mainWindow(), tr("Open archive"), "", archive_filter())
+        for path in paths:
             self.open_path(path)
 
     def open_url(self) -> None:
+        """Asks for a URL, and opens it."""
         label = tr("The address of a .tfold file, such as https://… or s3://…")
         text, ok = QInputDialog.getText(self._iface.mainWindow(), tr("Open archive from URL"), label + " " * 40)
         if ok and Location(text.strip()).url:
@@ -118,6 +128,7 @@ class Commands:
             self.messages.fail(tr("That is not a URL. It must begin with https://, s3:// or the like."))
 
     def open_path(self, source: str) -> None:
+        """Adds an archive, by any of its names, as a layer. If it has several rasters, the user chooses."""
         name = backend_name(source)
 
         def add(dataset: str) -> None:
@@ -129,12 +140,15 @@ class Commands:
         open_archive(name, self.messages, choose)
 
     def decompress(self) -> None:
+        """Shows Processing's dialog for terrafold:decompress, on the current archive."""
         self._algorithm_dialog("decompress", {"INPUT": source_of(self._raster())})
 
     def restore_original(self) -> None:
+        """Shows Processing's dialog for terrafold:restoreoriginal, on the whole archive behind the current layer."""
         self._algorithm_dialog("restoreoriginal", {"INPUT": Location(source_of(self._raster())).whole.text})
 
     def verify(self) -> None:
+        """Checks the current archive in the background, and reports in the message bar."""
         feedback = tasks.Feedback()
         parameters = {"INPUT": source_of(self._raster())}
         tasks.run_algorithm(
@@ -152,6 +166,8 @@ class Commands:
         self._algorithm_dialog("verify", {"INPUT": path, "AGAINST": source})
 
     def archive_info(self) -> None:
+        """Shows what `terrafold info` says of the current archive."""
+
         def show(lines: list[str]) -> None:
             box = QMessageBox(
                 QMessageBox.Icon.Information, tr("Archive info"), "\n".join(lines), parent=self._iface.mainWindow()
@@ -164,6 +180,7 @@ class Commands:
         tasks.BackendTask(tr("Archive info"), lambda call: call("info", arguments)["summary"], show, self.messages.fail)
 
     def add_example_models(self) -> None:
+        """Copies the bundled Processing models into the profile. One that is there already stays as it is."""
         folder = Path(QgsApplication.qgisSettingsDirPath(), "processing", "models")
         folder.mkdir(parents=True, exist_ok=True)
         for model in (PLUGIN_FOLDER / "resources" / "examples").glob("*.model3"):
@@ -174,6 +191,7 @@ class Commands:
         self.messages.say(tr("The examples are in the Processing Toolbox, under Models."))
 
     def dispose(self) -> None:
+        """Cancels the plugin's tasks, and closes its dialogs and its panel."""
         tasks.cancel_all()
         for dialog in (*self.dialogs, self.messages.setup_dialog):
             if dialog is not None and not sip.isdeleted(dialog):

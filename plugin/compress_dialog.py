@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from qgis.core import QgsFileUtils, QgsProject
 from qgis.gui import QgsFileWidget, QgsMapLayerComboBox
@@ -37,21 +37,32 @@ from .swipe import Swipe, image_of
 PREVIEW_DELAY = 300  # ms
 
 
-def presets() -> list[tuple[str, str, float, str]]:
-    """Title, the algorithm's parameter, its value, and what to call that if the user sets it."""
+class Preset(NamedTuple):
+    """An entry of the Quality list."""
+
+    title: str
+    parameter: str  # of the algorithm
+    value: float
+    label: str = ""  # of the field in which the user sets the value; empty if it is fixed
+
+
+def presets() -> list[Preset]:
+    """In the order shown. The first is the default."""
     return [
-        (tr("Balanced (10 times smaller)"), "RATIO", 10, ""),
-        (tr("High quality (5 times smaller)"), "RATIO", 5, ""),
-        (tr("Small (30 times smaller)"), "RATIO", 30, ""),
-        (tr("Lossless (every value exact)"), "LOSSLESS", True, ""),
-        (tr("Limit the error of every value"), "MAX_ERROR", 2, tr("Largest error")),
-        (tr("Limit the error to a share of every value"), "MAX_RELATIVE_ERROR", 1, tr("Largest error in %")),
-        (tr("Choose a ratio"), "RATIO", 20, tr("Ratio")),
-        (tr("Choose a PSNR"), "PSNR", 45, tr("PSNR in dB")),
+        Preset(tr("Balanced (10 times smaller)"), "RATIO", 10),
+        Preset(tr("High quality (5 times smaller)"), "RATIO", 5),
+        Preset(tr("Small (30 times smaller)"), "RATIO", 30),
+        Preset(tr("Lossless (every value exact)"), "LOSSLESS", True),
+        Preset(tr("Limit the error of every value"), "MAX_ERROR", 2, tr("Largest error")),
+        Preset(tr("Limit the error to a share of every value"), "MAX_RELATIVE_ERROR", 1, tr("Largest error in %")),
+        Preset(tr("Choose a ratio"), "RATIO", 20, tr("Ratio")),
+        Preset(tr("Choose a PSNR"), "PSNR", 45, tr("PSNR in dB")),
     ]
 
 
 class CompressDialog(QDialog):
+    """Previews the map's view as the settings change. It deletes itself when it is closed."""
+
     def __init__(self, iface: Any, messages: Messages) -> None:
         super().__init__(iface.mainWindow())
         self.setWindowTitle(tr("Compress raster"))
@@ -67,7 +78,7 @@ class CompressDialog(QDialog):
         self.effort = QComboBox()
         self.layer.setFilters(RASTER_FILTER)
         self.layer.setToolTip(tr("The raster to compress. It is never changed."))
-        self.preset.addItems([title for title, *_ in presets()])
+        self.preset.addItems([preset.title for preset in presets()])
         self.preset.setToolTip(tr("Only 'lossless' and a limit on the error say how far any one value can move."))
         self.value.setRange(0, 1e9)
         self.value.setDecimals(4)
@@ -127,24 +138,22 @@ class CompressDialog(QDialog):
         if layer := self.layer.currentLayer():
             source = Path(source_of(layer))
             if not os.path.isfile(source):
-                source = Path(
-                    QgsProject.instance().homePath() or Path.home(), QgsFileUtils.stringToSafeFilename(layer.name())
-                )
-            self.output.setFilePath(
-                str(source.with_name(f"{source.stem}{'_2' if source.suffix == '.tfold' else ''}.tfold"))
-            )
+                folder = QgsProject.instance().homePath() or Path.home()
+                source = Path(folder, QgsFileUtils.stringToSafeFilename(layer.name()))
+            stem = f"{source.stem}_2" if source.suffix == ".tfold" else source.stem
+            self.output.setFilePath(str(source.with_name(f"{stem}.tfold")))
         self._refresh()
 
     def _preset_changed(self) -> None:
-        _, _, value, label = presets()[self.preset.currentIndex()]
-        self._value_label.setText(label)
-        self.value.setValue(value)
+        preset = presets()[self.preset.currentIndex()]
+        self._value_label.setText(preset.label)
+        self.value.setValue(preset.value)
         for widget in (self._value_label, self.value):
-            widget.setVisible(bool(label))
+            widget.setVisible(bool(preset.label))
         self._refresh()
 
     def _target(self) -> dict[str, Any]:
-        name = presets()[self.preset.currentIndex()][1]
+        name = presets()[self.preset.currentIndex()].parameter
         value = self.value.value() / (100 if name == "MAX_RELATIVE_ERROR" else 1)
         if (name, value) == ("RATIO", DEFAULT_RATIO):  # without a target, a JPEG is transcoded rather than coded again
             return {}
@@ -159,12 +168,13 @@ class CompressDialog(QDialog):
         view = self._canvas.mapSettings().mapToLayerCoordinates(layer, self._canvas.extent())
         extent = layer.extent()
         view = view.intersect(extent)
-        scale = layer.width() / extent.width()
-        rows = layer.height() / extent.height()
+        columns_per_unit = layer.width() / extent.width()
+        rows_per_unit = layer.height() / extent.height()
         if view.isEmpty():
             return [0, 0, 0, 0]
-        corner = (view.xMinimum() - extent.xMinimum()) * scale, (extent.yMaximum() - view.yMaximum()) * rows
-        return [round(number) for number in (*corner, view.width() * scale, view.height() * rows)]
+        left = (view.xMinimum() - extent.xMinimum()) * columns_per_unit
+        top = (extent.yMaximum() - view.yMaximum()) * rows_per_unit
+        return [round(left), round(top), round(view.width() * columns_per_unit), round(view.height() * rows_per_unit)]
 
     def _preview(self) -> None:
         layer = self.layer.currentLayer()
@@ -208,16 +218,21 @@ class CompressDialog(QDialog):
         self.estimate.setText("\n".join(lines))
 
     def accept(self) -> None:
+        """Starts compressing in the background and closes, or stays open and says what is missing."""
         layer = self.layer.currentLayer()
         output = self.output.filePath().strip()
         region = self.region.parameters() if self.region.isChecked() else {}
         if layer is None or region is None or not os.path.isabs(output):
-            wrong = (
-                tr("a raster") if layer is None else tr("or draw a region") if region is None else tr("where to save")
-            )
-            self.problem.setText(tr("Choose {0}.").format(wrong))
+            if layer is None:
+                missing = tr("a raster")
+            elif region is None:
+                missing = tr("or draw a region")
+            else:
+                missing = tr("where to save")
+            self.problem.setText(tr("Choose {0}.").format(missing))
             return
-        output += "" if output.lower().endswith(".tfold") else ".tfold"
+        if not output.lower().endswith(".tfold"):
+            output += ".tfold"
         if os.path.exists(output):
             question = tr("{0} exists. Replace it?").format(Path(output).name)
             if QMessageBox.question(self, self.windowTitle(), question) != QMessageBox.StandardButton.Yes:
@@ -240,6 +255,7 @@ class CompressDialog(QDialog):
         super().accept()
 
     def done(self, result: int) -> None:
+        """Stops the preview and lets go of the map, however the dialog was closed."""
         self._timer.stop()
         tasks.cancel(self._preview_task)
         self._canvas.extentsChanged.disconnect(self._refresh)

@@ -12,6 +12,8 @@ from ..processing_provider.settings import tr
 
 
 class DatasetDialog(QDialog):
+    """Lists the rasters with their sizes and bands. Several can be selected."""
+
     def __init__(self, parent: Any, title: str, rasters: list[dict[str, Any]], add: Callable[[str], Any]) -> None:
         """`rasters` are headers. `add` gets the name of each that is chosen."""
         super().__init__(parent)
@@ -24,7 +26,7 @@ class DatasetDialog(QDialog):
         self.tree.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
         for raster in rasters:
             profile = raster["profile"]
-            bands = raster["profile"]["bands"]
+            bands = profile["bands"]
             names = ", ".join(band.get("name", "") for band in bands) if bands[0].get("name") else str(len(bands))
             QTreeWidgetItem(self.tree, [raster["name"], f"{profile['width']} × {profile['height']}", names[:80]])
         self.tree.setCurrentItem(self.tree.topLevelItem(0))
@@ -39,6 +41,7 @@ class DatasetDialog(QDialog):
         self.resize(640, 400)
 
     def accept(self) -> None:
+        """Adds the selected rasters, and closes."""
         for item in self.tree.selectedItems():
             self._add(item.text(0))
         super().accept()

@@ -17,6 +17,7 @@ Ask = Callable[[dict[str, Any], Callable[[Result], str]], None]  # more options 
 
 
 def button(text: str, tip: str, action: Callable[[], object]) -> QPushButton:
+    """A button whose `action` is called without Qt's `checked` argument."""
     made = QPushButton(text)
     made.setToolTip(tip)
     made.clicked.connect(lambda: action())
@@ -31,6 +32,8 @@ def add_scratch_layer(path: str, name: str) -> None:
 
 
 class FindAll(QWidget):
+    """Repeats the panel's search through `ask`, for a map that the slider filters, or for polygons."""
+
     def __init__(self, ask: Ask) -> None:
         super().__init__()
         self._ask = ask

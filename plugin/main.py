@@ -12,12 +12,15 @@ from .other_tools import wrap_processing
 
 
 class TerrafoldPlugin:
+    """What `classFactory` returns, both in the desktop and in `qgis_process`."""
+
     def __init__(self, iface: Any) -> None:
         self._iface = iface  # None in qgis_process
         self._provider: Provider | None = None
         self.menus: Any = None
 
     def initProcessing(self) -> None:
+        """Registers what needs no window: the algorithms and archive layers. A second call does nothing."""
         if self._provider is None:
             self._provider = Provider()
             QgsApplication.processingRegistry().addProvider(self._provider)
@@ -25,12 +28,14 @@ class TerrafoldPlugin:
             self._unwrap = wrap_processing()
 
     def initGui(self) -> None:
+        """Adds the menus, after all that `initProcessing` does."""
         from .menus import Menus
 
         self.initProcessing()
         self.menus = Menus(self._iface, self._sources)
 
     def unload(self) -> None:
+        """Undoes `initGui` and `initProcessing`, whichever have run."""
         if self.menus is not None:
             self.menus.remove()
             self.menus = None

@@ -15,6 +15,7 @@ DRAG_PIXELS = 5
 
 
 def outline(canvas: Any) -> QgsRubberBand:
+    """An empty amber rubber band for polygons. The caller removes it from the canvas's scene."""
     band = QgsRubberBand(canvas, POLYGON_GEOMETRY)
     band.setStrokeColor(QColor(255, 196, 0))
     band.setFillColor(QColor(255, 196, 0, 30))
@@ -48,14 +49,17 @@ class PickTool(_Tool):
     """A click gives a point, and a drag a rectangle."""
 
     def canvasPressEvent(self, event: Any) -> None:
+        """The left button fixes the first corner."""
         if event.button() == Qt.MouseButton.LeftButton:
             self._points = [event.mapPoint()]
 
     def canvasMoveEvent(self, event: Any) -> None:
+        """Shows the rectangle during a drag."""
         if self._points:
             self._band.setToGeometry(QgsGeometry.fromRect(QgsRectangle(self._points[0], event.mapPoint())), None)
 
     def canvasReleaseEvent(self, event: Any) -> None:
+        """Emits `drawn`: a rectangle if both sides exceed DRAG_PIXELS, or else a point."""
         if self._points:
             box = QgsRectangle(self._points[0], event.mapPoint())
             dragged = min(box.width(), box.height()) > DRAG_PIXELS * self.canvas().mapUnitsPerPixel()
@@ -67,10 +71,12 @@ class PolygonTool(_Tool):
     """Left clicks add corners, a right click ends the polygon, and Escape drops it."""
 
     def canvasMoveEvent(self, event: Any) -> None:
+        """Shows the polygon with the pointer as its last corner."""
         if self._points:
             self._band.setToGeometry(QgsGeometry.fromPolygonXY([[*self._points, event.mapPoint()]]), None)
 
     def canvasReleaseEvent(self, event: Any) -> None:
+        """Adds a corner, or ends the polygon and emits `drawn` if it has at least three."""
         if event.button() == Qt.MouseButton.LeftButton:
             self._points.append(event.mapPoint())
             return
@@ -80,5 +86,6 @@ class PolygonTool(_Tool):
             self.drawn.emit(QgsGeometry.fromPolygonXY([points]))
 
     def keyPressEvent(self, event: Any) -> None:
+        """Escape drops the corners so far."""
         if event.key() == Qt.Key.Key_Escape:
             self._clear()

@@ -21,6 +21,8 @@ MENU = "Terrafold"
 
 
 class Menus:
+    """Owns the actions: `main` for the Raster menu, and `raster`, `archive` and `polygon` for such layers."""
+
     def __init__(self, iface: Any, sources: ArchiveSources) -> None:
         self._iface = iface
         self.commands = run = Commands(iface)
@@ -81,8 +83,9 @@ class Menus:
         for action in self.main:
             iface.addPluginToRasterMenu(MENU, action)
         for actions, kind in ((self.raster, RASTER_LAYER), (self.archive, RASTER_LAYER), (self.polygon, VECTOR_LAYER)):
+            for_all_layers = actions is self.raster  # `_attach` gives the others to their layers
             for action in actions:
-                iface.addCustomActionForLayerType(action, MENU, kind, actions is self.raster)
+                iface.addCustomActionForLayerType(action, MENU, kind, for_all_layers)
         for signal, slot in self._links:
             signal.connect(slot)
         self._attach(QgsProject.instance().mapLayers().values())
@@ -100,11 +103,17 @@ class Menus:
 
     def _attach(self, layers: Any) -> None:
         for layer in layers:
-            is_polygons = layer.type() == VECTOR_LAYER and layer.geometryType() == POLYGON_GEOMETRY
-            for action in self.polygon if is_polygons else self.archive if archive_of(layer) else ():
+            if layer.type() == VECTOR_LAYER and layer.geometryType() == POLYGON_GEOMETRY:
+                actions = self.polygon
+            elif archive_of(layer):
+                actions = self.archive
+            else:
+                continue
+            for action in actions:
                 self._iface.addCustomActionForLayer(action, layer)
 
     def remove(self) -> None:
+        """Takes all of it out of QGIS again, and closes what the commands have opened."""
         self.commands.dispose()
         for signal, slot in self._links:
             signal.disconnect(slot)

@@ -18,6 +18,8 @@ from .tasks import Feedback
 
 
 class Messages(QObject):
+    """Also owns the set-up dialog, since a missing backend leads there. `after_setup` follows each installation."""
+
     def __init__(self, iface: Any) -> None:
         super().__init__()
         self.after_setup: Callable[[], None] = lambda: None
@@ -32,10 +34,12 @@ class Messages(QObject):
         bar = self._iface.messageBar()
         item = bar.createMessage("Terrafold", escape(text, quote=False))
         if button:
-            push = QPushButton(button[0])
-            push.clicked.connect(lambda: button[1]())
+            title, action = button
+            push = QPushButton(title)
+            push.clicked.connect(lambda: action())
             item.layout().addWidget(push)
-        bar.pushWidget(item, level, 20 if level in (Qgis.MessageLevel.Success, Qgis.MessageLevel.Info) else 0)
+        seconds = 20 if level in (Qgis.MessageLevel.Success, Qgis.MessageLevel.Info) else 0
+        bar.pushWidget(item, level, seconds)
 
     def fail(self, error: BackendError | str) -> None:
         """A backend that is missing or broken leads to set-up."""
@@ -49,16 +53,20 @@ class Messages(QObject):
             self.say(text, level, (tr("Set up…"), self.show_setup) if "Set up" in text else None)
 
     def warn(self, text: str) -> None:
+        """Shows a warning, unless the same text is in the bar already."""
         self._say_once(text, Qgis.MessageLevel.Warning)
 
     def alarm(self, text: str) -> None:
+        """Shows an error, unless the same text is in the bar already."""
         self._say_once(text, Qgis.MessageLevel.Critical)
 
     def report(self, feedback: Feedback, ok: bool, button: tuple[str, Callable[[], Any]] | None = None) -> None:
+        """Says how an algorithm ended. `button`, a title and an action, is offered only after a success."""
         if ok:
             level = Qgis.MessageLevel.Warning if feedback.warnings else Qgis.MessageLevel.Success
             headlines = [line for line in feedback.lines if not line.startswith(" ")]  # the others are by band
-            self.say(" ".join(headlines + feedback.warnings), level, button)
+            sentences = [line if line.endswith((".", ":")) else f"{line}." for line in headlines]
+            self.say(" ".join(sentences + feedback.warnings), level, button)
         elif feedback.isCanceled():
             self.say(feedback.errors[0] if feedback.errors else tr("Cancelled."), Qgis.MessageLevel.Info)
         else:
@@ -71,6 +79,7 @@ class Messages(QObject):
             self.say(outcome, Qgis.MessageLevel.Warning, (tr("Set up…"), self.show_setup))
 
     def show_setup(self) -> None:
+        """Brings the one set-up dialog to the front."""
         self.setup_dialog = self.setup_dialog or SetupDialog(
             self._iface.mainWindow(), self._setup_ended, self.after_setup
         )

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
 from typing import Any
 
 from qgis.core import (
@@ -102,7 +101,10 @@ def _run_from_script(original: Method, algOrName: Any, parameters: Values, *rest
     )
     archives: list[str] = []
     if algorithm is not None and not isinstance(algorithm, Algorithm) and isinstance(parameters, dict):
-        if (context := named.get("context") or (rest[2] if len(rest) > 2 else None)) is None:
+        context = named.get("context")
+        if context is None and len(rest) > 2:  # after onFinish and feedback
+            context = rest[2]
+        if context is None:
             context = QgsProcessingContext()
             context.setProject(QgsProject.instance())
         with_views = _with_views(algorithm, parameters, context, archives)
@@ -117,7 +119,10 @@ def wrap_processing() -> Callable[[], None]:
     def wrap(owner: Any, name: str, wrapper: Method) -> None:
         own = vars(owner).get(name)
         original = getattr(owner, name)
-        undo.callback(partial(delattr, owner, name) if own is None else partial(setattr, owner, name, own))
+        if own is None:  # inherited
+            undo.callback(delattr, owner, name)
+        else:
+            undo.callback(setattr, owner, name, own)
 
         def wrapped(*arguments: Any, **named: Any) -> Any:
             return wrapper(original, *arguments, **named)

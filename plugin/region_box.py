@@ -14,6 +14,8 @@ from .map_tools import PolygonTool
 
 
 class RegionBox(QGroupBox):
+    """Takes the region from a vector layer, or from polygons that are drawn on the map."""
+
     def __init__(self, canvas: Any) -> None:
         super().__init__(tr("Keep a region at higher quality"))
         self.setCheckable(True)
@@ -49,6 +51,7 @@ class RegionBox(QGroupBox):
         form.addRow(tr("Inside"), self.quality)
 
     def use(self, layer: Any) -> None:
+        """Turns the region on with this layer: with its selected features, if it has any."""
         self.setChecked(True)
         self.layer.setLayer(layer)
         self.selected.setChecked(layer.selectedFeatureCount() > 0)

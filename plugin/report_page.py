@@ -32,6 +32,8 @@ def _about_qgis() -> list[str]:
 
 
 class ReportPage(QWidget):
+    """The set-up dialog's Report tab. It is empty until `refresh`."""
+
     def __init__(self) -> None:
         super().__init__()
         self._task: Any = None
@@ -49,6 +51,7 @@ class ReportPage(QWidget):
         page.addLayout(row)
 
     def refresh(self) -> None:
+        """Runs the doctor in the background, in place of any run that has not ended."""
         tasks.cancel(self._task)
         self.text.setPlainText(tr("Examining…"))
         self.copy_button.setEnabled(False)

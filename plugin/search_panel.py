@@ -48,6 +48,8 @@ THUMBNAIL = 76
 
 
 class SearchPanel(QgsDockWidget):
+    """Shows hits as thumbnails and as outlines on the map. `build_catalog` is the action of its Build button."""
+
     def __init__(self, iface: Any, messages: Messages, build_catalog: Any) -> None:
         super().__init__(tr("Similar places"), iface.mainWindow())
         self.setObjectName("TerrafoldSearch")
@@ -122,10 +124,12 @@ class SearchPanel(QgsDockWidget):
         self.keep.setEnabled(bool(self.hits))
 
     def start_picking(self) -> None:
+        """Makes the next click or drag on the map a query."""
         self._canvas.setMapTool(self.tool)
         self.pick.setChecked(True)
 
     def search_at(self, geometry: QgsGeometry) -> None:
+        """Starts a new search from a point or a rectangle in the map's CRS. Earlier marks are forgotten."""
         if not self._messages.backend_is_ready():
             return
         if not os.path.isfile(self.catalog.filePath()):
@@ -139,8 +143,11 @@ class SearchPanel(QgsDockWidget):
             "catalog": self.catalog.filePath(),
             "query": layer.source() if layer else None,
             "crs": self._canvas.mapSettings().destinationCrs().toWkt() or None,
-            **({"extent": box} if geometry.type() == POLYGON_GEOMETRY else {"point": box[:2]}),
         }
+        if geometry.type() == POLYGON_GEOMETRY:
+            self._query["extent"] = box
+        else:
+            self._query["point"] = box[:2]
         self._search()
 
     def _arguments(self) -> dict[str, Any]:
@@ -158,7 +165,9 @@ class SearchPanel(QgsDockWidget):
 
         def done(result: dict[str, Any]) -> None:
             self._outlines.reset(POLYGON_GEOMETRY)  # they would hide the map
-            self.status.setText(" ".join([use(result), *(note for note in result["notes"] if note not in self._notes)]))
+            outcome = use(result)
+            new_notes = [note for note in result["notes"] if note not in self._notes]
+            self.status.setText(" ".join([outcome, *new_notes]))
 
         tasks.cancel(self._task)
         self.status.setText(tr("Mapping…"))
@@ -213,7 +222,8 @@ class SearchPanel(QgsDockWidget):
         self._enable()
 
     def _zoom(self, item: QListWidgetItem) -> None:
-        if not (footprint := self.hits[self.list.row(item)]["footprint"]):
+        footprint = self.hits[self.list.row(item)]["footprint"]
+        if not footprint:
             self.status.setText(tr("That image has no place on the map."))
             return
         shape = QgsGeometry.fromWkt(footprint)
@@ -223,7 +233,9 @@ class SearchPanel(QgsDockWidget):
         self._canvas.refresh()
 
     def _mark(self, good: bool) -> None:
-        self._marks.update({self.hits[self.list.row(item)]["patch"]: good for item in self.list.selectedItems()})
+        for item in self.list.selectedItems():
+            hit = self.hits[self.list.row(item)]
+            self._marks[hit["patch"]] = good
         self._search()
 
     def _keep(self) -> None:
@@ -235,6 +247,7 @@ class SearchPanel(QgsDockWidget):
         self._outlines.reset(POLYGON_GEOMETRY)
 
     def dispose(self) -> None:
+        """Cancels the search, and takes the tool and the outlines off the map."""
         tasks.cancel(self._task)
         self.tool.dispose()
         self._canvas.scene().removeItem(self._outlines)

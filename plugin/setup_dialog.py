@@ -30,6 +30,7 @@ from .report_page import ReportPage
 
 
 def plain_label(text: str = "") -> QLabel:
+    """A label that wraps, and never takes its text for HTML."""
     label = QLabel(text)
     label.setTextFormat(Qt.TextFormat.PlainText)
     label.setWordWrap(True)
@@ -89,10 +90,11 @@ class SetupDialog(QDialog):
 
     def _buttons(self) -> QDialogButtonBox:
         buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Close)
-        self.install_button, self.add_button, self.remove_button, self.cancel_button = (
-            buttons.addButton(text, QDialogButtonBox.ButtonRole.ActionRole)
-            for text in ("", tr("Get the add-on"), tr("Remove"), tr("Cancel"))
-        )
+        role = QDialogButtonBox.ButtonRole.ActionRole
+        self.install_button = buttons.addButton("", role)  # `_show` gives it its text
+        self.add_button = buttons.addButton(tr("Get the add-on"), role)
+        self.remove_button = buttons.addButton(tr("Remove"), role)
+        self.cancel_button = buttons.addButton(tr("Cancel"), role)
         self.add_button.setToolTip(self.learning.toolTip())
         self.remove_button.setToolTip(tr("Delete the environment. Archives, catalogs and models are kept."))
         self.install_button.clicked.connect(lambda: self._start(CORE))
@@ -103,6 +105,7 @@ class SetupDialog(QDialog):
         return buttons
 
     def showEvent(self, event: Any) -> None:
+        """Shows the backend's state afresh, unless set-up is running or the window was only minimised."""
         super().showEvent(event)
         if self.task is None and not event.spontaneous():
             self._show(self._state())

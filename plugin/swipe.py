@@ -20,6 +20,8 @@ def image_of(picture: dict[str, Any]) -> QImage:
 
 
 class Swipe(QWidget):
+    """`divider` is the share of the width, from the left, that shows the original."""
+
     def __init__(self) -> None:
         super().__init__()
         self.images: list[QImage] = []
@@ -30,6 +32,7 @@ class Swipe(QWidget):
         self.setToolTip(tr("Drag to compare. This is the middle of the map's view, pixel for pixel."))
 
     def show_images(self, *images: QImage) -> None:
+        """Takes the original and the decoded picture, or nothing for a blank."""
         self.images = list(images)
         self.update()
 
@@ -41,6 +44,7 @@ class Swipe(QWidget):
         return frame
 
     def paintEvent(self, event: Any) -> None:
+        """Draws the decoded picture, the original over its left part, the divider and the captions."""
         painter = QPainter(self)
         frame = self._frame()
         if not self.images:
@@ -59,9 +63,11 @@ class Swipe(QWidget):
             painter.drawText(box, Qt.AlignmentFlag.AlignCenter, text)
 
     def mousePressEvent(self, event: Any) -> None:
+        """Moves the divider to the pointer."""
         frame = self._frame()
         self.divider = min(max((event.pos().x() - frame.left()) / frame.width(), 0), 1)
         self.update()
 
     def mouseMoveEvent(self, event: Any) -> None:
+        """The divider follows a drag."""
         self.mousePressEvent(event)

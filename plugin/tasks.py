@@ -37,6 +37,7 @@ def cancel(task: Any) -> None:
 
 
 def cancel_all() -> None:
+    """Cancels every task that the plugin has started, without waiting for them to end."""
     for task in list(_running):
         cancel(task)
 
@@ -62,6 +63,7 @@ class BackendTask(QgsTask):
         return settings.call(method, arguments, lambda share, stage: self.setProgress(100 * share), self.isCanceled)
 
     def run(self) -> bool:
+        """On a worker thread. A BackendError is kept for `finished`, so QGIS sees no failed task."""
         try:
             self._outcome = self._work(self._call)
         except BackendError as error:
@@ -69,8 +71,13 @@ class BackendTask(QgsTask):
         return True
 
     def finished(self, result: bool) -> None:
-        if result and not self.isCanceled():
-            (self._failed if isinstance(self._outcome, BackendError) else self._done)(self._outcome)
+        """On the main thread: passes the outcome to `done` or `failed`."""
+        if not result or self.isCanceled():
+            return
+        if isinstance(self._outcome, BackendError):
+            self._failed(self._outcome)
+        else:
+            self._done(self._outcome)
 
 
 class Feedback(QgsProcessingFeedback):
@@ -86,21 +93,26 @@ class Feedback(QgsProcessingFeedback):
         self.errors: list[str] = []
 
     def pushInfo(self, text: str) -> None:
+        """Keeps it in `lines`, and emits `said`."""
         self.lines.append(text)
         self.said.emit(text)
 
     def pushConsoleInfo(self, text: str) -> None:
+        """Emits `said`. The output of other programs is not kept."""
         self.said.emit(text)
 
     def pushWarning(self, text: str) -> None:
+        """Keeps it in `warnings`, and emits `said`."""
         self.warnings.append(text)
         self.said.emit(text)
 
     def reportError(self, text: str, fatalError: bool = False) -> None:
+        """Keeps it in `errors`, fatal or not, and emits `said`."""
         self.errors.append(text)
         self.said.emit(text)
 
     def setProgressText(self, text: str) -> None:
+        """Emits `staged` with the name of the stage that begins."""
         self.staged.emit(text)
 
 

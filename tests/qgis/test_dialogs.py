@@ -39,7 +39,7 @@ def test_the_compress_dialog_previews_then_runs_in_the_background(plugin, raster
     assert dialog.swipe.images[0] == dialog.swipe.images[1]
     dialog.run_button.click()
     assert not source.with_suffix(".tfold").exists() and history == ["terrafold:compress"]
-    assert "lossless" in said() and source.with_suffix(".tfold").exists()
+    assert "of the source. Identical." in said() and source.with_suffix(".tfold").exists()
 
 
 def test_the_compress_dialog_shows_how_bands_are_treated_and_overrules_it(plugin, raster, source, until, said, run):
