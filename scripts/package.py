@@ -13,16 +13,20 @@ SUFFIXES = {".py", ".svg", ".safetensors", ".model3", ".qml", ".md", ".png", ".j
 
 
 def zip_path() -> Path:
+    """In dist/, with the version of metadata.txt."""
     metadata = configparser.ConfigParser()
     metadata.read(ROOT / "metadata.txt", encoding="utf-8")
     return ROOT / "dist" / f"terrafold-{metadata['general']['version']}.zip"
 
 
 def write_zip(target: Path) -> Path:
-    found = (path for folder in FOLDERS for path in sorted((ROOT / folder).rglob("*")) if path.suffix in SUFFIXES)
+    """Packs FILES, the requirements, and what has one of SUFFIXES in FOLDERS, under terrafold/. Returns `target`."""
+    paths = [ROOT / name for name in FILES] + sorted(ROOT.glob("requirements*.txt"))
+    for folder in FOLDERS:
+        paths += sorted(path for path in (ROOT / folder).rglob("*") if path.suffix in SUFFIXES)
     target.parent.mkdir(exist_ok=True)
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
-        for path in (*(ROOT / name for name in FILES), *sorted(ROOT.glob("requirements*.txt")), *found):
+        for path in paths:
             archive.write(path, f"terrafold/{path.relative_to(ROOT).as_posix()}")
     return target
 

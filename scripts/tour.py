@@ -27,7 +27,8 @@ from qgis.PyQt.QtCore import QPoint, Qt, QTimer
 from qgis.PyQt.QtTest import QTest
 from qgis.PyQt.QtWidgets import QApplication, QDockWidget, QSplitter, QTreeWidget
 
-FOLDER, PICTURES = Path(os.environ["TOUR_FOLDER"]), Path(os.environ["TOUR_PICTURES"])
+FOLDER = Path(os.environ["TOUR_FOLDER"])
+PICTURES = Path(os.environ["TOUR_PICTURES"])
 Steps = Iterator[Callable[[], Any]]  # each is a condition to wait for
 STRETCH = QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum
 EXAMPLES = {  # model-labelled; shares of the width and the height of the Nanjing scene
@@ -37,7 +38,8 @@ EXAMPLES = {  # model-labelled; shares of the width and the height of the Nanjin
     "farmland": [(0.53, 0.82), (0.8, 0.92), (0.88, 0.8), (0.62, 0.43), (0.8, 0.65)],
 }
 iface: Any = utils.iface
-canvas, project = iface.mapCanvas(), QgsProject.instance()
+canvas = iface.mapCanvas()
+project = QgsProject.instance()
 errors: list[str] = []
 
 
@@ -50,22 +52,26 @@ def watch_for_errors() -> None:
 
 
 def settled() -> Callable[[], bool]:
+    """A condition: 1.5 seconds have passed, the map is drawn, and no task runs."""
     start = time.monotonic()
     busy = QgsApplication.taskManager().countActiveTasks
     return lambda: time.monotonic() > start + 1.5 and not canvas.isDrawing() and not busy()
 
 
 def shoot(name: str, widget: Any = None) -> None:
+    """Saves a picture of a widget, or of the whole screen, in PICTURES."""
     picture = widget.grab() if widget else QApplication.primaryScreen().grabWindow(0)
     picture.save(str(PICTURES / name), quality=85 if name.endswith(".jpg") else -1)
 
 
 def click_map(across: float, down: float, button: Any = Qt.MouseButton.LeftButton) -> None:
+    """Clicks at these shares of the map's width and height."""
     place = QPoint(round(across * canvas.width()), round(down * canvas.height()))
     QTest.mouseClick(canvas.viewport(), button, pos=place)
 
 
 def right_click(layer: Any, text: str, picture: str = "") -> Steps:
+    """Chooses an entry of a layer's Terrafold menu. With `picture`, the open menu is saved under that name."""
     iface.setActiveLayer(layer)
     menu = iface.layerTreeView().menuProvider().createContextMenu()
     own = next(action.menu() for action in menu.actions() if action.text() == "Terrafold")
@@ -81,6 +87,7 @@ def right_click(layer: Any, text: str, picture: str = "") -> Steps:
 
 
 def setting_up(commands: Any, scene: Any) -> Steps:
+    """Without a backend, Compress leads to set-up. With one, the doctor finds no fault."""
     yield from right_click(scene, "Compress")
     yield settled()
     dialog = commands.messages.setup_dialog
@@ -96,6 +103,7 @@ def setting_up(commands: Any, scene: Any) -> Steps:
 
 
 def identifying(archive: Any) -> Steps:
+    """The Identify tool reads an archive layer's bands."""
     yield settled()
     assert abs(archive.rasterUnitsPerPixelX() * archive.width() - archive.extent().width()) < 1
     iface.setActiveLayer(archive)
@@ -110,6 +118,7 @@ def identifying(archive: Any) -> Steps:
 
 
 def warping_and_reopening(archive: Any) -> Steps:
+    """GDAL's Warp takes an archive layer, and a saved project opens with that layer valid."""
     import processing
 
     dialog = processing.createAlgorithmDialog("gdal:warpreproject", {"INPUT": archive.id(), "TARGET_CRS": "EPSG:4326"})
@@ -127,6 +136,7 @@ def warping_and_reopening(archive: Any) -> Steps:
 
 
 def verifying(commands: Any, archive: Any, source: str) -> Steps:
+    """The archive passes against its source."""
     yield from right_click(archive, "Verify against source")
     dialog = commands.dialogs[-1]
     dialog.setParameters({"INPUT": archive.source(), "AGAINST": source})
@@ -138,8 +148,10 @@ def verifying(commands: Any, archive: Any, source: str) -> Steps:
 
 
 def compressing(commands: Any, scene: Any) -> Steps:
+    """Compresses with a drawn region, then opens, uses, verifies and decompresses the archive."""
     yield from right_click(scene, "Compress with region of interest")
-    dialog, source = commands.dialogs[-1], scene.source()
+    dialog = commands.dialogs[-1]
+    source = scene.source()
     dialog.bands.setCollapsed(False)
     dialog.region.draw.click()
     for corner in ((0.35, 0.3), (0.6, 0.25), (0.65, 0.55), (0.4, 0.6)):
@@ -164,6 +176,7 @@ def compressing(commands: Any, scene: Any) -> Steps:
 
 
 def searching(commands: Any, archive: Any) -> Steps:
+    """Builds a catalog, picks a place, and keeps the hits as a layer."""
     iface.messageBar().clearWidgets()
     yield from right_click(archive, "Add to catalog")
     commands.dialogs[-1].runAlgorithm()
@@ -181,11 +194,13 @@ def searching(commands: Any, archive: Any) -> Steps:
 
 
 def classifying(commands: Any, archive: Any) -> Steps:
+    """Maps land cover from the points of EXAMPLES."""
     examples = QgsVectorLayer("Point?field=cover:string", "examples", "memory")
     examples.setCrs(archive.crs())
     for name, places in EXAMPLES.items():
         for across, down in places:
-            box, feature = archive.extent(), QgsFeature(examples.fields())
+            box = archive.extent()
+            feature = QgsFeature(examples.fields())
             point = QgsPointXY(box.xMinimum() + across * box.width(), box.yMaximum() - down * box.height())
             feature.setGeometry(QgsGeometry.fromPointXY(point))
             feature["cover"] = name
@@ -211,6 +226,7 @@ def classifying(commands: Any, archive: Any) -> Steps:
 
 
 def enhancing(commands: Any, archive: Any) -> Steps:
+    """An enhanced output is loaded under a name that says so."""
     yield from right_click(archive, "Decompress")
     commands.dialogs[-1].setParameters({"INPUT": archive.source(), "ENHANCE": True})
     commands.dialogs[-1].runAlgorithm()
@@ -219,7 +235,9 @@ def enhancing(commands: Any, archive: Any) -> Steps:
 
 
 def archiving_a_download(commands: Any) -> Steps:
-    (bundle := FOLDER / "downloads" / "bundle").mkdir(parents=True)
+    """Compresses a folder of bands as one product, and opens one of its rasters."""
+    bundle = FOLDER / "downloads" / "bundle"
+    bundle.mkdir(parents=True)
     for band, name in enumerate(("blue", "green", "red", "nir"), 1):
         gdal.Translate(str(bundle / f"scene_{name}.tif"), str(FOLDER / "landsat.tif"), bandList=[band])
     gdal.Translate(str(bundle / "scene_swir.tif"), str(FOLDER / "landsat.tif"), bandList=[5], width=200, height=200)
@@ -243,11 +261,13 @@ def archiving_a_download(commands: Any) -> Steps:
 
 
 def tour() -> Steps:
+    """Loads the plugin and takes every step. QGIS must not have imported torch by the end."""
     watch_for_errors()
     iface.mainWindow().setGeometry(0, 0, 1280, 800)
     utils.updateAvailablePlugins()
     assert utils.loadPlugin("terrafold") and utils.startPlugin("terrafold")
-    commands, scene = utils.plugins["terrafold"].menus.commands, iface.addRasterLayer(str(FOLDER / "landsat.tif"))
+    commands = utils.plugins["terrafold"].menus.commands
+    scene = iface.addRasterLayer(str(FOLDER / "landsat.tif"))
     scene.renderer().setRedBand(5)
     scene.renderer().setGreenBand(4)
     scene.setContrastEnhancement(STRETCH, QgsRasterMinMaxOrigin.Limits.CumulativeCut)
@@ -264,11 +284,13 @@ def tour() -> Steps:
 
 
 def drive(steps: Steps, ready: Callable[[], Any], since: float) -> None:
+    """Polls `ready` from Qt's event loop, and takes the next step when it holds. A failure exits with status 1."""
     try:
         if errors:
             raise RuntimeError(f"a Python error was shown:\n{errors[0]}")
         if ready():
-            ready, since = next(steps), time.monotonic()
+            ready = next(steps)
+            since = time.monotonic()
         elif time.monotonic() > since + 180:
             raise TimeoutError("a step did not end")
     except StopIteration:
