@@ -41,7 +41,7 @@ def _stored(cube: np.ndarray, codec: Codec, folder: Path) -> tuple[int, np.ndarr
     chunks = tuple(np.minimum(CHUNK, cube.shape).tolist())
     path = folder / "cube.zarr"
     zarr.create_array(path, data=cube, chunks=chunks, zarr_format=2, compressors=codec, overwrite=True)
-    return sum(file.stat().st_size for file in path.glob("[0-9]*")), zarr.open_array(path)[...]
+    return sum(file.stat().st_size for file in path.glob("[0-9]*")), np.asarray(zarr.open_array(path)[...])
 
 
 def _by_sz3(cube: np.ndarray, bound: float) -> tuple[int, np.ndarray]:

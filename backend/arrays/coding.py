@@ -14,10 +14,11 @@ from ..archive.byte_sources import MemoryBytes
 from ..archive.container import Container
 from ..archive.header import ArrayForm
 from ..archive.reader import Archive
+from ..codec.purpose import Purpose
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
-from ..encoder.plan import bare_header
-from ..parallel import Progress
+from ..encoder.plan import lossless_header
+from ..parallel import Progress, no_progress
 from ..raster.arrays import ArrayRaster, is_labelled
 from ..raster.block import as_bands
 
@@ -25,15 +26,22 @@ NAME = "The data"  # in messages
 Buffer = bytes | bytearray | memoryview
 
 
-def encode_array(array: Any, options: CompressOptions, progress: Progress, crs: Any, geotransform: Any) -> bytes:
+def encode_array(
+    array: Any,
+    options: CompressOptions,
+    progress: Progress = no_progress,
+    crs: Any = None,
+    geotransform: Any = None,
+    purpose: Purpose = Purpose.ARRAY,
+) -> bytes:
     """The last two axes are rows and columns, and all before them count the bands. A DataArray comes back as bands."""
     if files := [name for name in ("catalog", "region_output") if getattr(options, name)]:
         raise OptionError(f"{files[0]} names a file to write, and encode writes none. Use compress.")
     values = array if hasattr(array, "dtype") or is_labelled(array) else np.asarray(array)
     raster = ArrayRaster(values, crs, geotransform, is_any_shape=True)
     models, options = sort_models(options)
-    base_header = replace(bare_header(raster.profile, models.codec.capabilities), array=_form(values, raster))
-    encoding = encode(raster, models, options, io.BytesIO(), progress, bare=base_header, is_chunk=True)
+    base_header = replace(lossless_header(raster.profile, models.codec.capabilities), array=_form(values, raster))
+    encoding = encode(raster, models, options, io.BytesIO(), progress, base_header=base_header, purpose=purpose)
     encoding.draft.write(archive := io.BytesIO())
     return archive.getvalue()
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...definitions.errors import OptionError
 from ...definitions.options import TARGETS, CompressOptions, RunOptions
-from ..parallel import no_progress
+from ..codec.purpose import Purpose
 
 NAME = "terrafold"
 KEYS = (*TARGETS, "effort", "nodata", "transform")  # none of them names a file
@@ -37,7 +37,7 @@ def encode_chunk(chunk: np.ndarray, options: CompressOptions) -> bytes:
     """A chunk of one dimension, such as a coordinate's, is one row."""
     from .coding import encode_array
 
-    return encode_array(np.atleast_2d(chunk), options, no_progress, None, None)
+    return encode_array(np.atleast_2d(chunk), options, purpose=Purpose.ZARR_CHUNK)
 
 
 def decode_chunk(data: bytes | bytearray | memoryview) -> np.ndarray:

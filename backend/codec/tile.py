@@ -20,6 +20,7 @@ from .layout import Layout, Scale
 from .lossy import BANDS_TOGETHER, LossyLayer, Steps, code_scale
 from .parts import PARTS
 from .protocol import LossyCodec
+from .purpose import Purpose
 from .samples import EscapeSamples, Masks, avoid_markers, bit_patterns
 
 
@@ -58,8 +59,10 @@ def _beyond(source: np.ndarray, decoded: np.ndarray, bound: float) -> np.ndarray
 class TileCodec:
     """Codes the tiles of one raster: masks and special samples, then the lossy layer, then the exact one."""
 
-    def __init__(self, layout: Layout, codec: LossyCodec | None, device: str = "auto", is_chunk: bool = False) -> None:
-        """`codec` is needed if any band is lossy. `is_chunk` is for the encoder: see the exact layer's `Settings`."""
+    def __init__(
+        self, layout: Layout, codec: LossyCodec | None, device: str = "auto", purpose: Purpose = Purpose.FILE
+    ) -> None:
+        """`codec` is needed if any band is lossy."""
         self._layout = layout
         self._profile = layout.profile
         bounds = layout.plane_bounds
@@ -84,7 +87,7 @@ class TileCodec:
                 has_methods=methods is not None,
                 effort=effort,
                 is_tiled=len(layout.grid) > 1,
-                is_chunk=is_chunk and effort != "best",
+                purpose=purpose,
             )
         if layout.lossy and codec:
             self._lossy = LossyLayer(

@@ -74,11 +74,13 @@ def _with_alpha_as_data(survey: Survey) -> Profile:
     drawn = np.concatenate([tile.drawn.planes[:, 0] for tile in survey.tiles.values()], 1)
     bands = list(profile.bands)
     for index, band in enumerate(bands):
-        if band.is_alpha and profile.planes_a_band == 1 and len(shown := drawn[index][drawn[index] != 0]):
-            counts = np.unique(shown, return_counts=True)[1]
-            if len(counts) > 16 and counts.max() < 0.2 * len(shown):
-                # Its zeros hide the other bands in every viewer, so they stay just where they are.
-                bands[index] = replace(band, kind="measurement", fill=[] if band.nodata_value == 0 else ["0"])
+        if not band.is_alpha or profile.planes_a_band != 1:
+            continue
+        shown = drawn[index][drawn[index] != 0]
+        counts = np.unique(shown, return_counts=True)[1]
+        if len(counts) > 16 and counts.max() < 0.2 * len(shown):
+            # Its zeros hide the other bands in every viewer, so they stay just where they are.
+            bands[index] = replace(band, kind="measurement", fill=[] if band.nodata_value == 0 else ["0"])
     return replace(
         profile, bands=bands, mask="" if profile.mask == "alpha" and not bands[-1].is_alpha else profile.mask
     )
@@ -186,12 +188,12 @@ def understand(
         classes |= set(survey.with_unlisted_codes)
     if overrides.guess_classes:
         classes |= {n for n in unknown if _classes_beside_fill(with_its_fill, survey, n)}
-    bands = [
-        replace(own, kind="classes")
-        if n in classes
-        else replace(band, kind="" if band.kind == "classes" else band.kind)
-        for n, (own, band) in enumerate(zip(profile.bands, survey.profile.bands))
-    ]
+    bands = list(survey.profile.bands)
+    for index, band in enumerate(survey.profile.bands):
+        if index in classes:
+            bands[index] = replace(profile.bands[index], kind="classes")
+        elif band.kind == "classes":
+            bands[index] = replace(band, kind="")
     if bands == survey.profile.bands:
         return survey
     # What looked like fill in a band of classes is one of its codes.

@@ -44,13 +44,13 @@ def is_promising(lossy: Draft, survey: Survey) -> bool:
 
 
 class BoundSearch:
-    """Tries error bounds on a few tiles, against the finished draft `lossy`. `bare` is the plan of a lossless one."""
+    """Tries error bounds on a few tiles, against the finished draft `lossy`. `base_header` plans a lossless one."""
 
-    def __init__(self, lossy: Draft, bare: Header) -> None:
+    def __init__(self, lossy: Draft, base_header: Header) -> None:
         self._lossy = lossy
         self._bands = lossy.plan.lossy_planes
-        self._is_whole = "int" in bare.profile.type
-        self._bare = replace(bare, region=RegionLayout() if lossy.plan.region else None)
+        self._is_whole = "int" in base_header.profile.type
+        self._base_header = replace(base_header, region=RegionLayout() if lossy.plan.region else None)
         sizes = lossy.sizes().cumsum()
         self._tiles = np.unique(sizes.searchsorted((np.arange(TRIAL_TILES) + 0.5) / TRIAL_TILES * sizes[-1]))
         self._trials: dict[float, Draft] = {}
@@ -69,7 +69,7 @@ class BoundSearch:
     def _trial(self, bound: float) -> Draft:
         if bound not in self._trials:
             bounds: list[float | None] = [bound if own is None else 0.0 for own in self._lossy.plan.plane_bounds]
-            empty = replace(self._lossy, plan=replace(self._bare, bounds=bounds), tiles={})
+            empty = replace(self._lossy, plan=replace(self._base_header, bounds=bounds), tiles={})
             self._trials[bound] = empty.encode(self._tiles, None, 0.05)
         return self._trials[bound]
 
@@ -80,6 +80,11 @@ class BoundSearch:
         trial = self._trial(bound)
         return trial.encode((tile for tile in range(len(trial.plan.grid)) if tile not in trial.tiles), None, 0.6)
 
+    def _may_gain(self, bound: float, size: float) -> bool:
+        """Whether `bound` is likely to take LEAST_GAIN less than `size` bytes. Lossless only has to fit."""
+        gain = LEAST_GAIN if bound else 0
+        return self._likely_size(bound) <= (1 - gain) * size
+
     def _least_bound(self, size: float, high: float) -> float:
         """That is likely to fit into `size` bytes, which `high` does."""
         if self._likely_size(0.0) <= size:
@@ -87,17 +92,21 @@ class BoundSearch:
         low = high / 256
         for _ in range(ROUNDS):
             middle = math.sqrt(low * high)
-            low, high = (low, middle) if self._likely_size(self._rounded(middle)) <= size else (middle, high)
+            if self._likely_size(self._rounded(middle)) <= size:
+                high = middle
+            else:
+                low = middle
         return self._rounded(high)
 
     def within_size(self, budget: float) -> Draft | None:
         """A draft of at most `budget` bytes with less error than the lossy one, if there is one."""
         high = self._like_lossy()
         size = budget
-        if self._likely_size(high) > (1 - LEAST_GAIN * bool(high)) * budget:
+        if not self._may_gain(high, budget):
             return None
         for _ in range(ATTEMPTS):
-            draft = self._whole(bound := self._least_bound(size, high))
+            bound = self._least_bound(size, high)
+            draft = self._whole(bound)
             if draft.size <= budget:
                 return draft if draft.psnr() > self._lossy.psnr() else None
             if bound == high:
@@ -109,7 +118,7 @@ class BoundSearch:
         """A draft of at least `decibels` that is smaller than the lossy one, if there is one."""
         bound = self._like_lossy()
         passing = [self._lossy]
-        if self._likely_size(bound) > (1 - LEAST_GAIN * bool(bound)) * self._lossy.size:
+        if not self._may_gain(bound, self._lossy.size):
             return None
         for _ in range(ATTEMPTS):
             draft = self._whole(bound)

@@ -88,7 +88,9 @@ def _are_bit_flags(sample: BandSample) -> bool:
     if not sample.is_whole or sample.distinct[0] < 0 or sample.distinct[-1] >= 2**53:
         return False
     own, others = (values.astype(np.int64) for values in sample.pairs(NEAR_ROWS))
-    own, flipped = own[own != others], (own ^ others)[own != others]
+    differs = own != others
+    flipped = (own ^ others)[differs]
+    own = own[differs]
     if len(own) < 200:
         return False
     varying = int(np.bitwise_or.reduce(flipped))

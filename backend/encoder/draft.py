@@ -18,6 +18,7 @@ from ..archive.writer import fixed_size, stored_size, write_archive
 from ..codec.layout import BandGroup
 from ..codec.lossy import Steps
 from ..codec.protocol import LossyCodec
+from ..codec.purpose import Purpose
 from ..codec.tile import TileCodec, TileData
 from ..metrics.distortion import Distortion, psnr, relative_errors
 from ..metrics.moments import tile_moments
@@ -46,7 +47,7 @@ class EncodeContext:
     has_statistics: bool = False
     reduced: Reduced | None = None  # for overviews; it is filled as tiles are encoded
     origin: Origin | None = None
-    is_chunk: bool = False  # an array in memory: if it is small, time counts more than the last bytes
+    purpose: Purpose = Purpose.FILE
 
 
 class EncodedTile(NamedTuple):
@@ -94,7 +95,8 @@ class Draft:
         priorities = region.tile(tile) if region else np.zeros(block.planes.shape[1:], np.uint8)
         source = TileData(block, priorities)
         if self.plan.relative:
-            source = within_relative_bounds(self.plan, source, self.context.region_gain)
+            is_repeatable = self.context.purpose == Purpose.ZARR_CHUNK
+            source = within_relative_bounds(self.plan, source, self.context.region_gain, is_repeatable)
         parts, decoded = coder.encode(source, steps)
         valid = valid_samples(self.plan.profile, block)
         planes = decoded.block.planes
@@ -105,13 +107,20 @@ class Draft:
         for plane in np.flatnonzero(self.plan.relative):
             relative[plane] = relative_errors(block.planes[plane], planes[plane])[valid[plane]].max(initial=0)
         is_exact = not (errors[0] + errors[1]).max_error and np.array_equal(block.planes, planes, equal_nan=True)
-        sizes = [len(part) for part in parts]
         moments = tile_moments(self.plan.profile, decoded.block) if self.context.has_statistics else np.empty(0)
         if self.context.reduced and tile not in self.tiles:
             self.context.reduced.add(self.plan.grid.window(tile), block, valid)
-        size = stored_size(parts)
-        crc = zlib.crc32(b"".join(parts))
-        return parts, EncodedTile(0, sizes, size, errors, coded_errors, relative, is_exact, crc, moments)
+        return parts, EncodedTile(
+            offset=0,
+            part_sizes=[len(part) for part in parts],
+            size=stored_size(parts),
+            errors=errors,
+            coded_errors=coded_errors,
+            relative_errors=relative,
+            is_exact=is_exact,
+            crc=zlib.crc32(b"".join(parts)),
+            moments=moments,
+        )
 
     @property
     def groups(self) -> list[BandGroup]:
@@ -134,10 +143,13 @@ class Draft:
         grid = self.plan.grid
         wanted = [int(tile) for tile in tiles]
         encoded = dict(self.tiles)
-        coder = TileCodec(self.plan, self.codec, context.device, context.is_chunk)
+        coder = TileCodec(self.plan, self.codec, context.device, context.purpose)
 
         def encode_tile(item: tuple[int, Block]) -> tuple[int, list[bytes], EncodedTile]:
-            return item[0], *self._encode(coder, *item, None if steps is None else Steps(*steps[item[0]]))
+            tile, block = item
+            tile_steps = None if steps is None else Steps(*steps[tile])
+            parts, record = self._encode(coder, tile, block, tile_steps)
+            return tile, parts, record
 
         context.tracker.begin(share)
         context.tracker(0, "Encoding")
@@ -235,4 +247,4 @@ class Draft:
             return tiles[tile].read_part(context.spool, part)
 
         model = self.codec.model.packed if self.codec.model and self.plan.model_bytes else b""
-        return write_archive(file, self.header, read, model, context.files, context.origin)
+        return write_archive(file, self.header, read, model=model, files=context.files, origin=context.origin)

@@ -13,6 +13,7 @@ from ...definitions.options import CompressOptions
 from ..archive.contents import Origin
 from ..archive.header import Header
 from ..archive.packed_file import PackedFile
+from ..codec.purpose import Purpose
 from ..parallel import Progress, ProgressTracker, thread_count
 from ..raster.block import Raster
 from ..raster.memory import MemoryRaster
@@ -21,8 +22,8 @@ from .draft import Draft, EncodeContext
 from .models import Models
 from .overviews import FIRST_LEVEL, has_overviews, has_statistics
 from .plan import (
-    bare_header,
     check_bands,
+    lossless_header,
     plan,
     region_gain,
     with_effort,
@@ -66,45 +67,59 @@ def encode(
     spool: BinaryIO,
     progress: Progress,
     files: Sequence[PackedFile] = (),
-    bare: Header | None = None,
+    base_header: Header | None = None,
     origin: Origin | None = None,
-    is_chunk: bool = False,
+    purpose: Purpose = Purpose.FILE,
 ) -> Encoding:
     """`spool` is a temporary file for the encoded tiles. It has to stay open until the draft is written.
 
-    `bare` takes the place of what `bare_header` would give. `files` and `origin` count towards a size.
-    `is_chunk` marks an array in memory, for which time counts more than the last bytes if it is small.
+    `base_header` takes the place of what `lossless_header` would give. `files` and `origin` count towards a size.
     """
     tracker = ProgressTracker(progress)
-    bare = bare or bare_header(raster.profile, models.codec.capabilities)
+    if base_header is None:
+        base_header = lossless_header(raster.profile, models.codec.capabilities)
     check_bands(options, raster.profile)
-    bare = bare if models.is_trained else with_room_for_repeats(bare, raster)
-    threads = thread_count(options.threads, bare.tile_samples)
-    grid = bare.grid
+    if not models.is_trained:
+        base_header = with_room_for_repeats(base_header, raster)
+    threads = thread_count(options.threads, base_header.tile_samples)
+    grid = base_header.grid
     region = find_region(raster, grid, options, tracker)
-    options = options if region else options.without_region()
+    if not region:
+        options = options.without_region()
     notes = list(raster.notes)
     if len(grid) == 1:  # it is surveyed and encoded several times over, and read once
         raster = MemoryRaster(raster.profile, raster.read_block(raster.profile.window), raster.files)
     tracker.begin(0.06)
     to_coded = _as_they_are if options.is_lossy and raster.profile.planes_a_band == 1 else None
     overrides = BandOverrides.of(options, (file.entry.name for file in files))
-    if is_chunk and options.lossless and len(grid) == 1:  # every band is exact anyway, and there are no overviews
+    if purpose != Purpose.FILE and options.lossless and len(grid) == 1:  # all is exact, and has no overviews
         overrides = overrides._replace(guess_classes=False)
-    survey = understand(raster, grid, overrides, to_coded, threads, tracker)
-    bare = replace(with_effort(bare, options.effort), profile=survey.profile, style=options.style)
-    header = plan(bare, options, survey, models, notes)
+    survey = understand(raster, grid, overrides, to_coded=to_coded, threads=threads, progress=tracker)
+    base_header = replace(with_effort(base_header, options.effort), profile=survey.profile, style=options.style)
+    header = plan(base_header, options, survey=survey, models=models, notes=notes)
     if _needs_new_histograms(header, survey):
         tracker.begin(0.06)
         survey = with_histograms(survey, header, tracker)
     header = with_grids(header, survey, models)
-    gain = region_gain(options)
-    named = [number - 1 for number in listed(options.exact_bands or 0)]
-    reduced = Reduced(header.profile, FIRST_LEVEL, named) if has_overviews(header) else None
-    context = EncodeContext(raster, region, survey.peak, spool, threads, options.device, tracker, files, gain)
-    context = replace(context, has_statistics=has_statistics(header), reduced=reduced, origin=origin, is_chunk=is_chunk)
-    search = TargetSearch(Draft(context, header, models.codec), bare, options, survey)
+    exact_bands = [number - 1 for number in listed(options.exact_bands or 0)]
+    reduced = Reduced(header.profile, FIRST_LEVEL, exact_bands) if has_overviews(header) else None
+    context = EncodeContext(
+        raster=raster,
+        region=region,
+        peak=survey.peak,
+        spool=spool,
+        threads=threads,
+        device=options.device,
+        tracker=tracker,
+        files=files,
+        region_gain=region_gain(options),
+        has_statistics=has_statistics(header),
+        reduced=reduced,
+        origin=origin,
+        purpose=purpose,
+    )
+    search = TargetSearch(Draft(context, header, models.codec), base_header, options, survey)
     draft = search.run()
     bands = band_qualities(draft, survey)
     notes += [*decision_notes(draft.header), *search.notes, *warnings(draft, survey, bands)]
-    return Encoding(draft, search.is_met, notes, bands, search.notes)
+    return Encoding(draft, is_target_met=search.is_met, notes=notes, bands=bands, target_notes=search.notes)

@@ -19,7 +19,9 @@ def _gap_needed(sample: BandSample, value: float) -> float:
     """Between a marker and the other values, as a share of their range."""
     if np.count_nonzero(sample.flat == value) > 2:
         return 0.05
-    return 0.15 if value == 0 else 0.5 if value in USUAL_MARKERS else 2.0
+    if value == 0:
+        return 0.15
+    return 0.5 if value in USUAL_MARKERS else 2.0
 
 
 def _markers(sample: BandSample, low: float, high: float) -> list[float]:
@@ -83,7 +85,8 @@ def _collars(survey: Survey, planes: list[int]) -> list[list[float]]:
             odd.append(low < high and (value in (low, high) or (is_area and _stands_out(sample, value))))
         if sum(odd) >= 0.5 * np.count_nonzero(survey.low[planes] < survey.high[planes]):
             for values, value, is_odd in zip(found, colour, odd):
-                values += [value] if is_odd else []
+                if is_odd:
+                    values.append(value)
     return found
 
 
@@ -95,7 +98,9 @@ def find_fill(survey: Survey, bands: list[int]) -> dict[int, list[float]]:
         low = float(survey.low[band])
         high = float(survey.high[band])
         if low < high:
-            values = {*collar, *_markers(sample, low, high), *([0.0] if _has_zero_field(sample) else [])}
+            values = {*collar, *_markers(sample, low, high)}
+            if _has_zero_field(sample):
+                values.add(0.0)
             if values := {value for value in values if abs(value) < 2**53 or sample.values.dtype.kind == "f"}:
                 found[band] = sorted(values)
     return found

@@ -96,9 +96,15 @@ def band_groups(survey: Survey, bands: list[int], logs: list[int], band_steps: s
     spreads = {}
     ranges = {}
     for band in bands:
-        low, high = float((survey.least_positive if band in logs else survey.low)[band]), float(survey.high[band])
-        whole = math.log(high) - math.log(low) if band in logs else high - low
-        spread = (survey.samples[band].logarithm() if band in logs else survey.samples[band]).spread
+        high = float(survey.high[band])
+        if band in logs:
+            low = float(survey.least_positive[band])
+            whole = math.log(high) - math.log(low)
+            spread = survey.samples[band].logarithm().spread
+        else:
+            low = float(survey.low[band])
+            whole = high - low
+            spread = survey.samples[band].spread
         spreads[band] = max(spread, whole / 1000, 1e-200) if whole else 1.0
         ranges[band] = (low, high)
     members: list[list[int]] = []
@@ -111,6 +117,8 @@ def band_groups(survey: Survey, bands: list[int], logs: list[int], band_steps: s
         return []
     groups = []
     for own in sorted(map(sorted, members)):
-        low, high = min(ranges[band][0] for band in own), max(ranges[band][1] for band in own)
-        groups.append(BandGroup(own, low, high, float(f"{max(spreads[band] for band in own):.3g}"), own[0] in logs))
+        low = min(ranges[band][0] for band in own)
+        high = max(ranges[band][1] for band in own)
+        widest = max(spreads[band] for band in own)
+        groups.append(BandGroup(own, low, high, step=float(f"{widest:.3g}"), log=own[0] in logs))
     return groups

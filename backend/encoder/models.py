@@ -31,7 +31,8 @@ class Models(NamedTuple):
 
 def sort_models(options: CompressOptions) -> tuple[Models, CompressOptions]:
     """The options that are returned have only a codec as their `model`."""
-    data, name = (read_bytes(Path(options.model)), Path(options.model).name) if options.model else (b"", "")
+    data = read_bytes(Path(options.model)) if options.model else b""
+    name = Path(options.model).name if options.model else ""
     recipe = recipe_of(data)
     model = None
     steps = None

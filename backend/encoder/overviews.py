@@ -13,7 +13,7 @@ from ..metrics.moments import band_statistics
 from ..parallel import ProgressTracker, no_progress
 from .draft import Draft, EncodeContext
 from .models import sort_models
-from .plan import bare_header, plan, with_histograms
+from .plan import lossless_header, plan, with_histograms
 from .rate import RateController, size_goal
 from .reduced import Reduced
 from .survey import Survey
@@ -52,11 +52,17 @@ def _encoded(reduced: Reduced, context: EncodeContext, budget: float) -> Draft |
     """Measurements are lossy, with the quickest model. None if it does not fit into `budget` bytes."""
     raster = reduced.raster
     models, options = sort_models(CompressOptions(effort="fast"))
-    bare = bare_header(raster.profile, models.codec.capabilities, 0)
-    survey = Survey(raster, raster.profile, bare.grid, context.threads).read(range(len(bare.grid)))
-    header = plan(bare, options, survey, models, [])
+    base_header = lossless_header(raster.profile, models.codec.capabilities, 0)
+    survey = Survey(raster, raster.profile, base_header.grid, context.threads).read(range(len(base_header.grid)))
+    header = plan(base_header, options, survey=survey, models=models, notes=[])
     context = EncodeContext(
-        raster, None, survey.peak, context.spool, context.threads, context.device, ProgressTracker(no_progress)
+        raster=raster,
+        region=None,
+        peak=survey.peak,
+        spool=context.spool,
+        threads=context.threads,
+        device=context.device,
+        tracker=ProgressTracker(no_progress),
     )
     draft = Draft(context, header, models.codec)
     if header.lossy is None:
@@ -89,7 +95,8 @@ def with_extras(draft: Draft) -> Draft:
         return draft
     limit = draft.size * (1 + SHARE)
     statistics = band_statistics(draft.plan.profile, (tile.moments for tile in draft.tiles.values()))
-    if (extended := replace(draft, plan=replace(draft.plan, statistics=statistics))).size <= limit:
+    extended = replace(draft, plan=replace(draft.plan, statistics=statistics))
+    if extended.size <= limit:
         draft = extended
     reduced = context.reduced
     while reduced and (room := limit - draft.size) > HEADER_BYTES:
@@ -97,7 +104,8 @@ def with_extras(draft: Draft) -> Draft:
         is_last = max(reduced.raster.profile.window) <= SMALL_SIDE
         if overview := _encoded(reduced, context, room if is_last else 0.85 * room):
             header = replace(draft.plan, overviews=[*draft.plan.overviews, _overview(overview, reduced.level)])
-            if (extended := replace(draft, plan=header, overviews=[*draft.overviews, overview])).size > limit:
+            extended = replace(draft, plan=header, overviews=[*draft.overviews, overview])
+            if extended.size > limit:
                 break
             draft = extended
         if (is_last and draft.overviews) or (not overview and (draft.overviews or reduced.level >= LAST_FIRST_LEVEL)):

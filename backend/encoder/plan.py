@@ -36,7 +36,7 @@ SMALL_GRID = 200 * 200  # cells in a tile
 DEEP_SAMPLES = 1 << 23  # with many bands, tiles shrink to stay below this
 
 
-def bare_header(profile: Profile, codec: Capabilities, one_tile_pixels: float = math.inf) -> Header:
+def lossless_header(profile: Profile, codec: Capabilities, one_tile_pixels: float = math.inf) -> Header:
     """A lossless header with the tile size for `profile`, once that is known to be within the format's limits."""
     side = codec.max_tile
     samples = profile.width * profile.height * profile.planes
@@ -55,22 +55,23 @@ def bare_header(profile: Profile, codec: Capabilities, one_tile_pixels: float = 
     return header
 
 
-def with_effort(bare: Header, effort: str) -> Header:
+def with_effort(base_header: Header, effort: str) -> Header:
     """With the exact coder's model and methods for that effort."""
-    return replace(bare, exact_model=EXACT_MODELS[effort], methods=Methods(effort))
+    return replace(base_header, exact_model=EXACT_MODELS[effort], methods=Methods(effort))
 
 
-def with_room_for_repeats(bare: Header, raster: Raster) -> Header:
+def with_room_for_repeats(base_header: Header, raster: Raster) -> Header:
     """With larger tiles if every band of the middle one is enlarged, since tiles of few cells code poorly."""
-    if len(grid := bare.grid) == 1:
-        return bare
+    grid = base_header.grid
+    if len(grid) == 1:
+        return base_header
     rows = len(grid) // grid.columns
     groups = find_groups(raster.read_block(grid.window(rows // 2 * grid.columns + grid.columns // 2)).planes)
     share = max(own.share if own and own.is_even else 1 for _, own in groups)
-    side = bare.tile
-    while side < 2048 and share * side**2 < SMALL_GRID and 4 * side**2 * bare.profile.planes <= DEEP_SAMPLES:
+    side = base_header.tile
+    while side < 2048 and share * side**2 < SMALL_GRID and 4 * side**2 * base_header.profile.planes <= DEEP_SAMPLES:
         side *= 2
-    return bare if share > 0.5 else replace(bare, tile=side)
+    return base_header if share > 0.5 else replace(base_header, tile=side)
 
 
 def with_grids(header: Header, survey: Survey, models: Models) -> Header:
@@ -148,15 +149,15 @@ def _order(profile: Profile, bands: list[int], config: CodecConfig | ClassifierC
 
 
 def _lossy_layout(
-    lossy: LossyLayout, bare: Header, bands: list[int], models: Models, options: CompressOptions
+    lossy: LossyLayout, base_header: Header, bands: list[int], models: Models, options: CompressOptions
 ) -> LossyLayout:
     """`lossy` with its codec and model, once they are known to suit the raster and the region."""
     can = models.codec.capabilities
     model = models.codec.model
     name = models.file_name
     config = model.config if model else models.steps
-    order = _order(bare.profile, bands, config, name) if config else []
-    models.codec.check(lossy, bare.tile)
+    order = _order(base_header.profile, bands, config, name) if config else []
+    models.codec.check(lossy, base_header.tile)
     if options.has_region and can.picture == "none":
         raise OptionError(f"Archives of {name} hold no picture, so they take no region. Leave it out.")
     if options.has_region and not (can.region_gains or options.roi_lossless or options.roi_max_error is not None):
@@ -198,32 +199,34 @@ def region_gain(options: CompressOptions) -> float:
     return float(10 ** ((options.roi_gain or DEFAULT_GAIN) / 20))
 
 
-def plan(bare: Header, options: CompressOptions, survey: Survey, models: Models, notes: list[str]) -> Header:
+def plan(base_header: Header, options: CompressOptions, survey: Survey, models: Models, notes: list[str]) -> Header:
     """The header with each band lossless, bounded or lossy. The reasons for exact bands are added to `notes`."""
-    count = len(bare.profile.bands)
+    count = len(base_header.profile.bands)
     codec = models.codec
     if options.lossless:
-        return replace(bare, region=RegionLayout() if options.has_region else None)
+        return replace(base_header, region=RegionLayout() if options.has_region else None)
     model_bands = models.steps.bands if models.steps else codec.capabilities.bands
     exact = _exact_bands(survey, options, model_bands, notes)
     region = _region_layout(options, count)
     if options.max_relative_error is not None:
         asked = band_bounds("max_relative_error", options.max_relative_error, count)
-        return replace(bare, relative=[0.0 if n in exact else asked[n] for n in range(count)], region=region)
-    asked = [] if options.max_error is None else band_bounds("max_error", options.max_error, count)
-    bounds = [0.0 if band in exact else asked[band] if asked else None for band in range(count)]
+        return replace(base_header, relative=[0.0 if n in exact else asked[n] for n in range(count)], region=region)
+    bounds: list[float | None] = [None] * count
+    if options.max_error is not None:
+        bounds = list(band_bounds("max_error", options.max_error, count))
+    bounds = [0.0 if band in exact else bound for band, bound in enumerate(bounds)]
     if None not in bounds:
-        return replace(bare, bounds=bounds, region=region)
+        return replace(base_header, bounds=bounds, region=region)
     bands = [band for band in range(count) if band not in exact]
     low, high = float(survey.low[bands].min()), float(survey.high[bands].max())
     if groups := _groups(survey, bands, models, options):
         high = float(f"{0.51 * max(group.span for group in groups):.3g}")  # the groups' own ranges are what clips
         low = -high
     lossy = LossyLayout(codec.model_hash(options.effort), low, high, groups=groups)
-    lossy = _lossy_layout(lossy, bare, bands, models, options)
+    lossy = _lossy_layout(lossy, base_header, bands=bands, models=models, options=options)
     if not exact and not (region and region.bounds):
-        bare = replace(bare, exact_model="", methods=None)
-    return replace(bare, lossy=lossy, bounds=bounds if exact else [], region=region)
+        base_header = replace(base_header, exact_model="", methods=None)
+    return replace(base_header, lossy=lossy, bounds=bounds if exact else [], region=region)
 
 
 def _to_coded(header: Header) -> ToCoded:

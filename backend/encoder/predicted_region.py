@@ -25,13 +25,17 @@ class Prediction:
     """Called with a window, it gives 1 for the pixels of the region and 0 for the others."""
 
     def __init__(self, raster: Raster, path: Path, options: RunOptions) -> None:
-        file = parse_model(read_bytes(path), path.name, "saliency", ["saliency"], SaliencyConfig)
+        file = parse_model(
+            read_bytes(path), path.name, kind="saliency", recipes=["saliency"], config_type=SaliencyConfig
+        )
         self._device = torch_device(options.device)
         self._threads = thread_count(options.threads, 1)
         with exclusive(self._device):
             self._raster = raster
             self._network = network_from(Saliency, file, path.name).to(self._device)
-        self._bands, self.note = choose_bands(raster.profile, file.config.bands, file.config.rgb, None, raster.files[0])
+        self._bands, self.note = choose_bands(
+            raster.profile, file.config.bands, file.config.rgb, given=None, name=raster.files[0]
+        )
         self._centre, self._spread = scene_scale(raster, self._bands)
 
     def _block(self, window: Window) -> np.ndarray:

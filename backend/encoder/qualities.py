@@ -51,11 +51,10 @@ def band_lines(bands: list[BandQuality]) -> list[str]:
         if band.max_error:
             line += f"; RMS error {number(band.rmse)}{against_spread(band.rmse, band.spread)}"
             line += f", largest {number(band.max_error)}"
-            line += (
-                f" or {physical(band.max_error * band.scale, band.unit)}"
-                if band.scale != 1
-                else f" {band.unit}".rstrip()
-            )
+            if band.scale != 1:
+                line += f" or {physical(band.max_error * band.scale, band.unit)}"
+            else:
+                line += f" {band.unit}".rstrip()
             line += f" ({band.max_error / band.spread:.0%})" if band.spread else ""
             line += f", at most {band.max_decibels:.2f} dB" if band.max_decibels else ""
             line += f", at most {band.max_relative_error:.3%} of a value" if band.max_relative_error else ""

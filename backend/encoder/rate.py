@@ -46,8 +46,14 @@ def size_goal(draft: Draft, size: float) -> Goal:
     """At most `size` bytes. `draft` shows how many of them the header takes."""
     size = max(math.floor(size), 1)
     for_tiles = max(size - (draft.size - int(draft.sizes().sum())), size / 100)
-    guess = CoefficientHistogram.coded_bytes
-    return Goal(lambda d: math.log(d.size / size), Draft.sizes, 0.027, -0.85, for_tiles, guess)
+    return Goal(
+        excess=lambda tried: math.log(tried.size / size),
+        shares=Draft.sizes,
+        slack=0.027,
+        slope=-0.85,
+        allowed=for_tiles,
+        guess=CoefficientHistogram.coded_bytes,
+    )
 
 
 def error_goal(plan: Draft, area: int, decibels: float, samples: float) -> Goal:
@@ -59,8 +65,14 @@ def error_goal(plan: Draft, area: int, decibels: float, samples: float) -> Goal:
 
     peak = min((group.span for group in plan.groups), default=plan.context.peak)
     allowed = max(peak**2 / 10 ** (decibels / 10), 1e-300) * samples
-    guess = CoefficientHistogram.squared_error
-    return Goal(excess, lambda draft: draft.squared_errors(area), 0.042, 1.4, allowed, guess)
+    return Goal(
+        excess=excess,
+        shares=lambda draft: draft.squared_errors(area),
+        slack=0.042,
+        slope=1.4,
+        allowed=allowed,
+        guess=CoefficientHistogram.squared_error,
+    )
 
 
 class Decision(NamedTuple):
@@ -101,7 +113,10 @@ class RateController:
         for _ in range(20):
             step = math.sqrt(low) * math.sqrt(high)
             too_much = correction * goal.guess(rest, step).sum() > left
-            low, high = (step, high) if too_much == (goal.slope < 0) else (low, step)
+            if too_much == (goal.slope < 0):
+                low = step
+            else:
+                high = step
         return step
 
     def _factors(self, goal: Goal, tiles: np.ndarray, step: float) -> np.ndarray:
@@ -141,7 +156,8 @@ class RateController:
             if first:
                 guesses = goal.guess(self._histograms, step)
                 before = self._steps[:first, OUTSIDE]
-                step = self._estimate(goal, factor_ahead(self._histograms, step, guesses, factors, first), first)
+                correction = factor_ahead(self._histograms, step, guesses=guesses, factors=factors, first=first)
+                step = self._estimate(goal, correction, first)
                 step = float(np.clip(step, before.max() / math.exp(SPREAD), before.min() * math.exp(SPREAD)))
             self._steps[first:, OUTSIDE] = step
             self._encode(range(first, end), 0.9 * (end - first) / (count - 0.9 * first))
@@ -164,7 +180,8 @@ class RateController:
             if -goal.slack <= excess <= 0 or (safe and attempt > ROUNDS // 2):
                 break
             # Where a longer move means more tiles to encode, it aims at the nearer end of what is allowed.
-            aim = 0.4 if len(tiles) <= FEW_TILES or abs(excess) > 0.1 else 0.15 if excess > 0 else 0.85
+            nearer_end = 0.15 if excess > 0 else 0.85
+            aim = 0.4 if len(tiles) <= FEW_TILES or abs(excess) > 0.1 else nearer_end
             move = float(np.clip(-(excess + goal.slack * aim) / slope, -2.5, 2.5))
             weights = goal.shares(self._draft)[tiles] + 1e-300
             new = (now + self._moves(move, now, weights)).clip(*limits)

@@ -24,7 +24,7 @@ def _array(shape: tuple[int, ...], kind: str) -> np.ndarray:
         return np.memmap(file, kind, "w+", shape=shape)
 
 
-def _bare(band: Band, is_classes: bool) -> Band:
+def _for_codecs(band: Band, is_classes: bool) -> Band:
     """Only what the codecs go by."""
     kind = "classes" if is_classes or band.holds_classes else band.kind
     return Band(role="alpha" if band.is_alpha else "undefined", nodata=band.nodata, kind=kind, fill=band.fill)
@@ -41,14 +41,14 @@ class Reduced:
         self._source = profile
         self.level = level
         window = profile.window.at_level(level)
-        bands = [_bare(band, number in classes) for number, band in enumerate(profile.bands)]
+        bands = [_for_codecs(band, number in classes) for number, band in enumerate(profile.bands)]
         has_means = profile.planes_a_band == 1 and not profile.type.endswith("int64")
         self.averaged = [
             n for n, band in enumerate(bands) if has_means and not band.is_alpha and band.kind != "classes"
         ]
         planes = _array((profile.planes, *window.shape), profile.plane_type)
         block = Block(planes, _array((profile.mask_planes, *window.shape), "bool"))
-        small = Profile(window.width, window.height, profile.type, bands, profile.mask)
+        small = Profile(window.width, window.height, profile.type, bands, mask=profile.mask)
         self.raster = MemoryRaster(small, block, [""])
 
     @np.errstate(all="ignore")  # a cell without a valid sample has no mean, and needs none

@@ -30,7 +30,7 @@ def find_region(raster: Raster, grid: TileGrid, options: CompressOptions, tracke
 
     prediction = Prediction(raster, Path(options.roi_model or ""), options)
     tracker.begin(0.3)
-    region = RegionMap(options, raster.profile, grid, tracker, prediction)
+    region = RegionMap(options, raster.profile, grid, progress=tracker, predicted=prediction)
     if prediction.note:
         raster.notes.append(prediction.note)
     if region.is_empty:
@@ -38,13 +38,13 @@ def find_region(raster: Raster, grid: TileGrid, options: CompressOptions, tracke
     return None if region.is_empty else region
 
 
-def write_region(region: RegionMap, bare: Header, path: str, target: Path) -> None:
+def write_region(region: RegionMap, header: Header, path: str, target: Path) -> None:
     """Write its outline as a layer to `path`, the staged place of `target`."""
     from ..places.shapes import Outline
 
-    outline = Outline(bare.profile)
-    for tile in range(len(bare.grid)):
-        outline.add(bare.grid.window(tile), region.tile(tile))
+    outline = Outline(header.profile)
+    for tile in range(len(header.grid)):
+        outline.add(header.grid.window(tile), region.tile(tile))
     outline.write(path, target)
 
 

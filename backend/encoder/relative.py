@@ -35,8 +35,11 @@ def _rounded(magnitudes: np.ndarray, bound: float) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def snapped(values: np.ndarray, bound: float) -> np.ndarray:
-    """Finite `values`, each moved by at most `bound` times its magnitude. Zeros and signs stay."""
+def snapped(values: np.ndarray, bound: float, is_repeatable: bool = False) -> np.ndarray:
+    """Finite `values`, each moved by at most `bound` times its magnitude. Zeros and signs stay.
+
+    If `is_repeatable`, each depends only on itself, and moves no further the next time.
+    """
     whole = values.dtype.kind != "f"
     usable = bound * (1 - 1e-9) - (0 if whole else 2 * float(np.finfo(values.dtype).eps))
     if usable <= 1e-15 or not len(values):
@@ -44,13 +47,13 @@ def snapped(values: np.ndarray, bound: float) -> np.ndarray:
     magnitudes, places = np.unique(np.abs(values.astype(np.float64)), return_inverse=True)
     needed = np.count_nonzero(np.diff(np.floor(np.log(magnitudes[magnitudes > 0]) / (2 * usable))))
     # A table of values pays only if each is used several times.
-    few = needed <= max(len(values) // 8, 64)
+    few = not is_repeatable and needed <= max(len(values) // 8, 64)
     chosen = _covering(magnitudes, usable, whole) if few else _rounded(magnitudes, usable)
     moved = np.copysign(chosen[places], values).astype(values.dtype)
     return np.where(relative_errors(values, moved) <= bound * MARGIN, moved, values)
 
 
-def within_relative_bounds(header: Header, tile: TileData, region_gain: float) -> TileData:
+def within_relative_bounds(header: Header, tile: TileData, region_gain: float, is_repeatable: bool) -> TileData:
     """The tile, `snapped`. In a region its own bounds hold too; without any, the bound is divided by the gain."""
     source = tile.block.planes
     inside = tile.priorities > 0
@@ -61,7 +64,7 @@ def within_relative_bounds(header: Header, tile: TileData, region_gain: float) -
         plane = planes[band]
         bound = header.relative[band]
         for where, own_bound in ((~inside, bound), (inside, bound if region_bounds else bound / region_gain)):
-            plane[where & live[band]] = snapped(plane[where & live[band]], own_bound)
+            plane[where & live[band]] = snapped(plane[where & live[band]], own_bound, is_repeatable)
         if region_bounds:
             np.copyto(
                 plane, source[band], where=inside & (np.abs(differences(source[band], plane)) > region_bounds[band])

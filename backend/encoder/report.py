@@ -52,7 +52,9 @@ def decision_notes(header: Header) -> list[str]:
             "The transform option overrules that."
         )
     if len(groups) > 1:
-        listed = [numbered([band + 1 for band in group.bands]) for group in groups[:6]] + ["…"] * (len(groups) > 6)
+        listed = [numbered([band + 1 for band in group.bands]) for group in groups[:6]]
+        if len(groups) > 6:
+            listed.append("…")
         notes.append(f"These have steps of their own: {'; '.join(listed)}. The band steps option overrules that.")
     return notes
 

@@ -63,7 +63,11 @@ def draw(profile: Profile, block: Block, window: Window) -> tuple[Block, Block]:
     drawn = Block(*(array.reshape(len(array), height * width).take(flat_places, axis=1) for array in block))
     plain = drawn
     for plane, samples in enumerate(block.planes):
-        if (grid := find_grid(samples)) and _is_landscape(cells := grid.reduce(samples)):
+        grid = find_grid(samples)
+        if not grid:
+            continue
+        cells = grid.reduce(samples)
+        if _is_landscape(cells):
             own_rows, own_columns = (lines.cumsum()[start] - 1 for lines, start in zip(grid, (rows, columns)))
             if drawn is plain:
                 drawn = plain._replace(planes=plain.planes.copy())
@@ -73,9 +77,13 @@ def draw(profile: Profile, block: Block, window: Window) -> tuple[Block, Block]:
 
 def border_runs(profile: Profile, block: Block, window: Window) -> Block:
     """One pixel of each long run of equal pixels on the raster's border, as a block of one row."""
-    right, bottom = window.x + window.width == profile.width, window.y + window.height == profile.height
-    lines: list[Any] = [np.s_[:, 0]] * (window.y == 0) + [np.s_[:, -1]] * bottom
-    lines += [np.s_[:, :, 0]] * (window.x == 0) + [np.s_[:, :, -1]] * right
+    edges: list[tuple[Any, bool]] = [
+        (np.s_[:, 0], window.y == 0),
+        (np.s_[:, -1], window.y + window.height == profile.height),
+        (np.s_[:, :, 0], window.x == 0),
+        (np.s_[:, :, -1], window.x + window.width == profile.width),
+    ]
+    lines = [line for line, is_on_border in edges if is_on_border]
     found = [block.crop(slice(1), slice(0))]
     for line in lines:
         pixels = Block(block.planes[line][:, None], block.masks[line][:, None])

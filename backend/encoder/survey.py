@@ -98,7 +98,8 @@ class Survey:
         found = dict(self.tiles)
 
         def read_tile(item: tuple[int, Block]) -> tuple[int, TileFacts]:
-            return item[0], _facts(self.profile, item[1], self.grid.window(item[0]), to_coded, planes)
+            tile, block = item
+            return tile, _facts(self.profile, block, self.grid.window(tile), to_coded=to_coded, positive=planes)
 
         blocks = self.raster.read_tiles(self.grid, wanted)
         is_light = len(wanted) <= 1 and not to_coded  # threads would cost a small chip more than its survey

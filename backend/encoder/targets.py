@@ -67,13 +67,13 @@ def _model_notes(draft: Draft) -> list[str]:
 class TargetSearch:
     """`run` gives the finished draft. After it, `notes` and `is_met` say how it went."""
 
-    def __init__(self, empty: Draft, bare: Header, options: CompressOptions, found: Survey) -> None:
-        """`empty` has the plan and no tiles; `bare` is the plan of a lossless archive."""
+    def __init__(self, empty: Draft, base_header: Header, options: CompressOptions, found: Survey) -> None:
+        """`empty` has the plan and no tiles; `base_header` is the plan of a lossless archive."""
         self._empty = empty
-        self._bare = bare
+        self._base_header = base_header
         self._options = options
         self._found = found
-        self._budget = budget_of(options, bare.profile)
+        self._budget = budget_of(options, base_header.profile)
         self._can = empty.codec.capabilities
         self.notes: list[str] = []
         self.is_met = True
@@ -85,7 +85,7 @@ class TargetSearch:
 
     def _empty_lossless(self) -> Draft:
         region = RegionLayout() if self._empty.context.region else None
-        return replace(self._empty, plan=replace(self._bare, region=region))
+        return replace(self._empty, plan=replace(self._base_header, region=region))
 
     def _lossless(self) -> Draft:
         self._exact = self._exact or _in_one_pass(self._empty_lossless())
@@ -151,7 +151,7 @@ class TargetSearch:
         return self._may_leave_the_codec() and is_promising(lossy, self._found)
 
     def _within_a_bound(self, lossy: Draft, budget: float | None) -> Draft | None:
-        search = BoundSearch(lossy, self._bare)
+        search = BoundSearch(lossy, self._base_header)
         draft = search.within_psnr(self._options.psnr or 0) if budget is None else search.within_size(budget)
         if draft:
             bound = max(bound or 0 for bound in draft.plan.bounds)
@@ -165,7 +165,8 @@ class TargetSearch:
         budget = self._budget
         found = self._found
         if budget is not None:
-            budget /= 1 + (share := reserved_share(self._empty.plan, budget))
+            share = reserved_share(self._empty.plan, budget)
+            budget /= 1 + share
         controller = RateController(self._empty, found.histograms, span)
         if budget is None:
             goal = error_goal(self._empty, OUTSIDE, options.psnr or 0, found.valid.sum())
@@ -182,10 +183,11 @@ class TargetSearch:
             if budget < TINY_BUDGET:
                 return self._lossless()
             # The target is missed in any case, so the pixels are not ruined for it: they get its bytes to themselves.
-            draft, _ = controller.meet(goal := size_goal(draft, budget + draft.size))
+            goal = size_goal(draft, budget + draft.size)
+            draft, _ = controller.meet(goal)
 
         is_near_exact = not goal.is_met(draft) or (
-            "int" in self._bare.profile.type and draft.errors().mean_square < 0.2
+            "int" in self._base_header.profile.type and draft.errors().mean_square < 0.2
         )
         if is_near_exact and self._can.lossless_fallback:
             exact = self._lossless()

@@ -67,6 +67,30 @@ def test_a_bound_holds(version, tmp_path):
     assert 0 < np.nanmax(np.abs(back.astype(float) - values)) <= 0.05
 
 
+@pytest.mark.parametrize(
+    ("dtype", "name", "bound"),
+    [
+        *(("f4", "max_error", bound) for bound in (1e-4, 0.05, 50, 1e35)),
+        *((dtype, "max_error", 6) for dtype in ("i1", "u1", ">i2", "u8", "f8")),
+        *((dtype, "max_relative_error", 0.01) for dtype in ("f4", "i2")),
+    ],
+)
+def test_a_bound_holds_when_a_chunk_is_written_piece_by_piece(dtype, name, bound):
+    values = cube("f8") - 280
+    values = (np.nan_to_num(values * 9).astype(int) if "f" not in dtype else values * 9).astype(dtype)
+    array = zarr.create_array({}, shape=values.shape, dtype=dtype, chunks=values.shape, **encoding(3, **{name: bound}))
+    for left in range(0, 50, 7):
+        array[..., left : left + 7] = values[..., left : left + 7]
+    exact = values.astype(object)[np.isfinite(values)]
+    errors = np.abs(array[...].astype(object)[np.isfinite(values)] - exact)
+    assert (errors <= (bound if name == "max_error" else bound * np.abs(exact))).all()
+
+
+def test_fill_stays_exact_under_a_bound(tmp_path):
+    values = np.nan_to_num(cube(), nan=-9999)
+    assert np.array_equal(stored(tmp_path / "a", values, 3, (5, 32, 32), max_error=0.3) == -9999, values == -9999)
+
+
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("settings", [{"model": "a.safetensors"}, {"max_error": -1}, {"max_error": [1, 2]}])
 def test_wrong_settings_are_refused_at_once(version, settings):

@@ -10,8 +10,10 @@ from ....definitions.errors import ArchiveError
 from ...entropy.adaptive import AdaptiveIntCoder, LabelMapCoder
 from ...entropy.ans import Stream
 from ..parts import PARTS
+from ..purpose import Purpose
 from .choice import code_points
-from .lattice import KINDS, CellLattice, Lattice, Table, choose
+from .fixed_steps import SteppedLattice, on_steps
+from .lattice import KINDS, CellLattice, Lattice, ScaledLattice, Table, choose
 from .points import Points, Settings
 from .trials import SMALL_SAMPLES, size_of, write_smallest
 
@@ -34,19 +36,31 @@ class Bands(NamedTuple):
         return Bands(self.dtype, self.live[bands], [self.bounds[band] for band in bands], source)
 
 
+def with_fixed_steps(bands: Bands) -> Bands:
+    """A writer's bands, rounded by `on_steps`."""
+    if bands.source is None or not any(bands.bounds):
+        return bands
+    source = bands.source.copy()
+    bounds = list(bands.bounds)
+    for band in np.flatnonzero(bounds).tolist():
+        live = bands.live[band]
+        source[band][live], bounds[band] = on_steps(source[band][live], bounds[band])
+    return bands._replace(source=source, bounds=bounds)
+
+
 def _ranks(table: np.ndarray, plane: np.ndarray, live: np.ndarray) -> np.ndarray:
     """Samples that are not coded repeat the one before, which costs next to nothing."""
     latest = np.maximum.accumulate(np.where(live.ravel(), np.arange(live.size), np.argmax(live)))
     return np.searchsorted(table, plane.ravel()[latest]).reshape(plane.shape)
 
 
-def _likely_kinds(values: np.ndarray, bound: float) -> list[int]:
+def _likely_kinds(values: np.ndarray, bound: float, has_fixed_steps: bool) -> list[int]:
     """Patches of a few values may be labels. Smooth terrain also repeats itself, so both ways are tried."""
     is_patchy = np.count_nonzero(values[1:] == values[:-1]) >= 0.5 * (len(values) - 1)
     distinct = len(np.unique(values)) if is_patchy else len(values)
     if distinct == 1:
         return [LABELS]
-    lattice = choose(values, bound)
+    lattice = ScaledLattice if has_fixed_steps and bound else choose(values, bound)
     kinds = [KINDS.index(lattice)]
     if lattice is CellLattice and len(values) <= SMALL_SAMPLES and len(np.unique(values)) <= 0.75 * len(values):
         kinds.append(KINDS.index(Table))
@@ -90,7 +104,9 @@ def _code(settings: Settings, streams: list[Stream], bands: Bands, chosen: dict[
         if not 0 <= kind <= LABELS:
             raise ArchiveError("a band's lattice is of no known kind")
         if kind < LABELS:
-            lattices[band] = KINDS[kind](streams[0], numbers, dtype, values=values, bound=bounds[band])
+            is_stepped = settings.purpose == Purpose.ZARR_CHUNK and KINDS[kind] is ScaledLattice
+            lattice_class = SteppedLattice if is_stepped else KINDS[kind]
+            lattices[band] = lattice_class(streams[0], numbers, dtype, values=values, bound=bounds[band])
             continue
         table = Table(streams[0], numbers, dtype, values=values, bound=0).table
         if len(table) > 256:
@@ -126,8 +142,9 @@ def code_bands(settings: Settings, streams: list[Stream], bands: Bands) -> np.nd
 
     if bands.source is None:
         return _code(settings, streams, bands, {})
+    has_fixed_steps = settings.purpose == Purpose.ZARR_CHUNK
     likely = {
-        band: _likely_kinds(_live_values(bands.source[band], bands.live[band]), bands.bounds[band])
+        band: _likely_kinds(_live_values(bands.source[band], bands.live[band]), bands.bounds[band], has_fixed_steps)
         for band in np.flatnonzero(bands.live.any((1, 2))).tolist()
     }
     if len(bands.live) == 1 and likely:  # the trial is the real thing

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...entropy.ans import Stream
 from ..parts import PARTS
+from ..purpose import Purpose
 from .copies import copied_share, find_copies
 from .points import LINEAR, PREDICTIVE, SCANLINE, WIDE_SCANLINE, Method, Points, Settings, code_by_method
 from .trials import SMALL_SAMPLES, size_of, write_smallest
@@ -63,7 +64,8 @@ def _likely_orders(source: np.ndarray) -> list[tuple[int, ...]]:
 def _methods_to_try(settings: Settings, points: Points, source: np.ndarray) -> list[Method]:
     """A small raster tries all that may suit it. For others a crop decides."""
     is_small = source.size <= SMALL_SAMPLES and not settings.is_tiled
-    if is_small and settings.is_chunk and not _follows_exact_rules(source, points.live, points.spacings):
+    is_hurried = is_small and settings.purpose != Purpose.FILE and settings.effort != "best"
+    if is_hurried and not _follows_exact_rules(source, points.live, points.spacings):
         return [Method(LINEAR)]
     samples = HASTY_SAMPLES if settings.effort == "fast" and settings.is_tiled else SMALL_SAMPLES
     place = np.s_[:, :, :] if source.size <= SMALL_SAMPLES else _crop(points.live, source, samples)

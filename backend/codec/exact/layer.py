@@ -8,8 +8,9 @@ from ....definitions.errors import ArchiveError
 from ...entropy.ans import Stream
 from ..grids import code_groups
 from ..parts import PARTS
+from ..purpose import Purpose
 from ..samples import bit_patterns
-from .bands import Bands, code_bands
+from .bands import Bands, code_bands, with_fixed_steps
 from .palette import code_palette, find_palette
 from .points import Settings
 from .trials import code_choice, write_smallest
@@ -54,6 +55,8 @@ def code_exact(settings: Settings, streams: list[Stream], bands: Bands) -> np.nd
 
     Samples that are not live hold anything.
     """
+    if settings.purpose == Purpose.ZARR_CHUNK:
+        bands = with_fixed_steps(bands)
     if not settings.has_methods:
         return code_bands(settings, streams, bands)
     level = PARTS - len(streams)

@@ -12,6 +12,7 @@ from ...entropy.ans import Stream
 from ...entropy.engine import Engine
 from ..parts import PARTS
 from ..predictive.tile import PredictiveTile
+from ..purpose import Purpose
 from .copies import code_copies, find_copies
 from .trials import code_choice
 
@@ -26,7 +27,7 @@ class Settings(NamedTuple):
     has_methods: bool  # without them, as in format version 1, a tile has no choices
     effort: str
     is_tiled: bool  # the raster has several tiles, so that its coarse levels matter
-    is_chunk: bool = False  # the raster is a small array in memory, for which time counts more than the last bytes
+    purpose: Purpose = Purpose.FILE
 
 
 class Method(NamedTuple):
