@@ -83,8 +83,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail("Out of memory. Close other programs, or use fewer --threads.")
     if command == "serve":
         return _serve(result, as_data)
-    for line in [json.dumps(as_json(getattr(result, "hits", result)), indent=2)] if as_data else result.summary():
-        print(line)
+    if as_data:
+        print(json.dumps(as_json(getattr(result, "hits", result)), indent=2))
+    else:
+        for line in result.summary():
+            print(line)
     for note in getattr(result, "notes", ()):
         print(f"Note: {note}", file=sys.stderr)
     return _fail(result.problem) if getattr(result, "problem", "") else 0

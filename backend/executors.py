@@ -94,7 +94,8 @@ class _Processes:
             spec.loader.exec_module(package)
             importlib.import_module(module)._serve(lifeline)
 
-        self._executors.append(executor := loky.ProcessPoolExecutor(1, initializer=begin, initargs=(self._lifeline,)))
+        executor = loky.ProcessPoolExecutor(1, initializer=begin, initargs=(self._lifeline,))
+        self._executors.append(executor)
         return executor
 
     def _run(self, function: Callable[[Any], Any], item: Any) -> Any:

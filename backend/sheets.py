@@ -79,4 +79,6 @@ def flag(cell: str) -> bool | None:
     word = cell.casefold()
     with suppress(ValueError):
         word = f"{float(word.replace(',', '.')):g}"
-    return True if word in YES else False if word in NO else None
+    if word in YES:
+        return True
+    return False if word in NO else None

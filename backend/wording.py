@@ -20,7 +20,9 @@ def size(count: float) -> str:
 
 def number(value: float | None, digits: str = ".4g") -> str:
     """In the format `digits`; "n/a" for None, and "∞" for infinity."""
-    return "n/a" if value is None else "∞" if value == math.inf else format(value, digits)
+    if value is None:
+        return "n/a"
+    return "∞" if value == math.inf else format(value, digits)
 
 
 def listed(names: list[str]) -> str:
@@ -56,8 +58,6 @@ def quality_text(psnr: float | None, max_error: float | None) -> str:
 def on_disk(before: int, after: int) -> str:
     """Sizes in bytes as "2.0 MB to 1.0 MB (1,000,000 bytes), 50.0% of the source". `before` is 0 if unknown."""
     exact = f" ({after:,} bytes)" if after >= 1000 else ""
-    return (
-        f"{size(before)} to {size(after)}{exact}, {after / before:.1%} of the source"
-        if before
-        else f"{size(after)}{exact}"
-    )
+    if not before:
+        return f"{size(after)}{exact}"
+    return f"{size(before)} to {size(after)}{exact}, {after / before:.1%} of the source"

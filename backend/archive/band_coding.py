@@ -17,7 +17,7 @@ class BandCoding:
         kind: "measurement", "classes" or "alpha".
         fill: Untagged values that are kept exactly, and left out of the range and the errors.
         mode: "lossless", "bounded", "relative" or "lossy".
-        bound: The largest error that is promised; a fraction if the mode is "relative"; None if it is lossy.
+        bound: The largest error that is allowed; a fraction if the mode is "relative"; None if it is lossy.
         transform: "linear" or "log".
         step_group: Lossy bands with the same number share a quantisation step.
     """

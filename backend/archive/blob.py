@@ -65,7 +65,8 @@ class BlobWriter:
         length = spool.seek(0, 2) - first
 
         def read(start: int, end: int) -> bytes:
-            spool.seek(first + (skipped := max(start - len(head), 0)))
+            skipped = max(start - len(head), 0)
+            spool.seek(first + skipped)
             return head[start:end] + spool.read(max(min(end - len(head), length) - skipped, 0))
 
         return len(head) + length, read

@@ -1,4 +1,4 @@
-"""Where an archive's bytes come from: a file on disk, or a URL."""
+"""Where an archive's bytes come from: a file on disk, a URL, or memory."""
 
 from __future__ import annotations
 
@@ -61,7 +61,8 @@ class FileBytes:
 
     def read(self, start: int, end: int) -> bytes:
         """Less if the file ends before. After `close`, the file is opened again for each read."""
-        if start >= (end := min(end, self.size)):
+        end = min(end, self.size)
+        if start >= end:
             return b""
         with self._lock:
             file = self._reopened() if self._file.closed else self._file

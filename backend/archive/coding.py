@@ -6,6 +6,14 @@ from .band_coding import BandCoding
 from .header import Header
 
 
+def _mode(bound: float | None, relative: float) -> str:
+    if relative:
+        return "relative"
+    if bound is None:
+        return "lossy"
+    return "bounded" if bound else "lossless"
+
+
 def band_codings(header: Header) -> list[BandCoding]:
     """One for each band, in order. A complex band counts once."""
     groups = header.lossy.groups if header.lossy else []
@@ -21,7 +29,7 @@ def band_codings(header: Header) -> list[BandCoding]:
                 name=band.name,
                 kind="alpha" if band.is_alpha else band.kind or "measurement",
                 fill=band.fill,
-                mode="relative" if relative else "lossy" if bound is None else "bounded" if bound else "lossless",
+                mode=_mode(bound, relative),
                 bound=relative or bound,
                 transform="log" if bound is None and groups and groups[group].log else "linear",
                 step_group=group + 1 if bound is None else None,

@@ -98,11 +98,8 @@ class Container:
         try:
             return self._read_start(0)
         except ArchiveError as error:
-            base = (
-                self.size
-                - SPARE.size
-                - int.from_bytes(self._read(max(self.size - SPARE.size, 0), SPARE.size), "little")
-            )
+            spare_length = int.from_bytes(self._read(max(self.size - SPARE.size, 0), SPARE.size), "little")
+            base = self.size - SPARE.size - spare_length
             try:
                 length = self._read_start(base) if base > 0 else 0
             except ArchiveError:
@@ -217,7 +214,8 @@ class Container:
         """The first `count` parts of a tile. `grid` is 0 for the raster, and from 1 for its overviews."""
         tile = tile + self._first_tile(grid)
         parts = []
-        self.source.prefetch(ranges := self.index.ranges(tile, count))
+        ranges = self.index.ranges(tile, count)
+        self.source.prefetch(ranges)
         for number, (start, end) in enumerate(ranges):
             stored = self.source.read(start, end)
             part = without_crc32(stored, part_seed(self.header_crc, tile, number)) if start < end else b""
@@ -232,9 +230,12 @@ class Container:
         first = self._first_tile(grid)
         batch = []
         size = 0
-        if grid and (sizes := self.index.sizes[first : self._first_tile(grid + 1)]).sum() <= SMALL_OVERVIEW:
-            with self._fetching:  # its readers ask for a tile each, at the same time
-                self.source.prefetch([(start := int(self.index.starts[first, 0]), start + int(sizes.sum()))])
+        if grid:
+            overview_bytes = int(self.index.sizes[first : self._first_tile(grid + 1)].sum())
+            if overview_bytes <= SMALL_OVERVIEW:
+                start = int(self.index.starts[first, 0])
+                with self._fetching:  # its readers ask for a tile each, at the same time
+                    self.source.prefetch([(start, start + overview_bytes)])
         for tile in [*tiles, None]:
             if tile is not None:
                 batch.append(tile)

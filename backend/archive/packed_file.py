@@ -55,7 +55,8 @@ class PackedFile(NamedTuple):
             return
         size = crc = 0
         for piece in _inflated(self.stored()) if self.entry.stored < self.entry.size else self.stored():
-            if (size := size + len(piece)) > self.entry.size:
+            size += len(piece)
+            if size > self.entry.size:
                 break
             crc = zlib.crc32(piece, crc)
             yield piece

@@ -76,4 +76,4 @@ def write_archive(
 ) -> int:
     """`write_contents` for one raster."""
     contents = Contents([header], [packed.entry for packed in files], source=origin)
-    return write_contents(file, contents, read, model, files)
+    return write_contents(file, contents, read, model=model, files=files)

@@ -25,6 +25,10 @@ def subject(bands: Sequence[int], singular: str = "is", plural: str = "are") -> 
     return f"{numbered([band + 1 for band in bands]).capitalize()} {singular if len(bands) == 1 else plural}"
 
 
+def _fill_in_words(fill: list[str]) -> str:
+    return " and ".join(fill) if len(fill) <= 3 else f"{len(fill)} codes ({', '.join(fill[:3])}, …)"
+
+
 def decision_notes(header: Header) -> list[str]:
     """Those on classes are the plan's."""
     notes = []
@@ -37,7 +41,7 @@ def decision_notes(header: Header) -> list[str]:
                 "It keeps its tag and its zeros."
             )
         elif band.fill:
-            by_fill.setdefault(" and ".join(band.fill), []).append(index)
+            by_fill.setdefault(_fill_in_words(band.fill), []).append(index)
     if by_fill and not header.quality.lossless:
         listed = [f"{fill} in {numbered([n + 1 for n in own])}" for fill, own in by_fill.items()]
         more = f"; and more in {sum(map(len, list(by_fill.values())[4:]))} other bands" if len(listed) > 4 else ""

@@ -47,9 +47,8 @@ def _run(
 
 def _options_for_each(options: BatchOptions) -> CompressOptions:
     each = CompressOptions(**{field.name: getattr(options, field.name) for field in fields(CompressOptions)})
-    files: dict[str, Any] = {
-        name: Path(v).resolve() for name in FILES if (v := getattr(each, name)) not in (None, AUTO)
-    }
+    paths = {name: getattr(each, name) for name in FILES}
+    files: dict[str, Any] = {name: Path(path).resolve() for name, path in paths.items() if path not in (None, AUTO)}
     return replace(each, catalog=None, **files)
 
 
@@ -75,7 +74,8 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     outputs = open_outputs(target)
     if options.catalog is not None:
         checked_catalog(options.catalog, [os.fspath(each.roi or "")])
-    plan = Plan(sources, outputs, names, settings_of(each) + ("p" if options.products else ""), options.overwrite)
+    settings = settings_of(each) + ("p" if options.products else "")
+    plan = Plan(sources, outputs, names, settings=settings, overwrite=options.overwrite)
     written = []
     failed = plan.refused
     archived = [_with_holds(entry, sources, outputs) for entry in plan.finished]
@@ -85,8 +85,16 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     def tasks() -> Iterator[Task]:
         for entry in plan.to_do:
             outputs.begin(entry)
-            download = sources.download(entry.source)
-            yield Task(sources.path(entry.source), target, entry, each, options.products, download, sent, urls)
+            yield Task(
+                source=sources.path(entry.source),
+                outputs=target,
+                entry=entry,
+                options=each,
+                is_whole=options.products,
+                download=sources.download(entry.source),
+                option_files=sent,
+                urls=urls,
+            )
 
     try:
         for task, outcome in _run(tasks(), len(plan.to_do), options, progress) if plan.to_do else ():
@@ -105,7 +113,9 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
     failed.sort(key=lambda failure: failure.source)
     notes = [f"{result.output}: {note}" for result in written for note in result.notes]
     archives = sorted(outputs.path(entry.output) for entry in archived)
-    own = {*archives, outputs.path(NAME), *([str(Path(options.catalog).resolve())] if options.catalog else [])}
+    own = {*archives, outputs.path(NAME)}
+    if options.catalog:
+        own.add(str(Path(options.catalog).resolve()))
     not_held, before = left_out(sources, archived, own)
     if not_held:
         notes.append(left_out_note(sources, not_held, archived))
@@ -120,13 +130,13 @@ def batch(folder_path: PathLike, output_path: PathLike, options: BatchOptions, p
         notes += add_archives(options.catalog, archives, options, progress)
     count = len(archived) + len(failed)
     return BatchResult(
-        os.fspath(output_path),
-        written,
-        len(plan.finished),
-        failed,
-        notes,
-        f"{len(failed)} of {count} file(s) were not compressed. Keep their originals." if failed else "",
-        list(map(sources.path, not_held)),
-        before,
-        sum(sum(outputs.state(entry.output)[:1]) for entry in archived),
+        output=os.fspath(output_path),
+        written=written,
+        skipped=len(plan.finished),
+        failed=failed,
+        notes=notes,
+        problem=f"{len(failed)} of {count} file(s) were not compressed. Keep their originals." if failed else "",
+        left_out=list(map(sources.path, not_held)),
+        source_bytes=before,
+        bytes=sum(sum(outputs.state(entry.output)[:1]) for entry in archived),
     )

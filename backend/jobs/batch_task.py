@@ -54,7 +54,8 @@ def option_files(options: CompressOptions) -> OptionFiles:
     """The region and the models, with the other files of their names, as a shapefile has."""
     found: OptionFiles = {}
     for option in FILES:
-        if isinstance(path := getattr(options, option), Path) and path.is_file():
+        path = getattr(options, option)
+        if isinstance(path, Path) and path.is_file():
             files = [file for file in path.parent.glob(f"{glob.escape(path.stem)}.*") if file.is_file()]
             try:
                 if sum(file.stat().st_size for file in files) <= SENT_BYTES:  # or else workers need the same path
@@ -102,9 +103,12 @@ def _run(task: Task, stack: ExitStack, progress: Progress) -> Written | None:
         if download.is_doubtful and not (rasters_among([str(source)]) or (task.is_whole and find_product(source))):
             return None
     if url := Location(task.outputs).child(task.entry.output).url:
-        stand_ins.append((stack.enter_context(scratch_folder(posixpath.dirname(url))), posixpath.dirname(url)))
-        output = stand_ins[-1][0] / posixpath.basename(url)
-    result, holds = _compress(source, output, _with_own_files(task, stack), task.is_whole, progress)
+        parent = posixpath.dirname(url)
+        output_folder = stack.enter_context(scratch_folder(parent))
+        stand_ins.append((output_folder, parent))
+        output = output_folder / posixpath.basename(url)
+    options = _with_own_files(task, stack)
+    result, holds = _compress(source, output, options, is_whole=task.is_whole, progress=progress)
     if download:
         holds = {name: state for name, state in download.files.items() if name in holds}
     if url:

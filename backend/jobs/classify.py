@@ -76,7 +76,7 @@ def _cover(raster: Raster, scheme: Scheme, threads: int, progress: Progress) -> 
         progress(done / len(groups), "Classifying")
     if not labels.any():
         raise RasterError(f"{raster.files[0]} has no patch that is at least half imagery. Choose a smaller patch.")
-    return LandCover(raster.profile, patches.patch, scheme.classes, labels, confidence)
+    return LandCover(raster.profile, patches.patch, scheme.classes, labels, confidence=confidence)
 
 
 def classify(source: PathLike, output: PathLike, options: ClassifyOptions, progress: Progress) -> ClassifyResult:
@@ -90,7 +90,9 @@ def classify(source: PathLike, output: PathLike, options: ClassifyOptions, progr
         model = _feature_model(raster, options)
         start = 0.3 if options.examples else 0
         if options.examples or isinstance(model, EncoderFeatures):
-            scheme = by_examples(raster, model, options, threads, lambda share, stage: progress(start * share, stage))
+            scheme = by_examples(
+                raster, model, options, threads, progress=lambda share, stage: progress(start * share, stage)
+            )
         else:
             scheme = (by_attributes if options.attributes else by_model)(raster, model, options)
         if vector and (count := np.prod(scheme.patches.shape)) > POLYGON_LIMIT:
@@ -105,4 +107,12 @@ def classify(source: PathLike, output: PathLike, options: ClassifyOptions, progr
         progress(1, "Writing")
     counts = np.bincount(cover.labels.ravel(), minlength=len(cover.classes) + 1)[1:].tolist()
     second = os.fspath(options.raster_output) if options.raster_output else None
-    return ClassifyResult(os.fspath(output), second, cover.patch, cover.classes, counts, scheme.accuracy, scheme.notes)
+    return ClassifyResult(
+        output=os.fspath(output),
+        raster_output=second,
+        patch=cover.patch,
+        classes=cover.classes,
+        counts=counts,
+        accuracy=scheme.accuracy,
+        notes=scheme.notes,
+    )

@@ -82,7 +82,7 @@ class _Comparison:
         self._survey = found = self._surveyed()
         spectrum = [plane for plane in found.measured if found.valid[plane]]
         profiles = found.profile, other.profile.understood_like(found.profile)
-        self._meter = Meter(profiles, found.peak, self._grid.side, spectrum, bands)
+        self._meter = Meter(profiles, found.peak, self._grid.side, spectrum, red_and_nir=bands)
         self._spots: dict[str, tuple[float, int, int]] = {}  # title: error, column, row
         self._sample: list[np.ndarray] = []
 
@@ -94,7 +94,7 @@ class _Comparison:
         if isinstance(other, Archive) and other.container.version > 1:
             profile = source.profile.understood_like(other.profile)
             return Survey(source, profile, grid, self._threads).read(range(len(grid)), progress=self._pace)
-        return understand(source, grid, BandOverrides(), None, self._threads, self._pace)
+        return understand(source, grid, BandOverrides(), threads=self._threads, progress=self._pace)
 
     def _read(self, window: Window) -> tuple[Block, Block, np.ndarray]:
         source = self._source.read_block(window)
@@ -108,9 +108,13 @@ class _Comparison:
         def padded(window: Window) -> Window:
             return window._replace(width=window.width + HALO, height=window.height + HALO)
 
+        def measure(item: tuple[Window, tuple[Block, Block, np.ndarray]]) -> tuple[Window, Measured, np.ndarray]:
+            window, (source, other, inside) = item
+            return window, self._meter.measure(source, other, inside), inside
+
         windows = map(self._grid.window, range(len(self._grid)))
         read = ((window, self._read(padded(window).overlap(self._source.profile.window))) for window in windows)
-        return ordered_map(lambda item: (item[0], self._meter.measure(*item[1]), item[1][2]), read, self._threads)
+        return ordered_map(measure, read, self._threads)
 
     def _note_spots(self, window: Window, largest: np.ndarray, inside: np.ndarray) -> None:
         errors = np.nan_to_num(largest, nan=-1)
@@ -140,7 +144,8 @@ class _Comparison:
         outside = inside = Sums.none(profile.planes)
         self._pace.begin(0.97)
         for done, (window, measured, in_region) in enumerate(self._blocks(), 1):
-            outside, inside = outside + measured.areas[0], inside + measured.areas[1]
+            outside = outside + measured.areas[0]
+            inside = inside + measured.areas[1]
             mismatches += measured.mismatches
             self._note_spots(window, measured.largest, in_region)
             if write_errors:
@@ -180,7 +185,13 @@ class _Comparison:
         if isinstance(self._other, Archive):
             size = self._other.container.size
             facts["Archive"] = f"{size:,} bytes, ratio {profile.raw_bytes / size:.2f}:1"
-        return report(result, facts, [band.name for band in profile.bands], np.concatenate(self._sample), crops)
+        return report(
+            result,
+            facts,
+            band_names=[band.name for band in profile.bands],
+            errors=np.concatenate(self._sample),
+            crops=crops,
+        )
 
 
 def _compare_product(source: Path, container: Container, options: CompareOptions, progress: Progress) -> CompareResult:
@@ -208,7 +219,10 @@ def _compare_product(source: Path, container: Container, options: CompareOptions
     stored = {file.name for file in container.contents.files} - {*members, *PACKS, MAIN}
     changed = [name for name in changed if name in stored]
     return replace(
-        next(iter(results.values()), CompareResult(0, None, None, None, None, None, None)),
+        next(
+            iter(results.values()),
+            CompareResult(samples=0, psnr=None, rmse=None, max_error=None, bias=None, ssim=None, ms_ssim=None),
+        ),
         notes=[f"{name}: {note}" for name, result in results.items() for note in result.notes],
         datasets=results,
         identical_files=len(stored - {*changed, *gone}),
@@ -244,8 +258,8 @@ def _compare_rasters(one: Raster, two: Raster, options: CompareOptions, progress
         for target in filter(None, (page, style)):
             texts[target] = FilePath(stack.enter_context(staged(target)))
         if error_map:
-            layout = one.profile.placed_alike("float32", [Band("Largest error", nodata="nan")])
-            write_errors = stack.enter_context(geotiff_writer(error_map, layout))
+            profile = one.profile.placed_alike("float32", [Band("Largest error", nodata="nan")])
+            write_errors = stack.enter_context(geotiff_writer(error_map, profile))
         result = comparison.run(write_errors)
         if style:
             texts[style].write_text(error_map_style(result.max_error or 0), "utf-8")

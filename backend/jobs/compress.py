@@ -24,7 +24,8 @@ from .compress_result import CompressResult
 
 
 def _subdataset(found: Found, dataset: str) -> str:
-    if dataset not in (names := found.subdatasets):
+    names = found.subdatasets
+    if dataset not in names:
         remedy = f"It has {', '.join(names)}" if names else "Compress it whole, or give one band's file"
         raise OptionError(f"{found.path} has no subdataset {dataset!r}. {remedy}.")
     return names[dataset]

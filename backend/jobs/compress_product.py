@@ -77,7 +77,7 @@ def compress_product(found: Found, output: Path, options: CompressOptions, progr
         with open_product(found, target.parent, progress) as (product, contents):
             before = contents.belongings.size if contents.belongings else source_bytes(found.path)
             origin = Origin(FilePath(os.path.abspath(found.path)).name or product.name, size=before)
-            packer = Packer(product, origin, contents, options, spool, target.parent, progress)
+            packer = Packer(product, origin, contents, options, spool=spool, folder=target.parent, progress=progress)
             packer.run()
         files = _held_files(found, contents, packer)
         if (stored := _as_it_is(found, contents, packer, before)) is not None:
@@ -85,9 +85,8 @@ def compress_product(found: Found, output: Path, options: CompressOptions, progr
                 stored.write(file)
             note = "The source is stored as it is, without loss, because that is no larger than coding it."
             result = stored.result(output, packer.raw_bytes, packer.samples, [note])
-            return replace(
-                result, files=list(map(str, (contents.belongings or belongings_of(found.path)).files.values()))
-            )
+            belongings = contents.belongings or belongings_of(found.path)
+            return replace(result, files=list(map(str, belongings.files.values())))
         with staged(target, packer.size) as path, open(path, "wb") as file:
             size = packer.write(file)
     datasets = [_quality(coded) for coded in packer.coded.values()]

@@ -21,7 +21,7 @@ from ..encoder.bands import with_nodata_option
 from ..encoder.draft import INSIDE, OUTSIDE, Draft
 from ..encoder.encode import Encoding, encode
 from ..encoder.models import Models, sort_models
-from ..encoder.plan import bare_header, check_bands
+from ..encoder.plan import check_bands, lossless_header
 from ..encoder.regions import write_region
 from ..encoder.report import area_quality
 from ..encoder.targets import budget_of
@@ -62,12 +62,12 @@ def _files_of(raster: Raster, scratch: FilePath) -> Iterator[_Files | None]:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".terrafold-", dir=scratch))
             path = restore_original(raster.container, folder, DecompressOptions(), no_progress).output
             raster = stack.enter_context(closing(Source(str(path))))
-        if not isinstance(raster, Source) or not os.path.exists(name := raster.files[0]):
+        if not isinstance(raster, Source) or not os.path.exists(raster.files[0]):
             yield None
         elif raster.is_packed:
-            yield _Files(stack.enter_context(unpacked_belongings(FilePath(name), scratch)), raster)
+            yield _Files(stack.enter_context(unpacked_belongings(FilePath(raster.files[0]), scratch)), raster)
         else:
-            belongings = belongings_of(FilePath(name), raster.needed, raster.files)
+            belongings = belongings_of(FilePath(raster.files[0]), raster.needed, raster.files)
             yield _Files(belongings, raster, origin.kind if origin else IDENTICAL)
 
 
@@ -79,8 +79,10 @@ def _without_files(raster: Raster) -> tuple[list[PackedFile], Origin | None]:
         return [], Origin("raster", KEEP, ["the rest of the file that the raster was read from"])
     origin = raster.container.contents.source
     files = [] if raster.datasets else raster.container.files()
+    if not origin and not raster.datasets:
+        return files, None
     lacks = ["the rest of the archive that the raster was read from"]
-    return files, Origin(origin.name if origin else "raster", KEEP, lacks) if origin or raster.datasets else None
+    return files, Origin(origin.name if origin else "raster", KEEP, lacks)
 
 
 class _Compression:
@@ -102,7 +104,7 @@ class _Compression:
         belongings = files.belongings
         held = hold(belongings, {"": view_of(files.source, is_exact)}, fidelity, self._workshop)
         if belongings.pack and belongings.data.keys() <= held.files.keys():
-            return wrapped(held, belongings.pack, belongings.data, fidelity, self._workshop)
+            return wrapped(held, belongings.pack, belongings.data, fidelity=fidelity, workshop=self._workshop)
         return held
 
     def _with(self, draft: Draft, files: _Files, held: Held) -> Draft:
@@ -132,7 +134,7 @@ class _Compression:
             source = files.belongings.on_disk()
             packed = first.packed
             origin = first.origin(source.source.name, source.size)
-        encoding = encode(raster, self._models, self._options, spool, progress, packed, origin=origin)
+        encoding = encode(raster, self._models, self._options, spool, progress=progress, files=packed, origin=origin)
         if files is None:
             return encoding
         self.held = self._settled(encoding.draft, files, first)
@@ -141,7 +143,7 @@ class _Compression:
     def _as_stored(self, files: _Files) -> StoredArchive:
         if self._stored is None:
             profile = with_nodata_option(self._raster.profile, self._options.nodata)
-            header = bare_header(profile, self._models.codec.capabilities)
+            header = lossless_header(profile, self._models.codec.capabilities)
             header = replace(header, style=self._options.style, stored_as=files.source.driver)
             self._stored = as_stored(files.belongings, self._workshop, self._raster, header)
         return self._stored
@@ -199,10 +201,15 @@ def _coded_result(encoding: Encoding, output: Path, options: CompressOptions, no
     region = draft.context.region
     whole = area_quality(draft)
     lossy = draft.plan.lossy
-    lacks = [
-        *(origin.lacks if origin else ()),
-        *(["its pixels, since it holds no picture"] if lossy and lossy.no_picture else ()),
-    ]
+    lacks = list(origin.lacks) if origin else []
+    if lossy and lossy.no_picture:
+        lacks.append("its pixels, since it holds no picture")
+    if lacks:
+        kind = KEEP
+    elif origin:
+        kind = origin.kind
+    else:
+        kind = EQUIVALENT if draft.lossless else LOSSY
     return CompressResult(
         output=os.fspath(output),
         bytes=draft.size,
@@ -217,7 +224,7 @@ def _coded_result(encoding: Encoding, output: Path, options: CompressOptions, no
         notes=notes,
         bands=encoding.bands,
         region_output=os.fspath(options.region_output) if region and options.region_output else None,
-        kind=KEEP if lacks else origin.kind if origin else EQUIVALENT if draft.lossless else LOSSY,
+        kind=kind,
         not_held=lacks,
     )
 
@@ -254,9 +261,10 @@ def _write(
         files = None if options.raster_only else stack.enter_context(_files_of(raster, target.parent))
         steady = SteadyProgress(progress)
         workshop = Workshop(spool, target.parent, thread_count(options.threads, 1), steady.aside)
-        compression = _Compression(raster, files, models, options, workshop)
+        compression = _Compression(raster, files, models=models, options=options, workshop=workshop)
         encoding = None
-        if not (choice := compression.transcoded()):
+        choice = compression.transcoded()
+        if not choice:
             encoding = compression.encode(steady)
             choice = compression.instead_of(encoding.draft)
         if choice:
@@ -273,14 +281,14 @@ def _write(
             if layer:
                 write_region(region, encoding.draft.plan, stack.enter_context(staged(layer, named=True)), layer)
             if choice:
-                exact = (
+                inside, outside = (
                     replace(area_quality(encoding.draft, area), psnr=math.inf, max_error=0)
                     for area in (INSIDE, OUTSIDE)
                 )
                 result = replace(
                     result,
-                    inside=next(exact),
-                    outside=next(exact),
+                    inside=inside,
+                    outside=outside,
                     region_output=os.fspath(options.region_output) if options.region_output else None,
                 )
         with open(stack.enter_context(staged(target, result.bytes)), "wb") as file:
@@ -308,7 +316,7 @@ def compress_raster(
             from . import index
 
             index.check_catalog(options.catalog, options, raster.profile, [*raster.files, str(target)])
-        result = _write(raster, output, target, layer, models, options, progress)
+        result = _write(raster, output, target=target, layer=layer, models=models, options=options, progress=progress)
     if options.catalog is None:
         return result
     return replace(result, notes=result.notes + index.add_archives(options.catalog, [target], options, progress))

@@ -51,7 +51,7 @@ class CompressResult:
 
     def headline(self) -> list[str]:
         """The bytes on disk, the quality, and how the source comes back."""
-        rate = rate_and_quality(self.ratio, self.bits, self.psnr, self.max_error, self.lossless)
+        rate = rate_and_quality(self.ratio, self.bits, self.psnr, self.max_error, lossless=self.lossless)
         lines = [f"{self.output}: {on_disk(self.source_bytes, self.bytes)}", f"  {rate}"]
         if self.not_held:
             lines.append(f"KEEP the source: the archive does not hold {'; '.join(self.not_held)}.")

@@ -52,7 +52,7 @@ class StoredArchive(NamedTuple):
 
     def write(self, file: BinaryIO) -> int:
         """Returns the size."""
-        return write_contents(file, self.contents, lambda tile, part: b"", b"", self.held.packed)
+        return write_contents(file, self.contents, read=lambda tile, part: b"", model=b"", files=self.held.packed)
 
     def result(self, output: Path, raw_bytes: int, samples: int, notes: list[str]) -> CompressResult:
         """`raw_bytes` and `samples` are those of the source's rasters."""

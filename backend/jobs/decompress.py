@@ -50,14 +50,13 @@ def _as_files(container: Container, output: Path, options: DecompressOptions, pr
         restored = restore_original(container, name, options, progress)
     else:
         restored = restore_folder(container, FilePath(os.path.abspath(output)), options, progress)
-    first = [header.profile for header in contents.rasters[:1]]
-    width, height, bands = (first[0].width, first[0].height, len(first[0].bands)) if first else (0, 0, 0)
+    first = contents.rasters[0].profile if contents.rasters else None
     return DecompressResult(
         output=os.fspath(output) if restored.output == FilePath(os.path.abspath(output)) else str(restored.output),
         bytes=sum((restored.folder / path).stat().st_size for path in restored.files),
-        width=width,
-        height=height,
-        bands=bands,
+        width=first.width if first else 0,
+        height=first.height if first else 0,
+        bands=len(first.bands) if first else 0,
         region_output=None,
         damaged=restored.damaged,
         notes=restored.notes,

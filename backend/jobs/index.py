@@ -112,7 +112,7 @@ class Indexer:
             if entry := self._known.get(item.location):
                 self._catalog.remove(entry)
             number, count = self._catalog.add(item.location, iter(scan.batches))
-            self._catalog.record(Entry(number, item.location, scan.states, scan.digest, item.bands))
+            self._catalog.record(Entry(number, item.location, files=scan.states, digest=scan.digest, bands=item.bands))
         self.counts.update(added=1, patches=count)
         self.guesses.update(scan.notes)
         if time.monotonic() > self._committed + COMMIT_SECONDS:
@@ -132,7 +132,9 @@ class Indexer:
 
             report(0)
             try:
-                with scanning(item, encoder, self._catalog.settings, self._run(threads), report) as scan:
+                with scanning(
+                    item, encoder, self._catalog.settings, options=self._run(threads), progress=report
+                ) as scan:
                     self._store(item, scan)
             except FILE_ERRORS as error:
                 self.failed.append(Failure(item.location.text, str(error)))
@@ -142,7 +144,7 @@ class Indexer:
         shared = (self._model, self._run(1), self._catalog.settings, few_patches)
         done = 0
         tasks = (IndexTask(group, *shared, urls_of(group)) for group in _groups(files))
-        results = spread(run_task, tasks, where, lambda: self._progress(done / len(files), "Indexing"), True)
+        results = spread(run_task, tasks, where, lambda: self._progress(done / len(files), "Indexing"), ordered=True)
         with closing(results):  # type: ignore[type-var]
             for task, scans in results:
                 if isinstance(scans, WorkerLostError):
@@ -202,9 +204,16 @@ class Indexer:
         """The counts so far, with a note for each guess and each failure."""
         notes = [f"{note} ({count} file(s))" for note, count in self.guesses.items()]
         notes += [f"Left out: {failure.cause}" for failure in self.failed]
-        added, unchanged, removed, new = (self.counts[name] for name in ("added", "unchanged", "removed", "patches"))
-        catalog = self._catalog
-        return IndexResult(str(catalog.path), added, unchanged, removed, new, catalog.count(), self.failed, notes)
+        return IndexResult(
+            catalog=str(self._catalog.path),
+            added=self.counts["added"],
+            unchanged=self.counts["unchanged"],
+            removed=self.counts["removed"],
+            new_patches=self.counts["patches"],
+            patches=self._catalog.count(),
+            failed=self.failed,
+            notes=notes,
+        )
 
 
 def _update(
@@ -255,12 +264,14 @@ def index(
     if options.dataset:  # it becomes part of the name, so that hits are read from it again
         files = [_of_dataset(file, options.dataset) for file in files]
     target = checked_catalog(catalog_path, map(str, files))
-    if is_new := not target.exists():
+    is_new = not target.exists()
+    if is_new:
         if not files:
             raise OptionError("There is no raster to index. Give raster files, or folders that hold some.")
         new_catalog(target, options)
+    folders = [location for location in given if location.is_folder]
     try:
-        result = _update(target, files, [own for own in given if own.is_folder], listings, options, progress)
+        result = _update(target, files, folders=folders, listings=listings, options=options, progress=progress)
     except TerrafoldError:
         with open_catalog(target) as catalog:
             is_new = is_new and not catalog.entries()

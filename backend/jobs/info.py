@@ -14,9 +14,8 @@ from ..raster.profile import Profile
 from .datasets import DatasetInfo
 from .info_result import ArchiveInfo
 
-NO_RASTER = Header(
-    Profile(0, 0, "uint8", []), 16, quality=Quality(lossless=True)
-)  # for a product of stored files alone
+# For a product of stored files alone.
+NO_RASTER = Header(Profile(0, 0, "uint8", []), 16, quality=Quality(lossless=True))
 
 
 def _psnr(quality: Quality) -> float:

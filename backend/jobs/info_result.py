@@ -95,7 +95,7 @@ class ArchiveInfo:
             f"Bands are coded: {', '.join(modes)}",
             *(f"  {line}" for line in by_band if len(by_band) > 1 or not line.endswith(f": {next(iter(modes))}")),
             f"Size: {on_disk(self.source_bytes, self.bytes)}",
-            f"  {rate_and_quality(self.ratio, self.bits, self.psnr, self.max_error, self.lossless)}",
+            f"  {rate_and_quality(self.ratio, self.bits, self.psnr, self.max_error, lossless=self.lossless)}",
             *_original(self),
         ]
         if self.product:

@@ -20,7 +20,7 @@ from ..archive.reader import Archive
 from ..encoder.bands import BandOverrides, glance
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
-from ..encoder.plan import bare_header, check_bands, plan
+from ..encoder.plan import check_bands, lossless_header, plan
 from ..encoder.survey import Survey
 from ..encoder.targets import budget_of
 from ..parallel import Progress
@@ -57,7 +57,7 @@ def _crop(survey: Survey, window: Window) -> MemoryRaster:
     """Without the metadata that would weigh on so few pixels."""
     whole = survey.profile
     bands = [replace(band, tags={}, table=None) for band in survey.profile.bands]
-    profile = Profile(window.width, window.height, whole.type, bands, whole.mask)
+    profile = Profile(window.width, window.height, whole.type, bands, mask=whole.mask)
     return MemoryRaster(profile, survey.raster.read_block(window), survey.raster.files)
 
 
@@ -86,7 +86,8 @@ def preview(source: PathLike, window: Sequence[int], options: CompressOptions, p
         whole = glance(raster, BandOverrides.of(options, _side_file_names(raster)))
         profile = whole.profile
         crop = _crop(whole, _middle(whole.profile, window))
-        header = plan(bare_header(profile, models.codec.capabilities), options, whole, models, [])
+        base_header = lossless_header(profile, models.codec.capabilities)
+        header = plan(base_header, options, survey=whole, models=models, notes=[])
     # The crop is coded as the whole would be, whatever it looks like by itself.
     bands = band_codings(header)
     transforms = {band.transform for band in bands if band.mode == "lossy"}
@@ -96,13 +97,20 @@ def preview(source: PathLike, window: Sequence[int], options: CompressOptions, p
     own_peak = glance(crop, BandOverrides()).peak
     shift = 20 * math.log10(max(whole.peak, own_peak) / own_peak) if own_peak else 0
     own = replace(own, psnr=options.psnr and max(options.psnr - shift, 1))
-    draft = encode(crop, models, own, io.BytesIO(), progress).draft
+    draft = encode(crop, models, own, spool=io.BytesIO(), progress=progress).draft
     with tempfile.TemporaryDirectory() as folder:
         with open(Path(folder, "crop.tfold"), "wb") as file:
             size = draft.write(file) * profile.samples / crop.profile.samples
         with Archive(file.name, options) as archive:
             original, decoded = (shown_bands(profile, r.read_block(crop.profile.window)) for r in (crop, archive))
-    size = size if draft.lossless else budget_of(options, profile) or size
-    pictures = picture(original, original), picture(decoded, original)
-    quality = draft.psnr() + shift, draft.errors().max_error
-    return Preview(*pictures, round(size), profile.raw_bytes / size, *quality, codings(bands))
+    if not draft.lossless:
+        size = budget_of(options, profile) or size
+    return Preview(
+        original=picture(original, original),
+        decoded=picture(decoded, original),
+        estimated_bytes=round(size),
+        ratio=profile.raw_bytes / size,
+        psnr=draft.psnr() + shift,
+        max_error=draft.errors().max_error,
+        decisions=codings(bands),
+    )

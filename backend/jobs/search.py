@@ -40,7 +40,7 @@ def _write_hits(target: Path, hits: list[Hit], inputs: list[str]) -> None:
     }
     shapes = shapely.from_wkt(np.array([hit.footprint for hit in hits], object))
     with styled(target, HITS_STYLE, inputs), staged(target, named=True) as path:
-        write_layer(path, target, "hits", shapes, fields, WGS84)
+        write_layer(path, target, name="hits", shapes=shapes, fields=fields, crs=WGS84)
 
 
 def _with_chip(hit: Hit, folder: Path, inputs: list[str], options: SearchOptions) -> Hit:
@@ -79,7 +79,7 @@ def _with_map(
     target, polygons = _map_targets(options, inputs)
     # The best hit is mostly the query itself.
     best = 1 - result.hits[min(1, len(result.hits) - 1)].distance if result.hits else 1.0
-    writer = MapWriter(ranking, best, options.threshold, polygons is not None, progress)
+    writer = MapWriter(ranking, best, options.threshold, areas=polygons is not None, progress=progress)
     with ExitStack() as outputs:
         if target:
             writer.write_map(target, inputs, outputs)
@@ -101,13 +101,14 @@ def search(catalog_path: PathLike, options: SearchOptions, progress: Progress) -
         hits = best_hits(ranking, options.k, options.codes_only)
         result = SearchResult(hits, os.fspath(options.output) if options.output else None, notes, ranking.table.size)
         if wants_map:
-            result = _with_map(result, ranking, options, inputs, progress)
+            result = _with_map(result, ranking, options, inputs=inputs, progress=progress)
     notes = list(dict.fromkeys(result.notes))
     moved = [source for source in dict.fromkeys(hit.source for hit in hits) if Location(source).is_gone]
     gone = "has been moved or deleted since it was indexed" + (", so it gives no chips" if options.chips else "")
     notes += [f"{source} {gone}. Put it back, or index its folder again." for source in moved]
     if options.chips:
-        with writing(folder := Path(options.chips)):
+        folder = Path(options.chips)
+        with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
         inputs += [hit.source for hit in hits]
         for number, hit in enumerate(hits):

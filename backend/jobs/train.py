@@ -48,4 +48,4 @@ def train(
     function = load("training.recipes", f"{RECIPES[recipe].module}:train")
     with torch_threads(thread_count(options.threads, 1)), torch.random.fork_rng(devices=[]), ExitStack() as copies:
         paths = [_on_disk(location, copies) for location in as_locations(data)]
-        return function(Run(recipe, paths, output, options, progress))
+        return function(Run(recipe, paths, output, options, progress=progress))

@@ -46,7 +46,8 @@ def _damage(container: Container, damaged: list[Damage], overviews: list[str]) -
         if not file.is_sound():
             kind = "side file" if file.entry in contents.side_files and not contents.product else "file"
             places.append(f"its {kind} {name.replace(MAIN, contents.source.name) if contents.source else name}")
-    places += [] if container.has_whole_spare() else ["the spare copy of its header"]
+    if not container.has_whole_spare():
+        places.append("the spare copy of its header")
     remedy = f"{RESTORE}, or decompress with the salvage option."
     return f"{container.path} is damaged in {' and '.join(places)}. {remedy}" if places else ""
 
@@ -107,9 +108,10 @@ class _Decoding:
 def _verify_one(
     path: PathLike, source: str | None, options: VerifyOptions, progress: Progress, names_in: ListFolder
 ) -> VerifyResult:
-    if source is not None and is_in_bucket(location := Location(source)):
-        with fetched(location.url) as copy:
-            return renamed(_verify_one(path, str(copy.path), options, progress, names_in), copy.folder, copy.parent)
+    if source is not None and is_in_bucket(Location(source)):
+        with fetched(Location(source).url) as copy:
+            result = _verify_one(path, str(copy.path), options, progress=progress, names_in=names_in)
+            return renamed(result, copy.folder, copy.parent)
     with Container(os.fspath(path), True, options.dataset) as container:
         is_whole_product = container.contents.product and not container.dataset
         headers = container.contents.rasters if is_whole_product else [container.header]
@@ -127,7 +129,7 @@ def _verify_one(
                     verdicts.append(judge_product(container, Path(source), decoding.tiles_of, restore))
                 else:
                     archive, tiles = decoding.tiles_of(container.header)
-                    verdicts.append(judge(archive, source, tiles, names_in, restore))
+                    verdicts.append(judge(archive, source, tiles, names_in=names_in, restore=restore))
             decoding.finish()
         problem = _damage(container, decoding.damaged, decoding.damaged_overviews)
     if problem:
@@ -135,7 +137,9 @@ def _verify_one(
     elif verdicts and not verdicts[0].ok:
         problem = verdict_line(verdicts[0])
     notes = [note for verdict in verdicts for note in verdict.notes]
-    return VerifyResult(not problem, decoding.count, decoding.damaged, problem, verdicts, notes=notes)
+    return VerifyResult(
+        ok=not problem, tiles=decoding.count, damaged=decoding.damaged, problem=problem, verdicts=verdicts, notes=notes
+    )
 
 
 def _verify_folder(
@@ -165,13 +169,15 @@ def _verify_folder(
         if sources and source is None:
             notes.append(f"{archive} has no source in {sources}, so only its checksums were tested.")
         try:
-            results.append(result := _verify_one(archive, str(source) if source else None, options, report, names_in))
+            result = _verify_one(archive, str(source) if source else None, options, progress=report, names_in=names_in)
         except Cancelled:
             raise
         except TerrafoldError as error:
             failed.append(Failure(str(archive), str(error)))
             continue
-        failed += [] if result.ok else [Failure(str(archive), result.problem)]
+        results.append(result)
+        if not result.ok:
+            failed.append(Failure(str(archive), result.problem))
         notes += [f"{archive}: {note}" for note in result.notes]
     verdicts = [verdict for result in results for verdict in result.verdicts]
     left_out = pairing.left_out(verdicts)
@@ -181,9 +187,16 @@ def _verify_folder(
     if left_out:
         problems.append(f"{len(left_out)} file(s) of {sources} are in no archive.")
     problem = " ".join([*problems, "Keep their originals."]) if problems else ""
-    tiles = sum(result.tiles for result in results)
-    damaged = [d for result in results for d in result.damaged]
-    return VerifyResult(not problem, tiles, damaged, problem, verdicts, failed, left_out, notes)
+    return VerifyResult(
+        ok=not problem,
+        tiles=sum(result.tiles for result in results),
+        damaged=[damage for result in results for damage in result.damaged],
+        problem=problem,
+        verdicts=verdicts,
+        failed=failed,
+        left_out=left_out,
+        notes=notes,
+    )
 
 
 def _is_folder(path: str) -> bool:
@@ -200,7 +213,7 @@ def verify(source: PathLike, options: VerifyOptions, progress: Progress) -> Veri
     if _is_folder(os.fspath(source)):
         if against and not _is_folder(against):
             raise OptionError(f"{source} is a folder, and {against} is none. Give two folders, or two files.")
-        return _verify_folder(os.fspath(source), against or None, options, progress, names_in)
+        return _verify_folder(os.fspath(source), against or None, options, progress=progress, names_in=names_in)
     if against and is_archive(against):
         raise OptionError(f"{against} is an archive. Give the original raster, or use compare for two archives.")
-    return _verify_one(source, against or None, options, progress, names_in)
+    return _verify_one(source, against or None, options, progress=progress, names_in=names_in)

@@ -29,7 +29,9 @@ def hold_members(dataset: Dataset, is_exact: bool, fidelity: Fidelity, workshop:
     files: dict[str, SplitFile] = {}
     for name, path in member_paths(dataset).items():
         with closing(Source(str(path))) as source:
-            files |= split_samples({name: path}, path, {"": view_of(source, is_exact)}, fidelity, workshop)
+            files |= split_samples(
+                {name: path}, path, views={"": view_of(source, is_exact)}, fidelity=fidelity, workshop=workshop
+            )
         if name not in files:
             return None
     return Held(files, [], [])

@@ -41,8 +41,10 @@ def products_among(files: list[str], rasters: list[str], left_aside: Collection[
     for folder in sorted(map(PurePosixPath, names)):
         is_hidden = any(part.startswith(".") for part in folder.parts)
         is_inside = bool(products) and PurePosixPath(products[-1]) in folder.parents
-        if not (is_hidden or is_inside or str(folder) in left_aside):
-            products += [str(folder)] if _is_product(names[str(folder)], own_rasters[str(folder)]) else []
+        if is_hidden or is_inside or str(folder) in left_aside:
+            continue
+        if _is_product(names[str(folder)], own_rasters[str(folder)]):
+            products.append(str(folder))
     return products
 
 

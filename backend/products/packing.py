@@ -19,7 +19,7 @@ from ..archive.writer import contents_size, write_contents
 from ..encoder.draft import INSIDE, OUTSIDE, EncodedTile
 from ..encoder.encode import encode
 from ..encoder.models import sort_models
-from ..encoder.plan import bare_header
+from ..encoder.plan import lossless_header
 from ..encoder.qualities import AreaQuality, BandQuality
 from ..encoder.report import area_quality
 from ..originals.file_map import Fidelity
@@ -58,8 +58,12 @@ def unfit_option(options: CompressOptions) -> str:
     """The name of an option that only makes sense for one raster, if one is given."""
     by_band = [name for name in (*TARGETS, "roi_max_error") if len(listed(getattr(options, name))) > 1]
     named = [name for name in ("model", "roi_model", "region_output", "raster_only") if getattr(options, name)]
-    named += ["exact_bands"] * any(listed(options.exact_bands or 0)) + ["roi auto"] * (options.roi == AUTO)
-    return next(iter([*named, *(f"a {name} for each band" for name in by_band)]), "")
+    if any(listed(options.exact_bands or 0)):
+        named.append("exact_bands")
+    if options.roi == AUTO:
+        named.append("roi auto")
+    named += [f"a {name} for each band" for name in by_band]
+    return named[0] if named else ""
 
 
 def _lossless(options: CompressOptions) -> CompressOptions:
@@ -123,11 +127,11 @@ class Packer:
         self._tracker.begin(0.95 * min(dataset.profile.samples / max(self._left, 1), 1))
         self._left -= dataset.profile.samples
         models, options = sort_models(options)
-        bare = bare_header(dataset.profile, models.codec.capabilities, ONE_TILE_PIXELS)
+        base_header = lossless_header(dataset.profile, models.codec.capabilities, ONE_TILE_PIXELS)
         if len(dataset.sources) > 1 and not options.is_lossy:
-            bare = replace(bare, parallax=True, tile=min(bare.tile, PARALLAX_TILE))
+            base_header = replace(base_header, parallax=True, tile=min(base_header.tile, PARALLAX_TILE))
         with closing(Stack(dataset.name, dataset.sources, dataset.profile)) as stack:
-            encoding = encode(stack, models, options, self._spool, self._tracker, (), bare)
+            encoding = encode(stack, models, options, self._spool, progress=self._tracker, base_header=base_header)
         draft = encoding.draft
         notes = encoding.notes + warning_notes(stack.warnings)
         is_met = encoding.is_target_met
@@ -135,11 +139,21 @@ class Packer:
             notes = [note for note in notes if note not in encoding.target_notes]
             is_met = True
         header = replace(draft.header, name=dataset.name, members=dataset.members)
-        header = header if dataset is self._sorted.datasets[0] else replace(header, style="")  # QGIS showed the first
+        if dataset is not self._sorted.datasets[0]:  # QGIS showed the first
+            header = replace(header, style="")
         tiles = draft.stored_tiles()
         areas = (area_quality(draft, INSIDE), area_quality(draft, OUTSIDE)) if draft.plan.region else None
-        size = sum(tile.size for tile in tiles)
-        return Coded(dataset, header, tiles, size, draft.psnr(), encoding.bands, notes, is_met, areas)
+        return Coded(
+            dataset=dataset,
+            header=header,
+            tiles=tiles,
+            size=sum(tile.size for tile in tiles),
+            psnr=draft.psnr(),
+            bands=encoding.bands,
+            notes=notes,
+            is_target_met=is_met,
+            areas=areas,
+        )
 
     def _expects_exact(self, dataset: Dataset) -> bool:
         return dataset.is_exact or self._options.lossless
@@ -205,7 +219,7 @@ class Packer:
             paths = contents.files | {
                 name: path for own in contents.datasets for name, path in member_paths(own).items()
             }
-            whole = wrapped(held, contents.pack, paths, fidelity, self.workshop)
+            whole = wrapped(held, contents.pack, paths, fidelity=fidelity, workshop=self.workshop)
             self._parts[WRAPPER] = Held({n: file for n, file in whole.files.items() if n not in held.files}, [], [])
         return self._parts.get(WRAPPER, Held({}, [], []))
 
@@ -245,11 +259,8 @@ class Packer:
             left = budget - contents_size(self._contents(headers=headers), self._tile_bytes()) - spare_index
             dataset = waiting[0]
             # If the target is missed in any case, the pixels are not ruined for it.
-            share = (
-                (left if left > 0.1 * budget else budget)
-                * weights[dataset.name]
-                / sum(weights[d.name] for d in waiting)
-            )
+            to_share = left if left > 0.1 * budget else budget
+            share = to_share * weights[dataset.name] / sum(weights[d.name] for d in waiting)
             bits = min(8 * share / dataset.profile.samples, 128)
             self._keep(self._encode(waiting.pop(0), replace(self._options, ratio=None, bits=bits)))
 
@@ -303,4 +314,4 @@ class Packer:
                 self._tracker(0, "Writing")
             return tiles[tile].read_part(self._spool, part)
 
-        return write_contents(file, contents, read, b"", self.held.packed)
+        return write_contents(file, contents, read, model=b"", files=self.held.packed)

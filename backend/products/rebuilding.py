@@ -61,9 +61,9 @@ class Rebuilder:
         """Of a stored file."""
         if self._container.contents.is_folder:
             return self.members / name
-        return (
-            self.members / name[1:] if PACK in self._files and name.startswith("/") else named_after(self.target, name)
-        )
+        if PACK in self._files and name.startswith("/"):
+            return self.members / name[1:]
+        return named_after(self.target, name)
 
     @contextmanager
     def _reading(self, name: str, path: Path | None = None) -> Iterator[None]:
@@ -161,6 +161,7 @@ class Rebuilder:
         views = {name.lstrip("/"): member_view(self.place(name)) for name in names if self.place(name).is_file()}
         with tempfile.TemporaryDirectory(dir=self._joinery.folder) as folder:
             if TAR in self._files:
-                self._write(self._files[TAR], tar := Path(folder, "inner.tar"), views, has_holes)
+                tar = Path(folder, "inner.tar")
+                self._write(self._files[TAR], tar, views, has_holes)
                 views = {INNER: member_view(tar)} if tar.exists() else {}
             self._write(self._files[PACK], self.target, views, has_holes)

@@ -64,7 +64,8 @@ def _staging(target: Path, parent: Path, contents: Contents) -> Iterator[tuple[P
     with writing(target), tempfile.TemporaryDirectory(prefix=".terrafold-", dir=parent) as temporary:
         raw = [header.profile.raw_bytes for header in contents.rasters if not header.stored_as]
         check_room(parent, sum(file.size for file in contents.files) + max(raw, default=0))
-        (root := Path(temporary, "restored")).mkdir()
+        root = Path(temporary, "restored")
+        root.mkdir()
         yield root, Path(temporary)
 
 
@@ -89,7 +90,8 @@ class _Decoder:
         damaged = []
         with Archive(self._container.of_dataset(header.name), self._options) as archive:
             for window, decoded in archive.pieces(header.profile.window, 0):
-                damaged += [decoded.damage] if isinstance(decoded, DamagedTile) else []
+                if isinstance(decoded, DamagedTile):
+                    damaged.append(decoded.damage)
                 yield window, decoded
                 self._done += header.profile.samples / len(header.grid)
                 self.report(0, "Decoding")
@@ -159,14 +161,14 @@ def _fill_folder(container: Container, root: Path, decoder: _Decoder, joinery: J
     for path in contents.product.folders:
         (root / path).mkdir(parents=True, exist_ok=True)
     if contents.is_folder:
-        rebuilder = Rebuilder(container, root, root, joinery, salvage)
+        rebuilder = Rebuilder(container, target=root, members=root, joinery=joinery, salvage=salvage)
         deque(rebuilder.rasters(decoder.pieces), 0)
         notes = rebuilder.notes
     else:
         notes = _write_side_files(container, root / (contents.source.name if contents.source else ""), salvage)
     if not (contents.source and contents.is_folder):
         for header in contents.rasters:
-            _write_by_gdal(header, decoder.pieces(header), root, joinery.folder, salvage)
+            _write_by_gdal(header, decoder.pieces(header), root, scratch=joinery.folder, salvage=salvage)
     if contents.product.kind == "folder":
         return [*_kind_notes(contents), *notes]
     remedy = "The original option gives the file itself back" if contents.source else "The file itself is not rebuilt"
@@ -183,16 +185,18 @@ def restore_folder(container: Container, target: Path, options: DecompressOption
     _refuse_taken(target, {path.partition("/")[0] for path in contents.paths()})
     with _staging(target, target if target.exists() else target.parent, contents) as (root, scratch):
         joinery = Joinery(scratch, thread_count(options.threads, 1), decoder.report)
-        notes = _fill_folder(container, root, decoder, joinery, options.salvage)
+        notes = _fill_folder(container, root, decoder, joinery, salvage=options.salvage)
         files = _files_in(root)
         names = os.listdir(root)
         _refuse_taken(target, set(names))
-        if scratch.parent != target:
+        if scratch.parent == target:  # the folder was there already
+            for name in names:
+                os.rename(root / name, target / name)
+        else:
             os.rename(root, target)
-        for name in names if scratch.parent == target else ():
-            os.rename(root / name, target / name)
     kind = contents.source.kind if contents.source and contents.is_folder and not decoder.damaged else ""
-    return Restored(target, target, files, kind, decoder.damaged, list(dict.fromkeys([*notes, *decoder.notes])))
+    notes = list(dict.fromkeys([*notes, *decoder.notes]))
+    return Restored(target, folder=target, files=files, kind=kind, damaged=decoder.damaged, notes=notes)
 
 
 def _check_original(container: Container) -> None:
@@ -213,7 +217,8 @@ def _move_beside(root: Path, target: Path) -> None:
     for name in _files_in(root):
         place = target.parent / name
         is_there = name != target.name and place.is_file() and filecmp.cmp(root / name, place, shallow=False)
-        moves += [] if is_there or name.partition("/")[0] in moves else [name]
+        if not is_there and name.partition("/")[0] not in moves:
+            moves.append(name)
     _refuse_taken(target.parent, set(moves))
     for name in sorted(moves, key=lambda name: name == target.name):  # the source's own file comes last
         os.rename(root / name, new_place(target.parent / name))
@@ -243,7 +248,9 @@ def restore_original(container: Container, output: str, options: DecompressOptio
     decoder = _Decoder(container, options, progress)
     with _staging(target, target.parent, contents) as (root, scratch):
         joinery = Joinery(scratch, thread_count(options.threads, 1), decoder.report)
-        rebuilder = Rebuilder(container, root / target.name, scratch / "members", joinery, options.salvage)
+        rebuilder = Rebuilder(
+            container, target=root / target.name, members=scratch / "members", joinery=joinery, salvage=options.salvage
+        )
         deque(rebuilder.rasters(decoder.pieces), 0)
         rebuilder.pack(has_holes=bool(decoder.damaged))
         if not rebuilder.target.exists():
@@ -254,4 +261,5 @@ def restore_original(container: Container, output: str, options: DecompressOptio
     if target.suffix.lower() != Path(contents.source.name).suffix.lower():
         notes.append(f"{target.name} has the format of {contents.source.name}, whatever its suffix says.")
     kind = "" if decoder.damaged else contents.source.kind
-    return Restored(target, target.parent, files, kind, decoder.damaged, list(dict.fromkeys(notes)))
+    notes = list(dict.fromkeys(notes))
+    return Restored(target, folder=target.parent, files=files, kind=kind, damaged=decoder.damaged, notes=notes)

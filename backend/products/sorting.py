@@ -66,7 +66,8 @@ def unique_name(name: str, taken: set[str]) -> str:
     """Of letters, digits and a few signs. It is added to `taken`."""
     plain = re.sub(r"[^\w.+-]+", "_", name).strip("_.")[:100] or "raster"
     numbered = (plain if number == 1 else f"{plain}_{number}" for number in range(1, len(taken) + 2))
-    taken.add((found := next(own for own in numbered if own.casefold() not in taken)).casefold())
+    found = next(own for own in numbered if own.casefold() not in taken)
+    taken.add(found.casefold())
     return found
 
 
@@ -103,7 +104,7 @@ def _band_file(tree: Tree, path: str, sensor: Sensor, metadata: dict[str, Metada
     layer, words = known or (Layer("", "{band}", is_exact=True), {"band": file.stem})  # a preview, or news to us
     layer = layer._replace(is_exact=True) if file.with_name(f"{file.name}.vat.dbf").exists() else layer
     own = (facts for marker, facts in metadata.items() if marker.startswith(words.get("scene", "")))
-    return _BandFile(path, profile, layer, words, next(own, Metadata()).bands.get(words["band"]))
+    return _BandFile(path, profile, layer, words, facts=next(own, Metadata()).bands.get(words["band"]))
 
 
 def _band(file: _BandFile, name: str) -> Band:
@@ -130,9 +131,8 @@ def _order(file: _BandFile) -> tuple[float, list[str]]:
     """By wavelength, since a band is best predicted from its neighbours; else as people count."""
     named = (centre for colour, (centre, _) in WAVELENGTHS.items() if colour in re.findall("[a-z]+", file.path.lower()))
     wavelength = file.facts.wavelength if file.facts else next(named, None)
-    return wavelength or math.inf, [
-        word.zfill(20) if word.isdecimal() else word for word in re.split(r"(\d+)", file.path)
-    ]
+    padded = [word.zfill(20) if word.isdecimal() else word for word in re.split(r"(\d+)", file.path)]
+    return wavelength or math.inf, padded
 
 
 def _in_true_colour(profile: Profile) -> Profile:
@@ -154,7 +154,8 @@ def _dataset(tree: Tree, name: str, files: list[_BandFile], sensor: Sensor) -> D
         tags |= {domain: items for domain, items in first.tags.items() if domain == "RPC"}
         first = _in_true_colour(replace(first, bands=list(map(_band, files, names)), tags=tags))
     members = [Member(file.path, number) for number, file in enumerate(files)]
-    return Dataset(name, first, [str(tree.root / file.path) for file in files], members, files[0].layer.is_exact)
+    sources = [str(tree.root / file.path) for file in files]
+    return Dataset(name, profile=first, sources=sources, members=members, is_exact=files[0].layer.is_exact)
 
 
 def _grouped(files: list[_BandFile]) -> Iterator[tuple[str, list[_BandFile]]]:
@@ -190,7 +191,8 @@ def sort_tree(tree: Tree, progress: Progress) -> Sorted:
     for done, path in enumerate(tree.files):
         progress(done / len(tree.files), "Sorting the files")
         try:
-            band_files += filter(None, [_band_file(tree, path, sensor, metadata)])
+            if band_file := _band_file(tree, path, sensor, metadata):
+                band_files.append(band_file)
         except OSError as error:
             raise RasterError(f"Cannot read {tree.root / path}: {error.strerror}.") from error
     datasets = sorted((_dataset(tree, name, files, sensor) for name, files in _grouped(band_files)), key=_precedence)

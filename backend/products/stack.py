@@ -20,7 +20,8 @@ class Stack:
 
     def __init__(self, name: str, sources: Sequence[str], profile: Profile) -> None:
         """`profile` has the bands of all `sources`, in their order."""
-        self.profile, self.files = profile, [f"{name}/"]  # no file can have that name
+        self.profile = profile
+        self.files = [f"{name}/"]  # no file can have that name
         self.notes: list[str] = []
         with ExitStack() as opened:
             self._sources = [opened.enter_context(closing(Source(source))) for source in sources]

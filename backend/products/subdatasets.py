@@ -52,10 +52,12 @@ def sort_subdatasets(file: Path, sources: dict[str, str], first_opens: bool) -> 
             notes += [note for note in raster.notes if note not in unsaid] + warning_notes(raster.warnings)
             read += raster.files
         is_exact = profile.samples < SMALL_SAMPLES or bool(COORDINATES.search(name))
-        datasets.append(Dataset(name, profile, [source], [Member(f"{name}.tif")], is_exact))
-    datasets[first_opens:] = sorted(datasets[first_opens:], key=lambda own: (own.is_exact, -own.profile.samples))
+        datasets.append(Dataset(name, profile, sources=[source], members=[Member(f"{name}.tif")], is_exact=is_exact))
+    fixed = 1 if first_opens else 0
+    datasets[fixed:] = sorted(datasets[fixed:], key=lambda own: (own.is_exact, -own.profile.samples))
     notes.append(
         f"The archive has {len(datasets)} dataset(s) of {file.name}: {listed([own.name for own in datasets])}. "
         "Decompress it into a folder to get each as a GeoTIFF, or with the original option to get the source back."
     )
-    return Sorted("", datasets, {}, list(dict.fromkeys(notes)), belongings_of(file, read=dict.fromkeys(read)))
+    belongings = belongings_of(file, read=dict.fromkeys(read))
+    return Sorted(sensor="", datasets=datasets, files={}, notes=list(dict.fromkeys(notes)), belongings=belongings)

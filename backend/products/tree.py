@@ -47,7 +47,7 @@ def folder_tree(folder: Path) -> Tree:
     """List it at any depth. Links count only if they lead to a file within it. Raises RasterError if too large."""
     root = folder.resolve()
     size = 0
-    tree = Tree(root.name, root, [], [], [])
+    tree = Tree(root.name, root, files=[], empty_folders=[], skipped=[])
     for parent, folders, names in os.walk(root, onerror=_unreadable):
         if not folders and not names and parent != str(root):
             tree.empty_folders.append(Path(parent).relative_to(root).as_posix())
@@ -59,7 +59,7 @@ def folder_tree(folder: Path) -> Tree:
                 tree.skipped.append(path.relative_to(root).as_posix())
         folders[:] = [name for name in folders if Path(parent, name).resolve() == Path(parent, name)]
         _check_limits(folder, len(tree.files) + len(tree.empty_folders), size)
-    for paths in tree[2:]:
+    for paths in (tree.files, tree.empty_folders, tree.skipped):
         paths.sort()
     return tree
 
@@ -90,8 +90,10 @@ def _entries(pack: Path) -> Iterator[Iterable[_Entry]]:
             _Entry(m.name, m.size, m.isdir(), partial(tarred.extractfile, m) if m.isfile() else None) for m in tarred
         )
         # A tar file that is cut between two members would pass for a whole one.
-        if tarred.fileobj and (tarred.fileobj.seek(tarred.offset), tarred.fileobj.read(512))[1] != bytes(512):
-            raise EOFError("it has no end")
+        if tarred.fileobj:
+            tarred.fileobj.seek(tarred.offset)
+            if tarred.fileobj.read(512) != bytes(512):
+                raise EOFError("it has no end")
 
 
 def _unpack(pack: Path, folder: Path, progress: Progress) -> list[str]:
@@ -106,7 +108,8 @@ def _unpack(pack: Path, folder: Path, progress: Progress) -> list[str]:
             for count, entry in enumerate(entries, 1):
                 progress(0, "Unpacking")
                 current = PurePosixPath(entry.name.replace("\\", "/")).as_posix()
-                _check_limits(pack, count, size := size + entry.size)
+                size += entry.size
+                _check_limits(pack, count, size)
                 if current != "." and not is_safe_path(current, os.name == "nt"):
                     raise RasterError(
                         f"{pack} has the member {entry.name!r}, which points out of it. Unpack it yourself."
@@ -139,7 +142,8 @@ def open_tree(source: Path, scratch: Path | None = None, progress: Progress = no
         root = Path(temporary).resolve()
         name = source.stem.removesuffix(".tar")
         skipped = _unpack(source, root, progress)
-        if len(inside := list(root.iterdir())) == 1 and inside[0].is_dir():
+        inside = list(root.iterdir())
+        if len(inside) == 1 and inside[0].is_dir():
             root = inside[0]
             name = inside[0].name
         try:

@@ -51,10 +51,11 @@ def wrapped(held: Held, pack: Path, paths: Mapping[str, Path], fidelity: Fidelit
     files = dict(held.files)
     with tempfile.TemporaryDirectory(prefix=".terrafold-", dir=workshop.folder) as folder:
         if _is_gzipped_tar(pack):
-            _gunzip(pack, tar := Path(folder, "inner.tar"))
-            files[TAR] = _split_pack(tar, TAR, views, fidelity, workshop)
+            tar = Path(folder, "inner.tar")
+            _gunzip(pack, tar)
+            files[TAR] = _split_pack(tar, TAR, views, fidelity=fidelity, workshop=workshop)
             views = {INNER: member_view(tar, files[TAR].kind == IDENTICAL)}
-        files[PACK] = _split_pack(pack, PACK, views, fidelity, workshop)
+        files[PACK] = _split_pack(pack, PACK, views, fidelity=fidelity, workshop=workshop)
     return held._replace(files=files)
 
 
@@ -65,10 +66,15 @@ def unpacked_belongings(pack: Path, scratch: Path | None) -> Iterator[Belongings
     beside = {name: path for name, path in own.files.items() if name != MAIN}
     if Location(pack).pack == "gzip":
         with tempfile.TemporaryDirectory(prefix=".terrafold-", dir=scratch) as folder:
-            _gunzip(pack, member := Path(folder, pack.stem))
-            yield Belongings(member, {f"/{member.name}": member}, beside, own.lacks, own.source)
+            member = Path(folder, pack.stem)
+            _gunzip(pack, member)
+            yield Belongings(member, {f"/{member.name}": member}, others=beside, lacks=own.lacks, pack=own.source)
         return
     with open_tree(pack, scratch) as tree:
         yield Belongings(
-            tree.root, {f"/{path}": tree.root / path for path in tree.files}, beside, own.lacks, own.source
+            tree.root,
+            {f"/{path}": tree.root / path for path in tree.files},
+            others=beside,
+            lacks=own.lacks,
+            pack=own.source,
         )

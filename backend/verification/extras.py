@@ -26,7 +26,7 @@ def extras_of(path: Path, rasters: Mapping[str, str]) -> list[str]:
     with reading(path), ExitStack() as opened:
         views = {own: view_of(opened.enter_context(closing(Source(name))), False) for own, name in rasters.items()}
         file = opened.enter_context(SourceFile(path, path, views))
-        found = explain(file, Fidelity.LOSSY, io.BytesIO(), 1, no_progress)
+        found = explain(file, Fidelity.LOSSY, records=io.BytesIO(), threads=1, progress=no_progress)
         try:
             name = found.file_map.format or next(formats_of(file))
             extras = format_named(name).extras(file, found.remainder(file.size))

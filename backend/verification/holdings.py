@@ -44,7 +44,8 @@ def _missing_tags(dataset: Any, band: int, element: Any, held: Tags) -> list[str
         if domain.endswith("sources"):  # of a VRT
             continue
         if domain.startswith(("xml:", "json:")):
-            missing += [] if held.get(domain) else [domain]
+            if not held.get(domain):
+                missing.append(domain)
             continue
         own = held.get(domain, {})
         tags = dataset.tags(band, ns=domain or None)

@@ -27,7 +27,7 @@ from .holdings import missing_metadata
 from .original import open_original
 from .restoration import is_same_file
 from .results import Verdict
-from .verdict import Findings, Restore, Tiles, checking_values, promise_of, shape_of
+from .verdict import Findings, Restore, Tiles, checking_values, coding_lines, shape_of
 
 TilesOf = Callable[[Header], tuple[Archive, Tiles]]
 
@@ -73,8 +73,8 @@ def differing_files(container: Container, found: Originals) -> tuple[list[str], 
 def _lacks_of_member(header: Header, member: Member, dataset: Any, name: str) -> list[str]:
     """In an archive of version 2, which has only GDAL's view of it."""
     if member.profile:  # its sidecars are stored files
-        with without_sidecars(Path(name)) as bare:
-            missing = missing_metadata(bare, member.profile, ignored=("xml:gml.root-instance",))
+        with without_sidecars(Path(name)) as alone:
+            missing = missing_metadata(alone, member.profile, ignored=("xml:gml.root-instance",))
     else:
         missing = [] if member.driver == "ENVI" else missing_metadata(dataset, header.profile, ("GEOLOCATION",))
     is_file = bool(member.profile) or member.driver == "ENVI"
@@ -94,11 +94,10 @@ def _checked_tiles(header: Header, sources: Originals, tiles_of: TilesOf, found:
         elif list(map(shape_of, datasets)) != shapes:
             found.broken.append(f"in {header.name}, one of {paths} has another size or other bands")
         else:
-            tiles = checking_values(archive, names, datasets, tiles, found)
-            for member, dataset, name in (
-                zip(header.members, datasets, names) if not archive.container.contents.source else ()
-            ):
-                found.not_held.extend(_lacks_of_member(header, member, dataset, name))
+            tiles = checking_values(archive, names, datasets, tiles=tiles, found=found)
+            if not archive.container.contents.source:
+                for member, dataset, name in zip(header.members, datasets, names):
+                    found.not_held.extend(_lacks_of_member(header, member, dataset, name))
         yield from tiles
 
 
@@ -113,9 +112,12 @@ def _judge_files(container: Container, source: Path, sources: Originals, found: 
         found.notes.append(
             f"The verdict is on the files in {source.name}. The archive does not give that file itself back."
         )
-    found.broken.extend([f"{len(changed)} stored file(s) differ: {listed(changed)}"] if changed else [])
-    found.not_held.extend([f"{len(not_held)} file(s): {listed(not_held)}"] if not_held else [])
-    found.notes.extend([f"The archive also holds what the source no longer has: {listed(gone)}."] if gone else [])
+    if changed:
+        found.broken.append(f"{len(changed)} stored file(s) differ: {listed(changed)}")
+    if not_held:
+        found.not_held.append(f"{len(not_held)} file(s): {listed(not_held)}")
+    if gone:
+        found.notes.append(f"The archive also holds what the source no longer has: {listed(gone)}.")
     if not contents.is_folder:
         files = held_files(container, source, None, lambda folder: sorted(os.listdir(folder)))
         lacks = contents.source.lacks if contents.source else []
@@ -142,8 +144,8 @@ def judge_product(container: Container, source: Path, tiles_of: TilesOf, restore
         for tiles in checked.values():
             deque(tiles, 0)
     found.notes.extend(warning_notes(warnings))
-    promise = [f"{header.name}: {line}" for header in contents.rasters for line in promise_of(header)]
-    verdict = found.verdict(container, str(source), promise, files)
+    coding = [f"{header.name}: {line}" for header in contents.rasters for line in coding_lines(header)]
+    verdict = found.verdict(container, str(source), coding, files)
     pack = container.all_files().get(PACKS[-1])
     is_repacked = source.is_file() and contents.is_folder and not (pack and is_same_file(pack, source))
     return replace(verdict, kind=worst([verdict.kind, EQUIVALENT])) if is_repacked else verdict

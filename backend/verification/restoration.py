@@ -96,15 +96,20 @@ def _faults(container: Container, rebuilder: Rebuilder, pieces_of: Callable[[Hea
             yield f"the restored file lacks {header.name}"
             continue
         tiles = range(1 if is_identical else len(header.grid))  # one shows that no file is missing
-        if count := _count_differences(header, decoded, names, tiles, not header.quality.lossless and _rounds(files)):
+        rounds = not header.quality.lossless and _rounds(files)
+        if count := _count_differences(header, decoded, names, tiles=tiles, rounds=rounds):
             yield f"{count:,} samples of the restored {header.name or 'file'} are not the archive's"
     if not is_packed:
         rebuilder.pack()
     if PACKS[-1] in files and not is_identical and contents.is_folder:
         yield from _pack_faults(rebuilder)
-    for name, packed in files.items() if is_identical else ():
-        place = rebuilder.target if name == PACKS[-1] else None if name in PACKS else rebuilder.place(name)
-        if place and packed.entry.is_blob and not JoinedFile(packed.blob(), packed.entry.size).file_map.identical:
+    if not is_identical:
+        return
+    for name, packed in files.items():
+        if name in PACKS[:-1]:  # an inner tar file lies nowhere
+            continue
+        place = rebuilder.target if name == PACKS[-1] else rebuilder.place(name)
+        if packed.entry.is_blob and not JoinedFile(packed.blob(), packed.entry.size).file_map.identical:
             yield f"{place.name} does not come back with its own bytes"
 
 
@@ -122,10 +127,12 @@ def restoration_faults(
 ) -> list[str]:
     """In words, how the original fails to come back. Files that are to be identical are held to their SHA-256."""
     assert container.contents.source  # nosec B101
-    with tempfile.TemporaryDirectory(prefix="terrafold-") as temporary, writing(folder := Path(temporary)):
+    with tempfile.TemporaryDirectory(prefix="terrafold-") as temporary, writing(Path(temporary)):
+        folder = Path(temporary)
         (folder / "restored").mkdir()
         target = folder / "restored" / container.contents.source.name
-        rebuilder = Rebuilder(container, target, folder / "members", Joinery(folder, threads, progress), False)
+        joinery = Joinery(folder, threads, progress)
+        rebuilder = Rebuilder(container, target, members=folder / "members", joinery=joinery, salvage=False)
         try:
             return list(_faults(container, rebuilder, pieces_of))
         except (ArchiveError, RasterError) as error:

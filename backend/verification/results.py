@@ -30,10 +30,10 @@ class Verdict:
     """An archive, held against its source.
 
     Attributes:
-        ok: It keeps its promise, and lacks nothing of the source.
+        ok: It is within the stated errors, and lacks nothing of the source.
         promise: How its bands are coded, in words.
         max_error: As the archive states it.
-        broken: How it fails that promise.
+        broken: How it is damaged, beyond the stated errors, or otherwise unlike the source.
         not_held: What the source has and the archive lacks.
         files: Those of the source that the verdict covers.
         only_rasters: Always False: a verdict is on every byte of the source.
@@ -60,9 +60,9 @@ class Verdict:
 def verdict_line(verdict: Verdict) -> str:
     """For the user. It starts with "OK" and the kind, or with "KEEP" and the source."""
     if verdict.broken or verdict.not_held:
-        promise = f"breaks its promise: {'; '.join(verdict.broken)}" if verdict.broken else "keeps its promise"
+        state = f"breaks its promise: {'; '.join(verdict.broken)}" if verdict.broken else "keeps its promise"
         lacks = f" It does not hold {'; '.join(verdict.not_held)}." if verdict.not_held else ""
-        return f"KEEP {verdict.source}: {verdict.archive} {promise}.{lacks}"
+        return f"KEEP {verdict.source}: {verdict.archive} {state}.{lacks}"
     start = f"OK: {verdict.kind}. {verdict.archive}"
     if verdict.kind == "identical":
         return f"{start} gives the very bytes of {verdict.source} back, by SHA-256."
@@ -71,10 +71,8 @@ def verdict_line(verdict: Verdict) -> str:
     largest: dict[str, float] = {}
     for band in verdict.errors:
         largest[band.unit] = max(largest.get(band.unit, 0), band.max_error)
-    unnamed = " in bands without a unit" * (len(largest) > 1)
+    unnamed = " in bands without a unit" if len(largest) > 1 else ""
     by_unit = sorted(largest.items(), key=lambda item: not item[0])[:4]
-    errors = " and ".join(physical(value, unit) + unnamed * (not unit) for unit, value in by_unit)
-    off = f"which are off by up to {errors}" if errors else "in its overviews or under its mask"
-    return (
-        f"{start} keeps its promise, and holds all of {verdict.source} but the exact values{',' * bool(errors)} {off}."
-    )
+    errors = " and ".join(physical(value, unit) + ("" if unit else unnamed) for unit, value in by_unit)
+    off = f", which are off by up to {errors}" if errors else " in its overviews or under its mask"
+    return f"{start} keeps its promise, and holds all of {verdict.source} but the exact values{off}."

@@ -1,4 +1,4 @@
-"""Whether one archive keeps its promise, and holds all that its source has."""
+"""Whether one archive is within the stated errors, and holds all that its source has."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ class Findings(NamedTuple):
         """To start from."""
         return Findings([], [], [], [])
 
-    def verdict(self, container: Container, source: str, promise: list[str], files: list[str]) -> Verdict:
+    def verdict(self, container: Container, source: str, coding: list[str], files: list[str]) -> Verdict:
         """Only what has been restored can be identical."""
         contents = container.contents
         headers = contents.rasters if not container.dataset else [container.header]
@@ -62,7 +62,7 @@ class Findings(NamedTuple):
             archive=container.path,
             source=source,
             ok=kind != KEEP,
-            promise=promise,
+            promise=coding,
             lossless=is_lossless,
             max_error=max((header.quality.max_error for header in headers), default=0.0),
             broken=self.broken,
@@ -79,7 +79,7 @@ def shape_of(dataset: Any) -> tuple[int, int, int]:
     return (dataset.width, dataset.height, dataset.count) if dataset else (0, 0, 0)
 
 
-def promise_of(header: Header) -> list[str]:
+def coding_lines(header: Header) -> list[str]:
     """A line for each way in which the raster's bands are coded, with its bound if it has one."""
     return codings(band_codings(header))
 
@@ -94,12 +94,12 @@ def _understood(archive: Archive, sources: list[str]) -> Survey:
 def _band_errors(header: Header, errors: Distortion, rmse: list[float]) -> list[BandError]:
     return [
         BandError(
-            header.name,
-            index + 1,
-            band.name,
-            band.physical_unit,
-            abs(band.scale) * float(largest),
-            abs(band.scale) * own,
+            dataset=header.name,
+            band=index + 1,
+            name=band.name,
+            unit=band.physical_unit,
+            max_error=abs(band.scale) * float(largest),
+            rmse=abs(band.scale) * own,
         )
         for index, (band, largest, own) in enumerate(zip(header.profile.bands, errors.largest, rmse))
         if largest
@@ -141,7 +141,7 @@ def _judge_by_gdal(archive: Archive, source: str, original: Original, found: Fin
         found.not_held.extend(
             contents.source.lacks or [f"{Path(source).name} as it is now: it was made from other bytes"]
         )
-    elif not (location := Location(source)).is_path or location.pack:
+    elif not Location(source).is_path or Location(source).pack:
         found.not_held.append("the rest of the file that the raster was read from")
     else:
         found.not_held.extend(extras_of(Path(source), {"": source}))
@@ -160,13 +160,14 @@ def judge(
         dataset = original.dataset
         origin = container.contents.source
         files = held_files(container, Path(source), original, names_in)
-        if shape_of(dataset) != (shape := (profile.width, profile.height, len(profile.bands))):
+        shape = profile.width, profile.height, len(profile.bands)
+        if shape_of(dataset) != shape:
             own, held = ("{} × {} pixels with {} band(s)".format(*each) for each in (shape_of(dataset), shape))
             found.broken.append(f"the source has {own if dataset else 'no single raster'}, and the archive {held}")
         elif lossy and lossy.no_picture:
             found.not_held.append("its pixels, since the archive holds no picture")
         else:
-            checked = checking_values(archive, [source], [dataset], tiles, found)
+            checked = checking_values(archive, [source], [dataset], tiles=tiles, found=found)
             if origin and files.has_source:
                 found.broken.extend(restore(lambda header: checked))
                 found.not_held.extend(origin.lacks)
@@ -181,4 +182,4 @@ def judge(
     if lossy and lossy.link:
         found.notes.append(f"The archive cannot be decoded without {lossy.link}. Keep that file safe.")
     found.notes.extend(warning_notes(warnings))
-    return found.verdict(container, source, promise_of(archive.header), files.held)
+    return found.verdict(container, source, coding_lines(archive.header), files.held)

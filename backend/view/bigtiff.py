@@ -102,7 +102,8 @@ def _directory(tags: dict[int, Tag], tables: dict[int, tuple[int, int]], at: int
     for code, (kind, data) in tags.items():
         value = data if len(data) <= 8 else OFFSET.pack(values_at + len(values))
         entries[code] = ENTRY.pack(code, kind, len(data) // TYPE_BYTES[kind], value)
-        values += b"" if len(data) <= 8 else data + bytes(len(data) % 2)
+        if len(data) > 8:
+            values += data + bytes(len(data) % 2)
     following = 0 if is_last else values_at + len(values)
     listing = b"".join(entries[code] for code in sorted(entries))
     return OFFSET.pack(len(entries)) + listing + OFFSET.pack(following) + values
@@ -124,10 +125,12 @@ class VirtualFile:
     def read(self, start: int, end: int) -> Iterator[bytes | memoryview]:
         """In pieces of at most a tile."""
         for first, size, produce in self._spans:
-            if start < (stop := min(first, end)):
+            stop = min(first, end)
+            if start < stop:
                 yield bytes(stop - start)
                 start = stop
-            if start < (stop := min(first + size, end)):
+            stop = min(first + size, end)
+            if start < stop:
                 yield from produce(start - first, stop - first)
                 start = stop
 

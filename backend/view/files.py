@@ -88,9 +88,9 @@ def view_files(archive: Archive, decoders: Decoders, overviews: bool = True) -> 
     images = []
     kind = "int16" if profile.type == "complex_int16" else profile.plane_type
     for level in levels:
-        images.append(_image(level, tags, 0, profile.planes, kind, _samples))
+        images.append(_image(level, tags, flags=0, planes=profile.planes, kind=kind, read=_samples))
         if profile.mask == "dataset":
-            images.append(_image(level, MASK_TAGS, MASK, 1, "uint8", Level.masks))
+            images.append(_image(level, MASK_TAGS, flags=MASK, planes=1, kind="uint8", read=Level.masks))
     files = {name: bigtiff(images)}
     if sidecar:
         files[f"{name}.aux.xml"] = VirtualFile.of(sidecar.encode("utf-8", "replace"))
@@ -98,5 +98,6 @@ def view_files(archive: Archive, decoders: Decoders, overviews: bool = True) -> 
         count = len(profile.bands)
         flags = {f"INTERNAL_MASK_FLAGS_{band + 1}": "0" for band in range(count)}
         tags = read_tags(geotiff_template(Profile(1, 1, "uint8", [Band()] * count, tags={"": flags}))[0])
-        files[f"{name}.msk"] = bigtiff([_image(level, tags, 0, count, "uint8", _band_masks) for level in levels])
+        masks = [_image(level, tags, flags=0, planes=count, kind="uint8", read=_band_masks) for level in levels]
+        files[f"{name}.msk"] = bigtiff(masks)
     return files

@@ -76,7 +76,8 @@ class Level:
         tiles = 0
         for number in numbers[: self._decoders.count + 1]:
             if number not in self._ordered and (missing := self._missing(number)):
-                if (tiles := tiles + len(missing)) > 4 * self._decoders.count:
+                tiles += len(missing)
+                if tiles > 4 * self._decoders.count:
                     return
                 self._ordered.add(number)
                 future = self._decoders.pool.submit(self._read, number)
@@ -113,7 +114,8 @@ class Level:
         """Those blocks of `grid`, in order. The ones that are likely to follow are decoded in the background."""
         likely = self._likely(numbers)
         for done, number in enumerate(numbers):
-            if done % FETCHED_TOGETHER == 0 and len(batch := numbers[done : done + FETCHED_TOGETHER]) > 1:
+            batch = numbers[done : done + FETCHED_TOGETHER]
+            if done % FETCHED_TOGETHER == 0 and len(batch) > 1:
                 tiles = dict.fromkeys(tile for own in batch for tile in self._missing(own))
                 next(self._reader.prefetching(list(tiles), self._rest), None)
             self._decode_ahead(likely[done + 1 :])

@@ -48,7 +48,9 @@ def wanted_range(header: str, size: int) -> tuple[int, int] | None:
 
 
 class _Handler(BaseHTTPRequestHandler):
-    protocol_version, server_version, sys_version = "HTTP/1.1", "Terrafold", ""
+    protocol_version = "HTTP/1.1"
+    server_version = "Terrafold"
+    sys_version = ""
     timeout = IDLE_SECONDS
     disable_nagle_algorithm = True
     server: _Listener
