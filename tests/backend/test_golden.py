@@ -63,6 +63,18 @@ def test_the_golden_description_comes_back():
         assert (archive.profile.epoch, archive.profile.min_is_white) == (2021.5, True)
 
 
+def small_cube():
+    """For the linear codec."""
+    cube = scene(bands=4, height=14, width=18).reshape(2, 2, 14, 18).astype(">u2")
+    cube[..., 3:6, :4] = 0
+    return cube
+
+
+def test_the_golden_array_comes_back():
+    array = terrafold.decode((GOLDEN / "v3-array.tfold").read_bytes())
+    assert array.dtype == ">u2" and np.array_equal(array, small_cube())
+
+
 def described(folder):
     """A VRT with all that a band can say of itself."""
     write(folder / "plain.tif", scene("uint8", bands=1, height=20, width=20) // 64)
@@ -226,6 +238,10 @@ if __name__ == "__main__":
             if not (target := GOLDEN / f"v{VERSION}-{name}.tfold").exists():
                 Path(folder, name).mkdir()
                 terrafold.compress(make(Path(folder, name)), target, lossless=True, **options)
+                digests[target.name] = digest(target)
+        for name, options in (("array", {"lossless": True}), ("array-bounded", {"max_error": 3})):
+            if not (target := GOLDEN / f"v{VERSION}-{name}.tfold").exists():
+                target.write_bytes(terrafold.encode(small_cube(), nodata=0, **options))
                 digests[target.name] = digest(target)
         DIGESTS.write_text(json.dumps(digests, indent=1, sort_keys=True) + "\n")
         add_trained(Path(folder))
