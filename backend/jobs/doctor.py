@@ -21,7 +21,7 @@ from .doctor_result import DoctorResult, Fault
 
 CORE_PACKAGES = (
     "numpy", "numba", "scipy", "rasterio", "pyogrio", "shapely", "matplotlib", "safetensors", "defusedxml", "loky",
-    "platformdirs", "psutil", "threadpoolctl", "tqdm",
+    "platformdirs", "psutil", "threadpoolctl", "tqdm", "h5py", "imagecodecs",
 )  # fmt: skip
 REMOTE_PACKAGES = {"fsspec": "URLs", "aiohttp": "https:// addresses", "s3fs": "s3:// addresses"}
 NOTABLE_DRIVERS = ("GTiff", "JP2OpenJPEG", "netCDF", "HDF5", "HDF4", "GRIB", "ENVI", "ECW", "MrSID", "KEA", "JPEGXL")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 import secrets
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -23,7 +24,7 @@ PIECE = 16 << 20
 
 
 def download(url: str, path: Path, state: list[int] | None = None) -> None:
-    """`state` is the one that it must have, from a listing."""
+    """`state` is the one that it must have, from a listing. An object's copy gets its time, which archives store."""
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
     if Location(url).is_web:
@@ -38,6 +39,9 @@ def download(url: str, path: Path, state: list[int] | None = None) -> None:
     retried(url, lambda: system.get_file(name, str(path)))
     if remote_state(url) != state or path.stat().st_size != state[0]:
         raise changed(url)
+    with suppress(OSError, NotImplementedError, KeyError):  # not every file system has times
+        seconds = system.modified(name).timestamp()
+        os.utime(path, (seconds, seconds))
 
 
 def download_all(folder_url: str, files: dict[str, list[int]], folder: Path) -> None:

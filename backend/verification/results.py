@@ -60,7 +60,9 @@ class Verdict:
 def verdict_line(verdict: Verdict) -> str:
     """For the user. It starts with "OK" and the kind, or with "KEEP" and the source."""
     if verdict.broken or verdict.not_held:
-        state = f"breaks its promise: {'; '.join(verdict.broken)}" if verdict.broken else "keeps its promise"
+        state = "is within the stated errors"
+        if verdict.broken:
+            state = f"is not what it states: {'; '.join(verdict.broken)}"
         lacks = f" It does not hold {'; '.join(verdict.not_held)}." if verdict.not_held else ""
         return f"KEEP {verdict.source}: {verdict.archive} {state}.{lacks}"
     start = f"OK: {verdict.kind}. {verdict.archive}"
@@ -75,4 +77,4 @@ def verdict_line(verdict: Verdict) -> str:
     by_unit = sorted(largest.items(), key=lambda item: not item[0])[:4]
     errors = " and ".join(physical(value, unit) + ("" if unit else unnamed) for unit, value in by_unit)
     off = f", which are off by up to {errors}" if errors else " in its overviews or under its mask"
-    return f"{start} keeps its promise, and holds all of {verdict.source} but the exact values{off}."
+    return f"{start} is within the stated errors, and holds all of {verdict.source} but the exact values{off}."

@@ -93,8 +93,11 @@ class Bucket:
         return f"{self.url}/{key}"
 
     def put_folder(self, prefix, folder):
+        """The files get their objects' times, so that both give the same archives."""
         for path in filter(lambda path: path.is_file(), folder.rglob("*")):
-            self.put(f"{prefix}/{path.relative_to(folder).as_posix()}", path)
+            self.put(key := f"{prefix}/{path.relative_to(folder).as_posix()}", path)
+            seconds = self.client.head_object(Bucket=self.name, Key=key)["LastModified"].timestamp()
+            os.utime(path, (seconds, seconds))
         return f"{self.url}/{prefix}"
 
     def get(self, key):

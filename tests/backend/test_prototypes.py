@@ -23,7 +23,7 @@ def chosen(noise, owners=None):
 )
 def test_mcr_has_to_do_better_on_examples_that_are_left_out(monkeypatch, accuracy, surprise, used):
     found = {0: Validation(0, 0.8, 1.0, 0.5), MCR: Validation(MCR, accuracy, 0.3, surprise)}
-    monkeypatch.setattr(prototypes, "cross_validate", lambda *arguments: found[arguments[4]])
+    monkeypatch.setattr(prototypes, "cross_validate", lambda *arguments, mcr, progress: found[mcr])
     assert chosen(1) == found[MCR if used else 0]
 
 
@@ -41,7 +41,7 @@ def test_mcr_is_not_tried_where_it_cannot_show_a_gain(monkeypatch):
 def test_classify_fits_with_the_weight_that_was_chosen(tmp_path, monkeypatch, mcr):
     calls, loss = [], prototypes.rate_reduction_loss
     monkeypatch.setattr(prototypes, "rate_reduction_loss", lambda *arguments: calls.append(1) or loss(*arguments))
-    monkeypatch.setattr(schemes, "best_validation", lambda *arguments: Validation(mcr, 0.75, 1.0, 0.5))
+    monkeypatch.setattr(schemes, "best_validation", lambda *arguments, **named: Validation(mcr, 0.75, 1.0, 0.5))
     write_examples(tmp_path / "points.gpkg", {name: middles(kind, 2) for kind, name in enumerate(NAMES)})
     source = write(tmp_path / "land.tif", land())
     assert terrafold.classify(source, tmp_path / "cover.tif", examples=tmp_path / "points.gpkg").accuracy == 0.75

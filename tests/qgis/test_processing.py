@@ -276,7 +276,7 @@ def test_a_relative_bound_and_the_verdict_on_it(run, source, tmp_path):
     assert run("verify", INPUT=archive, AGAINST=source)["OK"]
     assert run("verifyfolder", INPUT=archives, AGAINST=source.parent)["OK"]
     write_scene(source, seed=1)
-    assert "breaks its promise" in run("verify", INPUT=archive, AGAINST=source, FAIL=False)["PROBLEM"]
+    assert "is not what it states" in run("verify", INPUT=archive, AGAINST=source, FAIL=False)["PROBLEM"]
     with pytest.raises(QgsProcessingException, match="Keep their originals"):
         run("verifyfolder", INPUT=archives, AGAINST=source.parent)
 
