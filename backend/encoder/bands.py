@@ -35,6 +35,7 @@ class BandOverrides(NamedTuple):
     nodata: float | str | None = None  # or NONE, to look for no fill
     guess_classes: bool = True
     has_value_table: bool = False  # ArcGIS keeps one beside a raster of classes
+    finds_code_runs: bool = True
 
     @staticmethod
     def of(options: CompressOptions, side_files: Iterable[str]) -> BandOverrides:
@@ -184,6 +185,7 @@ def understand(
     unknown = [n for n in unknown if n not in classes]
     if overrides.nodata != NONE:
         survey = _with_found_fill(survey, unknown, to_coded)
+    if overrides.nodata != NONE and overrides.finds_code_runs:
         survey = _with_code_runs(survey, unknown, overrides, to_coded)
         classes |= set(survey.with_unlisted_codes)
     if overrides.guess_classes:

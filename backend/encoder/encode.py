@@ -93,7 +93,7 @@ def encode(
     to_coded = _as_they_are if options.is_lossy and raster.profile.planes_a_band == 1 else None
     overrides = BandOverrides.of(options, (file.entry.name for file in files))
     if purpose != Purpose.FILE and options.lossless and len(grid) == 1:  # all is exact, and has no overviews
-        overrides = overrides._replace(guess_classes=False)
+        overrides = overrides._replace(guess_classes=False, finds_code_runs=False)
     survey = understand(raster, grid, overrides, to_coded=to_coded, threads=threads, progress=tracker)
     base_header = replace(with_effort(base_header, options.effort), profile=survey.profile, style=options.style)
     header = plan(base_header, options, survey=survey, models=models, notes=notes)

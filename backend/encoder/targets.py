@@ -51,7 +51,7 @@ def _unreachable(draft: Draft, reason: str, remedy: str) -> OptionError:
 def _model_notes(draft: Draft) -> list[str]:
     notes = []
     lossy = draft.plan.lossy
-    if draft.plan.model_bytes > draft.size / 10:
+    if draft.plan.model_bytes and draft.plan.model_bytes > draft.size / 10:
         notes.append(f"The model takes {draft.plan.model_bytes:,} of the bytes. Linking it would leave them out.")
     if lossy and lossy.link:
         notes.append(f"The archive cannot be decoded without {lossy.link}. Keep that file safe.")

@@ -18,6 +18,8 @@ def _colour_numbers(pixels: np.ndarray) -> np.ndarray | None:
     numbers = np.zeros(pixels.shape[1], np.int64)
     for band in bit_patterns(pixels):
         values = np.unique(band)
+        if len(values) > COLOURS:
+            return None
         numbers = numbers * len(values) + values.searchsorted(band)
         colours = np.unique(numbers)
         if len(colours) > COLOURS:
@@ -28,7 +30,10 @@ def _colour_numbers(pixels: np.ndarray) -> np.ndarray | None:
 
 def find_palette(source: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The colours (bands, count) from dark to light, and the map of indices. None unless each colour is used often."""
-    if len(source) < 2 or _colour_numbers(source[:, ::8, ::8][:, live[:, ::8, ::8].any(0)]) is None:
+    if len(source) < 2:
+        return None
+    glimpse = source[:, ::8, ::8][:, live[:, ::8, ::8].any(0)]
+    if glimpse.shape[1] > COLOURS and _colour_numbers(glimpse) is None:
         return None
     where = live.any(0)
     pixels = source[:, where]
